@@ -1,0 +1,3 @@
+//! The `tower-webhook` command.
+
+fn main() {}

@@ -1,0 +1,151 @@
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tower::BoxError;
+
+use super::{Claim, Owner, Renewal, Store};
+use crate::delivery::EventKey;
+use crate::util::Throttle;
+
+/// Remembers events in this process, until it ends. Clones share one memory.
+///
+/// Keys are kept until the store is full. Then the oldest goes, with a warning if its provider could still retry it.
+#[derive(Clone)]
+pub struct MemoryStore(Arc<Mutex<State>>);
+
+struct State {
+    capacity: usize,
+    leases: HashMap<EventKey, Lease>,
+    seen: HashSet<EventKey>,
+    /// The seen keys, oldest first.
+    order: VecDeque<(EventKey, Expiry)>,
+    forgotten_early: u64,
+    warning: Throttle,
+}
+
+struct Lease {
+    owner: Owner,
+    expiry: Expiry,
+}
+
+/// `None` is too far off to represent.
+#[derive(Clone, Copy)]
+struct Expiry(Option<Instant>);
+
+impl Expiry {
+    fn after(time: Duration) -> Self {
+        Self(Instant::now().checked_add(time))
+    }
+
+    fn has_passed(self) -> bool {
+        self.0.is_some_and(|end| end <= Instant::now())
+    }
+}
+
+impl MemoryStore {
+    /// A store for 500,000 keys, which take about 60 MB once it is full.
+    pub fn new() -> Self {
+        Self::with_capacity(500_000)
+    }
+
+    /// A store for `capacity` keys, and at least one. Memory is taken as they come.
+    pub fn with_capacity(capacity: usize) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            capacity: capacity.max(1),
+            leases: HashMap::new(),
+            seen: HashSet::new(),
+            order: VecDeque::new(),
+            forgotten_early: 0,
+            warning: Throttle::new(Duration::from_secs(10)),
+        })))
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl State {
+    fn forget_oldest(&mut self) {
+        let Some((key, expiry)) = self.order.pop_front() else { return };
+        self.seen.remove(&key);
+        if expiry.has_passed() {
+            return;
+        }
+        self.forgotten_early += 1;
+        if self.warning.admit() {
+            tracing::warn!(
+                capacity = self.capacity,
+                forgotten_early = self.forgotten_early,
+                "the memory store is full and forgot an event that can still be retried; \
+                 raise its capacity or use a SQL store"
+            );
+        }
+    }
+}
+
+impl Store for MemoryStore {
+    async fn claim(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Claim, BoxError> {
+        let mut state = self.state();
+        if state.seen.contains(&key) {
+            return Ok(Claim::Seen);
+        }
+        if state.leases.get(&key).is_some_and(|lease| !lease.expiry.has_passed()) {
+            return Ok(Claim::InFlight);
+        }
+        if state.leases.len() >= state.capacity {
+            state.leases.retain(|_, lease| !lease.expiry.has_passed());
+            if state.leases.len() >= state.capacity {
+                return Err("the memory store is full of events in flight".into());
+            }
+        }
+        state.leases.insert(key, Lease { owner, expiry: Expiry::after(lease) });
+        Ok(Claim::Granted)
+    }
+
+    async fn renew(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Renewal, BoxError> {
+        match self.state().leases.get_mut(&key) {
+            Some(held) if held.owner == owner => {
+                held.expiry = Expiry::after(lease);
+                Ok(Renewal::Renewed)
+            }
+            _ => Ok(Renewal::Lost),
+        }
+    }
+
+    async fn complete(&self, key: EventKey, keep: Duration) -> Result<(), BoxError> {
+        let mut state = self.state();
+        state.leases.remove(&key);
+        if state.seen.insert(key) {
+            if state.order.len() >= state.capacity {
+                state.forget_oldest();
+            }
+            state.order.push_back((key, Expiry::after(keep)));
+        }
+        Ok(())
+    }
+
+    async fn release(&self, key: EventKey, owner: Owner) -> Result<(), BoxError> {
+        let mut state = self.state();
+        if state.leases.get(&key).is_some_and(|lease| lease.owner == owner) {
+            state.leases.remove(&key);
+        }
+        Ok(())
+    }
+}
+
+impl Default for MemoryStore {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for MemoryStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let state = self.state();
+        f.debug_struct("MemoryStore").field("seen", &state.seen.len()).field("capacity", &state.capacity).finish()
+    }
+}

@@ -1,0 +1,105 @@
+//! Where [`WebhookLayer::deduplicate`](crate::WebhookLayer::deduplicate) remembers events.
+//!
+//! [`MemoryStore`] serves one process. The inbox has stores on SQLite and PostgreSQL for several, and [`Store`] is
+//! open for others.
+
+mod lease;
+mod memory;
+
+use std::future::Future;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use lease::{Claimed, Deduplicator};
+pub use memory::MemoryStore;
+use tower::BoxError;
+
+use crate::delivery::EventKey;
+
+/// Remembers which events are being handled and which are done.
+///
+/// A key is free, *leased* to one [`Owner`] until some time, or *seen*. An expired lease is free. Any call may be
+/// dropped before it finishes. An error makes the layer answer 503, and is logged, so keep credentials out of it.
+pub trait Store: Send + Sync + 'static {
+    /// Leases `key` to `owner` if it is free. This must be atomic: of concurrent calls, one gets the lease.
+    fn claim(
+        &self,
+        key: EventKey,
+        owner: Owner,
+        lease: Duration,
+    ) -> impl Future<Output = Result<Claim, BoxError>> + Send;
+
+    /// Makes the lease last `lease` from now, if nobody has taken it from `owner`.
+    fn renew(
+        &self,
+        key: EventKey,
+        owner: Owner,
+        lease: Duration,
+    ) -> impl Future<Output = Result<Renewal, BoxError>> + Send;
+
+    /// Marks `key` as seen, for `keep` at least and for as long as the store can.
+    ///
+    /// It does so whoever holds the lease by now: the handler has succeeded, and must not run again.
+    fn complete(&self, key: EventKey, keep: Duration) -> impl Future<Output = Result<(), BoxError>> + Send;
+
+    /// Frees `key` if it is leased to `owner`, and otherwise does nothing.
+    fn release(&self, key: EventKey, owner: Owner) -> impl Future<Output = Result<(), BoxError>> + Send;
+}
+
+impl<S: Store> Store for Arc<S> {
+    async fn claim(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Claim, BoxError> {
+        S::claim(self, key, owner, lease).await
+    }
+
+    async fn renew(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Renewal, BoxError> {
+        S::renew(self, key, owner, lease).await
+    }
+
+    async fn complete(&self, key: EventKey, keep: Duration) -> Result<(), BoxError> {
+        S::complete(self, key, keep).await
+    }
+
+    async fn release(&self, key: EventKey, owner: Owner) -> Result<(), BoxError> {
+        S::release(self, key, owner).await
+    }
+}
+
+/// The answer to [`Store::claim`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Claim {
+    /// The key was free and is now the caller's.
+    Granted,
+    /// Someone else holds the lease.
+    InFlight,
+    /// The event has been handled.
+    Seen,
+}
+
+/// The answer to [`Store::renew`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Renewal {
+    /// The lease is still the caller's.
+    Renewed,
+    /// It is not.
+    Lost,
+}
+
+/// A random token that tells one holder of a lease from the next.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Owner(u64);
+
+impl Owner {
+    /// Draws a new token.
+    pub fn random() -> Self {
+        // Seeded by the operating system, so two processes that start alike still differ.
+        Self(RandomState::new().hash_one(()))
+    }
+
+    /// The token, for a store to keep.
+    pub fn to_bits(self) -> u64 {
+        self.0
+    }
+}

@@ -1,0 +1,135 @@
+//! A verified request, and what is known about the event in it.
+
+mod identity;
+mod key;
+mod parse;
+mod payload;
+mod reply;
+mod scope;
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use jiff::Timestamp;
+
+pub(crate) use identity::Answerer;
+pub use identity::{Finality, Identity, Subject};
+pub use key::EventKey;
+pub use parse::PayloadError;
+pub use payload::Payload;
+pub use reply::Reply;
+pub use scope::{Environment, Scope};
+
+use crate::signature::{Coverage, Verified, Verifier};
+
+/// A request whose source and signature have been checked. Cheap to clone.
+///
+/// Only verification makes one. In a handler it is an extractor, or [`Delivery::of`] finds it on a request.
+#[derive(Clone)]
+pub struct Delivery(Arc<Inner>);
+
+struct Inner {
+    profile: Arc<Profile>,
+    payload: Payload,
+    verified: Verified,
+    client_ip: Option<IpAddr>,
+    received_at: Timestamp,
+    identity: OnceLock<Identity>,
+    key: OnceLock<Option<EventKey>>,
+}
+
+/// What a delivery needs to know of its provider.
+#[derive(Clone)]
+pub(crate) struct Profile {
+    pub(crate) scope: Scope,
+    pub(crate) verifier: Verifier,
+    pub(crate) identify: Arc<dyn Fn(&Payload) -> Identity + Send + Sync>,
+    pub(crate) acknowledgement: Reply,
+    pub(crate) retry_span: Duration,
+}
+
+impl Delivery {
+    pub(crate) fn new(
+        profile: Arc<Profile>,
+        payload: Payload,
+        verified: Verified,
+        client_ip: Option<IpAddr>,
+        received_at: Timestamp,
+    ) -> Self {
+        let (identity, key) = (OnceLock::new(), OnceLock::new());
+        Self(Arc::new(Inner { profile, payload, verified, client_ip, received_at, identity, key }))
+    }
+
+    /// The body, byte for byte as it came.
+    pub fn body(&self) -> &Bytes {
+        self.0.payload.body()
+    }
+
+    /// The body with the few headers that are kept beside it.
+    pub fn payload(&self) -> &Payload {
+        &self.0.payload
+    }
+
+    /// The provider's name, environment and account.
+    pub fn scope(&self) -> &Scope {
+        &self.0.profile.scope
+    }
+
+    /// The event's name, subject, time and finality. Worked out on first use.
+    pub fn identity(&self) -> &Identity {
+        self.0.identity.get_or_init(|| (self.0.profile.identify)(&self.0.payload))
+    }
+
+    /// What this event's retries have in common, or `None` if it must be handled on every delivery.
+    pub fn key(&self) -> Option<EventKey> {
+        *self.0.key.get_or_init(|| self.identity().key(self.scope(), || self.0.verified.content_hash(self.body())))
+    }
+
+    /// How much of the body the signature covers.
+    pub fn coverage(&self) -> Coverage {
+        self.0.profile.verifier.scheme().coverage()
+    }
+
+    /// Which key matched: 0 for the first, 1 for the first `also_key`, and so on. `None` if the provider has no key.
+    pub fn matched_key(&self) -> Option<usize> {
+        self.0.verified.key
+    }
+
+    /// The sender's address, if the server recorded one.
+    pub fn client_ip(&self) -> Option<IpAddr> {
+        self.0.client_ip
+    }
+
+    /// When the delivery was verified, by the provider's [clock](crate::Provider::clock).
+    pub fn received_at(&self) -> Timestamp {
+        self.0.received_at
+    }
+
+    /// When this attempt was signed, if the scheme signs a time.
+    pub fn signed_at(&self) -> Option<Timestamp> {
+        self.0.verified.signed_at
+    }
+
+    /// The answer that this provider takes for "delivered". A handler can return it.
+    pub fn acknowledgement(&self) -> Reply {
+        self.0.profile.acknowledgement.clone()
+    }
+
+    pub(crate) fn profile(&self) -> &Profile {
+        &self.0.profile
+    }
+}
+
+impl fmt::Debug for Delivery {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Delivery")
+            .field("scope", self.scope())
+            .field("client_ip", &self.client_ip())
+            .field("matched_key", &self.matched_key())
+            .field("payload", self.payload())
+            .finish_non_exhaustive()
+    }
+}

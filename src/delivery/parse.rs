@@ -1,0 +1,100 @@
+use std::fmt;
+
+use serde::de::DeserializeOwned;
+
+use crate::signature::json::{looks_like_json, trim};
+use crate::util::Escaped;
+
+#[derive(Clone, Copy)]
+pub(super) enum Format {
+    Json,
+    Form,
+}
+
+impl Format {
+    /// The content type is not signed, so it gets no say over a body that a verifier may have read as JSON.
+    pub(super) fn of<'a>(body: &[u8], content_type: impl FnOnce() -> Option<&'a str>) -> Self {
+        let is_form = |value: &str| {
+            let essence = value.split(';').next().unwrap_or_default();
+            essence.trim().eq_ignore_ascii_case("application/x-www-form-urlencoded")
+        };
+        if !looks_like_json(body) && content_type().is_some_and(is_form) { Self::Form } else { Self::Json }
+    }
+}
+
+pub(super) fn parse<T: DeserializeOwned>(body: &[u8], format: Format) -> Result<T, PayloadError> {
+    let Format::Form = format else { return json(body) };
+    let fields = form_urlencoded::parse(body);
+    let mut wrapped = fields;
+    match (wrapped.next(), wrapped.next()) {
+        (Some((name, value)), None) if name == "payload" && looks_like_json(value.as_bytes()) => json(value.as_bytes()),
+        _ => serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(fields))
+            .map_err(|error| PayloadError::new(&error.path().to_string(), &error.inner().to_string())),
+    }
+}
+
+fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, PayloadError> {
+    let body = trim(body);
+    // Checking UTF-8 once is faster than letting the parser check each string.
+    let parsed = match str::from_utf8(body) {
+        Ok(text) => serde_json::from_str(text),
+        Err(_) => serde_json::from_slice(body),
+    };
+    // Tracking the path costs time, so it is done only for a body that has failed.
+    parsed.map_err(|error| {
+        if !error.is_data() {
+            let problem = format!("the body is not valid JSON (line {}, column {})", error.line(), error.column());
+            return PayloadError { path: String::new(), problem };
+        }
+        let again = serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(body));
+        let path = again.err().map(|error| error.path().to_string()).unwrap_or_default();
+        PayloadError::new(&path, &error.to_string())
+    })
+}
+
+/// An authentic body does not fit the type that was asked for.
+///
+/// It names the field and what was expected there, and never quotes a value.
+#[derive(Debug, Clone)]
+pub struct PayloadError {
+    path: String,
+    problem: String,
+}
+
+impl PayloadError {
+    /// Where the fault is, such as `data.status`. Empty if it is the body as a whole.
+    pub fn path(&self) -> &str {
+        &self.path
+    }
+
+    fn new(path: &str, message: &str) -> Self {
+        // A `Deserialize` that buffers its input hides the path from us; it can pass it on as "at `path`: message".
+        let (inner, message) =
+            message.strip_prefix("at `").and_then(|rest| rest.split_once("`: ")).unwrap_or(("", message));
+        let message = message.split(" at line ").next().unwrap_or_default();
+        let field = |prefix| message.strip_prefix(prefix).and_then(|rest: &str| rest.strip_suffix('`'));
+        // serde's messages quote the offending value, so only the parts that come from the type are kept.
+        let (field, problem) = if let Some(field) = field("missing field `") {
+            (field, "the field is missing".to_owned())
+        } else if let Some(field) = field("duplicate field `") {
+            (field, "the field is repeated".to_owned())
+        } else if let Some((_, expected)) = message.rsplit_once(", expected ") {
+            ("", format!("expected {}", Escaped(expected)))
+        } else {
+            ("", "the value is not valid".to_owned())
+        };
+        let steps: Vec<_> = [path, inner, field].into_iter().filter(|step| !matches!(*step, "" | ".")).collect();
+        Self { path: Escaped(&steps.join(".")).to_string(), problem }
+    }
+}
+
+impl fmt::Display for PayloadError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.path.is_empty() {
+            write!(f, "at `{}`: ", self.path)?;
+        }
+        f.write_str(&self.problem)
+    }
+}
+
+impl std::error::Error for PayloadError {}

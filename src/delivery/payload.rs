@@ -1,0 +1,96 @@
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::OnceLock;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use smallvec::SmallVec;
+
+use super::parse::{self, Format, PayloadError};
+
+/// An event's exact bytes, with the few headers that belong to it.
+///
+/// Those are `Content-Type`, `Content-Encoding` and the ones that the provider
+/// [keeps](crate::Provider::keep_headers). A signature or a credential is never among them.
+#[derive(Clone)]
+pub struct Payload {
+    body: Bytes,
+    headers: SmallVec<[(HeaderName, HeaderValue); 1]>,
+    json: OnceLock<Value>,
+}
+
+impl Payload {
+    /// A payload with no headers.
+    pub fn new(body: impl Into<Bytes>) -> Self {
+        Self { body: body.into(), headers: SmallVec::new(), json: OnceLock::new() }
+    }
+
+    /// Adds a header.
+    #[must_use]
+    pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.headers.push((name, value));
+        self.json.take();
+        self
+    }
+
+    /// The exact bytes.
+    pub fn body(&self) -> &Bytes {
+        &self.body
+    }
+
+    /// A kept header's value, if it is text.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        let (_, value) = self.headers().find(|(kept, _)| kept.as_str().eq_ignore_ascii_case(name))?;
+        value.to_str().ok()
+    }
+
+    /// All kept headers.
+    pub fn headers(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+        self.headers.iter().map(|(name, value)| (name, value))
+    }
+
+    /// Reads the body as a `T`.
+    ///
+    /// A body that starts as a JSON object or array is JSON, whatever its content type, and may have a byte-order
+    /// mark before it and white space or NULs after it. Otherwise a form content type makes it a form, and a form whose
+    /// only field is `payload` holds JSON in that field.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, PayloadError> {
+        parse::parse(&self.body, self.format())
+    }
+
+    /// The body as a JSON tree, parsed on first use. A form is an object of strings, and anything else is `Null`.
+    pub fn json(&self) -> &Value {
+        self.json.get_or_init(|| self.parse().unwrap_or_default())
+    }
+
+    /// The string, integer or boolean at a JSON pointer such as `/data/id`, as text. An empty string is `None`.
+    ///
+    /// So is any other number, since it may have been rounded and two ids would then look alike.
+    pub fn text(&self, pointer: &str) -> Option<Cow<'_, str>> {
+        match self.json().pointer(pointer)? {
+            Value::String(text) if !text.is_empty() => Some(text.into()),
+            Value::Number(number) if !number.is_f64() => Some(number.to_string().into()),
+            Value::Bool(flag) => Some(flag.to_string().into()),
+            _ => None,
+        }
+    }
+
+    /// The time at a JSON pointer: RFC 3339, or Unix time in seconds or milliseconds.
+    pub fn time(&self, pointer: &str) -> Option<Timestamp> {
+        let text = self.text(pointer)?;
+        crate::signature::TimeFormat::UnixAnyUnit.parse(text.as_bytes()).or_else(|| text.parse().ok())
+    }
+
+    fn format(&self) -> Format {
+        Format::of(&self.body, || self.header("content-type"))
+    }
+}
+
+impl fmt::Debug for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Payload").field("len", &self.body.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,61 @@
+use std::fmt;
+
+use axum_core::body::Body;
+use axum_core::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, StatusCode};
+
+/// A small fixed answer: a provider's acknowledgement, or the answer to its handshake.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Reply {
+    status: StatusCode,
+    content: Option<(&'static str, Bytes)>,
+}
+
+impl Reply {
+    /// A status with no body.
+    pub const fn empty(status: StatusCode) -> Self {
+        Self { status, content: None }
+    }
+
+    /// A 200 with plain text, which browsers are told not to take for anything else.
+    pub fn text(text: impl Into<String>) -> Self {
+        Self { status: StatusCode::OK, content: Some(("text/plain; charset=utf-8", text.into().into())) }
+    }
+
+    /// A 200 with JSON.
+    pub fn json(value: &serde_json::Value) -> Self {
+        Self { status: StatusCode::OK, content: Some(("application/json", value.to_string().into())) }
+    }
+
+    /// Sets the status.
+    #[must_use]
+    pub fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
+    }
+
+    /// The status.
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+}
+
+impl IntoResponse for Reply {
+    fn into_response(self) -> Response {
+        let mut response = Response::new(Body::empty());
+        *response.status_mut() = self.status;
+        if let Some((content_type, body)) = self.content {
+            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+            response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+            *response.body_mut() = Body::from(body);
+        }
+        response
+    }
+}
+
+impl fmt::Debug for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reply").field("status", &self.status).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,166 @@
+//! The checks that stand between a request and the inner service, cheapest first.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum_core::body::Body;
+use bytes::Bytes;
+use http::Request;
+use http::request::Parts;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep, timeout};
+use tower::BoxError;
+
+use super::budget::Share;
+use super::outcome::Report;
+use super::upload::Limits;
+use super::{Providers, Rejection, RejectionKind, Select, Settings};
+use crate::delivery::{Delivery, Reply};
+use crate::provider::{Provider, diagnose_source};
+use crate::signature::{Cost, VerifyError};
+use crate::source::{Ranges, Source, SourceError};
+
+const LONGEST_WAIT_FOR_CHECK: Duration = Duration::from_secs(2);
+const LARGEST_DIAGNOSED_BODY: usize = 64 * 1024;
+
+pub(super) enum Admitted {
+    /// The request, with its `Delivery` in the extensions.
+    Event(Request<Body>, Delivery),
+    Handshake(Reply),
+}
+
+impl Settings {
+    pub(super) async fn admit<B>(&self, request: Request<B>, report: &mut Report) -> Result<Admitted, Rejection>
+    where
+        B: http_body::Body<Data = Bytes, Error: Into<BoxError>>,
+    {
+        let (mut head, body) = request.into_parts();
+        let source = self.resolver.resolve(&head);
+        report.set_source(&source);
+        self.check_source(self.allowlist.as_ref(), None, &source, &head, report)?;
+
+        let selected;
+        let provider = match &self.providers {
+            Providers::One(provider) => provider,
+            Providers::Selected(select) => {
+                selected = Box::pin(self.select(&**select, head.clone())).await?;
+                &selected
+            }
+        };
+        report.set_provider(provider);
+        self.check_source(provider.0.allowlist.as_ref(), Some(provider), &source, &head, report)?;
+        if let Some(reply) = provider.0.before_verification.as_ref().and_then(|answer| answer(&head)) {
+            return Ok(Admitted::Handshake(reply));
+        }
+
+        let size = self.body_limit.unwrap_or(provider.0.body_limit);
+        let limits = Limits { size, started: report.started(), time: self.upload_timeout };
+        limits.check_announced(&head.headers, &body)?;
+        let mut share = self.budget.share();
+        let body = limits.read(body, &mut share).await?;
+
+        let (started, client_ip) = (cfg!(feature = "metrics").then(Instant::now), source.client.ok());
+        let verify = move |provider: &Provider, head: &Parts, body| {
+            provider.admit(&head.headers, head.uri.query(), body, client_ip)
+        };
+        let verdict = match provider.cost(&body.bytes) {
+            Cost::Quick => verify(provider, &head, body.bytes.clone()),
+            Cost::Slow => {
+                share.hold(body.bytes.len())?;
+                let (provider, head, body) = (provider.clone(), head.clone(), body.bytes.clone());
+                Box::pin(self.on_blocking_thread(&mut share, move || verify(&provider, &head, body))).await?
+            }
+        };
+        report.verified_since(started);
+        drop(share);
+        let delivery = match verdict {
+            Ok(delivery) => delivery,
+            Err(error) => {
+                return Err(Box::pin(self.refuse(provider, error, Request::from_parts(head, body.bytes), report)).await);
+            }
+        };
+        report.set_delivery(&delivery);
+        if let Some(reply) = provider.answer_handshake(&delivery) {
+            return Ok(Admitted::Handshake(reply));
+        }
+        head.extensions.insert(delivery.clone());
+        Ok(Admitted::Event(Request::from_parts(head, body.into_body()), delivery))
+    }
+
+    fn check_source(
+        &self,
+        allowlist: Option<&Ranges>,
+        provider: Option<&Provider>,
+        source: &Source,
+        head: &Parts,
+        report: &mut Report,
+    ) -> Result<(), Rejection> {
+        let Some(allowlist) = allowlist else { return Ok(()) };
+        let reason = match source.client {
+            Ok(address) if allowlist.contains(address) => return Ok(()),
+            Ok(address) => format!("{address} is not on the allowlist"),
+            Err(error @ SourceError::NoPeer) => {
+                return Err(Rejection::new(RejectionKind::MissingPeer, error.to_string()));
+            }
+            Err(error) => error.to_string(),
+        };
+        report.set_chain(source.chain(&head.headers));
+        // Strangers knock all day; they must not use up the turn of a refusal that has something to say.
+        if let Some(throttle) = &self.hints {
+            let diagnosis = diagnose_source(provider, allowlist, source, head);
+            if !diagnosis.hints().is_empty() && throttle.admit() {
+                report.set_diagnosis(diagnosis);
+            }
+        }
+        Err(Rejection::new(RejectionKind::ForbiddenSource, reason))
+    }
+
+    async fn select(&self, select: &Select, head: Parts) -> Result<Provider, Rejection> {
+        let failed = |why| Rejection::new(RejectionKind::SelectFailed, format!("could not select a provider: {why}"));
+        match timeout(self.select_timeout, select(head)).await {
+            Ok(Ok(Some(provider))) => Ok(provider),
+            Ok(Ok(None)) => {
+                Err(Rejection::new(RejectionKind::UnknownProvider, "no provider is known for this request"))
+            }
+            Ok(Err(error)) => Err(failed(crate::util::Escaped(&error.to_string()).to_string())),
+            Err(_) => Err(failed(format!("no answer within {:?}", self.select_timeout))),
+        }
+    }
+
+    async fn on_blocking_thread<T: Send + 'static>(
+        &self,
+        share: &mut Share<'_>,
+        check: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Rejection> {
+        let overloaded = || Rejection::new(RejectionKind::Overloaded, "too many signatures are waiting to be checked");
+        let permit = tokio::select! {
+            biased;
+            permit = Arc::clone(&self.slow_checks).acquire_owned() => permit.map_err(|_| overloaded())?,
+            rejection = share.evicted() => return Err(rejection),
+            () = sleep(LONGEST_WAIT_FOR_CHECK) => return Err(overloaded()),
+        };
+        // The thread keeps the permit, so that hanging up does not free it early.
+        let check = move || (check(), drop(permit)).0;
+        spawn_blocking(check)
+            .await
+            .map_err(|_| Rejection::new(RejectionKind::Panicked, "the signature check did not finish"))
+    }
+
+    async fn refuse(
+        &self,
+        provider: &Provider,
+        error: VerifyError,
+        request: Request<Bytes>,
+        report: &mut Report,
+    ) -> Rejection {
+        if request.body().len() <= LARGEST_DIAGNOSED_BODY
+            && self.hints.as_ref().is_some_and(|throttle| throttle.admit())
+        {
+            let provider = provider.clone();
+            if let Ok(diagnosis) = spawn_blocking(move || provider.diagnose(&request)).await {
+                report.set_diagnosis(diagnosis);
+            }
+        }
+        Rejection::unauthentic(error, provider.0.refusal)
+    }
+}

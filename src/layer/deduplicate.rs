@@ -1,0 +1,67 @@
+//! Runs a handler under a claim.
+
+use std::future::Future;
+use std::time::Duration;
+
+use axum_core::response::{IntoResponse, Response};
+use tokio::task::JoinHandle;
+use tracing::Instrument;
+use tracing::instrument::WithSubscriber;
+
+use super::outcome::Report;
+use super::{Protocol, Rejection, RejectionKind, grpc};
+use crate::dedupe::{Claimed, Deduplicator};
+use crate::delivery::{Delivery, EventKey};
+
+/// Keys outlast the provider's retries by this much, for a retry that its own queue held up.
+const MARGIN: Duration = Duration::from_hours(72);
+
+/// Everything from the claim on is a task of its own: servers drop a request's future when the sender hangs up.
+pub(super) fn run_once<E: Send + 'static>(
+    deduplicator: Deduplicator,
+    key: EventKey,
+    delivery: Delivery,
+    handle: impl Future<Output = Result<Response, E>> + Send + 'static,
+    report: Report,
+) -> impl Future<Output = Result<Response, E>> {
+    report.set_key(key);
+    let protocol = report.protocol();
+    let task = spawn(async move {
+        let lease = match deduplicator.claim(key).await {
+            Ok(Claimed::Granted(lease)) => lease,
+            Ok(Claimed::Seen) => return Ok(report.duplicate(delivery.acknowledgement())),
+            Ok(Claimed::InFlight) => {
+                return Ok(report.refuse(Rejection::new(RejectionKind::InFlight, "this event is being handled")));
+            }
+            Err(error) => {
+                let reason = format!("the deduplication store is unavailable: {error}");
+                return Ok(report.refuse(Rejection::new(RejectionKind::StoreUnavailable, reason)));
+            }
+        };
+        // A second task, so that a panic leaves this one to free the claim.
+        let handler = spawn(async move {
+            let response = handle.await?;
+            Ok(if protocol == Protocol::Grpc { grpc::buffer(response).await } else { response })
+        });
+        let result = lease.hold_during(handler).await;
+        let succeeded = matches!(&result, Ok(Ok(response)) if protocol.is_success(response));
+        if succeeded {
+            lease.complete(delivery.profile().retry_span.saturating_add(MARGIN)).await;
+        } else {
+            lease.release().await;
+        }
+        match result {
+            Ok(answer) => report.answer(answer),
+            Err(_) => Ok(report.refuse(panicked("the handler"))),
+        }
+    });
+    async move { task.await.unwrap_or_else(|_| Ok(protocol.refusal(&panicked("the store or a hook")).into_response())) }
+}
+
+fn spawn<T: Send + 'static>(task: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
+    tokio::spawn(task.in_current_span().with_current_subscriber())
+}
+
+fn panicked(what: &str) -> Rejection {
+    Rejection::new(RejectionKind::Panicked, format!("{what} panicked"))
+}

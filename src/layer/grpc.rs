@@ -1,0 +1,98 @@
+//! What refusal, acknowledgement and success mean in gRPC.
+
+use axum_core::body::Body;
+use axum_core::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use http_body_util::BodyExt;
+
+use super::upload::replay;
+use super::{Protocol, Rejection, RejectionKind};
+
+const STATUS: HeaderName = HeaderName::from_static("grpc-status");
+const MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
+/// An uncompressed message of no bytes, which decodes as any message type's default.
+const EMPTY_MESSAGE: &[u8] = &[0; 5];
+
+#[derive(Clone, Copy)]
+enum Code {
+    Ok = 0,
+    InvalidArgument = 3,
+    DeadlineExceeded = 4,
+    PermissionDenied = 7,
+    ResourceExhausted = 8,
+    Internal = 13,
+    Unavailable = 14,
+    Unauthenticated = 16,
+}
+
+/// The status that a buffered response has in its trailers, as an extension.
+#[derive(Clone)]
+struct TrailerStatus(Option<HeaderValue>);
+
+impl Protocol {
+    pub(super) fn refusal(self, rejection: &Rejection) -> Response {
+        if self == Self::Http {
+            return rejection.clone().into_response();
+        }
+        let code = match (rejection.kind(), rejection.status().as_u16()) {
+            (RejectionKind::ForbiddenSource, _) => Code::PermissionDenied,
+            (RejectionKind::BodyTooLarge, _) => Code::ResourceExhausted,
+            (RejectionKind::UploadTimeout, _) => Code::DeadlineExceeded,
+            (RejectionKind::BodyUnreadable, _) => Code::InvalidArgument,
+            (_, 503) => Code::Unavailable,
+            (_, 500) => Code::Internal,
+            _ => Code::Unauthenticated,
+        };
+        let mut response = response(Body::empty());
+        response.headers_mut().extend(status(code));
+        response.headers_mut().insert(MESSAGE, HeaderValue::from_static("webhook refused"));
+        response
+    }
+
+    /// `acknowledgement` is the provider's answer in plain HTTP.
+    pub(super) fn acknowledgement(self, acknowledgement: Response) -> Response {
+        match self {
+            Self::Http => acknowledgement,
+            Self::Grpc => response(replay(Bytes::from_static(EMPTY_MESSAGE), Some(status(Code::Ok)))),
+        }
+    }
+
+    /// Whether the inner service succeeded. Trailers that were not [buffered](buffer) are taken to say so.
+    pub(super) fn is_success(self, response: &Response) -> bool {
+        let is_ok = |status: &HeaderValue| status == "0";
+        response.status().is_success()
+            && match (self, response.headers().get(STATUS), response.extensions().get()) {
+                (Self::Http, ..) => true,
+                _ if response.extensions().get::<super::Disposition>().is_some() => true,
+                (Self::Grpc, Some(status), _) => is_ok(status),
+                (Self::Grpc, None, Some(TrailerStatus(status))) => status.as_ref().is_some_and(is_ok),
+                (Self::Grpc, None, None) => true,
+            }
+    }
+}
+
+/// Reads a response to its end, since only the trailers say whether the call succeeded.
+pub(super) async fn buffer(answer: Response) -> Response {
+    let (mut head, body) = answer.into_parts();
+    let (bytes, trailers) = match body.collect().await {
+        Ok(body) => {
+            let trailers = body.trailers().cloned();
+            (body.to_bytes(), trailers)
+        }
+        Err(_) => (Bytes::new(), Some(status(Code::Internal))),
+    };
+    head.extensions.insert(TrailerStatus(trailers.as_ref().and_then(|trailers| trailers.get(STATUS)).cloned()));
+    Response::from_parts(head, replay(bytes, trailers))
+}
+
+fn response(body: Body) -> Response {
+    let mut response = Response::new(body);
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+}
+
+fn status(code: Code) -> HeaderMap {
+    HeaderMap::from_iter([(STATUS, HeaderValue::from(code as u16))])
+}

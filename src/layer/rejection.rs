@@ -1,0 +1,140 @@
+use std::error::Error;
+use std::fmt;
+use std::sync::Arc;
+
+use axum_core::body::Body;
+use axum_core::response::{IntoResponse, Response};
+use http::StatusCode;
+use tower::BoxError;
+
+use crate::signature::{VerifyError, VerifyErrorKind};
+use crate::util::labelled_enum;
+
+/// Why a request was refused. It never holds a secret, a signature or a body.
+///
+/// As a response it is a status with itself in the extensions. Its message is for the log, not for the sender.
+#[derive(Debug, Clone)]
+pub struct Rejection {
+    kind: RejectionKind,
+    status: StatusCode,
+    cause: Arc<dyn Error + Send + Sync>,
+}
+
+labelled_enum! {
+    /// The sorts of [`Rejection`], each with its status.
+    pub enum RejectionKind {
+        /// 500: there is an allowlist, and the server did not record the peer's address.
+        MissingPeer = "missing_peer",
+        /// 403: the client's address is not allowed, or the proxy's header does not name one.
+        ForbiddenSource = "forbidden_source",
+        /// 401: `select` knows no provider for the request.
+        UnknownProvider = "unknown_provider",
+        /// 503: `select` failed or took too long.
+        SelectFailed = "select_failed",
+        /// 413: the body is over the limit.
+        BodyTooLarge = "body_too_large",
+        /// 408: the body did not arrive in time.
+        UploadTimeout = "upload_timeout",
+        /// 400: the body broke off.
+        BodyUnreadable = "body_unreadable",
+        /// 503: too many requests are waiting to be verified.
+        Overloaded = "overloaded",
+        /// 401: the signature, or something that it covers, is absent.
+        MissingSignature = "missing_signature",
+        /// 401: the signature, or something that it covers, cannot be read.
+        MalformedSignature = "malformed_signature",
+        /// 401: the signature does not match.
+        SignatureMismatch = "signature_mismatch",
+        /// 401: the signature holds, but its time is outside the tolerance.
+        OutOfTolerance = "timestamp_out_of_tolerance",
+        /// 503: another delivery of this event is being handled.
+        InFlight = "in_flight",
+        /// 503: the deduplication store or the inbox is down, slow or full.
+        StoreUnavailable = "store_unavailable",
+        /// 500: a deduplicated handler, or a provider's own function, panicked.
+        Panicked = "panicked",
+        /// 500: the route has no `WebhookLayer`.
+        MissingLayer = "missing_layer",
+        /// 500: the body is authentic and does not fit the handler's type. The fault is the receiver's, and some
+        /// senders retry only after a 5xx.
+        Payload = "payload",
+    }
+}
+
+impl RejectionKind {
+    fn status(self) -> StatusCode {
+        match self {
+            Self::BodyUnreadable => StatusCode::BAD_REQUEST,
+            Self::UnknownProvider
+            | Self::MissingSignature
+            | Self::MalformedSignature
+            | Self::SignatureMismatch
+            | Self::OutOfTolerance => StatusCode::UNAUTHORIZED,
+            Self::ForbiddenSource => StatusCode::FORBIDDEN,
+            Self::UploadTimeout => StatusCode::REQUEST_TIMEOUT,
+            Self::BodyTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::MissingPeer | Self::Panicked | Self::MissingLayer | Self::Payload => {
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
+            Self::SelectFailed | Self::Overloaded | Self::InFlight | Self::StoreUnavailable => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+        }
+    }
+}
+
+impl Rejection {
+    /// The sort of refusal.
+    pub fn kind(&self) -> RejectionKind {
+        self.kind
+    }
+
+    /// The status: the kind's own, unless the provider [wants another](crate::Provider::refuse_with).
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    /// The error behind it, if that is an `E`: a [`PayloadError`](crate::delivery::PayloadError), say.
+    pub fn cause<E: Error + 'static>(&self) -> Option<&E> {
+        self.cause.downcast_ref()
+    }
+
+    /// Whoever makes one also logs it.
+    pub(crate) fn new(kind: RejectionKind, cause: impl Into<BoxError>) -> Self {
+        Self { kind, status: kind.status(), cause: cause.into().into() }
+    }
+
+    pub(super) fn unauthentic(error: VerifyError, status: StatusCode) -> Self {
+        let kind = match error.kind() {
+            VerifyErrorKind::Missing | VerifyErrorKind::Unsigned => RejectionKind::MissingSignature,
+            VerifyErrorKind::Malformed => RejectionKind::MalformedSignature,
+            VerifyErrorKind::Mismatch => RejectionKind::SignatureMismatch,
+            VerifyErrorKind::OutOfTolerance => RejectionKind::OutOfTolerance,
+        };
+        Self { status, ..Self::new(kind, error) }
+    }
+}
+
+impl fmt::Display for Rejection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.kind == RejectionKind::Payload {
+            f.write_str("the body is authentic but does not fit the handler's type: ")?;
+        }
+        self.cause.fmt(f)
+    }
+}
+
+impl Error for Rejection {}
+
+impl IntoResponse for Rejection {
+    fn into_response(self) -> Response {
+        // Only a developer ever sees a route without its layer, and needs to be told.
+        let mut response = match self.kind {
+            RejectionKind::MissingLayer => self.to_string().into_response(),
+            _ => Response::new(Body::empty()),
+        };
+        *response.status_mut() = self.status;
+        response.extensions_mut().insert(self);
+        response
+    }
+}

@@ -1,0 +1,69 @@
+//! Verified webhooks for any tower server, by adding one layer.
+//!
+//! [`WebhookLayer`] checks the source address, reads the body, checks the signature, and lets the handler extract a
+//! typed [`WebhookEvent`].
+//!
+//! ```
+//! use axum::{Router, routing::post};
+//! use tower_webhook::{WebhookEvent, WebhookLayer, providers::transfaar};
+//!
+//! async fn on_event(WebhookEvent(event): WebhookEvent<transfaar::Event>) {
+//!     if let transfaar::Event::Transaction(transaction) = event {
+//!         println!("{:?} is {:?}", transaction.transaction_id, transaction.status.meaning());
+//!     }
+//! }
+//!
+//! let layer = WebhookLayer::new(transfaar::provider("a secret")?);
+//! let app: Router = Router::new().route("/hooks/transfaar", post(on_event)).route_layer(layer);
+//! # Ok::<(), tower_webhook::ConfigError>(())
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | use a known provider | [`providers`] |
+//! | describe your own | [`Provider`], [`signature::Scheme`] |
+//! | run behind a proxy | [`Proxy`] |
+//! | run a handler once per event | [`WebhookLayer::deduplicate`] |
+//! | store first, work later, and poll for lost events | `inbox` (feature `sqlite` or `postgres`) |
+//! | test your handlers | `testing` (feature `testing`) |
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+// Each module knows only those before it.
+mod error;
+mod util;
+
+pub mod source;
+
+pub mod signature;
+
+pub mod delivery;
+
+pub mod provider;
+
+pub mod dedupe;
+
+pub mod layer;
+
+mod extract;
+
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+pub mod inbox;
+
+pub mod providers;
+
+#[cfg(feature = "testing")]
+pub mod testing;
+
+#[doc(no_inline)]
+pub use axum_core::body::Body;
+pub use delivery::Delivery;
+pub use error::{ConfigError, ConfigErrorKind};
+pub use extract::WebhookEvent;
+#[doc(no_inline)]
+pub use jiff::Timestamp;
+pub use layer::{Rejection, RejectionKind, WebhookLayer};
+pub use provider::Provider;
+#[doc(no_inline)]
+pub use rust_decimal::Decimal;
+pub use source::{ClientIp, ClientIpLayer, PeerAddr, Proxy};

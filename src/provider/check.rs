@@ -1,0 +1,80 @@
+//! A provider's verdict on a request.
+
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderMap, Request};
+
+use super::Provider;
+use crate::delivery::{Delivery, Payload};
+use crate::signature::{Cost, Diagnosis, Hint, HintKind, Incoming, VerifyError, VerifyErrorKind};
+use crate::source::{Ranges, Source};
+
+impl Provider {
+    /// Checks the signature and signed time of a request that is already in memory, without a layer.
+    ///
+    /// It does not check the source address, so it refuses every request of a provider that signs nothing.
+    pub fn verify(&self, request: &Request<Bytes>) -> Result<Delivery, VerifyError> {
+        if self.scheme().is_unsigned() {
+            let message = "this provider signs nothing; only the source address can be checked";
+            return Err(VerifyError::new(VerifyErrorKind::Unsigned, message));
+        }
+        self.admit(request.headers(), request.uri().query(), request.body().clone(), None)
+    }
+
+    /// Tries the usual mistakes on a request that [`verify`](Self::verify) refused.
+    ///
+    /// It verifies a few dozen times, so do not run it on every request. The layer does it by itself, now and then.
+    pub fn diagnose(&self, request: &Request<Bytes>) -> Diagnosis {
+        let incoming = Incoming { headers: request.headers(), query: request.uri().query(), body: request.body() };
+        self.0.profile.verifier.diagnose(incoming, (self.0.clock)())
+    }
+
+    /// For a request whose source has been checked.
+    pub(crate) fn admit(
+        &self,
+        headers: &HeaderMap,
+        query: Option<&str>,
+        body: Bytes,
+        client_ip: Option<IpAddr>,
+    ) -> Result<Delivery, VerifyError> {
+        let now = (self.0.clock)();
+        let verified = self.0.profile.verifier.verify(Incoming { headers, query, body: &body }, now)?;
+        let kept = self.0.kept_headers.iter().filter_map(|name| Some((name, headers.get(name)?)));
+        let payload =
+            kept.fold(Payload::new(body), |payload, (name, value)| payload.with_header(name.clone(), value.clone()));
+        Ok(Delivery::new(self.0.profile.clone(), payload, verified, client_ip, now))
+    }
+
+    pub(crate) fn cost(&self, body: &[u8]) -> Cost {
+        self.0.profile.verifier.cost(body)
+    }
+}
+
+/// Why `allowlist` may have refused a request. `provider` is absent when the list is the layer's own.
+pub(crate) fn diagnose_source(
+    provider: Option<&Provider>,
+    allowlist: &Ranges,
+    source: &Source,
+    head: &Parts,
+) -> Diagnosis {
+    let environment = provider.and_then(|provider| {
+        let (other, addresses) = provider.0.other_environment.as_ref()?;
+        let own = provider.scope().environment();
+        let sentence = format!(
+            "The request comes from the provider's {other} address, but this endpoint is set up for {own}: give each \
+             environment its own URL and provider."
+        );
+        addresses.contains(source.client.ok()?).then(|| Hint::new(HintKind::Environment, sentence))
+    });
+    let proxy = source.peer.zip(source.unheeded_header(&head.headers, |address| allowlist.contains(address)));
+    let proxy = proxy.map(|(peer, header)| {
+        let sentence = format!(
+            "The header {header} names an allowed address but was not believed: if {peer} and the hops after that \
+             address are your own proxies, configure them as a trusted proxy."
+        );
+        Hint::new(HintKind::Proxy, sentence)
+    });
+    Diagnosis(environment.into_iter().chain(proxy).collect())
+}

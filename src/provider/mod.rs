@@ -1,0 +1,322 @@
+//! Everything that is known about one sender of webhooks.
+
+mod check;
+mod handshake;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, PROXY_AUTHORIZATION};
+use http::request::Parts;
+use http::{HeaderName, StatusCode};
+use jiff::Timestamp;
+
+pub(crate) use check::diagnose_source;
+pub use handshake::Handshake;
+
+use crate::delivery::{Environment, Identity, Payload, Profile, Reply, Scope};
+use crate::error::header_name;
+use crate::signature::{Key, Scheme, Verifier};
+use crate::source::Ranges;
+use crate::{ConfigError, ConfigErrorKind};
+
+/// One sender of webhooks: its name, scheme, keys and addresses, how to identify its events and how to answer it.
+///
+/// Cheap to clone. The [presets](crate::providers) are made with these same methods.
+///
+/// ```
+/// use tower_webhook::signature::{Algorithm, Encoding, Locator, Scheme};
+/// use tower_webhook::{Provider, delivery::Identity};
+///
+/// let scheme = Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-acme-signature"));
+/// let provider = Provider::new("acme", scheme, "a secret")?
+///     .allow(["203.0.113.0/24"])?
+///     .identify(|payload| Identity::new().with_event(payload.text("/type")).with_key([payload.text("/id")]));
+/// # Ok::<(), tower_webhook::ConfigError>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Provider(pub(crate) Arc<Settings>);
+
+type AfterVerification = dyn Fn(&Handshake<'_>) -> Option<Reply> + Send + Sync;
+type BeforeVerification = dyn Fn(&Parts) -> Option<Reply> + Send + Sync;
+
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub(crate) profile: Arc<Profile>,
+    pub(crate) allowlist: Option<Ranges>,
+    pub(crate) body_limit: usize,
+    pub(crate) refusal: StatusCode,
+    pub(crate) before_verification: Option<Arc<BeforeVerification>>,
+    after_verification: Option<Arc<AfterVerification>>,
+    other_environment: Option<(Environment, Ranges)>,
+    kept_headers: Vec<HeaderName>,
+    success: Success,
+    patience: Option<Duration>,
+    clock: Arc<dyn Fn() -> Timestamp + Send + Sync>,
+}
+
+/// Which statuses a provider takes for "delivered".
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Success {
+    /// 200 to 299.
+    Any2xx,
+    /// This one; it retries after any other.
+    Only(StatusCode),
+}
+
+impl Provider {
+    /// A provider that signs by `scheme` with `key`.
+    ///
+    /// Workers are registered by `name`, and it is part of every event key, so do not change it later.
+    ///
+    /// # Errors
+    ///
+    /// If the name is not 1 to 64 lower-case letters, digits, `-` and `_`, the scheme contradicts itself, or the key is
+    /// empty, damaged, too weak or of the wrong kind.
+    pub fn new(name: &str, scheme: Scheme, key: impl Into<Key>) -> Result<Self, ConfigError> {
+        Self::without_key(name, scheme)?.also_key(key)
+    }
+
+    /// A provider that signs nothing, so that its `addresses` are the only check.
+    pub fn insecure_unsigned(
+        name: &str,
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
+        Self::without_key(name, Scheme::unsigned())?.allow(addresses)
+    }
+
+    fn without_key(name: &str, scheme: Scheme) -> Result<Self, ConfigError> {
+        let is_plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
+        if !(1..=64).contains(&name.len()) || !name.bytes().all(is_plain) {
+            let message = "a provider's name must be 1 to 64 lower-case letters, digits, `-` and `_`";
+            return Err(ConfigError::new(ConfigErrorKind::Name, message));
+        }
+        let profile = Profile {
+            scope: Scope::new(name),
+            verifier: Verifier::new(scheme)?,
+            identify: Arc::new(|_| Identity::new()),
+            acknowledgement: Reply::empty(StatusCode::OK),
+            retry_span: Duration::from_hours(96),
+        };
+        Ok(Self(Arc::new(Settings {
+            profile: Arc::new(profile),
+            allowlist: None,
+            body_limit: 1 << 20,
+            refusal: StatusCode::UNAUTHORIZED,
+            before_verification: None,
+            after_verification: None,
+            other_environment: None,
+            kept_headers: vec![CONTENT_TYPE, CONTENT_ENCODING],
+            success: Success::Any2xx,
+            patience: None,
+            clock: Arc::new(Timestamp::now),
+        })))
+    }
+
+    fn settings(&mut self) -> &mut Settings {
+        Arc::make_mut(&mut self.0)
+    }
+
+    fn profile(&mut self) -> &mut Profile {
+        Arc::make_mut(&mut self.settings().profile)
+    }
+}
+
+/// What an application sets.
+impl Provider {
+    /// Accepts another key as well, during a rotation. There can be four in all.
+    pub fn also_key(mut self, key: impl Into<Key>) -> Result<Self, ConfigError> {
+        let profile = self.profile();
+        profile.verifier.add_key(profile.scope.provider(), &key.into())?;
+        Ok(self)
+    }
+
+    /// Accepts requests from these addresses and ranges alone, in place of the preset's. An empty list is an error.
+    pub fn allow(mut self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
+        self.settings().allowlist = Some(Ranges::parse(addresses)?);
+        Ok(self)
+    }
+
+    /// Adds to the allowlist. Where there was none, these addresses become the only ones accepted.
+    pub fn also_allow(mut self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
+        let Some(allowlist) = &mut self.settings().allowlist else { return self.allow(addresses) };
+        allowlist.extend(Ranges::parse(addresses)?);
+        Ok(self)
+    }
+
+    /// Drops the allowlist, leaving the signature, if there is one, as the only check.
+    pub fn insecure_allow_any_source(mut self) -> Self {
+        self.settings().allowlist = None;
+        self
+    }
+
+    /// Names the merchant or tenant whose key this is, so that its events never collide with another's.
+    ///
+    /// The name is part of every event key: after changing it, old events no longer count as seen.
+    pub fn account(mut self, account: impl AsRef<str>) -> Self {
+        self.profile().scope = self.scope().clone().with_account(account.as_ref());
+        self
+    }
+
+    /// Says whether the events move real money. The default is production.
+    pub fn environment(mut self, environment: Environment) -> Self {
+        self.profile().scope = self.scope().clone().with_environment(environment);
+        self
+    }
+
+    /// Sets how far a signed time may be off, either way. It has no effect where no time is signed.
+    pub fn tolerance(mut self, tolerance: Duration) -> Self {
+        self.profile().verifier.scheme_mut().set_tolerance(tolerance);
+        self
+    }
+
+    /// Replaces the system clock, for tests and for checking a recorded delivery.
+    pub fn clock(mut self, now: impl Fn() -> Timestamp + Send + Sync + 'static) -> Self {
+        self.settings().clock = Arc::new(now);
+        self
+    }
+
+    /// Sets the largest body, in bytes. The default is 1 MiB.
+    pub fn body_limit(mut self, bytes: usize) -> Self {
+        self.settings().body_limit = bytes;
+        self
+    }
+}
+
+/// What a preset, or a provider of your own, sets.
+impl Provider {
+    /// Sets how an event is identified. It runs only on authentic bodies, and only when something asks.
+    ///
+    /// Without it, an event has no name or subject, and its key is the hash of the signed content.
+    pub fn identify(mut self, identify: impl Fn(&Payload) -> Identity + Send + Sync + 'static) -> Self {
+        self.profile().identify = Arc::new(identify);
+        self
+    }
+
+    /// Keeps these headers in the [`Payload`], and so in the inbox.
+    ///
+    /// # Errors
+    ///
+    /// If a name is not valid, or is the signature's or a credential's.
+    pub fn keep_headers(mut self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
+        for name in names {
+            let name = header_name(name.as_ref())?;
+            if [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE].contains(&name) || self.scheme().is_signature_header(&name)
+            {
+                return Err(ConfigError::new(
+                    ConfigErrorKind::Header,
+                    format!("{name} is a credential and is not kept"),
+                ));
+            }
+            if !self.0.kept_headers.contains(&name) {
+                self.settings().kept_headers.push(name);
+            }
+        }
+        Ok(self)
+    }
+
+    /// Sets the answer to a duplicate and to a stored event. The default is an empty 200.
+    pub fn acknowledge_with(mut self, reply: Reply) -> Self {
+        self.profile().acknowledgement = reply;
+        self
+    }
+
+    /// Sets the status for a bad signature. The default is 401.
+    pub fn refuse_with(mut self, status: StatusCode) -> Self {
+        self.settings().refusal = status;
+        self
+    }
+
+    /// Says which statuses the provider takes for "delivered". The layer warns of any other 2xx from a handler.
+    pub fn success(mut self, success: Success) -> Self {
+        self.settings().success = success;
+        self
+    }
+
+    /// Says how long the provider waits for an answer. The layer warns of a slower one.
+    pub fn answer_within(mut self, patience: Duration) -> Self {
+        self.settings().patience = Some(patience);
+        self
+    }
+
+    /// Says how long the provider goes on retrying, so that event keys are kept longer. The default is four days.
+    pub fn retry_span(mut self, span: Duration) -> Self {
+        self.profile().retry_span = span;
+        self
+    }
+
+    /// Names the addresses of the provider's other environment, for a hint when a request from there is refused.
+    pub fn other_environment(
+        mut self,
+        environment: Environment,
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
+        self.settings().other_environment = Some((environment, Ranges::parse(addresses)?));
+        Ok(self)
+    }
+
+    /// Answers a signed handshake. When `answer` gives a reply, the request goes no further and is not stored.
+    pub fn handshake(mut self, answer: impl Fn(&Handshake<'_>) -> Option<Reply> + Send + Sync + 'static) -> Self {
+        self.settings().after_verification = Some(Arc::new(answer));
+        self
+    }
+
+    /// Answers a handshake that is not signed. `answer` sees any request from an allowed address, so it must do its
+    /// own check. When it gives a reply, the request goes no further.
+    pub fn handshake_before_verification(
+        mut self,
+        answer: impl Fn(&Parts) -> Option<Reply> + Send + Sync + 'static,
+    ) -> Self {
+        self.settings().before_verification = Some(Arc::new(answer));
+        self
+    }
+}
+
+/// What can be read back.
+impl Provider {
+    /// The name, environment and account.
+    pub fn scope(&self) -> &Scope {
+        &self.0.profile.scope
+    }
+
+    /// How it signs.
+    pub fn scheme(&self) -> &Scheme {
+        self.0.profile.verifier.scheme()
+    }
+
+    /// The allowlist's ranges in CIDR notation. Empty if any address is accepted.
+    pub fn allowlist(&self) -> Vec<String> {
+        self.0.allowlist.iter().flat_map(Ranges::iter).map(|range| range.to_string()).collect()
+    }
+
+    /// Whether the provider takes this status for "delivered".
+    pub fn counts_as_delivered(&self, status: StatusCode) -> bool {
+        match self.0.success {
+            Success::Any2xx => status.is_success(),
+            Success::Only(only) => status == only,
+        }
+    }
+
+    /// How long the provider waits for an answer, where that is known.
+    pub fn answer_deadline(&self) -> Option<Duration> {
+        self.0.patience
+    }
+
+    /// What [`identify`](Self::identify) makes of a payload.
+    pub fn identity_of(&self, payload: &Payload) -> Identity {
+        (self.0.profile.identify)(payload)
+    }
+}
+
+impl fmt::Debug for Provider {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Provider")
+            .field("scope", self.scope())
+            .field("scheme", &format_args!("{}", self.scheme()))
+            .field("allowlist", &self.allowlist())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,4 @@
+//! The preset.
+
+#[cfg(feature = "api")]
+pub mod api;

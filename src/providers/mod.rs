@@ -1,0 +1,6 @@
+//! Presets.
+
+pub mod afriex;
+#[cfg(feature = "api")]
+mod client;
+pub mod interswitch;

@@ -1,0 +1,126 @@
+use std::borrow::Cow;
+
+use p256::ecdsa::signature::hazmat::PrehashVerifier;
+use rsa::pkcs1::DecodeRsaPublicKey;
+use sha2::{Digest, Sha256};
+
+use super::contiguous;
+use crate::signature::KeyKind;
+
+pub(crate) enum PublicKey {
+    Rsa(rsa::PublicKey),
+    P256(p256::ecdsa::VerifyingKey),
+    P384(p384::ecdsa::VerifyingKey),
+    P521(p521::ecdsa::VerifyingKey),
+    Ed25519(ed25519_dalek::VerifyingKey),
+}
+
+impl PublicKey {
+    pub(crate) fn new(kind: KeyKind, key: &[u8]) -> Option<Self> {
+        Some(match kind {
+            KeyKind::Rsa => Self::Rsa(rsa::PublicKey::from_pkcs1_der(key).ok()?),
+            KeyKind::P256 => Self::P256(p256::ecdsa::VerifyingKey::from_sec1_bytes(key).ok()?),
+            KeyKind::P384 => Self::P384(p384::ecdsa::VerifyingKey::from_sec1_bytes(key).ok()?),
+            KeyKind::P521 => Self::P521(p521::ecdsa::VerifyingKey::from_sec1_bytes(key).ok()?),
+            KeyKind::Ed25519 => Self::Ed25519(key.try_into().ok()?),
+        })
+    }
+
+    pub(crate) fn verify(&self, message: &[Cow<'_, [u8]>], signature: &[u8]) -> bool {
+        // Plain `verify` would hash with the curve's own digest, not SHA-256.
+        macro_rules! ecdsa {
+            ($curve:ident, $key:ident) => {
+                $curve::ecdsa::Signature::from_der(signature)
+                    .is_ok_and(|signature| $key.verify_prehash(&sha256(message), &signature).is_ok())
+            };
+        }
+        match self {
+            Self::Rsa(key) => key.pkcs1v15_verify_prehash::<Sha256>(&sha256(message), signature).is_ok(),
+            Self::P256(key) => ecdsa!(p256, key),
+            Self::P384(key) => ecdsa!(p384, key),
+            Self::P521(key) => ecdsa!(p521, key),
+            Self::Ed25519(key) => ed25519_dalek::Signature::from_slice(signature)
+                .is_ok_and(|signature| key.verify_strict(&contiguous(message), &signature).is_ok()),
+        }
+    }
+}
+
+fn sha256(message: &[Cow<'_, [u8]>]) -> [u8; 32] {
+    message.iter().fold(Sha256::new(), Sha256::chain_update).finalize().into()
+}
+
+#[cfg(feature = "testing")]
+pub(crate) use private::PrivateKey;
+
+#[cfg(feature = "testing")]
+mod private {
+    use ed25519_dalek::Signer;
+    use p256::ecdsa::signature::hazmat::PrehashSigner;
+    use pkcs8::{DecodePrivateKey, EncodePrivateKey};
+    use rsa::Generate;
+    use rsa::pkcs1::EncodeRsaPublicKey;
+
+    use super::*;
+
+    pub(crate) enum PrivateKey {
+        Rsa(rsa::PrivateKey),
+        P256(p256::ecdsa::SigningKey),
+        P384(p384::ecdsa::SigningKey),
+        P521(p521::ecdsa::SigningKey),
+        Ed25519(ed25519_dalek::SigningKey),
+    }
+
+    impl PrivateKey {
+        pub(crate) fn generate_pkcs8(kind: KeyKind) -> Option<Vec<u8>> {
+            let document = match kind {
+                KeyKind::Rsa => rsa::PrivateKey::new(&mut getrandom::SysRng, 2048).ok()?.to_pkcs8_der(),
+                KeyKind::P256 => p256::SecretKey::try_generate().ok()?.to_pkcs8_der(),
+                KeyKind::P384 => p384::SecretKey::try_generate().ok()?.to_pkcs8_der(),
+                KeyKind::P521 => p521::SecretKey::try_generate().ok()?.to_pkcs8_der(),
+                KeyKind::Ed25519 => {
+                    // OpenSSL 3.0 reads only the form without the public key.
+                    let secret_key = Generate::try_generate().ok()?;
+                    ed25519_dalek::pkcs8::KeypairBytes { secret_key, public_key: None }.to_pkcs8_der()
+                }
+            };
+            Some(document.ok()?.as_bytes().to_vec())
+        }
+
+        pub(crate) fn from_pkcs8(kind: KeyKind, der: &[u8]) -> Option<Self> {
+            match kind {
+                KeyKind::Rsa => DecodePrivateKey::from_pkcs8_der(der).map(Self::Rsa),
+                KeyKind::P256 => DecodePrivateKey::from_pkcs8_der(der).map(Self::P256),
+                KeyKind::P384 => DecodePrivateKey::from_pkcs8_der(der).map(Self::P384),
+                KeyKind::P521 => DecodePrivateKey::from_pkcs8_der(der).map(Self::P521),
+                KeyKind::Ed25519 => DecodePrivateKey::from_pkcs8_der(der).map(Self::Ed25519),
+            }
+            .ok()
+        }
+
+        pub(crate) fn public_key(&self) -> Option<Vec<u8>> {
+            Some(match self {
+                Self::Rsa(key) => key.as_public_key().to_pkcs1_der().ok()?.into_vec(),
+                Self::P256(key) => key.verifying_key().to_sec1_bytes().into(),
+                Self::P384(key) => key.verifying_key().to_sec1_bytes().into(),
+                Self::P521(key) => key.verifying_key().to_sec1_bytes().into(),
+                Self::Ed25519(key) => key.verifying_key().as_bytes().to_vec(),
+            })
+        }
+
+        pub(crate) fn sign(&self, message: &[Cow<'_, [u8]>]) -> Option<Vec<u8>> {
+            macro_rules! ecdsa {
+                ($curve:ident, $key:ident) => {{
+                    let signature: $curve::ecdsa::Signature = $key.sign_prehash(&sha256(message)).ok()?;
+                    signature.to_der().as_bytes().to_vec()
+                }};
+            }
+            Some(match self {
+                Self::Rsa(key) => key.pkcs1v15_sign_prehash::<Sha256>(&sha256(message)).ok()?,
+                Self::P256(key) => ecdsa!(p256, key),
+                Self::P384(key) => ecdsa!(p384, key),
+                Self::P521(key) => ecdsa!(p521, key),
+                Self::Ed25519(key) => key.sign(&contiguous(message)).to_bytes().to_vec(),
+            })
+        }
+    }
+}

@@ -1,0 +1,86 @@
+use std::fmt;
+
+use crate::util::labelled_enum;
+
+/// The usual mistakes that would explain a refusal. See [`Provider::diagnose`](crate::Provider::diagnose).
+///
+/// A hint is never a reason to accept a request, and does not belong in a response. It shows no secret and no
+/// signature. Displayed, this is the hints' sentences, or what is left when there are none.
+#[derive(Debug, Clone, Default)]
+pub struct Diagnosis(pub(crate) Vec<Hint>);
+
+impl Diagnosis {
+    /// The mistakes that fit.
+    pub fn hints(&self) -> &[Hint] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Diagnosis {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some((first, rest)) = self.0.split_first() else {
+            return f.write_str(
+                "None of the usual mistakes fits, which leaves the wrong secret or key, one from another \
+                 environment, or a request that the provider did not send as it is.",
+            );
+        };
+        first.fmt(f)?;
+        rest.iter().try_for_each(|hint| write!(f, " {hint}"))
+    }
+}
+
+/// One mistake. Displayed, it is a sentence that says what to change.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Hint {
+    kind: HintKind,
+    sentence: String,
+}
+
+labelled_enum! {
+    /// The mistakes that diagnosis knows.
+    pub enum HintKind {
+        /// The JSON was parsed and written again on the way.
+        JsonReformatted = "json_reformatted",
+        /// A line ending was added, lost or converted.
+        LineEnding = "line_ending",
+        /// The body is compressed, and was signed before that.
+        Compressed = "compressed",
+        /// The secret has quotes around it.
+        QuotedSecret = "quoted_secret",
+        /// The secret is decoded and should not be, or the reverse.
+        SecretEncoding = "secret_encoding",
+        /// The signature is hex for base64, or the reverse.
+        SignatureEncoding = "signature_encoding",
+        /// The signature uses another digest.
+        Digest = "digest",
+        /// The request has another provider's signature header.
+        OtherHeader = "other_header",
+        /// The signature belongs to another kind of key.
+        KeyKind = "key_kind",
+        /// A clock is off, or the delivery is old.
+        Clock = "clock",
+        /// The signed URL differs in scheme, port or final slash.
+        Url = "url",
+        /// The request comes from the provider's other environment.
+        Environment = "environment",
+        /// A proxy is in front and is not configured.
+        Proxy = "proxy",
+    }
+}
+
+impl Hint {
+    pub(crate) fn new(kind: HintKind, sentence: impl Into<String>) -> Self {
+        Self { kind, sentence: sentence.into() }
+    }
+
+    /// Which mistake it is.
+    pub fn kind(&self) -> HintKind {
+        self.kind
+    }
+}
+
+impl fmt::Display for Hint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.sentence)
+    }
+}

@@ -1,0 +1,115 @@
+//! Reads signed fields out of a JSON body, so that verifier and handler cannot read it differently.
+
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+
+use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::VerifyError;
+use crate::{ConfigError, ConfigErrorKind};
+
+/// Drops what senders put around JSON: a byte-order mark before it, and white space or NULs after it.
+pub(crate) fn trim(body: &[u8]) -> &[u8] {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    let end = body.iter().rposition(|byte| !byte.is_ascii_whitespace() && *byte != 0);
+    &body[..end.map_or(0, |last| last + 1)]
+}
+
+pub(crate) fn looks_like_json(body: &[u8]) -> bool {
+    matches!(trim(body).trim_ascii_start().first(), Some(b'{' | b'['))
+}
+
+pub(super) fn validate_pointer(pointer: &str) -> Result<(), ConfigError> {
+    if pointer.starts_with('/') {
+        return Ok(());
+    }
+    Err(ConfigError::new(ConfigErrorKind::Scheme, format!("the JSON pointer {pointer:?} must start with a slash")))
+}
+
+/// The body as JSON in which no object repeats a key.
+pub(super) fn document(body: &[u8]) -> Result<&RawValue, VerifyError> {
+    let body = trim(body);
+    serde_json::from_slice::<Unambiguous>(body).and_then(|_| serde_json::from_slice(body)).map_err(|error| {
+        VerifyError::malformed(if error.is_data() {
+            "the body repeats a JSON key"
+        } else {
+            "the body is not valid JSON"
+        })
+    })
+}
+
+/// The value at `pointer`, as it was written. Every step must be an object or null, because serde would also fill a
+/// struct from an array, and the handler would then see a field that the verifier took for absent.
+pub(super) fn find<'a>(mut value: &'a RawValue, pointer: &str) -> Result<Option<&'a RawValue>, VerifyError> {
+    for step in pointer.split('/').skip(1) {
+        let object: Option<HashMap<String, &RawValue>> = serde_json::from_str(value.get())
+            .map_err(|_| VerifyError::malformed(format!("the way to the field {pointer} is not through objects")))?;
+        match object.and_then(|mut object| object.remove(&step.replace("~1", "/").replace("~0", "~"))) {
+            Some(next) => value = next,
+            None => return Ok(None),
+        }
+    }
+    Ok(Some(value))
+}
+
+/// A string's content, or a number or boolean as written. Null is absent.
+pub(super) fn scalar<'a>(value: &'a RawValue, pointer: &str) -> Result<Option<Cow<'a, [u8]>>, VerifyError> {
+    let not_scalar = || VerifyError::malformed(format!("the field {pointer} is not a string, number or boolean"));
+    let Some(text) = find(value, pointer)?.map(RawValue::get) else { return Ok(None) };
+    match text.as_bytes().first() {
+        Some(b'n') => Ok(None),
+        Some(b'{' | b'[') => Err(not_scalar()),
+        Some(b'"') => {
+            serde_json::from_str::<String>(text).map(|text| Some(text.into_bytes().into())).map_err(|_| not_scalar())
+        }
+        _ => Ok(Some(text.as_bytes().into())),
+    }
+}
+
+pub(super) fn items<'a>(value: &'a RawValue, pointer: &str, most: usize) -> Result<Vec<&'a RawValue>, VerifyError> {
+    find(value, pointer)?
+        .and_then(|list| serde_json::from_str::<Vec<_>>(list.get()).ok())
+        .filter(|items| (1..=most).contains(&items.len()))
+        .ok_or_else(|| VerifyError::malformed(format!("the field {pointer} is not a list of 1 to {most} items")))
+}
+
+/// Any JSON value whose objects have no key twice. serde_json bounds the depth.
+struct Unambiguous;
+
+impl<'de> Deserialize<'de> for Unambiguous {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self)
+    }
+}
+
+macro_rules! accept {
+    ($($method:ident($($value:ty)?))+) => { $(fn $method<E>(self $(, _: $value)?) -> Result<Self, E> { Ok(self) })+ };
+}
+
+impl<'de> Visitor<'de> for Unambiguous {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    accept!(visit_unit() visit_bool(bool) visit_i64(i64) visit_u64(u64) visit_f64(f64) visit_str(&str));
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
+        while items.next_element::<Self>()?.is_some() {}
+        Ok(self)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Self, A::Error> {
+        let mut keys = HashSet::new();
+        while let Some((key, Self)) = entries.next_entry::<String, Self>()? {
+            // `serde_json::Value` replaces an object that has this key by the JSON in its string: a second reading.
+            if key == "$serde_json::private::RawValue" || !keys.insert(key) {
+                return Err(de::Error::custom("ambiguous key"));
+            }
+        }
+        Ok(self)
+    }
+}

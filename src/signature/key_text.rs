@@ -1,0 +1,125 @@
+//! Gets a key's bytes out of the text in which people paste it.
+
+use zeroize::Zeroizing;
+
+use super::Encoding;
+use super::key::{Key, KeyForm, KeyInput, Notation};
+use crate::ConfigError;
+
+pub(super) type KeyBytes = Zeroizing<Vec<u8>>;
+
+/// What `.env` files, JSON, shells and URLs make of a PEM's characters, once the backslashes are single.
+#[rustfmt::skip]
+const ESCAPES: [(&str, &str); 17] = [
+    ("\\n", " "), ("\\r", " "), ("\\t", " "), ("\\u000a", " "), ("\\u000d", " "),
+    ("\\u002b", "+"), ("\\u002f", "/"), ("\\u003d", "="),
+    ("%0a", " "), ("%0d", " "), ("%20", " "), ("%2b", "+"), ("%2f", "/"), ("%3d", "="),
+    ("&#10;", " "), ("<br>", " "), ("\\", ""),
+];
+
+const QUOTES: [char; 7] = ['"', '\'', '`', '“', '”', '‘', '’'];
+
+/// `text` without the quotes around it.
+pub(super) fn unquote(text: &str) -> &str {
+    text.strip_prefix(QUOTES).and_then(|inner| inner.strip_suffix(QUOTES)).map_or(text, str::trim)
+}
+
+/// The bytes of an HMAC secret or a token.
+pub(super) fn secret(key: &Key, form: &KeyForm) -> Result<KeyBytes, ConfigError> {
+    let text = match &key.0 {
+        KeyInput::Raw(bytes) if bytes.is_empty() => return Err(ConfigError::key("the secret is empty")),
+        KeyInput::Raw(bytes) => return Ok(bytes.clone()),
+        KeyInput::Text(text) => text.as_str(),
+    };
+    // Each of these is what an unset variable leaves in a template, and anyone could guess it.
+    match unquote(text) {
+        "" => return Err(ConfigError::key("the secret is empty")),
+        bare if bare == form.prefix || bare == "whsec_" => {
+            return Err(ConfigError::key("the secret is empty: there is nothing after its prefix"));
+        }
+        _ => {}
+    }
+    if text.contains("-----BEGIN") {
+        return Err(ConfigError::key("this is a PEM key, but the provider signs with a shared secret"));
+    }
+    match form.notation {
+        Notation::Text | Notation::Pem => Ok(Zeroizing::new(text.as_bytes().to_vec())),
+        Notation::Hex | Notation::Base64 => encoded(text, form),
+    }
+}
+
+/// A key in hex or base64 after an optional prefix. Quotes cannot be part of either, so they are dropped.
+pub(super) fn encoded(text: &str, form: &KeyForm) -> Result<KeyBytes, ConfigError> {
+    let text = unquote(text);
+    let encoding = if form.notation == Notation::Hex { Encoding::Hex } else { Encoding::Base64 };
+    let bytes = encoding.decode(text.strip_prefix(&form.prefix).unwrap_or(text).as_bytes());
+    bytes.filter(|bytes| !bytes.is_empty()).map(Zeroizing::new).ok_or_else(|| {
+        let prefix = if form.prefix.is_empty() { String::new() } else { format!("`{}` and ", form.prefix) };
+        ConfigError::key(format!("the key must be {prefix}{encoding}; it is empty, cut off or something else"))
+    })
+}
+
+/// The DER in a PEM block or in bare base64, and the block's label.
+pub(super) fn der(text: &str) -> Result<(Option<String>, KeyBytes), ConfigError> {
+    let (label, der) = block(text)?;
+    // Kubernetes secrets and CI variables often hold a whole PEM file in base64.
+    match str::from_utf8(&der) {
+        Ok(inner) if label.is_none() && inner.contains("-----BEGIN") => block(inner),
+        _ => Ok((label, der)),
+    }
+}
+
+fn block(text: &str) -> Result<(Option<String>, KeyBytes), ConfigError> {
+    let text = unescape(text);
+    let (label, content) = match text.split_once("-----BEGIN") {
+        None => (None, text.as_str()),
+        Some((_, rest)) if rest.contains("-----BEGIN") => {
+            return Err(ConfigError::key("the text holds several PEM blocks; give each key by itself"));
+        }
+        Some((_, rest)) => {
+            let parts =
+                rest.split_once("-----").and_then(|(label, rest)| Some((label, rest.split_once("-----END")?.0)));
+            let (label, content) = parts.ok_or_else(|| {
+                ConfigError::key(
+                    "the key is cut off: its END line is missing (a .env value needs quotes to span lines)",
+                )
+            })?;
+            (Some(label.trim().to_owned()), content)
+        }
+    };
+    let is_padding = |c: char| c.is_whitespace() || QUOTES.contains(&c) || matches!(c, '\u{feff}' | '\u{200b}' | ',');
+    let base64: Zeroizing<String> = Zeroizing::new(content.chars().filter(|&c| !is_padding(c)).collect());
+    if base64.is_empty() {
+        return Err(ConfigError::key("the key is empty"));
+    }
+    match Encoding::Base64.decode(base64.as_bytes()) {
+        Some(der) => Ok((label, Zeroizing::new(der))),
+        // An encrypted key has headers before its base64; the caller names it by its label.
+        None if label.as_ref().is_some_and(|label| label.contains("PRIVATE")) => Ok((label, KeyBytes::default())),
+        None => Err(ConfigError::key("the key is not PEM or base64: it is cut off, damaged or something else")),
+    }
+}
+
+fn unescape(text: &str) -> Zeroizing<String> {
+    let mut plain = Zeroizing::new(String::with_capacity(text.len()));
+    let mut rest = text;
+    while let Some(first) = rest.chars().next() {
+        // Each round of quoting doubles the backslashes.
+        if rest.starts_with("\\\\") {
+            rest = &rest[1..];
+            continue;
+        }
+        let starts_with = |escape: &str| match rest.get(..escape.len()) {
+            // After a backslash, only the hex digits may differ in case.
+            Some(start) if escape.len() > 2 => start.eq_ignore_ascii_case(escape),
+            start => start == Some(escape),
+        };
+        let (taken, replacement) = match ESCAPES.iter().find(|(escape, _)| starts_with(escape)) {
+            Some((escape, replacement)) => (escape.len(), *replacement),
+            None => (first.len_utf8(), &rest[..first.len_utf8()]),
+        };
+        plain.push_str(replacement);
+        rest = &rest[taken..];
+    }
+    plain
+}

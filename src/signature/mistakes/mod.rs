@@ -1,0 +1,57 @@
+//! Undoes each usual mistake in turn, and verifies again.
+
+mod body;
+mod key;
+mod settings;
+
+use jiff::Timestamp;
+
+use super::{Diagnosis, Hint, HintKind, Incoming, Verifier, VerifyErrorKind};
+
+/// A refused request, and the verifier that refused it.
+#[derive(Clone, Copy)]
+struct Case<'a> {
+    verifier: &'a Verifier,
+    request: Incoming<'a>,
+}
+
+impl Case<'_> {
+    fn holds_for_body(self, body: &[u8]) -> bool {
+        self.verifier.authenticate(Incoming { body, ..self.request }).is_ok()
+    }
+
+    fn holds_after(self, change: impl FnOnce(&mut Verifier)) -> bool {
+        let mut verifier = self.verifier.clone();
+        change(&mut verifier);
+        verifier.authenticate(self.request).is_ok()
+    }
+}
+
+impl Verifier {
+    pub(crate) fn diagnose(&self, request: Incoming<'_>, now: Timestamp) -> Diagnosis {
+        let Err(error) = self.verify(request, now) else { return Diagnosis::default() };
+        if error.kind() == VerifyErrorKind::OutOfTolerance {
+            let sentence = format!(
+                "The signature holds, but {error}: set this machine's clock, or raise the tolerance if the \
+                 delivery is a late retry."
+            );
+            return Diagnosis(vec![Hint::new(HintKind::Clock, sentence)]);
+        }
+        let case = Case { verifier: self, request };
+        let mut hints = vec![
+            // Reformatting also drops a final line ending, which is the better explanation.
+            body::line_ending(case).or_else(|| body::reformatted(case)),
+            body::compressed(case),
+            key::quoted(case).or_else(|| key::encoded(case)),
+            settings::encoding(case),
+            key::digest(case),
+            settings::url(case),
+            settings::header(case),
+        ];
+        // This one judges by looks alone, so it speaks only when nothing was shown to hold.
+        if hints.iter().all(Option::is_none) {
+            hints.push(key::other_kind(case));
+        }
+        Diagnosis(hints.into_iter().flatten().collect())
+    }
+}

@@ -1,0 +1,60 @@
+//! The scheme is nearly right.
+
+use super::Case;
+use crate::signature::url::PublicUrl;
+use crate::signature::{Encoding, Hint, HintKind};
+use crate::util::Escaped;
+
+pub(super) fn encoding(case: Case<'_>) -> Option<Hint> {
+    let expected = case.verifier.scheme.methods.first()?.encoding?;
+    let found = if expected == Encoding::Hex { Encoding::Base64 } else { Encoding::Hex };
+    let holds = case.holds_after(|verifier| {
+        verifier.scheme.methods.iter_mut().for_each(|method| method.encoding = Some(found));
+    });
+    let sentence = format!(
+        "The signature is in {found}, not {expected}: check that this is the right provider, or change the encoding."
+    );
+    holds.then(|| Hint::new(HintKind::SignatureEncoding, sentence))
+}
+
+pub(super) fn url(case: Case<'_>) -> Option<Hint> {
+    let url = case.verifier.scheme.url().filter(|_| case.verifier.scheme.signs_url())?;
+    let scheme = if url.scheme == "https" { "http" } else { "https" };
+    let (slash, path) = match url.path.strip_suffix('/') {
+        Some(path) => ("without its final slash", path.to_owned()),
+        None => ("with a final slash", format!("{}/", url.path)),
+    };
+    let mut others = vec![
+        (format!("with the scheme {scheme}"), PublicUrl { scheme: scheme.to_owned(), ..url.clone() }),
+        (slash.to_owned(), PublicUrl { path, ..url.clone() }),
+    ];
+    // `Host` is only a guess to try here, and never a reason to accept.
+    let host = case.request.headers.get(http::header::HOST);
+    let host_port = host.and_then(|host| http::uri::Authority::try_from(host.as_bytes()).ok()?.port_u16());
+    for port in [None, Some(443), Some(80), Some(8443), Some(8080), host_port] {
+        let change = port.map_or_else(|| "without its port".to_owned(), |port| format!("with the port {port}"));
+        others.push((change, PublicUrl { port, ..url.clone() }));
+    }
+    let holds = |other: &PublicUrl| case.holds_after(|verifier| verifier.scheme.url = Some(Ok(other.clone())));
+    let (change, _) = others.iter().find(|(_, other)| holds(other))?;
+    let sentence = format!("The URL was signed {change}: set the public URL exactly as the provider has it.");
+    Some(Hint::new(HintKind::Url, sentence))
+}
+
+pub(super) fn header(case: Case<'_>) -> Option<Hint> {
+    let (scheme, headers) = (&case.verifier.scheme, case.request.headers);
+    let expected = scheme.header()?;
+    if headers.keys().any(|name| scheme.is_signature_header(name)) {
+        return None;
+    }
+    let is_signature = |name: &&str| {
+        ["signature", "hmac", "hash", "encrypted"].iter().any(|word| name.contains(word)) && !name.contains("timestamp")
+    };
+    let found = headers.keys().map(|name| name.as_str()).find(is_signature)?;
+    let sentence = format!(
+        "The request has the header {} in place of {expected}, so it is another provider's: check which provider \
+         this route is set up for.",
+        Escaped(found)
+    );
+    Some(Hint::new(HintKind::OtherHeader, sentence))
+}

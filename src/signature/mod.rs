@@ -1,0 +1,38 @@
+//! Whether a request is authentic: schemes, keys, and why a signature does not match.
+//!
+//! A [`Scheme`] says where the signature is, what it covers and how the key is written. Everything here is
+//! synchronous and does no I/O.
+//!
+//! One request can force only a little work. A provider has at most 4 keys, a request at most 16 signatures, and a
+//! batch at most 20 items. An HMAC is computed once per key, however many signatures there are, and no more than 8
+//! public-key checks are made per signed message.
+
+mod backend;
+mod diagnosis;
+mod error;
+pub(crate) mod json;
+mod key;
+mod key_text;
+mod locator;
+mod message;
+mod mistakes;
+mod public_key;
+mod scheme;
+mod secret;
+#[cfg(feature = "testing")]
+mod sign;
+mod time;
+mod url;
+mod verifier;
+
+pub use diagnosis::{Diagnosis, Hint, HintKind};
+pub use error::{VerifyError, VerifyErrorKind};
+pub use key::{Key, KeyForm, KeyKind};
+pub use locator::Locator;
+pub(crate) use message::Incoming;
+pub use message::Part;
+pub use scheme::{Algorithm, Coverage, Encoding, Scheme};
+#[cfg(feature = "testing")]
+pub(crate) use sign::{SigningKey, set_field};
+pub use time::TimeFormat;
+pub(crate) use verifier::{Cost, Verified, Verifier};

@@ -1,0 +1,156 @@
+//! Reads and checks public keys, the same way for every back end.
+
+use std::borrow::Cow;
+use std::ops::RangeInclusive;
+
+use pkcs1::RsaPublicKeyRef;
+use sha2::{Digest, Sha256};
+use spki::der::asn1::{AnyRef, BitStringRef};
+use spki::der::{Decode, Encode};
+use spki::{AlgorithmIdentifierRef, ObjectIdentifier, SubjectPublicKeyInfoRef};
+
+use super::key::{Key, KeyForm, KeyInput, Notation};
+use super::{Algorithm, KeyKind, backend, key_text};
+use crate::ConfigError;
+
+static RSA: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.1");
+static EC: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
+static P256: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.3.1.7");
+static P384: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.132.0.34");
+static P521: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.132.0.35");
+static ED25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.112");
+
+const RSA_BITS: RangeInclusive<usize> = 2048..=8192;
+
+/// The y coordinates of Ed25519's points of small order, in every encoding. Anyone can sign for such a key, and one of
+/// them is the all-zero placeholder.
+const WEAK_ED25519: [&str; 7] = [
+    "0000000000000000000000000000000000000000000000000000000000000000",
+    "0100000000000000000000000000000000000000000000000000000000000000",
+    "26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc05",
+    "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac037a",
+    "ecffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+    "edffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+    "eeffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+];
+
+impl KeyKind {
+    pub(super) const ALL: [Self; 5] = [Self::Rsa, Self::P256, Self::P384, Self::P521, Self::Ed25519];
+
+    pub(super) fn algorithm(self) -> Algorithm {
+        match self {
+            Self::Rsa => Algorithm::RsaSha256,
+            Self::P256 | Self::P384 | Self::P521 => Algorithm::EcdsaSha256,
+            Self::Ed25519 => Algorithm::Ed25519,
+        }
+    }
+
+    pub(super) fn identified_by(identifier: &AlgorithmIdentifierRef<'_>) -> Result<Self, ConfigError> {
+        let oids = |identifier: &AlgorithmIdentifierRef<'_>| (identifier.oid, identifier.parameters_oid().ok());
+        Self::ALL
+            .into_iter()
+            .find(|kind| oids(&kind.identifier()) == oids(identifier))
+            .ok_or_else(|| ConfigError::key("the key is not RSA, P-256, P-384, P-521 or Ed25519"))
+    }
+
+    fn identifier(self) -> AlgorithmIdentifierRef<'static> {
+        let (oid, parameters) = match self {
+            Self::Rsa => (RSA, Some(AnyRef::NULL)),
+            Self::P256 => (EC, Some(AnyRef::from(&P256))),
+            Self::P384 => (EC, Some(AnyRef::from(&P384))),
+            Self::P521 => (EC, Some(AnyRef::from(&P521))),
+            Self::Ed25519 => (ED25519, None),
+        };
+        AlgorithmIdentifierRef { oid, parameters }
+    }
+
+    /// `key` (PKCS#1, a curve point, or Ed25519's 32 bytes) as a SubjectPublicKeyInfo in DER.
+    pub(super) fn spki(self, key: &[u8]) -> Option<Vec<u8>> {
+        let subject_public_key = BitStringRef::from_bytes(key).ok()?;
+        SubjectPublicKeyInfoRef { algorithm: self.identifier(), subject_public_key }.to_der().ok()
+    }
+}
+
+pub(super) struct PublicKey {
+    pub(super) kind: KeyKind,
+    /// The length of an RSA signature, or of one integer of a curve.
+    pub(super) size: usize,
+    /// SHA-256 of the SubjectPublicKeyInfo, as `openssl pkey -pubin -outform DER | sha256sum` gives it.
+    pub(super) fingerprint: String,
+    key: backend::PublicKey,
+}
+
+impl PublicKey {
+    pub(super) fn parse(key: &Key, form: &KeyForm) -> Result<Self, ConfigError> {
+        let text = match &key.0 {
+            KeyInput::Raw(der) => return Self::from_der(der),
+            KeyInput::Text(text) => text,
+        };
+        if matches!(form.notation, Notation::Hex | Notation::Base64) && !text.contains("-----BEGIN") {
+            return Self::new(KeyKind::Ed25519, &key_text::encoded(text, form)?);
+        }
+        let (label, der) = key_text::der(text)?;
+        match label.as_deref().unwrap_or_default() {
+            label if label.contains("PRIVATE") => Err(private_key()),
+            label if label.contains("CERTIFICATE") => {
+                Err(ConfigError::key("this is a certificate; get its key with `openssl x509 -pubkey -noout`"))
+            }
+            _ => Self::from_der(&der),
+        }
+    }
+
+    fn from_der(der: &[u8]) -> Result<Self, ConfigError> {
+        if let Ok(info) = SubjectPublicKeyInfoRef::from_der(der) {
+            return Self::new(KeyKind::identified_by(&info.algorithm)?, info.subject_public_key.raw_bytes());
+        }
+        if RsaPublicKeyRef::from_der(der).is_ok() {
+            return Self::new(KeyKind::Rsa, der);
+        }
+        // Every private key format is a sequence that opens with a one-byte version number.
+        match AnyRef::from_der(der) {
+            Ok(sequence) if sequence.value().starts_with(&[0x02, 0x01]) => Err(private_key()),
+            _ => Err(ConfigError::key("the key is cut off or damaged, or is not a public key")),
+        }
+    }
+
+    fn new(kind: KeyKind, key: &[u8]) -> Result<Self, ConfigError> {
+        let invalid = || ConfigError::key(format!("the {kind} key is cut off or damaged"));
+        let size = match kind {
+            KeyKind::Rsa => check_rsa(&RsaPublicKeyRef::from_der(key).map_err(|_| invalid())?)?,
+            KeyKind::Ed25519 => check_ed25519(key.try_into().map_err(|_| invalid())?)?,
+            KeyKind::P256 => 32,
+            KeyKind::P384 => 48,
+            KeyKind::P521 => 66,
+        };
+        backend::require()?;
+        let fingerprint = const_hex::encode(Sha256::digest(kind.spki(key).ok_or_else(invalid)?));
+        Ok(Self { kind, size, fingerprint, key: backend::PublicKey::new(kind, key).ok_or_else(invalid)? })
+    }
+
+    pub(super) fn signed(&self, message: &[Cow<'_, [u8]>], signature: &[u8]) -> bool {
+        self.key.verify(message, signature)
+    }
+}
+
+/// aws-lc-rs would accept a small key here and then fail every signature.
+fn check_rsa(key: &RsaPublicKeyRef<'_>) -> Result<usize, ConfigError> {
+    let modulus = key.modulus.as_bytes();
+    let bits = modulus.len() * 8 - modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
+    if !RSA_BITS.contains(&bits) {
+        let (least, most) = RSA_BITS.into_inner();
+        return Err(ConfigError::key(format!("the RSA key has {bits} bits, and must have {least} to {most}")));
+    }
+    Ok(modulus.len())
+}
+
+fn check_ed25519(mut point: [u8; 32]) -> Result<usize, ConfigError> {
+    point[31] &= 0x7f;
+    if WEAK_ED25519.contains(&const_hex::encode(point).as_str()) {
+        return Err(ConfigError::key("the Ed25519 key is a placeholder or a weak key, for which anyone can sign"));
+    }
+    Ok(point.len())
+}
+
+fn private_key() -> ConfigError {
+    ConfigError::key("this is a private key; give the provider's public key")
+}

@@ -1,0 +1,66 @@
+use std::time::Duration;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{Locator, VerifyError, VerifyErrorKind};
+
+/// How a signed time is written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum TimeFormat {
+    /// Unix time in seconds, digits only.
+    UnixSeconds,
+    /// Unix time in milliseconds, digits only.
+    UnixMilliseconds,
+    /// Either of those, told apart by size, for a provider that does not say which.
+    UnixAnyUnit,
+    /// RFC 3339, such as `2026-03-02T09:15:04Z`.
+    Rfc3339,
+}
+
+impl TimeFormat {
+    /// As seconds this is the year 5138, and as milliseconds 1973.
+    const LEAST_MILLISECONDS: i64 = 100_000_000_000;
+
+    pub(crate) fn parse(self, text: &[u8]) -> Option<Timestamp> {
+        let text = str::from_utf8(text).ok()?;
+        // Digits only, because some schemes put the body straight after the time.
+        let number = || text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse::<i64>().ok()).flatten();
+        match self {
+            Self::Rfc3339 => text.parse().ok(),
+            Self::UnixSeconds => Timestamp::from_second(number()?).ok(),
+            Self::UnixMilliseconds => Timestamp::from_millisecond(number()?).ok(),
+            Self::UnixAnyUnit => Self::from_any_unit(number()?),
+        }
+    }
+
+    pub(crate) fn from_any_unit(number: i64) -> Option<Timestamp> {
+        if number < Self::LEAST_MILLISECONDS {
+            Timestamp::from_second(number)
+        } else {
+            Timestamp::from_millisecond(number)
+        }
+        .ok()
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct SignedTime {
+    pub(super) locator: Locator,
+    pub(super) format: TimeFormat,
+    pub(super) tolerance: Duration,
+}
+
+impl SignedTime {
+    /// Compares whole seconds, since most senders sign no finer.
+    pub(super) fn check(&self, signed_at: Timestamp, now: Timestamp) -> Result<(), VerifyError> {
+        let age = SignedDuration::from_secs(now.as_second() - signed_at.as_second());
+        if age.unsigned_abs() <= self.tolerance {
+            return Ok(());
+        }
+        let direction = if age.is_negative() { "in the future" } else { "in the past" };
+        let (off, allowed) = (age.as_secs().unsigned_abs(), self.tolerance.as_secs());
+        let message = format!("the signed time is {off} s {direction}, and {allowed} s are allowed");
+        Err(VerifyError::new(VerifyErrorKind::OutOfTolerance, message))
+    }
+}

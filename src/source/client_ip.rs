@@ -1,0 +1,182 @@
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Request};
+use tower::{Layer, Service};
+
+use super::{Proxy, peer};
+use crate::util::Escaped;
+
+/// The client's address, as a request extension. [`ClientIpLayer`] inserts it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct ClientIp(IpAddr);
+
+impl ClientIp {
+    /// The address. IPv4 is never in its IPv6-mapped form.
+    pub fn ip(self) -> IpAddr {
+        self.0
+    }
+}
+
+impl fmt::Display for ClientIp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Works out the client's address and inserts it as [`ClientIp`], so that a rate limiter can key on it.
+///
+/// It refuses nothing: where the address cannot be told, the extension is absent. A
+/// [`WebhookLayer`](crate::WebhookLayer) further in uses the same answer, unless it has a proxy or a peer closure of
+/// its own.
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct ClientIpLayer(Arc<Resolver>);
+
+impl ClientIpLayer {
+    /// Takes the socket's peer for the client.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Believes `proxy` about who the client is.
+    pub fn behind(mut self, proxy: Proxy) -> Self {
+        Arc::make_mut(&mut self.0).proxy = Some(proxy);
+        self
+    }
+
+    /// Finds the peer's address with `find`, for a server that keeps it somewhere of its own.
+    pub fn peer_from(mut self, find: impl Fn(&Parts) -> Option<IpAddr> + Send + Sync + 'static) -> Self {
+        Arc::make_mut(&mut self.0).find_peer = Some(Arc::new(find));
+        self
+    }
+}
+
+impl<S> Layer<S> for ClientIpLayer {
+    type Service = ClientIpService<S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        ClientIpService { inner, resolver: self.0.clone() }
+    }
+}
+
+/// The service that [`ClientIpLayer`] makes.
+#[derive(Debug, Clone)]
+pub struct ClientIpService<S> {
+    inner: S,
+    resolver: Arc<Resolver>,
+}
+
+impl<S: Service<Request<B>>, B> Service<Request<B>> for ClientIpService<S> {
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = S::Future;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut head, body) = request.into_parts();
+        let source = self.resolver.resolve(&head);
+        head.extensions.remove::<ClientIp>();
+        match source.client {
+            Ok(address) => _ = head.extensions.insert(ClientIp(address)),
+            Err(error) => tracing::debug!("no client address: {error}"),
+        }
+        head.extensions.insert(source);
+        self.inner.call(Request::from_parts(head, body))
+    }
+}
+
+type FindPeer = dyn Fn(&Parts) -> Option<IpAddr> + Send + Sync;
+
+#[derive(Clone, Default)]
+pub(crate) struct Resolver {
+    pub(crate) proxy: Option<Proxy>,
+    pub(crate) find_peer: Option<Arc<FindPeer>>,
+}
+
+impl Resolver {
+    pub(crate) fn resolve(&self, head: &Parts) -> Source {
+        let peer = match (&self.find_peer, &self.proxy) {
+            (Some(find), _) => find(head),
+            (None, None) if let Some(outer) = head.extensions.get::<Source>() => return outer.clone(),
+            (None, _) => peer::from_extensions(&head.extensions),
+        };
+        let peer = peer.map(|peer| peer.to_canonical());
+        let client = peer.ok_or(SourceError::NoPeer).and_then(|peer| match &self.proxy {
+            Some(proxy) => proxy.client(peer, &head.headers),
+            None => Ok(peer),
+        });
+        Source { peer, client, header: self.proxy.as_ref().map(|proxy| proxy.header_name().clone()) }
+    }
+}
+
+impl fmt::Debug for Resolver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Resolver").field("proxy", &self.proxy).finish_non_exhaustive()
+    }
+}
+
+/// Where one request came from.
+#[derive(Debug, Clone)]
+pub(crate) struct Source {
+    pub(crate) peer: Option<IpAddr>,
+    pub(crate) client: Result<IpAddr, SourceError>,
+    /// The configured proxy's header.
+    header: Option<HeaderName>,
+}
+
+impl Source {
+    const USUAL_HEADERS: [&str; 5] = ["x-forwarded-for", "forwarded", "cf-connecting-ip", "fly-client-ip", "x-real-ip"];
+
+    /// The forwarding header for the log: the configured one, or else any usual one that is present.
+    pub(crate) fn chain(&self, headers: &HeaderMap) -> Option<String> {
+        const SHOWN: usize = 160;
+        let configured = self.header.as_ref().map(HeaderName::as_str);
+        let name = configured.into_iter().chain(Self::USUAL_HEADERS).find(|name| headers.contains_key(*name))?;
+        let lines: Vec<_> = headers.get_all(name).iter().map(|line| line.as_bytes()).collect();
+        let chain = lines.join(&b", "[..]);
+        // The right end is the part that the proxies wrote.
+        let (cut, tail) = chain.split_at(chain.len().saturating_sub(SHOWN));
+        let ellipsis = if cut.is_empty() { "" } else { "…" };
+        Some(format!("{name}: {ellipsis}{}", Escaped(&String::from_utf8_lossy(tail))))
+    }
+
+    /// A forwarding header that went unheeded although it names an address that is `wanted`.
+    pub(crate) fn unheeded_header(&self, headers: &HeaderMap, wanted: impl Fn(IpAddr) -> bool) -> Option<&'static str> {
+        Self::USUAL_HEADERS.into_iter().find(|name| {
+            headers.get_all(*name).iter().map(|line| line.as_bytes()).any(|line| {
+                let entries = super::forwarded::x_forwarded_for(line).take(16);
+                entries.chain(super::forwarded::forwarded(line).take(16)).flatten().any(&wanted)
+            })
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum SourceError {
+    NoPeer,
+    NoClient,
+    Malformed,
+    Repeated,
+}
+
+impl fmt::Display for SourceError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoPeer => {
+                "the peer's address is unknown: on axum 0.8 serve with \
+                 `into_make_service_with_connect_info::<SocketAddr>()`, on tonic switch on the `tonic` feature, \
+                 elsewhere insert `PeerAddr` or call `peer_from`"
+            }
+            Self::NoClient => "the proxy's header is missing or names no client",
+            Self::Malformed => "the proxy's header holds something that is not an address",
+            Self::Repeated => "the proxy's header is repeated",
+        })
+    }
+}

@@ -1,0 +1,22 @@
+//! Who sent a request: the socket's peer, and the proxies in between.
+//!
+//! The peer's address is looked for in this order:
+//!
+//! 1. the closure given to `peer_from`, if there is one, and then nowhere else;
+//! 2. the [`PeerAddr`] extension;
+//! 3. axum's `ConnectInfo<SocketAddr>` or `MockConnectInfo<SocketAddr>` (feature `axum`);
+//! 4. tonic's `TcpConnectInfo` (feature `tonic`).
+//!
+//! No header is believed until a [`Proxy`] is configured.
+
+mod client_ip;
+mod forwarded;
+mod peer;
+mod proxy;
+mod ranges;
+
+pub use client_ip::{ClientIp, ClientIpLayer, ClientIpService};
+pub(crate) use client_ip::{Resolver, Source, SourceError};
+pub use peer::PeerAddr;
+pub use proxy::Proxy;
+pub(crate) use ranges::Ranges;

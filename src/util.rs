@@ -1,0 +1,73 @@
+//! Small pieces that know nothing of webhooks.
+
+use std::fmt::{self, Write};
+use std::future::Future;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// Shows a sender's text in a log or an error: escaped, and cut short.
+pub(crate) struct Escaped<'a>(pub(crate) &'a str);
+
+impl Escaped<'_> {
+    const MAX_CHARS: usize = 200;
+}
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut chars = self.0.chars();
+        for c in chars.by_ref().take(Self::MAX_CHARS) {
+            write!(f, "{}", c.escape_debug())?;
+        }
+        if chars.next().is_some() { f.write_char('…') } else { Ok(()) }
+    }
+}
+
+/// Lets something happen at most once per period, without a lock.
+#[derive(Debug)]
+pub(crate) struct Throttle {
+    start: Instant,
+    period: Duration,
+    next_millis: AtomicU64,
+}
+
+impl Throttle {
+    pub(crate) fn new(period: Duration) -> Self {
+        Self { start: Instant::now(), period, next_millis: AtomicU64::new(0) }
+    }
+
+    pub(crate) fn admit(&self) -> bool {
+        let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
+        let now = self.start.elapsed();
+        let open = |next| (millis(now) >= next).then(|| millis(now + self.period));
+        self.next_millis.fetch_update(Ordering::Relaxed, Ordering::Relaxed, open).is_ok()
+    }
+}
+
+/// Declares an enum whose variants each have a fixed word for logs, metrics and scripts.
+macro_rules! labelled_enum {
+    ($(#[$meta:meta])* pub enum $name:ident { $($(#[$doc:meta])* $variant:ident = $label:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum $name { $($(#[$doc])* $variant,)+ }
+
+        impl $name {
+            /// A fixed word for this value, for logs, metrics and scripts.
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $label,)+ }
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(self.as_str())
+            }
+        }
+    };
+}
+pub(crate) use labelled_enum;
