@@ -80,8 +80,7 @@ impl Payload {
 
     /// The time at a JSON pointer: RFC 3339, or Unix time in seconds or milliseconds.
     pub fn time(&self, pointer: &str) -> Option<Timestamp> {
-        let text = self.text(pointer)?;
-        crate::signature::TimeFormat::UnixAnyUnit.parse(text.as_bytes()).or_else(|| text.parse().ok())
+        crate::signature::TimeFormat::read_any(&self.text(pointer)?)
     }
 
     fn format(&self) -> Format {

@@ -54,7 +54,7 @@ pub(crate) struct Settings {
     kept_headers: Vec<HeaderName>,
     success: Success,
     patience: Option<Duration>,
-    clock: Arc<dyn Fn() -> Timestamp + Send + Sync>,
+    pub(crate) clock: Arc<dyn Fn() -> Timestamp + Send + Sync>,
 }
 
 /// Which statuses a provider takes for "delivered".

@@ -22,7 +22,7 @@ impl TimeFormat {
     /// As seconds this is the year 5138, and as milliseconds 1973.
     const LEAST_MILLISECONDS: i64 = 100_000_000_000;
 
-    pub(crate) fn parse(self, text: &[u8]) -> Option<Timestamp> {
+    pub(super) fn parse(self, text: &[u8]) -> Option<Timestamp> {
         let text = str::from_utf8(text).ok()?;
         // Digits only, because some schemes put the body straight after the time.
         let number = || text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse::<i64>().ok()).flatten();
@@ -30,17 +30,14 @@ impl TimeFormat {
             Self::Rfc3339 => text.parse().ok(),
             Self::UnixSeconds => Timestamp::from_second(number()?).ok(),
             Self::UnixMilliseconds => Timestamp::from_millisecond(number()?).ok(),
-            Self::UnixAnyUnit => Self::from_any_unit(number()?),
+            Self::UnixAnyUnit if number()? < Self::LEAST_MILLISECONDS => Timestamp::from_second(number()?).ok(),
+            Self::UnixAnyUnit => Timestamp::from_millisecond(number()?).ok(),
         }
     }
 
-    pub(crate) fn from_any_unit(number: i64) -> Option<Timestamp> {
-        if number < Self::LEAST_MILLISECONDS {
-            Timestamp::from_second(number)
-        } else {
-            Timestamp::from_millisecond(number)
-        }
-        .ok()
+    /// A time in a payload, in any of the formats.
+    pub(crate) fn read_any(text: &str) -> Option<Timestamp> {
+        [Self::UnixAnyUnit, Self::Rfc3339].into_iter().find_map(|format| format.parse(text.as_bytes()))
     }
 }
 

@@ -1,4 +1,91 @@
-//! The preset.
+//! Afriex: a public-key signature over the body, from one address per environment.
+//!
+//! Afriex documents RSA and issues EC keys, so both work and the key decides. Its sandbox key is P-384, which the
+//! `aws-lc-rs` feature checks several times faster.
+//!
+//! Payloads name no business, and the key may be shared by all of Afriex's customers: match each event against a
+//! payout and an amount that you recorded. Deliveries can be concurrent and out of order.
+//!
+//! An `.UPDATED` event with no time in it (payment methods, some customers) has no key and is handled on every
+//! delivery, because a change from A to B and back sends the same bytes twice.
 
 #[cfg(feature = "api")]
 pub mod api;
+mod event;
+mod records;
+mod samples;
+
+use std::time::Duration;
+
+pub use event::Event;
+pub use records::*;
+
+use super::Preset;
+use crate::delivery::{Environment, Identity, Payload};
+use crate::signature::{Algorithm, Encoding, Key, KeyKind, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`production`], as a value.
+pub const PRODUCTION: Preset =
+    Preset::new("afriex", scheme, |setup| production(setup.need_key()?), samples::ALL).with_usual_key(KeyKind::P384);
+
+/// [`sandbox`], as a value.
+pub const SANDBOX: Preset = Preset::new("afriex-sandbox", scheme, |setup| sandbox(setup.need_key()?), samples::ALL)
+    .with_usual_key(KeyKind::P384);
+
+const PRODUCTION_ADDRESS: &str = "34.197.33.100";
+const SANDBOX_ADDRESS: &str = "34.234.189.210";
+
+/// Afriex in production, with its public key from the dashboard. Only 34.197.33.100 is allowed.
+pub fn production(public_key: impl Into<Key>) -> Result<Provider, ConfigError> {
+    provider(public_key)?.allow([PRODUCTION_ADDRESS])?.other_environment(Environment::Sandbox, [SANDBOX_ADDRESS])
+}
+
+/// Afriex's sandbox, with its public key from the dashboard. Only 34.234.189.210 is allowed.
+pub fn sandbox(public_key: impl Into<Key>) -> Result<Provider, ConfigError> {
+    let provider = provider(public_key)?.environment(Environment::Sandbox);
+    provider.allow([SANDBOX_ADDRESS])?.other_environment(Environment::Production, [PRODUCTION_ADDRESS])
+}
+
+fn provider(public_key: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new("afriex", scheme(), public_key)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(5))
+        .retry_span(Duration::from_hours(33)))
+}
+
+fn scheme() -> Scheme {
+    let header = Locator::header("x-webhook-signature");
+    Scheme::new(Algorithm::RsaSha256, Encoding::Base64, header.clone()).or(
+        Algorithm::EcdsaSha256,
+        Encoding::Base64,
+        header,
+    )
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let data = |field: &str| payload.text(&format!("/data/{field}"));
+    let (event, updated_at) = (payload.text("/event"), data("updatedAt"));
+    let identity = Identity::new().with_event(event.clone()).with_time(payload.time("/data/updatedAt"));
+    let (resource, change) = event.as_deref().and_then(|name| name.split_once('.')).unwrap_or_default();
+    let identity = match resource {
+        "TRANSACTION" => {
+            return identity
+                .with_subject("transaction", data("transactionId"))
+                .with_finality(Status::finality(data("status").as_deref()))
+                .with_key([event.clone(), data("transactionId"), data("status"), updated_at]);
+        }
+        "CUSTOMER" => identity.with_subject("customer", data("customerId")).with_key([
+            event.clone(),
+            data("customerId"),
+            updated_at.clone(),
+        ]),
+        "PAYMENT_METHOD" => identity.with_subject("payment_method", data("paymentMethodId")),
+        "CHECKOUT_SESSION" => identity
+            .with_subject("checkout_session", data("sessionId"))
+            .with_time(payload.time("/data/paidAt").or_else(|| payload.time("/data/createdAt"))),
+        "POOL_DEPOSIT_REQUEST" => identity.with_subject("pool_deposit_request", data("transactionId")),
+        _ => identity,
+    };
+    if change == "UPDATED" && updated_at.is_none() { identity.without_key() } else { identity }
+}

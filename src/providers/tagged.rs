@@ -1,0 +1,107 @@
+//! Reads an object whose type is named by one of its own fields.
+//!
+//! serde's tagged enums buffer the whole object, which rounds numbers and loses the path of an error.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::Deserialize;
+use serde::de::value::{MapAccessDeserializer, MapDeserializer};
+use serde::de::{Deserializer, Error, MapAccess, Visitor};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+/// An event that this version does not know.
+#[derive(Debug, Clone, PartialEq)]
+pub struct UnknownEvent {
+    name: String,
+    fields: Map<String, Value>,
+}
+
+impl UnknownEvent {
+    /// The event's name, as it was sent. Empty if it had none.
+    pub fn as_str(&self) -> &str {
+        &self.name
+    }
+
+    /// The body's other fields.
+    pub fn fields(&self) -> &Map<String, Value> {
+        &self.fields
+    }
+
+    pub(super) fn read<'de, D: Deserializer<'de>>(name: String, rest: D) -> Result<Self, D::Error> {
+        Ok(Self { name, fields: Map::deserialize(rest)? })
+    }
+}
+
+pub(super) trait Tagged: Sized {
+    /// The fields that can hold the name.
+    const TAGS: &[&str];
+
+    /// `rest` is the object without its tag.
+    fn read<'de, D: Deserializer<'de>>(name: String, rest: D) -> Result<Self, D::Error>;
+
+    fn read_untagged<'de, D: Deserializer<'de>>(_: D) -> Result<Self, D::Error> {
+        Err(D::Error::missing_field(Self::TAGS.first().unwrap_or(&"")))
+    }
+}
+
+/// Implements `Deserialize` for a [`Tagged`] type.
+macro_rules! deserialize_tagged {
+    ($name:ty) => {
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                crate::providers::tagged::deserialize(deserializer)
+            }
+        }
+    };
+}
+pub(super) use deserialize_tagged;
+
+pub(super) fn deserialize<'de, T: Tagged, D: Deserializer<'de>>(deserializer: D) -> Result<T, D::Error> {
+    deserializer.deserialize_map(TaggedVisitor(PhantomData))
+}
+
+/// The `data` field of an envelope.
+pub(super) fn data<'de, T: Deserialize<'de>, D: Deserializer<'de>>(rest: D) -> Result<T, D::Error> {
+    #[derive(Deserialize)]
+    struct Envelope<T> {
+        data: T,
+    }
+    Envelope::deserialize(rest).map(|envelope| envelope.data)
+}
+
+struct TaggedVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Tagged> Visitor<'de> for TaggedVisitor<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an event object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<T, A::Error> {
+        let mut entries: Vec<(String, Box<RawValue>)> = Vec::new();
+        while let Some(key) = map.next_key::<String>()? {
+            // Providers send the name first, and then one pass is enough.
+            if entries.is_empty() && T::TAGS.first() == Some(&key.as_str()) {
+                return T::read(map.next_value()?, MapAccessDeserializer::new(map));
+            }
+            entries.push((key, map.next_value()?));
+        }
+        let at = |path: &dyn fmt::Display, error: serde_json::Error| A::Error::custom(format!("at `{path}`: {error}"));
+        let tag = T::TAGS.iter().find_map(|tag| entries.iter().position(|(key, _)| key == tag));
+        let name = tag.map(|index| entries.remove(index));
+        let name =
+            name.map(|(tag, name)| serde_json::from_str(name.get()).map_err(|error| at(&tag, error))).transpose()?;
+
+        let rest = MapDeserializer::new(entries.iter().map(|(key, value)| (key.as_str(), &**value)));
+        let mut track = serde_path_to_error::Track::new();
+        let rest = serde_path_to_error::Deserializer::new(rest, &mut track);
+        let event = match name {
+            Some(name) => T::read(name, rest),
+            None => T::read_untagged(rest),
+        };
+        event.map_err(|error| at(&track.path(), error))
+    }
+}

@@ -1,0 +1,48 @@
+//! Transfaar, which also trades as Sznd: HMAC-SHA256 of the body. It retries after anything but a 200.
+//!
+//! There is no event id. A transaction in a final status is one event however often and in whichever shape it is
+//! reported; any other status change is told apart by its time.
+
+mod event;
+mod samples;
+
+use http::StatusCode;
+
+pub use event::*;
+
+use super::Preset;
+use crate::delivery::{Finality, Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("transfaar", scheme, |setup| provider(setup.need_key()?), samples::ALL);
+
+/// Transfaar, with the secret of your API key. It publishes no addresses.
+pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).success(Success::Only(StatusCode::OK)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-transfaar-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let (event, status) = (payload.text("/event_type"), payload.text("/status"));
+    let identity = Identity::new().with_event(event.clone()).with_time(payload.time("/timestamp"));
+    let (kind, id, finality) = match event.as_deref().unwrap_or_default() {
+        "virtual_bank_account" => ("wallet", payload.text("/wallet_id"), Finality::Unknown),
+        "kyc_completed" => ("customer", payload.text("/customer_id"), Finality::Unknown),
+        name if event::names_transaction(name) => {
+            ("transaction", payload.text("/transaction_id"), Status::finality(status.as_deref()))
+        }
+        _ => return identity,
+    };
+    let identity = identity.with_subject(kind, id.clone()).with_finality(finality);
+    if finality == Finality::Final {
+        identity.with_key([id, status.map(|status| status.to_ascii_uppercase().into())])
+    } else {
+        identity.with_key([event, id, status, payload.text("/timestamp")])
+    }
+}

@@ -1,0 +1,122 @@
+use std::fmt;
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use http::Request;
+use http::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
+use jiff::Timestamp;
+use serde_json::Value;
+use tower::BoxError;
+
+use super::Sender;
+use crate::signature::{json, set_field};
+use crate::{Body, PeerAddr};
+
+/// A delivery that is not yet signed. A mistake in any step is reported by the last.
+#[derive(Clone)]
+#[must_use]
+pub struct Draft {
+    sender: Sender,
+    body: Vec<u8>,
+    headers: HeaderMap,
+    peer: Option<IpAddr>,
+    time: Option<Timestamp>,
+    error: Option<DraftError>,
+}
+
+impl Draft {
+    pub(super) fn new(sender: Sender, body: Vec<u8>) -> Self {
+        Self { sender, body, headers: HeaderMap::new(), peer: None, time: None, error: None }
+    }
+
+    pub(super) fn fail(mut self, error: impl fmt::Display) -> Self {
+        self.error.get_or_insert_with(|| DraftError(error.to_string()));
+        self
+    }
+
+    /// Sets the field at a JSON pointer such as `/data/status`. In a form, the pointer is `/name`.
+    pub fn set(self, pointer: &str, value: impl Into<Value>) -> Self {
+        let changed = if self.is_form() {
+            Ok(set_form_field(&self.body, pointer.trim_start_matches('/'), &value.into()))
+        } else {
+            set_field(&self.body, pointer, value.into())
+        };
+        match changed {
+            Ok(body) => Self { body, ..self },
+            Err(error) => self.fail(error),
+        }
+    }
+
+    /// Sets a header.
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) else {
+            return self.fail(format!("the header {name:?} or its value is not valid"));
+        };
+        self.headers.insert(name, value);
+        self
+    }
+
+    /// Sets the address that it comes from. The default is one that the provider allows.
+    pub fn peer(self, address: impl Into<IpAddr>) -> Self {
+        Self { peer: Some(address.into()), ..self }
+    }
+
+    /// Sets the time that is signed. The default is now, by the provider's clock.
+    pub fn signed_at(self, time: Timestamp) -> Self {
+        Self { time: Some(time), ..self }
+    }
+
+    /// Signs it as a POST to `uri`, ready for `oneshot`.
+    pub fn request(self, uri: &str) -> Result<Request<Body>, DraftError> {
+        Ok(self.sign(uri)?.map(Body::from))
+    }
+
+    /// As [`request`](Self::request), with the body as bytes: for tampering, or for a real client.
+    pub fn sign(self, uri: &str) -> Result<Request<Bytes>, DraftError> {
+        self.error.clone().map_or(Ok(()), Err)?;
+        self.try_sign(uri).map_err(|error| DraftError(error.to_string()))
+    }
+
+    fn try_sign(mut self, uri: &str) -> Result<Request<Bytes>, BoxError> {
+        let content_type = if self.is_form() { "application/x-www-form-urlencoded" } else { "application/json" };
+        let (mut head, ()) = Request::post(uri).body(())?.into_parts();
+        head.headers = self.headers;
+        head.headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(content_type));
+        let provider = &self.sender.provider;
+        let allowed = || provider.0.allowlist.as_ref()?.iter().next().map(|range| range.addr());
+        head.extensions.insert(PeerAddr(self.peer.or_else(allowed).unwrap_or([192, 0, 2, 1].into())));
+        if let Some(key) = &self.sender.key {
+            let now = self.time.unwrap_or_else(|| (provider.0.clock)());
+            key.0.sign(provider.scheme(), &mut head, &mut self.body, now)?;
+        }
+        Ok(Request::from_parts(head, self.body.into()))
+    }
+
+    fn is_form(&self) -> bool {
+        !json::looks_like_json(&self.body) && self.body.contains(&b'=')
+    }
+}
+
+fn set_form_field(form: &[u8], name: &str, value: &Value) -> Vec<u8> {
+    let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    let others = form_urlencoded::parse(form).filter(|(other, _)| other != name);
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(others).append_pair(name, &text).finish().into_bytes()
+}
+
+impl fmt::Debug for Draft {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Draft").field("sender", &self.sender).field("error", &self.error).finish_non_exhaustive()
+    }
+}
+
+/// Why a [`Draft`] could not be signed.
+#[derive(Debug, Clone)]
+pub struct DraftError(String);
+
+impl fmt::Display for DraftError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for DraftError {}

@@ -1,0 +1,72 @@
+use http::Request;
+
+use super::{Draft, DraftError, SigningKey};
+use crate::providers::{Preset, Sample, Setup};
+use crate::util::Escaped;
+use crate::{Body, ConfigError, Provider};
+
+/// Signs requests as one provider would.
+#[derive(Debug, Clone)]
+pub struct Sender {
+    pub(super) provider: Provider,
+    pub(super) key: Option<SigningKey>,
+    samples: &'static [Sample],
+}
+
+impl Sender {
+    /// The public URL of a sender made by [`new`](Self::new), for the providers that sign one.
+    pub const PUBLIC_URL: &str = "https://hooks.example.com/webhook";
+
+    /// A preset's sender, with a new throw-away key.
+    pub fn new(preset: Preset) -> Result<Self, ConfigError> {
+        let generate = |scheme| match preset.usual_key() {
+            Some(kind) => SigningKey::generate_kind(&scheme, kind),
+            None => SigningKey::generate(&scheme),
+        };
+        Self::with_key(preset, preset.scheme().map(generate).transpose()?, Self::PUBLIC_URL)
+    }
+
+    /// A preset's sender, with a key and a public URL of your choosing. A preset that signs nothing takes no key.
+    pub fn with_key(preset: Preset, key: Option<SigningKey>, public_url: &str) -> Result<Self, ConfigError> {
+        let setup = key.iter().fold(Setup::new().public_url(public_url), |setup, key| setup.key(key.verifying_key()));
+        Ok(Self { provider: preset.provider(&setup)?, key, samples: preset.samples() })
+    }
+
+    /// The sender of a provider of your own. It has no samples, so start from [`body`](Self::body).
+    pub fn custom(provider: Provider, key: Option<SigningKey>) -> Self {
+        Self { provider, key, samples: &[] }
+    }
+
+    /// The provider that accepts this sender's requests.
+    pub fn provider(&self) -> Provider {
+        self.provider.clone()
+    }
+
+    /// The key. Give its [`verifying_key`](SigningKey::verifying_key) to an application that makes its own provider.
+    pub fn key(&self) -> Option<&SigningKey> {
+        self.key.as_ref()
+    }
+
+    /// The sample `event`, signed and from an allowed address, ready for `oneshot`.
+    pub fn request(&self, event: &str, uri: &str) -> Result<Request<Body>, DraftError> {
+        self.event(event).request(uri)
+    }
+
+    /// Starts from the sample named `event`. If there is none, signing gives an error that lists those there are.
+    pub fn event(&self, event: &str) -> Draft {
+        let Some(sample) = self.samples.iter().find(|sample| sample.name() == event) else {
+            let known: Vec<_> = self.samples.iter().map(Sample::name).collect();
+            return self.body("").fail(format!(
+                "there is no sample \"{}\"; there are: {}",
+                Escaped(event),
+                known.join(", ")
+            ));
+        };
+        sample.headers().iter().fold(self.body(sample.body()), |draft, (name, value)| draft.header(name, value))
+    }
+
+    /// Starts from these bytes.
+    pub fn body(&self, body: impl Into<Vec<u8>>) -> Draft {
+        Draft::new(self.clone(), body.into())
+    }
+}
