@@ -1,0 +1,142 @@
+use sqlx::{
+    AssertSqlSafe, Connection, PgConnection, PgPool, Postgres,
+    pool::PoolConnection,
+    postgres::{PgConnectOptions, PgPoolOptions},
+};
+
+use super::{Conn, Database, Db, Dialect, Driver, PATIENCE, Row, Sql, Tx, Value, sql::Argument};
+use crate::inbox::{Error, ErrorKind};
+
+pub(super) const DIALECT: Dialect = Dialect::Postgres;
+
+/// Every setting ends with the transaction, so the pool may be the application's.
+///
+/// A queue goes from empty to huge between two runs of `ANALYZE`, and a plan that suited the empty one would
+/// then read the whole table for each job. So the planner is left only the indexes, and plans afresh.
+const BEGIN: &str = "
+    BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET LOCAL lock_timeout = '1500ms';
+    SET LOCAL idle_in_transaction_session_timeout = '15s';
+    SET LOCAL enable_seqscan = off;
+    SET LOCAL enable_bitmapscan = off;
+    SET LOCAL enable_hashjoin = off;
+    SET LOCAL enable_mergejoin = off;
+    SET LOCAL enable_sort = off;
+    SET LOCAL jit = off;
+    SET LOCAL plan_cache_mode = force_custom_plan;
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
+
+pub(in crate::inbox) type Pool = PgPool;
+
+/// A connection that is closed, rather than reused, unless its work was seen to end.
+///
+/// sqlx pings a returned connection with no time limit, so those to a vanished server would fill the pool.
+/// Closing also rolls back.
+pub(in crate::inbox) struct Checkout {
+    conn: PoolConnection<Postgres>,
+    reusable: bool,
+}
+
+impl Checkout {
+    async fn acquire(pool: &Pool) -> sqlx::Result<Self> {
+        Ok(Self { conn: pool.acquire().await?, reusable: false })
+    }
+}
+
+impl Drop for Checkout {
+    fn drop(&mut self) {
+        if !self.reusable {
+            self.conn.close_on_drop();
+        }
+    }
+}
+
+impl Database for Postgres {}
+
+impl Driver for Postgres {
+    fn pool(pool: PgPool) -> Db {
+        Db::Postgres(pool)
+    }
+
+    fn connection(connection: &mut PgConnection) -> Conn<'_> {
+        Conn::Postgres(connection)
+    }
+}
+
+pub(super) async fn connect(url: &str) -> Result<Db, Error> {
+    // The parser's message can quote a piece of the URL, which may be the password.
+    let options: PgConnectOptions = url.parse().map_err(|_| Error::config("the PostgreSQL URL is not valid"))?;
+    // A pool would retry in silence and then report only that it timed out.
+    let probe = async {
+        let connected = async { PgConnection::connect_with(&options).await?.close().await }.await;
+        connected.map_err(|error| Error::new(ErrorKind::Database, format!("cannot connect to PostgreSQL: {error}")))
+    };
+    super::within(PATIENCE, probe).await?;
+    Ok(Db::Postgres(PgPoolOptions::new().acquire_timeout(PATIENCE).connect_lazy_with(options)))
+}
+
+pub(super) async fn read(pool: &Pool, sql: Sql) -> sqlx::Result<Vec<Row>> {
+    let mut checkout = Checkout::acquire(pool).await?;
+    let rows = fetch(&mut checkout.conn, sql).await;
+    checkout.reusable = true;
+    rows
+}
+
+pub(super) async fn begin(pool: &Pool) -> sqlx::Result<Tx> {
+    let mut checkout = Checkout::acquire(pool).await?;
+    sqlx::raw_sql(BEGIN).execute(&mut *checkout.conn).await?;
+    Ok(Tx::Postgres(checkout))
+}
+
+pub(super) fn conn(tx: &mut Checkout) -> Conn<'_> {
+    Conn::Postgres(&mut tx.conn)
+}
+
+pub(super) async fn script(tx: &mut Checkout, script: String) -> sqlx::Result<()> {
+    sqlx::raw_sql(AssertSqlSafe(script)).execute(&mut *tx.conn).await.map(drop)
+}
+
+pub(super) async fn commit(mut tx: Checkout) -> sqlx::Result<()> {
+    sqlx::raw_sql("COMMIT").execute(&mut *tx.conn).await?;
+    tx.reusable = true;
+    Ok(())
+}
+
+pub(super) async fn close(pool: &Pool) {
+    pool.close().await;
+}
+
+pub(super) async fn fetch(conn: &mut PgConnection, sql: Sql) -> sqlx::Result<Vec<Row>> {
+    let (text, arguments) = sql.render(DIALECT);
+    let mut query = sqlx::query(AssertSqlSafe(text));
+    for argument in &arguments {
+        match argument {
+            Argument::One(value @ Value::Integer(_)) => query = query.bind(integer(value)),
+            Argument::One(value @ Value::Text(_)) => query = query.bind(string(value)),
+            Argument::One(value @ Value::Blob(_)) => query = query.bind(blob(value)),
+            Argument::Rows(rows) => {
+                for (index, first) in rows.iter().take(1).flatten().enumerate() {
+                    let column = rows.iter().filter_map(|row| row.get(index));
+                    query = match first {
+                        Value::Integer(_) => query.bind(column.map(integer).collect::<Vec<_>>()),
+                        Value::Text(_) => query.bind(column.map(string).collect::<Vec<_>>()),
+                        Value::Blob(_) => query.bind(column.map(blob).collect::<Vec<_>>()),
+                    };
+                }
+            }
+        }
+    }
+    Ok(query.fetch_all(conn).await?.into_iter().map(Row::Postgres).collect())
+}
+
+fn integer(value: &Value) -> Option<i64> {
+    if let Value::Integer(number) = value { *number } else { None }
+}
+
+fn string(value: &Value) -> Option<&str> {
+    if let Value::Text(text) = value { text.as_deref() } else { None }
+}
+
+fn blob(value: &Value) -> Option<&[u8]> {
+    if let Value::Blob(bytes) = value { bytes.as_deref() } else { None }
+}

@@ -1,0 +1,89 @@
+//! Reading a row of either database.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use jiff::Timestamp;
+use sqlx::{Row as _, ValueRef as _};
+
+use crate::inbox::Error;
+
+pub(in crate::inbox) enum Row {
+    #[cfg(feature = "sqlite")]
+    Sqlite(sqlx::sqlite::SqliteRow),
+    #[cfg(feature = "postgres")]
+    Postgres(sqlx::postgres::PgRow),
+}
+
+macro_rules! on_either {
+    ($value:expr, |$row:ident| $body:expr) => {
+        match $value {
+            #[cfg(feature = "sqlite")]
+            Row::Sqlite($row) => $body,
+            #[cfg(feature = "postgres")]
+            Row::Postgres($row) => $body,
+        }
+        .map_err(super::failed)
+    };
+}
+
+impl Row {
+    pub(in crate::inbox) fn get<T: Column>(&self, name: &str) -> Result<T, Error> {
+        T::read(self, name)
+    }
+}
+
+/// A type that a column can be read as.
+pub(in crate::inbox) trait Column: Sized {
+    fn read(row: &Row, name: &str) -> Result<Self, Error>;
+}
+
+macro_rules! native_column {
+    ($($type:ty),*) => {$(
+        impl Column for $type {
+            fn read(row: &Row, name: &str) -> Result<Self, Error> {
+                on_either!(row, |row| row.try_get(name))
+            }
+        }
+    )*};
+}
+
+native_column!(bool, i64, String, Vec<u8>);
+
+impl<T: Column> Column for Option<T> {
+    fn read(row: &Row, name: &str) -> Result<Self, Error> {
+        let is_null = on_either!(row, |row| row.try_get_raw(name).map(|value| value.is_null()))?;
+        if is_null { Ok(None) } else { row.get(name).map(Some) }
+    }
+}
+
+impl Column for Bytes {
+    fn read(row: &Row, name: &str) -> Result<Self, Error> {
+        row.get::<Vec<u8>>(name).map(Self::from)
+    }
+}
+
+impl Column for u32 {
+    fn read(row: &Row, name: &str) -> Result<Self, Error> {
+        row.get::<i64>(name)?.try_into().map_err(|_| Error::corrupt(name))
+    }
+}
+
+impl Column for u64 {
+    fn read(row: &Row, name: &str) -> Result<Self, Error> {
+        row.get::<i64>(name)?.try_into().map_err(|_| Error::corrupt(name))
+    }
+}
+
+impl Column for Timestamp {
+    fn read(row: &Row, name: &str) -> Result<Self, Error> {
+        Self::from_microsecond(row.get(name)?).map_err(|_| Error::corrupt(name))
+    }
+}
+
+/// A clock that was set back gives zero.
+impl Column for Duration {
+    fn read(row: &Row, name: &str) -> Result<Self, Error> {
+        Ok(Self::from_micros(row.get::<i64>(name)?.try_into().unwrap_or_default()))
+    }
+}

@@ -1,0 +1,134 @@
+use std::{fs::OpenOptions, io, path::Path, sync::Arc, time::Duration};
+
+use sqlx::{
+    AssertSqlSafe, Sqlite, SqliteConnection, SqlitePool,
+    sqlite::{SqliteConnectOptions, SqlitePoolOptions},
+};
+use tokio::{
+    sync::{Mutex, OwnedMutexGuard},
+    time::{Instant, sleep},
+};
+
+use super::{Conn, Database, Db, Dialect, Driver, IfMissing, PATIENCE, Row, Sql, Value, sql::Argument};
+use crate::inbox::{Error, ErrorKind};
+
+pub(super) const DIALECT: Dialect = Dialect::Sqlite;
+
+/// The pragma is repeated each time because the pool may be the application's, with weaker settings.
+/// `IMMEDIATE` waits for the write lock, where a transaction that reads first would fail at once.
+const BEGIN: &str = "PRAGMA synchronous = FULL; BEGIN IMMEDIATE";
+
+#[derive(Clone)]
+pub(in crate::inbox) struct Pool {
+    connections: SqlitePool,
+    /// SQLite's own waiting is by sleeps and in no order, so our writers queue here first.
+    turn: Arc<Mutex<()>>,
+}
+
+pub(in crate::inbox) struct Tx {
+    inner: sqlx::Transaction<'static, Sqlite>,
+    _turn: OwnedMutexGuard<()>,
+}
+
+impl Database for Sqlite {}
+
+impl Driver for Sqlite {
+    fn pool(connections: SqlitePool) -> Db {
+        Db::Sqlite(Pool { connections, turn: Arc::default() })
+    }
+
+    fn connection(connection: &mut SqliteConnection) -> Conn<'_> {
+        Conn::Sqlite(connection)
+    }
+}
+
+pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Db, Error> {
+    let options: SqliteConnectOptions = url.parse().map_err(Error::config)?;
+    let path = options.get_filename().to_owned();
+    let mut pool = SqlitePoolOptions::new().test_before_acquire(false);
+    if url.contains(":memory:") || url.contains("mode=memory") {
+        // Such a database lives exactly as long as its connection.
+        pool = pool.max_connections(1).idle_timeout(None).max_lifetime(None);
+    } else if if_missing == IfMissing::Create {
+        create_private(&path).map_err(|error| Error::config(format!("cannot create {}: {error}", path.display())))?;
+    } else if !path.exists() {
+        return Err(Error::config(format!("there is no database at {}", path.display())));
+    }
+    // Every size of batch is a statement of its own.
+    let options = options.create_if_missing(false).statement_cache_capacity(256).row_buffer_size(256);
+    // On macOS a plain sync stops at the drive's cache. Erased bodies are overwritten, not just unlinked.
+    let options = options.pragma("fullfsync", "ON").pragma("secure_delete", "ON");
+    match pool.connect_with(options).await {
+        Ok(pool) => Ok(Sqlite::pool(pool)),
+        Err(error) => Err(Error::new(ErrorKind::Database, format!("cannot open {}: {error}", path.display()))),
+    }
+}
+
+/// SQLite gives its side files the permissions of the main one.
+fn create_private(path: &Path) -> io::Result<()> {
+    let mut options = OpenOptions::new();
+    // Never open an existing file: closing it would drop this process's locks on it.
+    options.write(true).create_new(true);
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    match options.open(path) {
+        Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+        _ => Ok(()),
+    }
+}
+
+pub(super) async fn enable_wal(pool: &Pool) -> sqlx::Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        // This pragma does not wait for a lock, and processes that start together all run it.
+        match sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&pool.connections).await {
+            Err(error) if is_busy(&error) && Instant::now() < deadline => sleep(Duration::from_millis(20)).await,
+            result => return result.map(drop),
+        }
+    }
+}
+
+fn is_busy(error: &sqlx::Error) -> bool {
+    const SQLITE_BUSY: i32 = 5;
+    let code = error.as_database_error().and_then(|error| error.code()?.parse::<i32>().ok());
+    code.is_some_and(|code| code & 0xff == SQLITE_BUSY)
+}
+
+pub(super) async fn read(pool: &Pool, sql: Sql) -> sqlx::Result<Vec<Row>> {
+    fetch(&mut *pool.connections.acquire().await?, sql).await
+}
+
+pub(super) async fn begin(pool: &Pool) -> sqlx::Result<super::Tx> {
+    let _turn = pool.turn.clone().lock_owned().await;
+    Ok(super::Tx::Sqlite(Tx { inner: pool.connections.begin_with(BEGIN).await?, _turn }))
+}
+
+pub(super) fn conn(tx: &mut Tx) -> Conn<'_> {
+    Conn::Sqlite(&mut tx.inner)
+}
+
+pub(super) async fn script(tx: &mut Tx, script: String) -> sqlx::Result<()> {
+    sqlx::raw_sql(AssertSqlSafe(script)).execute(&mut *tx.inner).await.map(drop)
+}
+
+pub(super) async fn commit(tx: Tx) -> sqlx::Result<()> {
+    tx.inner.commit().await
+}
+
+pub(super) async fn close(pool: &Pool) {
+    pool.connections.close().await;
+}
+
+pub(super) async fn fetch(conn: &mut SqliteConnection, sql: Sql) -> sqlx::Result<Vec<Row>> {
+    let (text, arguments) = sql.render(DIALECT);
+    let values = arguments.into_iter().flat_map(|argument| match argument {
+        Argument::One(value) => vec![value],
+        Argument::Rows(rows) => rows.into_iter().flatten().collect(),
+    });
+    let query = values.fold(sqlx::query(AssertSqlSafe(text)), |query, value| match value {
+        Value::Integer(number) => query.bind(number),
+        Value::Text(text) => query.bind(text),
+        Value::Blob(bytes) => query.bind(bytes.map(Vec::from)),
+    });
+    Ok(query.fetch_all(conn).await?.into_iter().map(Row::Sqlite).collect())
+}

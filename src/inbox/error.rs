@@ -1,0 +1,68 @@
+use std::fmt;
+
+/// A failure of the inbox or its database.
+///
+/// It never holds a body or a database password.
+#[derive(Clone, Debug)]
+pub struct Error {
+    kind: ErrorKind,
+    message: Box<str>,
+}
+
+/// What kind of [`Error`] it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A URL, setting or argument cannot be used.
+    Config,
+    /// The tables are missing or out of date, and could not or were not to be changed.
+    SchemaOutdated,
+    /// A newer version of this crate has migrated the database. Nothing was changed.
+    SchemaTooNew,
+    /// The database could not be reached, or refused a statement.
+    Database,
+    /// The database did not answer in time. A write may still have been committed.
+    Timeout,
+    /// Too many events are already waiting for their commit.
+    Overloaded,
+    /// The job belongs to another attempt now. Roll the transaction back.
+    LeaseLost,
+    /// The transaction is on another database than the inbox.
+    WrongDatabase,
+}
+
+impl Error {
+    pub(super) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self { kind, message: message.to_string().into() }
+    }
+
+    pub(super) fn config(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Config, message)
+    }
+
+    pub(super) fn timeout() -> Self {
+        Self::new(ErrorKind::Timeout, "the database did not answer in time")
+    }
+
+    pub(super) fn wrong_database() -> Self {
+        Self::new(ErrorKind::WrongDatabase, "the transaction is not on the inbox's database")
+    }
+
+    /// A row holds something that this crate never writes.
+    pub(super) fn corrupt(what: &str) -> Self {
+        Self::new(ErrorKind::Database, format!("the database holds an invalid {what}"))
+    }
+
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}

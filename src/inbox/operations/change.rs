@@ -1,0 +1,132 @@
+use jiff::Timestamp;
+use tokio::time::{Instant, sleep};
+
+use crate::inbox::db::{Row, Sql};
+use crate::inbox::{Error, EventId, Filter, Inbox};
+
+/// Rows per transaction, few enough that deliveries hardly wait.
+const BATCH: usize = 250;
+
+/// How many rows an operation changed, and how many it had to leave.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Changed {
+    changed: u64,
+    skipped: u64,
+}
+
+impl Changed {
+    /// The rows that were changed.
+    pub fn changed(&self) -> u64 {
+        self.changed
+    }
+
+    /// The rows that matched, but whose state does not allow the change.
+    pub fn skipped(&self) -> u64 {
+        self.skipped
+    }
+}
+
+struct Change {
+    /// Rows for which the change would mean anything. Others are not counted.
+    concerns: &'static str,
+    allowed: &'static str,
+    statement: &'static str,
+}
+
+const REQUEUE: &str = "UPDATE webhook_events
+    SET state = 'waiting', run_at = {now}, forgiven = attempts, lease = NULL, completed_at = NULL";
+
+impl Inbox {
+    /// Makes the matching dead, parked and backing-off jobs due now, with a fresh allowance of attempts.
+    pub async fn retry(&self, filter: &Filter) -> Result<Changed, Error> {
+        let allowed = "(state IN ('dead', 'parked') OR (state = 'waiting' AND run_at > {now}))";
+        self.change(filter, Change { concerns: "true", allowed, statement: REQUEUE }).await
+    }
+
+    /// Like [`retry`](Self::retry), but runs done jobs again too, if they still have their bodies.
+    ///
+    /// Whatever a handler does outside [`Job::once`](crate::inbox::Job::once) then happens a second time.
+    pub async fn retry_including_done(&self, filter: &Filter) -> Result<Changed, Error> {
+        let allowed = "body IS NOT NULL AND state <> 'running' AND (state <> 'waiting' OR run_at > {now})";
+        self.change(filter, Change { concerns: "true", allowed, statement: REQUEUE }).await
+    }
+
+    /// Marks the matching dead and parked jobs as done without running them. They make no other event stale.
+    pub async fn dismiss(&self, filter: &Filter) -> Result<Changed, Error> {
+        let statement = "UPDATE webhook_events SET state = 'done'";
+        self.change(filter, Change { concerns: "true", allowed: "state IN ('dead', 'parked')", statement }).await
+    }
+
+    /// Erases the body, headers and last error of the matching done events, for an erasure request.
+    ///
+    /// Unfinished events are skipped. The key, the `once` marks, the event's name and its subject's id stay.
+    pub async fn redact(&self, filter: &Filter) -> Result<Changed, Error> {
+        let concerns = "(body IS NOT NULL OR last_error IS NOT NULL)";
+        let statement = "UPDATE webhook_events SET body = NULL, headers = NULL, last_error = NULL";
+        self.change(filter, Change { concerns, allowed: "state = 'done'", statement }).await
+    }
+
+    /// Removes the body and headers of the matching done events, to free space. Use it with [`Filter::until`].
+    ///
+    /// Unfinished events are skipped. The rest of each row stays, so a replay is still a duplicate.
+    pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
+        let statement = "UPDATE webhook_events SET body = NULL, headers = NULL";
+        self.change(filter, Change { concerns: "body IS NOT NULL", allowed: "state = 'done'", statement }).await
+    }
+
+    /// Deletes the done events, `once` marks and [`SqlStore`](crate::inbox::SqlStore) keys from before `time`.
+    ///
+    /// Unless its provider signs a time, anyone who kept a copy of such a request can then have it handled again.
+    pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
+        let events = Change { concerns: "true", allowed: "state = 'done'", statement: "DELETE FROM webhook_events" };
+        let mut total = self.change(&Filter::new().until(time), events).await?;
+        for (table, key, old) in [
+            ("webhook_once", "mark", "marked_at < ?"),
+            ("webhook_claims", "event_key", "claimed_at < ? AND COALESCE(lease_until, 0) < {now}"),
+        ] {
+            let mut after = Vec::new();
+            loop {
+                let find = Sql::new("SELECT").push(key).push("FROM").push(table).push("WHERE").push(old).bind(time);
+                let find = find.push("AND").push(key).push("> ? ORDER BY 1 LIMIT ?").bind(&*after).bind(BATCH);
+                let Some(last) = self.db().read(find).await?.pop() else { break };
+                let last: Vec<u8> = last.get(key)?;
+                let delete = Sql::new("DELETE FROM").push(table).push("WHERE").push(old).bind(time);
+                let delete =
+                    delete.push("AND").push(key).push("BETWEEN ? AND ? RETURNING 1").bind(&*after).bind(&*last);
+                total.changed += self.write_politely(delete).await?.len() as u64;
+                after = last;
+            }
+        }
+        Ok(total)
+    }
+
+    /// Searches outside any transaction, since that can be slow, and checks again as it writes.
+    async fn change(&self, filter: &Filter, change: Change) -> Result<Changed, Error> {
+        let mut total = Changed::default();
+        let mut before = EventId::from(i64::MAX);
+        loop {
+            let find = Sql::new("SELECT id FROM webhook_events WHERE").append(filter.condition());
+            let find = find.push("AND").push(change.concerns).push("AND id < ? ORDER BY id DESC LIMIT ?");
+            let rows = self.db().read(find.bind(before).bind(BATCH)).await?;
+            let ids = rows.iter().map(|row| row.get("id")).collect::<Result<Vec<EventId>, _>>()?;
+            let Some(&last) = ids.last() else { return Ok(total) };
+            before = last;
+
+            let write = Sql::new("WITH v (job) AS (?)").bind_rows(ids.iter().map(|&id| [id.into()]));
+            let write = write.push(change.statement).push("WHERE id IN (SELECT job FROM v) AND").push(change.allowed);
+            let write = write.push("AND").append(filter.condition()).push("RETURNING id");
+            let changed = self.write_politely(write).await?.len();
+            self.0.bell.send_replace(());
+            total.changed += changed as u64;
+            total.skipped += (ids.len() - changed) as u64;
+        }
+    }
+
+    /// Rests as long as it worked: another process gets SQLite's lock only if it finds it free.
+    async fn write_politely(&self, sql: Sql) -> Result<Vec<Row>, Error> {
+        let started = Instant::now();
+        let rows = self.db().write(sql).await?;
+        sleep(started.elapsed()).await;
+        Ok(rows)
+    }
+}

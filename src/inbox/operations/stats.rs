@@ -1,0 +1,164 @@
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use crate::inbox::columns::Text;
+use crate::inbox::db::{Row, Sql};
+use crate::inbox::reconciler::count_watches;
+use crate::inbox::{Error, Inbox, State};
+
+/// The state of an inbox, by provider.
+#[derive(Debug, Clone, Default)]
+pub struct Stats {
+    providers: BTreeMap<String, ProviderStats>,
+}
+
+/// One provider's part of the [`Stats`], over all its environments and accounts.
+#[derive(Debug, Clone)]
+pub struct ProviderStats {
+    name: String,
+    jobs: HashMap<State, u64>,
+    oldest_waiting: Option<Duration>,
+    lag: Option<Duration>,
+    last_heard: Option<(Timestamp, Duration)>,
+    watches: u64,
+    overdue_watches: u64,
+    abandoned_watches: u64,
+}
+
+/// Which jobs to count.
+#[derive(Clone, Copy)]
+pub(in crate::inbox) enum Extent {
+    All,
+    /// From the small indexes alone. Done jobs and the age of the oldest are left out.
+    Unfinished,
+}
+
+impl Inbox {
+    /// Counts jobs and watches, and says how long each provider has been silent. It reads every row.
+    pub async fn stats(&self) -> Result<Stats, Error> {
+        self.count(Extent::All).await
+    }
+
+    pub(in crate::inbox) async fn count(&self, extent: Extent) -> Result<Stats, Error> {
+        let jobs = Sql::new(match extent {
+            Extent::All => {
+                "SELECT provider, state, count(*) AS jobs, {now} - min(run_at) AS lag, {now} - min(received_at) AS age
+                 FROM webhook_events GROUP BY provider, state"
+            }
+            Extent::Unfinished => {
+                "SELECT provider, 'waiting' AS state, count(*) AS jobs, {now} - min(run_at) AS lag,
+                     CAST(NULL AS BIGINT) AS age
+                 FROM webhook_events WHERE run_at IS NOT NULL GROUP BY provider
+                 UNION ALL SELECT provider, 'running', count(*), NULL, NULL
+                 FROM webhook_events WHERE lease_until IS NOT NULL GROUP BY provider
+                 UNION ALL SELECT provider, state, count(*), NULL, NULL
+                 FROM webhook_events WHERE state IN ('dead', 'parked') GROUP BY provider, state"
+            }
+        });
+        let heard = Sql::new("SELECT provider, heard_at, {now} - heard_at AS silence FROM webhook_providers");
+
+        let mut stats = Stats::default();
+        for row in self.db().read(jobs).await? {
+            let (provider, state) = (stats.entry(&row)?, row.get("state")?);
+            provider.jobs.insert(state, row.get("jobs")?);
+            if state == State::Waiting {
+                provider.oldest_waiting = row.get("age")?;
+                provider.lag = if row.get::<i64>("lag")? >= 0 { row.get("lag")? } else { None };
+            }
+        }
+        for row in self.db().read(heard).await? {
+            stats.entry(&row)?.last_heard = Some((row.get("heard_at")?, row.get("silence")?));
+        }
+        for row in self.db().read(count_watches()).await? {
+            let provider = stats.entry(&row)?;
+            provider.watches = row.get("watches")?;
+            provider.overdue_watches = row.get("overdue")?;
+            provider.abandoned_watches = row.get("abandoned")?;
+        }
+        Ok(stats)
+    }
+}
+
+impl Stats {
+    /// Every provider that has an event or a watch, by name.
+    pub fn providers(&self) -> impl Iterator<Item = &ProviderStats> {
+        self.providers.values()
+    }
+
+    /// The provider with this name, if it has an event or a watch.
+    pub fn provider(&self, name: &str) -> Option<&ProviderStats> {
+        self.providers.get(name)
+    }
+
+    /// How many jobs of all providers are in `state`.
+    pub fn jobs(&self, state: State) -> u64 {
+        self.providers().map(|provider| provider.jobs(state)).sum()
+    }
+
+    fn entry(&mut self, row: &Row) -> Result<&mut ProviderStats, Error> {
+        let Text(name) = row.get("provider")?;
+        Ok(self.providers.entry(name).or_insert_with_key(|name| ProviderStats::empty(name)))
+    }
+}
+
+impl ProviderStats {
+    pub(in crate::inbox) fn empty(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            jobs: HashMap::new(),
+            oldest_waiting: None,
+            lag: None,
+            last_heard: None,
+            watches: 0,
+            overdue_watches: 0,
+            abandoned_watches: 0,
+        }
+    }
+
+    /// The provider's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// How many of its jobs are in `state`.
+    pub fn jobs(&self, state: State) -> u64 {
+        self.jobs.get(&state).copied().unwrap_or_default()
+    }
+
+    /// How long ago the oldest waiting job was received, even if it is waiting for a retry.
+    pub fn oldest_waiting(&self) -> Option<Duration> {
+        self.oldest_waiting
+    }
+
+    /// The longest that a job has been due without being started. It grows when workers are down or too few.
+    pub fn lag(&self) -> Option<Duration> {
+        self.lag
+    }
+
+    /// When it last delivered a webhook, to within a second. Duplicates count; polls and backfills do not.
+    pub fn last_heard(&self) -> Option<Timestamp> {
+        self.last_heard.map(|(time, _)| time)
+    }
+
+    /// The time since [`last_heard`](Self::last_heard). `None` if it has never delivered.
+    pub fn silence(&self) -> Option<Duration> {
+        self.last_heard.map(|(_, silence)| silence)
+    }
+
+    /// How many of its watched subjects have not reached a final state.
+    pub fn watches(&self) -> u64 {
+        self.watches
+    }
+
+    /// How many of those have been quiet for too long, the abandoned ones included.
+    pub fn overdue_watches(&self) -> u64 {
+        self.overdue_watches
+    }
+
+    /// How many of those the reconciler has given up on.
+    pub fn abandoned_watches(&self) -> u64 {
+        self.abandoned_watches
+    }
+}

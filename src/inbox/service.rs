@@ -1,0 +1,63 @@
+use std::convert::Infallible;
+use std::task::{Context, Poll};
+
+use axum_core::response::{IntoResponse, Response};
+use http::Request;
+use tower::Service;
+use tracing::Span;
+use tracing::field::display;
+
+use super::{Enqueued, Inbox, NewEvent};
+use crate::extract::logged;
+use crate::layer::Disposition;
+use crate::util::BoxFuture;
+use crate::{Delivery, Rejection, RejectionKind};
+
+/// Stores each verified delivery, and gives the provider's acknowledgement once it is committed.
+///
+/// A duplicate is acknowledged too. When the database is slow, full or gone, the answer is 503 within the
+/// [timeout](super::InboxBuilder::commit_timeout). Outside a [`WebhookLayer`](crate::WebhookLayer) it stores nothing
+/// and answers 500.
+#[derive(Debug, Clone)]
+pub struct InboxService {
+    inbox: Inbox,
+}
+
+impl InboxService {
+    pub(super) fn new(inbox: Inbox) -> Self {
+        Self { inbox }
+    }
+}
+
+impl<B> Service<Request<B>> for InboxService {
+    type Response = Response;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Response, Infallible>>;
+
+    /// Always ready: a sender is better served by a quick 503 than by a wait.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (inbox, delivery) = (self.inbox.clone(), Delivery::of(&request));
+        Box::pin(async move { Ok(store(&inbox, delivery).await.into_response()) })
+    }
+}
+
+async fn store(inbox: &Inbox, delivery: Result<Delivery, Rejection>) -> Result<Response, Rejection> {
+    let delivery = delivery?;
+    let span = Span::current();
+    span.record("event_key", delivery.key().map(display));
+    let disposition = match inbox.enqueue(NewEvent::from(&delivery)).await {
+        Ok(Enqueued::Stored(id)) => {
+            span.record("event_id", i64::from(id));
+            Disposition::Stored
+        }
+        Ok(Enqueued::Duplicate) => Disposition::Duplicate,
+        Err(error) => return Err(logged(Rejection::new(RejectionKind::StoreUnavailable, error))),
+    };
+    let mut response = delivery.acknowledgement().into_response();
+    response.extensions_mut().insert(disposition);
+    Ok(response)
+}
