@@ -1,1 +1,0 @@
-//! What the REST clients share.

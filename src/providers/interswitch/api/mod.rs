@@ -1,0 +1,139 @@
+//! Interswitch's requery, for a payment whose webhook has not come.
+//!
+//! The client waits out 429 and 503, honouring `Retry-After`, and follows no redirect. It was tested against stand-ins
+//! that answer as Interswitch documents; no live API was called.
+
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod poll;
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::{self, TimeZone};
+use serde_json::value::{RawValue, to_raw_value};
+
+use super::{Event, ResponseCode};
+use crate::ConfigError;
+use crate::delivery::{Environment, Payload, Scope};
+pub use crate::providers::client::{ApiError, ApiErrorKind};
+use crate::providers::client::{Transport, client_setters};
+use crate::util::Escaped;
+
+/// `TransactionDate` names no zone. It is taken for Lagos time.
+const ZONE: TimeZone = TimeZone::fixed(tz::offset(1));
+
+/// A client of Interswitch's requery. Cheap to clone.
+///
+/// It is a `Poller` for the inbox's reconciler, whose answers reach the worker as `TRANSACTION.COMPLETED`. An approval
+/// does so at once, and a failure only when the 30 minutes are over in which the payer can try again.
+///
+/// ```no_run
+/// use tower_webhook::{inbox::Inbox, providers::interswitch};
+///
+/// # async fn example(inbox: Inbox) -> Result<(), Box<dyn std::error::Error>> {
+/// let api = interswitch::api::Client::production("MX0001")?;
+/// inbox.watch(api.watch("order-77", 250_000)).await?;
+/// inbox.reconciler().poll(api).run_until(tokio::signal::ctrl_c()).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Client {
+    transport: Transport,
+    scope: Scope,
+    merchant_code: String,
+}
+
+impl Client {
+    /// A client of `https://webpay.interswitchng.com`.
+    ///
+    /// # Errors
+    ///
+    /// If the merchant code is empty.
+    pub fn production(merchant_code: &str) -> Result<Self, ConfigError> {
+        Self::new("https://webpay.interswitchng.com", Environment::Production, merchant_code)
+    }
+
+    /// A client of `https://qa.interswitchng.com`, for a provider whose environment is the sandbox.
+    ///
+    /// # Errors
+    ///
+    /// As [`production`](Self::production).
+    pub fn sandbox(merchant_code: &str) -> Result<Self, ConfigError> {
+        Self::new("https://qa.interswitchng.com", Environment::Sandbox, merchant_code)
+    }
+
+    fn new(base: &str, environment: Environment, merchant_code: &str) -> Result<Self, ConfigError> {
+        let merchant_code = merchant_code.trim().to_owned();
+        if merchant_code.is_empty() {
+            return Err(ConfigError::key("the merchant code is empty"));
+        }
+        let scope = Scope::new("interswitch").with_environment(environment);
+        Ok(Self { transport: Transport::new(base)?, scope, merchant_code })
+    }
+
+    client_setters!();
+
+    /// Asks how a payment stands, and gives the answer as the `TRANSACTION.COMPLETED` that a webhook would bring.
+    ///
+    /// `amount` is in minor units. A failure can still turn into an approval for 30 minutes.
+    ///
+    /// # Errors
+    ///
+    /// [`Inconclusive`](ApiErrorKind::Inconclusive) for `Z25`, `Z1` and `20031`, none of which is a failed payment.
+    pub async fn requery(&self, reference: &str, amount: u64) -> Result<Event, ApiError> {
+        self.ask(reference, amount).await?.parse().map_err(|error| malformed(format!("not a transaction: {error}")))
+    }
+
+    async fn ask(&self, reference: &str, amount: u64) -> Result<Payload, ApiError> {
+        let amount = amount.to_string();
+        let query = [("merchantcode", &*self.merchant_code), ("transactionreference", reference), ("amount", &amount)];
+        let answer = self.transport.get(&["collections", "api", "v1", "gettransaction.json"], &query).await?;
+        let event = as_webhook(reference, answer).map_err(|error| malformed(error.to_string()))?;
+
+        let code = event.text("/data/responseCode").ok_or_else(|| malformed("the answer has no ResponseCode"))?;
+        let doubt = match ResponseCode::from(&*code) {
+            ResponseCode::UnknownTransaction => Some("it does not know the transaction"),
+            ResponseCode::GeneralError => Some("a general error, or the amount is wrong"),
+            ResponseCode::BadMerchantCode => Some("the merchant code is wrong"),
+            // That is how the requery reports its own failures, and it may have more codes for them.
+            _ if event.text("/data/amount").is_none_or(|amount| amount == "0") => Some("the answer has no amount"),
+            _ => None,
+        };
+        if let Some(doubt) = doubt {
+            let message = format!("Interswitch could not tell ({}): {doubt}", Escaped(&code));
+            return Err(ApiError::new(ApiErrorKind::Inconclusive, message));
+        }
+        if event.text("/data/merchantReference").is_some_and(|theirs| theirs != reference) {
+            return Err(malformed("the answer is not about the transaction asked for"));
+        }
+        Ok(event)
+    }
+}
+
+/// Turns the PascalCase answer into the webhook's shape. The event's time is now, when this state was seen.
+fn as_webhook(reference: &str, answer: BTreeMap<String, Box<RawValue>>) -> serde_json::Result<Payload> {
+    let mut data = BTreeMap::new();
+    for (mut name, value) in answer {
+        if let Some(first) = name.get_mut(..1) {
+            first.make_ascii_lowercase();
+        }
+        data.insert(name, value);
+    }
+    if let Some(time) = data.remove("transactionDate").as_deref().and_then(transaction_time) {
+        data.insert("transactionDate".to_owned(), to_raw_value(&time.as_millisecond())?);
+    }
+    let (uuid, now, data) = (to_raw_value(reference)?, Timestamp::now().as_millisecond(), to_raw_value(&data)?);
+    Ok(Payload::new(format!(r#"{{"event":"TRANSACTION.COMPLETED","uuid":{uuid},"timestamp":{now},"data":{data}}}"#)))
+}
+
+fn transaction_time(date: &RawValue) -> Option<Timestamp> {
+    let date: DateTime = serde_json::from_str(date.get()).ok()?;
+    // The year 1 stands for "none".
+    ZONE.to_timestamp(date).ok().filter(|time| time.as_second() > 0)
+}
+
+fn malformed(message: impl Into<String>) -> ApiError {
+    ApiError::new(ApiErrorKind::Malformed, message)
+}
