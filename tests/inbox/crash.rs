@@ -1,0 +1,119 @@
+//! SIGKILL while deliveries arrive and workers run.
+
+use std::collections::BTreeSet;
+use std::process::Stdio;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use futures_util::StreamExt;
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+use tower_webhook::inbox::{Inbox, Job, JobError, State};
+
+use crate::database::{Db, Pool};
+use crate::support::*;
+
+/// Set in the child processes, which run the same test as the receiver.
+const RECEIVER_OF: &str = "TOWER_WEBHOOK_TEST_RECEIVER_OF";
+const PAYOUTS: usize = 400;
+const KILLS: usize = 5;
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn one_process_on_sqlite() {
+    be_the_receiver_if_asked().await;
+    survive_kills(Db::sqlite(), 1).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn two_processes_on_postgres() {
+    survive_kills(Db::postgres().await, 2).await;
+}
+
+async fn be_the_receiver_if_asked() {
+    let Ok(url) = std::env::var(RECEIVER_OF) else { return };
+    let (inbox, pool) = (Inbox::connect(&url).await.unwrap(), Pool::open(&url));
+    eprintln!("{}", Server::storing(&inbox, acme()).await.url);
+    let worker =
+        inbox.worker().lease(ms(1000)).backoff(ms(10), ms(100)).on("acme", move |job| settle(job, pool.clone()));
+    // Standard input closes if the test itself dies.
+    worker.run_until(tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink())).await.unwrap();
+    std::process::exit(0);
+}
+
+/// Each payout has two events. `once` guards the payout's entry, and `complete_in` alone each event's.
+async fn settle(job: Job<Value>, pool: Pool) -> Result<(), JobError> {
+    with_pool!(pool, |pool| {
+        let mut tx = pool.begin().await?;
+        let first = job.once(&mut tx, &subject(&job)).await?;
+        let entries = [Some(format!("event {}", job.id())), first.then(|| format!("payout {}", subject(&job)))];
+        for entry in entries.into_iter().flatten() {
+            sqlx::query("INSERT INTO ledger VALUES ($1)").bind(entry).execute(&mut *tx).await?;
+        }
+        job.complete_in(&mut tx).await?;
+        Ok(tx.commit().await?)
+    })
+}
+
+async fn start(db: &Db) -> (Child, Server) {
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.args(["--exact", "crash::one_process_on_sqlite", "--nocapture"]).env(RECEIVER_OF, &db.url);
+    command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).kill_on_drop(true);
+    let mut child = command.spawn().unwrap();
+    let line = BufReader::new(child.stderr.as_mut().unwrap()).lines().next_line().await.unwrap().unwrap();
+    (child, Server::at(line.trim_start_matches("http://").parse().expect(&line)))
+}
+
+async fn survive_kills(db: Db, processes: usize) {
+    let inbox = db.inbox().await;
+    db.execute(LEDGER).await;
+    let mut receivers = futures_util::future::join_all((0..processes).map(|_| start(&db))).await;
+    let mut unsent: Vec<_> = (0..PAYOUTS).flat_map(|id| [(id, 0), (id, 1)]).collect();
+    let mut acknowledged = BTreeSet::new();
+
+    for round in 0.. {
+        let victim = (round < KILLS).then_some(round % processes);
+        let (servers, answers): (Vec<_>, _) =
+            (receivers.iter().map(|(_, to)| to.clone()).collect(), AtomicUsize::new(0));
+        let deliver = async |(id, time): (usize, i64)| {
+            let answer = servers[fastrand::usize(..processes)].request(order(id, "paid", time)).send().await;
+            answers.fetch_add(1, Ordering::Relaxed);
+            answer.is_ok_and(|response| response.status() == 200).then_some((id, time))
+        };
+        let share = if victim.is_some() { unsent.len().min(2 * PAYOUTS / KILLS) } else { unsent.len() };
+        let sending = futures_util::stream::iter(unsent[..share].to_vec()).map(deliver).buffer_unordered(16);
+        let kill = async {
+            let Some(victim) = victim else { return };
+            let moment = fastrand::usize(share / 4..share / 2);
+            while answers.load(Ordering::Relaxed) < moment {
+                tokio::task::yield_now().await;
+            }
+            receivers[victim].0.kill().await.unwrap();
+        };
+        let (answered, ()) = tokio::join!(sending.collect::<Vec<_>>(), kill);
+        acknowledged.extend(answered.into_iter().flatten());
+        unsent.retain(|event| !acknowledged.contains(event));
+
+        let stored: BTreeSet<_> = all(&inbox)
+            .await
+            .iter()
+            .map(|record| {
+                let identity = record.identity();
+                (identity.subject().unwrap().id().parse().unwrap(), identity.time().unwrap().as_second() % 2)
+            })
+            .collect();
+        assert!(acknowledged.is_subset(&stored), "an acknowledged event was lost in round {round}");
+        match victim {
+            Some(victim) => receivers[victim] = start(&db).await,
+            None if unsent.is_empty() => break,
+            None => assert!(round < KILLS + 5, "the receiver does not recover"),
+        }
+    }
+
+    eventually(async || count(&inbox, State::Done).await == 2 * PAYOUTS as u64).await;
+    for (kind, expected) in [("payout", PAYOUTS), ("event", 2 * PAYOUTS)] {
+        let entries = db.texts(&format!("SELECT entry FROM ledger WHERE entry LIKE '{kind} %'")).await;
+        assert_eq!((entries.len(), BTreeSet::from_iter(&entries).len()), (expected, expected), "{kind}");
+    }
+    assert!(all(&inbox).await.iter().any(|record| record.attempts() > 1), "no kill met a running job");
+}

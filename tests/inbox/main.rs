@@ -1,0 +1,17 @@
+//! The inbox, on real sockets, real SQLite and real PostgreSQL.
+//!
+//! The PostgreSQL tests are ignored by default. `scripts/test` starts a server and runs them.
+
+#[macro_use]
+mod database;
+mod support;
+
+mod crash;
+mod faults;
+mod jobs;
+mod operations;
+mod reconciling;
+mod schema;
+mod stores;
+mod storing;
+mod transactions;

@@ -1,0 +1,201 @@
+//! Finding, retrying, erasing and counting.
+
+use std::time::Duration;
+
+use serde_json::Value;
+use tower_webhook::Timestamp;
+use tower_webhook::dedupe::{Claim, Owner, Store};
+use tower_webhook::delivery::{Environment, EventKey, Scope};
+use tower_webhook::inbox::{Changed, Enqueued, Filter, Inbox, Job, JobError, Origin, State};
+
+use crate::database::Db;
+use crate::support::*;
+
+on_both_databases!(
+    finds_events_by_each_field,
+    pages_are_newest_first_and_miss_nothing,
+    retry_takes_dead_parked_and_backing_off_jobs,
+    retry_gives_a_fresh_allowance,
+    redact_and_purge_skip_unfinished_events,
+    purge_works_through_many_batches,
+    a_dismissed_job_is_done_but_makes_nothing_stale,
+    keys_go_only_when_the_user_says_so,
+    stats_count_and_notice_silence,
+);
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn numbers(result: Result<Changed, tower_webhook::inbox::Error>) -> (u64, u64) {
+    result.map(|changed| (changed.changed(), changed.skipped())).unwrap()
+}
+
+async fn subjects(inbox: &Inbox, filter: Filter) -> Vec<String> {
+    let records = inbox.list(&filter, 100).await.unwrap();
+    records.iter().map(|record| record.identity().subject().unwrap().id().to_owned()).collect()
+}
+
+/// Leaves one job each done, dead, parked, backing off and due.
+async fn one_of_each(db: &Db) -> Inbox {
+    #[derive(serde::Deserialize)]
+    struct Order {
+        status: String,
+    }
+
+    let inbox = db.inbox().await;
+    inbox.enqueue_all(["done", "dead", "backing off"].map(|name| event(order(name, name, 0)))).await.unwrap();
+    add(&inbox, r#"{"order":"parked"}"#.to_owned()).await;
+    let worker = inbox.worker().on("acme", async |job: Job<Order>| match &*job.event().status {
+        "done" if job.attempt() == 1 => Err(JobError::retry_in(ms(0), "ada@example.com bounced")),
+        "done" => Ok(()),
+        "dead" => Err(JobError::permanent("no")),
+        _ => Err(JobError::retry_in(HOUR, "later")),
+    });
+    worker.drain().await.unwrap();
+    add(&inbox, order("due", "due", 0)).await;
+    inbox
+}
+
+async fn finds_events_by_each_field(db: Db) {
+    let inbox = db.inbox().await;
+    let old = add(&inbox, order("old", "100%", 0)).await;
+    inbox.worker().on("acme", succeed).drain().await.unwrap();
+    db.age(2 * 3600).await;
+    let scope = Scope::new("other").with_environment(Environment::Sandbox).with_account("m");
+    inbox.enqueue(event_in(scope, order("new", "paid", 0)).with_origin(Origin::Backfill)).await.unwrap();
+
+    let (any, an_hour_ago) = (Filter::new, Timestamp::now().checked_sub(HOUR).unwrap());
+    for filter in
+        [any().id(old), any().account(""), any().state(State::Done), any().until(an_hour_ago), any().contains("%")]
+    {
+        assert_eq!(subjects(&inbox, filter).await, ["old"]);
+    }
+    for filter in [
+        any().provider("other"),
+        any().environment(Environment::Sandbox),
+        any().account("m").event("paid"),
+        any().subject("new"),
+        any().origin(Origin::Backfill),
+        any().since(an_hour_ago),
+        any().contains(r#":"paid""#),
+    ] {
+        assert_eq!(subjects(&inbox, filter).await, ["new"]);
+    }
+    for filter in
+        [any().subject("' OR ''='"), any().contains("\0"), any().contains(""), any().id(old).provider("other")]
+    {
+        assert!(subjects(&inbox, filter).await.is_empty());
+    }
+    assert!(inbox.get(999.into()).await.unwrap().is_none() && inbox.payload(999.into()).await.unwrap().is_none());
+}
+
+async fn pages_are_newest_first_and_miss_nothing(db: Db) {
+    let inbox = db.inbox().await;
+    inbox.enqueue_all((0..25).map(|id| event(order(id, "paid", 0)))).await.unwrap();
+    let (mut filter, mut found) = (Filter::new(), Vec::<i32>::new());
+    while let page @ [.., last] = &inbox.list(&filter, 10).await.unwrap()[..] {
+        found.extend(page.iter().map(|record| record.identity().subject().unwrap().id().parse::<i32>().unwrap()));
+        filter = filter.before(last.id());
+        add(&inbox, order(100 + found.len(), "paid", 0)).await;
+    }
+    assert_eq!(found, (0..25).rev().collect::<Vec<_>>());
+}
+
+async fn retry_takes_dead_parked_and_backing_off_jobs(db: Db) {
+    let inbox = one_of_each(&db).await;
+    let worker = inbox.worker().on("acme", succeed);
+    assert_eq!(numbers(inbox.retry(&Filter::new().subject("done")).await), (0, 1));
+    assert_eq!(numbers(inbox.retry(&Filter::new()).await), (3, 2));
+    assert_eq!(worker.drain().await.unwrap(), 4);
+
+    assert_eq!(numbers(inbox.purge(&Filter::new().subject("dead")).await), (1, 0));
+    assert_eq!(numbers(inbox.retry_including_done(&Filter::new()).await), (4, 1), "not without a body");
+    assert_eq!(worker.drain().await.unwrap(), 4);
+}
+
+async fn retry_gives_a_fresh_allowance(db: Db) {
+    let inbox = db.inbox().await;
+    let id = add(&inbox, order(1, "paid", 0)).await;
+    let worker =
+        inbox.worker().max_attempts(3).backoff(ms(0), ms(0)).on("acme", async |_: Job<Value>| Err("no".into()));
+    assert_eq!(worker.drain().await.unwrap(), 3);
+    assert_eq!(numbers(inbox.retry(&Filter::new().id(id)).await), (1, 0));
+    assert_eq!((worker.drain().await.unwrap(), record(&inbox, id).await.attempts()), (3, 6));
+}
+
+async fn redact_and_purge_skip_unfinished_events(db: Db) {
+    let inbox = one_of_each(&db).await;
+    let done = inbox.list(&Filter::new().subject("done"), 1).await.unwrap()[0].id();
+    assert_eq!(numbers(inbox.purge(&Filter::new()).await), (1, 4));
+    assert_eq!(numbers(inbox.purge(&Filter::new()).await), (0, 4));
+    assert!(record(&inbox, done).await.last_error().is_some());
+    assert_eq!(numbers(inbox.redact(&Filter::new()).await), (1, 4));
+    assert!(record(&inbox, done).await.last_error().is_none());
+    for record in all(&inbox).await {
+        assert_eq!(inbox.payload(record.id()).await.unwrap().is_none(), record.id() == done);
+    }
+
+    assert_eq!(numbers(inbox.dismiss(&Filter::new()).await), (2, 3));
+    assert_eq!(numbers(inbox.redact(&Filter::new().contains("dead")).await), (1, 0));
+    assert_eq!(subjects(&inbox, Filter::new().contains("order")).await, ["due", "parked", "backing off"]);
+    assert_eq!(inbox.enqueue(event(order("dead", "dead", 0))).await.unwrap(), Enqueued::Duplicate);
+}
+
+async fn purge_works_through_many_batches(db: Db) {
+    let inbox = db.inbox().await;
+    inbox.enqueue_all((0..700).map(|id| event(order(id, "paid", 0)))).await.unwrap();
+    db.age(48 * 3600).await;
+    add(&inbox, order("recent", "paid", 0)).await;
+    inbox.worker().concurrency(100).on("acme", succeed).drain().await.unwrap();
+    let old = Filter::new().until(Timestamp::now().checked_sub(24 * HOUR).unwrap());
+    assert_eq!(numbers(inbox.purge(&old).await), (700, 0));
+    assert_eq!(subjects(&inbox, Filter::new().contains("paid")).await, ["recent"]);
+}
+
+async fn a_dismissed_job_is_done_but_makes_nothing_stale(db: Db) {
+    let (inbox, stale) = (one_of_each(&db).await, Log::new());
+    assert_eq!(numbers(inbox.dismiss(&Filter::new().state(State::Dead)).await), (1, 0));
+    assert_eq!(subjects(&inbox, Filter::new().state(State::Done)).await, ["dead", "done"]);
+    add(&inbox, order("dead", "older", -5)).await;
+    inbox.worker().on("acme", noting(&stale, Job::is_stale)).drain().await.unwrap();
+    assert_eq!(stale.get(), [false, false]);
+}
+
+async fn keys_go_only_when_the_user_says_so(db: Db) {
+    let (inbox, pool) = (db.inbox().await, db.pool.clone());
+    db.execute(LEDGER).await;
+    let (store, worker) = (inbox.dedupe_store(), inbox.worker().on("acme", move |job| book(job, pool.clone())));
+    for (name, age) in [(1, 48 * 3600), (2, 0)] {
+        add(&inbox, order(name, "paid", 0)).await;
+        worker.drain().await.unwrap();
+        inbox.enqueue(event_in(Scope::new("unhandled"), order(name, "paid", 0))).await.unwrap();
+        store.complete(EventKey::from_bytes([name; 32]), ms(1)).await.unwrap();
+        db.age(age).await;
+    }
+    assert_eq!(numbers(inbox.insecure_forget(Timestamp::now().checked_sub(HOUR).unwrap()).await), (3, 1));
+
+    for (name, claim) in [(1, Claim::Granted), (2, Claim::Seen)] {
+        assert_eq!(store.claim(EventKey::from_bytes([name; 32]), Owner::random(), HOUR).await.unwrap(), claim);
+        inbox.enqueue(event(order(name, "paid", 0))).await.unwrap();
+    }
+    worker.drain().await.unwrap();
+    assert_eq!(db.texts("SELECT entry FROM ledger ORDER BY 1").await, ["1", "1", "2"]);
+}
+
+async fn stats_count_and_notice_silence(db: Db) {
+    let inbox = one_of_each(&db).await;
+    let stats = async || inbox.stats().await.unwrap().provider("acme").unwrap().clone();
+    let acme_stats = stats().await;
+    assert_eq!(State::ALL.iter().map(|state| acme_stats.jobs(*state)).collect::<Vec<_>>(), [2, 0, 1, 1, 1]);
+    assert_eq!(acme_stats.silence(), None, "enqueued events are not the provider speaking");
+
+    assert_eq!(Server::storing(&inbox, acme()).await.send(order("done", "done", 0)).await, 200);
+    assert!(stats().await.silence().unwrap() < HOUR / 60, "a duplicate is");
+    db.age(1800).await;
+    let later = stats().await;
+    for time in [later.silence(), later.oldest_waiting(), later.lag()] {
+        assert_eq!(time.unwrap().as_secs() / 60, 30);
+    }
+    inbox.worker().on("acme", succeed).drain().await.unwrap();
+    let drained = stats().await;
+    assert_eq!((drained.lag(), drained.oldest_waiting().is_some()), (None, true));
+}

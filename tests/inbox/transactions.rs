@@ -1,0 +1,126 @@
+//! `once` and `complete_in`.
+
+use std::future::pending;
+
+use serde_json::Value;
+use tokio::sync::mpsc;
+use tower_webhook::delivery::Scope;
+use tower_webhook::inbox::{ErrorKind, Filter, Inbox, Job, JobError, Origin, State};
+use tower_webhook::testing;
+
+use crate::database::Db;
+use crate::support::*;
+
+on_both_databases!(
+    one_fact_in_many_events_is_booked_once,
+    a_rollback_undoes_the_mark_and_the_completion,
+    a_failure_after_the_commit_changes_nothing,
+    the_old_owner_cannot_complete,
+    another_database_is_refused,
+    a_test_job_needs_no_worker,
+);
+
+async fn one_fact_in_many_events_is_booked_once(db: Db) {
+    let (inbox, pool) = (db.inbox().await, db.pool.clone());
+    db.execute(LEDGER).await;
+    let scopes = [Scope::new("acme"), Scope::new("acme").with_account("other")];
+    let events = (0..3).flat_map(|time| scopes.clone().map(|scope| event_in(scope, order(77, "paid", time))));
+    inbox.enqueue_all(events).await.unwrap();
+    let worker = inbox.worker().on("acme", move |job| book(job, pool.clone()));
+    assert_eq!((worker.drain().await.unwrap(), count(&inbox, State::Done).await), (6, 6));
+    assert_eq!(db.number("SELECT count(*) FROM ledger").await, 2, "once for each merchant");
+
+    assert_eq!(inbox.retry_including_done(&Filter::new()).await.unwrap().changed(), 6);
+    assert_eq!(worker.drain().await.unwrap(), 6);
+    assert_eq!(inbox.purge(&Filter::new()).await.unwrap().changed(), 6);
+    add(&inbox, order(77, "paid", 9)).await;
+    assert_eq!((worker.drain().await.unwrap(), db.number("SELECT count(*) FROM ledger").await), (1, 2));
+}
+
+async fn a_rollback_undoes_the_mark_and_the_completion(db: Db) {
+    let (inbox, pool, firsts) = (db.inbox().await, db.pool.clone(), Log::new());
+    let id = add(&inbox, order(1, "paid", 0)).await;
+    let log = firsts.clone();
+    let worker = inbox.worker().backoff(ms(0), ms(0)).on("acme", move |job: Job<Value>| {
+        let (pool, log) = (pool.clone(), log.clone());
+        async move {
+            with_pool!(pool, |pool| {
+                let mut tx = pool.begin().await?;
+                job.complete_in(&mut tx).await?;
+                log.push((job.once(&mut tx, "a\0").await?, job.once(&mut tx, "a\0").await?));
+                if job.attempt() == 1 { Err("before the commit".into()) } else { Ok(tx.commit().await?) }
+            })
+        }
+    });
+    assert_eq!(worker.drain().await.unwrap(), 2);
+    assert_eq!((firsts.get(), record(&inbox, id).await.state()), (vec![(true, false); 2], State::Done));
+}
+
+async fn a_failure_after_the_commit_changes_nothing(db: Db) {
+    let (inbox, pool) = (db.inbox().await, db.pool.clone());
+    db.execute(LEDGER).await;
+    let id = add(&inbox, order(1, "paid", 0)).await;
+    let worker = inbox.worker().on("acme", move |job| {
+        let booked = book(job, pool.clone());
+        async { booked.await.and(Err(JobError::permanent("too late"))) }
+    });
+    assert_eq!((worker.drain().await.unwrap(), record(&inbox, id).await.state()), (1, State::Done));
+}
+
+/// Gets a running job out of a worker that then dies, so that nothing renews its lease.
+async fn orphan(inbox: &Inbox) -> Job<Value> {
+    let (sender, mut jobs) = mpsc::unbounded_channel();
+    let worker = run(inbox.worker().lease(ms(300)).on("acme", move |job| {
+        sender.send(job).unwrap();
+        pending()
+    }));
+    let job = jobs.recv().await.unwrap();
+    worker.task.abort();
+    job
+}
+
+async fn errors_in(db: &Db, job: &Job<Value>) -> [ErrorKind; 2] {
+    with_pool!(db.pool, |pool| {
+        let once = job.once(&mut pool.begin().await.unwrap(), "credit:1").await.unwrap_err();
+        [once.kind(), job.complete_in(&mut pool.begin().await.unwrap()).await.unwrap_err().kind()]
+    })
+}
+
+async fn the_old_owner_cannot_complete(db: Db) {
+    let inbox = db.inbox().await;
+    db.execute(LEDGER).await;
+    add(&inbox, order(1, "paid", 0)).await;
+    let (old, new) = (orphan(&inbox).await, orphan(&inbox).await);
+    assert_eq!((old.attempt(), new.attempt()), (1, 2));
+    assert_eq!(errors_in(&db, &old).await, [ErrorKind::LeaseLost; 2]);
+    book(new, db.pool.clone()).await.unwrap();
+    assert_eq!(errors_in(&db, &old).await, [ErrorKind::LeaseLost; 2]);
+    assert_eq!(db.texts("SELECT entry FROM ledger").await, ["1"]);
+}
+
+async fn another_database_is_refused(db: Db) {
+    let inbox = db.inbox().await;
+    add(&inbox, order(1, "paid", 0)).await;
+    let job = orphan(&inbox).await;
+
+    let other = db.another().await;
+    assert_eq!(errors_in(&other, &job).await, [ErrorKind::WrongDatabase; 2], "with no tables");
+    let other_inbox = other.inbox().await;
+    add(&other_inbox, order(1, "paid", 0)).await;
+    assert_eq!(orphan(&other_inbox).await.id(), job.id());
+    assert_eq!(errors_in(&other, &job).await, [ErrorKind::WrongDatabase; 2], "with a job of the same id");
+    assert_eq!(errors_in(&Db::sqlite(), &job).await, [ErrorKind::WrongDatabase; 2]);
+}
+
+async fn a_test_job_needs_no_worker(db: Db) {
+    db.inbox().await;
+    db.execute(LEDGER).await;
+    let job = || testing::job(&acme(), order(1, "paid", 0));
+    for _ in 0..2 {
+        book(job().build().unwrap(), db.pool.clone()).await.unwrap();
+    }
+    assert_eq!(db.texts("SELECT entry FROM ledger").await, ["1"]);
+    let late: Job<Value> = job().stale().attempt(3).origin(Origin::Poll).build().unwrap();
+    assert_eq!((late.is_stale(), late.attempt(), late.origin()), (true, 3, Origin::Poll));
+    assert!(job().build::<Vec<u8>>().is_err());
+}
