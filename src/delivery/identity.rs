@@ -28,6 +28,7 @@ pub struct Identity {
     time: Option<Timestamp>,
     finality: Finality,
     rule: KeyRule,
+    reach: KeyReach,
     answerer: Answerer,
 }
 
@@ -63,6 +64,13 @@ impl Default for KeyRule {
     fn default() -> Self {
         Self::Content(Vec::new())
     }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum KeyReach {
+    #[default]
+    EveryPath,
+    OnePath,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -113,6 +121,14 @@ impl Identity {
         Self { rule: KeyRule::Content(parts), ..self }
     }
 
+    /// Joins the request's path to the key, where one id means different things on different routes.
+    ///
+    /// The path is the one that the layer sees, which a nested router shortens. It is not signed, so use this only
+    /// where nothing else is either.
+    pub fn with_path_in_key(self) -> Self {
+        Self { reach: KeyReach::OnePath, ..self }
+    }
+
     /// Gives the event no key, so that every delivery of it is handled.
     pub fn without_key(self) -> Self {
         Self { rule: KeyRule::None, ..self }
@@ -141,6 +157,10 @@ impl Identity {
     /// Whether more events about the subject are to be expected.
     pub fn finality(&self) -> Finality {
         self.finality
+    }
+
+    pub(super) fn reach(&self) -> KeyReach {
+        self.reach
     }
 
     pub(crate) fn answerer(&self) -> Answerer {

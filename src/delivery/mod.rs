@@ -13,6 +13,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::uri::PathAndQuery;
 use jiff::Timestamp;
 
 pub(crate) use identity::Answerer;
@@ -35,6 +36,8 @@ struct Inner {
     profile: Arc<Profile>,
     payload: Payload,
     verified: Verified,
+    /// Never shown or stored, since a path can be a secret.
+    target: Option<PathAndQuery>,
     client_ip: Option<IpAddr>,
     received_at: Timestamp,
     identity: OnceLock<Identity>,
@@ -56,11 +59,12 @@ impl Delivery {
         profile: Arc<Profile>,
         payload: Payload,
         verified: Verified,
+        target: Option<PathAndQuery>,
         client_ip: Option<IpAddr>,
         received_at: Timestamp,
     ) -> Self {
         let (identity, key) = (OnceLock::new(), OnceLock::new());
-        Self(Arc::new(Inner { profile, payload, verified, client_ip, received_at, identity, key }))
+        Self(Arc::new(Inner { profile, payload, verified, target, client_ip, received_at, identity, key }))
     }
 
     /// The body, byte for byte as it came.
@@ -85,7 +89,16 @@ impl Delivery {
 
     /// What this event's retries have in common, or `None` if it must be handled on every delivery.
     pub fn key(&self) -> Option<EventKey> {
-        *self.0.key.get_or_init(|| self.identity().key(self.scope(), || self.0.verified.content_hash(self.body())))
+        *self.0.key.get_or_init(|| {
+            let key = self.identity().key(self.scope(), || self.0.verified.content_hash(self.body()))?;
+            let path = self.0.target.as_ref().map_or("/", PathAndQuery::path);
+            Some(match self.identity().reach() {
+                identity::KeyReach::EveryPath => key,
+                identity::KeyReach::OnePath => {
+                    EventKey::derive(self.scope(), "path", [key.as_bytes(), path.as_bytes()])
+                }
+            })
+        })
     }
 
     /// How much of the body the signature covers.

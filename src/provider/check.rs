@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderMap, Request};
+use http::{HeaderMap, Request, Uri};
 
 use super::Provider;
 use crate::delivery::{Delivery, Payload};
@@ -20,7 +20,7 @@ impl Provider {
             let message = "this provider signs nothing; only the source address can be checked";
             return Err(VerifyError::new(VerifyErrorKind::Unsigned, message));
         }
-        self.admit(request.headers(), request.uri().query(), request.body().clone(), None)
+        self.admit(request.headers(), request.uri(), request.body().clone(), None)
     }
 
     /// Tries the usual mistakes on a request that [`verify`](Self::verify) refused.
@@ -35,16 +35,16 @@ impl Provider {
     pub(crate) fn admit(
         &self,
         headers: &HeaderMap,
-        query: Option<&str>,
+        uri: &Uri,
         body: Bytes,
         client_ip: Option<IpAddr>,
     ) -> Result<Delivery, VerifyError> {
         let now = (self.0.clock)();
-        let verified = self.0.profile.verifier.verify(Incoming { headers, query, body: &body }, now)?;
+        let verified = self.0.profile.verifier.verify(Incoming { headers, query: uri.query(), body: &body }, now)?;
         let kept = self.0.kept_headers.iter().filter_map(|name| Some((name, headers.get(name)?)));
         let payload =
             kept.fold(Payload::new(body), |payload, (name, value)| payload.with_header(name.clone(), value.clone()));
-        Ok(Delivery::new(self.0.profile.clone(), payload, verified, client_ip, now))
+        Ok(Delivery::new(self.0.profile.clone(), payload, verified, uri.path_and_query().cloned(), client_ip, now))
     }
 
     pub(crate) fn cost(&self, body: &[u8]) -> Cost {

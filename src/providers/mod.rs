@@ -5,6 +5,7 @@
 //! In typed events, `null` and `""` are absent, money is exact, unknown fields are in `extra`, and unknown events and
 //! words are `Other`, with their text kept. Their `Debug` shows the data, so keep it out of your logs.
 
+mod batch;
 #[cfg(feature = "api")]
 mod client;
 mod field;
@@ -16,10 +17,83 @@ pub use preset::{Preset, Sample, Setup};
 pub use tagged::UnknownEvent;
 pub use words::{Meaning, UnknownWord};
 
+pub mod adyen;
+pub mod adyen_header;
 pub mod aelix;
 pub mod afriex;
+pub mod chapa;
+pub mod checkout;
+pub mod discord;
+pub mod fincra;
+pub mod flutterwave;
+pub mod flutterwave_v3;
+pub mod github;
+pub mod gocardless;
 pub mod interswitch;
+pub mod korapay;
+pub mod lemon_squeezy;
+pub mod meta;
+pub mod mollie;
+pub mod monnify;
+pub mod mpesa;
+pub mod nomba;
+pub mod paddle;
+pub mod paystack;
+pub mod razorpay;
+pub mod revolut;
+pub mod sendgrid;
+pub mod shopify;
+pub mod slack;
+pub mod squad;
+pub mod square;
+pub mod standard_webhooks;
+pub mod stripe;
+pub mod svix;
 pub mod transfaar;
+pub mod twilio;
+pub mod wise;
+pub mod xero;
+pub mod yellow_card;
+pub mod zoom;
 
-const PRESETS: &[Preset] =
-    &[aelix::PRESET, afriex::PRODUCTION, afriex::SANDBOX, interswitch::PRESET, transfaar::PRESET];
+const PRESETS: &[Preset] = &[
+    adyen::PRESET,
+    adyen_header::PRESET,
+    aelix::PRESET,
+    afriex::PRODUCTION,
+    afriex::SANDBOX,
+    chapa::PRESET,
+    checkout::PRESET,
+    discord::PRESET,
+    fincra::PRESET,
+    flutterwave::PRESET,
+    flutterwave_v3::PRESET,
+    github::PRESET,
+    gocardless::PRESET,
+    interswitch::PRESET,
+    korapay::PRESET,
+    lemon_squeezy::PRESET,
+    meta::PRESET,
+    mollie::PRESET,
+    monnify::PRESET,
+    mpesa::PRESET,
+    nomba::PRESET,
+    paddle::PRESET,
+    paystack::PRESET,
+    razorpay::PRESET,
+    revolut::PRESET,
+    sendgrid::PRESET,
+    shopify::PRESET,
+    slack::PRESET,
+    squad::PRESET,
+    square::PRESET,
+    standard_webhooks::PRESET,
+    stripe::PRESET,
+    svix::PRESET,
+    transfaar::PRESET,
+    twilio::PRESET,
+    wise::PRESET,
+    xero::PRESET,
+    yellow_card::PRESET,
+    zoom::PRESET,
+];

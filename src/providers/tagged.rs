@@ -41,7 +41,8 @@ pub(super) trait Tagged: Sized {
     /// `rest` is the object without its tag.
     fn read<'de, D: Deserializer<'de>>(name: String, rest: D) -> Result<Self, D::Error>;
 
-    fn read_untagged<'de, D: Deserializer<'de>>(_: D) -> Result<Self, D::Error> {
+    /// For an object with no tag, given the names of its fields.
+    fn read_untagged<'de, D: Deserializer<'de>>(_: D, _: &[&str]) -> Result<Self, D::Error> {
         Err(D::Error::missing_field(Self::TAGS.first().unwrap_or(&"")))
     }
 }
@@ -57,6 +58,48 @@ macro_rules! deserialize_tagged {
     };
 }
 pub(super) use deserialize_tagged;
+
+/// Declares the events of a provider whose bodies are a tag and a payload, which `$read` takes from the rest.
+macro_rules! events {
+    (
+        $(#[$meta:meta])*
+        pub enum Event(tag = $tag:literal, read = $read:path) { $($variant:ident($data:ty) = $name:literal,)+ }
+    ) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, PartialEq)]
+        #[non_exhaustive]
+        #[allow(clippy::large_enum_variant, reason = "one is made per request, and boxes would hinder matching")]
+        pub enum Event {
+            $(#[doc = concat!("`", $name, "`")] $variant($data),)+
+            /// Any other event.
+            Other(crate::providers::UnknownEvent),
+        }
+
+        impl Event {
+            /// The event's name, as the provider spells it.
+            pub fn as_str(&self) -> &str {
+                match self {
+                    $(Self::$variant(_) => $name,)+
+                    Self::Other(event) => event.as_str(),
+                }
+            }
+        }
+
+        impl crate::providers::tagged::Tagged for Event {
+            const TAGS: &[&str] = &[$tag];
+
+            fn read<'de, D: serde::Deserializer<'de>>(name: String, rest: D) -> Result<Self, D::Error> {
+                match name.as_str() {
+                    $($name => $read(rest).map(Self::$variant),)+
+                    _ => crate::providers::UnknownEvent::read(name, rest).map(Self::Other),
+                }
+            }
+        }
+
+        crate::providers::tagged::deserialize_tagged!(Event);
+    };
+}
+pub(super) use events;
 
 pub(super) fn deserialize<'de, T: Tagged, D: Deserializer<'de>>(deserializer: D) -> Result<T, D::Error> {
     deserializer.deserialize_map(TaggedVisitor(PhantomData))
@@ -100,7 +143,7 @@ impl<'de, T: Tagged> Visitor<'de> for TaggedVisitor<T> {
         let rest = serde_path_to_error::Deserializer::new(rest, &mut track);
         let event = match name {
             Some(name) => T::read(name, rest),
-            None => T::read_untagged(rest),
+            None => T::read_untagged(rest, &entries.iter().map(|(key, _)| key.as_str()).collect::<Vec<_>>()),
         };
         event.map_err(|error| at(&track.path(), error))
     }

@@ -1,0 +1,38 @@
+//! Adyen's Balance Platform and Management webhooks: HMAC-SHA256 of the body, in the `HmacSignature` header.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload, Reply};
+use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("adyen-header", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Adyen, with the HMAC key in hex.
+pub fn provider(hmac_key: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), hmac_key)?
+        .identify(identify)
+        .acknowledge_with(Reply::empty(StatusCode::ACCEPTED))
+        .answer_within(Duration::from_secs(10))
+        .retry_span(Duration::from_hours(30 * 24)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("hmacsignature")).key_form(KeyForm::hex())
+}
+
+fn identify(payload: &Payload) -> Identity {
+    Identity::new().with_event(payload.text("/type")).with_subject("object", payload.text("/data/id"))
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "balancePlatform.transfer.updated",
+    concat!(
+        r#"{"type":"balancePlatform.transfer.updated","environment":"test","data":{"id":"TR0000000001","#,
+        r#""status":"booked"}}"#
+    ),
+)];

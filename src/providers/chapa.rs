@@ -1,0 +1,54 @@
+//! Chapa: HMAC-SHA256 of the body, in `x-chapa-signature`.
+//!
+//! Chapa also sends `chapa-signature`, a constant that proves nothing about the body. It is never accepted.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("chapa", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Chapa, with its secret. Its documentation does not say whether that is the dashboard's secret hash or the API
+/// secret.
+pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .success(Success::Only(StatusCode::OK))
+        .retry_span(Duration::from_hours(73)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-chapa-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    Identity::new()
+        .with_event(payload.text("/event"))
+        .with_key([payload.text("/event"), payload.text("/reference")])
+        .with_subject("transaction", payload.text("/reference"))
+        .with_time(payload.time("/updated_at"))
+}
+
+const SAMPLES: &[Sample] = &[
+    Sample::new(
+        "charge.success",
+        concat!(
+            r#"{"event":"charge.success","currency":"ETB","amount":"250.00","charge":"7.50","status":"success","#,
+            r#""reference":"AP0000000001","updated_at":"2026-03-02T09:15:04.000000Z","tx_ref":"order-77"}"#
+        ),
+    ),
+    Sample::new(
+        "payout.success",
+        concat!(
+            r#"{"event":"payout.success","amount":"700.00","charge":"21.00","currency":"ETB","status":"success","#,
+            r#""reference":"payout-41","updated_at":"2026-03-02T09:15:04.000000Z"}"#
+        ),
+    ),
+];

@@ -1,0 +1,39 @@
+//! Checkout.com: HMAC-SHA256 of the body.
+
+use std::time::Duration;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("checkout", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Checkout.com, with the signature key that is set on the workflow.
+pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(10))
+        .retry_span(Duration::from_hours(31)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("cko-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    Identity::new()
+        .with_event(payload.text("/type"))
+        .with_key([payload.text("/id")])
+        .with_subject("object", payload.text("/data/id"))
+        .with_time(payload.time("/created_on"))
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "payment_captured",
+    concat!(
+        r#"{"id":"evt_0000000001","type":"payment_captured","created_on":"2026-03-02T09:20:41.876Z","#,
+        r#""data":{"id":"pay_0000000001","amount":2500,"currency":"EUR"}}"#
+    ),
+)];

@@ -1,0 +1,77 @@
+//! Flutterwave v4: HMAC-SHA256 of the body, in base64. It retries after anything but a 200.
+//!
+//! Flutterwave's own page contradicts itself on the scheme; this follows its helper function and a third party's guide.
+//! An account that sends `verif-hash` needs [`flutterwave_v3`](super::flutterwave_v3).
+//!
+//! `charge.completed` covers failures too, so ask the status for its meaning. Amounts are in major units.
+
+mod event;
+
+use http::StatusCode;
+
+pub use event::*;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("flutterwave", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Flutterwave v4, with the secret hash from its dashboard.
+pub fn provider(secret_hash: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret_hash)?.identify(identify).success(Success::Only(StatusCode::OK)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("flutterwave-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let event = payload.text("/type");
+    let (kind, _) = event.as_deref().and_then(|name| name.split_once('.')).unwrap_or(("object", ""));
+    Identity::new()
+        .with_subject(kind, payload.text("/data/id"))
+        .with_event(event.clone())
+        .with_key([payload.text("/webhook_id").or_else(|| payload.text("/id"))])
+        .with_time(payload.time("/timestamp"))
+}
+
+const SAMPLES: &[Sample] = &[
+    Sample::new(
+        "charge.completed",
+        concat!(
+            r#"{"webhook_id":"wbk_00000000000000000001","timestamp":1772442904120,"type":"charge.completed","#,
+            r#""data":{"id":"chg_0000000001","amount":2500,"currency":"NGN","reference":"order-77","#,
+            r#""status":"succeeded","processor_response":{"type":"approved","code":"00"},"#,
+            r#""created_datetime":"2026-03-02T09:15:04.120Z"}}"#
+        ),
+    ),
+    Sample::new(
+        "transfer.disburse",
+        concat!(
+            r#"{"webhook_id":"wbk_00000000000000000002","timestamp":1772442904120,"type":"transfer.disburse","#,
+            r#""data":{"id":"trf_0000000001","source_currency":"NGN","destination_currency":"NGN","#,
+            r#""amount":7000.5,"reference":"payout-41","status":"SUCCESSFUL","fee":{"currency":"NGN","#,
+            r#""value":10.75}}}"#
+        ),
+    ),
+    Sample::new(
+        "transfer.reversal",
+        concat!(
+            r#"{"webhook_id":"wbk_00000000000000000003","timestamp":1772442904120,"type":"transfer.reversal","#,
+            r#""data":{"id":"trf_0000000001","source_currency":"NGN","destination_currency":"NGN","#,
+            r#""amount":7000.5,"reference":"payout-41","status":"FAILED","fee":{"currency":"NGN","value":10.75}}}"#
+        ),
+    ),
+    Sample::new(
+        "refund.completed",
+        concat!(
+            r#"{"webhook_id":"wbk_00000000000000000004","timestamp":1772442904120,"type":"refund.completed","#,
+            r#""data":{"id":"rfd_0000000001","amount_refunded":2500,"status":"succeeded","#,
+            r#""charge_id":"chg_0000000001"}}"#
+        ),
+    ),
+];

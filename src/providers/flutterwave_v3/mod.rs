@@ -1,0 +1,79 @@
+//! Flutterwave v3: the secret itself, in the `verif-hash` header. It retries after anything but a 200.
+//!
+//! **Nothing is signed.** Whoever sees one request, in a log or a proxy, can forge any other. Confirm each payment with
+//! Flutterwave's API before giving value. Its addresses change, and it advises against an allowlist.
+//!
+//! `charge.completed` covers failures too, so ask the status for its meaning. Amounts are in major units.
+
+mod event;
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+pub use event::*;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("flutterwave-v3", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Flutterwave v3, with the secret hash from its dashboard.
+pub fn provider(secret_hash: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret_hash)?
+        .identify(identify)
+        .success(Success::Only(StatusCode::OK))
+        .answer_within(Duration::from_secs(60))
+        .retry_span(Duration::from_hours(2)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::insecure_token(Locator::header("verif-hash"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let Some(event) = payload.text("/event") else {
+        // A refund comes with no envelope.
+        let refund = payload.text("/FlwRef").and(payload.text("/id"));
+        return Identity::new().with_subject("refund", refund).with_time(payload.time("/updatedAt"));
+    };
+    let (kind, _) = event.split_once('.').unwrap_or(("object", ""));
+    let status = payload.text("/data/status").map(|status| status.to_ascii_lowercase().into());
+    Identity::new()
+        .with_subject(kind, payload.text("/data/id"))
+        .with_key([Some(event.clone()), payload.text("/data/id"), status])
+        .with_event(Some(event))
+}
+
+const SAMPLES: &[Sample] = &[
+    Sample::new(
+        "charge.completed",
+        concat!(
+            r#"{"event":"charge.completed","data":{"id":100000001,"tx_ref":"order-77","#,
+            r#""flw_ref":"SAMPLE/FLW000000001","amount":2500,"currency":"NGN","charged_amount":2500,"#,
+            r#""app_fee":35.5,"status":"successful","payment_type":"card","#,
+            r#""created_at":"2026-03-02T09:15:04.120Z"},"event.type":"CARD_TRANSACTION"}"#
+        ),
+    ),
+    Sample::new(
+        "transfer.completed",
+        concat!(
+            r#"{"event":"transfer.completed","event.type":"Transfer","data":{"id":30001,"#,
+            r#""account_number":"0000000001","bank_code":"044","fullname":"Ada Example","#,
+            r#""created_at":"2026-03-02T09:15:04.120Z","currency":"NGN","amount":7000,"fee":26.875,"#,
+            r#""status":"SUCCESSFUL","reference":"payout-41"}}"#
+        ),
+    ),
+    Sample::new(
+        "refund",
+        concat!(
+            r#"{"id":90001,"AmountRefunded":2500,"status":"completed","FlwRef":"SAMPLE/FLW000000001","#,
+            r#""destination":"payment_source","createdAt":"2026-03-02T09:20:41.876Z","#,
+            r#""updatedAt":"2026-03-02T09:20:41.876Z"}"#
+        ),
+    ),
+];

@@ -1,0 +1,45 @@
+//! GoCardless: HMAC-SHA256 of the body, which is a batch of events. A bad signature gets the 498 that it expects.
+//!
+//! The key covers every item's `id`; an item can come again in another batch, so book each with `Job::once`.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Preset, Sample, batch};
+use crate::delivery::{Identity, Payload};
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("gocardless", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+const INVALID_TOKEN: StatusCode = match StatusCode::from_u16(498) {
+    Ok(status) => status,
+    Err(_) => StatusCode::UNAUTHORIZED,
+};
+
+/// GoCardless, with the endpoint's secret.
+pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .refuse_with(INVALID_TOKEN)
+        .answer_within(Duration::from_secs(10)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("webhook-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let each = |field| batch::each(payload, "/events", field);
+    Identity::new().with_event(batch::compound_name(each("/resource_type"), each("/action"))).with_key(each("/id"))
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "payments.confirmed",
+    concat!(
+        r#"{"events":[{"id":"EV0000000001","created_at":"2026-03-02T09:20:41.876Z","#,
+        r#""resource_type":"payments","action":"confirmed","links":{"payment":"PM0000000001"}}]}"#
+    ),
+)];

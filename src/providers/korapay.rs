@@ -1,0 +1,60 @@
+//! Korapay: HMAC-SHA256 of the body's `data` field alone.
+//!
+//! **The event's name is not signed.** Whoever has seen a `charge.failed` or a `refund.success` can send it again as
+//! `charge.success`. Go by `data.status`, and match `data.reference` against a record of your own.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("korapay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Korapay, with your API secret key.
+pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret_key)?
+        .identify(identify)
+        .success(Success::Only(StatusCode::OK))
+        .retry_span(Duration::from_hours(73)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-korapay-signature"))
+        .message([Part::json("/data")])
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let reference = payload.text("/data/reference");
+    // The name would let a replay through. These signed fields tell a charge from a transfer with its reference.
+    let [method, payment] =
+        ["/data/payment_method", "/data/payment_reference"].map(|at| payload.text(at).or(Some("-".into())));
+    Identity::new().with_event(payload.text("/event")).with_subject("transaction", reference.clone()).with_key([
+        reference,
+        payload.text("/data/status"),
+        method,
+        payment,
+    ])
+}
+
+const SAMPLES: &[Sample] = &[
+    Sample::new(
+        "charge.success",
+        concat!(
+            r#"{"event":"charge.success","data":{"fee":25,"amount":2500,"status":"success","currency":"KES","#,
+            r#""reference":"order-77","payment_method":"mobile_money","payment_reference":"order-77"}}"#
+        ),
+    ),
+    Sample::new(
+        "transfer.success",
+        concat!(
+            r#"{"event":"transfer.success","data":{"fee":15,"amount":700.55,"status":"success","currency":"NGN","#,
+            r#""reference":"payout-41"}}"#
+        ),
+    ),
+];

@@ -1,0 +1,42 @@
+//! Lemon Squeezy: HMAC-SHA256 of the body. It retries after anything but a 200, three times in three minutes.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("lemon-squeezy", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Lemon Squeezy, with the webhook's signing secret.
+pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .success(Success::Only(StatusCode::OK))
+        .retry_span(Duration::from_hours(1)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    Identity::new()
+        .with_event(payload.text("/meta/event_name"))
+        .with_time(payload.time("/data/attributes/updated_at"))
+        .with_subject(&payload.text("/data/type").unwrap_or("object".into()), payload.text("/data/id"))
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "order_created",
+    concat!(
+        r#"{"meta":{"event_name":"order_created"},"data":{"type":"orders","id":"1","#,
+        r#""attributes":{"total":2500,"currency":"USD","status":"paid","#,
+        r#""updated_at":"2026-03-02T09:20:41.876Z"}}}"#
+    ),
+)];

@@ -1,0 +1,49 @@
+//! Mollie's next-generation webhooks: HMAC-SHA256 of the body. During a rotation the header comes twice.
+//!
+//! Its classic webhooks are not signed, and are refused. Mollie advises against an allowlist.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("mollie", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Mollie, with the webhook's signing secret.
+pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .success(Success::Only(StatusCode::OK))
+        .answer_within(Duration::from_secs(15))
+        .retry_span(Duration::from_hours(27)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-mollie-signature").split(b',').optional_prefix("sha256="),
+    )
+}
+
+fn identify(payload: &Payload) -> Identity {
+    Identity::new()
+        .with_event(payload.text("/type"))
+        .with_key([payload.text("/id")])
+        .with_subject("entity", payload.text("/entityId"))
+        .with_time(payload.time("/createdAt"))
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "payment-link.paid",
+    concat!(
+        r#"{"resource":"event","id":"event_0000000001","type":"payment-link.paid","entityId":"pl_0000000001","#,
+        r#""createdAt":"2026-03-02T09:20:41.876Z"}"#
+    ),
+)];

@@ -1,0 +1,103 @@
+//! Monnify: HMAC-SHA512 of the body, from one address.
+//!
+//! Monnify's prose describes a plain hash; its published sample matches only HMAC. Amounts are in major units. Its
+//! times have no zone and several formats, so they stay text.
+
+mod event;
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+pub use event::*;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("monnify", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Monnify, with your client secret. Only its published address is allowed.
+pub fn provider(client_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), client_secret)?
+        .identify(identify)
+        .allow(["35.242.133.146"])?
+        .success(Success::Only(StatusCode::OK))
+        .retry_span(Duration::from_hours(1)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha512, Encoding::Hex, Locator::header("monnify-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let (event, reference) = (payload.text("/eventType"), payload.text("/eventData/transactionReference"));
+    let identity = Identity::new().with_event(event.clone());
+    match event.as_deref().and_then(|name| name.rsplit_once('_')) {
+        Some((_, "REFUND")) => identity
+            .with_subject("transaction", reference)
+            .with_key([event, payload.text("/eventData/refundReference")]),
+        Some((_, "DISBURSEMENT")) => {
+            identity.with_subject("disbursement", reference.clone()).with_key([event, reference])
+        }
+        Some((_, "TRANSACTION")) => {
+            identity.with_subject("transaction", reference.clone()).with_key([event, reference])
+        }
+        // One transaction can be refused more than once.
+        _ => identity.with_subject("transaction", reference),
+    }
+}
+
+const SAMPLES: &[Sample] = &[
+    Sample::new(
+        "SUCCESSFUL_TRANSACTION",
+        concat!(
+            r#"{"eventType":"SUCCESSFUL_TRANSACTION","#,
+            r#""eventData":{"transactionReference":"MNFY|01|20260302091504|000001","paymentReference":"order-77","#,
+            r#""amountPaid":2500.5,"totalPayable":2500.5,"settlementAmount":"2490.50","currency":"NGN","#,
+            r#""paymentStatus":"PAID","paidOn":"2026-03-02 10:15:04.120"}}"#
+        ),
+    ),
+    Sample::new(
+        "SUCCESSFUL_DISBURSEMENT",
+        concat!(
+            r#"{"eventType":"SUCCESSFUL_DISBURSEMENT","#,
+            r#""eventData":{"transactionReference":"MFDS00120260302091504000001","reference":"payout-41","#,
+            r#""amount":7000,"fee":10,"currency":"NGN","status":"SUCCESS"}}"#
+        ),
+    ),
+    Sample::new(
+        "FAILED_DISBURSEMENT",
+        concat!(
+            r#"{"eventType":"FAILED_DISBURSEMENT","#,
+            r#""eventData":{"transactionReference":"MFDS00120260302091504000001","reference":"payout-41","#,
+            r#""amount":7000,"fee":10,"currency":"NGN","status":"FAILED"}}"#
+        ),
+    ),
+    Sample::new(
+        "REVERSED_DISBURSEMENT",
+        concat!(
+            r#"{"eventType":"REVERSED_DISBURSEMENT","#,
+            r#""eventData":{"transactionReference":"MFDS00120260302091504000001","reference":"payout-41","#,
+            r#""amount":7000,"fee":10,"currency":"NGN","status":"REVERSED"}}"#
+        ),
+    ),
+    Sample::new(
+        "SUCCESSFUL_REFUND",
+        concat!(
+            r#"{"eventType":"SUCCESSFUL_REFUND","#,
+            r#""eventData":{"transactionReference":"MNFY|01|20260302091504|000001","refundReference":"refund-5","#,
+            r#""refundAmount":500,"refundStatus":"COMPLETED"}}"#
+        ),
+    ),
+    Sample::new(
+        "FAILED_REFUND",
+        concat!(
+            r#"{"eventType":"FAILED_REFUND","eventData":{"transactionReference":"MNFY|01|20260302091504|000001","#,
+            r#""refundReference":"refund-5","refundAmount":500,"refundStatus":"FAILED"}}"#
+        ),
+    ),
+];

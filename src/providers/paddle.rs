@@ -1,0 +1,59 @@
+//! Paddle Billing: HMAC-SHA256 of a timestamp and the body.
+//!
+//! Paddle's SDKs disagree on the tolerance, and it is not documented that retries are signed afresh. The default of 73
+//! hours spans them, and deduplication is the defence against replay.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("paddle", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Paddle's live addresses, for [`Provider::allow`]. They can change, so they are not switched on; the current list is
+/// at <https://api.paddle.com/ips>.
+pub const ADDRESSES: &[&str] =
+    &["34.195.105.136", "34.212.5.7", "34.232.58.13", "34.237.3.244", "35.155.119.135", "52.11.166.252"];
+
+/// The same, for its sandbox.
+pub const SANDBOX_ADDRESSES: &[&str] =
+    &["3.208.120.145", "34.194.127.46", "44.226.236.210", "44.241.183.62", "54.234.237.108", "100.20.172.113"];
+
+/// Paddle, with the notification destination's secret key.
+pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .success(Success::Only(StatusCode::OK))
+        .answer_within(Duration::from_secs(5))
+        .retry_span(Duration::from_hours(73)))
+}
+
+fn scheme() -> Scheme {
+    let item = |prefix| Locator::header("paddle-signature").split(b';').prefix(prefix);
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, item("h1="))
+        .timestamp(item("ts="), TimeFormat::UnixSeconds, Duration::from_hours(73))
+        .message(Part::joined(":", [Part::timestamp(), Part::body()]))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    Identity::new()
+        .with_event(payload.text("/event_type"))
+        .with_key([payload.text("/event_id")])
+        .with_subject("object", payload.text("/data/id"))
+        .with_time(payload.time("/occurred_at"))
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "transaction.completed",
+    concat!(
+        r#"{"event_id":"evt_0000000001","event_type":"transaction.completed","#,
+        r#""occurred_at":"2026-03-02T09:20:41.876Z","notification_id":"ntf_0000000001","#,
+        r#""data":{"id":"txn_0000000001","status":"completed"}}"#
+    ),
+)];

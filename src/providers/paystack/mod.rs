@@ -1,0 +1,114 @@
+//! Paystack: HMAC-SHA512 of the body, from three addresses that are the same in test and live mode.
+//!
+//! Amounts are integers in minor units. There is no event id: charges and transfers are known by their event and
+//! `data.id`, and all else by the body's hash, so a reminder that repeats an earlier one byte for byte counts as a
+//! duplicate.
+
+mod event;
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+pub use event::*;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::provider::Success;
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("paystack", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Paystack, with your API secret key. Only its published addresses are allowed.
+pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret_key)?
+        .identify(identify)
+        .allow(["52.31.139.75", "52.49.173.169", "52.214.14.220"])?
+        .success(Success::Only(StatusCode::OK))
+        .answer_within(Duration::from_secs(30))
+        .retry_span(Duration::from_hours(73)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha512, Encoding::Hex, Locator::header("x-paystack-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let event = payload.text("/event");
+    let identity = Identity::new().with_event(event.clone());
+    let name = event.as_deref().unwrap_or_default();
+    let (kind, time) = match name.split_once('.') {
+        Some(("charge", "success")) => ("charge", "/data/paid_at"),
+        Some(("transfer", _)) => ("transfer", "/data/updated_at"),
+        Some(("refund", _)) => return identity.with_subject("charge", payload.text("/data/transaction_reference")),
+        _ => return identity,
+    };
+    identity
+        .with_key([event.clone(), payload.text("/data/id")])
+        .with_subject(kind, payload.text("/data/reference"))
+        .with_time(payload.time(time))
+        .with_finality(Status::finality(payload.text("/data/status").as_deref()))
+}
+
+const SAMPLES: &[Sample] = &[
+    Sample::new(
+        "charge.success",
+        concat!(
+            r#"{"event":"charge.success","data":{"id":1000001,"domain":"live","status":"success","#,
+            r#""reference":"order-77","amount":250000,"paid_at":"2026-03-02T09:20:41.876Z","#,
+            r#""created_at":"2026-03-02T09:15:04.120Z","channel":"card","currency":"NGN","metadata":0,"#,
+            r#""fees":null,"customer":{"id":50001,"email":"ada@example.com"}}}"#
+        ),
+    ),
+    Sample::new(
+        "transfer.success",
+        concat!(
+            r#"{"event":"transfer.success","data":{"id":2000001,"amount":700000,"currency":"NGN","#,
+            r#""reference":"payout-41","status":"success","updated_at":"2026-03-02T09:20:41.876Z"}}"#
+        ),
+    ),
+    Sample::new(
+        "transfer.failed",
+        concat!(
+            r#"{"event":"transfer.failed","data":{"id":2000001,"amount":700000,"currency":"NGN","#,
+            r#""reference":"payout-41","status":"failed","updated_at":"2026-03-02T09:20:41.876Z"}}"#
+        ),
+    ),
+    Sample::new(
+        "transfer.reversed",
+        concat!(
+            r#"{"event":"transfer.reversed","data":{"id":2000001,"amount":700000,"currency":"NGN","#,
+            r#""reference":"payout-41","status":"reversed","updated_at":"2026-03-02T09:20:41.876Z"}}"#
+        ),
+    ),
+    Sample::new(
+        "refund.pending",
+        concat!(
+            r#"{"event":"refund.pending","data":{"status":"pending","transaction_reference":"order-77","#,
+            r#""refund_reference":null,"amount":"250000","currency":"NGN"}}"#
+        ),
+    ),
+    Sample::new(
+        "refund.processing",
+        concat!(
+            r#"{"event":"refund.processing","data":{"status":"processing","transaction_reference":"order-77","#,
+            r#""refund_reference":null,"amount":"250000","currency":"NGN"}}"#
+        ),
+    ),
+    Sample::new(
+        "refund.processed",
+        concat!(
+            r#"{"event":"refund.processed","data":{"status":"processed","transaction_reference":"order-77","#,
+            r#""refund_reference":null,"amount":"250000","currency":"NGN"}}"#
+        ),
+    ),
+    Sample::new(
+        "refund.failed",
+        concat!(
+            r#"{"event":"refund.failed","data":{"status":"failed","transaction_reference":"order-77","#,
+            r#""refund_reference":null,"amount":"250000","currency":"NGN"}}"#
+        ),
+    ),
+];

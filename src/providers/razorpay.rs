@@ -1,0 +1,45 @@
+//! Razorpay: HMAC-SHA256 of the body. Its event id is an unsigned header, so the key is the body's hash.
+//!
+//! Retries keep the secret that they started with: after a change, keep the old one with [`Provider::also_key`] for a
+//! day.
+
+use std::time::Duration;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("razorpay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Razorpay, with the webhook's secret.
+pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .keep_headers(["x-razorpay-event-id"])?
+        .answer_within(Duration::from_secs(5))
+        .retry_span(Duration::from_hours(25)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-razorpay-signature"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let event = payload.text("/event");
+    let (kind, _) = event.as_deref().and_then(|name| name.split_once('.')).unwrap_or_default();
+    Identity::new()
+        .with_subject(kind, payload.text(&format!("/payload/{kind}/entity/id")))
+        .with_event(event.clone())
+        .with_time(payload.time("/created_at"))
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "payment.captured",
+    concat!(
+        r#"{"entity":"event","event":"payment.captured","contains":["payment"],"#,
+        r#""payload":{"payment":{"entity":{"id":"pay_0000000001","amount":250000,"currency":"INR"}}},"#,
+        r#""created_at":1772442904}"#
+    ),
+)];

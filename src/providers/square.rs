@@ -1,0 +1,42 @@
+//! Square: HMAC-SHA256 of the notification URL and the body.
+
+use std::time::Duration;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset =
+    Preset::new("square", scheme, |setup| provider(setup.need_key()?, setup.need_url()?), SAMPLES);
+
+/// Square, with the subscription's signature key and its notification URL, exactly as Square has it.
+pub fn provider(signature_key: impl Into<Key>, public_url: &str) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme().public_url(public_url), signature_key)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(10))
+        .retry_span(Duration::from_hours(25)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("x-square-hmacsha256-signature"))
+        .message([Part::url(), Part::body()])
+}
+
+fn identify(payload: &Payload) -> Identity {
+    Identity::new()
+        .with_event(payload.text("/type"))
+        .with_key([payload.text("/event_id")])
+        .with_subject("object", payload.text("/data/id"))
+        .with_time(payload.time("/created_at"))
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "payment.updated",
+    concat!(
+        r#"{"merchant_id":"ML00000000001","type":"payment.updated","#,
+        r#""event_id":"00000000-0000-4000-8000-000000000001","created_at":"2026-03-02T09:20:41.876Z","#,
+        r#""data":{"type":"payment","id":"pay0000000001"}}"#
+    ),
+)];

@@ -1,0 +1,26 @@
+//! Svix: [Standard Webhooks](super::standard_webhooks), with headers that start with `svix-`.
+
+use std::time::Duration;
+
+use super::{Preset, Sample};
+use crate::signature::{Key, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("svix", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// A sender that uses Svix, with its `whsec_` secret or `whpk_` public key.
+pub fn provider(key: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(super::standard_webhooks::provider_with(PRESET.name(), "svix", key)?
+        .answer_within(Duration::from_secs(15))
+        .retry_span(Duration::from_hours(28)))
+}
+
+fn scheme() -> Scheme {
+    super::standard_webhooks::scheme_with("svix")
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "invoice.paid",
+    r#"{"type":"invoice.paid","timestamp":"2026-03-02T09:20:41.876Z","data":{"id":"inv_77"}}"#,
+)];

@@ -1,0 +1,43 @@
+//! Twilio: HMAC-SHA1 of the public URL and the form's fields; for JSON, of a URL that holds the body's hash.
+//!
+//! The answer is TwiML that Twilio acts on, so the handler always gives it and deduplication never answers. Status
+//! callbacks can go to the inbox, which knows them by the hash of what was signed. Names and values are signed with
+//! nothing between them, so treat a field that you do not expect as absent.
+
+use std::time::Duration;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset =
+    Preset::new("twilio", scheme, |setup| provider(setup.need_key()?, setup.need_url()?), SAMPLES);
+
+/// Twilio, with your auth token and the URL exactly as Twilio has it. A query in the request takes the place of one in
+/// `public_url`.
+pub fn provider(auth_token: impl Into<Key>, public_url: &str) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme().public_url(public_url), auth_token)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(15))
+        .retry_span(Duration::from_hours(1)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::HmacSha1, Encoding::Base64, Locator::header("x-twilio-signature"))
+        .message([Part::url_with_optional_port(), Part::sorted_form("bodySHA256")])
+}
+
+fn identify(payload: &Payload) -> Identity {
+    let first = |fields: &[&str]| fields.iter().find_map(|at| payload.text(at));
+    Identity::new()
+        .with_event(first(&["/EventType", "/MessageStatus", "/SmsStatus", "/CallStatus"]))
+        .with_subject("sid", first(&["/MessageSid", "/CallSid"]))
+        .with_handler_reply()
+}
+
+const SAMPLES: &[Sample] = &[
+    Sample::new("delivered", "MessageSid=SM0000000001&MessageStatus=delivered&To=%2B2348000000001"),
+    Sample::new("received", "MessageSid=SM0000000002&SmsStatus=received&From=%2B2348000000001&Body=Hello"),
+];

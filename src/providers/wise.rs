@@ -1,0 +1,60 @@
+//! Wise: an RSA signature over the body.
+//!
+//! The key is Wise's own, shared by all its customers, so also check `subscription_id` or the profile's id. The
+//! delivery id is an unsigned header and `sent_at` may change between retries, so neither is in the event key.
+
+use std::time::Duration;
+
+use serde_json::value::RawValue;
+
+use super::{Preset, Sample};
+use crate::delivery::{Identity, Payload};
+use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
+use crate::{ConfigError, Provider};
+
+/// [`provider`], as a value.
+pub const PRESET: Preset = Preset::new("wise", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+
+/// Wise, with its public key for the environment.
+pub fn provider(public_key: impl Into<Key>) -> Result<Provider, ConfigError> {
+    Ok(Provider::new(PRESET.name(), scheme(), public_key)?
+        .identify(identify)
+        .keep_headers(["x-delivery-id"])?
+        .answer_within(Duration::from_secs(5))
+        .retry_span(Duration::from_hours(14 * 24)))
+}
+
+fn scheme() -> Scheme {
+    Scheme::new(Algorithm::RsaSha256, Encoding::Base64, Locator::header("x-signature-sha256"))
+}
+
+fn identify(payload: &Payload) -> Identity {
+    #[derive(serde::Deserialize)]
+    struct Envelope {
+        data: Box<RawValue>,
+    }
+    let data = payload.parse().ok().map(|Envelope { data }| data.get().to_owned().into());
+    Identity::new()
+        .with_event(payload.text("/event_type"))
+        .with_time(payload.time("/data/occurred_at"))
+        .with_subject(
+            &payload.text("/data/resource/type").unwrap_or("resource".into()),
+            payload.text("/data/resource/id"),
+        )
+        .with_key([
+            payload.text("/event_type"),
+            payload.text("/subscription_id"),
+            payload.text("/data/occurred_at"),
+            data,
+        ])
+}
+
+const SAMPLES: &[Sample] = &[Sample::new(
+    "transfers#state-change",
+    concat!(
+        r#"{"data":{"resource":{"type":"transfer","id":1000001,"profile_id":20001},"#,
+        r#""current_state":"outgoing_payment_sent","occurred_at":"2026-03-02T09:20:41Z"},"#,
+        r#""subscription_id":"00000000-0000-4000-8000-000000000001","event_type":"transfers#state-change","#,
+        r#""sent_at":"2026-03-02T09:20:42Z"}"#
+    ),
+)];
