@@ -20,30 +20,10 @@ impl Dialect {
     }
 
     fn migrations_after(self, applied: usize) -> String {
-        let words = match self {
-            Self::Sqlite => [
-                ("{id}", "INTEGER PRIMARY KEY AUTOINCREMENT"),
-                ("{text}", "TEXT"),
-                ("{blob}", "BLOB"),
-                ("{busy_table}", ""),
-                ("{keyed_table}", " WITHOUT ROWID"),
-                ("{nonce}", "hex(randomblob(16))"),
-            ],
-            Self::Postgres => [
-                ("{id}", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"),
-                ("{text}", "TEXT COLLATE \"C\""),
-                ("{blob}", "BYTEA"),
-                // By default vacuum would come ever more rarely as finished rows pile up.
-                ("{busy_table}", " WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 50000)"),
-                ("{keyed_table}", ""),
-                ("{nonce}", "md5(random()::text || clock_timestamp()::text)"),
-            ],
-        };
         let script = (1..).zip(MIGRATIONS).skip(applied).map(|(version, sql)| {
             format!("{sql}\nINSERT INTO webhook_migrations VALUES ({version}, {{now}}, {{nonce}});\n\n")
         });
-        let script = script.collect::<String>().replace("{now}", self.now());
-        words.iter().fold(script, |script, (word, meaning)| script.replace(word, meaning))
+        self.spell(&script.collect::<String>())
     }
 }
 

@@ -30,6 +30,7 @@ on_both_databases!(
     shutdown_lets_started_jobs_finish,
     other_providers_and_environments_wait,
     a_backlog_starves_no_other_provider,
+    a_long_line_for_one_subject_hides_no_other_job,
 );
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -288,4 +289,29 @@ async fn a_backlog_starves_no_other_provider(db: Db) {
     let worker = inbox.worker().concurrency(1).on("acme", noting(&seen, subject)).on("other", noting(&seen, subject));
     assert_eq!(worker.drain().await.unwrap(), 31);
     assert!(seen.get()[..3].contains(&"last".to_owned()), "{:?}", seen.get());
+}
+
+async fn a_long_line_for_one_subject_hides_no_other_job(db: Db) {
+    let (inbox, seen) = (db.inbox().await, Log::new());
+    let retried = add(&inbox, order("busy", "first", 0)).await;
+    let failing = inbox.worker().on("acme", async |_: Job<Value>| Err(JobError::retry_in(HOUR, "later")));
+    failing.drain().await.unwrap();
+    let line = (1..700).map(|time| order("busy", "pending", time));
+    inbox.enqueue_all(line.chain((0..3).map(|id| order(id, "paid", 0))).map(event)).await.unwrap();
+    // The subject's oldest job is now due after all the others, which must wait for it.
+    inbox.retry(&Filter::new().id(retried)).await.unwrap();
+
+    let log = seen.clone();
+    let worker = run(inbox.worker().on("acme", move |job: Job<Value>| {
+        log.push((subject(&job), job.id()));
+        std::future::pending()
+    }));
+    eventually(async || seen.len() == 4).await;
+    add(&inbox, order("late", "paid", 0)).await;
+    eventually(async || seen.len() == 5).await;
+    worker.task.abort();
+    assert_eq!(
+        seen.get().into_iter().filter(|(subject, _)| subject == "busy").collect::<Vec<_>>(),
+        [("busy".into(), retried)]
+    );
 }

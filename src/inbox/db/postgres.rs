@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use sqlx::{
     AssertSqlSafe, Connection, PgConnection, PgPool, Postgres,
     pool::PoolConnection,
@@ -10,21 +12,15 @@ use crate::inbox::{Error, ErrorKind};
 pub(super) const DIALECT: Dialect = Dialect::Postgres;
 
 /// Every setting ends with the transaction, so the pool may be the application's.
-///
-/// A queue goes from empty to huge between two runs of `ANALYZE`, and a plan that suited the empty one would
-/// then read the whole table for each job. So the planner is left only the indexes, and plans afresh.
-const BEGIN: &str = "
-    BEGIN ISOLATION LEVEL READ COMMITTED;
-    SET LOCAL lock_timeout = '1500ms';
-    SET LOCAL idle_in_transaction_session_timeout = '15s';
-    SET LOCAL enable_seqscan = off;
-    SET LOCAL enable_bitmapscan = off;
-    SET LOCAL enable_hashjoin = off;
-    SET LOCAL enable_mergejoin = off;
-    SET LOCAL enable_sort = off;
-    SET LOCAL jit = off;
-    SET LOCAL plan_cache_mode = force_custom_plan;
-    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = 1500;
+    SET LOCAL idle_in_transaction_session_timeout = 15000;
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';";
+
+/// Planning costs more than running these statements, so each is planned once. But a queue goes from empty to huge
+/// between two runs of `ANALYZE`, and a plan that suited the empty one would read the whole table for each job. So the
+/// planner is left only the indexes.
+const BY_INDEX: &str = "SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL jit = off;
+    SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off";
 
 pub(in crate::inbox) type Pool = PgPool;
 
@@ -72,7 +68,12 @@ pub(super) async fn connect(url: &str) -> Result<Db, Error> {
         connected.map_err(|error| Error::new(ErrorKind::Database, format!("cannot connect to PostgreSQL: {error}")))
     };
     super::within(PATIENCE, probe).await?;
-    Ok(Db::Postgres(PgPoolOptions::new().acquire_timeout(PATIENCE).connect_lazy_with(options)))
+    // A connection that worked a moment ago is not worth a round trip to test.
+    let pool =
+        PgPoolOptions::new().acquire_timeout(PATIENCE).test_before_acquire(false).before_acquire(|conn, state| {
+            Box::pin(async move { Ok(state.idle_for < Duration::from_millis(100) || conn.ping().await.is_ok()) })
+        });
+    Ok(Db::Postgres(pool.connect_lazy_with(options)))
 }
 
 pub(super) async fn read(pool: &Pool, sql: Sql) -> sqlx::Result<Vec<Row>> {
@@ -84,7 +85,7 @@ pub(super) async fn read(pool: &Pool, sql: Sql) -> sqlx::Result<Vec<Row>> {
 
 pub(super) async fn begin(pool: &Pool) -> sqlx::Result<Tx> {
     let mut checkout = Checkout::acquire(pool).await?;
-    sqlx::raw_sql(BEGIN).execute(&mut *checkout.conn).await?;
+    sqlx::raw_sql(AssertSqlSafe([BEGIN, BY_INDEX].concat())).execute(&mut *checkout.conn).await?;
     Ok(Tx::Postgres(checkout))
 }
 

@@ -10,11 +10,7 @@ use super::Dialect;
 /// A statement and its arguments.
 ///
 /// The text is only ever built from literals, so no outside text can become SQL. In it, `?` takes the next
-/// argument, and these stand for what the databases spell differently:
-///
-/// - `{now}`: the database's clock in microseconds, so that replicas need not agree on the time;
-/// - `{skip_locked}`: lock the selected rows, passing over those that another transaction has locked;
-/// - `{body_contains}`: whether the body holds the next argument.
+/// argument, and [`WORDS`] in braces stand for what the databases spell differently.
 #[derive(Clone, Default)]
 pub(in crate::inbox) struct Sql {
     text: String,
@@ -73,15 +69,7 @@ impl Sql {
     }
 
     pub(super) fn render(self, dialect: Dialect) -> (String, Vec<Argument>) {
-        let (skip_locked, body_contains) = match dialect {
-            Dialect::Sqlite => ("", "instr(body, ?) > 0"),
-            Dialect::Postgres => ("FOR UPDATE SKIP LOCKED", "position(? IN body) > 0"),
-        };
-        let template = self
-            .text
-            .replace("{now}", dialect.now())
-            .replace("{skip_locked}", skip_locked)
-            .replace("{body_contains}", body_contains);
+        let template = dialect.spell(&self.text);
         debug_assert_eq!(template.matches('?').count(), self.arguments.len(), "{template}");
 
         let mut text = String::with_capacity(template.len());
@@ -116,12 +104,36 @@ impl Sql {
     }
 }
 
+/// What the databases spell differently: a word, then its meaning in SQLite and in PostgreSQL.
+const WORDS: &[(&str, &str, &str)] = &[
+    // The database's clock in microseconds, so that replicas need not agree on the time.
+    (
+        "now",
+        "CAST(unixepoch('subsec') * 1000000 AS INTEGER)",
+        "CAST(date_part('epoch', statement_timestamp()) * 1000000 AS BIGINT)",
+    ),
+    ("skip_locked", "", "FOR UPDATE SKIP LOCKED"),
+    // The row's id is in the table `chosen`. Unlike a join, an array can only be a look-up by primary key.
+    ("is_chosen", "id IN (SELECT chosen_id FROM chosen)", "id = ANY (ARRAY(SELECT chosen_id FROM chosen))"),
+    ("body_contains", "instr(body, ?) > 0", "position(? IN body) > 0"),
+    // The rest are for migrations.
+    ("id", "INTEGER PRIMARY KEY AUTOINCREMENT", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"),
+    ("text", "TEXT", "TEXT COLLATE \"C\""),
+    ("blob", "BLOB", "BYTEA"),
+    ("nonce", "hex(randomblob(16))", "md5(random()::text || clock_timestamp()::text)"),
+    ("keyed_table", " WITHOUT ROWID", ""),
+    // By default vacuum would come ever more rarely as finished rows pile up.
+    ("busy_table", "", " WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 50000)"),
+];
+
 impl Dialect {
-    pub(in crate::inbox) fn now(self) -> &'static str {
-        match self {
-            Self::Sqlite => "CAST(unixepoch('subsec') * 1000000 AS INTEGER)",
-            Self::Postgres => "CAST(date_part('epoch', statement_timestamp()) * 1000000 AS BIGINT)",
-        }
+    /// Replaces each of the [`WORDS`] that stands in braces.
+    pub(in crate::inbox) fn spell(self, template: &str) -> String {
+        let meaning = |piece| match (WORDS.iter().copied().find(|&(word, ..)| str::eq(word, piece)), self) {
+            (Some((_, meaning, _)), Self::Sqlite) | (Some((_, _, meaning)), Self::Postgres) => meaning,
+            (None, _) => piece,
+        };
+        template.split(['{', '}']).map(meaning).collect()
     }
 }
 

@@ -20,7 +20,8 @@ const BEGIN: &str = "PRAGMA synchronous = FULL; BEGIN IMMEDIATE";
 
 #[derive(Clone)]
 pub(in crate::inbox) struct Pool {
-    connections: SqlitePool,
+    readers: SqlitePool,
+    writer: SqlitePool,
     /// SQLite's own waiting is by sleeps and in no order, so our writers queue here first.
     turn: Arc<Mutex<()>>,
 }
@@ -33,8 +34,8 @@ pub(in crate::inbox) struct Tx {
 impl Database for Sqlite {}
 
 impl Driver for Sqlite {
-    fn pool(connections: SqlitePool) -> Db {
-        Db::Sqlite(Pool { connections, turn: Arc::default() })
+    fn pool(pool: SqlitePool) -> Db {
+        Db::Sqlite(Pool { readers: pool.clone(), writer: pool, turn: Arc::default() })
     }
 
     fn connection(connection: &mut SqliteConnection) -> Conn<'_> {
@@ -45,23 +46,31 @@ impl Driver for Sqlite {
 pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Db, Error> {
     let options: SqliteConnectOptions = url.parse().map_err(Error::config)?;
     let path = options.get_filename().to_owned();
-    let mut pool = SqlitePoolOptions::new().test_before_acquire(false);
-    if url.contains(":memory:") || url.contains("mode=memory") {
-        // Such a database lives exactly as long as its connection.
-        pool = pool.max_connections(1).idle_timeout(None).max_lifetime(None);
-    } else if if_missing == IfMissing::Create {
+    let in_memory = url.contains(":memory:") || url.contains("mode=memory");
+    if !in_memory && !path.exists() {
+        if if_missing == IfMissing::Fail {
+            return Err(Error::config(format!("there is no database at {}", path.display())));
+        }
         create_private(&path).map_err(|error| Error::config(format!("cannot create {}: {error}", path.display())))?;
-    } else if !path.exists() {
-        return Err(Error::config(format!("there is no database at {}", path.display())));
     }
-    // Every size of batch is a statement of its own.
-    let options = options.create_if_missing(false).statement_cache_capacity(256).row_buffer_size(256);
-    // On macOS a plain sync stops at the drive's cache. Erased bodies are overwritten, not just unlinked.
-    let options = options.pragma("fullfsync", "ON").pragma("secure_delete", "ON");
-    match pool.connect_with(options).await {
-        Ok(pool) => Ok(Sqlite::pool(pool)),
-        Err(error) => Err(Error::new(ErrorKind::Database, format!("cannot open {}: {error}", path.display()))),
-    }
+    let options = options.create_if_missing(false).row_buffer_size(256);
+    let for_writing = options
+        .clone()
+        // Every size of batch is a statement of its own.
+        .statement_cache_capacity(256)
+        // On macOS a plain sync stops at the drive's cache.
+        .pragma("fullfsync", "ON")
+        .pragma("secure_delete", "ON")
+        // Keys are random, so each batch touches pages all over the indexes. Both are 32 MiB.
+        .pragma("cache_size", "-32768")
+        .pragma("wal_autocheckpoint", "8192");
+    // A connection loses its cache whenever another writes, so one does all our writing.
+    let one = SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
+    let writer = one.test_before_acquire(false).connect_with(for_writing).await;
+    let writer =
+        writer.map_err(|error| Error::new(ErrorKind::Database, format!("cannot open {}: {error}", path.display())))?;
+    let readers = if in_memory { writer.clone() } else { SqlitePool::connect_lazy_with(options) };
+    Ok(Db::Sqlite(Pool { readers, writer, turn: Arc::default() }))
 }
 
 /// SQLite gives its side files the permissions of the main one.
@@ -81,7 +90,7 @@ pub(super) async fn enable_wal(pool: &Pool) -> sqlx::Result<()> {
     let deadline = Instant::now() + PATIENCE;
     loop {
         // This pragma does not wait for a lock, and processes that start together all run it.
-        match sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&pool.connections).await {
+        match sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&pool.writer).await {
             Err(error) if is_busy(&error) && Instant::now() < deadline => sleep(Duration::from_millis(20)).await,
             result => return result.map(drop),
         }
@@ -95,12 +104,12 @@ fn is_busy(error: &sqlx::Error) -> bool {
 }
 
 pub(super) async fn read(pool: &Pool, sql: Sql) -> sqlx::Result<Vec<Row>> {
-    fetch(&mut *pool.connections.acquire().await?, sql).await
+    fetch(&mut *pool.readers.acquire().await?, sql).await
 }
 
 pub(super) async fn begin(pool: &Pool) -> sqlx::Result<super::Tx> {
     let _turn = pool.turn.clone().lock_owned().await;
-    Ok(super::Tx::Sqlite(Tx { inner: pool.connections.begin_with(BEGIN).await?, _turn }))
+    Ok(super::Tx::Sqlite(Tx { inner: pool.writer.begin_with(BEGIN).await?, _turn }))
 }
 
 pub(super) fn conn(tx: &mut Tx) -> Conn<'_> {
@@ -116,7 +125,8 @@ pub(super) async fn commit(tx: Tx) -> sqlx::Result<()> {
 }
 
 pub(super) async fn close(pool: &Pool) {
-    pool.connections.close().await;
+    pool.readers.close().await;
+    pool.writer.close().await;
 }
 
 pub(super) async fn fetch(conn: &mut SqliteConnection, sql: Sql) -> sqlx::Result<Vec<Row>> {

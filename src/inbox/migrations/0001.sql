@@ -42,7 +42,10 @@ CREATE TABLE webhook_events (
 
 CREATE UNIQUE INDEX webhook_events_key ON webhook_events (event_key);
 CREATE INDEX webhook_events_due ON webhook_events (provider, run_at, id) WHERE run_at IS NOT NULL;
-CREATE INDEX webhook_events_subject ON webhook_events (subject, state, occurred_at) WHERE subject IS NOT NULL;
+-- A subject's done events by time, to tell what is stale, and its others by arrival, to tell whose turn it is.
+CREATE INDEX webhook_events_subject
+    ON webhook_events (subject, state, (CAST(CASE WHEN state = 'done' THEN occurred_at ELSE id END AS BIGINT)))
+    WHERE subject IS NOT NULL;
 -- The database itself refuses a second running job for a subject.
 CREATE UNIQUE INDEX webhook_events_running ON webhook_events (provider, environment, account, subject_kind, subject)
     WHERE lease_until IS NOT NULL;

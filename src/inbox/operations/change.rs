@@ -112,8 +112,8 @@ impl Inbox {
             let Some(&last) = ids.last() else { return Ok(total) };
             before = last;
 
-            let write = Sql::new("WITH v (job) AS (?)").bind_rows(ids.iter().map(|&id| [id.into()]));
-            let write = write.push(change.statement).push("WHERE id IN (SELECT job FROM v) AND").push(change.allowed);
+            let write = Sql::new("WITH chosen (chosen_id) AS (?)").bind_rows(ids.iter().map(|&id| [id.into()]));
+            let write = write.push(change.statement).push("WHERE {is_chosen} AND").push(change.allowed);
             let write = write.push("AND").append(filter.condition()).push("RETURNING id");
             let changed = self.write_politely(write).await?.len();
             self.0.bell.send_replace(());

@@ -91,12 +91,14 @@ impl Kind {
 
     /// Takes the pending events that no reconciler has seen yet.
     pub(super) fn take_unwatched(&self) -> Sql {
-        Sql::new("WITH fresh AS MATERIALIZED (SELECT id FROM webhook_events WHERE unwatched IS NOT NULL AND")
-            .append(self.condition())
-            .push("ORDER BY id LIMIT ? {skip_locked})")
-            .bind(ADOPT_AT_ONCE)
-            .push("UPDATE webhook_events SET unwatched = NULL WHERE id IN (SELECT id FROM fresh)")
-            .push("RETURNING subject, received_at")
+        Sql::new(
+            "WITH chosen (chosen_id) AS MATERIALIZED (SELECT id FROM webhook_events WHERE unwatched IS NOT NULL AND",
+        )
+        .append(self.condition())
+        .push("LIMIT ? {skip_locked})")
+        .bind(ADOPT_AT_ONCE)
+        .push("UPDATE webhook_events SET unwatched = NULL WHERE {is_chosen}")
+        .push("RETURNING subject, received_at")
     }
 
     /// Watches these subjects, named as stored, each with the time at which it was last heard of.
@@ -123,7 +125,7 @@ impl Kind {
 
     /// Leases the watch that has been due for longest, if it was due by `cutoff`.
     pub(super) fn claim(&self, cutoff: i64, token: i64, lease: Duration) -> Sql {
-        Sql::new("WITH due AS MATERIALIZED (SELECT id FROM webhook_watches WHERE")
+        Sql::new("WITH chosen (chosen_id) AS MATERIALIZED (SELECT id FROM webhook_watches WHERE")
             .append(self.condition())
             .push("AND poll_at <= ? AND lease_until <= {now} AND NOT")
             .bind(cutoff)
@@ -132,7 +134,7 @@ impl Kind {
             .push("UPDATE webhook_watches SET polls = polls + 1, lease = ?, lease_until = {now} + ?")
             .bind(token)
             .bind(lease)
-            .push("WHERE id IN (SELECT id FROM due) RETURNING id, {now} - heard_at AS silence,")
+            .push("WHERE {is_chosen} RETURNING id, {now} - heard_at AS silence,")
             .push(COLUMNS)
     }
 }

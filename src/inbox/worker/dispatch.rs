@@ -11,6 +11,7 @@ use tracing::{Instrument, Span};
 
 use super::Worker;
 use super::attempt::{Ending, Handler, Verdict};
+use super::line::Line;
 use super::queue::{self, Held};
 use crate::delivery::Environment;
 use crate::inbox::backoff::Backoff;
@@ -22,6 +23,8 @@ use crate::util::Escaped;
 
 /// How soon another process's insert, or the end of a pause, is noticed.
 const POLL: Duration = Duration::from_millis(250);
+/// Leaves SQLite's lock free for a moment between the steps of a sweep.
+const SWEEP_PAUSE: Duration = Duration::from_millis(1);
 const AFTER_FAILURE: Backoff = Backoff { first: Duration::from_millis(50), longest: Duration::from_secs(1) };
 /// How often a worker that is about to return tries to reach the database.
 const LAST_TRIES: u32 = 3;
@@ -43,7 +46,7 @@ pub(super) struct Dispatcher<'a> {
     /// Ended, but not yet recorded.
     ended: Vec<(Attempt, Verdict)>,
     /// Rotated each turn, so that one provider's backlog does not starve the rest.
-    providers: Vec<(&'a str, &'a Handler)>,
+    lines: Vec<Line<'a>>,
     environments: HashSet<Environment>,
     renew_at: Instant,
     rescue_at: Instant,
@@ -75,7 +78,7 @@ impl<'a> Dispatcher<'a> {
             tasks: JoinSet::new(),
             running: HashMap::new(),
             ended: Vec::new(),
-            providers: worker.handlers.iter().map(|(name, handler)| (name.as_str(), handler)).collect(),
+            lines: worker.handlers.iter().map(|(provider, handler)| Line::new(provider, handler)).collect(),
             environments: HashSet::new(),
             renew_at: Instant::now(),
             rescue_at: Instant::now(),
@@ -110,6 +113,9 @@ impl<'a> Dispatcher<'a> {
             let result = self.turn().await;
             let may_return = self.until != Until::Shutdown && self.running.is_empty();
             match result {
+                Ok(()) if self.room() > 0 && self.lines.iter().any(Line::is_sweeping) => {
+                    (failures, wake_at) = (0, Instant::now() + SWEEP_PAUSE);
+                }
                 Ok(()) if may_return => return Ok(self.attempts),
                 Ok(()) => {
                     failures = 0;
@@ -173,7 +179,7 @@ impl<'a> Dispatcher<'a> {
         if rescue {
             self.rescue_at = now + POLL;
         }
-        self.providers.rotate_left(1);
+        self.lines.rotate_left(1);
         self.apply(turn);
         Ok(())
     }
@@ -205,7 +211,7 @@ impl<'a> Dispatcher<'a> {
     async fn find_abandoned(&self, tx: &mut Tx) -> Result<Vec<(Attempt, Verdict)>, Error> {
         let Worker { inbox, settings, .. } = self.worker;
         let mut abandoned = Vec::new();
-        for &(provider, _) in &self.providers {
+        for &Line { provider, .. } in &self.lines {
             for row in tx.fetch(queue::expired(provider, settings)).await? {
                 let job = Held::from_row(&row, provider, &inbox.0.id)?;
                 let verdict = Ending::Abandoned.verdict(job.tries, settings);
@@ -215,16 +221,13 @@ impl<'a> Dispatcher<'a> {
         Ok(abandoned)
     }
 
-    async fn claim(&self, tx: &mut Tx) -> Result<Vec<(Held, &'a Handler, Row)>, Error> {
+    async fn claim(&mut self, tx: &mut Tx) -> Result<Vec<(Held, &'a Handler, Row)>, Error> {
         let Worker { inbox, settings, .. } = self.worker;
         let mut claimed = Vec::new();
-        for &(provider, handler) in &self.providers {
-            let room = self.room() - claimed.len();
-            if room == 0 {
-                break;
-            }
-            for row in tx.fetch(queue::claim(provider, room, settings)).await? {
-                claimed.push((Held::from_row(&row, provider, &inbox.0.id)?, handler, row));
+        let room = self.room();
+        for line in &mut self.lines {
+            for row in line.claim(tx, room - claimed.len(), settings).await? {
+                claimed.push((Held::from_row(&row, line.provider, &inbox.0.id)?, line.handler, row));
             }
         }
         claimed.sort_by_key(|(job, ..)| job.lease.id);

@@ -1,5 +1,8 @@
 mod attempt;
 mod dispatch;
+mod line;
+#[cfg(test)]
+mod plans;
 mod queue;
 mod survey;
 
@@ -47,7 +50,7 @@ impl Worker {
     pub(super) fn new(inbox: Inbox) -> Self {
         let settings = Settings {
             environment: None,
-            concurrency: 8,
+            concurrency: 16,
             timeout: Duration::from_secs(60),
             lease: Duration::from_secs(30),
             max_attempts: 25,
@@ -75,7 +78,7 @@ impl Worker {
         self
     }
 
-    /// Sets how many jobs run at once, from 1 to 1,024. The default is 8.
+    /// Sets how many jobs run at once, from 1 to 1,024. The default is 16.
     pub fn concurrency(mut self, jobs: usize) -> Self {
         self.settings.concurrency = jobs.clamp(1, 1024);
         self

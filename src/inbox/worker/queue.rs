@@ -37,36 +37,70 @@ impl Held {
     }
 }
 
-/// Leases up to `limit` due jobs, each the first in line for its subject, and counts the attempt.
+/// How many due jobs a claim looks at beyond those it wants. Any number of them may be waiting for their subject.
+const WINDOW: usize = 128;
+
+/// A place among a provider's due jobs.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    run_at: i64,
+    id: i64,
+}
+
+impl Place {
+    pub(super) const FRONT: Self = Self { run_at: i64::MIN, id: 0 };
+
+    pub(super) fn from_row(row: &Row) -> Result<Self, Error> {
+        Ok(Self { run_at: row.get("run_at")?, id: row.get("id")? })
+    }
+}
+
+/// The last column of the index on subjects, for row `s`.
+const RANK: &str = "CAST(CASE WHEN s.state = 'done' THEN s.occurred_at ELSE s.id END AS BIGINT)";
+
+/// Leases up to `limit` jobs from the window after a place, each the first in line for its subject, and counts the
+/// attempt.
 ///
 /// The subqueries are scalar, and `COALESCE` hides `run_at` from its index, so that each can only be a look-up by
 /// subject. Two workers whose snapshots differ can still pick one subject; a unique index then fails the second.
-pub(super) fn claim(provider: &str, limit: usize, settings: &Settings) -> Sql {
-    Sql::new("WITH due AS MATERIALIZED (SELECT id FROM webhook_events e WHERE run_at <= {now} AND")
-        .append(served(provider, settings))
-        .push(concat!(
-            "AND (SELECT 1 FROM webhook_events s WHERE",
-            same_subject!("e"),
-            "AND s.state = 'running' LIMIT 1) IS NULL
-             AND (SELECT 1 FROM webhook_events s WHERE",
-            same_subject!("e"),
-            "AND s.state = 'waiting'
-                  AND s.id + 0 < e.id AND COALESCE(s.run_at, 0) <= {now} LIMIT 1) IS NULL
-             ORDER BY run_at, id LIMIT ? {skip_locked})
-             UPDATE webhook_events
-             SET state = 'running', run_at = NULL, attempts = attempts + 1, lease = ?, lease_until = {now} + ?
-             WHERE id IN (SELECT id FROM due)
-             RETURNING lease, attempts - forgiven AS tries, headers, body,
-                 (SELECT 1 FROM webhook_events s WHERE",
-            same_subject!("webhook_events"),
-            "AND s.state = 'done'
-                  AND s.occurred_at > webhook_events.occurred_at AND s.completed_at IS NOT NULL LIMIT 1
-                 ) IS NOT NULL AS stale,"
-        ))
+/// SQLite would compile the statement anew for each value of a bare `LIMIT ?`.
+pub(super) fn claim(provider: &str, after: Place, limit: usize, settings: &Settings) -> Sql {
+    const SIBLING: &str = concat!("(SELECT 1 FROM webhook_events s WHERE", same_subject!("e"));
+    Sql::new("WITH chosen (chosen_id) AS MATERIALIZED (SELECT id FROM (")
+        .push("SELECT id, provider, environment, account, subject_kind, subject")
+        .append(due(provider, after, settings))
+        .push("LIMIT ? + 0 {skip_locked}) e WHERE")
+        .bind(limit + WINDOW)
+        .push(SIBLING)
+        .push("AND s.state = 'running' LIMIT 1) IS NULL AND")
+        .push(SIBLING)
+        .push("AND s.state = 'waiting' AND COALESCE(s.run_at, 0) <= {now} AND")
+        .push(RANK)
+        .push("< e.id LIMIT 1) IS NULL LIMIT ? + 0)")
         .bind(limit)
+        .push("UPDATE webhook_events SET state = 'running', run_at = NULL, attempts = attempts + 1,")
+        .push("lease = ?, lease_until = {now} + ? WHERE {is_chosen}")
         .bind(columns::token())
         .bind(settings.lease)
+        .push("RETURNING lease, attempts - forgiven AS tries, headers, body,")
+        .push(concat!("(SELECT 1 FROM webhook_events s WHERE", same_subject!("webhook_events")))
+        .push("AND s.state = 'done' AND s.completed_at IS NOT NULL AND")
+        .push(RANK)
+        .push("> webhook_events.occurred_at LIMIT 1) IS NOT NULL AS stale,")
         .push(Record::COLUMNS)
+}
+
+/// Finds the end of the window after a place, unless the due jobs end first.
+pub(super) fn window_end(provider: &str, after: Place, settings: &Settings) -> Sql {
+    Sql::new("SELECT run_at, id").append(due(provider, after, settings)).push("LIMIT 1 OFFSET ?").bind(WINDOW)
+}
+
+fn due(provider: &str, after: Place, settings: &Settings) -> Sql {
+    Sql::new("FROM webhook_events WHERE")
+        .append(served(provider, settings))
+        .push("AND (run_at, id) > (?, ?) AND run_at <= {now} ORDER BY run_at, id")
+        .bind(after.run_at)
+        .bind(after.id)
 }
 
 /// Finds jobs whose lease has ended.
@@ -84,10 +118,11 @@ fn served(provider: &str, settings: &Settings) -> Sql {
 pub(super) fn renew<'a>(jobs: impl Iterator<Item = &'a Held>, lease: Duration) -> Sql {
     Sql::new(
         "WITH v (job, token) AS (?),
-         held AS MATERIALIZED (
-             SELECT id FROM v CROSS JOIN webhook_events WHERE id = job AND lease = token AND state = 'running' {skip_locked}
+         chosen (chosen_id) AS MATERIALIZED (
+             SELECT (SELECT id FROM webhook_events WHERE id = job AND lease = token AND state = 'running' {skip_locked})
+             FROM v
          )
-         UPDATE webhook_events SET lease_until = {now} + ? WHERE id IN (SELECT id FROM held)",
+         UPDATE webhook_events SET lease_until = {now} + ? WHERE {is_chosen}",
     )
     .bind_rows(jobs.map(|job| [job.lease.id.into(), job.lease.token.into()]))
     .bind(lease)
@@ -96,12 +131,12 @@ pub(super) fn renew<'a>(jobs: impl Iterator<Item = &'a Held>, lease: Duration) -
 /// Records verdicts, and returns the jobs whose lease was still held.
 pub(super) fn finish<'a>(jobs: impl Iterator<Item = (&'a Held, &'a Verdict)>) -> Sql {
     Sql::new(
-        "WITH v (job, token, verdict, pause, error) AS (?)
+        "WITH chosen (chosen_id, token, verdict, pause, error) AS (?)
          UPDATE webhook_events
          SET state = verdict, run_at = {now} + pause, lease_until = NULL, last_error = COALESCE(error, last_error),
              lease = CASE WHEN verdict = 'done' THEN token END,
              completed_at = CASE WHEN verdict = 'done' THEN {now} END
-         FROM v WHERE id = job AND lease = token AND state = 'running'
+         FROM chosen WHERE {is_chosen} AND id = chosen_id AND lease = token AND state = 'running'
          RETURNING id",
     )
     .bind_rows(jobs.map(|(job, Verdict { state, pause, error })| {
