@@ -4,14 +4,19 @@
 
 #[macro_use]
 mod database;
+mod stand_in;
 mod support;
 
+mod afriex_api;
 mod crash;
 mod faults;
+mod fixture;
+mod interswitch_api;
 mod jobs;
 mod operations;
 mod reconciling;
 mod schema;
 mod stores;
 mod storing;
+mod telemetry;
 mod transactions;

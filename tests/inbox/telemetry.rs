@@ -1,0 +1,95 @@
+//! Logs, spans and metrics. These tests run on one thread, so that a local subscriber and recorder see everything.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use metrics_util::debugging::{DebugValue, DebuggingRecorder};
+use serde_json::Value;
+use tower_webhook::delivery::{Environment, Scope};
+use tower_webhook::inbox::{Inbox, Job, JobError, State};
+use tracing_subscriber::fmt::format::FmtSpan;
+
+use crate::support::*;
+
+impl io::Write for Log<String> {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        self.push(String::from_utf8_lossy(line).into_owned());
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// A delivery and its duplicate, a job that dies, a sandbox event, and one that nobody handles.
+async fn a_day_in_production() {
+    let inbox = Inbox::connect("sqlite::memory:").await.unwrap();
+    let server = Server::storing(&inbox, acme()).await;
+    let body = r#"{"order":"7\nFORGED LINE","status":"paid","time":1700000000,"card":"confidential"}"#;
+    assert_eq!([server.send(body).await, server.send(body).await], [200; 2]);
+    for scope in [Scope::new("acme").with_environment(Environment::Sandbox), Scope::new("unhandled")] {
+        inbox.enqueue(event_in(scope, order(8, "paid", 0))).await.unwrap();
+    }
+    let worker = inbox.worker().on("acme", async |job: Job<Value>| {
+        tracing::info!(?job, "handling");
+        if subject(&job) == "8" { Ok(()) } else { Err(JobError::permanent(subject(&job))) }
+    });
+    worker.drain().await.unwrap();
+    assert_eq!(count(&inbox, State::Dead).await, 1);
+}
+
+#[tokio::test]
+async fn spans_join_a_job_to_its_delivery_and_keep_the_body_out() {
+    let lines = Log::new();
+    let writer = lines.clone();
+    let subscriber = tracing_subscriber::fmt().with_ansi(false).with_span_events(FmtSpan::CLOSE);
+    // With only one subscriber, tracing would cache what other tests' threads say of each call site: "off".
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
+    let _guard = tracing::subscriber::set_default(subscriber.with_writer(move || writer.clone()).finish());
+    a_day_in_production().await;
+
+    let lines = lines.get();
+    for parts in [
+        &["webhook{", "event_id=1"][..],
+        &["webhook.job{event_id=1 ", "handling"],
+        &["ERROR", "event_id=1 ", "job is dead"],
+        &["WARN", "both production and sandbox"],
+        &["WARN", "no handler", "provider=unhandled"],
+    ] {
+        assert!(lines.iter().any(|line| parts.iter().all(|part| line.contains(part))), "{parts:?} in {lines:#?}");
+    }
+    assert!(lines.iter().all(|line| !line.contains("confidential") && line.lines().count() == 1), "{lines:#?}");
+}
+
+#[tokio::test]
+async fn metrics_count_events_and_jobs_under_fixed_labels() {
+    let recorder = DebuggingRecorder::new();
+    let _guard = metrics::set_default_local_recorder(&recorder);
+    a_day_in_production().await;
+
+    let mut series = BTreeMap::new();
+    for (key, _, _, value) in recorder.snapshotter().snapshot().into_vec() {
+        let labels: Vec<_> = key.key().labels().map(|label| label.value()).collect();
+        let value = match value {
+            DebugValue::Counter(count) => count as f64,
+            DebugValue::Gauge(level) => level.into_inner(),
+            DebugValue::Histogram(samples) => samples.len() as f64,
+        };
+        series.insert(format!("{} {}", key.key().name(), labels.join(" ")), value);
+    }
+    for (name, value) in [
+        ("webhook_inbox_events_total acme webhook stored", 1.0),
+        ("webhook_inbox_events_total acme webhook duplicate", 1.0),
+        ("webhook_jobs_total acme done", 1.0),
+        ("webhook_jobs_total acme dead", 1.0),
+        ("webhook_job_seconds acme", 2.0),
+        ("webhook_queue_jobs acme dead", 1.0),
+        ("webhook_queue_jobs acme waiting", 0.0),
+        ("webhook_queue_jobs unhandled waiting", 1.0),
+    ] {
+        assert_eq!(series.get(name), Some(&value), "{name} in {series:#?}");
+    }
+    assert!(series["webhook_last_heard_timestamp_seconds acme"] > 1.7e9);
+    assert!(series.keys().all(|name| !name.contains("paid") && !name.contains("FORGED")));
+}
