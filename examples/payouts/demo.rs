@@ -1,0 +1,202 @@
+//! Plays a bad day at Afriex against the application, on loopback and in a temporary folder.
+
+use std::time::Duration;
+
+use axum::extract::Path;
+use axum::http::StatusCode;
+use axum::routing::get;
+use axum::{Json, Router};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+use tokio::time::{sleep, timeout};
+use tower::BoxError;
+use tower_webhook::WebhookLayer;
+use tower_webhook::inbox::{Inbox, State};
+use tower_webhook::providers::afriex::{self, api::Client};
+use tower_webhook::testing::{Draft, Sender};
+
+use crate::App;
+use crate::books::Payout;
+
+/// The customer of the sample events.
+const CUSTOMER: &str = "65f0000000000000000000c1";
+/// The payout whose webhooks never come.
+const SILENT: u32 = 3;
+
+pub(crate) async fn play() -> Result<(), BoxError> {
+    let folder = tempfile::tempdir()?;
+    let app = run(&folder).await?;
+    for (title, lines) in books(&app).await? {
+        println!("\n{title}\n  {}", lines.join("\n  "));
+    }
+    Ok(())
+}
+
+async fn run(folder: &TempDir) -> Result<App, BoxError> {
+    let app = App::open(&format!("sqlite://{}", folder.path().join("payouts.db").display())).await?;
+    let api = Client::production("demo key")?.base_url(&stand_in_api().await?)?;
+    for number in 1..=5 {
+        order_payout(&app, &api, number).await?;
+    }
+
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let afriex = Afriex {
+        sender: Sender::new(afriex::PRODUCTION)?,
+        client: reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?,
+        url: format!("http://{}/hooks/afriex", listener.local_addr()?),
+    };
+    let layer = WebhookLayer::new(afriex.sender.provider().allow(["127.0.0.1"])?).without_hints();
+    let reconciler = app.inbox.reconciler().poll(api).quiet_for(Duration::from_secs(1));
+
+    let mut outcome = Ok(());
+    let day = async {
+        outcome =
+            timeout(Duration::from_secs(60), afriex.bad_day(&app.inbox)).await.unwrap_or_else(|late| Err(late.into()));
+    };
+    app.run(listener, layer, Some(reconciler), day).await?;
+    outcome.map(|()| app)
+}
+
+/// What the application does once Afriex has accepted a payout and named its transaction.
+async fn order_payout(app: &App, api: &Client, number: u32) -> Result<(), BoxError> {
+    let payout = Payout {
+        transaction_id: format!("tx-{number}"),
+        reference: format!("payout-{number}"),
+        customer_id: CUSTOMER.to_owned(),
+        amount: (number * 1000).into(),
+        currency: "NGN".to_owned(),
+    };
+    let mut tx = app.pool.begin().await?;
+    payout.insert(&mut tx).await?;
+    // In the same transaction, since even the first webhook may be lost.
+    app.inbox.watch_in(&mut tx, api.watch(&payout.transaction_id)).await?;
+    Ok(tx.commit().await?)
+}
+
+struct Afriex {
+    sender: Sender,
+    client: reqwest::Client,
+    url: String,
+}
+
+impl Afriex {
+    async fn bad_day(&self, inbox: &Inbox) -> Result<(), BoxError> {
+        let update = |number, status, minute| updated(&self.sender, transaction(number, status, minute));
+        println!("Afriex sends");
+        self.send("the customer's details", self.sender.event("CUSTOMER.UPDATED")).await?;
+        self.send("payout-1 IN_REVIEW", update(1, "IN_REVIEW", 1)).await?;
+        for what in ["payout-1 SUCCESS", "the same again", "and again"] {
+            self.send(what, update(1, "SUCCESS", 2)).await?;
+        }
+        self.send("payout-2 REFUNDED", update(2, "REFUNDED", 9)).await?;
+        self.send("payout-2 SUCCESS, late", update(2, "SUCCESS", 2)).await?;
+        println!("  ---  nothing about payout-{SILENT}");
+        self.send("payout-4 RETRY", update(4, "RETRY", 1)).await?;
+        self.send("payout-4 UNKNOWN", update(4, "UNKNOWN", 2)).await?;
+        self.send("payout-4 FAILED", update(4, "FAILED", 3)).await?;
+        let forger = Sender::new(afriex::PRODUCTION)?;
+        self.send("payout-5 SUCCESS, forged", updated(&forger, transaction(5, "SUCCESS", 2))).await?;
+        self.send("payout-5 SUCCESS, for another amount", update(5, "SUCCESS", 2).set("/data/destinationAmount", "5"))
+            .await?;
+        self.send("a payment method is deleted", self.sender.event("PAYMENT_METHOD.DELETED")).await?;
+
+        loop {
+            // Watches first: one ends only after its event is stored.
+            let watches = inbox.stats().await?.provider("afriex").map_or(0, |afriex| afriex.watches());
+            let stats = inbox.stats().await?;
+            if watches + stats.jobs(State::Waiting) + stats.jobs(State::Running) == 0 {
+                return Ok(());
+            }
+            sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    async fn send(&self, what: &str, draft: Draft) -> Result<(), BoxError> {
+        let (head, body) = draft.sign(&self.url)?.into_parts();
+        let response = self.client.post(&self.url).headers(head.headers).body(body).send().await?;
+        println!("  {}  {what}", response.status().as_u16());
+        Ok(())
+    }
+}
+
+fn updated(signer: &Sender, transaction: Value) -> Draft {
+    signer.event("TRANSACTION.UPDATED").set("/data", transaction)
+}
+
+fn transaction(number: u32, status: &str, minute: u32) -> Value {
+    json!({
+        "transactionId": format!("tx-{number}"), "merchantReference": format!("payout-{number}"),
+        "status": status, "type": "WITHDRAW", "customerId": CUSTOMER,
+        "sourceAmount": number.to_string(), "sourceCurrency": "USD",
+        "destinationAmount": (number * 1000).to_string(), "destinationCurrency": "NGN",
+        "createdAt": "2026-03-02T09:00:00.000Z", "updatedAt": format!("2026-03-02T09:{minute:02}:00.000Z"),
+    })
+}
+
+/// Afriex's API, which knows that the silent payout has settled. Returns its address.
+async fn stand_in_api() -> Result<String, BoxError> {
+    let answer = async |Path(id): Path<String>| {
+        if id == format!("tx-{SILENT}") {
+            (StatusCode::OK, Json(json!({ "data": transaction(SILENT, "SUCCESS", 2) })))
+        } else {
+            (StatusCode::NOT_FOUND, Json(json!({ "error": "Business transaction not found" })))
+        }
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let url = format!("http://{}", listener.local_addr()?);
+    tokio::spawn(axum::serve(listener, Router::new().route("/api/v1/transaction/{id}", get(answer))).into_future());
+    Ok(url)
+}
+
+async fn books(app: &App) -> sqlx::Result<[(&'static str, Vec<String>); 4]> {
+    let lines = |sql: &'static str| sqlx::query_scalar(sql).fetch_all(&app.pool);
+    let payouts = "SELECT format('%s  %s', reference, status) FROM payouts ORDER BY reference";
+    let customers =
+        "SELECT format('%s%s', name, iif(needs_payment_method, ', needs a payment method', '')) FROM customers";
+    let outbox = "SELECT format('%-10s  %s', iif(recipient = 'operations', recipient, 'customer'), message)
+                  FROM outbox ORDER BY 1";
+    let ledger = "SELECT format('%s  %-10s %6s %s  by %s', reference, kind, amount, currency, origin)
+                  FROM ledger ORDER BY reference, id";
+    Ok([
+        ("Payouts", lines(payouts).await?),
+        ("Customers", lines(customers).await?),
+        ("Outbox", lines(outbox).await?),
+        ("Ledger", lines(ledger).await?),
+    ])
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_books_are_right_after_a_bad_day() -> Result<(), BoxError> {
+    let folder = tempfile::tempdir()?;
+    let app = run(&folder).await?;
+    let [payouts, customers, outbox, ledger] = books(&app).await?.map(|(_, lines)| lines);
+    assert_eq!(
+        payouts,
+        ["payout-1  SUCCESS", "payout-2  REFUNDED", "payout-3  SUCCESS", "payout-4  FAILED", "payout-5  NEW"]
+    );
+    assert_eq!(customers, ["Ada Example, needs a payment method"]);
+    assert_eq!(
+        outbox,
+        [
+            "customer    A payment method was removed. Please check your payout details.",
+            "customer    Your payout payout-1 has arrived.",
+            "customer    Your payout payout-1 is under review and may take longer.",
+            "customer    Your payout payout-2 was returned.",
+            "customer    Your payout payout-3 has arrived.",
+            "customer    Your payout payout-4 did not go through.",
+            "operations  payout-4 is UNKNOWN; please look at it.",
+            "operations  payout-5 is SUCCESS with another amount than we ordered.",
+        ]
+    );
+    assert_eq!(
+        ledger,
+        [
+            "payout-1  settlement  -1000 NGN  by webhook",
+            "payout-2  settlement  -2000 NGN  by webhook",
+            "payout-2  refund       2000 NGN  by webhook",
+            "payout-3  settlement  -3000 NGN  by poll",
+        ]
+    );
+    Ok(())
+}
