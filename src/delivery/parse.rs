@@ -5,6 +5,10 @@ use serde::de::DeserializeOwned;
 use crate::signature::json::{looks_like_json, trim};
 use crate::util::Escaped;
 
+/// The messages that serde ends with what the type expected.
+const SERDE_MESSAGES: [&str; 5] =
+    ["invalid type", "invalid value", "invalid length", "unknown variant", "unknown field"];
+
 #[derive(Clone, Copy)]
 pub(super) enum Format {
     Json,
@@ -71,14 +75,16 @@ impl PayloadError {
         // A `Deserialize` that buffers its input hides the path from us; it can pass it on as "at `path`: message".
         let (inner, message) =
             message.strip_prefix("at `").and_then(|rest| rest.split_once("`: ")).unwrap_or(("", message));
-        let message = message.split(" at line ").next().unwrap_or_default();
+        let message = message.rsplit_once(" at line ").map_or(message, |(message, _)| message);
         let field = |prefix| message.strip_prefix(prefix).and_then(|rest: &str| rest.strip_suffix('`'));
         // serde's messages quote the offending value, so only the parts that come from the type are kept.
         let (field, problem) = if let Some(field) = field("missing field `") {
             (field, "the field is missing".to_owned())
         } else if let Some(field) = field("duplicate field `") {
             (field, "the field is repeated".to_owned())
-        } else if let Some((_, expected)) = message.rsplit_once(", expected ") {
+        } else if let Some((_, expected)) = message.rsplit_once(", expected ")
+            && SERDE_MESSAGES.iter().any(|start| message.starts_with(start))
+        {
             ("", format!("expected {}", Escaped(expected)))
         } else {
             ("", "the value is not valid".to_owned())

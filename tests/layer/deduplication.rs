@@ -1,0 +1,213 @@
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::response::IntoResponse;
+use futures_util::{future, stream};
+use http::{HeaderMap, StatusCode};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+use tokio::io::AsyncWriteExt;
+use tokio::sync::Notify;
+use tokio::time::sleep;
+use tower::BoxError;
+use tower_webhook::dedupe::{Claim, MemoryStore, Owner, Renewal, Store};
+use tower_webhook::delivery::EventKey;
+use tower_webhook::providers::{afriex, interswitch, transfaar};
+use tower_webhook::testing::Sender;
+use tower_webhook::{Body, Provider, RejectionKind, WebhookLayer};
+
+use crate::support::*;
+
+fn deduplicating(provider: Provider) -> WebhookLayer {
+    WebhookLayer::new(provider).deduplicate(MemoryStore::new())
+}
+
+/// A route whose handler is told how often it has run before.
+fn scripted<F>(layer: WebhookLayer, handler: impl Fn(usize) -> F + Clone + Send + Sync + 'static) -> (Router, Counter)
+where
+    F: Future<Output: IntoResponse> + Send + 'static,
+{
+    let runs = Counter::default();
+    let counter = runs.clone();
+    (Router::new().fallback(move || handler(counter.next())).layer(layer), runs)
+}
+
+async fn thrice(app: &Router) -> [u16; 3] {
+    [status(app, valid()).await, status(app, valid()).await, status(app, valid()).await]
+}
+
+#[tokio::test]
+async fn only_success_marks_an_event_as_seen() {
+    let fail_once = async |run| if run == 0 { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK };
+    let (app, runs) = scripted(deduplicating(provider()), fail_once);
+    assert_eq!((thrice(&app).await, runs.get()), ([500, 200, 200], 2));
+
+    let (app, runs) = scripted(deduplicating(provider()), async |_| StatusCode::ACCEPTED);
+    assert_eq!((thrice(&app).await, runs.get()), ([202, 200, 200], 1));
+}
+
+#[tokio::test]
+async fn a_panic_frees_the_claim() {
+    let (app, runs) = scripted(deduplicating(provider()), async |run| assert!(run > 0, "on purpose"));
+    assert_eq!((thrice(&app).await, runs.get()), ([500, 200, 200], 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn twenty_copies_at_once_run_once() {
+    let (app, runs) = scripted(deduplicating(provider()), |_| sleep(Duration::from_secs(1)));
+    let mut statuses = future::join_all((0..20).map(|_| status(&app, valid()))).await;
+    statuses.sort();
+    assert_eq!(statuses, [vec![200], vec![503; 19]].concat());
+    assert_eq!((status(&app, valid()).await, runs.get()), (200, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_lease_is_renewed_while_the_handler_runs() {
+    let (app, runs) = scripted(deduplicating(provider()), |_| sleep(Duration::from_secs(600)));
+    let retry = async { (sleep(Duration::from_secs(590)).await, refusal(&send(&app, valid()).await)).1 };
+    assert_eq!(tokio::join!(status(&app, valid()), retry), (200, (503, RejectionKind::InFlight)));
+    assert_eq!(runs.get(), 1);
+}
+
+#[tokio::test]
+async fn a_handler_finishes_although_the_sender_hangs_up() {
+    let (gate, finished) = (Arc::new(Notify::new()), Counter::default());
+    let (opened, finish) = (gate.clone(), finished.clone());
+    let (app, runs) = scripted(deduplicating(provider()), move |_| {
+        let (opened, finish) = (opened.clone(), finish.clone());
+        async move { _ = (opened.notified().await, finish.next()) }
+    });
+    let address = serve(app).await;
+
+    let mut socket = tokio::net::TcpStream::connect(address).await.unwrap();
+    let head = format!("POST / HTTP/1.1\r\nhost: a\r\n{HEADER}: {SIGNATURE}\r\ncontent-length: {}\r\n\r\n", BODY.len());
+    socket.write_all([&head, BODY].concat().as_bytes()).await.unwrap();
+    while runs.get() == 0 {
+        sleep(Duration::from_millis(2)).await;
+    }
+    socket.shutdown().await.unwrap();
+    // The server closes its side once it has dropped the request.
+    let _ = tokio::io::copy(&mut socket, &mut tokio::io::sink()).await;
+    assert_eq!(deliver(address, valid()).await.status(), 503);
+
+    gate.notify_one();
+    assert_eq!(deliver(address, valid()).await.status(), 200);
+    assert_eq!((runs.get(), finished.get()), (1, 1));
+}
+
+#[tokio::test]
+async fn distinct_events_of_one_transaction_each_run() {
+    let sender = Sender::new(transfaar::PRESET).unwrap();
+    let (app, runs) = counting(deduplicating(sender.provider()));
+    for status in ["PENDING", "COMPLETED", "PENDING", "COMPLETED"] {
+        send(&app, sender.event("transaction").set("/status", status).request("/").unwrap()).await;
+    }
+    send(&app, sender.request("deposit_completed", "/").unwrap()).await;
+    assert_eq!(runs.get(), 2);
+
+    let sender = Sender::new(interswitch::PRESET).unwrap();
+    let (app, runs) = counting(deduplicating(sender.provider()));
+    let declined = sender.event("TRANSACTION.COMPLETED").set("/data/responseCode", "51");
+    for draft in [sender.event("TRANSACTION.UPDATED"), declined, sender.event("TRANSACTION.COMPLETED")] {
+        send(&app, draft.clone().request("/").unwrap()).await;
+        send(&app, draft.request("/").unwrap()).await;
+    }
+    assert_eq!(runs.get(), 3);
+}
+
+#[tokio::test]
+async fn an_update_with_no_time_runs_on_every_delivery() {
+    let sender = Sender::new(afriex::SANDBOX).unwrap();
+    let (app, runs) = counting(deduplicating(sender.provider()));
+    for _ in 0..2 {
+        assert_eq!(status(&app, sender.request("PAYMENT_METHOD.UPDATED", "/").unwrap()).await, 200);
+    }
+    assert_eq!(runs.get(), 2);
+}
+
+#[tokio::test]
+async fn two_merchants_with_one_reference_do_not_collide() {
+    let store = MemoryStore::new();
+    for (account, expected) in [("a", 1), ("b", 1), ("a", 0)] {
+        let (app, runs) = counting(WebhookLayer::new(provider().account(account)).deduplicate(store.clone()));
+        assert_eq!((status(&app, signed(r#"{"reference":"order-77"}"#)).await, runs.get()), (200, expected));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn memory_outlasts_retries_and_warns_when_it_cannot() {
+    let (app, runs) = counting(WebhookLayer::new(provider()).deduplicate(MemoryStore::with_capacity(2)));
+    take_log();
+    send(&app, valid()).await;
+    sleep(Duration::from_hours(33)).await;
+    send(&app, valid()).await;
+    assert_eq!(runs.get(), 1);
+
+    sleep(Duration::from_hours(30 * 24)).await;
+    send(&app, signed("1")).await;
+    send(&app, signed("2")).await;
+    assert!(!take_log().contains("forgot"));
+    send(&app, signed("3")).await;
+    assert!(take_log().contains("forgot an event"));
+}
+
+/// A memory store whose first `claims` and `completions` fail.
+struct Flaky {
+    memory: MemoryStore,
+    claims: Counter,
+    completions: Counter,
+}
+
+impl Store for Flaky {
+    async fn claim(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Claim, BoxError> {
+        match self.claims.next() {
+            0 => Err("down".into()),
+            1 => future::pending().await,
+            _ => self.memory.claim(key, owner, lease).await,
+        }
+    }
+
+    async fn renew(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Renewal, BoxError> {
+        self.memory.renew(key, owner, lease).await
+    }
+
+    async fn complete(&self, key: EventKey, keep: Duration) -> Result<(), BoxError> {
+        if self.completions.next() < 3 { Err("down".into()) } else { self.memory.complete(key, keep).await }
+    }
+
+    async fn release(&self, key: EventKey, owner: Owner) -> Result<(), BoxError> {
+        self.memory.release(key, owner).await
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_is_down_gives_503_and_a_lost_mark_is_retried() {
+    let store = Flaky { memory: MemoryStore::new(), claims: Counter::default(), completions: Counter::default() };
+    let (app, runs) = counting(WebhookLayer::new(provider()).deduplicate(store));
+    assert_eq!((thrice(&app).await, runs.get()), ([503, 503, 200], 1));
+    sleep(Duration::from_secs(120)).await;
+    assert_eq!((status(&app, valid()).await, runs.get()), (200, 1));
+}
+
+#[tokio::test]
+async fn in_grpc_only_status_0_is_success() {
+    let (app, runs) = scripted(deduplicating(provider()).grpc(), async |run| {
+        let status = |code: u16| HeaderMap::from_iter([("grpc-status".parse().unwrap(), code.into())]);
+        let in_trailers =
+            |code| Body::new(StreamBody::new(stream::iter([Ok::<_, Infallible>(Frame::trailers(status(code)))])));
+        match run {
+            0 => status(13).into_response(),
+            1 => in_trailers(13).into_response(),
+            2 => ().into_response(),
+            _ => in_trailers(0).into_response(),
+        }
+    });
+    thrice(&app).await;
+    for _ in 0..2 {
+        let answer = send(&app, valid()).await.into_body().collect().await.unwrap();
+        assert_eq!(answer.trailers().unwrap()["grpc-status"], "0");
+    }
+    assert_eq!(runs.get(), 4);
+}

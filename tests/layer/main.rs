@@ -1,0 +1,17 @@
+//! The layer, through its public API.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod body;
+mod composition;
+mod deduplication;
+mod event_keys;
+mod hints;
+mod keys;
+mod outcomes;
+mod properties;
+mod schemes;
+mod select;
+mod source;
+mod typed;

@@ -1,0 +1,61 @@
+use std::collections::HashMap;
+use std::sync::{Arc, RwLock};
+
+use axum::Router;
+use bytes::Bytes;
+use http::Request;
+use tower::BoxError;
+use tower_webhook::providers::transfaar;
+use tower_webhook::{Delivery, RejectionKind, WebhookLayer};
+
+use crate::support::*;
+
+fn to(path: &str) -> Request<Bytes> {
+    let mut request = valid();
+    *request.uri_mut() = path.parse().unwrap();
+    request
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_merchant_has_a_secret_that_can_change() {
+    let secrets = Arc::new(RwLock::new(HashMap::from([("/a", SECRET), ("/b", "another")])));
+    let known = secrets.clone();
+    let layer = WebhookLayer::select(move |head| {
+        let secret = known.read().unwrap().get(head.uri.path()).copied();
+        async move {
+            match head.uri.path() {
+                "/down" => Err::<_, BoxError>("the database is down".into()),
+                "/slow" => std::future::pending().await,
+                path => Ok(secret.map(transfaar::provider).transpose()?.map(|provider| provider.account(&path[1..]))),
+            }
+        }
+    });
+    let app =
+        Router::new().fallback(async |delivery: Delivery| delivery.scope().to_string()).layer(layer.without_hints());
+
+    assert_eq!(bytes(send(&app, to("/a")).await).await, "transfaar for a");
+    let (wrong, unknown) = (send(&app, to("/b")).await, send(&app, to("/c")).await);
+    assert_eq!(refusal(&wrong), (401, RejectionKind::SignatureMismatch));
+    assert_eq!(refusal(&unknown), (401, RejectionKind::UnknownProvider));
+    assert_eq!(wrong.headers(), unknown.headers());
+    for path in ["/down", "/slow"] {
+        assert_eq!(refusal(&send(&app, to(path)).await), (503, RejectionKind::SelectFailed));
+    }
+
+    secrets.write().unwrap().insert("/b", SECRET);
+    assert_eq!(bytes(send(&app, to("/b")).await).await, "transfaar for b");
+}
+
+#[tokio::test]
+async fn the_layers_allowlist_stands_before_select_and_the_providers_after() {
+    let calls = Counter::default();
+    let counter = calls.clone();
+    let layer = WebhookLayer::select(move |_| {
+        counter.next();
+        async { provider().allow(["203.0.113.7"]).map(Some) }
+    });
+    let app = echo(layer.allow(["203.0.113.0/24"]).unwrap());
+    for (peer, expected) in [("198.51.100.9", (403, 0)), ("203.0.113.8", (403, 1)), ("203.0.113.7", (200, 2))] {
+        assert_eq!((status(&app, from(peer, valid())).await, calls.get()), expected);
+    }
+}

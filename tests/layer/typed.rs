@@ -1,0 +1,207 @@
+use axum::Router;
+use axum::routing::post;
+use http::Request;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tower_webhook::delivery::{Payload, PayloadError};
+use tower_webhook::providers::{Meaning, Preset, aelix, afriex, interswitch, transfaar};
+use tower_webhook::testing::Sender;
+use tower_webhook::{Decimal, Delivery, Rejection, RejectionKind, WebhookEvent, WebhookLayer};
+
+use crate::support::*;
+
+fn parse<T: DeserializeOwned>(body: impl Into<bytes::Bytes>) -> Result<T, PayloadError> {
+    Payload::new(body).parse()
+}
+
+/// A sample, with `from` replaced by `to` in its text.
+fn edited(preset: Preset, event: &str, from: &str, to: &str) -> String {
+    let body = preset.samples().iter().find(|sample| sample.name() == event).unwrap().body();
+    assert!(body.contains(from), "{from}");
+    body.replacen(from, to, 1)
+}
+
+fn transaction(from: &str, to: &str) -> Result<afriex::Transaction, PayloadError> {
+    match parse(edited(afriex::SANDBOX, "TRANSACTION.UPDATED", from, to))? {
+        afriex::Event::TransactionUpdated(transaction) => Ok(transaction),
+        other => panic!("{other:?}"),
+    }
+}
+
+/// The event's name, if the body parses as a known event in its own and in alphabetical order of fields.
+fn known_name(provider: &str, body: &[u8]) -> Option<String> {
+    macro_rules! name {
+        ($module:ident) => {{
+            let event: $module::Event = parse(body.to_vec()).unwrap();
+            assert_eq!(event, serde_json::from_value(serde_json::from_slice(body).unwrap()).unwrap());
+            (!matches!(event, $module::Event::Other(_))).then(|| event.as_str().to_owned())
+        }};
+    }
+    match provider {
+        "afriex" => name!(afriex),
+        "transfaar" => name!(transfaar),
+        _ => name!(interswitch),
+    }
+}
+
+#[test]
+fn every_sample_parses_as_its_own_variant() {
+    for preset in [afriex::PRODUCTION, transfaar::PRESET, interswitch::PRESET] {
+        for sample in preset.samples() {
+            assert_eq!(known_name(preset.name(), sample.body().as_bytes()).as_deref(), sample.name().split(':').next());
+        }
+    }
+    for sample in aelix::PRESET.samples() {
+        let event: aelix::Event = parse(sample.body()).unwrap();
+        assert!(event.as_str() == sample.name() && !matches!(event.name, aelix::EventName::Other(_)));
+    }
+}
+
+#[test]
+fn every_documented_payload_parses() {
+    let Some(folder) = shared("payloads") else { return };
+    for provider in ["afriex", "transfaar", "interswitch"] {
+        for (file, body) in files(&folder.join(provider)).into_iter().filter(|(file, _)| !file.starts_with("api.")) {
+            assert!(file.contains(&known_name(provider, &body).unwrap()), "{file}");
+        }
+    }
+}
+
+#[test]
+fn afriex_statuses_say_what_they_mean() {
+    let table = [
+        ("SUCCESS COMPLETED", Meaning::Settled, true),
+        ("FAILED REJECTED", Meaning::Failed, true),
+        ("CANCELLED", Meaning::Cancelled, true),
+        ("REFUNDED", Meaning::Refunded, true),
+        ("PENDING PROCESSING RETRY SCHEDULED", Meaning::InFlight, false),
+        ("IN_REVIEW CUSTOMER_ACTION_REQUIRED CHECKER_APPROVAL_REQUIRED", Meaning::Held, false),
+        ("ENGINEERING_REVIEW_REQUIRED RFI_REQUESTED", Meaning::Held, false),
+        ("DISPUTED DISPUTE_EVIDENCE_SUBMITTED", Meaning::DisputeOpen, false),
+        ("DISPUTE_WON DISPUTE_LOST DISPUTE_RESOLVED", Meaning::DisputeClosed, true),
+        ("UNKNOWN ON_HOLD", Meaning::NeedsAttention, false),
+    ];
+    for (words, meaning, is_final) in table {
+        for word in words.split(' ') {
+            let status = transaction("SUCCESS", word).unwrap().status;
+            assert_eq!((status.as_str(), status.meaning(), status.is_final()), (word, meaning, is_final));
+        }
+    }
+}
+
+#[test]
+fn a_completed_interswitch_transaction_is_not_always_paid() {
+    let completed = |code: Value, minutes: i64| -> interswitch::Event {
+        let data = json!({"responseCode": code, "transactionDate": 1772442904120_i64, "currencyCode": "566"});
+        let sent = 1772442904120 + minutes * 60_000;
+        parse(json!({"event": "TRANSACTION.COMPLETED", "uuid": "u", "timestamp": sent, "data": data}).to_string())
+            .unwrap()
+    };
+    let table = [
+        (json!("00"), Meaning::Settled, true, true),
+        (json!("11"), Meaning::Settled, true, true),
+        (json!("10"), Meaning::PartlySettled, true, true),
+        (json!("09"), Meaning::InFlight, false, false),
+        (json!("Z6"), Meaning::Cancelled, false, true),
+        (json!("51"), Meaning::Failed, false, true),
+        (json!("Z25"), Meaning::NeedsAttention, false, false),
+        (json!(0), Meaning::NeedsAttention, false, false),
+        (json!(null), Meaning::NeedsAttention, false, false),
+    ];
+    for (code, meaning, early, late) in table {
+        let (soon, later) = (completed(code.clone(), 29), completed(code.clone(), 30));
+        assert_eq!((soon.meaning(), soon.is_final(), later.is_final()), (meaning, early, late), "{code}");
+    }
+    let event = completed(json!("00"), 0);
+    let notification = event.notification().unwrap();
+    assert_eq!((notification.reference(), notification.currency()), (Some("u"), Some("NGN")));
+}
+
+#[test]
+fn a_paid_checkout_is_a_variant_of_its_own() {
+    let event = |name| parse::<afriex::Event>(edited(afriex::SANDBOX, name, "", "")).unwrap();
+    assert!(matches!(event("CHECKOUT_SESSION.CREATED"), afriex::Event::CheckoutSessionCreated(_)));
+    assert!(matches!(event("CHECKOUT_SESSION.CREATED:paid"), afriex::Event::CheckoutSessionPaid(_)));
+    let blank = edited(afriex::SANDBOX, "CHECKOUT_SESSION.CREATED", r#""metadata":{}"#, r#""paidAt":"","metadata":[]"#);
+    assert!(matches!(parse(blank).unwrap(), afriex::Event::CheckoutSessionCreated(_)));
+}
+
+#[test]
+fn unknown_events_and_fields_keep_their_text() {
+    let afriex::Event::Other(event) = parse(r#"{"data":{"id":1},"event":"CARD.FROZEN"}"#).unwrap() else { panic!() };
+    assert_eq!((event.as_str(), &event.fields()["data"]), ("CARD.FROZEN", &json!({"id": 1})));
+
+    let transaction = transaction(r#""meta":{"#, r#""risk":7,"fee":"","rate":null,"meta":{"team":"a","#).unwrap();
+    assert_eq!((&transaction.extra["risk"], transaction.fee, transaction.rate), (&json!(7), None, None));
+    let meta = transaction.meta.unwrap();
+    assert_eq!((&meta.extra["team"], meta.narration), (&json!("a"), None));
+
+    for field in ["event", "type", "event_type", "eventType"] {
+        let event: aelix::Event = parse(json!({field: "payment.failed", "n": 1}).to_string()).unwrap();
+        assert_eq!((event.name, &event.body["n"]), (aelix::EventName::PaymentFailed, &json!(1)));
+    }
+}
+
+#[test]
+fn money_is_exact() {
+    let long = "12345678901234567.891";
+    for (sent, exact) in
+        [("19.99", "19.99"), (r#""19.99""#, "19.99"), (r#""3.28847""#, "3.28847"), (long, long), ("1.5e3", "1500")]
+    {
+        assert_eq!(transaction(r#""7000""#, sent).unwrap().destination_amount, exact.parse::<Decimal>().unwrap());
+    }
+    for sent in [r#""7,000""#, r#""""#, "1e99", "0.00000000000000000000000000001", "1e-9999999999", "true", "{}"] {
+        assert_eq!(transaction(r#""7000""#, sent).unwrap_err().path(), "data.destinationAmount", "{sent}");
+    }
+}
+
+#[test]
+fn errors_give_the_path_in_any_order_of_fields_and_quote_no_value() {
+    let cases = [
+        (r#""status":"SUCCESS","#, "", "at `data.status`: the field is missing"),
+        (
+            r#""2026-03-02T09:15:04.120Z""#,
+            r#""hunter2""#,
+            "at `data.createdAt`: expected a time in RFC 3339 or Unix time",
+        ),
+        (r#""narration":"""#, r#""failureReason":"hunter2""#, "at `data.meta.failureReason`: expected an object"),
+    ];
+    for (from, to, message) in cases {
+        let body = edited(afriex::SANDBOX, "TRANSACTION.UPDATED", from, to);
+        let sorted = serde_json::from_str::<Value>(&body).unwrap().to_string();
+        for body in [body, sorted] {
+            assert_eq!(parse::<afriex::Event>(body).unwrap_err().to_string(), message);
+        }
+    }
+    let own = |body| parse::<std::collections::BTreeMap<String, u8>>(body).unwrap_err().to_string();
+    assert_eq!(own(r#"{"a\n":"hunter2, expected hunter2 at line 1"}"#), "at `a\\n`: expected u8");
+    assert_eq!(own("hunter2"), "the body is not valid JSON (line 1, column 1)");
+    assert!(parse::<Value>("[".repeat(100_000)).is_err());
+}
+
+#[tokio::test]
+async fn a_body_that_does_not_fit_is_logged_and_not_acknowledged() {
+    let sender = Sender::new(transfaar::PRESET).unwrap();
+    let handler = async |_: WebhookEvent<transfaar::Event>| ();
+    let app = Router::new().route("/", post(handler)).route_layer(WebhookLayer::new(sender.provider()));
+    take_log();
+    let response = send(&app, sender.event("transaction").set("/fee", "hunter2").request("/").unwrap()).await;
+    assert_eq!(refusal(&response), (500, RejectionKind::Payload));
+    assert_eq!(response.extensions().get::<Rejection>().unwrap().cause::<PayloadError>().unwrap().path(), "fee");
+    let log = take_log();
+    assert!(log.lines().count() == 1 && log.contains("`fee`") && !log.contains("hunter2"), "{log}");
+}
+
+#[tokio::test]
+async fn without_the_layer_nothing_can_be_extracted() {
+    let app = Router::new().route("/", post(async |_: WebhookEvent<Value>| ()).put(async |_: Delivery| ()));
+    for method in ["POST", "PUT"] {
+        let mut request = valid();
+        *request.method_mut() = method.parse().unwrap();
+        let response = send(&app, request).await;
+        assert_eq!(refusal(&response), (500, RejectionKind::MissingLayer));
+        assert!(String::from_utf8_lossy(&bytes(response).await).contains("WebhookLayer"));
+    }
+    assert_eq!(Delivery::of(&Request::new(())).unwrap_err().kind(), RejectionKind::MissingLayer);
+    assert_eq!(WebhookEvent::<Value>::of(&valid()).unwrap_err().kind(), RejectionKind::MissingLayer);
+}
