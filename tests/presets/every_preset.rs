@@ -1,0 +1,155 @@
+//! One table of cases, through every preset.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use http::Request;
+use jiff::SignedDuration;
+use tower_webhook::dedupe::MemoryStore;
+use tower_webhook::providers::Preset;
+use tower_webhook::testing::{Draft, Sender};
+use tower_webhook::{Timestamp, WebhookLayer};
+
+use crate::support::*;
+
+/// The cases that a scheme cannot have, and why.
+const SKIPPED: [(&str, &str); 6] = [
+    // Nothing is signed.
+    ("changed body", "flutterwave-v3 mpesa"),
+    ("wrong key", "mpesa"),
+    ("missing signature", "mpesa"),
+    ("key rotation", "mpesa"),
+    // The handler always answers.
+    ("retry", "twilio"),
+    ("replay with other ids", "twilio"),
+];
+
+const SIGN_A_TIME: &str = "discord nomba paddle revolut sendgrid slack standard-webhooks stripe svix zoom";
+
+const UNSIGNED_IDS: [&str; 7] = [
+    "x-github-delivery",
+    "x-shopify-event-id",
+    "x-shopify-webhook-id",
+    "x-razorpay-event-id",
+    "x-delivery-id",
+    "i-twilio-idempotency-token",
+    "x-request-id",
+];
+
+/// A signed field that makes the first sample another event.
+fn telling_field(preset: &str) -> &'static str {
+    let table = [
+        ("/data/transactionId", "afriex afriex-sandbox"),
+        ("/transaction_id", "transfaar"),
+        ("/uuid", "interswitch"),
+        ("/data/id", "paystack flutterwave-v3 standard-webhooks svix"),
+        ("/webhook_id", "flutterwave"),
+        ("/eventData/transactionReference", "monnify"),
+        ("/data/reference", "korapay fincra"),
+        ("/TransactionRef", "squad"),
+        ("/reference", "chapa"),
+        ("/Body/stkCallback/CheckoutRequestID", "mpesa"),
+        ("/requestId", "nomba"),
+        ("/event_id", "slack square paddle"),
+        ("/notificationItems/0/NotificationRequestItem/success", "adyen"),
+        ("/0/sg_event_id", "sendgrid"),
+        ("/events/0/id", "gocardless"),
+        ("/data/current_state", "wise"),
+    ];
+    table.iter().find(|(_, presets)| presets.split(' ').any(|name| name == preset)).map_or("/id", |(field, _)| field)
+}
+
+fn signed(draft: Draft) -> Request<Bytes> {
+    draft.sign("/").unwrap()
+}
+
+#[tokio::test]
+async fn every_preset_passes_every_case() {
+    let mut ran = BTreeMap::<_, usize>::new();
+    for preset in Preset::all() {
+        let (name, event) = (preset.name(), preset.samples()[0].name());
+        let [sender, other] = [(); 2].map(|()| Sender::new(*preset).unwrap());
+        let (app, runs) = counting(WebhookLayer::new(sender.provider()).deduplicate(MemoryStore::new()));
+        let scheme = sender.provider().scheme().clone();
+        assert_eq!(scheme.tolerance().is_some(), SIGN_A_TIME.split(' ').any(|timed| timed == name), "{name}");
+
+        let ago = |seconds| Timestamp::now() - SignedDuration::from_secs(seconds);
+        let first = signed(sender.event(event).signed_at(ago(60)));
+        let different = signed(sender.event(event).set(telling_field(name), "another").signed_at(ago(60)));
+        let changed = match name {
+            "adyen" => String::from_utf8_lossy(first.body()).replace("2500", "2501").into(),
+            _ => different.body().clone(),
+        };
+        let mut unsigned = first.clone().map(|_| Bytes::from(preset.samples()[0].body()));
+        scheme.header().and_then(|header| unsigned.headers_mut().remove(header));
+        let mut replay = first.clone();
+        replay
+            .headers_mut()
+            .extend(UNSIGNED_IDS.map(|id| (http::HeaderName::from_static(id), "another".parse().unwrap())));
+
+        // Each case: the request, whether it is acknowledged, and how often the handler runs for it.
+        let mut cases = vec![
+            ("changed body", first.clone().map(|_| changed), false, 0),
+            ("wrong key", signed(other.event(event)), false, 0),
+            ("missing signature", unsigned, false, 0),
+            ("valid", first, true, 1),
+            ("retry", signed(sender.event(event)), true, 0),
+            ("replay with other ids", replay, true, 0),
+            ("different event", different, true, 1),
+        ];
+        let stale = scheme.tolerance().map(|tolerance| sender.event(event).signed_at(ago(2) - tolerance));
+        cases.extend(stale.map(|draft| ("stale time", signed(draft), false, 0)));
+
+        let is_skipped =
+            |case| SKIPPED.iter().any(|(skipped, presets)| *skipped == case && presets.split(' ').any(|p| p == name));
+        for (case, request, acknowledged, handled) in cases.into_iter().filter(|(case, ..)| !is_skipped(*case)) {
+            let before = runs.get();
+            let status = send(&app, request).await.status();
+            let expected = if acknowledged {
+                sender.provider().counts_as_delivered(status)
+            } else {
+                matches!(status.as_u16(), 401 | 498)
+            };
+            assert!(expected, "{name}, {case}: {status}");
+            assert_eq!(runs.get() - before, handled, "{name}, {case}");
+            *ran.entry(case).or_default() += 1;
+        }
+        if !is_skipped("key rotation") {
+            let rotating = sender.provider().also_key(other.key().unwrap().verifying_key()).unwrap();
+            let matched =
+                [&sender, &other].map(|signer| rotating.verify(&signed(signer.event(event))).unwrap().matched_key());
+            assert_eq!(matched, [Some(0), Some(1)], "{name}");
+        }
+    }
+    assert_eq!((ran["valid"], ran["stale time"], ran["changed body"]), (39, 10, 37));
+}
+
+#[tokio::test]
+async fn every_sample_is_stored_once_by_the_inbox_unless_it_is_a_handshake() {
+    const HANDSHAKES: [&str; 4] = ["url_verification", "PING", "endpoint.url_validation", "intent_to_receive"];
+    let folder = tempfile::tempdir().unwrap();
+    let url = format!("sqlite://{}", folder.path().join("inbox.db").display());
+    let inbox = tower_webhook::inbox::Inbox::connect(&url).await.unwrap();
+    for preset in Preset::all() {
+        let sender = Sender::new(*preset).unwrap();
+        let outcomes = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
+        let seen = outcomes.clone();
+        let layer = WebhookLayer::new(sender.provider())
+            .on_outcome(move |outcome| seen.lock().unwrap().push(outcome.kind().as_str()));
+        let app = axum::Router::new().fallback_service(inbox.service()).layer(layer);
+        for sample in preset.samples() {
+            for _ in 0..2 {
+                let status = send(&app, sender.request(sample.name(), "/").unwrap()).await.status();
+                assert!(sender.provider().counts_as_delivered(status), "{preset:?} {}: {status}", sample.name());
+            }
+            let expected = match sample.name() {
+                name if HANDSHAKES.contains(&name) => ["handshake"; 2],
+                "PAYMENT_METHOD.UPDATED" => ["accepted"; 2],
+                // The same settlement as the sample before it, in the older shape.
+                "deposit_completed" => ["duplicate"; 2],
+                _ => ["accepted", "duplicate"],
+            };
+            assert_eq!(std::mem::take(&mut *outcomes.lock().unwrap()), expected, "{preset:?} {}", sample.name());
+        }
+    }
+}
