@@ -12,6 +12,9 @@
 //! | `TRUSTED_PROXIES` | none | ranges, with commas, whose `X-Forwarded-For` is believed |
 //! | `DATABASE_URL` | `sqlite://payouts.db` | |
 //! | `BIND` | `127.0.0.1:3000` | |
+//!
+//! It books only payouts that are in its `payouts` table; `demo::order_payout` shows how one gets there. Before going
+//! live, try each event on the sandbox with `tower-webhook trigger`.
 
 mod books;
 mod demo;

@@ -89,6 +89,21 @@ async fn a_full_sqlite_file_gives_503_until_there_is_room() {
     assert_eq!(all(&inbox).await.len(), 30);
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn a_sqlite_file_that_is_gone_gives_503() {
+    let db = Db::sqlite();
+    db.inbox().await.close().await;
+    let server = Server::storing(&db.inbox().await, acme()).await;
+    let elsewhere = db.file().with_extension("moved");
+    std::fs::rename(db.file(), &elsewhere).unwrap();
+    assert_eq!(server.send("{}").await, 503);
+    std::fs::write(db.file(), "").unwrap();
+    assert_eq!(server.send("{}").await, 503);
+    std::fs::rename(elsewhere, db.file()).unwrap();
+    assert_eq!(server.send("{}").await, 200);
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Link {
     Up,

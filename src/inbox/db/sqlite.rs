@@ -1,4 +1,10 @@
-use std::{fs::OpenOptions, io, path::Path, sync::Arc, time::Duration};
+use std::{
+    fs::OpenOptions,
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use sqlx::{
     AssertSqlSafe, Sqlite, SqliteConnection, SqlitePool,
@@ -23,12 +29,37 @@ pub(in crate::inbox) struct Pool {
     readers: SqlitePool,
     writer: SqlitePool,
     /// SQLite's own waiting is by sleeps and in no order, so our writers queue here first.
-    turn: Arc<Mutex<()>>,
+    turn: Arc<Mutex<Option<OpenFile>>>,
 }
 
 pub(in crate::inbox) struct Tx {
     inner: sqlx::Transaction<'static, Sqlite>,
-    _turn: OwnedMutexGuard<()>,
+    _turn: OwnedMutexGuard<Option<OpenFile>>,
+}
+
+/// The file as it was when first used. SQLite would go on committing to one that has been deleted.
+struct OpenFile {
+    path: PathBuf,
+    inode: u64,
+}
+
+impl OpenFile {
+    /// `None` for a database in memory.
+    fn at(path: &Path) -> Option<Self> {
+        Some(Self { path: path.canonicalize().ok()?, inode: inode(path)? })
+    }
+
+    fn is_in_place(&self) -> bool {
+        inode(&self.path) == Some(self.inode)
+    }
+}
+
+fn inode(path: &Path) -> Option<u64> {
+    #[cfg(unix)]
+    let number = |metadata| std::os::unix::fs::MetadataExt::ino(&metadata);
+    #[cfg(not(unix))]
+    let number = |_| 0;
+    path.metadata().ok().map(number)
 }
 
 impl Database for Sqlite {}
@@ -92,9 +123,12 @@ pub(super) async fn enable_wal(pool: &Pool) -> sqlx::Result<()> {
         // This pragma does not wait for a lock, and processes that start together all run it.
         match sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&pool.writer).await {
             Err(error) if is_busy(&error) && Instant::now() < deadline => sleep(Duration::from_millis(20)).await,
-            result => return result.map(drop),
+            Err(error) => return Err(error),
+            Ok(_) => break,
         }
     }
+    *pool.turn.lock().await = OpenFile::at(pool.writer.connect_options().get_filename());
+    Ok(())
 }
 
 fn is_busy(error: &sqlx::Error) -> bool {
@@ -108,8 +142,14 @@ pub(super) async fn read(pool: &Pool, sql: Sql) -> sqlx::Result<Vec<Row>> {
 }
 
 pub(super) async fn begin(pool: &Pool) -> sqlx::Result<super::Tx> {
-    let _turn = pool.turn.clone().lock_owned().await;
-    Ok(super::Tx::Sqlite(Tx { inner: pool.writer.begin_with(BEGIN).await?, _turn }))
+    let mut file = pool.turn.clone().lock_owned().await;
+    let inner = pool.writer.begin_with(BEGIN).await?;
+    match &*file {
+        None => *file = OpenFile::at(pool.writer.connect_options().get_filename()),
+        Some(file) if file.is_in_place() => {}
+        Some(file) => return Err(io::Error::other(format!("{} was deleted or replaced", file.path.display())).into()),
+    }
+    Ok(super::Tx::Sqlite(Tx { inner, _turn: file }))
 }
 
 pub(super) fn conn(tx: &mut Tx) -> Conn<'_> {
