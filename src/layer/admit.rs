@@ -156,7 +156,8 @@ impl Settings {
             && self.hints.as_ref().is_some_and(|throttle| throttle.admit())
         {
             let provider = provider.clone();
-            if let Ok(diagnosis) = spawn_blocking(move || provider.diagnose(&request)).await {
+            let diagnose = move || provider.diagnose(&request);
+            if let Ok(diagnosis) = self.on_blocking_thread(&mut self.budget.share(), diagnose).await {
                 report.set_diagnosis(diagnosis);
             }
         }

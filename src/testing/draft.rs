@@ -34,6 +34,11 @@ impl Draft {
         self
     }
 
+    /// The body as it stands.
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+
     /// Sets the field at a JSON pointer such as `/data/status`. In a form, the pointer is `/name`.
     pub fn set(self, pointer: &str, value: impl Into<Value>) -> Self {
         let changed = if self.is_form() {

@@ -1,3 +1,81 @@
-//! The `tower-webhook` command.
+//! The `tower-webhook` command: test, debug, receive and operate webhooks. It uses the public API alone.
 
-fn main() {}
+mod api;
+mod failure;
+mod inbox;
+mod input;
+mod keygen;
+mod listen;
+mod output;
+mod providers;
+mod send;
+mod verify;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use tracing_subscriber::EnvFilter;
+
+use crate::failure::{Failure, Result};
+
+/// Sends, verifies, receives and operates webhooks.
+#[derive(Parser)]
+#[command(
+    name = "tower-webhook",
+    version,
+    after_help = "\
+Example:
+  tower-webhook keygen --provider stripe --out keys
+  tower-webhook listen --provider stripe --key-file keys/secret.key &
+  tower-webhook send --provider stripe --key-file keys/secret.key --event charge.refunded http://127.0.0.1:3000
+
+Exit status: 0 done or valid, 1 invalid or refused, 2 wrong call or configuration."
+)]
+enum Command {
+    Providers(providers::Providers),
+    Keygen(keygen::Keygen),
+    Send(send::Send),
+    Verify(verify::Verify),
+    Listen(listen::Listen),
+    Inbox(inbox::InboxCommand),
+    Backfill(api::Backfill),
+    Trigger(api::Trigger),
+    /// Prints a completion script for a shell
+    #[command(after_help = "Example:\n  source <(tower-webhook completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let result = match Command::try_parse() {
+        Ok(command) => run(command).await,
+        Err(error) => Failure::from_clap(&error),
+    };
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+async fn run(command: Command) -> Result {
+    // `listen` shows each refusal itself, so the layer's own line would be a second one.
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,tower_webhook::layer=off".into());
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    log.with_ansi(output::has_colour(&std::io::stderr())).log_internal_errors(false).init();
+
+    match command {
+        Command::Providers(providers) => providers.run(),
+        Command::Keygen(keygen) => keygen.run(),
+        Command::Send(send) => send.run().await,
+        Command::Verify(verify) => verify.run(),
+        Command::Listen(listen) => listen.run().await,
+        Command::Inbox(inbox) => inbox.run().await,
+        Command::Backfill(backfill) => backfill.run().await,
+        Command::Trigger(trigger) => trigger.run().await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "tower-webhook", &mut script);
+            output::bytes(&script)
+        }
+    }
+}

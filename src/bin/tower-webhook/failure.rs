@@ -1,0 +1,71 @@
+//! How a call ends badly, and the exit status for it.
+
+use std::fmt::Display;
+use std::process::ExitCode;
+
+use crate::output;
+
+pub(crate) type Result<T = ()> = std::result::Result<T, Failure>;
+
+pub(crate) enum Failure {
+    /// Invalid or refused, and the output has said so.
+    Negative,
+    /// The work could not be done.
+    Failed(String),
+    /// The call or the configuration is wrong.
+    Usage(String),
+    /// Whoever read the output has gone, which is their business.
+    ClosedPipe,
+}
+
+impl Failure {
+    pub(crate) fn failed(error: impl Display) -> Self {
+        Self::Failed(output::escaped(&error.to_string()))
+    }
+
+    pub(crate) fn usage(error: impl Display) -> Self {
+        Self::Usage(output::escaped(&error.to_string()))
+    }
+
+    /// clap also reports `--help` and `--version` as errors.
+    pub(crate) fn from_clap(error: &clap::Error) -> Result {
+        if !error.use_stderr() {
+            return error.print().map_err(output::write_failure);
+        }
+        let text = error.render().to_string();
+        Err(Self::Usage(text.strip_prefix("error: ").unwrap_or(&text).trim_end().to_owned()))
+    }
+
+    pub(crate) fn report(self) -> ExitCode {
+        if let Self::Failed(message) | Self::Usage(message) = &self {
+            output::note(format_args!("error: {}", without_passwords(message)));
+        }
+        ExitCode::from(match self {
+            Self::ClosedPipe => 0,
+            Self::Negative | Self::Failed(_) => 1,
+            Self::Usage(_) => 2,
+        })
+    }
+}
+
+/// Blames a flag or a file for an error.
+pub(crate) trait Blame<T> {
+    fn blame(self, culprit: impl Display) -> Result<T>;
+}
+
+impl<T, E: Display> Blame<T> for std::result::Result<T, E> {
+    fn blame(self, culprit: impl Display) -> Result<T> {
+        self.map_err(|error| Failure::usage(format_args!("{culprit}: {error}")))
+    }
+}
+
+/// A database URL given in the wrong place would otherwise be quoted back whole.
+fn without_passwords(message: &str) -> String {
+    let hide = |word: &str| match word.split_once("://") {
+        Some((scheme, rest)) if rest.contains('@') || rest.contains("password=") => {
+            format!("{scheme}://…{}", &rest[rest.trim_end().trim_end_matches(['\'', ':']).len()..])
+        }
+        _ => word.to_owned(),
+    };
+    message.split_inclusive(char::is_whitespace).map(hide).collect()
+}

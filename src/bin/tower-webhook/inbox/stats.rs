@@ -1,0 +1,74 @@
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tower_webhook::inbox::{Inbox, ProviderStats, State};
+
+use super::filter::stored_as;
+use crate::failure::{Failure, Result};
+use crate::input;
+use crate::output::{self, Format};
+
+/// Counts jobs by provider and state, and says how long each provider has been silent
+#[derive(clap::Args)]
+#[command(after_help = "Example, as a health check:\n  tower-webhook inbox stats --provider afriex --max-silence 30m")]
+pub(super) struct Stats {
+    /// Exit with 1 if a provider has sent nothing for this long, or if none ever has
+    #[arg(long, value_name = "DURATION", value_parser = input::duration)]
+    max_silence: Option<Duration>,
+    /// Only this provider, over all its environments
+    #[arg(long, value_name = "NAME")]
+    provider: Option<String>,
+}
+
+impl Stats {
+    pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
+        let stats = inbox.stats().await.map_err(Failure::failed)?;
+        let wanted = self.provider.as_deref().map(|name| stored_as(name).0);
+        let providers: Vec<_> =
+            stats.providers().filter(|stats| wanted.is_none_or(|name| name == stats.name())).collect();
+
+        let states = State::ALL.iter().map(|state| state.as_str());
+        let columns = ["provider"].into_iter().chain(states).chain(["oldest_waiting", "overdue_watches", "silence"]);
+        let rows: Vec<_> = providers.iter().map(|stats| describe(stats, format)).collect();
+        let shown = output::objects(&rows, &columns.collect::<Vec<_>>(), format);
+        self.max_silence.map_or(Ok(()), |longest| check_silence(&providers, longest)).and(shown)
+    }
+}
+
+fn describe(stats: &ProviderStats, format: Format) -> Value {
+    let mut row = json!({
+        "provider": stats.name(),
+        "last_heard": stats.last_heard().map(|time| format!("{time:.0}")),
+        "watches": stats.watches(),
+        "overdue_watches": stats.overdue_watches(),
+        "abandoned_watches": stats.abandoned_watches(),
+    });
+    for state in State::ALL {
+        row[state.as_str()] = stats.jobs(*state).into();
+    }
+    for (name, time) in [("oldest_waiting", stats.oldest_waiting()), ("lag", stats.lag()), ("silence", stats.silence())]
+    {
+        if format.json {
+            row[format!("{name}_seconds")] = time.map(|time| time.as_secs()).into();
+        } else {
+            row[name] = time.map(output::span).into();
+        }
+    }
+    row
+}
+
+fn check_silence(providers: &[&ProviderStats], longest: Duration) -> Result {
+    let complaint = |stats: &&ProviderStats| match stats.silence() {
+        Some(silence) if silence > longest => {
+            Some(format!("{} has been silent for {}", stats.name(), output::span(silence)))
+        }
+        // A provider whose events are only enqueued by the application is never heard from.
+        None if stats.watches() > 0 => Some(format!("{} has never been heard from", stats.name())),
+        _ => None,
+    };
+    let mut complaints: Vec<_> = providers.iter().filter_map(complaint).collect();
+    if complaints.is_empty() && providers.iter().all(|stats| stats.silence().is_none()) {
+        complaints.push("no webhook has ever been received".to_owned());
+    }
+    if complaints.is_empty() { Ok(()) } else { Err(Failure::failed(complaints.join("; "))) }
+}

@@ -1,0 +1,126 @@
+//! Writes results, and keeps a sender's text from acting on the terminal.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
+
+use base64::prelude::*;
+use serde_json::{Value, json};
+
+use crate::failure::{Failure, Result};
+
+pub(crate) fn bytes(bytes: &[u8]) -> Result {
+    let mut stdout = io::stdout().lock();
+    stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(write_failure)
+}
+
+pub(crate) fn write_failure(error: io::Error) -> Failure {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Failure::ClosedPipe,
+        _ => Failure::failed(format_args!("standard output: {error}")),
+    }
+}
+
+/// Writes a line to standard output, at once. Any sender's text in it must be [`escaped`].
+pub(crate) fn line(line: impl Display) -> Result {
+    bytes(format!("{line}\n").as_bytes())
+}
+
+/// Writes a line to standard error, if anyone is reading.
+pub(crate) fn note(line: impl Display) {
+    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+}
+
+pub(crate) fn json(value: &Value) -> Result {
+    // JSON itself escapes only the control characters below the space.
+    line(replace_active(&value.to_string(), |c| format!("\\u{:04x}", u32::from(c))))
+}
+
+/// Adds `body` to a JSON object as text, and also as `body_base64` where text cannot hold it exactly.
+pub(crate) fn with_body(mut object: Value, body: &[u8]) -> Value {
+    object["body"] = json!(String::from_utf8_lossy(body));
+    if str::from_utf8(body).is_err() {
+        object["body_base64"] = json!(BASE64_STANDARD.encode(body));
+    }
+    object
+}
+
+pub(crate) fn escaped(text: &str) -> String {
+    replace_active(text, |c| c.escape_default().to_string())
+}
+
+/// Replaces control characters, and those that break lines or reorder text.
+fn replace_active(text: &str, escape: impl Fn(char) -> String) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control()
+            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        {
+            safe.push_str(&escape(c));
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+pub(crate) fn has_colour(stream: &impl IsTerminal) -> bool {
+    let is_set = |name, test: fn(&str) -> bool| std::env::var(name).is_ok_and(|value| test(&value));
+    stream.is_terminal() && !is_set("NO_COLOR", |value| !value.is_empty()) && !is_set("TERM", |value| value == "dumb")
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Colour {
+    Red = 31,
+    Green = 32,
+    Yellow = 33,
+}
+
+impl Colour {
+    /// For standard output.
+    pub(crate) fn paint(self, text: impl Display) -> String {
+        if has_colour(&io::stdout()) { format!("\x1b[{}m{text}\x1b[0m", self as u8) } else { text.to_string() }
+    }
+}
+
+/// Writes rows in aligned columns, escaping every cell. An empty cell shows as `-`.
+pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
+    let show = |cell: &String| if cell.is_empty() { "-".to_owned() } else { escaped(cell) };
+    let rows: Vec<Vec<_>> = rows.into_iter().map(|row| row.iter().map(show).collect()).collect();
+    let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max();
+    let widths: Vec<_> = (0..).map_while(width).collect();
+    rows.iter().try_for_each(|row| {
+        let padded: String = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        line(padded.trim_end())
+    })
+}
+
+/// Writes JSON objects, one a line, or else these `columns` of them as a table.
+pub(crate) fn objects(objects: &[Value], columns: &[&str], format: Format) -> Result {
+    if format.json {
+        return objects.iter().try_for_each(json);
+    }
+    let heading = columns.iter().map(|column| column.to_uppercase()).collect();
+    let rows = objects.iter().map(|object| columns.iter().map(|column| cell(&object[column])).collect());
+    table(std::iter::once(heading).chain(rows))
+}
+
+pub(crate) fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+/// A length of time to the second, such as `1h 5m 2s`.
+pub(crate) fn span(time: Duration) -> String {
+    format!("{:#}", jiff::SignedDuration::from_secs(time.as_secs().try_into().unwrap_or(i64::MAX)))
+}
+
+#[derive(clap::Args, Clone, Copy)]
+pub(crate) struct Format {
+    /// Print one JSON object a line
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}

@@ -1,0 +1,137 @@
+use std::error::Error;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use serde_json::Value;
+use tower_webhook::Provider;
+use tower_webhook::delivery::Payload;
+use tower_webhook::testing::{Draft, Sender, SigningKey};
+
+use crate::failure::{Blame, Failure, Result};
+use crate::input::{self, Chosen, Headers, Keys};
+use crate::output::{self, Colour};
+
+/// Longer than any preset's provider waits.
+const TIMEOUT: Duration = Duration::from_secs(65);
+
+/// Signs a delivery as the provider would, and posts it to your server
+///
+/// The key is the shared secret, or the private key of a pair.
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("content").required(true), after_help = "\
+Example:
+  tower-webhook send --provider afriex-sandbox --key-file keys/private.pem --event TRANSACTION.UPDATED \\
+      --set /data/status=IN_REVIEW --repeat 2 http://127.0.0.1:3000/hooks/afriex")]
+pub(crate) struct Send {
+    #[command(flatten)]
+    chosen: Chosen,
+    #[command(flatten)]
+    keys: Keys,
+    /// The sample event to send
+    #[arg(long, value_name = "NAME", group = "content")]
+    event: Option<String>,
+    /// A file to send as the body; - is standard input
+    #[arg(long, value_name = "FILE", group = "content")]
+    body: Option<PathBuf>,
+    /// Changes a field. VALUE is JSON if it can be, but a number put into a string field stays a string
+    #[arg(long, value_name = "/POINTER=VALUE")]
+    set: Vec<String>,
+    #[command(flatten)]
+    headers: Headers,
+    /// How many times to send it, signed afresh each time
+    #[arg(long, value_name = "N", default_value = "1")]
+    repeat: NonZeroU32,
+    /// The public URL to sign, where that is not the one posted to
+    #[arg(long = "url", value_name = "URL")]
+    public_url: Option<String>,
+    /// Where to post it
+    #[arg(value_name = "URL")]
+    target: reqwest::Url,
+}
+
+impl Send {
+    pub(crate) async fn run(self) -> Result {
+        if !matches!(self.target.scheme(), "http" | "https") {
+            return Err("it must start with http:// or https://").blame("URL");
+        }
+        let sender = self.sender()?;
+        let draft = self.draft(&sender)?;
+        // Providers follow no redirect, and a proxy from the environment would not reach a local server.
+        let client = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy().timeout(TIMEOUT);
+        let client = client.build().map_err(Failure::failed)?;
+
+        let mut result = Ok(());
+        for _ in 0..self.repeat.get() {
+            let (head, body) = draft.clone().sign(self.target.as_str()).map_err(Failure::usage)?.into_parts();
+            let started = Instant::now();
+            let response = client.post(head.uri.to_string()).headers(head.headers).body(body).send().await;
+            let (status, elapsed) = (response.map_err(unreachable)?.status(), started.elapsed());
+            let answer = format!("{status} in {:.1} ms", elapsed.as_secs_f64() * 1000.0);
+            match objection(&sender.provider(), status, elapsed) {
+                None => output::line(Colour::Green.paint(answer))?,
+                Some(objection) => {
+                    output::line(format_args!(
+                        "{}: {} {objection}",
+                        Colour::Red.paint(answer),
+                        self.chosen.preset.name()
+                    ))?;
+                    result = Err(Failure::Negative);
+                }
+            }
+        }
+        result
+    }
+
+    fn sender(&self) -> Result<Sender> {
+        let preset = self.chosen.preset;
+        let key = match (&self.keys.read(preset)?[..], preset.scheme()) {
+            ([key], Some(scheme)) => Some(SigningKey::parse(&scheme, &key.text).blame(&key.flag)?),
+            ([], _) => None,
+            _ => return Err(Failure::usage("give one --key-file or --key-env to sign with")),
+        };
+        Sender::with_key(preset, key, self.public_url.as_deref().unwrap_or(self.target.as_str())).blame("URL")
+    }
+
+    fn draft(&self, sender: &Sender) -> Result<Draft> {
+        let mut draft = match (&self.event, &self.body) {
+            (_, Some(path)) => sender.body(input::read("--body", path)?),
+            (event, None) => sender.event(event.as_deref().unwrap_or_default()),
+        };
+        let original = Payload::new(draft.body().to_vec());
+        for change in &self.set {
+            let (pointer, text) = change.split_once('=').ok_or("it must be /pointer=VALUE").blame("--set")?;
+            let is_string = original.json().pointer(pointer).is_some_and(Value::is_string);
+            let fits = |value: &Value| !(is_string && (value.is_number() || value.is_boolean()));
+            draft = draft.set(pointer, serde_json::from_str(text).ok().filter(fits).unwrap_or_else(|| text.into()));
+        }
+        for (name, value) in self.headers.parse()? {
+            draft = draft.header(name.as_str(), value.to_str().blame(format_args!("-H {name}"))?);
+        }
+        Ok(draft)
+    }
+}
+
+/// Why the provider would send this delivery again.
+fn objection(provider: &Provider, status: StatusCode, elapsed: Duration) -> Option<String> {
+    if provider.counts_as_delivered(status) {
+        let deadline = provider.answer_deadline().filter(|deadline| elapsed > *deadline)?;
+        return Some(format!("would count this as a failure, since it waits only {}", output::span(deadline)));
+    }
+    let advice = match status {
+        StatusCode::FORBIDDEN if !provider.allowlist().is_empty() => {
+            "; the server must allow this machine's address for the test"
+        }
+        status if status.is_success() => "; answer 200",
+        _ => "",
+    };
+    Some(format!("would count this as a failure{advice}"))
+}
+
+fn unreachable(error: reqwest::Error) -> Failure {
+    let origin = error.url().map(|url| url.origin().ascii_serialization()).unwrap_or_default();
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
+    Failure::failed(format_args!("no answer from {origin}: {}", causes.last().unwrap_or(&error)))
+}

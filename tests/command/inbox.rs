@@ -1,0 +1,102 @@
+use serde_json::{Value, json};
+use tower_webhook::inbox::{Inbox, Job, JobError};
+
+use crate::harness::*;
+
+/// Three events: 1 is done, 2 is dead and 3 is waiting.
+async fn filled() -> Folder {
+    let folder = Folder::with_secret();
+    let listener = folder.listen("--provider transfaar --key-file secret --inbox sqlite://inbox.db");
+    let send = |event| {
+        folder
+            .run(&format!("send --provider transfaar --key-file secret --event {event} {}", listener.url))
+            .ends(0, "200")
+    };
+    send("transaction");
+    send("kyc_completed");
+    let inbox = Inbox::connect(&format!("sqlite://{}", folder.path("inbox.db").display())).await.unwrap();
+    let handle = async |job: Job<Value>| match job.identity().event() {
+        Some("transaction") => Ok(()),
+        _ => Err(JobError::permanent("no such customer")),
+    };
+    inbox.worker().on("transfaar", handle).drain().await.unwrap();
+    send("virtual_bank_account");
+    folder
+}
+
+fn inbox(folder: &Folder, words: &str) -> Ran {
+    finish(folder.command(&format!("inbox {words}")).env("DATABASE_URL", "sqlite://inbox.db"), "")
+}
+
+#[tokio::test]
+async fn list_filters_and_show_gives_the_last_error() {
+    let folder = filled().await;
+    let cases = [
+        ("", json!([3, 2, 1])),
+        ("--limit 1", json!([3])),
+        ("--id 2", json!([2])),
+        ("--state dead", json!([2])),
+        ("--event transaction", json!([1])),
+        ("--subject 00000000-0000-4000-8000-000000000006", json!([3])),
+        ("--contains bola@example.com", json!([1])),
+        ("--since 1h --until 2999-01-01", json!([3, 2, 1])),
+        ("--until 1d", json!([])),
+        ("--provider stripe", json!([])),
+        ("--account other", json!([])),
+    ];
+    for (filter, ids) in cases {
+        assert_eq!(
+            inbox(&folder, &format!("list --json {filter}"))
+                .json()
+                .iter()
+                .map(|row| row["id"].clone())
+                .collect::<Value>(),
+            ids,
+            "{filter}"
+        );
+    }
+    let table = inbox(&folder, "list").out;
+    let columns: Vec<_> = table
+        .lines()
+        .zip(["STATE", "waiting", "dead", "done"])
+        .map(|(line, state)| line.find(state).unwrap())
+        .collect();
+    assert_eq!(columns, [columns[0]; 4]);
+
+    inbox(&folder, "show 2").ends(0, "no such customer").ends(0, r#""status":"PASS""#);
+    inbox(&folder, "show 9").ends(1, "no event 9");
+}
+
+#[tokio::test]
+async fn changes_need_a_filter_and_say_how_many_rows() {
+    let folder = filled().await;
+    for action in ["retry", "redact", "purge", "dismiss"] {
+        inbox(&folder, action).ends(2, "give a filter");
+    }
+    inbox(&folder, "redact --contains ada@example.com").ends(0, "redacted 1");
+    inbox(&folder, "show 1").ends(0, "redacted or purged");
+    assert_eq!(inbox(&folder, "purge --provider transfaar --json").json(), [json!({"changed": 0, "skipped": 2})]);
+    inbox(&folder, "retry --provider transfaar").ends(0, "retried 1, skipped 2");
+    assert_eq!(inbox(&folder, "list --state waiting --json").json().len(), 2);
+}
+
+#[tokio::test]
+async fn stats_serves_as_a_health_check() {
+    let folder = filled().await;
+    let stats = &inbox(&folder, "stats --json --max-silence 30m").ends(0, "transfaar").json()[0];
+    assert_eq!([&stats["waiting"], &stats["done"], &stats["dead"], &stats["parked"]], [1, 1, 1, 0]);
+    inbox(&folder, "stats --max-silence 1ms").ends(1, "transfaar has been silent");
+    inbox(&folder, "stats --max-silence 30m --provider stripe").ends(1, "ever been received");
+}
+
+#[test]
+fn only_migrate_creates_a_database() {
+    let folder = Folder::new();
+    for action in ["list", "stats", "show 1", "retry --id 1", "purge --id 1"] {
+        inbox(&folder, action).ends(2, "--inbox");
+    }
+    inbox(&folder, "schema").ends(0, "CREATE TABLE");
+    assert!(!folder.path("inbox.db").exists());
+    inbox(&folder, "migrate").ends(0, "up to date");
+    inbox(&folder, "list").ends(0, "RECEIVED_AT");
+}

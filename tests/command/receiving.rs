@@ -1,0 +1,146 @@
+use std::os::unix::fs::PermissionsExt;
+
+use axum::Router;
+use serde_json::{Value, json};
+use tower_webhook::providers::Preset;
+
+use crate::harness::*;
+use crate::support::*;
+
+const TRANSFAAR: &str = "--provider transfaar --key-file secret";
+
+#[test]
+fn every_preset_goes_from_keygen_through_listen_into_the_inbox() {
+    let folder = Folder::new();
+    for preset in Preset::all() {
+        let (name, event) = (preset.name(), preset.samples()[0].name());
+        let made = folder.run(&format!("keygen --provider {name} --out {name}"));
+        assert_eq!(made.code, if name == "mpesa" { 2 } else { 0 }, "{made:?}");
+        let flag = |file: Option<&str>| file.map(|file| format!("--key-file {file}")).unwrap_or_default();
+        let (signing, verifying) = (flag(made.out.lines().next()), flag(made.out.lines().last()));
+
+        let common = format!("--provider {name} --url https://hooks.example.com/in");
+        let mut listener = folder
+            .listen(&format!("{common} {verifying} --allow 127.0.0.1 --inbox sqlite://inbox.db --account {name}"));
+        let sent = folder.run(&format!("send {common} {signing} --event {event} --repeat 2 {}/any/path", listener.url));
+        assert_eq!((sent.code, sent.out.lines().count()), (0, 2), "{name}: {sent:?}");
+        let (first, second) = (listener.line(), listener.line());
+        assert!(
+            first.contains("accepted") && first.contains(event) && second.contains("duplicate"),
+            "{first} {second}"
+        );
+        listener.signal("TERM");
+        assert_eq!(listener.exit_code(), Some(0));
+
+        let rows = folder
+            .run(&format!("inbox list --inbox sqlite://inbox.db --json --provider {name} --account {name}"))
+            .json();
+        let [row] = &rows[..] else { panic!("{name}: {rows:?}") };
+        assert_eq!(
+            [&row["event"], &row["state"], &row["origin"], &row["attempts"]],
+            [&json!(event), &json!("waiting"), &json!("webhook"), &json!(0)]
+        );
+        let shown = folder.run(&format!("inbox show {} --inbox sqlite://inbox.db --raw", row["id"]));
+        assert!(
+            shown.out == preset.samples()[0].body() || name == "adyen" && shown.out.contains("hmacSignature"),
+            "{shown:?}"
+        );
+    }
+    folder.run("inbox retry --state waiting --inbox sqlite://inbox.db").ends(0, "retried 0, skipped 39");
+}
+
+#[test]
+fn keygen_keeps_secrets_private_and_never_overwrites() {
+    let folder = Folder::new();
+    for (call, file) in [
+        ("stripe --out a", "a/secret.key"),
+        ("afriex --algorithm p256 --out a", "a/private.pem"),
+        ("svix --algorithm ed25519 --out b", "b/private.pem"),
+    ] {
+        folder.run(&format!("keygen --provider {call}")).ends(0, file);
+        assert_eq!(std::fs::metadata(folder.path(file)).unwrap().permissions().mode() & 0o777, 0o600);
+        let before = std::fs::read(folder.path(file)).unwrap();
+        folder.run(&format!("keygen --provider {call}")).ends(2, file);
+        assert_eq!(std::fs::read(folder.path(file)).unwrap(), before);
+    }
+    let raw =
+        &openssl(&["pkey", "-pubout", "-outform", "DER"], std::fs::read(folder.path("b/private.pem")).unwrap())[12..];
+    assert_eq!(std::fs::read_to_string(folder.path("b/public.key")).unwrap(), format!("whpk_{}\n", base64(raw)));
+
+    std::fs::remove_file(folder.path("a/private.pem")).unwrap();
+    folder.run("keygen --provider afriex --out a").ends(2, "a/public.pem");
+    assert!(!folder.path("a/private.pem").exists());
+    folder.run("keygen --provider stripe --algorithm rsa --out c").ends(2, "--algorithm");
+}
+
+#[test]
+fn listen_prints_new_events_as_json_and_the_rest_on_standard_error() {
+    let folder = Folder::with_secret();
+    let mut listener = folder.listen(&format!("{TRANSFAAR} --json"));
+    let changes = r#"--set /fee=5 --set /status=FAILED --set /count=5 --set /sender=null --set /new/deep="1""#;
+    folder
+        .run(&format!("send {TRANSFAAR} --event transaction {changes} --repeat 2 {}", listener.url))
+        .ends(0, "200 OK");
+    finish(&mut folder.command(&format!("send {TRANSFAAR} --body - {}", listener.url)), "plain \u{9b}")
+        .ends(0, "200 OK");
+
+    let event: Value = serde_json::from_str(&listener.line()).unwrap();
+    assert_eq!([&event["provider"], &event["event"], &event["client_ip"]], ["transfaar", "transaction", "127.0.0.1"]);
+    let body: Value = serde_json::from_str(event["body"].as_str().unwrap()).unwrap();
+    let changed = json!([body["fee"], body["status"], body["count"], body["sender"], body["new"]]);
+    assert_eq!(changed, json!(["5", "FAILED", 5, null, {"deep": "1"}]));
+    assert!(listener.log_line().contains("duplicate"));
+    assert!(listener.line().contains(r#""body":"plain \u009b""#));
+    listener.signal("INT");
+    assert_eq!(listener.exit_code(), Some(0));
+}
+
+#[test]
+fn listen_hints_at_every_refusal_and_escapes_a_senders_text() {
+    let folder = Folder::with_secret();
+    folder.write("quoted", format!("\"{SECRET}\""));
+    let mut listener =
+        folder.listen("--provider transfaar --key-file quoted --allow 203.0.113.7 --trusted-proxy 127.0.0.1");
+    let send = |key, from| {
+        format!("send --provider transfaar --key-file {key} --body body -H x-forwarded-for:{from} {}", listener.url)
+    };
+    let (unquoted, stranger, right) =
+        (send("secret", "203.0.113.7"), send("quoted", "198.51.100.9"), send("quoted", "203.0.113.7"));
+    for _ in 0..2 {
+        folder.run(&unquoted).ends(1, "401 Unauthorized");
+        assert!(listener.line().contains("refused") && listener.line().contains("without the quotes"));
+    }
+    folder.run(&stranger).ends(1, "403");
+    assert!(listener.line().contains("198.51.100.9 is not on the allowlist"));
+
+    folder.write("body", r#"{"event_type":"\u001b[2J\n\u202e"}"#);
+    folder.run(&right).ends(0, "200");
+    assert!(listener.line().ends_with(r"203.0.113.7  \u{1b}[2J\n\u{202e}"));
+}
+
+#[test]
+fn an_event_that_cannot_be_printed_is_not_acknowledged() {
+    let folder = Folder::with_secret();
+    let mut listener = folder.listen(TRANSFAAR);
+    listener.out = None;
+    folder.run(&format!("send {TRANSFAAR} --body body {}", listener.url)).ends(1, "503");
+    assert_eq!(listener.exit_code(), Some(0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn send_says_what_the_provider_would_count_as_a_failure() {
+    let folder = Folder::with_secret();
+    let address = serve(Router::new().fallback(async || http::StatusCode::NO_CONTENT)).await;
+    folder
+        .run(&format!("send {TRANSFAAR} --body body http://{address}"))
+        .ends(1, "transfaar would count this as a failure; answer 200");
+    folder
+        .run(&format!("send --provider stripe --key-file secret --body body http://{address}"))
+        .ends(0, "204 No Content in");
+    folder
+        .run(&format!("send {TRANSFAAR} --event payout http://{address}"))
+        .ends(2, "transaction, deposit_completed, virtual_bank_account");
+
+    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    folder.run(&format!("send {TRANSFAAR} --body body http://{closed}")).ends(1, "no answer from");
+}

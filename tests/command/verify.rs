@@ -1,0 +1,57 @@
+use serde_json::json;
+
+use crate::harness::*;
+use crate::support::*;
+
+fn call(flags: &str) -> String {
+    format!("verify --provider transfaar -H {HEADER}:{SIGNATURE} {flags}")
+}
+
+#[test]
+fn every_published_vector_gives_its_result() {
+    let folder = Folder::new();
+    for vector in Vector::all().into_iter().flatten() {
+        folder.write("key", &vector.key);
+        folder.write("body", vector.body());
+        let mut command =
+            folder.command(&format!("verify --provider {} --key-file key --body body --json", vector.provider));
+        command.args(vector.headers.iter().flat_map(|(name, value)| ["-H".to_owned(), format!("{name}: {value}")]));
+        command.args(vector.url.iter().flat_map(|url| ["--url", url]));
+        command.args(vector.now.iter().flat_map(|now| ["--now".to_owned(), now.to_string()]));
+        let ran = finish(&mut command, "");
+        assert_eq!(ran.code, i32::from(!vector.is_valid()), "{}: {ran:?}", vector.file);
+        assert_eq!(ran.json()[0]["valid"], vector.is_valid());
+    }
+}
+
+#[test]
+fn a_mismatch_comes_with_hints_or_with_what_is_left() {
+    let folder = Folder::with_secret();
+    let spaced = |flags| finish(&mut folder.command(&call(flags)), r#"{"id": "evt_1"}"#);
+    spaced("--key-file secret --body -").ends(1, "hint: The JSON was reformatted");
+    let verdict = &spaced("--key-file secret --body - --json").json()[0];
+    assert_eq!((&verdict["reason"], verdict["hints"].as_array().unwrap().len()), (&json!("signature_mismatch"), 1));
+
+    folder.write("wrong", "another secret");
+    folder.run(&call("--key-file wrong --body body")).ends(1, "wrong secret");
+    assert_eq!(folder.run(&call("--key-file wrong --body body --json")).json()[0]["hints"], json!([]));
+    folder.run(&call("--key-file wrong --key-file secret --body body")).ends(0, "valid");
+    folder.run("verify --provider mpesa --body body").ends(1, "signs nothing");
+}
+
+#[test]
+fn a_key_works_as_editors_save_it_and_from_the_environment() {
+    let folder = Folder::with_secret();
+    let utf16 = |bytes: fn(u16) -> [u8; 2]| format!("\u{feff}{SECRET}\r\n").encode_utf16().flat_map(bytes).collect();
+    for saved in [
+        format!("{SECRET}\n").into_bytes(),
+        format!("\u{feff}{SECRET}\r\n\r\n").into_bytes(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+    ] {
+        folder.write("key", saved);
+        folder.run(&call("--key-file key --body body")).ends(0, "valid");
+    }
+    finish(folder.command(&call("--key-env KEY --body body")).env("KEY", SECRET), "").ends(0, "valid");
+    finish(&mut folder.command(&call("--key-file - --body body")), SECRET).ends(0, "valid");
+}
