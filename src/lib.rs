@@ -67,3 +67,20 @@ pub use provider::Provider;
 #[doc(no_inline)]
 pub use rust_decimal::Decimal;
 pub use source::{ClientIp, ClientIpLayer, PeerAddr, Proxy};
+
+/// Compiles the samples in the README and the manual.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident = $path:literal,)+) => { $(#[doc = include_str!($path)] mod $name {})+ };
+    }
+    pages! {
+        readme = "../README.md",
+        composing = "../docs/composing.md",
+        inbox = "../docs/inbox.md",
+        local_testing = "../docs/local-testing.md",
+        operations = "../docs/operations.md",
+        providers = "../docs/providers.md",
+        proxies = "../docs/proxies.md",
+    }
+}
