@@ -21,6 +21,7 @@ mod demo;
 mod handler;
 
 use std::env;
+use std::io::{IsTerminal, stderr};
 use std::net::SocketAddr;
 
 use axum::Router;
@@ -37,7 +38,7 @@ use tracing_subscriber::EnvFilter;
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,payouts=info".into());
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).init();
+    tracing_subscriber::fmt().with_env_filter(filter).with_writer(stderr).with_ansi(stderr().is_terminal()).init();
     match env::var("AFRIEX_WEBHOOK_PUBLIC_KEY") {
         Ok(public_key) => serve(&public_key).await,
         Err(_) => demo::play().await,
