@@ -1,3 +1,5 @@
+use std::fmt;
+
 use jiff::Timestamp;
 
 use super::{EventKey, Scope};
@@ -52,12 +54,23 @@ pub enum Finality {
     Final,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 enum KeyRule {
     /// The hash of the signed content, with any further parts.
     Content(Vec<String>),
     Parts(Vec<String>),
     None,
+}
+
+/// Without the parts, which can be much of the body.
+impl fmt::Debug for KeyRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Content(_) => "Content",
+            Self::Parts(_) => "Parts",
+            Self::None => "None",
+        })
+    }
 }
 
 impl Default for KeyRule {
@@ -69,8 +82,8 @@ impl Default for KeyRule {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum KeyReach {
     #[default]
-    EveryPath,
-    OnePath,
+    EveryRoute,
+    OneRoute,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -121,12 +134,12 @@ impl Identity {
         Self { rule: KeyRule::Content(parts), ..self }
     }
 
-    /// Joins the request's path to the key, where one id means different things on different routes.
+    /// Joins the request's path and query to the key, where one id means different things on different routes.
     ///
-    /// The path is the one that the layer sees, which a nested router shortens. It is not signed, so use this only
-    /// where nothing else is either.
-    pub fn with_path_in_key(self) -> Self {
-        Self { reach: KeyReach::OnePath, ..self }
+    /// They are not signed, so they count only for a provider whose signature [covers](crate::Delivery::coverage)
+    /// nothing. Without the `axum` feature, a nested router hides its prefix.
+    pub fn with_route_in_key(self) -> Self {
+        Self { reach: KeyReach::OneRoute, ..self }
     }
 
     /// Gives the event no key, so that every delivery of it is handled.

@@ -36,8 +36,8 @@ struct Inner {
     profile: Arc<Profile>,
     payload: Payload,
     verified: Verified,
-    /// Never shown or stored, since a path can be a secret.
-    target: Option<PathAndQuery>,
+    /// Only where nothing is signed. Never shown or stored, since a path can be a secret.
+    route: Option<PathAndQuery>,
     client_ip: Option<IpAddr>,
     received_at: Timestamp,
     identity: OnceLock<Identity>,
@@ -55,16 +55,17 @@ pub(crate) struct Profile {
 }
 
 impl Delivery {
+    #[inline]
     pub(crate) fn new(
         profile: Arc<Profile>,
         payload: Payload,
         verified: Verified,
-        target: Option<PathAndQuery>,
+        route: Option<PathAndQuery>,
         client_ip: Option<IpAddr>,
         received_at: Timestamp,
     ) -> Self {
         let (identity, key) = (OnceLock::new(), OnceLock::new());
-        Self(Arc::new(Inner { profile, payload, verified, target, client_ip, received_at, identity, key }))
+        Self(Arc::new(Inner { profile, payload, verified, route, client_ip, received_at, identity, key }))
     }
 
     /// The body, byte for byte as it came.
@@ -91,13 +92,10 @@ impl Delivery {
     pub fn key(&self) -> Option<EventKey> {
         *self.0.key.get_or_init(|| {
             let key = self.identity().key(self.scope(), || self.0.verified.content_hash(self.body()))?;
-            let path = self.0.target.as_ref().map_or("/", PathAndQuery::path);
-            Some(match self.identity().reach() {
-                identity::KeyReach::EveryPath => key,
-                identity::KeyReach::OnePath => {
-                    EventKey::derive(self.scope(), "path", [key.as_bytes(), path.as_bytes()])
-                }
-            })
+            let route = self.0.route.as_ref().filter(|_| self.identity().reach() == identity::KeyReach::OneRoute);
+            Some(route.map_or(key, |route| {
+                EventKey::derive(self.scope(), "route", [key.as_bytes(), route.as_str().as_bytes()])
+            }))
         })
     }
 

@@ -1,8 +1,9 @@
+use std::borrow::Cow;
 use std::fmt;
 
 use serde::de::DeserializeOwned;
 
-use crate::signature::json::{looks_like_json, trim};
+use crate::signature::json::{looks_like_json, trim, without_lone_surrogates};
 use crate::util::Escaped;
 
 /// The messages that serde ends with what the type expected.
@@ -44,16 +45,21 @@ fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, PayloadError> {
         Ok(text) => serde_json::from_str(text),
         Err(_) => serde_json::from_slice(body),
     };
-    // Tracking the path costs time, so it is done only for a body that has failed.
-    parsed.map_err(|error| {
-        if !error.is_data() {
-            let problem = format!("the body is not valid JSON (line {}, column {})", error.line(), error.column());
-            return PayloadError { path: String::new(), problem };
-        }
-        let again = serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(body));
-        let path = again.err().map(|error| error.path().to_string()).unwrap_or_default();
-        PayloadError::new(&path, &error.to_string())
+    parsed.or_else(|error| match without_lone_surrogates(body) {
+        Cow::Owned(mended) => json(&mended),
+        Cow::Borrowed(_) => Err(explain::<T>(body, &error)),
     })
+}
+
+/// Tracking the path costs time, so it is done only for a body that has failed.
+fn explain<T: DeserializeOwned>(body: &[u8], error: &serde_json::Error) -> PayloadError {
+    if !error.is_data() {
+        let problem = format!("the body is not valid JSON (line {}, column {})", error.line(), error.column());
+        return PayloadError { path: String::new(), problem };
+    }
+    let again = serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(body));
+    let path = again.err().map(|error| error.path().to_string()).unwrap_or_default();
+    PayloadError::new(&path, &error.to_string())
 }
 
 /// An authentic body does not fit the type that was asked for.

@@ -18,7 +18,7 @@ use super::parse::{self, Format, PayloadError};
 #[derive(Clone)]
 pub struct Payload {
     body: Bytes,
-    headers: SmallVec<[(HeaderName, HeaderValue); 1]>,
+    headers: SmallVec<[(HeaderName, HeaderValue); 2]>,
     json: OnceLock<Value>,
 }
 
@@ -31,9 +31,13 @@ impl Payload {
     /// Adds a header.
     #[must_use]
     pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
-        self.headers.push((name, value));
+        self.keep(name, value);
         self.json.take();
         self
+    }
+
+    pub(crate) fn keep(&mut self, name: HeaderName, value: HeaderValue) {
+        self.headers.push((name, value));
     }
 
     /// The exact bytes.
@@ -41,10 +45,10 @@ impl Payload {
         &self.body
     }
 
-    /// A kept header's value, if it is text.
+    /// A kept header's value, if it is text, without the white space around it, which a signature does not cover.
     pub fn header(&self, name: &str) -> Option<&str> {
         let (_, value) = self.headers().find(|(kept, _)| kept.as_str().eq_ignore_ascii_case(name))?;
-        value.to_str().ok()
+        value.to_str().ok().map(str::trim_ascii)
     }
 
     /// All kept headers.

@@ -60,8 +60,9 @@ impl Settings {
         let body = limits.read(body, &mut share).await?;
 
         let (started, client_ip) = (cfg!(feature = "metrics").then(Instant::now), source.client.ok());
-        let verify =
-            move |provider: &Provider, head: &Parts, body| provider.admit(&head.headers, &head.uri, body, client_ip);
+        let verify = move |provider: &Provider, head: &Parts, body| {
+            provider.admit(&head.headers, &head.uri, &head.extensions, body, client_ip)
+        };
         let verdict = match provider.cost(&body.bytes) {
             Cost::Quick => verify(provider, &head, body.bytes.clone()),
             Cost::Slow => {

@@ -173,6 +173,9 @@ impl WebhookLayer {
     /// runs as a task of its own, to its end even if the sender hangs up, so put any timeout inside this layer.
     ///
     /// A process that dies between the handler's work and the mark repeats that work. The inbox closes that gap.
+    ///
+    /// Routes that share a store and a provider share its events. If each must see them, give each an
+    /// [`account`](Provider::account).
     pub fn deduplicate(self, store: impl Store) -> Self {
         self.set(|settings| settings.deduplicator = Some(Deduplicator::new(store)))
     }

@@ -51,7 +51,7 @@ labelled_enum! {
         InFlight = "in_flight",
         /// 503: the deduplication store or the inbox is down, slow or full.
         StoreUnavailable = "store_unavailable",
-        /// 500: a deduplicated handler, or a provider's own function, panicked.
+        /// 500: a deduplicated handler panicked, or something else that the layer runs as a task of its own.
         Panicked = "panicked",
         /// 500: the route has no `WebhookLayer`.
         MissingLayer = "missing_layer",

@@ -4,11 +4,11 @@ use std::net::IpAddr;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderMap, Request, Uri};
+use http::{Extensions, HeaderMap, Request, Uri};
 
 use super::Provider;
 use crate::delivery::{Delivery, Payload};
-use crate::signature::{Cost, Diagnosis, Hint, HintKind, Incoming, VerifyError, VerifyErrorKind};
+use crate::signature::{Cost, Coverage, Diagnosis, Hint, HintKind, Incoming, VerifyError, VerifyErrorKind};
 use crate::source::{Ranges, Source};
 
 impl Provider {
@@ -20,7 +20,7 @@ impl Provider {
             let message = "this provider signs nothing; only the source address can be checked";
             return Err(VerifyError::new(VerifyErrorKind::Unsigned, message));
         }
-        self.admit(request.headers(), request.uri(), request.body().clone(), None)
+        self.admit(request.headers(), request.uri(), request.extensions(), request.body().clone(), None)
     }
 
     /// Tries the usual mistakes on a request that [`verify`](Self::verify) refused.
@@ -36,20 +36,36 @@ impl Provider {
         &self,
         headers: &HeaderMap,
         uri: &Uri,
+        extensions: &Extensions,
         body: Bytes,
         client_ip: Option<IpAddr>,
     ) -> Result<Delivery, VerifyError> {
         let now = (self.0.clock)();
         let verified = self.0.profile.verifier.verify(Incoming { headers, query: uri.query(), body: &body }, now)?;
-        let kept = self.0.kept_headers.iter().filter_map(|name| Some((name, headers.get(name)?)));
-        let payload =
-            kept.fold(Payload::new(body), |payload, (name, value)| payload.with_header(name.clone(), value.clone()));
-        Ok(Delivery::new(self.0.profile.clone(), payload, verified, uri.path_and_query().cloned(), client_ip, now))
+        let mut payload = Payload::new(body);
+        for name in &self.0.kept_headers {
+            if let Some(value) = headers.get(name) {
+                payload.keep(name.clone(), value.clone());
+            }
+        }
+        let route =
+            (self.scheme().coverage() == Coverage::Nothing).then(|| whole_uri(uri, extensions).path_and_query());
+        Ok(Delivery::new(self.0.profile.clone(), payload, verified, route.flatten().cloned(), client_ip, now))
     }
 
     pub(crate) fn cost(&self, body: &[u8]) -> Cost {
         self.0.profile.verifier.cost(body)
     }
+}
+
+/// The URI before any nested router shortened it.
+#[cfg_attr(not(feature = "axum"), expect(unused_variables))]
+fn whole_uri<'a>(uri: &'a Uri, extensions: &'a Extensions) -> &'a Uri {
+    #[cfg(feature = "axum")]
+    if let Some(axum::extract::OriginalUri(original)) = extensions.get() {
+        return original;
+    }
+    uri
 }
 
 /// Why `allowlist` may have refused a request. `provider` is absent when the list is the layer's own.

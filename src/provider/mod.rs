@@ -136,14 +136,19 @@ impl Provider {
 
     /// Accepts requests from these addresses and ranges alone, in place of the preset's. An empty list is an error.
     pub fn allow(mut self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
-        self.settings().allowlist = Some(Ranges::parse(addresses)?);
-        Ok(self)
+        self.settings().allowlist = None;
+        self.also_allow(addresses)
     }
 
     /// Adds to the allowlist. Where there was none, these addresses become the only ones accepted.
     pub fn also_allow(mut self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
-        let Some(allowlist) = &mut self.settings().allowlist else { return self.allow(addresses) };
-        allowlist.extend(Ranges::parse(addresses)?);
+        let mut allowlist = Ranges::parse(addresses)?;
+        allowlist.prepend(self.settings().allowlist.take());
+        if self.scheme().is_unsigned() && allowlist.is_unbounded() {
+            let message = "this provider signs nothing, so allowing every address would leave no check at all";
+            return Err(ConfigError::new(ConfigErrorKind::Address, message));
+        }
+        self.settings().allowlist = Some(allowlist);
         Ok(self)
     }
 
@@ -155,8 +160,15 @@ impl Provider {
 
     /// Names the merchant or tenant whose key this is, so that its events never collide with another's.
     ///
-    /// The name is part of every event key: after changing it, old events no longer count as seen.
+    /// The name is part of every event key: after changing it, old events no longer count as seen. An empty
+    /// name is no account, and is warned of.
     pub fn account(mut self, account: impl AsRef<str>) -> Self {
+        if account.as_ref().is_empty() {
+            tracing::warn!(
+                provider = self.scope().provider(),
+                "an account's name is empty, so its events have no scope of their own"
+            );
+        }
         self.profile().scope = self.scope().clone().with_account(account.as_ref());
         self
     }

@@ -29,11 +29,13 @@ fn scheme() -> Scheme {
 }
 
 fn identify(payload: &Payload) -> Identity {
-    Identity::new()
-        .with_event(payload.text("/event"))
-        .with_key([payload.text("/event"), payload.text("/reference")])
-        .with_subject("transaction", payload.text("/reference"))
-        .with_time(payload.time("/updated_at"))
+    let (event, reference) = (payload.text("/event"), payload.text("/reference"));
+    let identity = Identity::new()
+        .with_event(event.clone())
+        .with_subject("transaction", reference.clone())
+        .with_time(payload.time("/updated_at"));
+    // A charge can be refunded in several parts.
+    if event.as_deref() == Some("charge.refunded") { identity } else { identity.with_key([event, reference]) }
 }
 
 const SAMPLES: &[Sample] = &[

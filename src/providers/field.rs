@@ -33,7 +33,7 @@ macro_rules! record {
             )*
             $(
                 $(#[$optional_meta])*
-                #[serde(default, deserialize_with = "crate::providers::field::Field::read")]
+                #[serde(default, deserialize_with = "crate::providers::field::optional")]
                 pub $optional: Option<$optional_type>,
             )*
             /// Every other field.
@@ -44,8 +44,8 @@ macro_rules! record {
         impl crate::providers::field::Field for $name {
             const EXPECTED: &str = "an object";
 
-            fn from_map<'de, A: serde::de::MapAccess<'de>>(map: A) -> Result<Self, A::Error> {
-                serde::Deserialize::deserialize(serde::de::value::MapAccessDeserializer::new(map))
+            fn from_map<'de, A: serde::de::MapAccess<'de>>(map: A) -> Result<Option<Self>, A::Error> {
+                serde::Deserialize::deserialize(serde::de::value::MapAccessDeserializer::new(map)).map(Some)
             }
         }
     )+};
@@ -54,6 +54,8 @@ pub(super) use record;
 
 pub(super) trait Field: Sized {
     const EXPECTED: &str;
+    /// Taking an amount for absent could misbook money. For anything else that is better than refusing the event.
+    const IS_NUMBER: bool = false;
 
     /// What a required field is when it was sent as absent, if it can be anything.
     fn blank() -> Option<Self> {
@@ -65,17 +67,41 @@ pub(super) trait Field: Sized {
         None
     }
 
-    fn from_map<'de, A: MapAccess<'de>>(_: A) -> Result<Self, A::Error> {
-        Err(unexpected::<Self, _>())
+    fn from_map<'de, A: MapAccess<'de>>(map: A) -> Result<Option<Self>, A::Error> {
+        IgnoredAny.visit_map(map).map(|_| None)
     }
 
-    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Self>, D::Error> {
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Read<Self>, D::Error> {
         deserializer.deserialize_any(FieldVisitor(PhantomData))
     }
 }
 
+pub(super) enum Read<T> {
+    Value(T),
+    Absent,
+    Unreadable,
+}
+
+impl<T> Read<T> {
+    fn or_unreadable(value: Option<T>) -> Self {
+        value.map_or(Self::Unreadable, Self::Value)
+    }
+}
+
 pub(super) fn required<'de, T: Field, D: Deserializer<'de>>(deserializer: D) -> Result<T, D::Error> {
-    T::read(deserializer)?.or_else(T::blank).ok_or_else(unexpected::<T, _>)
+    match T::read(deserializer)? {
+        Read::Value(value) => Ok(value),
+        Read::Absent => T::blank().ok_or_else(unexpected::<T, _>),
+        Read::Unreadable => Err(unexpected::<T, _>()),
+    }
+}
+
+pub(super) fn optional<'de, T: Field, D: Deserializer<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
+    match T::read(deserializer)? {
+        Read::Value(value) => Ok(Some(value)),
+        Read::Unreadable if T::IS_NUMBER => Err(unexpected::<T, _>()),
+        Read::Absent | Read::Unreadable => Ok(None),
+    }
 }
 
 fn unexpected<T: Field, E: Error>() -> E {
@@ -85,39 +111,42 @@ fn unexpected<T: Field, E: Error>() -> E {
 struct FieldVisitor<T>(PhantomData<T>);
 
 impl<'de, T: Field> Visitor<'de> for FieldVisitor<T> {
-    type Value = Option<T>;
+    type Value = Read<T>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(T::EXPECTED)
     }
 
-    fn visit_unit<E>(self) -> Result<Option<T>, E> {
-        Ok(None)
+    fn visit_unit<E>(self) -> Result<Read<T>, E> {
+        Ok(Read::Absent)
     }
 
-    fn visit_str<E: Error>(self, text: &str) -> Result<Option<T>, E> {
-        if text.is_empty() { Ok(None) } else { T::from_text(text).map(Some).ok_or_else(unexpected::<T, _>) }
+    fn visit_str<E>(self, text: &str) -> Result<Read<T>, E> {
+        Ok(if text.is_empty() { Read::Absent } else { Read::or_unreadable(T::from_text(text)) })
     }
 
-    fn visit_bool<E: Error>(self, flag: bool) -> Result<Option<T>, E> {
+    fn visit_bool<E: Error>(self, flag: bool) -> Result<Read<T>, E> {
         self.visit_str(&flag.to_string())
     }
 
-    fn visit_i64<E: Error>(self, number: i64) -> Result<Option<T>, E> {
+    fn visit_i64<E: Error>(self, number: i64) -> Result<Read<T>, E> {
         self.visit_str(&number.to_string())
     }
 
-    fn visit_u64<E: Error>(self, number: u64) -> Result<Option<T>, E> {
+    fn visit_u64<E: Error>(self, number: u64) -> Result<Read<T>, E> {
         self.visit_str(&number.to_string())
     }
 
-    /// PHP writes an empty object as `[]`.
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Option<T>, A::Error> {
-        items.next_element::<IgnoredAny>()?.map_or(Ok(None), |_| Err(unexpected::<T, _>()))
+    fn visit_f64<E>(self, _: f64) -> Result<Read<T>, E> {
+        Ok(Read::Unreadable)
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Option<T>, A::Error> {
-        T::from_map(map).map(Some)
+    fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Read<T>, A::Error> {
+        IgnoredAny.visit_seq(items).map(|_| Read::Unreadable)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Read<T>, A::Error> {
+        T::from_map(map).map(Read::or_unreadable)
     }
 }
 
@@ -135,6 +164,7 @@ impl Field for String {
 
 impl Field for i64 {
     const EXPECTED: &str = "an integer";
+    const IS_NUMBER: bool = true;
 
     fn from_text(text: &str) -> Option<Self> {
         text.parse().ok()
@@ -159,31 +189,31 @@ impl Field for Timestamp {
 
 impl Field for Decimal {
     const EXPECTED: &str = "a decimal number of at most 28 digits";
+    const IS_NUMBER: bool = true;
 
     /// Reads the JSON text itself, since a number would otherwise pass through a float.
-    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Self>, D::Error> {
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Read<Self>, D::Error> {
         let raw = Box::<RawValue>::deserialize(deserializer)?;
-        let parsed = match raw.get().trim_matches('"') {
-            "" | "null" => return Ok(None),
-            text if text.contains(['e', 'E']) => Self::from_scientific(text),
-            text => Self::from_str_exact(text),
-        };
-        parsed.map(Some).map_err(|_| unexpected::<Self, _>())
+        let quoted = raw.get().strip_prefix('"').and_then(|text| text.strip_suffix('"'));
+        Ok(match quoted.unwrap_or(raw.get()) {
+            "" | "null" => Read::Absent,
+            text => Read::or_unreadable(Self::from_str_exact(text).or_else(|_| Self::from_scientific(text)).ok()),
+        })
     }
 }
 
 impl Field for Map<String, Value> {
     const EXPECTED: &str = "an object";
 
-    fn from_map<'de, A: MapAccess<'de>>(map: A) -> Result<Self, A::Error> {
-        Self::deserialize(MapAccessDeserializer::new(map))
+    fn from_map<'de, A: MapAccess<'de>>(map: A) -> Result<Option<Self>, A::Error> {
+        Self::deserialize(MapAccessDeserializer::new(map)).map(Some)
     }
 }
 
 impl Field for Value {
     const EXPECTED: &str = "JSON";
 
-    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Self>, D::Error> {
-        Ok(Option::<Self>::deserialize(deserializer)?.filter(|value| value != ""))
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Read<Self>, D::Error> {
+        Ok(Option::<Self>::deserialize(deserializer)?.filter(|value| value != "").map_or(Read::Absent, Read::Value))
     }
 }

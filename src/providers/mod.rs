@@ -3,7 +3,8 @@
 //! They follow the providers' documentation and published test vectors. None has been run against a live provider.
 //!
 //! In typed events, `null` and `""` are absent, money is exact, unknown fields are in `extra`, and unknown events and
-//! words are `Other`, with their text kept. Their `Debug` shows the data, so keep it out of your logs.
+//! words are `Other`, with their text kept. An optional field that cannot be read is absent too, unless it is a
+//! number; the raw body still has it. Their `Debug` shows the data, so keep it out of your logs.
 
 mod batch;
 #[cfg(feature = "api")]

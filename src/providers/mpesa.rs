@@ -4,8 +4,8 @@
 //! long secret in the route's path, and confirm each payment with Daraja before giving value.
 //!
 //! Bodies name no event, so the names `stk_callback`, `result` and `c2b` are ours. A C2B payment's validation and
-//! confirmation look alike and share their `TransID`; the request's path is therefore part of their keys, and
-//! validation has a provider of its own.
+//! confirmation look alike and share their `TransID`, so the route is part of their keys. **Serve the validation URL
+//! with [`validation`]**: [`provider`], and so the command's `listen`, would take it for a second payment.
 
 use http::StatusCode;
 use serde_json::json;
@@ -63,7 +63,7 @@ fn identify(payload: &Payload) -> Identity {
     } else {
         let id = payload.text("/TransID");
         let identity = Identity::new().with_event(id.as_ref().map(|_| "c2b")).with_subject("c2b", id.clone());
-        return identity.with_key([Some("c2b".into()), id]).with_path_in_key();
+        return identity.with_key([Some("c2b".into()), id]).with_route_in_key();
     };
     Identity::new()
         .with_event(Some(event))

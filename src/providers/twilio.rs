@@ -26,7 +26,7 @@ pub fn provider(auth_token: impl Into<Key>, public_url: &str) -> Result<Provider
 
 fn scheme() -> Scheme {
     Scheme::new(Algorithm::HmacSha1, Encoding::Base64, Locator::header("x-twilio-signature"))
-        .message([Part::url_with_optional_port(), Part::sorted_form("bodySHA256")])
+        .message([Part::request_url(), Part::sorted_form("bodySHA256")])
 }
 
 fn identify(payload: &Payload) -> Identity {

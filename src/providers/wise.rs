@@ -1,7 +1,8 @@
 //! Wise: an RSA signature over the body.
 //!
 //! The key is Wise's own, shared by all its customers, so also check `subscription_id` or the profile's id. The
-//! delivery id is an unsigned header and `sent_at` may change between retries, so neither is in the event key.
+//! delivery id is an unsigned header and `sent_at` may change between retries, so an event is known by its `data`. If
+//! that has no `occurred_at`, it is known by the whole body.
 
 use std::time::Duration;
 

@@ -1,10 +1,11 @@
 //! Reads signed fields out of a JSON body, so that verifier and handler cannot read it differently.
 
 use std::borrow::Cow;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fmt;
 
-use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::VerifyError;
@@ -21,6 +22,25 @@ pub(crate) fn looks_like_json(body: &[u8]) -> bool {
     matches!(trim(body).trim_ascii_start().first(), Some(b'{' | b'['))
 }
 
+/// Replaces each escaped half of a surrogate pair that stands alone, which serde_json refuses, by U+FFFD. JavaScript
+/// writes one when it cuts a text in the middle of an emoji.
+pub(crate) fn without_lone_surrogates(json: &[u8]) -> Cow<'_, [u8]> {
+    let unit = |at: usize| {
+        const_hex::decode_to_array(json.get(at..at + 6)?.strip_prefix(b"\\u")?).ok().map(u16::from_be_bytes)
+    };
+    let (mut mended, mut at) = (Cow::Borrowed(json), 0);
+    while let Some(distance) = json.get(at..).and_then(|rest| rest.iter().position(|&byte| byte == b'\\')) {
+        at += distance;
+        match (unit(at), unit(at + 6)) {
+            (Some(0xd800..0xdc00), Some(0xdc00..0xe000)) => at += 6,
+            (Some(0xd800..0xe000), _) => mended.to_mut()[at..at + 6].copy_from_slice(b"\\ufffd"),
+            _ => {}
+        }
+        at += 2;
+    }
+    mended
+}
+
 pub(super) fn validate_pointer(pointer: &str) -> Result<(), ConfigError> {
     if pointer.starts_with('/') {
         return Ok(());
@@ -30,26 +50,23 @@ pub(super) fn validate_pointer(pointer: &str) -> Result<(), ConfigError> {
 
 /// The body as JSON in which no object repeats a key.
 pub(super) fn document(body: &[u8]) -> Result<&RawValue, VerifyError> {
-    let body = trim(body);
-    serde_json::from_slice::<Unambiguous>(body).and_then(|_| serde_json::from_slice(body)).map_err(|error| {
-        VerifyError::malformed(if error.is_data() {
-            "the body repeats a JSON key"
-        } else {
-            "the body is not valid JSON"
-        })
-    })
+    let (body, invalid) = (trim(body), |_| VerifyError::malformed("the body is not valid JSON"));
+    let readable = without_lone_surrogates(body);
+    // An unsigned field that spoiled the tree would give a replay another event key.
+    serde_json::from_slice::<Value>(&readable).map_err(invalid)?;
+    serde_json::from_slice::<Unambiguous>(&readable)
+        .map_err(|_| VerifyError::malformed("the body repeats a JSON key"))?;
+    serde_json::from_slice(body).map_err(invalid)
 }
 
 /// The value at `pointer`, as it was written. Every step must be an object or null, because serde would also fill a
 /// struct from an array, and the handler would then see a field that the verifier took for absent.
 pub(super) fn find<'a>(mut value: &'a RawValue, pointer: &str) -> Result<Option<&'a RawValue>, VerifyError> {
     for step in pointer.split('/').skip(1) {
-        let object: Option<HashMap<String, &RawValue>> = serde_json::from_str(value.get())
-            .map_err(|_| VerifyError::malformed(format!("the way to the field {pointer} is not through objects")))?;
-        match object.and_then(|mut object| object.remove(&step.replace("~1", "/").replace("~0", "~"))) {
-            Some(next) => value = next,
-            None => return Ok(None),
-        }
+        let found = value.deserialize_any(Member(&step.replace("~1", "/").replace("~0", "~")));
+        let not_object = |_| VerifyError::malformed(format!("the way to the field {pointer} is not through objects"));
+        let Some(next) = found.map_err(not_object)? else { return Ok(None) };
+        value = next;
     }
     Ok(Some(value))
 }
@@ -57,14 +74,15 @@ pub(super) fn find<'a>(mut value: &'a RawValue, pointer: &str) -> Result<Option<
 /// A string's content, or a number or boolean as written. Null is absent.
 pub(super) fn scalar<'a>(value: &'a RawValue, pointer: &str) -> Result<Option<Cow<'a, [u8]>>, VerifyError> {
     let not_scalar = || VerifyError::malformed(format!("the field {pointer} is not a string, number or boolean"));
-    let Some(text) = find(value, pointer)?.map(RawValue::get) else { return Ok(None) };
-    match text.as_bytes().first() {
+    let Some(text) = find(value, pointer)?.map(|value| value.get().as_bytes()) else { return Ok(None) };
+    match text.first() {
         Some(b'n') => Ok(None),
         Some(b'{' | b'[') => Err(not_scalar()),
         Some(b'"') => {
-            serde_json::from_str::<String>(text).map(|text| Some(text.into_bytes().into())).map_err(|_| not_scalar())
+            let content: String = serde_json::from_slice(&without_lone_surrogates(text)).map_err(|_| not_scalar())?;
+            Ok(Some(content.into_bytes().into()))
         }
-        _ => Ok(Some(text.as_bytes().into())),
+        _ => Ok(Some(text.into())),
     }
 }
 
@@ -73,6 +91,33 @@ pub(super) fn items<'a>(value: &'a RawValue, pointer: &str, most: usize) -> Resu
         .and_then(|list| serde_json::from_str::<Vec<_>>(list.get()).ok())
         .filter(|items| (1..=most).contains(&items.len()))
         .ok_or_else(|| VerifyError::malformed(format!("the field {pointer} is not a list of 1 to {most} items")))
+}
+
+/// Picks one member out of an object, and keeps nothing of the others.
+struct Member<'a>(&'a str);
+
+impl<'de> Visitor<'de> for Member<'_> {
+    type Value = Option<&'de RawValue>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_unit<E>(self) -> Result<Self::Value, E> {
+        Ok(None)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
+        let mut found = None;
+        while let Some(key) = entries.next_key::<String>()? {
+            if key == self.0 {
+                found = Some(entries.next_value()?);
+            } else {
+                entries.next_value::<IgnoredAny>()?;
+            }
+        }
+        Ok(found)
+    }
 }
 
 /// Any JSON value whose objects have no key twice. serde_json bounds the depth.

@@ -1,5 +1,7 @@
 //! Gets a key's bytes out of the text in which people paste it.
 
+use spki::SubjectPublicKeyInfoRef;
+use spki::der::Decode;
 use zeroize::Zeroizing;
 
 use super::Encoding;
@@ -26,6 +28,18 @@ pub(super) fn unquote(text: &str) -> &str {
 
 /// The bytes of an HMAC secret or a token.
 pub(super) fn secret(key: &Key, form: &KeyForm) -> Result<KeyBytes, ConfigError> {
+    // As a secret, a public key would let anyone sign.
+    let is_public = |bytes: &[u8]| {
+        SubjectPublicKeyInfoRef::from_der(bytes).is_ok() || bytes.windows(10).any(|start| start == b"-----BEGIN")
+    };
+    let given = match &key.0 {
+        KeyInput::Raw(bytes) => bytes.as_slice(),
+        KeyInput::Text(text) => text.as_bytes(),
+    };
+    let decoded = key.text().and_then(|text| der(text).ok());
+    if is_public(given) || decoded.is_some_and(|(_, bytes)| is_public(&bytes)) {
+        return Err(ConfigError::key("this is a public or private key, not a shared secret"));
+    }
     let text = match &key.0 {
         KeyInput::Raw(bytes) if bytes.is_empty() => return Err(ConfigError::key("the secret is empty")),
         KeyInput::Raw(bytes) => return Ok(bytes.clone()),
@@ -39,9 +53,6 @@ pub(super) fn secret(key: &Key, form: &KeyForm) -> Result<KeyBytes, ConfigError>
         }
         _ => {}
     }
-    if text.contains("-----BEGIN") {
-        return Err(ConfigError::key("this is a PEM key, but the provider signs with a shared secret"));
-    }
     match form.notation {
         Notation::Text | Notation::Pem => Ok(Zeroizing::new(text.as_bytes().to_vec())),
         Notation::Hex | Notation::Base64 => encoded(text, form),
@@ -53,7 +64,7 @@ pub(super) fn encoded(text: &str, form: &KeyForm) -> Result<KeyBytes, ConfigErro
     let text = unquote(text);
     let encoding = if form.notation == Notation::Hex { Encoding::Hex } else { Encoding::Base64 };
     let bytes = encoding.decode(text.strip_prefix(&form.prefix).unwrap_or(text).as_bytes());
-    bytes.filter(|bytes| !bytes.is_empty()).map(Zeroizing::new).ok_or_else(|| {
+    bytes.filter(|bytes| !bytes.is_empty()).map(|bytes| Zeroizing::new(bytes.into_vec())).ok_or_else(|| {
         let prefix = if form.prefix.is_empty() { String::new() } else { format!("`{}` and ", form.prefix) };
         ConfigError::key(format!("the key must be {prefix}{encoding}; it is empty, cut off or something else"))
     })
@@ -93,7 +104,7 @@ fn block(text: &str) -> Result<(Option<String>, KeyBytes), ConfigError> {
         return Err(ConfigError::key("the key is empty"));
     }
     match Encoding::Base64.decode(base64.as_bytes()) {
-        Some(der) => Ok((label, Zeroizing::new(der))),
+        Some(der) => Ok((label, Zeroizing::new(der.into_vec()))),
         // An encrypted key has headers before its base64; the caller names it by its label.
         None if label.as_ref().is_some_and(|label| label.contains("PRIVATE")) => Ok((label, KeyBytes::default())),
         None => Err(ConfigError::key("the key is not PEM or base64: it is cut off, damaged or something else")),

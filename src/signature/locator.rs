@@ -109,6 +109,7 @@ impl Locator {
     }
 
     /// The distinct values, of which there is at least one.
+    #[inline]
     pub(super) fn find<'a>(
         &self,
         headers: &'a HeaderMap,
@@ -117,10 +118,13 @@ impl Locator {
         let mut values = Values::new();
         match &self.place {
             Place::Header(names) => {
-                let mut present =
-                    names.iter().map(|name| headers.get_all(name)).filter(|all| all.iter().next().is_some());
-                for line in present.next().into_iter().flatten() {
-                    self.add_items(line.as_bytes(), &mut values, Cow::Borrowed)?;
+                for name in names {
+                    for line in headers.get_all(name) {
+                        self.add_items(line.as_bytes(), &mut values, Cow::Borrowed)?;
+                    }
+                    if !values.is_empty() {
+                        break;
+                    }
                 }
             }
             Place::Field(pointer) => {
@@ -167,8 +171,9 @@ impl Locator {
             }
         };
         match self.separator {
-            Some(separator) => text.split(|&byte| byte == separator).try_for_each(add),
-            None => add(text),
+            // `contains` looks at a word at a time, and most lists have one item.
+            Some(separator) if text.contains(&separator) => text.split(|&byte| byte == separator).try_for_each(add),
+            _ => add(text),
         }
     }
 

@@ -22,16 +22,16 @@ pub(super) enum PartKind {
     Timestamp,
     Text(String),
     Header(Locator),
-    Url(Port),
+    Url(UrlForm),
     Json(String),
     Field { pointer: String, blank: String },
     Form { hash_parameter: String },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Port {
-    AsConfigured,
-    Optional,
+pub(super) enum UrlForm {
+    Configured,
+    Requested,
 }
 
 impl Part {
@@ -50,19 +50,20 @@ impl Part {
         Self(PartKind::Text(text.to_owned()))
     }
 
-    /// A header's value. The header must be present.
+    /// A header's value. It must be present, and must not hold the [text](Self::text) that follows it, or the
+    /// message could be split in another way under the same signature.
     pub fn header(name: &str) -> Self {
         Self(PartKind::Header(Locator::header(name)))
     }
 
-    /// The [public URL](super::Scheme::public_url), with the request's query in place of its own if there is one.
+    /// The [public URL](super::Scheme::public_url), exactly.
     pub fn url() -> Self {
-        Self(PartKind::Url(Port::AsConfigured))
+        Self(PartKind::Url(UrlForm::Configured))
     }
 
-    /// As [`url`](Self::url), tried both with and without its port.
-    pub fn url_with_optional_port() -> Self {
-        Self(PartKind::Url(Port::Optional))
+    /// The public URL, with the request's query in place of its own if there is one, and with or without its port.
+    pub fn request_url() -> Self {
+        Self(PartKind::Url(UrlForm::Requested))
     }
 
     /// The JSON value at `pointer`, byte for byte. It must be present.
@@ -85,7 +86,7 @@ impl Part {
     /// A form's decoded names and values, sorted, without repeats or separators.
     ///
     /// If the URL's query has `hash_parameter`, this part is empty and that parameter must be the body's SHA-256 in
-    /// hex. A JSON body without it is refused. The message must also hold the URL.
+    /// hex. A JSON body without it is refused. The message must also hold [`request_url`](Self::request_url).
     pub fn sorted_form(hash_parameter: &str) -> Self {
         Self(PartKind::Form { hash_parameter: hash_parameter.to_owned() })
     }
@@ -136,17 +137,39 @@ pub(super) struct Sources<'a> {
 }
 
 impl<'a> Sources<'a> {
-    pub(super) fn assemble(self, parts: &'a [Part], url: Option<&PublicUrl>) -> Result<Message<'a>, VerifyError> {
-        parts.iter().map(|part| self.read(&part.0, url)).collect()
+    /// Replaces what `message` holds.
+    pub(super) fn assemble(
+        self,
+        parts: &'a [Part],
+        url: Option<&PublicUrl>,
+        message: &mut Message<'a>,
+    ) -> Result<(), VerifyError> {
+        message.clear();
+        for (index, Part(part)) in parts.iter().enumerate() {
+            let piece = self.read(part, url)?;
+            if let (PartKind::Header(header), Some(Part(PartKind::Text(next)))) = (part, parts.get(index + 1))
+                && let [first, ..] = next.as_bytes()
+                && piece.contains(first)
+                && piece.windows(next.len()).any(|window| window == next.as_bytes())
+            {
+                return Err(VerifyError::malformed(format!("{header} holds the separator {next:?}")));
+            }
+            message.push(piece);
+        }
+        Ok(())
     }
 
+    #[inline]
     fn read(self, part: &'a PartKind, url: Option<&PublicUrl>) -> Result<Cow<'a, [u8]>, VerifyError> {
         Ok(match part {
             PartKind::Body => self.request.body.into(),
             PartKind::Timestamp => self.timestamp.into(),
             PartKind::Text(text) => text.as_bytes().into(),
             PartKind::Header(locator) => locator.find_one(self.request.headers, None)?,
-            PartKind::Url(_) => url.map(|url| url.text(self.request.query)).unwrap_or_default().into_bytes().into(),
+            PartKind::Url(form) => {
+                let query = self.request.query.filter(|_| *form == UrlForm::Requested);
+                url.map(|url| url.text(query)).unwrap_or_default().into_bytes().into()
+            }
             PartKind::Json(pointer) => {
                 let value = self.json.map(|json| json::find(json, pointer)).transpose()?.flatten();
                 value.ok_or_else(|| VerifyError::missing(format_args!("the field {pointer}")))?.get().as_bytes().into()
@@ -166,7 +189,7 @@ impl<'a> Sources<'a> {
 /// The signed URL picks the mode. `Content-Type` must not, since anyone can change it.
 fn sorted_form(body: &[u8], query: &str, hash_parameter: &str) -> Result<Vec<u8>, VerifyError> {
     if let Some((_, hash)) = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == hash_parameter) {
-        let matches = Encoding::Hex.decode(hash.as_bytes()).is_some_and(|hash| hash == Sha256::digest(body)[..]);
+        let matches = Encoding::Hex.decode(hash.as_bytes()).is_some_and(|hash| hash[..] == Sha256::digest(body)[..]);
         return if matches { Ok(Vec::new()) } else { Err(VerifyError::mismatch()) };
     }
     if json::looks_like_json(body) {

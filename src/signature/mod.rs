@@ -23,6 +23,7 @@ mod secret;
 mod sign;
 mod time;
 mod url;
+mod verified;
 mod verifier;
 
 pub use diagnosis::{Diagnosis, Hint, HintKind};
@@ -35,4 +36,5 @@ pub use scheme::{Algorithm, Coverage, Encoding, Scheme};
 #[cfg(feature = "testing")]
 pub(crate) use sign::{SigningKey, set_field};
 pub use time::TimeFormat;
-pub(crate) use verifier::{Cost, Verified, Verifier};
+pub(crate) use verified::Verified;
+pub(crate) use verifier::{Cost, Verifier};

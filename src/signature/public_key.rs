@@ -87,7 +87,11 @@ impl PublicKey {
             KeyInput::Text(text) => text,
         };
         if matches!(form.notation, Notation::Hex | Notation::Base64) && !text.contains("-----BEGIN") {
-            return Self::new(KeyKind::Ed25519, &key_text::encoded(text, form)?);
+            let bytes = key_text::encoded(text, form)?;
+            // A longer key is a whole SubjectPublicKeyInfo.
+            if bytes.len() <= 32 {
+                return Self::new(KeyKind::Ed25519, &bytes);
+            }
         }
         let (label, der) = key_text::der(text)?;
         match label.as_deref().unwrap_or_default() {

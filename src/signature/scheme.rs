@@ -5,7 +5,7 @@ use base64::Engine;
 use base64::engine::DecodePaddingMode;
 use base64::engine::general_purpose::{GeneralPurpose, GeneralPurposeConfig};
 
-use super::message::{Part, PartKind};
+use super::message::{Part, PartKind, UrlForm};
 use super::time::SignedTime;
 use super::url::PublicUrl;
 use super::{KeyForm, Locator, TimeFormat};
@@ -94,14 +94,25 @@ pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
+/// A decoded signature. Any HMAC fits without an allocation.
+pub(super) type Signature = smallvec::SmallVec<[u8; 72]>;
+
 impl Encoding {
-    pub(super) fn decode(self, text: &[u8]) -> Option<Vec<u8>> {
-        match self {
+    #[inline]
+    pub(super) fn decode(self, text: &[u8]) -> Option<Signature> {
+        let room = match self {
+            Self::Hex => text.len() / 2,
+            Self::Base64 => base64::decoded_len_estimate(text.len()),
+        };
+        let mut bytes = if room <= 72 { Signature::from_buf([0; 72]) } else { vec![0; room].into() };
+        let length = match self {
             // The decoder would skip a `0x`, which no sender writes.
-            Self::Hex if text.starts_with(b"0x") || text.starts_with(b"0X") => None,
-            Self::Hex => const_hex::decode(text).ok(),
-            Self::Base64 => BASE64.decode(text).ok(),
-        }
+            Self::Hex if text.starts_with(b"0x") || text.starts_with(b"0X") => return None,
+            Self::Hex => const_hex::decode_to_slice(text, &mut bytes[..room]).ok().map(|()| room)?,
+            Self::Base64 => BASE64.decode_slice(text, &mut bytes).ok()?,
+        };
+        bytes.truncate(length);
+        Some(bytes)
     }
 }
 
@@ -157,8 +168,8 @@ impl Scheme {
 
     /// Makes each item of the JSON array at `pointer` a message of its own, with a signature of its own.
     ///
-    /// Other pointers in the scheme then start at the item. All items must verify under one key, and there must be at
-    /// least one.
+    /// Other pointers in the scheme then start at the item. There must be 1 to 20 items, all different and
+    /// all signed with one key.
     pub fn for_each(self, pointer: &str) -> Self {
         Self { batch: Some(pointer.to_owned()), ..self }
     }
@@ -239,6 +250,15 @@ impl Scheme {
         }
         if self.time.is_some() != self.has_part(|kind| matches!(kind, PartKind::Timestamp)) {
             return refuse("`Scheme::timestamp` and `Part::timestamp` go together: an unsigned time stops no replay");
+        }
+        let bodies = self.message.iter().filter(|part| matches!(part.0, PartKind::Body)).count();
+        if bodies > usize::from(self.batch.is_none()) {
+            return refuse("a message can hold the body once, and a batch's items not at all");
+        }
+        if self.has_part(|kind| matches!(kind, PartKind::Form { .. }))
+            && !self.has_part(|kind| matches!(kind, PartKind::Url(UrlForm::Requested)))
+        {
+            return refuse("`Part::sorted_form` reads the body's hash from the query, so it needs `Part::request_url`");
         }
         match &self.url {
             Some(Err(error)) => Err(error.clone()),

@@ -1,14 +1,13 @@
 use std::borrow::Cow;
 
+use hmac::digest::{CtOutput, Output};
 use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
 use sha2::{Digest, Sha256, Sha512};
-use smallvec::SmallVec;
 use subtle::ConstantTimeEq;
 
 use super::Algorithm;
-
-pub(super) type Tag = SmallVec<[u8; 64]>;
+use super::scheme::Signature;
 
 /// A shared secret, with its HMAC key schedule done once.
 #[derive(Clone)]
@@ -32,24 +31,35 @@ impl Secret {
         }
     }
 
-    pub(super) fn hmac(&self, message: &[Cow<'_, [u8]>]) -> Option<Tag> {
-        fn tag(mut mac: impl Mac, message: &[Cow<'_, [u8]>]) -> Tag {
-            message.iter().for_each(|piece| mac.update(piece));
-            Tag::from_slice(&mac.finalize().into_bytes())
-        }
+    pub(super) fn hmac(&self, message: &[Cow<'_, [u8]>]) -> Option<Vec<u8>> {
         match self {
-            Self::Sha1(mac) => Some(tag(mac.clone(), message)),
-            Self::Sha256(mac) => Some(tag(mac.clone(), message)),
-            Self::Sha512(mac) => Some(tag(Hmac::clone(mac), message)),
+            Self::Sha1(mac) => Some(tag(mac, message).as_bytes().to_vec()),
+            Self::Sha256(mac) => Some(tag(mac, message).as_bytes().to_vec()),
+            Self::Sha512(mac) => Some(tag(&**mac, message).as_bytes().to_vec()),
             Self::Token(_) => None,
         }
     }
 
     /// Compares in constant time.
-    pub(super) fn signed_any(&self, message: &[Cow<'_, [u8]>], signatures: &[Vec<u8>]) -> bool {
-        if let Self::Token(hash) = self {
-            return signatures.iter().any(|token| Sha256::digest(token)[..].ct_eq(hash).into());
+    pub(super) fn signed_any(&self, message: &[Cow<'_, [u8]>], signatures: &[Signature]) -> bool {
+        match self {
+            Self::Sha1(mac) => is_among(&tag(mac, message), signatures),
+            Self::Sha256(mac) => is_among(&tag(mac, message), signatures),
+            Self::Sha512(mac) => is_among(&tag(&**mac, message), signatures),
+            Self::Token(hash) => signatures.iter().any(|token| Sha256::digest(token)[..].ct_eq(hash).into()),
         }
-        self.hmac(message).is_some_and(|tag| signatures.iter().any(|signature| tag[..].ct_eq(signature).into()))
     }
+}
+
+fn tag<M: Mac + Clone>(mac: &M, message: &[Cow<'_, [u8]>]) -> CtOutput<M> {
+    let mut mac = mac.clone();
+    message.iter().for_each(|piece| mac.update(piece));
+    mac.finalize()
+}
+
+/// `CtOutput`'s equality takes constant time.
+fn is_among<M: Mac>(tag: &CtOutput<M>, signatures: &[Signature]) -> bool {
+    signatures
+        .iter()
+        .any(|signature| Output::<M>::try_from(&signature[..]).is_ok_and(|given| CtOutput::new(given) == *tag))
 }

@@ -6,6 +6,8 @@ use http::{HeaderMap, HeaderValue};
 use jiff::Timestamp;
 use pkcs8::PrivateKeyInfoRef;
 use serde_json::Value;
+use serde_json::value::RawValue;
+use sha2::{Digest, Sha256};
 use spki::der::Decode;
 use spki::der::pem::{self, LineEnding};
 use tower::BoxError;
@@ -15,7 +17,7 @@ use super::key::Notation;
 use super::locator::Place;
 use super::message::{Message, PartKind, Sources};
 use super::scheme::{BASE64, Method};
-use super::verifier::{LiveKey, Material, items};
+use super::verifier::{LiveKey, MAX_ITEMS, Material};
 use super::{Encoding, Incoming, Key, KeyForm, KeyKind, Locator, Scheme, TimeFormat, backend, json, key_text};
 use crate::ConfigError;
 
@@ -117,20 +119,32 @@ impl SigningKey {
             let json = items(scheme, body)?.get(item).copied().flatten();
             let request = Incoming { headers: &head.headers, query: head.uri.query(), body };
             let sources = Sources { request, json, timestamp: timestamp.as_bytes() };
-            let signature = self.signature(method, &sources.assemble(&scheme.message, scheme.url())?);
-            write(&method.locator, item, body, &mut head.headers, &signature.ok_or("could not sign")?)?;
+            let signature = self.signature(scheme, method, sources)?;
+            write(&method.locator, item, body, &mut head.headers, &signature)?;
         }
         Ok(())
     }
 
-    fn signature(&self, method: &Method, message: &Message<'_>) -> Option<String> {
-        let Some(encoding) = method.encoding else { return Some(self.text.to_string()) };
+    fn signature(&self, scheme: &Scheme, method: &Method, sources: Sources<'_>) -> Result<String, BoxError> {
+        let Some(encoding) = method.encoding else { return Ok(self.text.to_string()) };
+        let mut message = Message::new();
+        sources.assemble(&scheme.message, scheme.url(), &mut message)?;
         let bytes = match &self.signer {
-            Signer::Secret(secret) => secret.hmac(message)?.to_vec(),
-            Signer::Private(_, key) => key.sign(message)?,
+            Signer::Secret(secret) => secret.hmac(&message),
+            Signer::Private(_, key) => key.sign(&message),
         };
-        Some(if encoding == Encoding::Hex { const_hex::encode(bytes) } else { BASE64.encode(bytes) })
+        let bytes = bytes.ok_or("could not sign")?;
+        Ok(if encoding == Encoding::Hex { const_hex::encode(bytes) } else { BASE64.encode(bytes) })
     }
+}
+
+/// The JSON that each signed message is read from.
+fn items<'a>(scheme: &Scheme, body: &'a [u8]) -> Result<Vec<Option<&'a RawValue>>, BoxError> {
+    let document = scheme.reads_json().then(|| json::document(body)).transpose()?;
+    Ok(match scheme.batch.as_ref().zip(document) {
+        Some((pointer, document)) => json::items(document, pointer, MAX_ITEMS)?.into_iter().map(Some).collect(),
+        None => vec![document],
+    })
 }
 
 fn method_for(scheme: &Scheme, kind: KeyKind) -> Result<usize, ConfigError> {
@@ -146,7 +160,6 @@ fn write_key(form: &KeyForm, bytes: &[u8]) -> Zeroizing<String> {
 
 /// Supplies signed headers that the caller left out, and the hash by which a signed URL covers JSON.
 fn prepare(scheme: &Scheme, head: &mut Parts, body: &[u8]) -> Result<(), BoxError> {
-    use sha2::{Digest, Sha256};
     let hash = const_hex::encode(Sha256::digest(body));
     for part in &scheme.message {
         match &part.0 {

@@ -1,9 +1,11 @@
+use std::fmt;
+
 use http::Uri;
 
 use crate::{ConfigError, ConfigErrorKind};
 
 /// The URL that a provider was given, kept as written because that text is what it signs.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub(super) struct PublicUrl {
     pub(super) scheme: String,
     pub(super) host: String,
@@ -50,5 +52,12 @@ impl PublicUrl {
         let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
         let query = self.query_for(request_query).map(|query| format!("?{query}")).unwrap_or_default();
         format!("{}://{}{port}{}{query}", self.scheme, self.host, self.path)
+    }
+}
+
+/// Without the path and query, which may be a secret.
+impl fmt::Debug for PublicUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PublicUrl").field("host", &self.host).finish_non_exhaustive()
     }
 }

@@ -3,18 +3,17 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use serde_json::value::RawValue;
-use sha2::{Digest, Sha256};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
-use super::message::{Incoming, Message, PartKind, Port, Sources};
+use super::message::{Incoming, Message, PartKind, Sources, UrlForm};
 use super::public_key::PublicKey;
-use super::scheme::Method;
+use super::scheme::{Method, Signature};
 use super::secret::Secret;
-use super::{Algorithm, Key, Scheme, VerifyError, VerifyErrorKind, backend, json, key_text};
+use super::{Algorithm, Key, Scheme, Verified, VerifyError, VerifyErrorKind, backend, json, key_text};
 use crate::ConfigError;
 
 const MAX_KEYS: usize = 4;
-const MAX_ITEMS: usize = 20;
+pub(super) const MAX_ITEMS: usize = 20;
 const MAX_PUBLIC_KEY_CHECKS: usize = 8;
 /// An RSA-8192 signature in hex.
 const MAX_SIGNATURE_TEXT: usize = 2048;
@@ -27,6 +26,10 @@ const QUICK_PARSED_BODY: usize = 16 * 1024;
 pub(crate) struct Verifier {
     pub(super) scheme: Scheme,
     pub(super) keys: Vec<LiveKey>,
+    /// What follows from the scheme and the keys, so that no request has to work it out.
+    reads_json: bool,
+    signs_more_than_body: bool,
+    largest_quick_body: Option<usize>,
 }
 
 #[derive(Clone)]
@@ -50,47 +53,19 @@ pub(crate) enum Cost {
     Slow,
 }
 
-/// What a successful verification found.
-#[derive(Default)]
-pub(crate) struct Verified {
-    pub(crate) key: Option<usize>,
-    pub(crate) signed_at: Option<Timestamp>,
-    /// The signed content less its timestamp, split where the body stands. Empty if that is just the body.
-    content: Vec<Vec<u8>>,
-}
-
-impl Verified {
-    /// Hashes the bytes as they were signed, so that moving a separator between fields makes no new event.
-    pub(crate) fn content_hash(&self, body: &[u8]) -> [u8; 32] {
-        let Some((first, rest)) = self.content.split_first() else { return Sha256::digest(body).into() };
-        let pieces = rest.iter().flat_map(|piece| [body, piece]);
-        pieces.fold(Sha256::new_with_prefix(first), Sha256::chain_update).finalize().into()
-    }
-
-    fn record(&mut self, scheme: &Scheme, message: &Message<'_>) {
-        if !scheme.has_part(PartKind::is_extra_content) {
-            return;
-        }
-        let mut current = self.content.pop().unwrap_or_else(|| Vec::with_capacity(64));
-        if scheme.batch.is_some() {
-            current.extend(message.iter().map(|piece| piece.len() as u64).sum::<u64>().to_be_bytes());
-        }
-        for (part, piece) in scheme.message.iter().zip(message) {
-            match part.0 {
-                PartKind::Timestamp => {}
-                PartKind::Body => self.content.push(std::mem::take(&mut current)),
-                _ => current.extend_from_slice(piece),
-            }
-        }
-        self.content.push(current);
-    }
-}
-
 impl Verifier {
     /// With no key yet, it accepts nothing unless the scheme is unsigned.
     pub(crate) fn new(scheme: Scheme) -> Result<Self, ConfigError> {
         scheme.validate()?;
-        Ok(Self { scheme, keys: Vec::new() })
+        let reads_json = scheme.reads_json();
+        let parses = reads_json || scheme.has_part(|kind| matches!(kind, PartKind::Form { .. }));
+        Ok(Self {
+            keys: Vec::new(),
+            reads_json,
+            signs_more_than_body: scheme.has_part(PartKind::is_extra_content),
+            largest_quick_body: Some(if parses { QUICK_PARSED_BODY } else { QUICK_BODY }),
+            scheme,
+        })
     }
 
     pub(crate) fn scheme(&self) -> &Scheme {
@@ -109,25 +84,20 @@ impl Verifier {
         if let Material::Public(key) = &live.material {
             let (index, kind) = (self.keys.len(), key.kind.as_str());
             tracing::info!(provider, index, kind, sha256 = %key.fingerprint, "loaded a public key");
+            self.largest_quick_body.take_if(|_| !backend::is_quick(key.kind, key.size));
         }
         self.keys.push(live);
         Ok(())
     }
 
     pub(crate) fn cost(&self, body: &[u8]) -> Cost {
-        let parses = self.scheme.reads_json() || self.scheme.has_part(|kind| matches!(kind, PartKind::Form { .. }));
-        let is_quick = |key: &LiveKey| match &key.material {
-            Material::Secret(..) => true,
-            Material::Public(key) => backend::is_quick(key.kind, key.size),
-        };
-        let most = if parses { QUICK_PARSED_BODY } else { QUICK_BODY };
-        if body.len() <= most && self.keys.iter().all(is_quick) { Cost::Quick } else { Cost::Slow }
+        if self.largest_quick_body.is_some_and(|most| body.len() <= most) { Cost::Quick } else { Cost::Slow }
     }
 
     /// The HMAC of `message` under the key at `index`.
     pub(crate) fn hmac(&self, index: usize, message: &[u8]) -> Option<Vec<u8>> {
         match &self.keys.get(index)?.material {
-            Material::Secret(secret, _) => secret.hmac(&[message.into()]).map(|tag| tag.to_vec()),
+            Material::Secret(secret, _) => secret.hmac(&[message.into()]),
             Material::Public(_) => None,
         }
     }
@@ -142,44 +112,65 @@ impl Verifier {
     }
 
     pub(super) fn authenticate(&self, request: Incoming<'_>) -> Result<Verified, VerifyError> {
-        let scheme = &self.scheme;
-        let mut verified = Verified::default();
-        if scheme.is_unsigned() {
-            return Ok(verified);
+        if self.scheme.is_unsigned() {
+            return Ok(Verified::default());
         }
-        for json in items(scheme, request.body)? {
-            let candidates = self.candidates(request, json, verified.key)?;
-            let mut timestamp = Cow::default();
-            if let Some(time) = &scheme.time {
-                timestamp = time.locator.find_one(request.headers, json)?;
-                let unreadable = || VerifyError::malformed(format!("{} is not a valid time", time.locator));
-                let signed_at = time.format.parse(&timestamp).ok_or_else(unreadable)?;
-                if *verified.signed_at.get_or_insert(signed_at) != signed_at {
-                    return Err(VerifyError::malformed("the items of the batch differ in their signed time"));
-                }
-            }
-            let sources = Sources { request, json, timestamp: &timestamp };
-            let message = sources.assemble(&scheme.message, scheme.url())?;
-            let mut checks_left = MAX_PUBLIC_KEY_CHECKS;
-            let mut key = signer(&candidates, &message, &mut checks_left);
-            if key.is_none() && scheme.has_part(|kind| matches!(kind, PartKind::Url(Port::Optional))) {
-                let url = scheme.url().map(|url| url.with_port_toggled());
-                key = signer(&candidates, &sources.assemble(&scheme.message, url.as_ref())?, &mut checks_left);
-            }
-            verified.key = Some(key.ok_or_else(VerifyError::mismatch)?);
-            verified.record(scheme, &message);
+        let document = if self.reads_json { Some(json::document(request.body)?) } else { None };
+        let Some((pointer, document)) = self.scheme.batch.as_ref().zip(document) else {
+            return self.authenticate_message(request, document, None);
+        };
+        let mut items: Vec<Verified> = Vec::new();
+        for item in json::items(document, pointer, MAX_ITEMS)? {
+            items.push(self.authenticate_message(request, Some(item), items.first().and_then(|first| first.key))?);
         }
-        Ok(verified)
+        Verified::of_batch(items)
     }
 
-    /// The keys for which the request holds a readable signature; `only` limits them to one.
-    fn candidates(
+    /// `only` limits the keys to one.
+    fn authenticate_message(
         &self,
         request: Incoming<'_>,
         json: Option<&RawValue>,
         only: Option<usize>,
-    ) -> Result<SmallVec<[Candidate<'_>; 1]>, VerifyError> {
-        let mut candidates = SmallVec::new();
+    ) -> Result<Verified, VerifyError> {
+        let scheme = &self.scheme;
+        let mut candidates = Candidates::new();
+        self.find_candidates(request, json, only, &mut candidates)?;
+
+        let mut verified = Verified::default();
+        let mut timestamp = Cow::default();
+        if let Some(time) = &scheme.time {
+            timestamp = time.locator.find_one(request.headers, json)?;
+            let unreadable = || VerifyError::malformed(format!("{} is not a valid time", time.locator));
+            verified.signed_at = Some(time.format.parse(&timestamp).ok_or_else(unreadable)?);
+        }
+        let (sources, mut message) = (Sources { request, json, timestamp: &timestamp }, Message::new());
+        sources.assemble(&scheme.message, scheme.url(), &mut message)?;
+        if self.signs_more_than_body {
+            verified.record(scheme, &message);
+        }
+
+        let mut checks_left = MAX_PUBLIC_KEY_CHECKS;
+        verified.key = signer(&candidates, &message, &mut checks_left);
+        if verified.key.is_none() && scheme.has_part(|kind| matches!(kind, PartKind::Url(UrlForm::Requested))) {
+            sources.assemble(
+                &scheme.message,
+                scheme.url().map(|url| url.with_port_toggled()).as_ref(),
+                &mut message,
+            )?;
+            verified.key = signer(&candidates, &message, &mut checks_left);
+        }
+        if verified.key.is_some() { Ok(verified) } else { Err(VerifyError::mismatch()) }
+    }
+
+    /// Finds the keys for which the request holds a readable signature, of which there must be one.
+    fn find_candidates<'a>(
+        &'a self,
+        request: Incoming<'_>,
+        json: Option<&RawValue>,
+        only: Option<usize>,
+        candidates: &mut Candidates<'a>,
+    ) -> Result<(), VerifyError> {
         let mut problem: Option<VerifyError> = None;
         for (index, key) in self.keys.iter().enumerate().filter(|(index, _)| only.is_none_or(|only| only == *index)) {
             match self.scheme.methods[key.method].signatures(request, json) {
@@ -188,23 +179,12 @@ impl Verifier {
                 Err(_) => {}
             }
         }
-        if candidates.is_empty() { Err(problem.unwrap_or_else(VerifyError::mismatch)) } else { Ok(candidates) }
+        if candidates.is_empty() { Err(problem.unwrap_or_else(VerifyError::mismatch)) } else { Ok(()) }
     }
 }
 
-/// The JSON that each signed message is read from. There is always at least one message.
-pub(super) fn items<'a>(scheme: &Scheme, body: &'a [u8]) -> Result<SmallVec<[Option<&'a RawValue>; 1]>, VerifyError> {
-    if !scheme.reads_json() {
-        return Ok(smallvec![None]);
-    }
-    let document = json::document(body)?;
-    match &scheme.batch {
-        Some(pointer) => Ok(json::items(document, pointer, MAX_ITEMS)?.into_iter().map(Some).collect()),
-        None => Ok(smallvec![Some(document)]),
-    }
-}
-
-type Signatures = SmallVec<[Vec<u8>; 1]>;
+type Signatures = SmallVec<[Signature; 1]>;
+type Candidates<'a> = SmallVec<[Candidate<'a>; 1]>;
 
 struct Candidate<'a> {
     index: usize,
@@ -225,11 +205,16 @@ fn signer(candidates: &[Candidate<'_>], message: &Message<'_>, checks_left: &mut
 }
 
 impl Method {
+    #[inline]
     pub(super) fn signatures(&self, request: Incoming<'_>, json: Option<&RawValue>) -> Result<Signatures, VerifyError> {
-        let texts = self.locator.find(request.headers, json)?;
-        let decode = |text: &Cow<'_, [u8]>| self.encoding.map_or_else(|| Some(text.to_vec()), |to| to.decode(text));
-        let readable = texts.iter().filter(|text| (1..=MAX_SIGNATURE_TEXT).contains(&text.len()));
-        let signatures: Signatures = readable.filter_map(decode).collect();
+        let mut signatures = Signatures::new();
+        for text in &self.locator.find(request.headers, json)? {
+            if (1..=MAX_SIGNATURE_TEXT).contains(&text.len())
+                && let Some(signature) = self.encoding.map_or_else(|| Some(text[..].into()), |to| to.decode(text))
+            {
+                signatures.push(signature);
+            }
+        }
         if signatures.is_empty() {
             let form = self.encoding.map_or("a token", |encoding| encoding.as_str());
             return Err(VerifyError::malformed(format!("{} is empty, too long or not {form}", self.locator)));

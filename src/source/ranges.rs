@@ -22,8 +22,8 @@ impl Ranges {
         Self(list.iter().filter_map(|text| parse_range(text).ok()).collect())
     }
 
-    pub(crate) fn extend(&mut self, other: Self) {
-        self.0.extend(other.0);
+    pub(crate) fn prepend(&mut self, earlier: Option<Self>) {
+        self.0.splice(..0, earlier.into_iter().flat_map(|earlier| earlier.0));
     }
 
     pub(crate) fn contains(&self, address: IpAddr) -> bool {

@@ -43,6 +43,7 @@ fn a_wrong_call_names_the_flag_or_file_and_no_secret() {
         ("listen --provider stripe --key-file secret --allow 10.0.0.0/33", "--allow"),
         ("listen --provider stripe --key-file secret --bind 127.0.0.1", "--bind"),
         ("inbox list", "--inbox"),
+        ("inbox retry --account= --inbox sqlite://a.db", "--account"),
         ("inbox list --since 90 --inbox sqlite://a.db", "--since"),
         ("inbox list --until 2026-03-02T09:15:00 --inbox sqlite://a.db", "--until"),
         ("inbox list postgres://shop:hunter2@127.0.0.1/shop", "unexpected argument"),

@@ -25,6 +25,7 @@ fn a_scheme_that_contradicts_itself_is_a_start_up_error() {
         (timed(), ConfigErrorKind::Scheme),
         (Scheme::insecure_token(Locator::header("x-token")).message([Part::body()]), ConfigErrorKind::Scheme),
         (scheme().message([Part::url(), Part::body()]), ConfigErrorKind::Url),
+        (scheme().message([Part::sorted_form("hash")]).public_url("https://example.com"), ConfigErrorKind::Scheme),
         (scheme().public_url("/hooks"), ConfigErrorKind::Url),
         (scheme().public_url("https://user:password@example.com/"), ConfigErrorKind::Url),
     ];

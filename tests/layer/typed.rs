@@ -143,6 +143,20 @@ fn unknown_events_and_fields_keep_their_text() {
 }
 
 #[test]
+fn an_odd_optional_field_or_half_an_emoji_loses_no_event() {
+    for odd in [r#"{"a":[1]}"#, "[1,{}]", "1.5"] {
+        assert_eq!(transaction(r#""invoice":"""#, &format!(r#""invoice":{odd}"#)).unwrap().meta.unwrap().invoice, None);
+    }
+    let zoneless =
+        r#"{"event":"TRANSACTION.COMPLETED","data":{"transactionDate":"2026-03-02T10:15:04","responseCode":"00"}}"#;
+    assert_eq!(parse::<interswitch::Event>(zoneless).unwrap().meaning(), Meaning::Settled);
+    assert!(matches!(parse(r#"{"event_type":"exchange_rate_updated"}"#).unwrap(), transfaar::Event::Other(_)));
+
+    let cut = transaction(r#""narration":"""#, r#""narration":"\ud83d\ude00 \\ud83d \ude00\ud83d""#).unwrap();
+    assert_eq!(cut.meta.unwrap().narration.unwrap(), "😀 \\ud83d \u{fffd}\u{fffd}");
+}
+
+#[test]
 fn money_is_exact() {
     let long = "12345678901234567.891";
     for (sent, exact) in
@@ -164,7 +178,7 @@ fn errors_give_the_path_in_any_order_of_fields_and_quote_no_value() {
             r#""hunter2""#,
             "at `data.createdAt`: expected a time in RFC 3339 or Unix time",
         ),
-        (r#""narration":"""#, r#""failureReason":"hunter2""#, "at `data.meta.failureReason`: expected an object"),
+        (r#""65f0000000000000000000a1""#, r#"{"a":"hunter2"}"#, "at `data.transactionId`: expected text"),
     ];
     for (from, to, message) in cases {
         let body = edited(afriex::SANDBOX, "TRANSACTION.UPDATED", from, to);

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::Request;
 use serde_json::{Value, json};
 use tower_webhook::providers::*;
-use tower_webhook::signature::{Coverage, VerifyErrorKind};
+use tower_webhook::signature::{Coverage, Key, VerifyErrorKind};
 use tower_webhook::testing::Sender;
 use tower_webhook::{ConfigErrorKind, Delivery, Timestamp, WebhookEvent, WebhookLayer};
 
@@ -81,6 +81,10 @@ fn every_adyen_item_is_checked_and_keyed() {
     let key = |references| sender.provider().verify(&sender.body(batch(references)).sign("/").unwrap()).unwrap().key();
     assert!(key(&["p1", "p2"]) != key(&["p1", "p3"]) && key(&["p1", "p2"]) != key(&["p1"]));
 
+    assert_eq!(key(&["p1", "p2"]), key(&["p2", "p1"]));
+    let repeated = sender.body(batch(&["p1", "p1"])).sign("/").unwrap();
+    assert_eq!(sender.provider().verify(&repeated).unwrap_err().to_string(), "the batch repeats an item");
+
     let two = sender.body(batch(&["first", "second"])).sign("/").unwrap();
     assert_eq!(tampered(&sender, &two, r#""second""#, r#""forged""#).unwrap_err(), VerifyErrorKind::Mismatch);
     assert_eq!(
@@ -118,6 +122,7 @@ async fn mpesa_has_only_its_addresses() {
     assert_eq!(bytes(send(&app, request.clone()).await).await, "nothing None");
     assert_eq!(status(&app, from("198.51.100.9", request.clone())).await, 403);
     assert_eq!(sender.provider().verify(&request).unwrap_err().kind(), VerifyErrorKind::Unsigned);
+    assert!(sender.provider().also_allow(["0.0.0.0/0"]).is_err());
 }
 
 #[test]
@@ -240,5 +245,77 @@ fn addresses_that_are_offered_can_be_switched_on() {
     ];
     for list in lists {
         assert_eq!(provider().allow(list).unwrap().allowlist().len(), list.len());
+    }
+}
+
+#[test]
+fn a_standard_webhooks_id_can_neither_swallow_the_body_nor_be_padded() {
+    let provider = standard_webhooks::provider(format!("whsec_{}", base64(SECRET))).unwrap();
+    let provider = provider.clock(|| Timestamp::from_second(1000).unwrap());
+    let signature = format!("v1,{}", base64(hmac("sha256", SECRET, r#"msg_1.1000.{"name":"x.1000.forged"}"#)));
+    let verify = |id, body: &'static str| {
+        provider.verify(&request(
+            &[("webhook-id", id), ("webhook-timestamp", "1000"), ("webhook-signature", &signature)],
+            body,
+        ))
+    };
+    let real = r#"{"name":"x.1000.forged"}"#;
+    assert_eq!(verify("msg_1", real).unwrap().key(), verify(" msg_1\t", real).unwrap().key());
+    assert_eq!(verify(r#"msg_1.1000.{"name":"x"#, r#"forged"}"#).unwrap_err().kind(), VerifyErrorKind::Malformed);
+}
+
+#[test]
+fn a_public_key_never_becomes_an_hmac_secret() {
+    let key = KeyPair::new("ED25519");
+    let provider = |form| standard_webhooks::provider(form).unwrap().clock(|| Timestamp::from_second(1).unwrap());
+    let forms =
+        [(base64(key.public_der()).into(), key.public_der()), (base64(&key.public).into(), key.public.clone().into())];
+    for (form, bytes) in forms.into_iter().chain([(Key::raw(key.public_der()), key.public_der())]) {
+        let (provider, message) = (provider(form), format!("m.1.{BODY}"));
+        let accepts = |signature: String| {
+            provider
+                .verify(&request(
+                    &[("webhook-id", "m"), ("webhook-timestamp", "1"), ("webhook-signature", &signature)],
+                    BODY,
+                ))
+                .is_ok()
+        };
+        assert!(!accepts(format!("v1,{}", base64(hmac("sha256", bytes, &message)))));
+        assert!(accepts(format!("v1a,{}", base64(key.sign(&message)))));
+    }
+}
+
+#[test]
+fn no_byte_can_move_between_squares_url_and_its_body() {
+    let provider = square::provider(SECRET, "https://example.com/?t=1").unwrap();
+    let signature = base64(hmac("sha256", SECRET, "https://example.com/?t=1{}"));
+    for (uri, body, is_valid) in [("/?t=1", "{}", true), ("/?t=", "1{}", false)] {
+        let mut request = request(&[("x-square-hmacsha256-signature", &signature)], body);
+        *request.uri_mut() = uri.parse().unwrap();
+        assert_eq!(provider.verify(&request).is_ok(), is_valid);
+    }
+}
+
+#[test]
+fn half_an_emoji_in_signed_fields_is_accepted() {
+    let data = r#"{"reference":"r","status":"success","narration":"hi \ud83d"}"#;
+    let request =
+        request(&[("x-korapay-signature", &hex(hmac("sha256", SECRET, data)))], format!(r#"{{"data":{data}}}"#));
+    let delivery = korapay::provider(SECRET).unwrap().verify(&request).unwrap();
+    assert_eq!(delivery.identity().subject().unwrap().id(), "r");
+}
+
+#[test]
+fn events_that_share_an_id_but_not_a_meaning_are_two() {
+    let cases = [
+        (chapa::PRESET, "charge.success", ("/event", "charge.refunded"), ("/amount", "50.00")),
+        (transfaar::PRESET, "deposit_completed", ("/status", "COMPLETED"), ("/event_type", "deposit_reversal")),
+    ];
+    for (preset, event, both, second) in cases {
+        let sender = Sender::new(preset).unwrap();
+        let first = sender.event(event).set(both.0, both.1);
+        let [one, other] = [first.clone(), first.set(second.0, second.1)]
+            .map(|draft| sender.provider().verify(&draft.sign("/").unwrap()).unwrap().key());
+        assert_ne!(one, other, "{preset:?}");
     }
 }

@@ -86,9 +86,10 @@ async fn deduplication_never_answers_where_the_reply_has_a_meaning() {
 async fn mpesa_validation_and_confirmation_are_never_one_event() {
     let sender = Sender::new(mpesa::PRESET).unwrap();
     let (app, runs) = counting(WebhookLayer::new(sender.provider()).deduplicate(MemoryStore::new()));
-    for path in ["/validation", "/confirmation"] {
-        send(&app, sender.request("c2b", path).unwrap()).await;
+    let app = Router::new().nest_service("/validation", app.clone()).nest_service("/confirmation", app);
+    for route in ["/validation", "/confirmation", "/confirmation?step=2"] {
+        send(&app, sender.request("c2b", route).unwrap()).await;
     }
     let repeat = send(&app, sender.request("c2b", "/confirmation").unwrap()).await;
-    assert_eq!((bytes(repeat).await, runs.get()), (r#"{"ResultCode":0,"ResultDesc":"Accepted"}"#.into(), 2));
+    assert_eq!((bytes(repeat).await, runs.get()), (r#"{"ResultCode":0,"ResultDesc":"Accepted"}"#.into(), 3));
 }

@@ -64,7 +64,7 @@ pub(crate) struct Backfill {
     #[command(flatten)]
     database: Database,
     /// The account under which this merchant's webhooks are received
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     account: Option<String>,
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
 use http::{HeaderName, HeaderValue};
 use jiff::{Span, SpanRelativeTo, Timestamp};
 use tower_webhook::providers::{Preset, Setup};
@@ -124,6 +124,11 @@ impl Headers {
         };
         self.header.iter().enumerate().map(parse).collect()
     }
+}
+
+/// An unset shell variable must not pass for a value.
+pub(crate) fn not_empty() -> NonEmptyStringValueParser {
+    NonEmptyStringValueParser::new()
 }
 
 /// Such as `30m` or `90d`.

@@ -7,10 +7,11 @@ use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tower_webhook::dedupe::MemoryStore;
+use tower_webhook::delivery::Environment;
 use tower_webhook::inbox::Inbox;
 use tower_webhook::layer::{Outcome, OutcomeKind};
 use tower_webhook::providers::Setup;
-use tower_webhook::{Delivery, Proxy, RejectionKind, Timestamp, WebhookLayer};
+use tower_webhook::{Delivery, Provider, Proxy, RejectionKind, Timestamp, WebhookLayer};
 
 use crate::failure::{Blame, Failure, Result};
 use crate::input::{self, Chosen, Database, Keys};
@@ -23,6 +24,8 @@ const GRACE: Duration = Duration::from_secs(5);
 ///
 /// Duplicates are acknowledged and not taken again. With --inbox, events are stored before they are acknowledged,
 /// for workers that run elsewhere. With --json, standard output has only the new events.
+///
+/// It gives every event the plain acknowledgement, so never point M-Pesa's validation URL at it.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example, behind ngrok:
@@ -50,8 +53,11 @@ pub(crate) struct Listen {
     #[command(flatten)]
     database: Database,
     /// The merchant or tenant that these events belong to
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     account: Option<String>,
+    /// Marks the events as tests, so that they stay apart from production's
+    #[arg(long)]
+    sandbox: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -67,9 +73,9 @@ impl Listen {
         };
         let (broken, mut output_broke) = mpsc::channel(1);
         let screen = Screen { format: self.format, broken };
-        // On a public address, strangers could otherwise keep it busy diagnosing.
-        let layer =
-            layer.hint_interval(if address.ip().is_loopback() { Duration::ZERO } else { Duration::from_secs(1) });
+        // Strangers could otherwise keep it busy diagnosing.
+        let is_private = address.ip().is_loopback() && (self.trusted_proxy.is_empty() || inbox.is_none());
+        let layer = layer.hint_interval(if is_private { Duration::ZERO } else { Duration::from_secs(1) });
         let app = match &inbox {
             Some(inbox) => storing(inbox, layer, screen),
             None => printing(layer, screen),
@@ -106,7 +112,10 @@ impl Listen {
         if !self.allow.is_empty() {
             provider = provider.allow(&self.allow).blame("--allow")?;
         }
-        let layer = WebhookLayer::new(provider.account(self.account.as_deref().unwrap_or_default()));
+        if self.sandbox {
+            provider = provider.environment(Environment::Sandbox);
+        }
+        let layer = WebhookLayer::new(self.account.iter().fold(provider, Provider::account));
         if self.trusted_proxy.is_empty() {
             return Ok(layer);
         }

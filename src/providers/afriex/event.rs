@@ -26,7 +26,7 @@ pub enum Event {
     PaymentMethodDeleted(PaymentMethod),
     /// `CHECKOUT_SESSION.CREATED`, not yet paid.
     CheckoutSessionCreated(CheckoutSession),
-    /// `CHECKOUT_SESSION.CREATED` again, now with `paidAt`.
+    /// `CHECKOUT_SESSION.CREATED` again, now with `paidAt` and `afriexTransactionId`.
     CheckoutSessionPaid(CheckoutSession),
     /// `POOL_DEPOSIT_REQUEST.REJECTED`
     PoolDepositRequestRejected(PoolDepositRejection),
@@ -66,9 +66,12 @@ impl Tagged for Event {
             "PAYMENT_METHOD.CREATED" => data(rest).map(Self::PaymentMethodCreated),
             "PAYMENT_METHOD.UPDATED" => data(rest).map(Self::PaymentMethodUpdated),
             "PAYMENT_METHOD.DELETED" => data(rest).map(Self::PaymentMethodDeleted),
-            "CHECKOUT_SESSION.CREATED" => data(rest).map(|session: CheckoutSession| match session.paid_at {
-                Some(_) => Self::CheckoutSessionPaid(session),
-                None => Self::CheckoutSessionCreated(session),
+            "CHECKOUT_SESSION.CREATED" => data(rest).map(|session: CheckoutSession| {
+                if session.paid_at.is_some() || session.afriex_transaction_id.is_some() {
+                    Self::CheckoutSessionPaid(session)
+                } else {
+                    Self::CheckoutSessionCreated(session)
+                }
             }),
             "POOL_DEPOSIT_REQUEST.REJECTED" => data(rest).map(Self::PoolDepositRequestRejected),
             _ => UnknownEvent::read(name, rest).map(Self::Other),

@@ -1,8 +1,10 @@
 //! Paystack: HMAC-SHA512 of the body, from three addresses that are the same in test and live mode.
 //!
 //! Amounts are integers in minor units. There is no event id: charges and transfers are known by their event and
-//! `data.id`, and all else by the body's hash, so a reminder that repeats an earlier one byte for byte counts as a
-//! duplicate.
+//! `data.id`, and all else by the body's hash. So a repeated reminder counts as a duplicate, and **so does a second
+//! refund of the same amount on one charge** if neither has a reference; confirm partial refunds with Paystack's API.
+//!
+//! With a test key, set the [`environment`](Provider::environment) to the sandbox.
 
 mod event;
 

@@ -53,9 +53,14 @@ impl Tagged for Event {
 
 deserialize_tagged!(Event);
 
+/// The status that ends an event's name in the older shape, `<type>_<status>`.
+pub(super) fn status_in_name(event: &str) -> Option<&str> {
+    let (kind, status) = event.rsplit_once('_')?;
+    (!matches!(kind.into(), TransactionType::Other(_))).then_some(status)
+}
+
 pub(super) fn names_transaction(event: &str) -> bool {
-    let older = ["deposit_", "withdrawal_", "exchange_", "direct_exchange_", "transfer_"];
-    event == "transaction" || older.iter().any(|prefix| event.starts_with(prefix))
+    event == "transaction" || status_in_name(event).is_some()
 }
 
 words! {

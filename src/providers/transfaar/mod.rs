@@ -40,7 +40,10 @@ fn identify(payload: &Payload) -> Identity {
         _ => return identity,
     };
     let identity = identity.with_subject(kind, id.clone()).with_finality(finality);
-    if finality == Finality::Final {
+    // `deposit_reversal` with the status `COMPLETED` would not be the deposit's own completion.
+    let named = event.as_deref().and_then(event::status_in_name);
+    let reports_status = named.zip(status.as_deref()).is_none_or(|(named, status)| named.eq_ignore_ascii_case(status));
+    if finality == Finality::Final && reports_status {
         identity.with_key([id, status.map(|status| status.to_ascii_uppercase().into())])
     } else {
         identity.with_key([event, id, status, payload.text("/timestamp")])

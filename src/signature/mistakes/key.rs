@@ -6,6 +6,7 @@ use spki::der::asn1::UintRef;
 use super::Case;
 use crate::signature::key_text::{self, unquote};
 use crate::signature::public_key::PublicKey;
+use crate::signature::scheme::Signature;
 use crate::signature::secret::Secret;
 use crate::signature::verifier::{LiveKey, Material};
 use crate::signature::{Algorithm, Encoding, Hint, HintKind, Key, KeyKind};
@@ -43,12 +44,12 @@ pub(super) fn encoded(case: Case<'_>) -> Option<Hint> {
         let text = unquote(key.text()?);
         let bare = text.split_once('_').map_or(text, |(_, rest)| rest);
         let readings = [
-            ("used as text, not decoded", Some(text.as_bytes().to_vec())),
-            ("used as text without its prefix", Some(bare.as_bytes().to_vec())),
+            ("used as text, not decoded", Some(text.as_bytes().into())),
+            ("used as text without its prefix", Some(bare.as_bytes().into())),
             ("decoded from hex", Encoding::Hex.decode(bare.as_bytes())),
             ("decoded from base64", Encoding::Base64.decode(bare.as_bytes())),
         ];
-        let holds = |bytes: &Vec<u8>| case.holds_for_secret(method, None, bytes);
+        let holds = |bytes: &Signature| case.holds_for_secret(method, None, bytes);
         let (reading, _) = readings.iter().find(|(_, bytes)| bytes.as_ref().is_some_and(holds))?;
         let sentence = format!(
             "The signature matches when the secret is {reading}: check that this is the right provider, or change \

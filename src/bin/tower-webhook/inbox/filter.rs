@@ -12,16 +12,16 @@ pub(super) struct FilterFlags {
     #[arg(long)]
     id: Option<EventId>,
     /// This provider, in every environment; afriex-sandbox is the sandbox alone
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     provider: Option<String>,
     /// This account
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     account: Option<String>,
     /// Events with this name
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     event: Option<String>,
     /// Events about the transaction or other subject with this id
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", value_parser = input::not_empty())]
     subject: Option<String>,
     /// Jobs in this state
     #[arg(long, value_parser = states())]
@@ -33,7 +33,7 @@ pub(super) struct FilterFlags {
     #[arg(long, value_name = "TIME", value_parser = input::time)]
     until: Option<Timestamp>,
     /// Bodies that hold exactly this text
-    #[arg(long, value_name = "TEXT", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[arg(long, value_name = "TEXT", value_parser = input::not_empty())]
     contains: Option<String>,
 }
 

@@ -1,0 +1,59 @@
+use jiff::Timestamp;
+use sha2::{Digest, Sha256};
+use smallvec::SmallVec;
+
+use super::message::{Message, PartKind};
+use super::{Scheme, VerifyError};
+
+/// What a successful verification found.
+#[derive(Default)]
+pub(crate) struct Verified {
+    pub(crate) key: Option<usize>,
+    pub(crate) signed_at: Option<Timestamp>,
+    /// The signed content, less its timestamp and the body.
+    content: SmallVec<[u8; 48]>,
+    /// Where in `content` the body belongs, if it is signed whole.
+    body_at: Option<usize>,
+}
+
+impl Verified {
+    /// Hashes the bytes as they were signed, so that moving a separator between fields makes no new event.
+    pub(crate) fn content_hash(&self, body: &[u8]) -> [u8; 32] {
+        let pieces = match self.body_at {
+            None if !self.content.is_empty() => [&self.content[..], &[], &[]],
+            at => {
+                let (before, after) = self.content.split_at(at.unwrap_or(0));
+                [before, body, after]
+            }
+        };
+        pieces.iter().fold(Sha256::new(), Sha256::chain_update).finalize().into()
+    }
+
+    pub(super) fn record(&mut self, scheme: &Scheme, message: &Message<'_>) {
+        for (part, piece) in scheme.message.iter().zip(message) {
+            match part.0 {
+                PartKind::Timestamp => {}
+                PartKind::Body => self.body_at = Some(self.content.len()),
+                _ => self.content.extend_from_slice(piece),
+            }
+        }
+    }
+
+    /// Anyone can reorder or repeat a batch's items, so neither may make a new event.
+    pub(super) fn of_batch(mut items: Vec<Self>) -> Result<Self, VerifyError> {
+        items.sort_by(|one, other| one.content.cmp(&other.content));
+        if items.array_windows().any(|[one, other]| one.content == other.content) {
+            return Err(VerifyError::malformed("the batch repeats an item"));
+        }
+        if items.array_windows().any(|[one, other]| one.signed_at != other.signed_at) {
+            return Err(VerifyError::malformed("the items of the batch differ in their signed time"));
+        }
+        let mut batch = Self::default();
+        for item in items {
+            (batch.key, batch.signed_at) = (item.key, item.signed_at);
+            batch.content.extend((item.content.len() as u64).to_be_bytes());
+            batch.content.extend(item.content);
+        }
+        Ok(batch)
+    }
+}
