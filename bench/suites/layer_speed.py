@@ -1,0 +1,168 @@
+"""The layer under load, against hand-written receivers."""
+
+import base64
+import contextlib
+import functools
+import http.client
+import json
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from .harness import (
+    OUT,
+    ROOT,
+    SECONDS,
+    SERVER_CORE,
+    Backend,
+    Load,
+    built,
+    interleaved,
+    load,
+    need,
+    posting,
+    report,
+    serving,
+    signature,
+    transaction,
+)
+
+BACKENDS: tuple[Backend, ...] = ("rust-crypto", "aws-lc-rs")
+PAYOUT = json.dumps(
+    {
+        "event": "TRANSACTION.UPDATED",
+        "data": {
+            "status": "SUCCESS",
+            "type": "WITHDRAW",
+            "channel": "BANK_ACCOUNT",
+            "sourceAmount": "4.618273645",
+            "sourceCurrency": "USD",
+            "destinationAmount": "7000",
+            "destinationCurrency": "NGN",
+            "destinationId": "65f0000000000000000000b1",
+            "customerId": "65f0000000000000000000c1",
+            "transactionId": "65f0000000000000000000a1",
+            "merchantReference": "payout-41",
+            "meta": {"idempotencyKey": "payout-41-a", "reference": "payout-41"},
+            "createdAt": "2026-03-02T09:15:04.120Z",
+            "updatedAt": "2026-03-02T09:20:41.876Z",
+        },
+    },
+    separators=(",", ":"),
+)
+
+
+def signed_by_new_key(algorithm: str, option: str, body: str) -> tuple[str, dict[str, str]]:
+    """A public key from openssl, and Afriex's header for `body`."""
+
+    def openssl(*arguments: str | Path) -> bytes:
+        return subprocess.run([need("openssl", "openssl"), *arguments], input=body.encode(), capture_output=True, check=True).stdout
+
+    with tempfile.TemporaryDirectory() as folder:
+        key = Path(folder, "key.pem")
+        openssl("genpkey", "-algorithm", algorithm, "-pkeyopt", option, "-out", key)
+        header = base64.b64encode(openssl("dgst", "-sha256", "-sign", key)).decode()
+        return openssl("pkey", "-in", key, "-pubout").decode(), {"x-webhook-signature": header}
+
+
+def express() -> list[str | Path]:
+    folder = OUT / "express"
+    shutil.copytree(ROOT / "express", folder, dirs_exist_ok=True)
+    subprocess.run([need("npm", "npm"), "install", "--silent", "--no-audit", "--no-fund"], cwd=folder, check=True)
+    return ["node", folder / "server.js"]
+
+
+def requests() -> None:
+    by_hmac = posting(transaction(), {"x-transfaar-signature": signature(transaction())})
+    public_key, header = signed_by_new_key("RSA", "rsa_keygen_bits:2048", PAYOUT)
+    by_rsa, node, server = posting(PAYOUT, header), express(), built("server")
+    with contextlib.ExitStack() as stack:
+
+        def start(*command: str | Path, **variables: str):
+            return stack.enter_context(serving(command, NODE_ENV="production", **variables))
+
+        layer = start(server, "hmac")
+        contenders = {
+            "bare": (start(server, "bare"), by_hmac),
+            "layer": (layer, by_hmac),
+            "from_fn": (start(server, "from-fn"), by_hmac),
+            "Express": (start(*node, "hmac"), by_hmac),
+            "layer, RSA": (start(built("server", "aws-lc-rs"), "public-key", KEY=public_key), by_rsa),
+            "Express, RSA": (start(*node, "rsa", KEY=public_key), by_rsa),
+        }
+        rates = interleaved({name: functools.partial(load, *contender) for name, contender in contenders.items()})
+        memory = layer.memory()
+
+    def compare(work: str, ours: str, theirs: str, least: float) -> None:
+        detail = " against ".join(f"{rates[name].per_second:,.0f}/s ({rates[name].server_busy:.0%} busy)" for name in (ours, theirs))
+        report(work, rates[ours].per_second / rates[theirs].per_second, detail, least=least)
+
+    compare("Allowlist, HMAC and typed event ÷ a route that only reads the body", "layer", "bare", 0.75)
+    compare("The same ÷ `from_fn` with `Json`", "layer", "from_fn", 1.25)
+    compare("The same ÷ Express", "layer", "Express", 6)
+    compare("RSA-2048 on `aws-lc-rs` ÷ Express", "layer, RSA", "Express, RSA", 8)
+    report("Peak memory of the HMAC server, MiB", memory, "64 connections", most=15)
+
+
+def verification() -> None:
+    for backend in BACKENDS:
+        command = ["taskset", "-c", SERVER_CORE, built("verify", backend)]
+        for line in subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines():
+            name, *times = line.split("\t")
+            ours, baseline = (float(nanoseconds) / 1000 for nanoseconds in times)
+            detail = f"{ours:.2f} µs against {baseline:.2f} µs"
+            if name == "standardwebhooks":
+                report("Standard Webhooks, 0.5 KiB: speed ÷ the `standardwebhooks` crate", baseline / ours, detail, least=4)
+            else:
+                where = "" if name.startswith("HMAC") else f" on `{backend}`"
+                report(f"{name}{where}, 4 KiB: time ÷ the bare primitive", ours / baseline, detail, most=1.15)
+
+
+def large_bodies() -> None:
+    with contextlib.ExitStack() as stack:
+        servers = {size: stack.enter_context(serving([built("server"), "large"])) for size in (1, 10)}
+        idle = {size: server.memory("VmRSS") for size, server in servers.items()}
+        bodies = {size: transaction(padding=size << 20) for size in servers}
+        requests = {size: (body.encode(), {"x-transfaar-signature": signature(body)}) for size, body in bodies.items()}
+
+        def milliseconds(size: int) -> float:
+            with contextlib.closing(http.client.HTTPConnection("127.0.0.1", servers[size].port)) as connection:
+                started = time.perf_counter()
+                connection.request("POST", "/", *requests[size])
+                assert connection.getresponse().status == 200
+                return (time.perf_counter() - started) * 1000
+
+        small, large = map(statistics.median, zip(*[(milliseconds(1), milliseconds(10)) for _ in range(41)]))
+        grown = {size: server.memory() - idle[size] for size, server in servers.items()}
+    report("Time for 10 MiB ÷ time for 1 MiB", large / small, f"{large:.1f} ms against {small:.1f} ms", most=15)
+    report("Memory for 10 MiB ÷ memory for 1 MiB", grown[10] / grown[1], f"{grown[10]:.0f} MiB against {grown[1]:.0f} MiB", most=15)
+
+
+def flood() -> None:
+    """What 64 connections of forged P-384 signatures do to another route on the same core."""
+    public_key, header = signed_by_new_key("EC", "ec_paramgen_curve:P-384", "another body")
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor() as pool:
+
+        def start(backend: Backend, contender: str):
+            return stack.enter_context(serving([built("server", backend), contender], KEY=public_key))
+
+        def other_route(server, flooded: bool) -> Load:
+            forgeries = pool.submit(load, server, posting(PAYOUT, header), seconds=SECONDS + 1, status=401) if flooded else None
+            time.sleep(0.3)
+            result = load(server, "", path="/health", connections=4)
+            if forgeries:
+                forgeries.result()
+            return result
+
+        servers = {f"the layer on `{backend}`": start(backend, "public-key") for backend in BACKENDS}
+        servers["checking inline instead"] = start("rust-crypto", "public-key-inline")
+        contenders = {name: functools.partial(other_route, server, True) for name, server in servers.items()}
+        rates = interleaved({**contenders, "quiet": functools.partial(other_route, next(iter(servers.values())), False)}, rounds=3)
+    for name in servers:
+        detail = f"{rates[name].per_second:,.0f}/s, p99 {rates[name].p99_ms:.1f} ms"
+        least = 0.25 if name.startswith("the layer") else None
+        report(f"Another route under a P-384 flood ÷ at rest: {name}", rates[name].per_second / rates["quiet"].per_second, detail, least)
