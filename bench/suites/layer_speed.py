@@ -90,6 +90,8 @@ def requests() -> None:
             "bare": (start(server, "bare"), by_hmac),
             "layer": (layer, by_hmac),
             "from_fn": (start(server, "from-fn"), by_hmac),
+            "layer, small": (start(server, "hmac-small"), by_hmac),
+            "from_fn, small": (start(server, "from-fn-small"), by_hmac),
             "Express": (start(*node, "hmac"), by_hmac),
             "layer, RSA": (start(built("server", "aws-lc-rs"), "public-key", KEY=public_key), by_rsa),
             "Express, RSA": (start(*node, "rsa", KEY=public_key), by_rsa),
@@ -104,6 +106,8 @@ def requests() -> None:
     compare("Allowlist, HMAC and typed event ÷ a route that only reads the body", "layer", "bare", 0.75)
     compare("The same ÷ `from_fn` with `Json`", "layer", "from_fn", 1.25)
     compare("The same ÷ Express", "layer", "Express", 6)
+    compare("With a three-field type in place of the preset's ÷ the route that only reads", "layer, small", "bare", 0.75)
+    compare("The same ÷ `from_fn` with `Json` of that type", "layer, small", "from_fn, small", 1.25)
     compare("RSA-2048 on `aws-lc-rs` ÷ Express", "layer, RSA", "Express, RSA", 8)
     report("Peak memory of the HMAC server, MiB", memory, "64 connections", most=15)
 

@@ -3,7 +3,6 @@ use std::fmt;
 
 use http::{HeaderMap, HeaderName};
 use serde_json::value::RawValue;
-use smallvec::SmallVec;
 
 use super::{VerifyError, json};
 use crate::ConfigError;
@@ -43,8 +42,6 @@ enum Presence {
     Required,
     Optional,
 }
-
-pub(super) type Values<'a> = SmallVec<[Cow<'a, [u8]>; 2]>;
 
 impl Locator {
     /// A header's value. Unless it is [`split`](Self::split), repeating the header with another value is refused.
@@ -108,77 +105,90 @@ impl Locator {
         matches!(self.place, Place::Field(_))
     }
 
-    /// The distinct values, of which there is at least one.
+    /// Visits each value of a list, or else the one value. There is at least one.
     #[inline]
-    pub(super) fn find<'a>(
+    pub(super) fn for_each(
         &self,
-        headers: &'a HeaderMap,
-        json: Option<&'a RawValue>,
-    ) -> Result<Values<'a>, VerifyError> {
-        let mut values = Values::new();
-        match &self.place {
-            Place::Header(names) => {
-                for name in names {
-                    for line in headers.get_all(name) {
-                        self.add_items(line.as_bytes(), &mut values, Cow::Borrowed)?;
-                    }
-                    if !values.is_empty() {
-                        break;
-                    }
-                }
-            }
-            Place::Field(pointer) => {
-                if let Some(text) = json.map(|json| json::scalar(json, pointer)).transpose()?.flatten() {
-                    self.add_items(&text, &mut values, |item| item.to_vec().into())?;
-                }
-            }
+        headers: &HeaderMap,
+        json: Option<&RawValue>,
+        mut visit: impl FnMut(&[u8]),
+    ) -> Result<(), VerifyError> {
+        if self.separator.is_none() {
+            return self.find_one(headers, json).map(|value| visit(&value));
         }
-        if values.is_empty() { Err(VerifyError::missing(self)) } else { Ok(values) }
+        let mut count = 0;
+        self.scan(headers, json, |value| {
+            count += 1;
+            if count <= MAX_VALUES {
+                visit(&value);
+            }
+        })?;
+        match count {
+            0 => Err(VerifyError::missing(self)),
+            1..=MAX_VALUES => Ok(()),
+            _ => Err(VerifyError::malformed(format!("{self} has more than {MAX_VALUES} values"))),
+        }
     }
 
     /// The value, where there can be only one.
+    #[inline]
     pub(super) fn find_one<'a>(
         &self,
         headers: &'a HeaderMap,
         json: Option<&'a RawValue>,
     ) -> Result<Cow<'a, [u8]>, VerifyError> {
-        let mut values = self.find(headers, json)?;
-        values.pop().filter(|_| values.is_empty()).ok_or_else(|| self.repeated())
+        let (mut found, mut differs) = (None, false);
+        self.scan(headers, json, |value| match &found {
+            None => found = Some(value),
+            Some(first) => differs |= *first != value,
+        })?;
+        if differs {
+            return Err(VerifyError::malformed(format!("{self} is repeated with different values")));
+        }
+        found.ok_or_else(|| VerifyError::missing(self))
     }
 
-    fn add_items<'t, 'v>(
+    #[inline]
+    fn scan<'a>(
         &self,
-        text: &'t [u8],
-        values: &mut Values<'v>,
-        keep: impl Fn(&'t [u8]) -> Cow<'v, [u8]>,
+        headers: &'a HeaderMap,
+        json: Option<&'a RawValue>,
+        mut visit: impl FnMut(Cow<'a, [u8]>),
     ) -> Result<(), VerifyError> {
-        let mut add = |item: &'t [u8]| {
-            let item = item.trim_ascii();
-            let value =
-                item.strip_prefix(self.prefix.as_bytes()).or((self.presence == Presence::Optional).then_some(item));
-            match (value, self.separator) {
-                (Some(value), _) if values.iter().any(|known| **known == *value) => Ok(()),
-                (None, Some(_)) => Ok(()),
-                (None, None) => Err(VerifyError::malformed(format!("{self} is not in the expected form"))),
-                (Some(_), None) if !values.is_empty() => Err(self.repeated()),
-                (Some(_), _) if values.len() == MAX_VALUES => {
-                    Err(VerifyError::malformed(format!("{self} has more than {MAX_VALUES} values")))
+        match &self.place {
+            Place::Header(names) => {
+                for name in names {
+                    let mut lines = headers.get_all(name).into_iter().peekable();
+                    if lines.peek().is_some() {
+                        return lines.try_for_each(|line| self.scan_line(line.as_bytes(), |value| visit(value.into())));
+                    }
                 }
-                (Some(value), _) => {
-                    values.push(keep(value));
-                    Ok(())
-                }
+                Ok(())
             }
-        };
-        match self.separator {
-            // `contains` looks at a word at a time, and most lists have one item.
-            Some(separator) if text.contains(&separator) => text.split(|&byte| byte == separator).try_for_each(add),
-            _ => add(text),
+            Place::Field(pointer) => {
+                let text = json.map(|json| json::scalar(json, pointer)).transpose()?.flatten();
+                text.map_or(Ok(()), |text| self.scan_line(&text, |value| visit(value.to_vec().into())))
+            }
         }
     }
 
-    fn repeated(&self) -> VerifyError {
-        VerifyError::malformed(format!("{self} is repeated with different values"))
+    #[inline]
+    fn scan_line<'a>(&self, line: &'a [u8], mut visit: impl FnMut(&'a [u8])) -> Result<(), VerifyError> {
+        let value_of = |item: &'a [u8]| match item.trim_ascii() {
+            item if self.prefix.is_empty() => Some(item),
+            item => item.strip_prefix(self.prefix.as_bytes()).or((self.presence == Presence::Optional).then_some(item)),
+        };
+        match self.separator {
+            // `contains` looks at a word at a time, and most lists have one item.
+            Some(separator) if line.contains(&separator) => {
+                line.split(|&byte| byte == separator).filter_map(value_of).for_each(visit);
+            }
+            Some(_) => value_of(line).into_iter().for_each(visit),
+            None => visit(
+                value_of(line).ok_or_else(|| VerifyError::malformed(format!("{self} is not in the expected form")))?,
+            ),
+        }
+        Ok(())
     }
 }
 

@@ -146,43 +146,47 @@ impl<'a> Sources<'a> {
     ) -> Result<(), VerifyError> {
         message.clear();
         for (index, Part(part)) in parts.iter().enumerate() {
-            let piece = self.read(part, url)?;
-            if let (PartKind::Header(header), Some(Part(PartKind::Text(next)))) = (part, parts.get(index + 1))
-                && let [first, ..] = next.as_bytes()
-                && piece.contains(first)
-                && piece.windows(next.len()).any(|window| window == next.as_bytes())
-            {
-                return Err(VerifyError::malformed(format!("{header} holds the separator {next:?}")));
-            }
+            let piece = match part {
+                PartKind::Body => self.request.body.into(),
+                PartKind::Timestamp => self.timestamp.into(),
+                PartKind::Text(text) => text.as_bytes().into(),
+                PartKind::Header(header) => self.header(header, parts.get(index + 1))?,
+                PartKind::Url(form) => {
+                    let query = self.request.query.filter(|_| *form == UrlForm::Requested);
+                    url.map(|url| url.text(query)).unwrap_or_default().into_bytes().into()
+                }
+                PartKind::Json(pointer) => self.json(pointer)?.into(),
+                PartKind::Field { pointer, blank } => {
+                    self.field(pointer)?.filter(|text| **text != *blank.as_bytes()).unwrap_or_default()
+                }
+                PartKind::Form { hash_parameter } => {
+                    let query = url.and_then(|url| url.query_for(self.request.query)).unwrap_or_default();
+                    sorted_form(self.request.body, query, hash_parameter)?.into()
+                }
+            };
             message.push(piece);
         }
         Ok(())
     }
 
-    #[inline]
-    fn read(self, part: &'a PartKind, url: Option<&PublicUrl>) -> Result<Cow<'a, [u8]>, VerifyError> {
-        Ok(match part {
-            PartKind::Body => self.request.body.into(),
-            PartKind::Timestamp => self.timestamp.into(),
-            PartKind::Text(text) => text.as_bytes().into(),
-            PartKind::Header(locator) => locator.find_one(self.request.headers, None)?,
-            PartKind::Url(form) => {
-                let query = self.request.query.filter(|_| *form == UrlForm::Requested);
-                url.map(|url| url.text(query)).unwrap_or_default().into_bytes().into()
-            }
-            PartKind::Json(pointer) => {
-                let value = self.json.map(|json| json::find(json, pointer)).transpose()?.flatten();
-                value.ok_or_else(|| VerifyError::missing(format_args!("the field {pointer}")))?.get().as_bytes().into()
-            }
-            PartKind::Field { pointer, blank } => {
-                let text = self.json.map(|json| json::scalar(json, pointer)).transpose()?.flatten();
-                text.filter(|text| **text != *blank.as_bytes()).unwrap_or_default()
-            }
-            PartKind::Form { hash_parameter } => {
-                let query = url.and_then(|url| url.query_for(self.request.query)).unwrap_or_default();
-                sorted_form(self.request.body, query, hash_parameter)?.into()
-            }
-        })
+    fn header(self, header: &Locator, next: Option<&Part>) -> Result<Cow<'a, [u8]>, VerifyError> {
+        let value = header.find_one(self.request.headers, None)?;
+        if let Some(Part(PartKind::Text(separator))) = next
+            && separator.as_bytes().first().is_some_and(|first| value.contains(first))
+            && value.windows(separator.len()).any(|window| window == separator.as_bytes())
+        {
+            return Err(VerifyError::malformed(format!("{header} holds the separator {separator:?}")));
+        }
+        Ok(value)
+    }
+
+    fn json(self, pointer: &str) -> Result<&'a [u8], VerifyError> {
+        let value = self.json.map(|json| json::find(json, pointer)).transpose()?.flatten();
+        Ok(value.ok_or_else(|| VerifyError::missing(format_args!("the field {pointer}")))?.get().as_bytes())
+    }
+
+    fn field(self, pointer: &str) -> Result<Option<Cow<'a, [u8]>>, VerifyError> {
+        Ok(self.json.map(|json| json::scalar(json, pointer)).transpose()?.flatten())
     }
 }
 

@@ -1,8 +1,11 @@
 use std::time::Duration;
 
+use jiff::fmt::temporal::DateTimeParser;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{Locator, VerifyError, VerifyErrorKind};
+
+static RFC_3339: DateTimeParser = DateTimeParser::new();
 
 /// How a signed time is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -23,16 +26,16 @@ impl TimeFormat {
     const LEAST_MILLISECONDS: i64 = 100_000_000_000;
 
     pub(super) fn parse(self, text: &[u8]) -> Option<Timestamp> {
-        let text = str::from_utf8(text).ok()?;
-        // Digits only, because some schemes put the body straight after the time.
-        let number = || text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse::<i64>().ok()).flatten();
+        // Digits only, because some schemes put the body straight after the time. Eighteen of them cannot overflow.
+        let is_number = (1..=18).contains(&text.len()) && text.iter().all(u8::is_ascii_digit);
+        let number = is_number.then(|| text.iter().fold(0, |number, digit| number * 10 + i64::from(digit - b'0')));
         match self {
-            Self::Rfc3339 => text.parse().ok(),
-            Self::UnixSeconds => Timestamp::from_second(number()?).ok(),
-            Self::UnixMilliseconds => Timestamp::from_millisecond(number()?).ok(),
-            Self::UnixAnyUnit if number()? < Self::LEAST_MILLISECONDS => Timestamp::from_second(number()?).ok(),
-            Self::UnixAnyUnit => Timestamp::from_millisecond(number()?).ok(),
+            Self::Rfc3339 => RFC_3339.parse_timestamp(text),
+            Self::UnixSeconds => Timestamp::from_second(number?),
+            Self::UnixAnyUnit if number? < Self::LEAST_MILLISECONDS => Timestamp::from_second(number?),
+            Self::UnixMilliseconds | Self::UnixAnyUnit => Timestamp::from_millisecond(number?),
         }
+        .ok()
     }
 
     /// A time in a payload, in any of the formats.

@@ -208,13 +208,13 @@ impl Method {
     #[inline]
     pub(super) fn signatures(&self, request: Incoming<'_>, json: Option<&RawValue>) -> Result<Signatures, VerifyError> {
         let mut signatures = Signatures::new();
-        for text in &self.locator.find(request.headers, json)? {
+        self.locator.for_each(request.headers, json, |text| {
             if (1..=MAX_SIGNATURE_TEXT).contains(&text.len())
-                && let Some(signature) = self.encoding.map_or_else(|| Some(text[..].into()), |to| to.decode(text))
+                && let Some(signature) = self.encoding.map_or_else(|| Some(text.into()), |to| to.decode(text))
             {
                 signatures.push(signature);
             }
-        }
+        })?;
         if signatures.is_empty() {
             let form = self.encoding.map_or("a token", |encoding| encoding.as_str());
             return Err(VerifyError::malformed(format!("{} is empty, too long or not {form}", self.locator)));

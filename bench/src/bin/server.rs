@@ -15,6 +15,15 @@ use tower::BoxError;
 use tower_webhook::providers::{afriex, korapay, transfaar};
 use tower_webhook::{Delivery, Provider, Proxy, WebhookEvent, WebhookLayer};
 
+/// What an application that wants little of the event would declare.
+#[derive(serde::Deserialize)]
+#[expect(dead_code, reason = "only parsed")]
+struct Small {
+    transaction_id: String,
+    status: String,
+    target_amount: String,
+}
+
 fn used<T>(value: T) -> StatusCode {
     std::hint::black_box(value);
     StatusCode::OK
@@ -48,6 +57,12 @@ fn app(contender: &str, key: &str) -> Result<Router, BoxError> {
             .route_layer(from_fn_with_state(Arc::from(key), by_hand)),
         "hmac" => post(async |event: WebhookEvent<transfaar::Event>| used(event))
             .route_layer(local(transfaar::provider(key)?)?),
+        "from-fn-small" => {
+            post(async |Json(event): Json<Small>| used(event)).route_layer(from_fn_with_state(Arc::from(key), by_hand))
+        }
+        "hmac-small" => {
+            post(async |event: WebhookEvent<Small>| used(event)).route_layer(local(transfaar::provider(key)?)?)
+        }
         "large" => post(async |event: WebhookEvent<transfaar::Event>| used(event))
             .route_layer(local(transfaar::provider(key)?)?.body_limit(16 << 20)),
         "public-key" => {
