@@ -40,7 +40,7 @@ struct Inner {
     route: Option<PathAndQuery>,
     client_ip: Option<IpAddr>,
     received_at: Timestamp,
-    identity: OnceLock<Identity>,
+    identity: OnceLock<Box<Identity>>,
     key: OnceLock<Option<EventKey>>,
 }
 
@@ -85,7 +85,7 @@ impl Delivery {
 
     /// The event's name, subject, time and finality. Worked out on first use.
     pub fn identity(&self) -> &Identity {
-        self.0.identity.get_or_init(|| (self.0.profile.identify)(&self.0.payload))
+        self.0.identity.get_or_init(|| Box::new((self.0.profile.identify)(&self.0.payload)))
     }
 
     /// What this event's retries have in common, or `None` if it must be handled on every delivery.

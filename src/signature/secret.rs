@@ -1,13 +1,11 @@
 use std::borrow::Cow;
 
-use hmac::digest::{CtOutput, Output};
+use hmac::digest::{CtOutput, Output, OutputSizeUser};
 use hmac::{Hmac, KeyInit, Mac};
 use sha1::Sha1;
 use sha2::{Digest, Sha256, Sha512};
-use subtle::ConstantTimeEq;
 
 use super::Algorithm;
-use super::scheme::Signature;
 
 /// A shared secret, with its HMAC key schedule done once.
 #[derive(Clone)]
@@ -31,22 +29,44 @@ impl Secret {
         }
     }
 
-    pub(super) fn hmac(&self, message: &[Cow<'_, [u8]>]) -> Option<Vec<u8>> {
+    pub(super) fn expected(&self, message: &[Cow<'_, [u8]>]) -> Expected {
         match self {
-            Self::Sha1(mac) => Some(tag(mac, message).as_bytes().to_vec()),
-            Self::Sha256(mac) => Some(tag(mac, message).as_bytes().to_vec()),
-            Self::Sha512(mac) => Some(tag(&**mac, message).as_bytes().to_vec()),
-            Self::Token(_) => None,
+            Self::Sha1(mac) => Expected::Sha1(tag(mac, message)),
+            Self::Sha256(mac) => Expected::Sha256(tag(mac, message)),
+            Self::Sha512(mac) => Expected::Sha512(tag(&**mac, message)),
+            Self::Token(hash) => Expected::Token(CtOutput::new((*hash).into())),
         }
     }
 
-    /// Compares in constant time.
-    pub(super) fn signed_any(&self, message: &[Cow<'_, [u8]>], signatures: &[Signature]) -> bool {
+    pub(super) fn hmac(&self, message: &[Cow<'_, [u8]>]) -> Option<Vec<u8>> {
+        match self.expected(message) {
+            Expected::Sha1(tag) => Some(tag.as_bytes().to_vec()),
+            Expected::Sha256(tag) => Some(tag.as_bytes().to_vec()),
+            Expected::Sha512(tag) => Some(tag.as_bytes().to_vec()),
+            Expected::Token(_) => None,
+        }
+    }
+}
+
+/// What the holder of a secret would have sent.
+pub(super) enum Expected {
+    Sha1(CtOutput<Hmac<Sha1>>),
+    Sha256(CtOutput<Hmac<Sha256>>),
+    Sha512(CtOutput<Hmac<Sha512>>),
+    Token(CtOutput<Sha256>),
+}
+
+impl Expected {
+    /// `CtOutput`'s equality takes constant time.
+    pub(super) fn is(&self, given: &[u8]) -> bool {
+        fn equal<T: OutputSizeUser>(expected: &CtOutput<T>, given: &[u8]) -> bool {
+            Output::<T>::try_from(given).is_ok_and(|given| CtOutput::new(given) == *expected)
+        }
         match self {
-            Self::Sha1(mac) => is_among(&tag(mac, message), signatures),
-            Self::Sha256(mac) => is_among(&tag(mac, message), signatures),
-            Self::Sha512(mac) => is_among(&tag(&**mac, message), signatures),
-            Self::Token(hash) => signatures.iter().any(|token| Sha256::digest(token)[..].ct_eq(hash).into()),
+            Self::Sha1(tag) => equal(tag, given),
+            Self::Sha256(tag) => equal(tag, given),
+            Self::Sha512(tag) => equal(tag, given),
+            Self::Token(hash) => equal(hash, &Sha256::digest(given)),
         }
     }
 }
@@ -55,11 +75,4 @@ fn tag<M: Mac + Clone>(mac: &M, message: &[Cow<'_, [u8]>]) -> CtOutput<M> {
     let mut mac = mac.clone();
     message.iter().for_each(|piece| mac.update(piece));
     mac.finalize()
-}
-
-/// `CtOutput`'s equality takes constant time.
-fn is_among<M: Mac>(tag: &CtOutput<M>, signatures: &[Signature]) -> bool {
-    signatures
-        .iter()
-        .any(|signature| Output::<M>::try_from(&signature[..]).is_ok_and(|given| CtOutput::new(given) == *tag))
 }

@@ -3,11 +3,10 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use serde_json::value::RawValue;
-use smallvec::SmallVec;
 
 use super::message::{Incoming, Message, PartKind, Sources, UrlForm};
 use super::public_key::PublicKey;
-use super::scheme::{Method, Signature};
+use super::scheme::Method;
 use super::secret::Secret;
 use super::{Algorithm, Key, Scheme, Verified, VerifyError, VerifyErrorKind, backend, json, key_text};
 use crate::ConfigError;
@@ -134,9 +133,6 @@ impl Verifier {
         only: Option<usize>,
     ) -> Result<Verified, VerifyError> {
         let scheme = &self.scheme;
-        let mut candidates = Candidates::new();
-        self.find_candidates(request, json, only, &mut candidates)?;
-
         let mut verified = Verified::default();
         let mut timestamp = Cow::default();
         if let Some(time) = &scheme.time {
@@ -151,75 +147,79 @@ impl Verifier {
         }
 
         let mut checks_left = MAX_PUBLIC_KEY_CHECKS;
-        verified.key = signer(&candidates, &message, &mut checks_left);
-        if verified.key.is_none() && scheme.has_part(|kind| matches!(kind, PartKind::Url(UrlForm::Requested))) {
+        let mut signer = self.signer(sources, &message, only, &mut checks_left);
+        if signer.is_err() && scheme.has_part(|kind| matches!(kind, PartKind::Url(UrlForm::Requested))) {
             sources.assemble(
                 &scheme.message,
                 scheme.url().map(|url| url.with_port_toggled()).as_ref(),
                 &mut message,
             )?;
-            verified.key = signer(&candidates, &message, &mut checks_left);
+            signer = self.signer(sources, &message, only, &mut checks_left);
         }
-        if verified.key.is_some() { Ok(verified) } else { Err(VerifyError::mismatch()) }
+        verified.key = Some(signer?);
+        Ok(verified)
     }
 
-    /// Finds the keys for which the request holds a readable signature, of which there must be one.
-    fn find_candidates<'a>(
-        &'a self,
-        request: Incoming<'_>,
-        json: Option<&RawValue>,
+    /// The key that signed `message`. Otherwise, the error of the key that came nearest.
+    fn signer(
+        &self,
+        sources: Sources<'_>,
+        message: &Message<'_>,
         only: Option<usize>,
-        candidates: &mut Candidates<'a>,
-    ) -> Result<(), VerifyError> {
-        let mut problem: Option<VerifyError> = None;
+        checks_left: &mut usize,
+    ) -> Result<usize, VerifyError> {
+        let mut errors = Vec::new();
         for (index, key) in self.keys.iter().enumerate().filter(|(index, _)| only.is_none_or(|only| only == *index)) {
-            match self.scheme.methods[key.method].signatures(request, json) {
-                Ok(signatures) => candidates.push(Candidate { index, material: &key.material, signatures }),
-                Err(error) if problem.is_none() || error.kind() != VerifyErrorKind::Missing => problem = Some(error),
-                Err(_) => {}
+            let (mut expected, mut is_signed) = (None, false);
+            let read = self.scheme.methods[key.method].for_each_signature(sources.request, sources.json, |signature| {
+                is_signed = is_signed
+                    || match &key.material {
+                        Material::Secret(secret, _) => {
+                            expected.get_or_insert_with(|| secret.expected(message)).is(signature)
+                        }
+                        Material::Public(_) if *checks_left == 0 => false,
+                        Material::Public(key) => {
+                            *checks_left -= 1;
+                            key.signed(message, signature)
+                        }
+                    };
+            });
+            match read {
+                Ok(()) if is_signed => return Ok(index),
+                Ok(()) => errors.push(VerifyError::mismatch()),
+                Err(error) => errors.push(error),
             }
         }
-        if candidates.is_empty() { Err(problem.unwrap_or_else(VerifyError::mismatch)) } else { Ok(()) }
+        let nearness =
+            |error: &VerifyError| (error.kind() == VerifyErrorKind::Mismatch, error.kind() != VerifyErrorKind::Missing);
+        Err(errors.into_iter().max_by_key(nearness).unwrap_or_else(VerifyError::mismatch))
     }
-}
-
-type Signatures = SmallVec<[Signature; 1]>;
-type Candidates<'a> = SmallVec<[Candidate<'a>; 1]>;
-
-struct Candidate<'a> {
-    index: usize,
-    material: &'a Material,
-    signatures: Signatures,
-}
-
-fn signer(candidates: &[Candidate<'_>], message: &Message<'_>, checks_left: &mut usize) -> Option<usize> {
-    let found = candidates.iter().find(|candidate| match candidate.material {
-        Material::Secret(secret, _) => secret.signed_any(message, &candidate.signatures),
-        Material::Public(key) => {
-            let allowed = candidate.signatures.len().min(*checks_left);
-            *checks_left -= allowed;
-            candidate.signatures.iter().take(allowed).any(|signature| key.signed(message, signature))
-        }
-    });
-    found.map(|candidate| candidate.index)
 }
 
 impl Method {
+    /// Visits each signature that can be decoded, of which there must be one.
     #[inline]
-    pub(super) fn signatures(&self, request: Incoming<'_>, json: Option<&RawValue>) -> Result<Signatures, VerifyError> {
-        let mut signatures = Signatures::new();
-        self.locator.for_each(request.headers, json, |text| {
-            if (1..=MAX_SIGNATURE_TEXT).contains(&text.len())
-                && let Some(signature) = self.encoding.map_or_else(|| Some(text.into()), |to| to.decode(text))
-            {
-                signatures.push(signature);
-            }
+    pub(super) fn for_each_signature(
+        &self,
+        request: Incoming<'_>,
+        json: Option<&RawValue>,
+        mut visit: impl FnMut(&[u8]),
+    ) -> Result<(), VerifyError> {
+        let mut is_readable = false;
+        let mut visit = |signature: &[u8]| {
+            is_readable = true;
+            visit(signature);
+        };
+        self.locator.for_each(request.headers, json, |text| match self.encoding {
+            _ if !(1..=MAX_SIGNATURE_TEXT).contains(&text.len()) => {}
+            Some(encoding) => encoding.decode(text).iter().for_each(|signature| visit(signature)),
+            None => visit(text),
         })?;
-        if signatures.is_empty() {
-            let form = self.encoding.map_or("a token", |encoding| encoding.as_str());
-            return Err(VerifyError::malformed(format!("{} is empty, too long or not {form}", self.locator)));
+        if is_readable {
+            return Ok(());
         }
-        Ok(signatures)
+        let form = self.encoding.map_or("a token", |encoding| encoding.as_str());
+        Err(VerifyError::malformed(format!("{} is empty, too long or not {form}", self.locator)))
     }
 
     pub(super) fn takes_secret(&self) -> bool {

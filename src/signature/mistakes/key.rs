@@ -74,7 +74,11 @@ pub(super) fn digest(case: Case<'_>) -> Option<Hint> {
 
 pub(super) fn other_kind(case: Case<'_>) -> Option<Hint> {
     let (verifier, methods) = (case.verifier, &case.verifier.scheme.methods);
-    let signatures = |method: usize| methods[method].signatures(case.request, None).unwrap_or_default();
+    let signatures = |method: usize| {
+        let mut found = Vec::new();
+        let _ = methods[method].for_each_signature(case.request, None, |signature| found.push(signature.to_vec()));
+        found
+    };
     let hint = |found: &str| {
         let sentence = format!(
             "The signature comes from another kind of key ({found}) than the one configured: use the key of the \
