@@ -23,11 +23,14 @@ pub const PRESET: Preset = Preset::new("adyen", scheme, |setup| provider(setup.n
 
 /// Adyen, with the HMAC key in hex.
 pub fn provider(hmac_key: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), hmac_key)?
-        .identify(identify)
+    Ok(answering_adyen(Provider::new(PRESET.name(), scheme(), hmac_key)?).identify(identify))
+}
+
+pub(super) fn answering_adyen(provider: Provider) -> Provider {
+    provider
         .acknowledge_with(Reply::empty(StatusCode::ACCEPTED))
         .answer_within(Duration::from_secs(10))
-        .retry_span(Duration::from_hours(30 * 24)))
+        .retry_span(Duration::from_hours(30 * 24))
 }
 
 fn scheme() -> Scheme {

@@ -1,11 +1,7 @@
 //! Adyen's Balance Platform and Management webhooks: HMAC-SHA256 of the body, in the `HmacSignature` header.
 
-use std::time::Duration;
-
-use http::StatusCode;
-
 use super::{Preset, Sample};
-use crate::delivery::{Identity, Payload, Reply};
+use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
@@ -14,11 +10,7 @@ pub const PRESET: Preset = Preset::new("adyen-header", scheme, |setup| provider(
 
 /// Adyen, with the HMAC key in hex.
 pub fn provider(hmac_key: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), hmac_key)?
-        .identify(identify)
-        .acknowledge_with(Reply::empty(StatusCode::ACCEPTED))
-        .answer_within(Duration::from_secs(10))
-        .retry_span(Duration::from_hours(30 * 24)))
+    Ok(super::adyen::answering_adyen(Provider::new(PRESET.name(), scheme(), hmac_key)?).identify(identify))
 }
 
 fn scheme() -> Scheme {

@@ -20,11 +20,11 @@ pub(crate) enum Failure {
 
 impl Failure {
     pub(crate) fn failed(error: impl Display) -> Self {
-        Self::Failed(output::escaped(&error.to_string()))
+        Self::Failed(message(error))
     }
 
     pub(crate) fn usage(error: impl Display) -> Self {
-        Self::Usage(output::escaped(&error.to_string()))
+        Self::Usage(message(error))
     }
 
     /// clap also reports `--help` and `--version` as errors.
@@ -32,13 +32,12 @@ impl Failure {
         if !error.use_stderr() {
             return error.print().map_err(output::write_failure);
         }
-        let text = error.render().to_string();
-        Err(Self::Usage(text.strip_prefix("error: ").unwrap_or(&text).trim_end().to_owned()))
+        Err(Self::Usage(error.render().to_string().trim_end().to_owned()))
     }
 
     pub(crate) fn report(self) -> ExitCode {
         if let Self::Failed(message) | Self::Usage(message) = &self {
-            output::note(format_args!("error: {}", without_passwords(message)));
+            output::note(without_passwords(message));
         }
         ExitCode::from(match self {
             Self::ClosedPipe => 0,
@@ -46,6 +45,10 @@ impl Failure {
             Self::Usage(_) => 2,
         })
     }
+}
+
+fn message(error: impl Display) -> String {
+    output::escaped(&format!("error: {error}"))
 }
 
 /// Blames a flag or a file for an error.
