@@ -1,5 +1,6 @@
 # Sourced by other scripts. `start_postgres` starts a throw-away PostgreSQL on a free loopback port, exports
 # TOWER_WEBHOOK_POSTGRES_URL, and removes the server when the script ends. `postgres_ctl` runs pg_ctl on it.
+# Its files go under POSTGRES_PARENT, or /tmp.
 
 find_postgres() {
     local dir
@@ -44,7 +45,7 @@ stop_postgres() {
 start_postgres() {
     [ -z "${TOWER_WEBHOOK_POSTGRES_URL:-}" ] || return 0
     postgres_bin=$(find_postgres) || return 1
-    postgres_dir=$(mktemp -d /tmp/tower-webhook-postgres.XXXXXX)
+    postgres_dir=$(mktemp -d "${POSTGRES_PARENT:-/tmp}/tower-webhook-postgres.XXXXXX")
     trap stop_postgres EXIT
     trap 'exit 130' INT TERM
 

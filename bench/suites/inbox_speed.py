@@ -1,3 +1,146 @@
-"""The inbox."""
+"""The inbox under load, against a handler that commits each row, and against itself with a tenth of the rows."""
 
-SUITES = {}
+import contextlib
+import functools
+import http.client
+import json
+import random
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from .harness import ROUNDS, SECONDS, Load, built, interleaved, load, report, serving, signature, transaction
+from .inbox_databases import Database, Host, Sqlite, postgres, sqlite
+
+# More than any contender stores in a second. Running out fails the run.
+EVENTS_PER_SECOND = 80_000
+BEFORE_NUMBER, AFTER_NUMBER = transaction(10**12 - 1).split("9" * 12)
+BEFORE_SUBJECT = json.loads(transaction())["transaction_id"][:-12]
+
+SCRIPT = """
+local events, acknowledged
+function init()
+  events, acknowledged = io.lines("{folder}/events"), io.open("{folder}/acknowledged", "w")
+  local check = response
+  response = function(status, headers)
+    check(status)
+    acknowledged:write(headers["x-number"], "\\n")
+  end
+end
+function request()
+  local line = events() or "none left"
+  local number = line:sub(1, 12)
+  local headers = {{["content-type"] = "application/json", ["x-number"] = number, ["x-transfaar-signature"] = line:sub(13)}}
+  return wrk.format("POST", "/", headers, [==[{before}]==] .. number .. [==[{after}]==])
+end
+"""
+
+
+@functools.cache
+def signed_events() -> str:
+    """A number and a signature on each line. The numbers are random, which is an index's worst case."""
+    numbers = (f"{number:012}" for number in random.sample(range(10**12), EVENTS_PER_SECOND * SECONDS))
+    return "".join(f"{number}{signature(BEFORE_NUMBER + number + AFTER_NUMBER)}\n" for number in numbers)
+
+
+def filling(database: Database, rows: int, state: str) -> str:
+    """SQL for rows like those that the load stores."""
+    if isinstance(database, Sqlite):
+        key, number, as_bytes = "randomblob(32)", "printf('%012d', abs(random() % 1000000000000))", "CAST({} AS BLOB)"
+    else:
+        key, number, as_bytes = "sha256(int8send(i))", "lpad(floor(random() * 1e12)::bigint::text, 12, '0')", "convert_to({}, 'UTF8')"
+    headers, body = as_bytes.format("'content-type:application/json\n'"), as_bytes.format(f"'{transaction()}'")
+    job = "NULL, 1, 1, i" if state == "done" else "i, 0, NULL, NULL"
+    return f"""
+        WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {rows})
+        INSERT INTO webhook_events (event_key, provider, environment, account, origin, name, subject_kind, subject, occurred_at,
+                                    finality, received_at, headers, body, state, run_at, attempts, lease, completed_at)
+        SELECT {key}, 'transfaar', 'production', '', 'webhook', 'transaction', 'transaction', '{BEFORE_SUBJECT}' || {number}, i,
+               'final', i, {headers}, {body}, '{state}', {job} FROM n"""
+
+
+class Contender:
+    """A server and its database, which is put back to `rows` rows before each load."""
+
+    def __init__(self, stack: contextlib.ExitStack, host: Host, name: str = "inbox", rows: int = 0, state: str = "done") -> None:
+        self.database, self.rows, self.state = host.create(), rows, state
+        self.table = "webhook_events" if name == "inbox" else "events"
+        self.server = stack.enter_context(serving([built("inbox"), name], DATABASE_URL=self.database.url))
+        self.acknowledged = self.drained = 0
+        if rows:
+            self.database.rewrite(f"{filling(self.database, rows, state)}; ANALYZE" if host.name == "PostgreSQL" else filling(self.database, rows, state))
+
+    def restore(self) -> None:
+        statements = f"DELETE FROM {self.table} WHERE id > {self.rows}"
+        if self.state == "waiting":
+            statements += f"; UPDATE webhook_events SET state = 'waiting', run_at = id, completed_at = NULL WHERE id <= {self.drained}"
+        self.database.rewrite(statements)
+        self.drained = 0
+
+    def acknowledge(self, seconds: int = SECONDS) -> Load:
+        self.restore()
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "events").write_text(signed_events())
+            result = load(self.server, SCRIPT.format(folder=folder, before=BEFORE_NUMBER, after=AFTER_NUMBER), seconds=seconds)
+            acknowledged = {BEFORE_SUBJECT + number for number in Path(folder, "acknowledged").read_text().split()}
+        stored = acknowledged.intersection(self.database.column(f"SELECT subject FROM {self.table} WHERE id > {self.rows}"))
+        if len(stored) != result.requests:
+            sys.exit(f"{result.requests} events were acknowledged, and {len(stored)} of them stored")
+        self.acknowledged = result.requests
+        return result
+
+    def drain(self, query: str = "") -> Load:
+        """Runs nearly half as many jobs as were just acknowledged, so that there are enough for two calls."""
+        before, busy = self.waiting(), self.server.cpu_seconds()
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.server.port, timeout=120)) as connection:
+            connection.request("POST", f"/drain/{self.acknowledged * 45 // 100}{query}")
+            jobs, seconds = map(json.loads, connection.getresponse().read().split())
+        busy = self.server.cpu_seconds() - busy
+        # A delivery that wrk left unanswered may be stored after the first count.
+        if not jobs - 64 <= (recorded := before - self.waiting()) <= jobs:
+            sys.exit(f"{jobs} jobs ran, and {recorded} were recorded")
+        self.drained += jobs
+        return Load(jobs / seconds, 0, jobs, busy / seconds)
+
+    def waiting(self) -> int:
+        count = "(SELECT count(*) FROM webhook_events WHERE {} IS NOT NULL)"
+        return int(self.database.column(f"SELECT {count.format('run_at')} + {count.format('lease_until')}")[0])
+
+
+def compare(work: str, ours: Load, theirs: Load, least: float | None) -> None:
+    detail = " against ".join(f"{run.per_second:,.0f}/s" + (f" (p99 {run.p99_ms:.0f} ms)" if run.p99_ms else "") for run in (ours, theirs))
+    report(work, ours.per_second / theirs.per_second, detail, least=least)
+
+
+def small(start: Callable[[], AbstractContextManager[Host]]) -> None:
+    with start() as host, contextlib.ExitStack() as stack:
+        inbox, baseline = Contender(stack, host), Contender(stack, host, "row-by-row")
+        wide = functools.partial(inbox.drain, "?concurrency=64")
+        rates = interleaved({"baseline": baseline.acknowledge, "inbox": inbox.acknowledge, "drain": inbox.drain, "wide": wide})
+    compare(f"{host.name}: acknowledgements ÷ a handler that commits each row", rates["inbox"], rates["baseline"], 2.5)
+    report(f"{host.name}: p99 of an acknowledgement, ms", rates["inbox"].p99_ms, "64 connections", most=100)
+    compare(f"{host.name}: draining ÷ acknowledging, a default worker", rates["drain"], rates["inbox"], 0.5)
+    compare(f"{host.name}: the same, 64 jobs at once", rates["wide"], rates["inbox"], 0.5)
+
+
+def large(start: Callable[[], AbstractContextManager[Host]]) -> None:
+    for state, word in (("done", "finished"), ("waiting", "waiting")):
+        with start() as host, contextlib.ExitStack() as stack:
+            runs = {}
+            for size, rows in (("many", 1_000_000), ("few", 100_000)):
+                contender = Contender(stack, host, rows=rows, state=state)
+                runs[f"acknowledging {size}"] = functools.partial(contender.acknowledge, min(SECONDS, 2))
+                runs[f"draining {size}"] = contender.drain
+            rates = interleaved(runs, rounds=min(ROUNDS, 3))
+        for work in ("acknowledging", "draining"):
+            compare(f"{host.name}: {work} with 1,000,000 rows {word} ÷ with 100,000", rates[f"{work} many"], rates[f"{work} few"], 0.7)
+
+
+SUITES = {
+    "inbox-sqlite": functools.partial(small, sqlite),
+    "inbox-postgres": functools.partial(small, postgres),
+    "inbox-sqlite-large": functools.partial(large, sqlite),
+    "inbox-postgres-large": functools.partial(large, postgres),
+}
