@@ -75,6 +75,11 @@ impl Payout {
             .map(drop)
     }
 
+    pub(crate) async fn is_booked(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
+        let query = sqlx::query_scalar("SELECT EXISTS (SELECT 1 FROM ledger WHERE reference = ?)");
+        query.bind(&self.reference).fetch_one(db).await
+    }
+
     pub(crate) async fn tell_customer(&self, db: &mut SqliteConnection, news: &str) -> sqlx::Result<()> {
         notify(db, &self.customer_id, &format!("Your payout {} {news}.", self.reference)).await
     }

@@ -200,3 +200,19 @@ async fn the_books_are_right_after_a_bad_day() -> Result<(), BoxError> {
     );
     Ok(())
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reversal_and_an_unknown_payout_are_left_to_a_person() -> Result<(), BoxError> {
+    let folder = tempfile::tempdir()?;
+    let (app, sender) = (run(&folder).await?, Sender::new(afriex::PRODUCTION)?);
+    let handle = async |transaction| {
+        let body = json!({ "event": "TRANSACTION.UPDATED", "data": transaction }).to_string();
+        let job = tower_webhook::testing::job(&sender.provider(), body).attempt(6).build().unwrap();
+        crate::handler::handle(job, app.pool.clone()).await
+    };
+    assert!(handle(transaction(9, "SUCCESS", 2)).await.is_err());
+    handle(transaction(1, "FAILED", 30)).await.unwrap();
+    let [_, _, (_, outbox), _] = books(&app).await?;
+    assert!(outbox.concat().contains("payout-1 is FAILED, but was booked as settled."), "{outbox:?}");
+    Ok(())
+}

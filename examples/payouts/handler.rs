@@ -7,7 +7,7 @@ use tower_webhook::providers::afriex::{Event, Transaction};
 
 use crate::books::{self, Entry, Payout};
 
-/// An event may outrun the commit of its payout. After so many attempts it is taken to be somebody else's.
+/// An event may outrun the commit of its payout. After so many attempts it waits for a person.
 const ATTEMPTS_TO_FIND_PAYOUT: u32 = 6;
 
 /// Everything that an event changes, notifications included, commits together with its completion.
@@ -39,7 +39,8 @@ async fn on_transaction(job: &Job<Event>, news: &Transaction, tx: &mut SqliteTra
         if job.attempt() < ATTEMPTS_TO_FIND_PAYOUT {
             return Err("no such payout has been recorded".into());
         }
-        return Ok(books::alert(tx, &format!("Transaction {id:?} is none of our payouts.")).await?);
+        // Dead rather than done, so that it can be retried if the payout is recorded after all.
+        return Err(JobError::permanent(format!("transaction {id:?} is none of our payouts")));
     };
     let (reference, status) = (&payout.reference, &news.status);
     if (news.destination_amount, &news.destination_currency) != (payout.amount, &payout.currency) {
@@ -74,6 +75,9 @@ async fn on_transaction(job: &Job<Event>, news: &Transaction, tx: &mut SqliteTra
         Meaning::InFlight => {}
         // IN_REVIEW and its like are no failure.
         Meaning::Held => payout.tell_customer(tx, "is under review and may take longer").await?,
+        Meaning::Failed | Meaning::Cancelled if payout.is_booked(tx).await? => {
+            books::alert(tx, &format!("{reference} is {status}, but was booked as settled.")).await?;
+        }
         Meaning::Failed | Meaning::Cancelled => payout.tell_customer(tx, "did not go through").await?,
         // Disputes, UNKNOWN, and any status that Afriex adds.
         _ => books::alert(tx, &format!("{reference} is {status}; please look at it.")).await?,
