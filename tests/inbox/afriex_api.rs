@@ -197,6 +197,21 @@ async fn a_backfill_reads_every_page(db: Db) {
 }
 
 #[tokio::test]
+async fn a_backfill_under_an_unknown_account_is_refused() {
+    let api = stand_in(|call| page_of(&settled(0..2), call)).await;
+    let inbox = Inbox::connect("sqlite::memory:").await.unwrap();
+    let stored = async |client: Client| {
+        let result = client.backfill(&inbox, Timestamp::UNIX_EPOCH..Timestamp::now(), |_| ()).await;
+        result.map(|backfill| backfill.stored()).map_err(|error| error.kind())
+    };
+    assert_eq!(stored(client(&api).account("m42")).await, Ok(2));
+    assert_eq!(stored(client(&api).account("m42")).await, Ok(0));
+    assert_eq!(stored(client(&api)).await, Err(ApiErrorKind::Inbox));
+    assert_eq!(stored(client(&api).account("m43")).await, Err(ApiErrorKind::Inbox));
+    assert_eq!(stored(client(&api).account("m43").new_account()).await, Ok(2));
+}
+
+#[tokio::test]
 async fn a_list_that_shifts_loses_nothing() {
     let list = Mutex::new(settled(0..250));
     // The total stays the same, and transaction 100 slips onto the page that was already read.
@@ -216,7 +231,16 @@ async fn a_list_that_shifts_loses_nothing() {
 #[tokio::test]
 async fn odd_paging_ends_and_says_whether_all_was_read() {
     type Case = (fn(&Call) -> Response, u64, bool);
-    let cases: [Case; 6] = [
+    let cases: [Case; 7] = [
+        // An empty page counts nothing.
+        (
+            |call| match &*call.query["page"] {
+                "0" => page_of(&settled(0..250), call),
+                _ => reply(200, r#"{"data":[],"total":0}"#),
+            },
+            100,
+            false,
+        ),
         (|call| page_of(&[], call), 0, true),
         // One page comes empty once.
         (

@@ -17,6 +17,8 @@ on_both_databases!(
     only_a_real_outcome_reaches_the_worker,
     a_failure_waits_until_the_payer_cannot_retry,
     a_webhook_gives_the_amount_and_shares_the_key,
+    a_failure_that_a_webhook_reported_early_still_becomes_final,
+    a_failure_with_no_date_is_never_final,
 );
 
 const LONG_AGO: &str = "2020-03-02T10:15:04";
@@ -130,4 +132,22 @@ async fn a_webhook_gives_the_amount_and_shares_the_key(db: Db) {
     deliver("TRANSACTION.COMPLETED", json!({ "amount": 250000, "responseCode": "00", "paymentReference": "FBN|00" }))
         .await;
     assert_eq!(all(&inbox).await.len(), 3);
+}
+
+async fn a_failure_that_a_webhook_reported_early_still_becomes_final(db: Db) {
+    let (inbox, api, sender) = (db.inbox().await, echoing().await, Sender::new(interswitch::PRESET).unwrap());
+    let time = 1_583_140_504_000_i64;
+    let data = json!({ "amount": 250000, "responseCode": "51", "paymentReference": "FBN|51", "transactionDate": time });
+    let body = json!({ "event": "TRANSACTION.COMPLETED", "uuid": "51", "timestamp": time, "data": data });
+    let delivery = sender.provider().verify(&sender.body(body.to_string()).sign("/").unwrap()).unwrap();
+    inbox.enqueue((&delivery).into()).await.unwrap();
+    db.age(3600).await;
+    assert_eq!(reconcile(&inbox, &api).await, [("51".to_owned(), Meaning::Failed)]);
+}
+
+async fn a_failure_with_no_date_is_never_final(db: Db) {
+    let (inbox, api) = (db.inbox().await, stand_in(|_| answer("order-77", "51", "0001-01-01T00:00:00")).await);
+    inbox.watch(client(&api).watch("order-77", 250_000)).await.unwrap();
+    db.age(3600).await;
+    assert_eq!((reconcile(&inbox, &api).await, api.calls.len()), (vec![], 1));
 }

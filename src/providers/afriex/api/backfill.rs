@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::Client;
 use super::poll::as_webhook;
-use crate::inbox::{Enqueued, Inbox, Origin};
+use crate::inbox::{Enqueued, Filter, Inbox, Origin};
 use crate::providers::client::{ApiError, ApiErrorKind};
 
 const PAGE_SIZE: usize = 100;
@@ -42,7 +42,7 @@ impl Backfill {
         self.total
     }
 
-    /// Whether the list stood still, and held as many as Afriex said. If not, run it again; that is always safe.
+    /// Whether the list stood still, and held as many as Afriex said. If not, run it again; that is safe.
     pub fn is_complete(&self) -> bool {
         self.settled && self.total.is_none_or(|total| self.read >= total)
     }
@@ -68,13 +68,17 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// If a page cannot be had or stored. The pages before it stay stored.
+    /// If a page cannot be had or stored. The pages before it stay stored. Also if the inbox has events under
+    /// other accounts and none under the client's, unless it is a [`new_account`](Self::new_account).
     pub async fn backfill(
         &self,
         inbox: &Inbox,
         span: Range<Timestamp>,
         progress: impl FnMut(&Backfill),
     ) -> Result<Backfill, ApiError> {
+        if !self.is_new_account {
+            self.check_account(inbox).await?;
+        }
         let mut run = Run { client: self, inbox, span, progress, seen: Seen::new(), state: Backfill::default() };
         // Pages are cut by offset, so an item that leaves the list hides another. Only a second look shows that.
         for _ in 0..MAX_PASSES {
@@ -90,6 +94,28 @@ impl Client {
             tracing::warn!(read, total, "the backfill may have missed transactions; run it again");
         }
         Ok(run.state)
+    }
+
+    /// Lets a backfill store the first events of this account beside those of others.
+    pub fn new_account(self) -> Self {
+        Self { is_new_account: true, ..self }
+    }
+
+    /// Keys and `once` marks are apart for each account, so under a wrong one everything would be booked again.
+    async fn check_account(&self, inbox: &Inbox) -> Result<(), ApiError> {
+        let refusal = |message| ApiError::new(ApiErrorKind::Inbox, message);
+        let newest = async |filter| {
+            let found = inbox.list(&filter, 1).await;
+            found.map(|mut found| found.pop()).map_err(|error| refusal(format!("cannot read the inbox: {error}")))
+        };
+        let any = Filter::new().provider(self.scope.provider()).environment(self.scope.environment());
+        if newest(any.clone().account(self.scope.account().unwrap_or_default())).await?.is_none()
+            && let Some(other) = newest(any).await?
+        {
+            let (ours, theirs) = (&self.scope, other.scope());
+            return Err(refusal(format!("the inbox has events of {theirs} but none of {ours}; is the account right?")));
+        }
+        Ok(())
     }
 }
 
@@ -111,7 +137,8 @@ impl<F: FnMut(&Backfill)> Run<'_, F> {
             let Page { data, total } = self.fetch(number).await?;
             let known = in_pass.len();
             in_pass.extend(self.store(&data).await?);
-            self.state.total = total.or(self.state.total);
+            // An empty page may count nothing, so within a pass the total only rises.
+            self.state.total = if number == 0 { total.or(self.state.total) } else { total.max(self.state.total) };
             (self.progress)(&self.state);
 
             barren = if in_pass.len() == known { barren + 1 } else { 0 };

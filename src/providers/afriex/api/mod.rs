@@ -38,6 +38,8 @@ use crate::providers::client::{Transport, client_setters};
 pub struct Client {
     transport: Transport,
     scope: Scope,
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    is_new_account: bool,
 }
 
 /// The sandbox's answer to [`Client::trigger`].
@@ -77,7 +79,12 @@ impl Client {
 
     fn new(base: &str, environment: Environment, api_key: &str) -> Result<Self, ConfigError> {
         let transport = Transport::new(base)?.with_key("x-api-key", api_key)?;
-        Ok(Self { transport, scope: Scope::new("afriex").with_environment(environment) })
+        Ok(Self {
+            transport,
+            scope: Scope::new("afriex").with_environment(environment),
+            #[cfg(any(feature = "sqlite", feature = "postgres"))]
+            is_new_account: false,
+        })
     }
 
     client_setters!();

@@ -26,7 +26,8 @@ const ZONE: TimeZone = TimeZone::fixed(tz::offset(1));
 /// A client of Interswitch's requery. Cheap to clone.
 ///
 /// It is a `Poller` for the inbox's reconciler, whose answers reach the worker as `TRANSACTION.COMPLETED`. An approval
-/// does so at once, and a failure only when the 30 minutes are over in which the payer can try again.
+/// does so at once, and a failure only when the 30 minutes are over in which the payer can try again. A
+/// webhook does not always have the polled event's key, so guard what you book with `Job::once`.
 ///
 /// ```no_run
 /// use tower_webhook::{inbox::Inbox, providers::interswitch};
@@ -83,33 +84,37 @@ impl Client {
     ///
     /// [`Inconclusive`](ApiErrorKind::Inconclusive) for `Z25`, `Z1` and `20031`, none of which is a failed payment.
     pub async fn requery(&self, reference: &str, amount: u64) -> Result<Event, ApiError> {
-        self.ask(reference, amount).await?.parse().map_err(|error| malformed(format!("not a transaction: {error}")))
+        let event = conclusive(reference, self.ask(reference, amount).await?)?;
+        event.parse().map_err(|error| malformed(format!("not a transaction: {error}")))
     }
 
     async fn ask(&self, reference: &str, amount: u64) -> Result<Payload, ApiError> {
         let amount = amount.to_string();
         let query = [("merchantcode", &*self.merchant_code), ("transactionreference", reference), ("amount", &amount)];
         let answer = self.transport.get(&["collections", "api", "v1", "gettransaction.json"], &query).await?;
-        let event = as_webhook(reference, answer).map_err(|error| malformed(error.to_string()))?;
-
-        let code = event.text("/data/responseCode").ok_or_else(|| malformed("the answer has no ResponseCode"))?;
-        let doubt = match ResponseCode::from(&*code) {
-            ResponseCode::UnknownTransaction => Some("it does not know the transaction"),
-            ResponseCode::GeneralError => Some("a general error, or the amount is wrong"),
-            ResponseCode::BadMerchantCode => Some("the merchant code is wrong"),
-            // That is how the requery reports its own failures, and it may have more codes for them.
-            _ if event.text("/data/amount").is_none_or(|amount| amount == "0") => Some("the answer has no amount"),
-            _ => None,
-        };
-        if let Some(doubt) = doubt {
-            let message = format!("Interswitch could not tell ({}): {doubt}", Escaped(&code));
-            return Err(ApiError::new(ApiErrorKind::Inconclusive, message));
-        }
-        if event.text("/data/merchantReference").is_some_and(|theirs| theirs != reference) {
-            return Err(malformed("the answer is not about the transaction asked for"));
-        }
-        Ok(event)
+        as_webhook(reference, answer).map_err(|error| malformed(error.to_string()))
     }
+}
+
+/// Passes an answer only if it says how this payment stands.
+fn conclusive(reference: &str, event: Payload) -> Result<Payload, ApiError> {
+    let code = event.text("/data/responseCode").ok_or_else(|| malformed("the answer has no ResponseCode"))?;
+    let doubt = match ResponseCode::from(&*code) {
+        ResponseCode::UnknownTransaction => Some("it does not know the transaction"),
+        ResponseCode::GeneralError => Some("a general error, or the amount is wrong"),
+        ResponseCode::BadMerchantCode => Some("the merchant code is wrong"),
+        // That is how the requery reports its own failures, and it may have more codes for them.
+        _ if event.text("/data/amount").is_none_or(|amount| amount == "0") => Some("the answer has no amount"),
+        _ => None,
+    };
+    if let Some(doubt) = doubt {
+        let message = format!("Interswitch could not tell ({}): {doubt}", Escaped(&code));
+        return Err(ApiError::new(ApiErrorKind::Inconclusive, message));
+    }
+    if event.text("/data/merchantReference").is_some_and(|theirs| theirs != reference) {
+        return Err(malformed("the answer is not about the transaction asked for"));
+    }
+    Ok(event)
 }
 
 /// Turns the PascalCase answer into the webhook's shape. The event's time is now, when this state was seen.

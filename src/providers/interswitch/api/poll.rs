@@ -1,9 +1,7 @@
 use std::time::Duration;
 
-use jiff::Timestamp;
-
-use super::Client;
-use crate::delivery::{Finality, Payload, Scope, Subject};
+use super::{Client, conclusive};
+use crate::delivery::{Finality, Scope, Subject};
 use crate::inbox::{NewEvent, PollError, Poller, Watch};
 use crate::providers::Meaning;
 use crate::providers::client::ApiError;
@@ -31,24 +29,29 @@ impl Poller for Client {
     async fn poll(&self, watch: &Watch) -> Result<Option<NewEvent>, PollError> {
         let amount = amount(watch).ok_or("a requery needs the amount, which neither the watch nor a webhook gave")?;
         let payload = self.ask(watch.subject().id(), amount).await.map_err(ApiError::into_poll_error)?;
-        // A failure is held back until it is final. Stored any sooner, its final report would be a duplicate.
-        let is_final = match payload.text("/data/responseCode").map(|code| ResponseCode::from(&*code).meaning()) {
-            Some(Meaning::Settled | Meaning::PartlySettled) => true,
-            Some(Meaning::Failed | Meaning::Cancelled) => is_over(watch, &payload),
-            _ => false,
+        let code = payload.text("/data/responseCode").map(|code| ResponseCode::from(&*code));
+        // The payer has not begun, or has walked away.
+        if code == Some(ResponseCode::UnknownTransaction) {
+            return Ok(None);
+        }
+        let payload = conclusive(watch.subject().id(), payload)?;
+        let identity = identify(&payload);
+        let identity = match code.map(|code| code.meaning()) {
+            _ if identity.finality() != Finality::Final => return Ok(None),
+            Some(Meaning::Settled | Meaning::PartlySettled) => identity,
+            // Both clocks must agree: the payer may have begun after the watch did, and the date's zone is a guess.
+            _ if watch.age() < LIFETIME => return Ok(None),
+            // With its webhook's key, this would be a duplicate of the same failure when it was not yet final.
+            _ => {
+                let attempt = ["/uuid", "/data/responseCode", "/data/paymentReference"].map(|at| payload.text(at));
+                identity.with_key([Some("final failure".into())].into_iter().chain(attempt))
+            }
         };
-        let identity = identify(&payload).with_finality(Finality::Final);
-        Ok(is_final.then(|| NewEvent::new(self.scope(), payload, identity)))
+        Ok(Some(NewEvent::new(self.scope(), payload, identity)))
     }
 }
 
 fn amount(watch: &Watch) -> Option<u64> {
     let given = watch.context().and_then(|context| str::from_utf8(context).ok()?.parse().ok());
     given.or_else(|| watch.payloads().iter().find_map(|payload| payload.text("/data/amount")?.parse().ok()))
-}
-
-/// Both clocks must agree: the payer may have begun after the watch did, and the date's zone is a guess.
-fn is_over(watch: &Watch, payload: &Payload) -> bool {
-    let is_old = |began| Duration::try_from(Timestamp::now().duration_since(began)).is_ok_and(|age| age >= LIFETIME);
-    watch.age() >= LIFETIME && payload.time("/data/transactionDate").is_none_or(is_old)
 }
