@@ -59,6 +59,7 @@ impl InboxBuilder {
             Setup::Migrate => schema::migrate(&db).await?,
             Setup::CheckOnly => schema::check(&db).await?,
         };
+        db.note_files().await?;
         let bell = tokio::sync::watch::Sender::new(());
         let writer = Writer::spawn(db.clone(), self.limits, bell.clone());
         Ok(Inbox(Arc::new(Shared { db, id, writer, bell })))

@@ -119,8 +119,8 @@ impl<T> Job<T> {
 
     /// Marks `name` as done in `tx`, and says whether this is the first time.
     ///
-    /// Name the business fact, such as `credit:<id>`, since several events can report it. Names are scoped like
-    /// event keys and kept like them. If `tx` is rolled back, so is the mark.
+    /// Name the business fact, such as `credit:<id>`, since several events can report it. Names are kept for ever,
+    /// apart for each provider, environment and account. If `tx` is rolled back, so is the mark.
     ///
     /// On SQLite, make this the transaction's first statement, or begin with `BEGIN IMMEDIATE`: a transaction that
     /// reads first cannot wait for the write lock.
@@ -140,9 +140,12 @@ impl<T> Job<T> {
 
     /// Marks the job as done in `tx`, so that it is done if and only if `tx` commits.
     ///
+    /// If `tx` then does not commit, the attempt has failed, whatever the handler returns. Under `REPEATABLE READ` or
+    /// `SERIALIZABLE`, make this the first statement, or a renewal of the lease can fail the transaction.
+    ///
     /// # Errors
     ///
-    /// As [`once`](Self::once). Return the error and do not commit.
+    /// As [`once`](Self::once), and a second call has lost the lease too. Return the error and do not commit.
     pub fn complete_in<DB: Database>(
         &self,
         tx: &mut Transaction<'_, DB>,
@@ -184,7 +187,7 @@ async fn complete(mut conn: Conn<'_>, lease: Option<&Lease>) -> Result<(), Error
     let Some(lease) = lease else { return Ok(()) };
     let sql = Sql::new(
         "UPDATE webhook_events SET state = 'done', completed_at = {now}, lease_until = NULL
-         WHERE id = ? AND lease = ? RETURNING id",
+         WHERE id = ? AND lease = ? AND state = 'running' RETURNING id",
     );
     if fetch(&mut conn, sql.bind(lease.id).bind(lease.token)).await?.is_empty() {
         return Err(lease.why_not_held(conn).await?);

@@ -87,7 +87,8 @@ impl Inbox {
     /// Like [`connect`](Self::connect), on the application's own pool.
     ///
     /// A SQLite database is put in WAL mode, and the connections that the inbox uses are left at
-    /// `synchronous = FULL`. Give the pool more connections than jobs run at once, or deliveries wait for them.
+    /// `synchronous = FULL`. Give the pool more connections than jobs run at once, or deliveries and the renewal of
+    /// leases wait for them. sqlx's default is 10 connections, and a worker's 16 jobs.
     pub async fn from_pool<DB: Database>(pool: sqlx::Pool<DB>) -> Result<Self, Error> {
         Self::builder().connect_pool(pool).await
     }

@@ -9,7 +9,9 @@ use super::{Error, Origin};
 use crate::delivery::{EventKey, Identity, Scope};
 use crate::util::labelled_enum;
 
-/// An event's number in its inbox. A later event has a higher one.
+/// An event's number in its inbox.
+///
+/// Numbers rise, but several processes on PostgreSQL can commit out of order, so do not follow an inbox by them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct EventId(i64);
 

@@ -21,7 +21,7 @@ impl Dialect {
 
     fn migrations_after(self, applied: usize) -> String {
         let script = (1..).zip(MIGRATIONS).skip(applied).map(|(version, sql)| {
-            format!("{sql}\nINSERT INTO webhook_migrations VALUES ({version}, {{now}}, {{nonce}});\n\n")
+            format!("{sql}\nINSERT INTO webhook_migrations VALUES ({version}, {{this_second}}, {{nonce}});\n\n")
         });
         self.spell(&script.collect::<String>())
     }

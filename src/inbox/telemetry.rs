@@ -105,6 +105,7 @@ pub(super) fn gauges(stats: &ProviderStats) {
         gauge!("webhook_queue_age_seconds", "provider" => provider()).set(stats.lag().unwrap_or_default());
         gauge!("webhook_watches_overdue", "provider" => provider()).set(stats.overdue_watches() as f64);
         gauge!("webhook_watches_abandoned", "provider" => provider()).set(stats.abandoned_watches() as f64);
+        gauge!("webhook_poll_lag_seconds", "provider" => provider()).set(stats.poll_lag().unwrap_or_default());
         if let Some(heard) = stats.last_heard() {
             gauge!("webhook_last_heard_timestamp_seconds", "provider" => provider()).set(heard.as_second() as f64);
         }

@@ -178,7 +178,7 @@ pub(super) fn insert(events: &[&NewEvent]) -> Sql {
                  finality, unwatched, headers, body) AS (?)
          INSERT INTO webhook_events (event_key, provider, environment, account, origin, name, subject_kind, subject,
                                      occurred_at, finality, unwatched, headers, body, state, received_at, run_at)
-         SELECT v.*, 'waiting', {now}, {now} FROM v WHERE true
+         SELECT v.*, 'waiting', {now}, {now} FROM v WHERE {is_new}
          ON CONFLICT (event_key) DO NOTHING
          RETURNING id, event_key",
     )

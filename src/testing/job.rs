@@ -1,4 +1,5 @@
 use bytes::Bytes;
+use http::{HeaderName, HeaderValue};
 use serde::de::DeserializeOwned;
 
 use crate::Provider;
@@ -21,22 +22,32 @@ use crate::inbox::{Job, NewEvent, Origin};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn job(provider: &Provider, body: impl Into<Bytes>) -> JobBuilder {
-    let payload = Payload::new(body);
-    let identity = provider.identity_of(&payload);
-    let event = NewEvent::new(provider.scope().clone(), payload, identity).with_origin(Origin::Webhook);
-    JobBuilder { event, attempt: 1, stale: false }
+    JobBuilder {
+        provider: provider.clone(),
+        payload: Payload::new(body),
+        origin: Origin::Webhook,
+        attempt: 1,
+        stale: false,
+    }
 }
 
 /// A [`Job`] in the making. See [`job`].
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct JobBuilder {
-    event: NewEvent,
+    provider: Provider,
+    payload: Payload,
+    origin: Origin,
     attempt: u32,
     stale: bool,
 }
 
 impl JobBuilder {
+    /// Adds a header, such as a form's content type or one that names the event.
+    pub fn header(self, name: HeaderName, value: HeaderValue) -> Self {
+        Self { payload: self.payload.with_header(name, value), ..self }
+    }
+
     /// Makes it stale.
     pub fn stale(self) -> Self {
         Self { stale: true, ..self }
@@ -49,7 +60,7 @@ impl JobBuilder {
 
     /// Sets its origin. The default is a webhook.
     pub fn origin(self, origin: Origin) -> Self {
-        Self { event: self.event.with_origin(origin), ..self }
+        Self { origin, ..self }
     }
 
     /// Reads the body as a `T`.
@@ -58,6 +69,8 @@ impl JobBuilder {
     ///
     /// Where a worker would have parked the job.
     pub fn build<T: DeserializeOwned>(self) -> Result<Job<T>, PayloadError> {
-        Job::unstored(self.event, self.attempt, self.stale)
+        let identity = self.provider.identity_of(&self.payload);
+        let event = NewEvent::new(self.provider.scope().clone(), self.payload, identity).with_origin(self.origin);
+        Job::unstored(event, self.attempt, self.stale)
     }
 }

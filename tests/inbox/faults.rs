@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tower_webhook::WebhookLayer;
 use tower_webhook::inbox::{ErrorKind, Inbox, State};
 
-use crate::database::Db;
+use crate::database::{Db, Pool};
 use crate::support::*;
 
 on_both_databases!(a_locked_database_gives_503_in_time, the_waiting_line_is_bounded, one_bad_row_refuses_no_other);
@@ -102,6 +102,30 @@ async fn a_sqlite_file_that_is_gone_gives_503() {
     assert_eq!(server.send("{}").await, 503);
     std::fs::rename(elsewhere, db.file()).unwrap();
     assert_eq!(server.send("{}").await, 200);
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_sqlite_log_that_is_gone_gives_503() {
+    let db = Db::sqlite();
+    db.inbox().await.close().await;
+    let server = Server::storing(&Inbox::builder().existing_only().connect(&db.url).await.unwrap(), acme()).await;
+    let log = db.file().with_extension("db-wal");
+    std::fs::remove_file(&log).unwrap();
+    assert_eq!(server.send("{}").await, 503);
+    std::fs::write(log, "").unwrap();
+    assert_eq!(server.send("{}").await, 503);
+}
+
+#[tokio::test]
+async fn a_pool_may_close_all_its_sqlite_connections() {
+    let db = Db::sqlite();
+    let Pool::Sqlite(pool) = db.pool.clone() else { unreachable!() };
+    let inbox = Inbox::from_pool(pool.clone()).await.unwrap();
+    while pool.size() > 0 {
+        pool.acquire().await.unwrap().close().await.unwrap();
+    }
+    add(&inbox, order(1, "paid", 0)).await;
 }
 
 #[derive(Clone, Copy, PartialEq)]

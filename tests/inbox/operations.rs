@@ -18,6 +18,8 @@ on_both_databases!(
     retry_gives_a_fresh_allowance,
     redact_and_purge_skip_unfinished_events,
     purge_works_through_many_batches,
+    a_long_retry_goes_oldest_first,
+    an_erasure_finds_text_in_an_error,
     a_dismissed_job_is_done_but_makes_nothing_stale,
     keys_go_only_when_the_user_says_so,
     stats_count_and_notice_silence,
@@ -140,6 +142,23 @@ async fn redact_and_purge_skip_unfinished_events(db: Db) {
     assert_eq!(inbox.enqueue(event(order("dead", "dead", 0))).await.unwrap(), Enqueued::Duplicate);
 }
 
+async fn a_long_retry_goes_oldest_first(db: Db) {
+    let inbox = db.inbox().await;
+    inbox.enqueue_all((0..300).map(|time| event(order(1, "paid", time)))).await.unwrap();
+    db.execute("UPDATE webhook_events SET state = 'dead', run_at = NULL").await;
+    assert_eq!(numbers(inbox.retry(&Filter::new()).await), (300, 0));
+    assert_eq!(db.number("SELECT id FROM webhook_events ORDER BY run_at, id LIMIT 1").await, 1);
+}
+
+async fn an_erasure_finds_text_in_an_error(db: Db) {
+    let inbox = db.inbox().await;
+    add(&inbox, order(1, "paid", 0)).await;
+    inbox.worker().on("acme", async |_: Job<Value>| Err(JobError::permanent("no Zoë here"))).drain().await.unwrap();
+    inbox.dismiss(&Filter::new()).await.unwrap();
+    inbox.purge(&Filter::new()).await.unwrap();
+    assert_eq!(numbers(inbox.redact(&Filter::new().contains("Zoë")).await), (1, 0));
+}
+
 async fn purge_works_through_many_batches(db: Db) {
     let inbox = db.inbox().await;
     inbox.enqueue_all((0..700).map(|id| event(order(id, "paid", 0)))).await.unwrap();
@@ -171,14 +190,14 @@ async fn keys_go_only_when_the_user_says_so(db: Db) {
         store.complete(EventKey::from_bytes([name; 32]), ms(1)).await.unwrap();
         db.age(age).await;
     }
-    assert_eq!(numbers(inbox.insecure_forget(Timestamp::now().checked_sub(HOUR).unwrap()).await), (3, 1));
+    assert_eq!(numbers(inbox.insecure_forget(Timestamp::now().checked_sub(HOUR).unwrap()).await), (2, 1));
 
     for (name, claim) in [(1, Claim::Granted), (2, Claim::Seen)] {
         assert_eq!(store.claim(EventKey::from_bytes([name; 32]), Owner::random(), HOUR).await.unwrap(), claim);
         inbox.enqueue(event(order(name, "paid", 0))).await.unwrap();
     }
-    worker.drain().await.unwrap();
-    assert_eq!(db.texts("SELECT entry FROM ledger ORDER BY 1").await, ["1", "1", "2"]);
+    assert_eq!(worker.drain().await.unwrap(), 1);
+    assert_eq!(db.texts("SELECT entry FROM ledger ORDER BY 1").await, ["1", "2"], "the `once` marks stay");
 }
 
 async fn stats_count_and_notice_silence(db: Db) {

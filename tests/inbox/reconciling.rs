@@ -17,6 +17,8 @@ on_both_databases!(
     a_final_webhook_ends_the_watch_whenever_it_comes,
     polls_back_off_and_give_up_with_an_alert,
     a_failing_poller_loses_no_watch,
+    only_many_failed_polls_end_a_watch,
+    a_watch_that_nobody_polls_shows_as_lag,
     a_pause_or_rate_limit_holds_the_next_poll,
     two_replicas_never_poll_the_same_subject,
 );
@@ -174,16 +176,43 @@ async fn a_failing_poller_loses_no_watch(db: Db) {
     let broken = Orders::new(|id| match id {
         "0" => Err("the gateway is down".into()),
         "1" => panic!("on purpose"),
+        "2" => Ok(Some(event(order("another", "paid", 0)))),
         _ => Ok(None),
     });
-    for id in 0..3 {
+    for id in 0..4 {
         inbox.watch(watch(id)).await.unwrap();
     }
-    for (orders, left) in [(broken, 3), (Orders::all("paid"), 0)] {
+    for (orders, left) in [(broken, 4), (Orders::all("paid"), 0)] {
         db.age(3600).await;
-        assert_eq!((orders.reconciler(&inbox).drain().await.unwrap(), watches(&inbox).await), (3, [left, left, 0]));
+        assert_eq!((orders.reconciler(&inbox).drain().await.unwrap(), watches(&inbox).await), (4, [left, left, 0]));
     }
-    assert_eq!(count(&inbox, State::Waiting).await, 3);
+    assert_eq!(count(&inbox, State::Waiting).await, 4);
+}
+
+async fn only_many_failed_polls_end_a_watch(db: Db) {
+    let inbox = db.inbox().await;
+    let failing = Orders::new(|_| Err("the gateway is down".into()));
+    let refused = Orders::new(|_| Err(PollError::pause_for(ms(1), "a bad key")));
+    inbox.watch(watch(1)).await.unwrap();
+    for (orders, abandoned) in [(&failing, 0); 9].into_iter().chain([(&refused, 0), (&failing, 1)]) {
+        db.age(999_999).await;
+        assert_eq!((orders.reconciler(&inbox).drain().await.unwrap(), watches(&inbox).await), (1, [1, 1, abandoned]));
+    }
+    inbox.watch(watch(2)).await.unwrap();
+    db.age(61).await;
+    let overdue = inbox.overdue_watches(9).await.unwrap();
+    assert_eq!(overdue.iter().map(Watch::is_abandoned).collect::<Vec<_>>(), [false, true]);
+}
+
+async fn a_watch_that_nobody_polls_shows_as_lag(db: Db) {
+    let inbox = db.inbox().await;
+    let minutes = async || inbox.stats().await.unwrap().provider("acme")?.poll_lag().map(|lag| lag.as_secs() / 60);
+    inbox.watch(watch(1)).await.unwrap();
+    assert_eq!(minutes().await, None);
+    db.age(3600).await;
+    assert_eq!(minutes().await, Some(59));
+    Orders::new(|_| Ok(None)).reconciler(&inbox).drain().await.unwrap();
+    assert_eq!(minutes().await, None);
 }
 
 async fn a_pause_or_rate_limit_holds_the_next_poll(db: Db) {

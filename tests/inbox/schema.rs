@@ -94,3 +94,8 @@ async fn errors_never_show_the_password() {
         assert!(!format!("{error} {error:?}").contains("hunter2"), "{error}");
     }
 }
+
+#[test]
+fn the_printed_sql_needs_no_recent_sqlite() {
+    assert!(!Dialect::Sqlite.schema().contains("unixepoch"));
+}

@@ -5,8 +5,9 @@ use std::io;
 
 use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 use serde_json::Value;
-use tower_webhook::delivery::{Environment, Scope};
-use tower_webhook::inbox::{Inbox, Job, JobError, State};
+use tower_webhook::delivery::{Environment, Finality, Identity, Payload, Scope};
+use tower_webhook::inbox::{Inbox, Job, JobError, NewEvent, State};
+use tower_webhook::providers::interswitch;
 use tracing_subscriber::fmt::format::FmtSpan;
 
 use crate::support::*;
@@ -39,6 +40,19 @@ async fn a_day_in_production() {
     assert_eq!(count(&inbox, State::Dead).await, 1);
 }
 
+/// A sandbox poller for production events, and a URL with a secret in a parameter that sqlx does not know.
+async fn misconfigured() {
+    let inbox = Inbox::connect("sqlite::memory:").await.unwrap();
+    let identity = Identity::new().with_subject("transaction", Some("1")).with_finality(Finality::Pending);
+    inbox.enqueue(NewEvent::new(Scope::new("interswitch"), Payload::new("{}"), identity)).await.unwrap();
+    let poller = interswitch::api::Client::sandbox("MX0001").unwrap().base_url("http://127.0.0.1:1").unwrap();
+    assert_eq!(inbox.reconciler().poll(poller).drain().await.unwrap(), 0);
+
+    let empty = tempfile::tempdir().unwrap();
+    let url = format!("postgres:///db?host={}&sslpassword=confidential", empty.path().display());
+    assert!(Inbox::connect(&url).await.is_err());
+}
+
 #[tokio::test]
 async fn spans_join_a_job_to_its_delivery_and_keep_the_body_out() {
     let lines = Log::new();
@@ -48,6 +62,7 @@ async fn spans_join_a_job_to_its_delivery_and_keep_the_body_out() {
     let _second = tracing::Dispatch::new(tracing_subscriber::registry());
     let _guard = tracing::subscriber::set_default(subscriber.with_writer(move || writer.clone()).finish());
     a_day_in_production().await;
+    misconfigured().await;
 
     let lines = lines.get();
     for parts in [
@@ -55,6 +70,8 @@ async fn spans_join_a_job_to_its_delivery_and_keep_the_body_out() {
         &["webhook.job{event_id=1 ", "handling"],
         &["ERROR", "event_id=1 ", "job is dead"],
         &["WARN", "both production and sandbox"],
+        &["WARN", "no poller", "scope=interswitch"],
+        &["WARN", "name=sslpassword"],
         &["WARN", "no handler", "provider=unhandled"],
     ] {
         assert!(lines.iter().any(|line| parts.iter().all(|part| line.contains(part))), "{parts:?} in {lines:#?}");

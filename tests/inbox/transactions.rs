@@ -5,15 +5,17 @@ use std::future::pending;
 use serde_json::Value;
 use tokio::sync::mpsc;
 use tower_webhook::delivery::Scope;
-use tower_webhook::inbox::{ErrorKind, Filter, Inbox, Job, JobError, Origin, State};
+use tower_webhook::inbox::{Enqueued, ErrorKind, Filter, Inbox, Job, JobError, Origin, State};
 use tower_webhook::testing;
 
-use crate::database::Db;
+use crate::database::{Db, Pool};
 use crate::support::*;
 
 on_both_databases!(
     one_fact_in_many_events_is_booked_once,
     a_rollback_undoes_the_mark_and_the_completion,
+    success_without_the_commit_is_a_failure,
+    a_job_is_completed_only_once,
     a_failure_after_the_commit_changes_nothing,
     the_old_owner_cannot_complete,
     another_database_is_refused,
@@ -54,6 +56,61 @@ async fn a_rollback_undoes_the_mark_and_the_completion(db: Db) {
     });
     assert_eq!(worker.drain().await.unwrap(), 2);
     assert_eq!((firsts.get(), record(&inbox, id).await.state()), (vec![(true, false); 2], State::Done));
+}
+
+async fn success_without_the_commit_is_a_failure(db: Db) {
+    let (inbox, pool) = (db.inbox().await, db.pool.clone());
+    let id = add(&inbox, order(1, "paid", 0)).await;
+    let worker = inbox.worker().on("acme", move |job: Job<Value>| {
+        let pool = pool.clone();
+        async move { with_pool!(pool, |pool| Ok(job.complete_in(&mut pool.begin().await?).await?)) }
+    });
+    worker.drain().await.unwrap();
+    let record = record(&inbox, id).await;
+    assert_eq!(record.state(), State::Waiting);
+    assert!(record.last_error().unwrap().contains("did not commit"));
+}
+
+async fn a_job_is_completed_only_once(db: Db) {
+    let inbox = db.inbox().await;
+    add(&inbox, order(1, "paid", 0)).await;
+    let job = orphan(&inbox).await;
+    with_pool!(db.pool, |pool| {
+        let mut tx = pool.begin().await.unwrap();
+        job.complete_in(&mut tx).await.unwrap();
+        tx.commit().await.unwrap();
+        assert_eq!(job.complete_in(&mut pool.begin().await.unwrap()).await.unwrap_err().kind(), ErrorKind::LeaseLost);
+    });
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn a_job_left_locked_holds_up_no_delivery_and_no_other_job() {
+    let db = Db::postgres().await;
+    let (inbox, Pool::Postgres(pool)) = (db.inbox().await, db.pool.clone()) else { unreachable!() };
+    let id = add(&inbox, order("stuck", "paid", 0)).await;
+    let (sender, mut transactions) = mpsc::unbounded_channel();
+    let worker = run(inbox.worker().on("acme", move |job: Job<Value>| {
+        let (pool, sender) = (pool.clone(), sender.clone());
+        async move {
+            if subject(&job) != "stuck" {
+                return Ok(());
+            }
+            let mut tx = pool.begin().await?;
+            job.complete_in(&mut tx).await?;
+            sender.send(tx).unwrap();
+            Err(JobError::permanent("gave up"))
+        }
+    }));
+    let open = transactions.recv().await.unwrap();
+    assert_eq!(inbox.enqueue(event(order("stuck", "paid", 0))).await.unwrap(), Enqueued::Duplicate);
+    for done in 1..=2 {
+        add(&inbox, order(done, "paid", 0)).await;
+        eventually(async || count(&inbox, State::Done).await == done).await;
+    }
+    open.rollback().await.unwrap();
+    eventually(async || record(&inbox, id).await.state() == State::Dead).await;
+    worker.stop().await;
 }
 
 async fn a_failure_after_the_commit_changes_nothing(db: Db) {
@@ -122,5 +179,8 @@ async fn a_test_job_needs_no_worker(db: Db) {
     assert_eq!(db.texts("SELECT entry FROM ledger").await, ["1"]);
     let late: Job<Value> = job().stale().attempt(3).origin(Origin::Poll).build().unwrap();
     assert_eq!((late.is_stale(), late.attempt(), late.origin()), (true, 3, Origin::Poll));
+    let kind = "application/x-www-form-urlencoded".parse().unwrap();
+    let form: Job<Value> = testing::job(&acme(), "order=7").header(http::header::CONTENT_TYPE, kind).build().unwrap();
+    assert_eq!(subject(&form), "7");
     assert!(job().build::<Vec<u8>>().is_err());
 }

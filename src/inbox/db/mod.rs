@@ -6,6 +6,8 @@ mod row;
 mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
+#[cfg(feature = "sqlite")]
+mod sqlite_files;
 
 use std::time::Duration;
 
@@ -139,6 +141,16 @@ impl Db {
         match self {
             #[cfg(feature = "sqlite")]
             Self::Sqlite(pool) => sqlite::enable_wal(pool).await.map_err(failed),
+            #[cfg(feature = "postgres")]
+            Self::Postgres(_) => Ok(()),
+        }
+    }
+
+    /// From now on, refuses to write if the database's files are no longer these.
+    pub(super) async fn note_files(&self) -> Result<(), Error> {
+        match self {
+            #[cfg(feature = "sqlite")]
+            Self::Sqlite(pool) => sqlite::note_files(pool).await.map_err(failed),
             #[cfg(feature = "postgres")]
             Self::Postgres(_) => Ok(()),
         }

@@ -8,6 +8,7 @@ use sqlx::{
 
 use super::{Conn, Database, Db, Dialect, Driver, PATIENCE, Row, Sql, Tx, Value, sql::Argument};
 use crate::inbox::{Error, ErrorKind};
+use crate::util::Escaped;
 
 pub(super) const DIALECT: Dialect = Dialect::Postgres;
 
@@ -59,9 +60,25 @@ impl Driver for Postgres {
     }
 }
 
-pub(super) async fn connect(url: &str) -> Result<Db, Error> {
+/// The parameters of a URL that sqlx knows. It would log any other with its value, which may be a password.
+const PARAMETERS: &str = "application_name dbname host hostaddr options password port ssl-ca ssl-cert ssl-key ssl-mode
+    ssl-root-cert sslcert sslkey sslmode sslrootcert statement-cache-capacity user";
+
+fn parse(url: &str) -> Result<PgConnectOptions, Error> {
+    let (base, query) = url.split_once('?').unwrap_or((url, ""));
+    let (known, unknown): (Vec<_>, Vec<_>) = form_urlencoded::parse(query.as_bytes())
+        .partition(|(name, _)| name.starts_with("options[") || PARAMETERS.split_whitespace().any(|word| word == name));
+    let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(known).finish();
     // The parser's message can quote a piece of the URL, which may be the password.
-    let options: PgConnectOptions = url.parse().map_err(|_| Error::config("the PostgreSQL URL is not valid"))?;
+    let options = format!("{base}?{query}").parse().map_err(|_| Error::config("the PostgreSQL URL is not valid"))?;
+    for (name, _) in unknown {
+        tracing::warn!(name = %Escaped(&name), "ignoring a parameter of the PostgreSQL URL");
+    }
+    Ok(options)
+}
+
+pub(super) async fn connect(url: &str) -> Result<Db, Error> {
+    let options = parse(url)?;
     // A pool would retry in silence and then report only that it timed out.
     let probe = async {
         let connected = async { PgConnection::connect_with(&options).await?.close().await }.await;

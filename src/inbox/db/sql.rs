@@ -116,7 +116,11 @@ const WORDS: &[(&str, &str, &str)] = &[
     // The row's id is in the table `chosen`. Unlike a join, an array can only be a look-up by primary key.
     ("is_chosen", "id IN (SELECT chosen_id FROM chosen)", "id = ANY (ARRAY(SELECT chosen_id FROM chosen))"),
     ("body_contains", "instr(body, ?) > 0", "position(? IN body) > 0"),
-    // The rest are for migrations.
+    ("error_contains", "instr(CAST(last_error AS BLOB), ?) > 0", "position(? IN convert_to(last_error, 'UTF8')) > 0"),
+    // No row has the key of row `v`. `ON CONFLICT` alone would wait for a handler that has called `complete_in`.
+    ("is_new", "true", "(SELECT 1 FROM webhook_events e WHERE e.event_key = v.event_key) IS NULL"),
+    // The rest are for migrations, which an older `sqlite3` than ours may be given.
+    ("this_second", "strftime('%s') * 1000000", "CAST(date_part('epoch', statement_timestamp()) * 1000000 AS BIGINT)"),
     ("id", "INTEGER PRIMARY KEY AUTOINCREMENT", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"),
     ("text", "TEXT", "TEXT COLLATE \"C\""),
     ("blob", "BLOB", "BYTEA"),

@@ -1,8 +1,9 @@
 use std::{
     fs::OpenOptions,
     io,
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
+    sync::atomic::{AtomicBool, Ordering},
     time::Duration,
 };
 
@@ -15,6 +16,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
+use super::sqlite_files::Files;
 use super::{Conn, Database, Db, Dialect, Driver, IfMissing, PATIENCE, Row, Sql, Value, sql::Argument};
 use crate::inbox::{Error, ErrorKind};
 
@@ -29,44 +31,21 @@ pub(in crate::inbox) struct Pool {
     readers: SqlitePool,
     writer: SqlitePool,
     /// SQLite's own waiting is by sleeps and in no order, so our writers queue here first.
-    turn: Arc<Mutex<Option<OpenFile>>>,
+    turn: Arc<Mutex<Option<Files>>>,
+    /// Set when the writer connects. `None` for the application's pool, which does not tell.
+    reconnected: Option<Arc<AtomicBool>>,
 }
 
 pub(in crate::inbox) struct Tx {
     inner: sqlx::Transaction<'static, Sqlite>,
-    _turn: OwnedMutexGuard<Option<OpenFile>>,
-}
-
-/// The file as it was when first used. SQLite would go on committing to one that has been deleted.
-struct OpenFile {
-    path: PathBuf,
-    inode: u64,
-}
-
-impl OpenFile {
-    /// `None` for a database in memory.
-    fn at(path: &Path) -> Option<Self> {
-        Some(Self { path: path.canonicalize().ok()?, inode: inode(path)? })
-    }
-
-    fn is_in_place(&self) -> bool {
-        inode(&self.path) == Some(self.inode)
-    }
-}
-
-fn inode(path: &Path) -> Option<u64> {
-    #[cfg(unix)]
-    let number = |metadata| std::os::unix::fs::MetadataExt::ino(&metadata);
-    #[cfg(not(unix))]
-    let number = |_| 0;
-    path.metadata().ok().map(number)
+    _turn: OwnedMutexGuard<Option<Files>>,
 }
 
 impl Database for Sqlite {}
 
 impl Driver for Sqlite {
     fn pool(pool: SqlitePool) -> Db {
-        Db::Sqlite(Pool { readers: pool.clone(), writer: pool, turn: Arc::default() })
+        Db::Sqlite(Pool { readers: pool.clone(), writer: pool, turn: Arc::default(), reconnected: None })
     }
 
     fn connection(connection: &mut SqliteConnection) -> Conn<'_> {
@@ -92,16 +71,24 @@ pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Db, Erro
         // On macOS a plain sync stops at the drive's cache.
         .pragma("fullfsync", "ON")
         .pragma("secure_delete", "ON")
+        // A statement of many rows copies each page that it changes to a temporary file.
+        .pragma("temp_store", "MEMORY")
         // Keys are random, so each batch touches pages all over the indexes. Both are 32 MiB.
         .pragma("cache_size", "-32768")
         .pragma("wal_autocheckpoint", "8192");
     // A connection loses its cache whenever another writes, so one does all our writing.
     let one = SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
+    let reconnected = Arc::new(AtomicBool::new(false));
+    let flag = reconnected.clone();
+    let one = one.after_connect(move |_, _| {
+        flag.store(true, Ordering::Relaxed);
+        Box::pin(async { Ok(()) })
+    });
     let writer = one.test_before_acquire(false).connect_with(for_writing).await;
     let writer =
         writer.map_err(|error| Error::new(ErrorKind::Database, format!("cannot open {}: {error}", path.display())))?;
     let readers = if in_memory { writer.clone() } else { SqlitePool::connect_lazy_with(options) };
-    Ok(Db::Sqlite(Pool { readers, writer, turn: Arc::default() }))
+    Ok(Db::Sqlite(Pool { readers, writer, turn: Arc::default(), reconnected: Some(reconnected) }))
 }
 
 /// SQLite gives its side files the permissions of the main one.
@@ -123,12 +110,26 @@ pub(super) async fn enable_wal(pool: &Pool) -> sqlx::Result<()> {
         // This pragma does not wait for a lock, and processes that start together all run it.
         match sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&pool.writer).await {
             Err(error) if is_busy(&error) && Instant::now() < deadline => sleep(Duration::from_millis(20)).await,
-            Err(error) => return Err(error),
-            Ok(_) => break,
+            result => return result.map(drop),
         }
     }
-    *pool.turn.lock().await = OpenFile::at(pool.writer.connect_options().get_filename());
+}
+
+pub(super) async fn note_files(pool: &Pool) -> sqlx::Result<()> {
+    let mut files = pool.turn.lock().await;
+    // A read opens the log.
+    let mut conn = pool.writer.acquire().await?;
+    sqlx::raw_sql("SELECT 1 FROM sqlite_schema LIMIT 1").execute(&mut *conn).await?;
+    *files = Files::at(pool.writer.connect_options().get_filename());
+    pool.may_have_reconnected();
     Ok(())
+}
+
+impl Pool {
+    /// Since the last call.
+    fn may_have_reconnected(&self) -> bool {
+        self.reconnected.as_ref().is_none_or(|flag| flag.swap(false, Ordering::Relaxed))
+    }
 }
 
 fn is_busy(error: &sqlx::Error) -> bool {
@@ -142,14 +143,12 @@ pub(super) async fn read(pool: &Pool, sql: Sql) -> sqlx::Result<Vec<Row>> {
 }
 
 pub(super) async fn begin(pool: &Pool) -> sqlx::Result<super::Tx> {
-    let mut file = pool.turn.clone().lock_owned().await;
+    let mut files = pool.turn.clone().lock_owned().await;
     let inner = pool.writer.begin_with(BEGIN).await?;
-    match &*file {
-        None => *file = OpenFile::at(pool.writer.connect_options().get_filename()),
-        Some(file) if file.is_in_place() => {}
-        Some(file) => return Err(io::Error::other(format!("{} was deleted or replaced", file.path.display())).into()),
+    if let Some(files) = &mut *files {
+        files.check(pool.may_have_reconnected())?;
     }
-    Ok(super::Tx::Sqlite(Tx { inner, _turn: file }))
+    Ok(super::Tx::Sqlite(Tx { inner, _turn: files }))
 }
 
 pub(super) fn conn(tx: &mut Tx) -> Conn<'_> {

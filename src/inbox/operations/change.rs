@@ -74,43 +74,41 @@ impl Inbox {
         self.change(filter, Change { concerns: "body IS NOT NULL", allowed: "state = 'done'", statement }).await
     }
 
-    /// Deletes the done events, `once` marks and [`SqlStore`](crate::inbox::SqlStore) keys from before `time`.
+    /// Deletes the done events and [`SqlStore`](crate::inbox::SqlStore) keys from before `time`.
     ///
-    /// Unless its provider signs a time, anyone who kept a copy of such a request can then have it handled again.
+    /// Such an event is then new to a backfill or a poll, and to anyone who kept a copy of its request, unless its
+    /// provider signs a time. The marks of [`Job::once`](crate::inbox::Job::once) stay, and still guard it.
     pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
+        const OLD: &str = "FROM webhook_claims WHERE claimed_at < ? AND COALESCE(lease_until, 0) < {now} AND event_key";
         let events = Change { concerns: "true", allowed: "state = 'done'", statement: "DELETE FROM webhook_events" };
         let mut total = self.change(&Filter::new().until(time), events).await?;
-        for (table, key, old) in [
-            ("webhook_once", "mark", "marked_at < ?"),
-            ("webhook_claims", "event_key", "claimed_at < ? AND COALESCE(lease_until, 0) < {now}"),
-        ] {
-            let mut after = Vec::new();
-            loop {
-                let find = Sql::new("SELECT").push(key).push("FROM").push(table).push("WHERE").push(old).bind(time);
-                let find = find.push("AND").push(key).push("> ? ORDER BY 1 LIMIT ?").bind(&*after).bind(BATCH);
-                let Some(last) = self.db().read(find).await?.pop() else { break };
-                let last: Vec<u8> = last.get(key)?;
-                let delete = Sql::new("DELETE FROM").push(table).push("WHERE").push(old).bind(time);
-                let delete =
-                    delete.push("AND").push(key).push("BETWEEN ? AND ? RETURNING 1").bind(&*after).bind(&*last);
-                total.changed += self.write_politely(delete).await?.len() as u64;
-                after = last;
-            }
+        let mut after = Vec::new();
+        loop {
+            let find = Sql::new("SELECT event_key").push(OLD).push("> ? ORDER BY 1 LIMIT ?");
+            let Some(last) = self.db().read(find.bind(time).bind(&*after).bind(BATCH)).await?.pop() else {
+                return Ok(total);
+            };
+            let last: Vec<u8> = last.get("event_key")?;
+            let delete = Sql::new("DELETE").push(OLD).push("BETWEEN ? AND ? RETURNING 1");
+            total.changed += self.write_politely(delete.bind(time).bind(&*after).bind(&*last)).await?.len() as u64;
+            after = last;
         }
-        Ok(total)
     }
 
     /// Searches outside any transaction, since that can be slow, and checks again as it writes.
+    ///
+    /// It goes oldest first, so that retried jobs keep their order, and leaves out what arrives meanwhile.
     async fn change(&self, filter: &Filter, change: Change) -> Result<Changed, Error> {
         let mut total = Changed::default();
-        let mut before = EventId::from(i64::MAX);
+        let Some(newest) = self.newest().await? else { return Ok(total) };
+        let mut after = EventId::from(0);
         loop {
             let find = Sql::new("SELECT id FROM webhook_events WHERE").append(filter.condition());
-            let find = find.push("AND").push(change.concerns).push("AND id < ? ORDER BY id DESC LIMIT ?");
-            let rows = self.db().read(find.bind(before).bind(BATCH)).await?;
+            let find = find.push("AND").push(change.concerns).push("AND id > ? AND id <= ? ORDER BY id LIMIT ?");
+            let rows = self.db().read(find.bind(after).bind(newest).bind(BATCH)).await?;
             let ids = rows.iter().map(|row| row.get("id")).collect::<Result<Vec<EventId>, _>>()?;
             let Some(&last) = ids.last() else { return Ok(total) };
-            before = last;
+            after = last;
 
             let write = Sql::new("WITH chosen (chosen_id) AS (?)").bind_rows(ids.iter().map(|&id| [id.into()]));
             let write = write.push(change.statement).push("WHERE {is_chosen} AND").push(change.allowed);
@@ -120,6 +118,11 @@ impl Inbox {
             total.changed += changed as u64;
             total.skipped += (ids.len() - changed) as u64;
         }
+    }
+
+    async fn newest(&self) -> Result<Option<EventId>, Error> {
+        let rows = self.db().read(Sql::new("SELECT max(id) AS id FROM webhook_events")).await?;
+        rows.first().map_or(Ok(None), |row| row.get("id"))
     }
 
     /// Rests as long as it worked: another process gets SQLite's lock only if it finds it free.

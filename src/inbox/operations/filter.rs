@@ -93,7 +93,7 @@ impl Filter {
         Self { until: Some(time), ..self }
     }
 
-    /// Only events whose body holds exactly these bytes. An empty text chooses none.
+    /// Only events whose body or last error holds exactly these bytes. An empty text chooses none.
     pub fn contains(self, text: impl AsRef<[u8]>) -> Self {
         Self { contains: Some(text.as_ref().to_vec()), ..self }
     }
@@ -117,7 +117,8 @@ impl Filter {
             .push_if("AND origin = ?", self.origin)
             .push_if("AND received_at >= ?", self.since)
             .push_if("AND received_at < ?", self.until)
-            .push_if("AND {body_contains}", self.contains.as_deref())
+            .push_if("AND ({body_contains}", self.contains.as_deref())
+            .push_if("OR {error_contains})", self.contains.as_deref())
     }
 }
 

@@ -25,6 +25,7 @@ pub struct ProviderStats {
     watches: u64,
     overdue_watches: u64,
     abandoned_watches: u64,
+    poll_lag: Option<Duration>,
 }
 
 /// Which jobs to count.
@@ -76,6 +77,7 @@ impl Inbox {
             provider.watches = row.get("watches")?;
             provider.overdue_watches = row.get("overdue")?;
             provider.abandoned_watches = row.get("abandoned")?;
+            provider.poll_lag = row.get("lag")?;
         }
         Ok(stats)
     }
@@ -114,6 +116,7 @@ impl ProviderStats {
             watches: 0,
             overdue_watches: 0,
             abandoned_watches: 0,
+            poll_lag: None,
         }
     }
 
@@ -138,6 +141,8 @@ impl ProviderStats {
     }
 
     /// When it last delivered a webhook, to within a second. Duplicates count; polls and backfills do not.
+    ///
+    /// Any of its environments and accounts counts.
     pub fn last_heard(&self) -> Option<Timestamp> {
         self.last_heard.map(|(time, _)| time)
     }
@@ -160,5 +165,10 @@ impl ProviderStats {
     /// How many of those the reconciler has given up on.
     pub fn abandoned_watches(&self) -> u64 {
         self.abandoned_watches
+    }
+
+    /// The longest that a watch has been due without being polled. It grows when no reconciler takes the watch.
+    pub fn poll_lag(&self) -> Option<Duration> {
+        self.poll_lag
     }
 }

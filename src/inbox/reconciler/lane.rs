@@ -18,12 +18,15 @@ use crate::inbox::db::{CENTURY, Lock, PATIENCE, Row, Sql, within};
 use crate::inbox::failure::{call_hook, panic_message};
 use crate::inbox::telemetry::{self, PollResult};
 use crate::inbox::{Enqueued, Error, NewEvent, Origin, PollError, columns};
-use crate::util::Escaped;
+use crate::util::{Escaped, Throttle};
 
 const BETWEEN_PASSES: Duration = Duration::from_secs(1);
 const POLL_TIMEOUT: Duration = Duration::from_secs(60);
 /// Covers a poll and the statements around it.
 const LEASE: Duration = Duration::from_secs(90);
+/// A poll that failed says nothing of its subject, so it can be the last only after this many.
+const POLLS_BEFORE_FAILURE_COUNTS: u32 = 10;
+const WARN_EVERY: Duration = Duration::from_secs(600);
 
 pub(super) struct Lane {
     reconciler: Arc<Reconciler>,
@@ -33,11 +36,19 @@ pub(super) struct Lane {
     next_poll: Instant,
     /// The poller itself asked for a pause until then.
     paused_until: Instant,
+    warning: Throttle,
 }
 
 impl Lane {
     pub(super) fn new(reconciler: Arc<Reconciler>, kind: Arc<Kind>, ask: Ask) -> Self {
-        Self { reconciler, kind, ask, next_poll: Instant::now(), paused_until: Instant::now() }
+        Self {
+            reconciler,
+            kind,
+            ask,
+            next_poll: Instant::now(),
+            paused_until: Instant::now(),
+            warning: Throttle::new(WARN_EVERY),
+        }
     }
 
     /// Runs until the sender of `stop` is dropped.
@@ -59,6 +70,9 @@ impl Lane {
                 break now;
             }
         };
+        if self.warning.admit() {
+            within(PATIENCE, self.warn_of_scopes_without_poller()).await?;
+        }
         let mut polls = 0;
         while Instant::now() >= self.paused_until && !stopped_before(self.next_poll, stop).await {
             let token = columns::token();
@@ -92,6 +106,25 @@ impl Lane {
         now.first().filter(|_| unwatched.len() < ADOPT_AT_ONCE).map(|row| row.get("now")).transpose()
     }
 
+    /// A poller with the wrong environment or account would otherwise do nothing, in silence.
+    async fn warn_of_scopes_without_poller(&self) -> Result<(), Error> {
+        let kinds = self.reconciler.pollers.iter().map(|(kind, _)| kind);
+        let peers: Vec<_> = kinds
+            .filter(|kind| kind.name == self.kind.name && kind.scope.provider() == self.kind.scope.provider())
+            .collect();
+        // One of them speaks for all.
+        if !peers.first().is_some_and(|first| Arc::ptr_eq(first, &self.kind)) {
+            return Ok(());
+        }
+        for row in self.reconciler.inbox.db().read(self.kind.unwatched_scopes()).await? {
+            let scope = columns::scope(&row)?;
+            if peers.iter().all(|kind| kind.scope != scope) {
+                tracing::warn!(%scope, "events are pending, and no poller here has their environment and account");
+            }
+        }
+        Ok(())
+    }
+
     async fn poll(&mut self, lease: Lease, mut watch: Watch, silence: Duration) -> Result<(), Error> {
         let Reconciler { inbox, settings, on_give_up, .. } = &*self.reconciler;
         let rows = within(PATIENCE, inbox.db().read(lease.payloads())).await?;
@@ -99,6 +132,7 @@ impl Lane {
 
         self.next_poll = Instant::now() + settings.spacing.min(CENTURY);
         let mut finality = Finality::Unknown;
+        let mut may_give_up = silence >= settings.give_up;
         let result = match self.ask(watch.clone()).await {
             Ok(Some(event)) => {
                 finality = event.identity.finality();
@@ -114,6 +148,7 @@ impl Lane {
             Err(error) => {
                 tracing::warn!(error = %Escaped(&error.to_string()), pause = ?error.pause, "a poll failed");
                 self.paused_until = Instant::now() + error.pause.unwrap_or_default().min(CENTURY);
+                may_give_up &= error.pause.is_none() && watch.polls() >= POLLS_BEFORE_FAILURE_COUNTS;
                 PollResult::Error
             }
         };
@@ -121,11 +156,12 @@ impl Lane {
 
         if finality == Finality::Final {
             self.write(lease.close()).await?;
-        } else if silence < settings.give_up {
+        } else if !may_give_up {
             let pause = Backoff { first: settings.quiet, longest: settings.longest_pause }.after(watch.polls());
             // Never zero, so that this pass does not meet the watch again.
             self.write(lease.postpone(pause.max(Duration::from_millis(1)))).await?;
         } else if !self.write(lease.abandon()).await?.is_empty() {
+            watch.abandoned = true;
             tracing::error!(?silence, "gave up on a subject that never reached a final state");
             if let Some(hook) = on_give_up {
                 call_hook(|| hook(&watch));
@@ -136,9 +172,13 @@ impl Lane {
 
     /// Runs the poller in a task, which catches its panic and ends with this future.
     async fn ask(&self, watch: Watch) -> Result<Option<NewEvent>, PollError> {
+        let (scope, subject) = (watch.scope().clone(), watch.subject().clone());
         let mut task = JoinSet::new();
         task.spawn(timeout(POLL_TIMEOUT, (self.ask)(watch)).in_current_span());
         match task.join_next().await {
+            Some(Ok(Ok(Ok(Some(event))))) if event.scope != scope || event.identity.subject() != Some(&subject) => {
+                Err("the poller's answer is about another scope or subject".into())
+            }
             Some(Ok(Ok(answer))) => answer,
             Some(Err(error)) => Err(panic_message(error).into()),
             Some(Ok(Err(_))) | None => Err("the poller did not answer in time".into()),

@@ -73,6 +73,8 @@ impl Reconciler {
     }
 
     /// Sets after how long a silence the next fruitless poll is the last. The default is 72 hours.
+    ///
+    /// A poll that fails can be the last only from the tenth on, and not if it asks for a pause.
     pub fn give_up_after(mut self, silence: Duration) -> Self {
         self.settings.give_up = silence;
         self

@@ -40,7 +40,8 @@ pub trait Poller: Send + Sync + 'static {
 
     /// Gives the subject's state as the event that a webhook would have brought, or `None` if it cannot be told.
     ///
-    /// A [final](crate::delivery::Finality::Final) event ends the watch. The call is dropped after a minute.
+    /// A [final](crate::delivery::Finality::Final) event ends the watch. One with another scope or subject than the
+    /// watch's is an error. The call is dropped after a minute.
     fn poll(&self, watch: &Watch) -> impl Future<Output = Result<Option<NewEvent>, PollError>> + Send;
 }
 

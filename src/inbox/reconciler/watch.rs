@@ -7,7 +7,7 @@ use sqlx::Transaction;
 use super::watches;
 use crate::delivery::{Payload, Scope, Subject};
 use crate::inbox::columns;
-use crate::inbox::db::Row;
+use crate::inbox::db::{PATIENCE, Row, within};
 use crate::inbox::{Database, Error, Inbox, job};
 
 /// A subject whose final event is awaited.
@@ -19,13 +19,14 @@ pub struct Watch {
     context: Option<Bytes>,
     age: Duration,
     polls: u32,
+    pub(super) abandoned: bool,
     pub(super) payloads: Vec<Payload>,
 }
 
 impl Watch {
     /// A watch on `subject`, which must be named as its provider's events name it.
     pub fn new(scope: Scope, subject: Subject) -> Self {
-        Self { scope, subject, context: None, age: Duration::ZERO, polls: 0, payloads: Vec::new() }
+        Self { scope, subject, context: None, age: Duration::ZERO, polls: 0, abandoned: false, payloads: Vec::new() }
     }
 
     /// Adds whatever the poller needs beside the subject's id, such as an amount.
@@ -35,7 +36,13 @@ impl Watch {
 
     pub(super) fn from_row(row: &Row) -> Result<Self, Error> {
         let watch = Self::new(columns::scope(row)?, columns::subject(row)?.ok_or_else(|| Error::corrupt("subject"))?);
-        Ok(Self { context: row.get("context")?, age: row.get("age")?, polls: row.get("polls")?, ..watch })
+        Ok(Self {
+            context: row.get("context")?,
+            age: row.get("age")?,
+            polls: row.get("polls")?,
+            abandoned: row.get("abandoned")?,
+            ..watch
+        })
     }
 
     /// The provider's name, environment and account.
@@ -63,6 +70,11 @@ impl Watch {
         self.polls
     }
 
+    /// Whether the reconciler has given up on it. It stays until its final event, or [`Inbox::unwatch`].
+    pub fn is_abandoned(&self) -> bool {
+        self.abandoned
+    }
+
     /// During a poll, the subject's last few stored events, newest first.
     pub fn payloads(&self) -> &[Payload] {
         &self.payloads
@@ -83,9 +95,10 @@ impl fmt::Debug for Watch {
 impl Inbox {
     /// Has the [`Reconciler`](super::Reconciler) ask about a subject if its final event does not come.
     ///
-    /// Watching a subject again starts its time afresh, even if it had been given up.
+    /// Watching a subject again starts its time afresh, even if it had been given up. But a subject whose latest event
+    /// is final is not watched, since that event may have outrun this call; so a refund cannot be awaited this way.
     pub async fn watch(&self, watch: Watch) -> Result<(), Error> {
-        self.db().write(watches::add(&watch, &self.0.id)).await.map(drop)
+        within(PATIENCE, self.db().write(watches::add(&watch, &self.0.id))).await.map(drop)
     }
 
     /// Like [`watch`](Self::watch), in the transaction that records the payout, so that neither exists alone.
@@ -100,10 +113,10 @@ impl Inbox {
 
     /// Stops watching a subject, and says whether it was watched.
     pub async fn unwatch(&self, scope: &Scope, subject: &Subject) -> Result<bool, Error> {
-        Ok(!self.db().write(watches::remove(scope, subject)).await?.is_empty())
+        Ok(!within(PATIENCE, self.db().write(watches::remove(scope, subject))).await?.is_empty())
     }
 
-    /// Finds up to `limit` watched subjects that have been quiet for too long, oldest first.
+    /// Finds up to `limit` watched subjects that have been quiet for too long, oldest first, the abandoned last.
     pub async fn overdue_watches(&self, limit: usize) -> Result<Vec<Watch>, Error> {
         self.db().read(watches::overdue(limit)).await?.iter().map(Watch::from_row).collect()
     }

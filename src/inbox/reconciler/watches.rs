@@ -26,8 +26,8 @@ pub(super) struct Lease {
 
 pub(super) const ADOPT_AT_ONCE: usize = 250;
 
-const COLUMNS: &str =
-    "provider, environment, account, subject_kind, subject, context, polls, {now} - created_at AS age";
+const COLUMNS: &str = "provider, environment, account, subject_kind, subject, context, polls,
+    {now} - created_at AS age, abandoned_at IS NOT NULL AS abandoned";
 
 /// Whether the latest event that says so says "final". Of two at one time, the final one counts.
 const SETTLED: &str = concat!(
@@ -37,7 +37,11 @@ const SETTLED: &str = concat!(
 );
 
 /// A watch that is still not scheduled after a minute has no reconciler.
-const OVERDUE: &str = "(polls > 0 OR COALESCE(poll_at, heard_at + 60000000) <= {now})";
+const DUE_AT: &str = "COALESCE(poll_at, heard_at + 60000000)";
+
+fn is_overdue() -> Sql {
+    Sql::new("(polls > 0 OR").push(DUE_AT).push("<= {now})")
+}
 
 const INSERT: &str = "INSERT INTO webhook_watches
     (provider, environment, account, subject_kind, subject, context, created_at, heard_at)";
@@ -68,14 +72,18 @@ pub(super) fn remove(scope: &Scope, subject: &Subject) -> Sql {
 }
 
 pub(super) fn overdue(limit: usize) -> Sql {
-    let sql = Sql::new("SELECT").push(COLUMNS).push("FROM webhook_watches WHERE").push(OVERDUE);
-    sql.push("AND NOT").push(SETTLED).push("ORDER BY id LIMIT ?").bind(limit)
+    let sql = Sql::new("SELECT").push(COLUMNS).push("FROM webhook_watches WHERE").append(is_overdue());
+    sql.push("AND NOT").push(SETTLED).push("ORDER BY abandoned, id LIMIT ?").bind(limit)
 }
 
 pub(in crate::inbox) fn count() -> Sql {
     Sql::new("SELECT provider, count(*) AS watches, count(abandoned_at) AS abandoned, count(*) FILTER (WHERE")
-        .push(OVERDUE)
-        .push(") AS overdue FROM webhook_watches WHERE NOT")
+        .append(is_overdue())
+        .push(") AS overdue, {now} - min(")
+        .push(DUE_AT)
+        .push(") FILTER (WHERE abandoned_at IS NULL AND")
+        .push(DUE_AT)
+        .push("<= {now}) AS lag FROM webhook_watches WHERE NOT")
         .push(SETTLED)
         .push("GROUP BY provider")
 }
@@ -99,6 +107,14 @@ impl Kind {
         .bind(ADOPT_AT_ONCE)
         .push("UPDATE webhook_events SET unwatched = NULL WHERE {is_chosen}")
         .push("RETURNING subject, received_at")
+    }
+
+    /// Finds the scopes of this provider that have such events of this kind.
+    pub(super) fn unwatched_scopes(&self) -> Sql {
+        Sql::new("SELECT DISTINCT provider, environment, account FROM webhook_events")
+            .push("WHERE unwatched IS NOT NULL AND provider = ? AND subject_kind = ? LIMIT 100")
+            .bind(text(self.scope.provider()))
+            .bind(text(&self.name))
     }
 
     /// Watches these subjects, named as stored, each with the time at which it was last heard of.

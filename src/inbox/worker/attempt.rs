@@ -13,6 +13,7 @@ use crate::inbox::{Error, Job, JobError, State};
 use crate::util::BoxFuture;
 
 const MAX_ERROR_BYTES: usize = 2000;
+pub(super) const NOT_COMMITTED: &str = "the handler called `complete_in`, but its transaction did not commit";
 
 /// A handler with its event type hidden.
 #[derive(Clone)]
@@ -23,6 +24,8 @@ type Call = BoxFuture<'static, Result<(), JobError>>;
 /// How an attempt ended.
 pub(super) enum Ending {
     Succeeded,
+    /// It succeeded after `complete_in`. If the job is still running, that transaction was rolled back.
+    LeftToTransaction,
     Failed(Retry, String),
     /// The stored event could not be read as the handler's type.
     Unfit(String),
@@ -67,6 +70,7 @@ impl Ending {
         let (retry, error) = match self {
             Self::Succeeded => return Verdict { state: State::Done, pause: None, error: None },
             Self::Unfit(error) => return Verdict { state: State::Parked, pause: None, error: Some(storable(&error)) },
+            Self::LeftToTransaction => (Retry::WithBackoff, NOT_COMMITTED.to_owned()),
             Self::Failed(retry, error) => (retry, storable(&error)),
             // At once the first time. After that the pauses part a job that kills its process from its neighbours.
             Self::Abandoned => {

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use tracing::{Instrument, Span};
 
 use super::Worker;
-use super::attempt::{Ending, Handler, Verdict};
+use super::attempt::{Ending, Handler, NOT_COMMITTED, Verdict};
 use super::line::Line;
 use super::queue::{self, Held};
 use crate::delivery::Environment;
@@ -18,7 +18,7 @@ use crate::inbox::backoff::Backoff;
 use crate::inbox::db::{PATIENCE, Row, Tx, within};
 use crate::inbox::failure::{Retry, call_hook, panic_message};
 use crate::inbox::telemetry::{self, JobResult};
-use crate::inbox::{Error, EventId, Record, State};
+use crate::inbox::{Error, ErrorKind, EventId, Record, State};
 use crate::util::Escaped;
 
 /// How soon another process's insert, or the end of a pause, is noticed.
@@ -45,6 +45,8 @@ pub(super) struct Dispatcher<'a> {
     running: HashMap<task::Id, Attempt>,
     /// Ended, but not yet recorded.
     ended: Vec<(Attempt, Verdict)>,
+    /// Whether a handler may have left its job's row locked, as one does that is dropped in a slow statement.
+    suspects_locks: bool,
     /// Rotated each turn, so that one provider's backlog does not starve the rest.
     lines: Vec<Line<'a>>,
     environments: HashSet<Environment>,
@@ -61,6 +63,8 @@ struct Attempt {
 /// What a turn's transaction did. None of it counts until that has committed.
 #[derive(Default)]
 struct Turn<'a> {
+    /// Jobs whose verdicts must wait for another turn.
+    locked: HashSet<EventId>,
     recorded: HashSet<EventId>,
     rescued: Vec<(Attempt, Verdict)>,
     dead: Vec<Record>,
@@ -78,6 +82,7 @@ impl<'a> Dispatcher<'a> {
             tasks: JoinSet::new(),
             running: HashMap::new(),
             ended: Vec::new(),
+            suspects_locks: false,
             lines: worker.handlers.iter().map(|(provider, handler)| Line::new(provider, handler)).collect(),
             environments: HashSet::new(),
             renew_at: Instant::now(),
@@ -111,12 +116,16 @@ impl<'a> Dispatcher<'a> {
             bell.mark_unchanged();
 
             let result = self.turn().await;
+            self.suspects_locks = !self.ended.is_empty();
             let may_return = self.until != Until::Shutdown && self.running.is_empty();
             match result {
                 Ok(()) if self.room() > 0 && self.lines.iter().any(Line::is_sweeping) => {
                     (failures, wake_at) = (0, Instant::now() + SWEEP_PAUSE);
                 }
-                Ok(()) if may_return => return Ok(self.attempts),
+                Ok(()) if may_return && self.ended.is_empty() => return Ok(self.attempts),
+                Ok(()) if may_return => {
+                    return Err(Error::new(ErrorKind::Database, "a transaction still locks a job that has ended"));
+                }
                 Ok(()) => {
                     failures = 0;
                     wake_at = Instant::now() + POLL.min(self.worker.settings.lease / 4);
@@ -143,6 +152,10 @@ impl<'a> Dispatcher<'a> {
         let (task, ending) =
             ended.unwrap_or_else(|error| (error.id(), Ending::Failed(Retry::WithBackoff, panic_message(error))));
         if let Some(attempt) = self.running.remove(&task) {
+            let ending = match ending {
+                Ending::Succeeded if attempt.job.lease.completed.load(Ordering::Relaxed) => Ending::LeftToTransaction,
+                other => other,
+            };
             let verdict = ending.verdict(attempt.job.tries, &self.worker.settings);
             self.ended.push((attempt, verdict));
         }
@@ -162,10 +175,15 @@ impl<'a> Dispatcher<'a> {
                 let jobs = self.running.values().map(|attempt| &attempt.job);
                 tx.fetch(queue::renew(jobs, self.worker.settings.lease)).await?;
             }
-            turn.recorded = self.record(&mut tx, &self.ended, &mut turn.dead).await?;
+            if self.suspects_locks {
+                turn.locked =
+                    ids(&tx.fetch(queue::locked(self.ended.iter().map(|(attempt, _)| &attempt.job))).await?)?;
+            }
+            let free = self.ended.iter().filter(|(attempt, _)| !turn.locked.contains(&attempt.job.lease.id));
+            turn.recorded = self.record(&mut tx, free.collect(), &mut turn.dead).await?;
             if rescue && self.until != Until::Finished {
                 turn.rescued = self.find_abandoned(&mut tx).await?;
-                self.record(&mut tx, &turn.rescued, &mut turn.dead).await?;
+                self.record(&mut tx, turn.rescued.iter().collect(), &mut turn.dead).await?;
             }
             turn.claimed = self.claim(&mut tx).await?;
             tx.commit().await?;
@@ -188,14 +206,14 @@ impl<'a> Dispatcher<'a> {
     async fn record(
         &self,
         tx: &mut Tx,
-        ended: &[(Attempt, Verdict)],
+        ended: Vec<&(Attempt, Verdict)>,
         dead: &mut Vec<Record>,
     ) -> Result<HashSet<EventId>, Error> {
         if ended.is_empty() {
             return Ok(HashSet::new());
         }
         let finish = queue::finish(ended.iter().map(|(attempt, verdict)| (&attempt.job, verdict)));
-        let recorded: HashSet<_> = tx.fetch(finish).await?.iter().map(|row| row.get("id")).collect::<Result<_, _>>()?;
+        let recorded = ids(&tx.fetch(finish).await?)?;
         for (attempt, verdict) in ended {
             let id = attempt.job.lease.id;
             if self.worker.on_dead.is_some()
@@ -238,7 +256,8 @@ impl<'a> Dispatcher<'a> {
         for (job, handler, row) in turn.claimed {
             self.start(job, handler, &row);
         }
-        for (attempt, verdict) in self.ended.drain(..) {
+        for (attempt, verdict) in self.ended.extract_if(.., |(attempt, _)| !turn.locked.contains(&attempt.job.lease.id))
+        {
             if turn.recorded.contains(&attempt.job.lease.id) {
                 attempt.report(&verdict);
             } else {
@@ -268,6 +287,10 @@ impl<'a> Dispatcher<'a> {
         self.running.insert(task.id(), Attempt { job, span });
         self.attempts += 1;
     }
+}
+
+fn ids(rows: &[Row]) -> Result<HashSet<EventId>, Error> {
+    rows.iter().map(|row| row.get("id")).collect()
 }
 
 impl Attempt {
@@ -301,7 +324,7 @@ impl Attempt {
             tracing::warn!(parent: &self.span, "the job's lease ended before its result was recorded");
             return telemetry::job_ended(&self.job.provider, JobResult::LeaseLost);
         }
-        if let Some(error) = &verdict.error {
+        if let Some(error) = verdict.error.as_deref().filter(|error| *error != NOT_COMMITTED) {
             tracing::warn!(parent: &self.span, error = %Escaped(error), "the handler failed after `complete_in`");
         }
         self.report(&Verdict { state: State::Done, pause: None, error: None });

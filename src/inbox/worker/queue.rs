@@ -143,3 +143,14 @@ pub(super) fn finish<'a>(jobs: impl Iterator<Item = (&'a Held, &'a Verdict)>) ->
         [job.lease.id.into(), job.lease.token.into(), (*state).into(), (*pause).into(), error.as_deref().into()]
     }))
 }
+
+/// Finds the jobs whose rows another transaction has locked, and locks the others.
+pub(super) fn locked<'a>(jobs: impl Iterator<Item = &'a Held>) -> Sql {
+    Sql::new(
+        "WITH v (job) AS (?)
+         SELECT job AS id FROM v
+         WHERE (SELECT id FROM webhook_events WHERE id = job {skip_locked}) IS NULL
+             AND (SELECT id FROM webhook_events WHERE id = job) IS NOT NULL",
+    )
+    .bind_rows(jobs.map(|job| [job.lease.id.into()]))
+}
