@@ -64,13 +64,16 @@ def filling(database: Database, rows: int, state: str) -> str:
 class Contender:
     """A server and its database, which is put back to `rows` rows before each load."""
 
-    def __init__(self, stack: contextlib.ExitStack, host: Host, name: str = "inbox", rows: int = 0, state: str = "done") -> None:
+    def __init__(self, stack: contextlib.ExitStack, host: Host, name: str = "inbox", rows: int = 0, state: str = "done", pool: int = 10) -> None:
         self.database, self.rows, self.state = host.create(), rows, state
         self.table = "webhook_events" if name == "inbox" else "events"
-        self.server = stack.enter_context(serving([built("inbox"), name], DATABASE_URL=self.database.url))
+        self.server = stack.enter_context(serving([built("inbox"), name], DATABASE_URL=self.database.url, POOL=str(pool)))
         self.acknowledged = self.drained = 0
         if rows:
-            self.database.rewrite(f"{filling(self.database, rows, state)}; ANALYZE" if host.name == "PostgreSQL" else filling(self.database, rows, state))
+            self.database.rewrite(filling(self.database, rows, state))
+            if not isinstance(self.database, Sqlite):
+                # What autovacuum and the checkpointer would have done while the rows came in.
+                self.database.column("ANALYZE", "CHECKPOINT")
 
     def restore(self) -> None:
         statements = f"DELETE FROM {self.table} WHERE id > {self.rows}"
@@ -116,10 +119,14 @@ def compare(work: str, ours: Load, theirs: Load, least: float | None) -> None:
 
 def small(start: Callable[[], AbstractContextManager[Host]]) -> None:
     with start() as host, contextlib.ExitStack() as stack:
-        inbox, baseline = Contender(stack, host), Contender(stack, host, "row-by-row")
+        # sqlx's default, and a pool enlarged for the load.
+        pools = {"": 1} if host.name == "SQLite" else {", on 10 connections": 10, ", on 32 connections": 32}
+        baselines = {name: Contender(stack, host, "row-by-row", pool=pool).acknowledge for name, pool in pools.items()}
+        inbox = Contender(stack, host)
         wide = functools.partial(inbox.drain, "?concurrency=64")
-        rates = interleaved({"baseline": baseline.acknowledge, "inbox": inbox.acknowledge, "drain": inbox.drain, "wide": wide})
-    compare(f"{host.name}: acknowledgements ÷ a handler that commits each row", rates["inbox"], rates["baseline"], 2.5)
+        rates = interleaved({**baselines, "inbox": inbox.acknowledge, "drain": inbox.drain, "wide": wide})
+    for name in baselines:
+        compare(f"{host.name}: acknowledgements ÷ a handler that commits each row{name}", rates["inbox"], rates[name], 2.5)
     report(f"{host.name}: p99 of an acknowledgement, ms", rates["inbox"].p99_ms, "64 connections", most=100)
     compare(f"{host.name}: draining ÷ acknowledging, a default worker", rates["drain"], rates["inbox"], 0.5)
     compare(f"{host.name}: the same, 64 jobs at once", rates["wide"], rates["inbox"], 0.5)

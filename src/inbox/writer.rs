@@ -9,7 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::columns::{self, text};
-use super::db::{Db, Sql, Value, within};
+use super::db::{Db, Sql, Tx, Value, within};
 use super::{Enqueued, Error, ErrorKind, EventId, NewEvent, Origin, telemetry};
 use crate::delivery::{EventKey, Finality};
 
@@ -95,53 +95,49 @@ struct Committer {
 impl Committer {
     async fn run(mut self, mut line: mpsc::Receiver<Pending>) {
         while let Some(first) = line.recv().await {
-            let mut bytes = first.event.payload.body().len();
             let mut batch = vec![first];
-            while batch.len() < BATCH_EVENTS
-                && bytes < BATCH_BYTES
-                && let Ok(next) = line.try_recv()
-            {
-                bytes += next.event.payload.body().len();
-                batch.push(next);
+            fill(&mut batch, &mut line);
+            let tx = in_time(&batch, self.db.begin()).await;
+            // Beginning takes a round trip or a wait for the lock, and whatever came meanwhile can still join.
+            if tx.is_ok() {
+                fill(&mut batch, &mut line);
             }
-            self.store(batch).await;
+            self.store(tx, batch).await;
         }
     }
 
-    async fn store(&mut self, batch: Vec<Pending>) {
-        match self.commit(&batch).await {
+    async fn store(&mut self, tx: Result<Tx, Error>, batch: Vec<Pending>) {
+        match self.commit(tx, &batch).await {
             Ok(outcomes) => batch.into_iter().zip(outcomes).for_each(|(pending, outcome)| pending.answer(Ok(outcome))),
             Err(error) if batch.len() == 1 => batch.into_iter().for_each(|pending| pending.answer(Err(error.clone()))),
             // One row may be at fault, and must not refuse the others.
             Err(_) => {
                 for pending in batch {
-                    let outcomes = self.commit(slice::from_ref(&pending)).await;
+                    let alone = slice::from_ref(&pending);
+                    let tx = in_time(alone, self.db.begin()).await;
+                    let outcomes = self.commit(tx, alone).await;
                     pending.answer(outcomes.and_then(|mut outcomes| outcomes.pop().ok_or_else(Error::timeout)));
                 }
             }
         }
     }
 
-    /// Tries for as long as anyone in the batch is still waiting.
-    async fn commit(&mut self, batch: &[Pending]) -> Result<Vec<Enqueued>, Error> {
-        let now = Instant::now();
-        let deadline = batch.iter().map(|pending| pending.deadline).max().filter(|deadline| *deadline > now);
+    async fn commit(&mut self, tx: Result<Tx, Error>, batch: &[Pending]) -> Result<Vec<Enqueued>, Error> {
         let events: Vec<_> = batch.iter().map(|pending| &pending.event).collect();
-        let outcomes = within(deadline.ok_or_else(Error::timeout)? - now, self.insert(&events)).await?;
+        let outcomes = in_time(batch, self.insert(tx?, &events)).await?;
         if outcomes.iter().any(|outcome| *outcome != Enqueued::Duplicate) {
             self.bell.send_replace(());
         }
         Ok(outcomes)
     }
 
-    async fn insert(&mut self, events: &[&NewEvent]) -> Result<Vec<Enqueued>, Error> {
+    async fn insert(&mut self, mut tx: Tx, events: &[&NewEvent]) -> Result<Vec<Enqueued>, Error> {
         let delivered = events.iter().filter(|event| event.origin == Origin::Webhook);
         let mut heard: Vec<_> = delivered.map(|event| event.scope.provider()).collect();
         heard.retain(|provider| self.heard.get(*provider).is_none_or(|at| at.elapsed() >= HEARD_EVERY));
         heard.sort_unstable();
         heard.dedup();
 
-        let mut tx = self.db.begin().await?;
         let rows = tx.fetch(insert(events)).await?;
         if !heard.is_empty() {
             tx.fetch(note_heard(&heard)).await?;
@@ -160,6 +156,24 @@ impl Committer {
         };
         Ok(events.iter().map(outcome).collect())
     }
+}
+
+fn fill(batch: &mut Vec<Pending>, line: &mut mpsc::Receiver<Pending>) {
+    let mut bytes: usize = batch.iter().map(|pending| pending.event.payload.body().len()).sum();
+    while batch.len() < BATCH_EVENTS
+        && bytes < BATCH_BYTES
+        && let Ok(next) = line.try_recv()
+    {
+        bytes += next.event.payload.body().len();
+        batch.push(next);
+    }
+}
+
+/// Tries for as long as anyone in the batch is still waiting.
+async fn in_time<T>(batch: &[Pending], work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    let now = Instant::now();
+    let deadline = batch.iter().map(|pending| pending.deadline).max().filter(|deadline| *deadline > now);
+    within(deadline.ok_or_else(Error::timeout)? - now, work).await
 }
 
 impl Pending {

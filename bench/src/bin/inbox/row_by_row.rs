@@ -36,8 +36,8 @@ pub(crate) async fn route(url: &str) -> Result<MethodRouter, BoxError> {
             "CREATE TABLE events (id INTEGER PRIMARY KEY, event_key BLOB UNIQUE, subject TEXT, body BLOB)"
         )
     } else {
-        // PostgreSQL shares one sync between the commits of these connections.
-        let pool = PgPoolOptions::new().max_connections(std::env::var("POOL").map_or(10, |n| n.parse().unwrap())).test_before_acquire(false);
+        // PostgreSQL shares one sync between the commits of these `POOL` connections.
+        let pool = PgPoolOptions::new().max_connections(std::env::var("POOL")?.parse()?).test_before_acquire(false);
         storing!(
             pool.connect(url).await?,
             "CREATE TABLE events (id BIGSERIAL PRIMARY KEY, event_key BYTEA UNIQUE, subject TEXT, body BYTEA)"
