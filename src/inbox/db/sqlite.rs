@@ -73,9 +73,10 @@ pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Db, Erro
         .pragma("secure_delete", "ON")
         // A statement of many rows copies each page that it changes to a temporary file.
         .pragma("temp_store", "MEMORY")
-        // Keys are random, so each batch touches pages all over the indexes. Both are 32 MiB.
+        // Keys are random, so each batch touches pages all over the indexes. This is 32 MiB.
         .pragma("cache_size", "-32768")
-        .pragma("wal_autocheckpoint", "8192");
+        // Deliveries wait while a checkpoint writes those pages. A longer log is a little faster, but stalls them more.
+        .pragma("wal_autocheckpoint", "2048");
     // A connection loses its cache whenever another writes, so one does all our writing.
     let one = SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
     let reconnected = Arc::new(AtomicBool::new(false));
