@@ -16,6 +16,7 @@ from pathlib import Path
 from .harness import (
     OUT,
     ROOT,
+    ROUNDS,
     SECONDS,
     SERVER_CORE,
     Backend,
@@ -96,7 +97,9 @@ def requests() -> None:
             "layer, RSA": (start(built("server", "aws-lc-rs"), "public-key", KEY=public_key), by_rsa),
             "Express, RSA": (start(*node, "rsa", KEY=public_key), by_rsa),
         }
-        rates = interleaved({name: functools.partial(load, *contender) for name, contender in contenders.items()})
+        # Short rounds keep the contenders close in time, since a shared host's speed drifts within seconds.
+        runs = {name: functools.partial(load, *contender, seconds=1) for name, contender in contenders.items()}
+        rates = interleaved(runs, rounds=3 * ROUNDS)
         memory = layer.memory()
 
     def compare(work: str, ours: str, theirs: str, least: float) -> None:

@@ -40,7 +40,7 @@ async fn backfill_fills_the_inbox_once() {
     let with_key = |key| finish(folder.command(&call).env("AFRIEX_API_KEY", key), "");
 
     folder.run(&call).ends(2, "AFRIEX_API_KEY");
-    assert!(!with_key("wrong-key").ends(2, "AFRIEX_API_KEY").err.contains("wrong-key"));
+    assert!(!with_key("wrong-key").ends(2, "AFRIEX_API_KEY").ends(2, "tables were made").err.contains("wrong-key"));
     assert_eq!(with_key("right-key").ends(0, "read 150 transactions, stored 150 new").err, "");
     with_key("right-key").ends(0, "stored 0 new");
     let rows = folder

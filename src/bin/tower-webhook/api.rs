@@ -21,7 +21,7 @@ enum Provider {
 
 #[derive(clap::Args)]
 struct Api {
-    /// Whose API to call. The key is read from AFRIEX_API_KEY
+    /// Whose API to call; only the sandbox has a trigger. The key is read from AFRIEX_API_KEY
     #[arg(long)]
     provider: Provider,
     /// The API's origin, without /api/v1 [default: the provider's]
@@ -75,7 +75,16 @@ impl Backfill {
             return Err("it must be in the past, and before --until").blame("--since");
         }
         let client = self.api.client()?.account(self.account.as_deref().unwrap_or_default());
-        let inbox = Inbox::connect(self.database.required_url()?).await.blame("--inbox")?;
+        let url = self.database.required_url()?;
+        let inbox = match Inbox::builder().existing_only().connect(url).await {
+            Ok(inbox) => inbox,
+            // A mistyped path must not pass for a gap that has been filled.
+            Err(_) => {
+                let inbox = Inbox::connect(url).await.blame("--inbox")?;
+                output::note("note: --inbox named no up-to-date inbox, so its tables were made or upgraded");
+                inbox
+            }
+        };
 
         let target =
             if std::io::stderr().is_terminal() { ProgressDrawTarget::stderr() } else { ProgressDrawTarget::hidden() };

@@ -102,7 +102,11 @@ impl Send {
         let original = Payload::new(draft.body().to_vec());
         for change in &self.set {
             let (pointer, text) = change.split_once('=').ok_or("it must be /pointer=VALUE").blame("--set")?;
-            let is_string = original.json().pointer(pointer).is_some_and(Value::is_string);
+            let replaced = original.json().pointer(pointer);
+            if replaced.is_none() {
+                output::note(output::escaped(&format!("note: the body had no {pointer}, so --set adds it")));
+            }
+            let is_string = replaced.is_some_and(Value::is_string);
             let fits = |value: &Value| !(is_string && (value.is_number() || value.is_boolean()));
             draft = draft.set(pointer, serde_json::from_str(text).ok().filter(fits).unwrap_or_else(|| text.into()));
         }
@@ -121,7 +125,7 @@ fn objection(provider: &Provider, status: StatusCode, elapsed: Duration) -> Opti
     }
     let advice = match status {
         StatusCode::FORBIDDEN if !provider.allowlist().is_empty() => {
-            "; the server must allow this machine's address for the test"
+            "; allow this machine for the test, or play its proxy with -H 'x-forwarded-for: ADDRESS'"
         }
         status if status.is_success() => "; answer 200",
         _ => "",
