@@ -43,6 +43,9 @@ async fn backfill_fills_the_inbox_once() {
     assert!(!with_key("wrong-key").ends(2, "AFRIEX_API_KEY").ends(2, "tables were made").err.contains("wrong-key"));
     assert_eq!(with_key("right-key").ends(0, "read 150 transactions, stored 150 new").err, "");
     with_key("right-key").ends(0, "stored 0 new");
+    let mistyped = |more| finish(folder.command(&call.replace("shop", more)).env("AFRIEX_API_KEY", "right-key"), "");
+    mistyped("shoq").ends(1, "account");
+    mistyped("other --new-account").ends(0, "stored 150 new");
     let rows = folder
         .run("inbox list --inbox sqlite://inbox.db --provider afriex-sandbox --account shop --limit 999 --json")
         .json();

@@ -52,7 +52,7 @@ fn client(api: &StandIn) -> Client {
 /// The kind of error that a call meets, and how many requests it made.
 async fn failure(answer: fn() -> Response) -> (ApiErrorKind, usize) {
     let api = stand_in(move |_| answer()).await;
-    let client = client(&api).timeout(ms(2000)).max_response_size(10_000);
+    let client = client(&api).max_response_size(10_000);
     let error = client.transaction("a1").await.unwrap_err();
     assert!(!format!("{error} {error:?} {client:?}").contains(KEY), "{error}");
     (error.kind(), api.calls.len())
@@ -98,7 +98,7 @@ async fn each_failure_has_its_kind_and_its_number_of_tries() {
     use ApiErrorKind::*;
 
     type Case = (fn() -> Response, ApiErrorKind, usize);
-    let endless = || Body::from_stream(stream::repeat("[").map(Ok::<_, std::io::Error>)).into_response();
+    let endless = || Body::from_stream(stream::repeat("[".repeat(4096)).map(Ok::<_, std::io::Error>)).into_response();
     let cases: [Case; 9] = [
         (|| refused(401, "AUTHENTICATION_ERROR", &format!("{KEY} is not valid")), Unauthorized, 1),
         (|| refused(400, "VALIDATION_ERROR", "no"), Rejected, 1),

@@ -66,6 +66,9 @@ pub(crate) struct Backfill {
     /// The account under which this merchant's webhooks are received
     #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     account: Option<String>,
+    /// Go on although the inbox has events of other accounts and none of this one
+    #[arg(long)]
+    new_account: bool,
 }
 
 impl Backfill {
@@ -75,6 +78,7 @@ impl Backfill {
             return Err("it must be in the past, and before --until").blame("--since");
         }
         let client = self.api.client()?.account(self.account.as_deref().unwrap_or_default());
+        let client = if self.new_account { client.new_account() } else { client };
         let url = self.database.required_url()?;
         let inbox = match Inbox::builder().existing_only().connect(url).await {
             Ok(inbox) => inbox,

@@ -278,7 +278,10 @@ impl<'a> Dispatcher<'a> {
         if record.is_some_and(|record| self.environments.insert(record.scope().environment()))
             && self.environments.len() > 1
         {
-            tracing::warn!("this worker handles both production and sandbox events; limit it with `environment`");
+            tracing::warn!(
+                "this worker handles both production and sandbox events; limit it with `environment`, or mark a \
+                 provider's test mode with `Provider::environment`"
+            );
         }
         let span = telemetry::job_span(job.lease.id, &job.provider, record);
         let run =

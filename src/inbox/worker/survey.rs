@@ -42,7 +42,8 @@ impl<'a> Survey<'a> {
             let warning = self.known.entry(name.to_owned()).or_insert_with(|| Throttle::new(WARN_EVERY));
             if provider.lag().is_some() && !self.worker.handlers.contains_key(name) && warning.admit() {
                 let waiting = provider.jobs(State::Waiting);
-                tracing::warn!(provider = %Escaped(name), waiting, "events are waiting, and this worker has no handler for them");
+                let handlers: Vec<_> = self.worker.handlers.keys().collect();
+                tracing::warn!(provider = %Escaped(name), waiting, ?handlers, "events are waiting, and this worker has no handler for them");
             }
         }
         // A provider with nothing left drops out of the counts, and its gauges must go back to zero.
