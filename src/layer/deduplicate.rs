@@ -6,7 +6,6 @@ use std::time::Duration;
 use axum_core::response::{IntoResponse, Response};
 use tokio::task::JoinHandle;
 use tracing::Instrument;
-use tracing::instrument::WithSubscriber;
 
 use super::outcome::Report;
 use super::{Protocol, Rejection, RejectionKind, grpc};
@@ -59,7 +58,7 @@ pub(super) fn run_once<E: Send + 'static>(
 }
 
 fn spawn<T: Send + 'static>(task: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
-    tokio::spawn(task.in_current_span().with_current_subscriber())
+    tokio::spawn(task.in_current_span())
 }
 
 fn panicked(what: &str) -> Rejection {

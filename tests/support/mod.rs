@@ -132,6 +132,8 @@ pub(crate) fn take_log() -> String {
             .with_writer(|| ThreadLog)
             .init();
     });
+    // A line that another thread first reached while the log was starting would stay switched off.
+    tracing::callsite::rebuild_interest_cache();
     String::from_utf8(LOG.take()).unwrap()
 }
 
