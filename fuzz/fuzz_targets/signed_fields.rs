@@ -14,6 +14,9 @@ use tower_webhook::{Provider, Timestamp};
 
 const ITEM: &str = "/notificationItems/0/NotificationRequestItem";
 
+/// Where, how many bytes go, and what comes in their place.
+type Edit<'a> = (u16, u8, &'a [u8]);
+
 struct Case {
     provider: Provider,
     request: Request<Bytes>,
@@ -41,7 +44,7 @@ static CASES: LazyLock<[Case; 7]> = LazyLock::new(|| {
 });
 
 // Edits a validly signed body, since random bytes would never verify.
-libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u16, u8, &[u8])>)| {
+libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit<'_>>)| {
     let (choice, edits) = input;
     let case = &CASES[usize::from(choice) % CASES.len()];
     let mut body = case.request.body().to_vec();
