@@ -101,7 +101,7 @@ impl Delivery {
 
     /// How much of the body the signature covers.
     pub fn coverage(&self) -> Coverage {
-        self.0.profile.verifier.scheme().coverage()
+        self.0.profile.verifier.coverage()
     }
 
     /// Which key matched: 0 for the first, 1 for the first `also_key`, and so on. `None` if the provider has no key.

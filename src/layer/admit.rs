@@ -24,32 +24,33 @@ const LONGEST_WAIT_FOR_CHECK: Duration = Duration::from_secs(2);
 const LARGEST_DIAGNOSED_BODY: usize = 64 * 1024;
 
 pub(super) enum Admitted {
-    /// The request, with its `Delivery` in the extensions.
-    Event(Request<Body>, Delivery),
+    /// The body, to be read again, and what it was found to be.
+    Event(Body, Delivery),
     Handshake(Reply),
 }
 
 impl Settings {
-    pub(super) async fn admit<B>(&self, request: Request<B>, report: &mut Report) -> Result<Admitted, Rejection>
+    pub(super) async fn admit<B>(&self, head: &Parts, body: B, report: &mut Report) -> Result<Admitted, Rejection>
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>>,
     {
-        let (mut head, body) = request.into_parts();
-        let source = self.resolver.resolve(&head);
-        report.set_source(&source);
-        self.check_source(self.allowlist.as_ref(), None, &source, &head, report)?;
-
         let selected;
-        let provider = match &self.providers {
-            Providers::One(provider) => provider,
-            Providers::Selected(select) => {
-                selected = Box::pin(self.select(&**select, head.clone())).await?;
-                &selected
-            }
+        let (provider, client_ip) = {
+            let source = self.resolver.resolve(head);
+            report.set_source(&source);
+            self.check_source(self.allowlist.as_ref(), None, &source, head, report)?;
+            let provider = match &self.providers {
+                Providers::One(provider) => provider,
+                Providers::Selected(select) => {
+                    selected = Box::pin(self.select(&**select, head.clone())).await?;
+                    &selected
+                }
+            };
+            report.set_provider(provider);
+            self.check_source(provider.0.allowlist.as_ref(), Some(provider), &source, head, report)?;
+            (provider, source.client.ok())
         };
-        report.set_provider(provider);
-        self.check_source(provider.0.allowlist.as_ref(), Some(provider), &source, &head, report)?;
-        if let Some(reply) = provider.0.before_verification.as_ref().and_then(|answer| answer(&head)) {
+        if let Some(reply) = provider.0.before_verification.as_ref().and_then(|answer| answer(head)) {
             return Ok(Admitted::Handshake(reply));
         }
 
@@ -59,15 +60,15 @@ impl Settings {
         let mut share = self.budget.share();
         let body = limits.read(body, &mut share).await?;
 
-        let (started, client_ip) = (cfg!(feature = "metrics").then(Instant::now), source.client.ok());
+        let started = cfg!(feature = "metrics").then(Instant::now);
         let verify = move |provider: &Provider, head: &Parts, body| {
             provider.admit(&head.headers, &head.uri, &head.extensions, body, client_ip)
         };
         let verdict = match provider.cost(&body.bytes) {
-            Cost::Quick => verify(provider, &head, body.bytes.clone()),
+            Cost::Quick => verify(provider, head, body.bytes.clone()),
             Cost::Slow => {
                 share.hold(body.bytes.len())?;
-                let (provider, head, body) = (provider.clone(), head.clone(), body.bytes.clone());
+                let (provider, head, body) = (provider.clone(), Box::new(head.clone()), body.bytes.clone());
                 Box::pin(self.on_blocking_thread(&mut share, move || verify(&provider, &head, body))).await?
             }
         };
@@ -76,15 +77,14 @@ impl Settings {
         let delivery = match verdict {
             Ok(delivery) => delivery,
             Err(error) => {
-                return Err(Box::pin(self.refuse(provider, error, Request::from_parts(head, body.bytes), report)).await);
+                return Err(Box::pin(self.refuse(provider, error, head, body.bytes, report)).await);
             }
         };
         report.set_delivery(&delivery);
         if let Some(reply) = provider.answer_handshake(&delivery) {
             return Ok(Admitted::Handshake(reply));
         }
-        head.extensions.insert(delivery.clone());
-        Ok(Admitted::Event(Request::from_parts(head, body.into_body()), delivery))
+        Ok(Admitted::Event(body.into_body(), delivery))
     }
 
     fn check_source(
@@ -150,13 +150,14 @@ impl Settings {
         &self,
         provider: &Provider,
         error: VerifyError,
-        request: Request<Bytes>,
+        head: &Parts,
+        body: Bytes,
         report: &mut Report,
     ) -> Rejection {
-        if request.body().len() <= LARGEST_DIAGNOSED_BODY
+        if body.len() <= LARGEST_DIAGNOSED_BODY
             && self.hints.as_ref().is_some_and(|throttle| throttle.admit())
         {
-            let provider = provider.clone();
+            let (provider, request) = (provider.clone(), Request::from_parts(head.clone(), body));
             let diagnose = move || provider.diagnose(&request);
             if let Ok(diagnosis) = self.on_blocking_thread(&mut self.budget.share(), diagnose).await {
                 report.set_diagnosis(diagnosis);

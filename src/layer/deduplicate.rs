@@ -21,7 +21,7 @@ pub(super) fn run_once<E: Send + 'static>(
     key: EventKey,
     delivery: Delivery,
     handle: impl Future<Output = Result<Response, E>> + Send + 'static,
-    report: Report,
+    mut report: Report,
 ) -> impl Future<Output = Result<Response, E>> {
     report.set_key(key);
     let protocol = report.protocol();

@@ -145,7 +145,9 @@ impl Report {
     }
 
     pub(super) fn set_provider(&mut self, provider: &Provider) {
-        self.span.record("provider", display(provider.scope()));
+        if !self.span.is_disabled() {
+            self.span.record("provider", display(provider.scope()));
+        }
         self.outcome.provider = Some(provider.clone());
     }
 
@@ -171,16 +173,16 @@ impl Report {
         }
     }
 
-    pub(super) fn handshake(self, reply: Reply) -> Response {
+    pub(super) fn handshake(&mut self, reply: Reply) -> Response {
         self.end(OutcomeKind::Handshake, reply.into_response())
     }
 
-    pub(super) fn duplicate(self, acknowledgement: Reply) -> Response {
+    pub(super) fn duplicate(&mut self, acknowledgement: Reply) -> Response {
         let response = self.protocol().acknowledgement(acknowledgement.into_response());
         self.end(OutcomeKind::Duplicate, response)
     }
 
-    pub(super) fn refuse(self, rejection: Rejection) -> Response {
+    pub(super) fn refuse(&mut self, rejection: Rejection) -> Response {
         macro_rules! log {
             ($level:expr) => {
                 tracing::event!(
@@ -204,7 +206,7 @@ impl Report {
     }
 
     /// Passes on the inner service's answer. An extractor or the inbox has logged any rejection in it.
-    pub(super) fn answer<E>(mut self, answer: Result<Response, E>) -> Result<Response, E> {
+    pub(super) fn answer<E>(&mut self, answer: Result<Response, E>) -> Result<Response, E> {
         self.outcome.kind = OutcomeKind::Failed;
         let mut response = answer?;
         if !response.status().is_success()
@@ -223,7 +225,7 @@ impl Report {
         Ok(self.end(kind, response))
     }
 
-    fn end_refused(mut self, rejection: Rejection) -> Response {
+    fn end_refused(&mut self, rejection: Rejection) -> Response {
         let mut response = match &self.settings.on_rejection {
             Some(respond) => respond(&rejection),
             None => self.protocol().refusal(&rejection),
@@ -233,7 +235,7 @@ impl Report {
         self.end(OutcomeKind::Refused, response)
     }
 
-    fn end(mut self, kind: OutcomeKind, response: Response) -> Response {
+    fn end(&mut self, kind: OutcomeKind, response: Response) -> Response {
         (self.outcome.kind, self.outcome.status) = (kind, Some(response.status()));
         response
     }

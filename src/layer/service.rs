@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use axum_core::body::Body;
 use bytes::Bytes;
 use http::{Request, Response};
-use tower::{BoxError, Service};
+use tower::{BoxError, Service, ServiceExt};
 use tracing::Instrument;
 use tracing::field::Empty;
 
@@ -45,23 +45,29 @@ where
         let (mut inner, settings) = (self.inner.clone(), self.layer.0.clone());
         let span = tracing::info_span!("webhook", provider = Empty, event_key = Empty, event_id = Empty);
         let mut report = Report::new(settings.clone(), span.clone());
+        // Each move of the head or the report into a nested future would be a second copy in this one's allocation.
+        let (mut head, body) = request.into_parts();
         let respond = async move {
-            let (request, delivery) = match settings.admit(request, &mut report).await {
-                Ok(Admitted::Event(request, delivery)) => (request, delivery),
+            let (body, delivery) = match settings.admit(&head, body, &mut report).await {
+                Ok(Admitted::Event(body, delivery)) => (body, delivery),
                 Ok(Admitted::Handshake(reply)) => return Ok(report.handshake(reply)),
                 Err(rejection) => return Ok(report.refuse(rejection)),
-            };
-            let handle = async move {
-                poll_fn(|cx| inner.poll_ready(cx)).await?;
-                Ok(inner.call(request).await?.map(Body::new))
             };
             if let Some(deduplicator) = &settings.deduplicator
                 && delivery.identity().answerer() == Answerer::Anyone
                 && let Some(key) = delivery.key()
             {
+                head.extensions.insert(delivery.clone());
+                let answer = inner.oneshot(Request::from_parts(head, body));
+                let handle = async move { Ok(answer.await?.map(Body::new)) };
                 return deduplicate::run_once(deduplicator.clone(), key, delivery, handle, report).await;
             }
-            report.answer(handle.await)
+            head.extensions.insert(delivery);
+            let answer = match poll_fn(|cx| inner.poll_ready(cx)).await {
+                Ok(()) => inner.call(Request::from_parts(head, body)),
+                Err(error) => return report.answer(Err(error)),
+            };
+            report.answer(answer.await.map(|response| response.map(Body::new)))
         };
         ResponseFuture(Box::pin(respond.instrument(span)))
     }

@@ -44,12 +44,10 @@ pub(super) fn replay(bytes: Bytes, trailers: Option<HeaderMap>) -> Body {
 impl Limits {
     /// Refuses a body that says it is too large. Nothing else is ever done with what it says.
     pub(super) fn check_announced(&self, headers: &HeaderMap, body: &impl http_body::Body) -> Result<(), Rejection> {
-        let header = headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
-        if body.size_hint().lower().max(header.unwrap_or(0)) > self.size as u64 {
-            Err(self.too_large())
-        } else {
-            Ok(())
-        }
+        let header = || headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+        let hint = body.size_hint();
+        let announced = hint.exact().or_else(header).unwrap_or(0).max(hint.lower());
+        if announced > self.size as u64 { Err(self.too_large()) } else { Ok(()) }
     }
 
     /// A body that is there already, in one frame, costs no copy, no timer and no lock.

@@ -48,8 +48,7 @@ impl Provider {
                 payload.keep(name.clone(), value.clone());
             }
         }
-        let route =
-            (self.scheme().coverage() == Coverage::Nothing).then(|| whole_uri(uri, extensions).path_and_query());
+        let route = (self.0.profile.verifier.coverage() == Coverage::Nothing).then(|| whole_uri(uri, extensions).path_and_query());
         Ok(Delivery::new(self.0.profile.clone(), payload, verified, route.flatten().cloned(), client_ip, now))
     }
 

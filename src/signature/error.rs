@@ -36,10 +36,12 @@ impl VerifyError {
         Self { kind, message: message.into() }
     }
 
+    #[cold]
     pub(super) fn missing(what: impl fmt::Display) -> Self {
         Self::new(VerifyErrorKind::Missing, format!("{what} is missing"))
     }
 
+    #[cold]
     pub(super) fn malformed(message: impl Into<Cow<'static, str>>) -> Self {
         Self::new(VerifyErrorKind::Malformed, message)
     }

@@ -179,11 +179,13 @@ impl Locator {
             item => item.strip_prefix(self.prefix.as_bytes()).or((self.presence == Presence::Optional).then_some(item)),
         };
         match self.separator {
-            // `contains` looks at a word at a time, and most lists have one item.
-            Some(separator) if line.contains(&separator) => {
-                line.split(|&byte| byte == separator).filter_map(value_of).for_each(visit);
+            Some(separator) => {
+                let mut start = 0;
+                for end in memchr::memchr_iter(separator, line).chain([line.len()]) {
+                    value_of(&line[start..end]).into_iter().for_each(&mut visit);
+                    start = end + 1;
+                }
             }
-            Some(_) => value_of(line).into_iter().for_each(visit),
             None => visit(
                 value_of(line).ok_or_else(|| VerifyError::malformed(format!("{self} is not in the expected form")))?,
             ),

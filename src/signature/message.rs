@@ -138,6 +138,7 @@ pub(super) struct Sources<'a> {
 
 impl<'a> Sources<'a> {
     /// Replaces what `message` holds.
+    #[inline]
     pub(super) fn assemble(
         self,
         parts: &'a [Part],
@@ -172,8 +173,8 @@ impl<'a> Sources<'a> {
     fn header(self, header: &Locator, next: Option<&Part>) -> Result<Cow<'a, [u8]>, VerifyError> {
         let value = header.find_one(self.request.headers, None)?;
         if let Some(Part(PartKind::Text(separator))) = next
-            && separator.as_bytes().first().is_some_and(|first| value.contains(first))
-            && value.windows(separator.len()).any(|window| window == separator.as_bytes())
+            && let Some(&first) = separator.as_bytes().first()
+            && memchr::memchr_iter(first, &value).any(|at| value[at..].starts_with(separator.as_bytes()))
         {
             return Err(VerifyError::malformed(format!("{header} holds the separator {separator:?}")));
         }

@@ -58,6 +58,7 @@ pub(super) enum Expected {
 
 impl Expected {
     /// `CtOutput`'s equality takes constant time.
+    #[inline]
     pub(super) fn is(&self, given: &[u8]) -> bool {
         fn equal<T: OutputSizeUser>(expected: &CtOutput<T>, given: &[u8]) -> bool {
             Output::<T>::try_from(given).is_ok_and(|given| CtOutput::new(given) == *expected)

@@ -5,8 +5,6 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{Locator, VerifyError, VerifyErrorKind};
 
-static RFC_3339: DateTimeParser = DateTimeParser::new();
-
 /// How a signed time is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -25,23 +23,34 @@ impl TimeFormat {
     /// As seconds this is the year 5138, and as milliseconds 1973.
     const LEAST_MILLISECONDS: i64 = 100_000_000_000;
 
+    #[inline]
     pub(super) fn parse(self, text: &[u8]) -> Option<Timestamp> {
         // Digits only, because some schemes put the body straight after the time. Eighteen of them cannot overflow.
-        let is_number = (1..=18).contains(&text.len()) && text.iter().all(u8::is_ascii_digit);
-        let number = is_number.then(|| text.iter().fold(0, |number, digit| number * 10 + i64::from(digit - b'0')));
+        let append = |number, digit: &u8| digit.is_ascii_digit().then(|| number * 10 + i64::from(digit - b'0'));
+        let number = || (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, append))?;
         match self {
-            Self::Rfc3339 => RFC_3339.parse_timestamp(text),
-            Self::UnixSeconds => Timestamp::from_second(number?),
-            Self::UnixAnyUnit if number? < Self::LEAST_MILLISECONDS => Timestamp::from_second(number?),
-            Self::UnixMilliseconds | Self::UnixAnyUnit => Timestamp::from_millisecond(number?),
+            Self::Rfc3339 => return rfc_3339(text),
+            Self::UnixSeconds => Timestamp::from_second(number()?),
+            Self::UnixMilliseconds => Timestamp::from_millisecond(number()?),
+            Self::UnixAnyUnit => match number()? {
+                seconds @ ..Self::LEAST_MILLISECONDS => Timestamp::from_second(seconds),
+                milliseconds => Timestamp::from_millisecond(milliseconds),
+            },
         }
         .ok()
     }
 
     /// A time in a payload, in any of the formats.
     pub(crate) fn read_any(text: &str) -> Option<Timestamp> {
-        [Self::UnixAnyUnit, Self::Rfc3339].into_iter().find_map(|format| format.parse(text.as_bytes()))
+        Self::UnixAnyUnit.parse(text.as_bytes()).or_else(|| rfc_3339(text.as_bytes()))
     }
+}
+
+/// The parser is large, and would slow the Unix formats if it were inlined beside them.
+#[inline(never)]
+fn rfc_3339(text: &[u8]) -> Option<Timestamp> {
+    static PARSER: DateTimeParser = DateTimeParser::new();
+    PARSER.parse_timestamp(text).ok()
 }
 
 #[derive(Debug, Clone)]
@@ -53,6 +62,7 @@ pub(super) struct SignedTime {
 
 impl SignedTime {
     /// Compares whole seconds, since most senders sign no finer.
+    #[inline]
     pub(super) fn check(&self, signed_at: Timestamp, now: Timestamp) -> Result<(), VerifyError> {
         let age = SignedDuration::from_secs(now.as_second() - signed_at.as_second());
         if age.unsigned_abs() <= self.tolerance {

@@ -29,6 +29,7 @@ impl Verified {
         pieces.iter().fold(Sha256::new(), Sha256::chain_update).finalize().into()
     }
 
+    #[inline]
     pub(super) fn record(&mut self, scheme: &Scheme, message: &Message<'_>) {
         for (part, piece) in scheme.message.iter().zip(message) {
             match part.0 {

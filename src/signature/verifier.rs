@@ -8,7 +8,7 @@ use super::message::{Incoming, Message, PartKind, Sources, UrlForm};
 use super::public_key::PublicKey;
 use super::scheme::Method;
 use super::secret::Secret;
-use super::{Algorithm, Key, Scheme, Verified, VerifyError, VerifyErrorKind, backend, json, key_text};
+use super::{Algorithm, Coverage, Key, Scheme, Verified, VerifyError, VerifyErrorKind, backend, json, key_text};
 use crate::ConfigError;
 
 const MAX_KEYS: usize = 4;
@@ -27,6 +27,7 @@ pub(crate) struct Verifier {
     pub(super) keys: Vec<LiveKey>,
     /// What follows from the scheme and the keys, so that no request has to work it out.
     reads_json: bool,
+    coverage: Coverage,
     signs_more_than_body: bool,
     largest_quick_body: Option<usize>,
 }
@@ -61,6 +62,7 @@ impl Verifier {
         Ok(Self {
             keys: Vec::new(),
             reads_json,
+            coverage: scheme.coverage(),
             signs_more_than_body: scheme.has_part(PartKind::is_extra_content),
             largest_quick_body: Some(if parses { QUICK_PARSED_BODY } else { QUICK_BODY }),
             scheme,
@@ -69,6 +71,10 @@ impl Verifier {
 
     pub(crate) fn scheme(&self) -> &Scheme {
         &self.scheme
+    }
+
+    pub(crate) fn coverage(&self) -> Coverage {
+        self.coverage
     }
 
     pub(crate) fn scheme_mut(&mut self) -> &mut Scheme {
@@ -102,6 +108,7 @@ impl Verifier {
     }
 
     /// The time is checked last, so that an error about it means that the request is authentic.
+    #[inline]
     pub(crate) fn verify(&self, request: Incoming<'_>, now: Timestamp) -> Result<Verified, VerifyError> {
         let verified = self.authenticate(request)?;
         if let Some((time, signed_at)) = self.scheme.time.as_ref().zip(verified.signed_at) {
@@ -110,6 +117,7 @@ impl Verifier {
         Ok(verified)
     }
 
+    #[inline]
     pub(super) fn authenticate(&self, request: Incoming<'_>) -> Result<Verified, VerifyError> {
         if self.scheme.is_unsigned() {
             return Ok(Verified::default());

@@ -92,7 +92,7 @@ async fn a_refused_length_or_address_costs_no_read() {
 
 #[tokio::test]
 async fn an_announced_length_allocates_nothing() {
-    let mut request = valid();
+    let mut request = streamed(stream::iter([Bytes::from(BODY)]));
     request.headers_mut().insert("content-length", (1_u64 << 60).into());
     assert_eq!(status(&echo(WebhookLayer::new(provider()).body_limit(usize::MAX)), request).await, 200);
 }
