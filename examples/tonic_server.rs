@@ -34,6 +34,8 @@ pub(crate) async fn serve(listener: TcpListener, webhook: Provider, caller: Prov
     let on_event = async |WebhookEvent(event): WebhookEvent<transfaar::Event>| event.as_str().to_owned();
     let router = Routes::new(health).add_service(signed).into_axum_router();
     let router = router.route("/hooks/transfaar", post(on_event).route_layer(WebhookLayer::new(webhook)));
+    // tonic's own answer to an unknown path is a 200 too, and so is that of `Server::timeout`.
+    let router = router.fallback(http::StatusCode::NOT_FOUND);
 
     let mut server = Server::builder().accept_http1(true);
     Ok(server.add_routes(router.into()).serve_with_incoming(TcpIncoming::from(listener)).await?)

@@ -38,6 +38,10 @@ impl ConfigError {
         self.kind
     }
 
+    pub(crate) fn no_url() -> Self {
+        Self::new(ConfigErrorKind::Url, "this provider signs the URL, so it needs the public URL that it was given")
+    }
+
     pub(crate) fn key(message: impl Into<String>) -> Self {
         Self::new(ConfigErrorKind::Key, message)
     }

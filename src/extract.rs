@@ -21,6 +21,10 @@ pub struct WebhookEvent<T>(pub T);
 
 impl<T: DeserializeOwned> WebhookEvent<T> {
     /// Parses the event of a request that has passed the layer, for servers without extractors.
+    ///
+    /// # Errors
+    ///
+    /// If the request has passed no layer, or its body does not fit `T`.
     pub fn of<B>(request: &Request<B>) -> Result<Self, Rejection> {
         Self::find(request.extensions())
     }
@@ -35,6 +39,10 @@ impl Delivery {
     /// The delivery of a request that has passed the layer, for servers without extractors.
     ///
     /// In a tonic method, `request.extensions().get::<Delivery>()` gives the same.
+    ///
+    /// # Errors
+    ///
+    /// If the request has passed no layer.
     pub fn of<B>(request: &Request<B>) -> Result<Self, Rejection> {
         delivery(request.extensions()).cloned()
     }

@@ -88,6 +88,7 @@ async fn tonic_serves_a_webhook_beside_plain_and_signed_grpc() {
     let request = sender.event("transaction").sign("/hooks/transfaar").unwrap();
     assert_eq!(answer(address, request.clone()).await, (200, "transaction".into()));
     assert_eq!(answer(address, request.map(|_| BODY.into())).await.0, 401);
+    assert_eq!(answer(address, sender.event("transaction").sign("/hooks/transfaar/").unwrap()).await.0, 404);
 
     let channel = tonic::transport::Endpoint::new(format!("http://{address}")).unwrap().connect().await.unwrap();
     let health = HealthClient::new(channel.clone()).check(HealthCheckRequest::default()).await.unwrap();

@@ -78,6 +78,12 @@ class Load:
     p99_ms: float
     requests: int
     server_busy: float
+    # The rate in each round, where this is their median.
+    rounds: Sequence[float] = ()
+
+    def over(self, other: "Load") -> float:
+        """The median of each round's ratio, in which a drift of the machine's speed cancels out."""
+        return statistics.median(ours / theirs for ours, theirs in zip(self.rounds, other.rounds, strict=True))
 
 
 CHECKS = """
@@ -120,13 +126,14 @@ def interleaved(contenders: Mapping[str, Callable[[], Load]], rounds: int = ROUN
     """Runs each contender once a round, after a round to warm up, and gives the medians."""
     runs = [{name: run() for name, run in contenders.items()} for _ in range(rounds + 1)][1:]
 
-    def median(name: str, field: str) -> float:
-        return statistics.median(getattr(run[name], field) for run in runs)
+    def summary(loads: Sequence[Load]) -> Load:
+        def median(field: str) -> float:
+            return statistics.median(getattr(one, field) for one in loads)
 
-    return {
-        name: Load(median(name, "per_second"), median(name, "p99_ms"), int(median(name, "requests")), median(name, "server_busy"))
-        for name in contenders
-    }
+        rates = [one.per_second for one in loads]
+        return Load(median("per_second"), median("p99_ms"), int(median("requests")), median("server_busy"), rates)
+
+    return {name: summary([run[name] for run in runs]) for name in contenders}
 
 
 def report(work: str, value: float, detail: str, least: float | None = None, most: float | None = None) -> None:

@@ -114,7 +114,7 @@ class Contender:
 
 def compare(work: str, ours: Load, theirs: Load, least: float | None) -> None:
     detail = " against ".join(f"{run.per_second:,.0f}/s" + (f" (p99 {run.p99_ms:.0f} ms)" if run.p99_ms else "") for run in (ours, theirs))
-    report(work, ours.per_second / theirs.per_second, detail, least=least)
+    report(work, ours.over(theirs), detail, least=least)
 
 
 def small(start: Callable[[], AbstractContextManager[Host]]) -> None:

@@ -88,6 +88,7 @@ def requests() -> None:
 
         layer = start(server, "hmac")
         contenders = {
+            "only parsing": (start(server, "parse-only"), by_hmac),
             "bare": (start(server, "bare"), by_hmac),
             "layer": (layer, by_hmac),
             "from_fn": (start(server, "from-fn"), by_hmac),
@@ -96,15 +97,16 @@ def requests() -> None:
             "Express": (start(*node, "hmac"), by_hmac),
             "layer, RSA": (start(built("server", "aws-lc-rs"), "public-key", KEY=public_key), by_rsa),
             "Express, RSA": (start(*node, "rsa", KEY=public_key), by_rsa),
+            "only RSA": (start(built("server", "aws-lc-rs"), "public-key-inline", KEY=public_key), by_rsa),
         }
         # Short rounds keep the contenders close in time, since a shared host's speed drifts within seconds.
         runs = {name: functools.partial(load, *contender, seconds=1) for name, contender in contenders.items()}
         rates = interleaved(runs, rounds=3 * ROUNDS)
         memory = layer.memory()
 
-    def compare(work: str, ours: str, theirs: str, least: float) -> None:
+    def compare(work: str, ours: str, theirs: str, least: float | None = None) -> None:
         detail = " against ".join(f"{rates[name].per_second:,.0f}/s ({rates[name].server_busy:.0%} busy)" for name in (ours, theirs))
-        report(work, rates[ours].per_second / rates[theirs].per_second, detail, least=least)
+        report(work, rates[ours].over(rates[theirs]), detail, least=least)
 
     compare("Allowlist, HMAC and typed event ÷ a route that only reads the body", "layer", "bare", 0.75)
     compare("The same ÷ `from_fn` with `Json`", "layer", "from_fn", 1.25)
@@ -112,6 +114,8 @@ def requests() -> None:
     compare("With a three-field type in place of the preset's ÷ the route that only reads", "layer, small", "bare", 0.75)
     compare("The same ÷ `from_fn` with `Json` of that type", "layer, small", "from_fn, small", 1.25)
     compare("RSA-2048 on `aws-lc-rs` ÷ Express", "layer, RSA", "Express, RSA", 8)
+    compare("Ceiling: a route that parses the event and checks nothing ÷ the route that only reads", "only parsing", "bare")
+    compare("Ceiling: a route that checks RSA, with no layer and no parsing ÷ Express", "only RSA", "Express, RSA")
     report("Peak memory of the HMAC server, MiB", memory, "64 connections", most=15)
 
 
@@ -119,14 +123,14 @@ def verification() -> None:
     for backend in BACKENDS:
         command = ["taskset", "-c", SERVER_CORE, built("verify", backend)]
         for line in subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines():
-            name, *times = line.split("\t")
-            ours, baseline = (float(nanoseconds) / 1000 for nanoseconds in times)
-            detail = f"{ours:.2f} µs against {baseline:.2f} µs"
+            name, *figures = line.split("\t")
+            ratio, ours, baseline = map(float, figures)
+            detail = f"{ours / 1000:.2f} µs against {baseline / 1000:.2f} µs"
             if name == "standardwebhooks":
-                report("Standard Webhooks, 0.5 KiB: speed ÷ the `standardwebhooks` crate", baseline / ours, detail, least=4)
+                report("Standard Webhooks, 0.5 KiB: speed ÷ the `standardwebhooks` crate", 1 / ratio, detail, least=4)
             else:
                 where = "" if name.startswith("HMAC") else f" on `{backend}`"
-                report(f"{name}{where}, 4 KiB: time ÷ the bare primitive", ours / baseline, detail, most=1.15)
+                report(f"{name}{where}, 4 KiB: time ÷ the bare primitive", ratio, detail, most=1.15)
 
 
 def large_bodies() -> None:
@@ -172,4 +176,4 @@ def flood() -> None:
     for name in servers:
         detail = f"{rates[name].per_second:,.0f}/s, p99 {rates[name].p99_ms:.1f} ms"
         least = 0.25 if name.startswith("the layer") else None
-        report(f"Another route under a P-384 flood ÷ at rest: {name}", rates[name].per_second / rates["quiet"].per_second, detail, least)
+        report(f"Another route under a P-384 flood ÷ at rest: {name}", rates[name].over(rates["quiet"]), detail, least)

@@ -47,7 +47,7 @@ async fn run(folder: &TempDir) -> Result<App, BoxError> {
         url: format!("http://{}/hooks/afriex", listener.local_addr()?),
     };
     let layer = WebhookLayer::new(afriex.sender.provider().allow(["127.0.0.1"])?).without_hints();
-    let reconciler = app.inbox.reconciler().poll(api).quiet_for(Duration::from_secs(1));
+    let reconciler = app.inbox.reconciler().poller(api).quiet_for(Duration::from_secs(1));
 
     let mut outcome = Ok(());
     let day = async {

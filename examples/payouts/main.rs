@@ -60,7 +60,7 @@ async fn serve(public_key: &str) -> Result<(), BoxError> {
     }
 
     let app = App::open(&setting("DATABASE_URL", "sqlite://payouts.db")).await?;
-    let reconciler = api.transpose()?.map(|api| app.inbox.reconciler().poll(api));
+    let reconciler = api.transpose()?.map(|api| app.inbox.reconciler().poller(api));
     if reconciler.is_none() {
         tracing::warn!("AFRIEX_API_KEY is not set, so a payout whose webhook is lost will stay open");
     }

@@ -15,7 +15,7 @@ static CASES: LazyLock<Vec<(Provider, Request<Bytes>)>> = LazyLock::new(|| {
         let [ours, stranger] = [(); 2].map(|()| Sender::new(*preset).unwrap());
         (ours.provider(), stranger.event(preset.samples()[0].name()).sign("/").unwrap())
     };
-    Preset::all().iter().filter(|preset| preset.usual_key().is_none()).map(case).collect()
+    Preset::all().iter().filter(|preset| !preset.name().starts_with("afriex")).map(case).collect()
 });
 
 // The first byte picks the preset. Each further line is a byte that picks a header, and a value for it.

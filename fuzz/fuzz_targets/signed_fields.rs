@@ -27,7 +27,7 @@ static CASES: LazyLock<[Case; 7]> = LazyLock::new(|| {
     let case = |preset: Preset, signed: &[&str]| {
         // A fixed key, since Adyen's signature is in the body that the corpus edits.
         let key = SigningKey::parse(&preset.scheme().unwrap(), "00112233").unwrap();
-        let sender = Sender::with_key(preset, Some(key), Sender::PUBLIC_URL).unwrap();
+        let sender = Sender::from_preset(preset, Some(key), Sender::PUBLIC_URL).unwrap();
         let request = sender.event(preset.samples()[0].name()).signed_at(Timestamp::UNIX_EPOCH).sign("/").unwrap();
         let provider = sender.provider().clock(|| Timestamp::UNIX_EPOCH);
         Case { provider, request, signed: signed.iter().map(|pointer| pointer.replace('~', ITEM)).collect() }
@@ -57,7 +57,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit<'_>>)| {
     let (original, edited) = (Payload::new(case.request.body().clone()), Payload::new(request.body().clone()));
     match case.provider.verify(&request) {
         Ok(delivery) => {
-            assert!(delivery.key().is_some() && (case.signed.is_empty() || edited.parse::<Value>().is_ok()));
+            assert!(delivery.event_key().is_some() && (case.signed.is_empty() || edited.parse::<Value>().is_ok()));
             for pointer in &case.signed {
                 assert_eq!(edited.text(pointer), original.text(pointer), "{pointer}");
             }

@@ -4,6 +4,7 @@ use std::future::Future;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tower::BoxError;
 use tracing::Instrument;
@@ -20,7 +21,14 @@ const STORE_TIMEOUT: Duration = Duration::from_secs(2);
 const COMPLETE_RETRIES: u32 = 9;
 
 #[derive(Clone)]
-pub(crate) struct Deduplicator(Arc<dyn ErasedStore>);
+pub(crate) struct Deduplicator {
+    store: Arc<dyn ErasedStore>,
+    /// Has a receiver for each [`Busy`].
+    work: watch::Sender<()>,
+}
+
+/// Keeps [`Deduplicator::finished`] waiting.
+pub(crate) type Busy = watch::Receiver<()>;
 
 pub(crate) enum Claimed {
     Granted(Lease),
@@ -32,17 +40,26 @@ pub(crate) struct Lease {
     store: Arc<dyn ErasedStore>,
     key: EventKey,
     owner: Owner,
+    busy: Busy,
 }
 
 impl Deduplicator {
     pub(crate) fn new(store: impl Store) -> Self {
-        Self(Arc::new(store))
+        Self { store: Arc::new(store), work: watch::Sender::new(()) }
+    }
+
+    pub(crate) fn busy(&self) -> Busy {
+        self.work.subscribe()
+    }
+
+    pub(crate) async fn finished(&self) {
+        self.work.closed().await;
     }
 
     pub(crate) async fn claim(&self, key: EventKey) -> Result<Claimed, BoxError> {
         let owner = Owner::random();
-        Ok(match self.0.claim(key, owner).await? {
-            Claim::Granted => Claimed::Granted(Lease { store: self.0.clone(), key, owner }),
+        Ok(match self.store.claim(key, owner).await? {
+            Claim::Granted => Claimed::Granted(Lease { store: self.store.clone(), key, owner, busy: self.busy() }),
             Claim::InFlight => Claimed::InFlight,
             Claim::Seen => Claimed::Seen,
         })
@@ -76,6 +93,7 @@ impl Lease {
         let Err(error) = self.store.complete(self.key, keep).await else { return };
         tracing::warn!(%error, "could not mark a handled event as seen; trying again");
         let retry = async move {
+            let _busy = self.busy;
             for attempt in 0..COMPLETE_RETRIES {
                 sleep(Duration::from_secs(1 << attempt)).await;
                 if self.store.complete(self.key, keep).await.is_ok() {

@@ -1,7 +1,7 @@
 //! Where [`WebhookLayer::deduplicate`](crate::WebhookLayer::deduplicate) remembers events.
 //!
-//! [`MemoryStore`] serves one process. The inbox has stores on SQLite and PostgreSQL for several, and [`Store`] is
-//! open for others.
+//! [`MemoryStore`] serves one process, and `inbox::SqlStore` (feature `sqlite` or `postgres`) several. [`Store`] is open
+//! for others.
 
 mod lease;
 mod memory;
@@ -19,8 +19,10 @@ use crate::delivery::EventKey;
 
 /// Remembers which events are being handled and which are done.
 ///
-/// A key is free, *leased* to one [`Owner`] until some time, or *seen*. An expired lease is free. Any call may be
-/// dropped before it finishes. An error makes the layer answer 503, and is logged, so keep credentials out of it.
+/// A key is free, *leased* to one [`Owner`] until some time, or *seen*. An expired lease is free.
+///
+/// A call is dropped after 2 s. If `claim` fails, the layer answers 503; a failed `complete` is tried again. All errors
+/// are logged, so keep credentials out of them.
 pub trait Store: Send + Sync + 'static {
     /// Leases `key` to `owner` if it is free. This must be atomic: of concurrent calls, one gets the lease.
     fn claim(
@@ -92,7 +94,7 @@ pub enum Renewal {
 pub struct Owner(u64);
 
 impl Owner {
-    /// Draws a new token.
+    /// Draws a new token, for testing a [`Store`]. The layer draws its own.
     pub fn random() -> Self {
         // Seeded by the operating system, so two processes that start alike still differ.
         Self(RandomState::new().hash_one(()))

@@ -119,8 +119,8 @@ impl Identity {
         Self { finality, ..self }
     }
 
-    /// Takes deliveries that agree in all `parts` for one event. If a part is missing or empty, the hash of the signed
-    /// content is used instead.
+    /// Sets the event's key, in place of any earlier rule: deliveries whose `parts` are all equal are one event. If a
+    /// part is missing or empty, the hash of the signed content is used instead.
     ///
     /// Use signed content only, or a replay can change the key. Parts that two events share lose one of them.
     pub fn with_key(self, parts: impl IntoIterator<Item = Option<impl Into<String>>>) -> Self {

@@ -89,7 +89,7 @@ impl Delivery {
     }
 
     /// What this event's retries have in common, or `None` if it must be handled on every delivery.
-    pub fn key(&self) -> Option<EventKey> {
+    pub fn event_key(&self) -> Option<EventKey> {
         *self.0.key.get_or_init(|| {
             let key = self.identity().key(self.scope(), || self.0.verified.content_hash(self.body()))?;
             let route = self.0.route.as_ref().filter(|_| self.identity().reach() == identity::KeyReach::OneRoute);

@@ -61,6 +61,10 @@ impl Payload {
     /// A body that starts as a JSON object or array is JSON, whatever its content type, and may have a byte-order
     /// mark before it and white space or NULs after it. Otherwise a form content type makes it a form, and a form whose
     /// only field is `payload` holds JSON in that field.
+    ///
+    /// # Errors
+    ///
+    /// If the body is not valid, or does not fit `T`.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, PayloadError> {
         parse::parse(&self.body, self.format())
     }

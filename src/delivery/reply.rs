@@ -15,7 +15,7 @@ pub struct Reply {
 
 impl Reply {
     /// A status with no body.
-    pub const fn empty(status: StatusCode) -> Self {
+    pub fn empty(status: StatusCode) -> Self {
         Self { status, content: None }
     }
 

@@ -15,10 +15,10 @@ labelled_enum! {
     /// Whether a provider's events move real money.
     #[derive(Default)]
     pub enum Environment {
-        /// They do.
+        /// Live events.
         #[default]
         Production = "production",
-        /// They are tests.
+        /// Test events, kept apart from live ones.
         Sandbox = "sandbox",
     }
 }

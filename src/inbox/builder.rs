@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use super::db::{CENTURY, Db, IfMissing};
 use super::writer::{Limits, Writer};
-use super::{Database, Error, Inbox, Shared, schema};
+use super::{Error, Inbox, Pool, Shared, schema};
 
 /// Settings for an [`Inbox`].
 #[derive(Debug, Clone, Default)]
@@ -49,12 +49,13 @@ impl InboxBuilder {
         self.start(Db::connect(url, if_missing).await?).await
     }
 
-    /// See [`Inbox::from_pool`].
-    pub async fn connect_pool<DB: Database>(self, pool: sqlx::Pool<DB>) -> Result<Inbox, Error> {
-        self.start(DB::pool(pool)).await
+    /// See [`Inbox::connect_pool`].
+    pub async fn connect_pool(self, pool: impl Pool) -> Result<Inbox, Error> {
+        self.start(pool.into_db()).await
     }
 
     async fn start(self, db: Db) -> Result<Inbox, Error> {
+        db.check_encoding().await?;
         let id = match self.setup {
             Setup::Migrate => schema::migrate(&db).await?,
             Setup::CheckOnly => schema::check(&db).await?,

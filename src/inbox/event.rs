@@ -1,3 +1,5 @@
+use bytes::Bytes;
+use http::HeaderValue;
 use sha2::{Digest, Sha256};
 
 use super::EventId;
@@ -47,14 +49,16 @@ impl NewEvent {
 /// For a handler that looks at a delivery before it stores it.
 impl From<&Delivery> for NewEvent {
     fn from(delivery: &Delivery) -> Self {
-        // A clone would copy the JSON tree that identifying the event has built.
-        let bare = Payload::new(delivery.body().clone());
-        let headers = delivery.payload().headers();
+        // The originals are slices of the server's read buffer, and would keep all of it alive until the commit.
+        let mut payload = Payload::new(Bytes::copy_from_slice(delivery.body()));
+        for (name, value) in delivery.payload().headers() {
+            payload.keep(name.clone(), HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone()));
+        }
         Self {
             scope: delivery.scope().clone(),
-            payload: headers.fold(bare, |payload, (name, value)| payload.with_header(name.clone(), value.clone())),
+            payload,
             identity: delivery.identity().clone(),
-            key: delivery.key(),
+            key: delivery.event_key(),
             origin: Origin::Webhook,
         }
     }

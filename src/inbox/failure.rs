@@ -40,6 +40,11 @@ impl JobError {
     pub fn is_permanent(&self) -> bool {
         self.retry == Retry::Never
     }
+
+    /// The error behind it, for a test that calls a handler.
+    pub fn into_inner(self) -> BoxError {
+        self.cause
+    }
 }
 
 impl<E: Into<BoxError>> From<E> for JobError {
@@ -67,6 +72,11 @@ impl PollError {
     /// A failure that would meet any other subject too, such as a rate limit. The poller rests for `pause`.
     pub fn pause_for(pause: Duration, cause: impl Into<BoxError>) -> Self {
         Self { cause: cause.into(), pause: Some(pause) }
+    }
+
+    /// The error behind it, for a test that calls a poller.
+    pub fn into_inner(self) -> BoxError {
+        self.cause
     }
 }
 

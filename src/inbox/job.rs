@@ -1,14 +1,14 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use jiff::Timestamp;
-use sqlx::Transaction;
 
 use super::db::{Conn, Row, Sql};
 use super::schema::DatabaseId;
-use super::{Database, Error, ErrorKind, EventId, Origin, Record};
+use super::{Error, ErrorKind, EventId, Origin, Record, Transaction};
 use crate::delivery::{EventKey, Identity, Payload, Scope};
 
 /// One attempt at handling a stored event, read as a `T`.
@@ -50,6 +50,8 @@ pub(super) struct Lease {
     pub(super) id: EventId,
     pub(super) token: i64,
     pub(super) database: DatabaseId,
+    /// How long the attempt's transaction may lie idle: longer than a living worker would let the handler run.
+    pub(super) longest_idle: Duration,
     /// Whether `complete_in` has succeeded. Its transaction may still have been rolled back.
     pub(super) completed: AtomicBool,
 }
@@ -128,14 +130,11 @@ impl<T> Job<T> {
     /// # Errors
     ///
     /// [`LeaseLost`](ErrorKind::LeaseLost) if the job has been taken over, and
-    /// [`WrongDatabase`](ErrorKind::WrongDatabase) if `tx` is not on the inbox's database.
-    pub fn once<DB: Database>(
-        &self,
-        tx: &mut Transaction<'_, DB>,
-        name: &str,
-    ) -> impl Future<Output = Result<bool, Error>> + Send {
+    /// [`WrongDatabase`](ErrorKind::WrongDatabase) if `tx` is not on the inbox's database. It also fails if an
+    /// earlier error has ended `tx`.
+    pub fn once(&self, tx: &mut impl Transaction, name: &str) -> impl Future<Output = Result<bool, Error>> + Send {
         let mark = EventKey::derive(self.scope(), "once", [name.as_bytes()]);
-        mark_once(DB::connection(tx), mark, self.context.lease.as_deref())
+        mark_once(tx.as_conn(), mark, self.context.lease.as_deref())
     }
 
     /// Marks the job as done in `tx`, so that it is done if and only if `tx` commits.
@@ -146,11 +145,8 @@ impl<T> Job<T> {
     /// # Errors
     ///
     /// As [`once`](Self::once), and a second call has lost the lease too. Return the error and do not commit.
-    pub fn complete_in<DB: Database>(
-        &self,
-        tx: &mut Transaction<'_, DB>,
-    ) -> impl Future<Output = Result<(), Error>> + Send {
-        complete(DB::connection(tx), self.context.lease.as_deref())
+    pub fn complete_in(&self, tx: &mut impl Transaction) -> impl Future<Output = Result<(), Error>> + Send {
+        complete(tx.as_conn(), self.context.lease.as_deref())
     }
 }
 
@@ -174,7 +170,7 @@ async fn mark_once(mut conn: Conn<'_>, mark: EventKey, lease: Option<&Lease>) ->
         Some(lease) => sql.push("EXISTS (").append(lease.held()).push(")"),
         None => sql.push("true"),
     };
-    if !fetch(&mut conn, sql.push("ON CONFLICT (mark) DO NOTHING RETURNING marked_at")).await?.is_empty() {
+    if !fetch(&mut conn, lease, sql.push("ON CONFLICT (mark) DO NOTHING RETURNING marked_at")).await?.is_empty() {
         return Ok(true);
     }
     match lease {
@@ -189,7 +185,7 @@ async fn complete(mut conn: Conn<'_>, lease: Option<&Lease>) -> Result<(), Error
         "UPDATE webhook_events SET state = 'done', completed_at = {now}, lease_until = NULL
          WHERE id = ? AND lease = ? AND state = 'running' RETURNING id",
     );
-    if fetch(&mut conn, sql.bind(lease.id).bind(lease.token)).await?.is_empty() {
+    if fetch(&mut conn, Some(lease), sql.bind(lease.id).bind(lease.token)).await?.is_empty() {
         return Err(lease.why_not_held(conn).await?);
     }
     lease.completed.store(true, Ordering::Relaxed);
@@ -197,7 +193,8 @@ async fn complete(mut conn: Conn<'_>, lease: Option<&Lease>) -> Result<(), Error
 }
 
 /// Runs a statement in the application's transaction, where a missing table means another database.
-pub(super) async fn fetch(conn: &mut Conn<'_>, sql: Sql) -> Result<Vec<Row>, Error> {
+pub(super) async fn fetch(conn: &mut Conn<'_>, lease: Option<&Lease>, sql: Sql) -> Result<Vec<Row>, Error> {
+    conn.guard(lease.map(|lease| lease.longest_idle)).await?;
     conn.fetch(sql).await.map_err(|error| match error.kind() {
         ErrorKind::SchemaOutdated => Error::wrong_database(),
         _ => error,

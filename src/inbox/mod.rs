@@ -28,6 +28,7 @@
 mod backoff;
 mod builder;
 mod columns;
+mod committer;
 mod db;
 mod error;
 mod event;
@@ -47,7 +48,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use builder::InboxBuilder;
-pub use db::{Database, Dialect};
+pub use db::{Dialect, Pool, Transaction};
 pub use error::{Error, ErrorKind};
 pub use event::{Enqueued, NewEvent, Origin};
 pub use failure::{JobError, PollError};
@@ -55,7 +56,7 @@ pub use job::Job;
 pub use operations::{Changed, Filter, ProviderStats, Stats};
 pub use reconciler::{Poller, Reconciler, Watch};
 pub use record::{EventId, Record, State};
-pub use service::InboxService;
+pub use service::{InboxService, ResponseFuture};
 pub use store::SqlStore;
 pub use worker::Worker;
 
@@ -87,9 +88,9 @@ impl Inbox {
     /// Like [`connect`](Self::connect), on the application's own pool.
     ///
     /// A SQLite database is put in WAL mode, and the connections that the inbox uses are left at
-    /// `synchronous = FULL`. Give the pool more connections than jobs run at once, or deliveries and the renewal of
+    /// `synchronous = EXTRA`. Give the pool more connections than jobs run at once, or deliveries and the renewal of
     /// leases wait for them. sqlx's default is 10 connections, and a worker's 16 jobs.
-    pub async fn from_pool<DB: Database>(pool: sqlx::Pool<DB>) -> Result<Self, Error> {
+    pub async fn connect_pool(pool: impl Pool) -> Result<Self, Error> {
         Self::builder().connect_pool(pool).await
     }
 

@@ -139,7 +139,7 @@ impl Record {
     }
 
     /// The key by which its duplicates are known.
-    pub fn key(&self) -> Option<EventKey> {
+    pub fn event_key(&self) -> Option<EventKey> {
         self.key
     }
 

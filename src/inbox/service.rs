@@ -1,4 +1,6 @@
 use std::convert::Infallible;
+use std::fmt;
+use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use axum_core::response::{IntoResponse, Response};
@@ -32,7 +34,7 @@ impl InboxService {
 impl<B> Service<Request<B>> for InboxService {
     type Response = Response;
     type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Response, Infallible>>;
+    type Future = ResponseFuture;
 
     /// Always ready: a sender is better served by a quick 503 than by a wait.
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
@@ -41,14 +43,32 @@ impl<B> Service<Request<B>> for InboxService {
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (inbox, delivery) = (self.inbox.clone(), Delivery::of(&request));
-        Box::pin(async move { Ok(store(&inbox, delivery).await.into_response()) })
+        ResponseFuture(Box::pin(async move { store(&inbox, delivery).await.into_response() }))
+    }
+}
+
+/// The future of an [`InboxService`]'s response.
+#[must_use = "futures do nothing unless polled"]
+pub struct ResponseFuture(BoxFuture<'static, Response>);
+
+impl Future for ResponseFuture {
+    type Output = Result<Response, Infallible>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.as_mut().poll(cx).map(Ok)
+    }
+}
+
+impl fmt::Debug for ResponseFuture {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ResponseFuture").finish_non_exhaustive()
     }
 }
 
 async fn store(inbox: &Inbox, delivery: Result<Delivery, Rejection>) -> Result<Response, Rejection> {
     let delivery = delivery?;
     let span = Span::current();
-    span.record("event_key", delivery.key().map(display));
+    span.record("event_key", delivery.event_key().map(display));
     let disposition = match inbox.enqueue(NewEvent::from(&delivery)).await {
         Ok(Enqueued::Stored(id)) => {
             span.record("event_id", i64::from(id));

@@ -32,7 +32,7 @@ pub(super) fn job_span(id: EventId, provider: &str, record: Option<&Record>) -> 
         parent: None,
         "webhook.job",
         event_id = i64::from(id),
-        event_key = record.and_then(Record::key).map(field::display),
+        event_key = record.and_then(Record::event_key).map(field::display),
         provider = %Escaped(provider),
         event = identity.and_then(|identity| identity.event()).map(Escaped).map(field::display),
         subject = identity.and_then(|identity| identity.subject()).map(|subject| field::display(Escaped(subject.id()))),

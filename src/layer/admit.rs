@@ -154,9 +154,7 @@ impl Settings {
         body: Bytes,
         report: &mut Report,
     ) -> Rejection {
-        if body.len() <= LARGEST_DIAGNOSED_BODY
-            && self.hints.as_ref().is_some_and(|throttle| throttle.admit())
-        {
+        if body.len() <= LARGEST_DIAGNOSED_BODY && self.hints.as_ref().is_some_and(|throttle| throttle.admit()) {
             let (provider, request) = (provider.clone(), Request::from_parts(head.clone(), body));
             let diagnose = move || provider.diagnose(&request);
             if let Ok(diagnosis) = self.on_blocking_thread(&mut self.budget.share(), diagnose).await {

@@ -21,11 +21,14 @@ pub(super) fn run_once<E: Send + 'static>(
     key: EventKey,
     delivery: Delivery,
     handle: impl Future<Output = Result<Response, E>> + Send + 'static,
-    mut report: Report,
+    report: Report,
 ) -> impl Future<Output = Result<Response, E>> {
     report.set_key(key);
-    let protocol = report.protocol();
+    let (protocol, busy) = (report.protocol(), deduplicator.busy());
     let task = spawn(async move {
+        // In this order, so that the outcome is reported before a shutdown goes on.
+        let _busy = busy;
+        let mut report = report;
         let lease = match deduplicator.claim(key).await {
             Ok(Claimed::Granted(lease)) => lease,
             Ok(Claimed::Seen) => return Ok(report.duplicate(delivery.acknowledgement())),

@@ -39,7 +39,7 @@ use crate::{ConfigError, Provider};
 
 /// Lets only verified webhooks through to the inner service, with a [`Delivery`](crate::Delivery) and the exact body.
 ///
-/// A refusal is a response with an empty body, and a [`Rejection`] in its extensions. It needs a Tokio runtime.
+/// A refusal is a response with an empty body, and a [`Rejection`] in its extensions. The layer needs Tokio.
 ///
 /// The layer is always ready, and waits for the inner service only once a request is verified, so that slow forgeries
 /// cannot use up a concurrency limit. Put `LoadShed` inside it. Clones share their limits.
@@ -160,7 +160,12 @@ impl WebhookLayer {
         self.set(|settings| settings.resolver.find_peer = Some(Arc::new(find)))
     }
 
-    /// Refuses other addresses before a provider is selected. The provider's own allowlist still applies.
+    /// Accepts only these addresses, in place of an earlier list, and checks that before any provider is selected.
+    /// The provider's own allowlist applies too.
+    ///
+    /// # Errors
+    ///
+    /// If the list is empty, or an entry is no address or range.
     pub fn allow(self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
         let allowlist = Ranges::parse(addresses)?;
         Ok(self.set(|settings| settings.allowlist = Some(allowlist)))
@@ -178,6 +183,16 @@ impl WebhookLayer {
     /// [`account`](Provider::account).
     pub fn deduplicate(self, store: impl Store) -> Self {
         self.set(|settings| settings.deduplicator = Some(Deduplicator::new(store)))
+    }
+
+    /// Waits until no [deduplicated](Self::deduplicate) handler is running, and each success has been marked as seen.
+    ///
+    /// A server's graceful shutdown does not wait for a handler whose sender has hung up. Await this after it, on a
+    /// clone of the layer that was served. If the store is down it can take minutes, so give it a timeout.
+    pub async fn finished(&self) {
+        if let Some(deduplicator) = &self.0.deduplicator {
+            deduplicator.finished().await;
+        }
     }
 
     /// Answers in gRPC: HTTP 200 with a `grpc-status`. For unary calls, signed over the framed message.

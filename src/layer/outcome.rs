@@ -40,7 +40,7 @@ labelled_enum! {
         /// The layer answered a provider's check of the endpoint.
         Handshake = "handshake",
         /// There is a [`Rejection`].
-        Refused = "refused",
+        Rejected = "rejected",
         /// The handler answered with a failure, or the inner service gave an error.
         Failed = "failed",
         /// The request was dropped without an answer: the sender hung up, a timeout fired, or the handler panicked.
@@ -202,7 +202,7 @@ impl Report {
             _ if rejection.status().is_server_error() => log!(Level::ERROR),
             _ => log!(Level::WARN),
         }
-        self.end_refused(rejection)
+        self.end_rejected(rejection)
     }
 
     /// Passes on the inner service's answer. An extractor or the inbox has logged any rejection in it.
@@ -212,7 +212,7 @@ impl Report {
         if !response.status().is_success()
             && let Some(rejection) = response.extensions_mut().remove::<Rejection>()
         {
-            return Ok(self.end_refused(rejection));
+            return Ok(self.end_rejected(rejection));
         }
         let kind = match response.extensions().get::<Disposition>().copied() {
             Some(disposition) => {
@@ -225,14 +225,14 @@ impl Report {
         Ok(self.end(kind, response))
     }
 
-    fn end_refused(&mut self, rejection: Rejection) -> Response {
+    fn end_rejected(&mut self, rejection: Rejection) -> Response {
         let mut response = match &self.settings.on_rejection {
             Some(respond) => respond(&rejection),
             None => self.protocol().refusal(&rejection),
         };
         response.extensions_mut().insert(rejection.clone());
         self.outcome.rejection = Some(rejection);
-        self.end(OutcomeKind::Refused, response)
+        self.end(OutcomeKind::Rejected, response)
     }
 
     fn end(&mut self, kind: OutcomeKind, response: Response) -> Response {
@@ -249,7 +249,7 @@ impl Report {
         let scope = provider.scope();
         if !provider.counts_as_delivered(*status) {
             tracing::warn!("the handler answered {status}, which {scope} counts as a failure and will retry");
-        } else if let Some(deadline) = provider.answer_deadline().filter(|deadline| elapsed > deadline) {
+        } else if let Some(deadline) = provider.answer_timeout().filter(|deadline| elapsed > deadline) {
             tracing::warn!("the answer took {elapsed:.1?}, but {scope} waits {deadline:?} and will retry");
         }
     }
@@ -260,7 +260,7 @@ impl Drop for Report {
         self.outcome.elapsed = self.started.elapsed();
         let outcome = &self.outcome;
         self.warn_if_provider_will_retry();
-        if outcome.kind != OutcomeKind::Refused {
+        if outcome.kind != OutcomeKind::Rejected {
             tracing::debug!(parent: &self.span, outcome = outcome.kind.as_str(), "webhook ended");
         }
         #[cfg(feature = "metrics")]

@@ -89,13 +89,13 @@ impl Rejection {
         self.kind
     }
 
-    /// The status: the kind's own, unless the provider [wants another](crate::Provider::refuse_with).
+    /// The status: the kind's own, unless the provider [wants another](crate::Provider::bad_signature_status).
     pub fn status(&self) -> StatusCode {
         self.status
     }
 
     /// The error behind it, if that is an `E`: a [`PayloadError`](crate::delivery::PayloadError), say.
-    pub fn cause<E: Error + 'static>(&self) -> Option<&E> {
+    pub fn downcast_ref<E: Error + 'static>(&self) -> Option<&E> {
         self.cause.downcast_ref()
     }
 

@@ -55,7 +55,7 @@ where
             };
             if let Some(deduplicator) = &settings.deduplicator
                 && delivery.identity().answerer() == Answerer::Anyone
-                && let Some(key) = delivery.key()
+                && let Some(key) = delivery.event_key()
             {
                 head.extensions.insert(delivery.clone());
                 let answer = inner.oneshot(Request::from_parts(head, body));

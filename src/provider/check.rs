@@ -14,7 +14,12 @@ use crate::source::{Ranges, Source};
 impl Provider {
     /// Checks the signature and signed time of a request that is already in memory, without a layer.
     ///
-    /// It does not check the source address, so it refuses every request of a provider that signs nothing.
+    /// It does not check the source address, so it refuses every request of an
+    /// [unsigned](Self::insecure_unsigned) provider.
+    ///
+    /// # Errors
+    ///
+    /// If the signature is missing, malformed or wrong, or its time is outside the tolerance.
     pub fn verify(&self, request: &Request<Bytes>) -> Result<Delivery, VerifyError> {
         if self.scheme().is_unsigned() {
             let message = "this provider signs nothing; only the source address can be checked";
@@ -48,7 +53,8 @@ impl Provider {
                 payload.keep(name.clone(), value.clone());
             }
         }
-        let route = (self.0.profile.verifier.coverage() == Coverage::Nothing).then(|| whole_uri(uri, extensions).path_and_query());
+        let route = (self.0.profile.verifier.coverage() == Coverage::Nothing)
+            .then(|| whole_uri(uri, extensions).path_and_query());
         Ok(Delivery::new(self.0.profile.clone(), payload, verified, route.flatten().cloned(), client_ip, now))
     }
 

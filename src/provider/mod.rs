@@ -52,19 +52,9 @@ pub(crate) struct Settings {
     after_verification: Option<Arc<AfterVerification>>,
     other_environment: Option<(Environment, Ranges)>,
     kept_headers: Vec<HeaderName>,
-    success: Success,
+    only_success: Option<StatusCode>,
     patience: Option<Duration>,
     pub(crate) clock: Arc<dyn Fn() -> Timestamp + Send + Sync>,
-}
-
-/// Which statuses a provider takes for "delivered".
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Success {
-    /// 200 to 299.
-    Any2xx,
-    /// This one; it retries after any other.
-    Only(StatusCode),
 }
 
 impl Provider {
@@ -81,6 +71,10 @@ impl Provider {
     }
 
     /// A provider that signs nothing, so that its `addresses` are the only check.
+    ///
+    /// # Errors
+    ///
+    /// If the name is not valid, or as [`allow`](Self::allow).
     pub fn insecure_unsigned(
         name: &str,
         addresses: impl IntoIterator<Item = impl AsRef<str>>,
@@ -110,7 +104,7 @@ impl Provider {
             after_verification: None,
             other_environment: None,
             kept_headers: vec![CONTENT_TYPE, CONTENT_ENCODING],
-            success: Success::Any2xx,
+            only_success: None,
             patience: None,
             clock: Arc::new(Timestamp::now),
         })))
@@ -128,19 +122,31 @@ impl Provider {
 /// What an application sets.
 impl Provider {
     /// Accepts another key as well, during a rotation. There can be four in all.
+    ///
+    /// # Errors
+    ///
+    /// If it is a fifth, or is empty, damaged, too weak or of the wrong kind.
     pub fn also_key(mut self, key: impl Into<Key>) -> Result<Self, ConfigError> {
         let profile = self.profile();
         profile.verifier.add_key(profile.scope.provider(), &key.into())?;
         Ok(self)
     }
 
-    /// Accepts requests from these addresses and ranges alone, in place of the preset's. An empty list is an error.
+    /// Accepts requests from these addresses and ranges alone, in place of the preset's.
+    ///
+    /// # Errors
+    ///
+    /// If the list is empty, an entry is no address or range, or it allows every address and nothing is signed.
     pub fn allow(mut self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
         self.settings().allowlist = None;
         self.also_allow(addresses)
     }
 
     /// Adds to the allowlist. Where there was none, these addresses become the only ones accepted.
+    ///
+    /// # Errors
+    ///
+    /// As [`allow`](Self::allow).
     pub fn also_allow(mut self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
         let mut allowlist = Ranges::parse(addresses)?;
         allowlist.prepend(self.settings().allowlist.take());
@@ -237,14 +243,14 @@ impl Provider {
     }
 
     /// Sets the status for a bad signature. The default is 401.
-    pub fn refuse_with(mut self, status: StatusCode) -> Self {
+    pub fn bad_signature_status(mut self, status: StatusCode) -> Self {
         self.settings().refusal = status;
         self
     }
 
-    /// Says which statuses the provider takes for "delivered". The layer warns of any other 2xx from a handler.
-    pub fn success(mut self, success: Success) -> Self {
-        self.settings().success = success;
+    /// Says that the provider retries after any status but this one. The layer warns of another 2xx from a handler.
+    pub fn delivered_only_on(mut self, status: StatusCode) -> Self {
+        self.settings().only_success = Some(status);
         self
     }
 
@@ -261,6 +267,10 @@ impl Provider {
     }
 
     /// Names the addresses of the provider's other environment, for a hint when a request from there is refused.
+    ///
+    /// # Errors
+    ///
+    /// If the list is empty, or an entry is no address or range.
     pub fn other_environment(
         mut self,
         environment: Environment,
@@ -306,14 +316,11 @@ impl Provider {
 
     /// Whether the provider takes this status for "delivered".
     pub fn counts_as_delivered(&self, status: StatusCode) -> bool {
-        match self.0.success {
-            Success::Any2xx => status.is_success(),
-            Success::Only(only) => status == only,
-        }
+        self.0.only_success.map_or(status.is_success(), |only| status == only)
     }
 
     /// How long the provider waits for an answer, where that is known.
-    pub fn answer_deadline(&self) -> Option<Duration> {
+    pub fn answer_timeout(&self) -> Option<Duration> {
         self.0.patience
     }
 

@@ -18,7 +18,7 @@ use crate::delivery::{Identity, Payload, Reply};
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("adyen", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Adyen, with the HMAC key in hex.
@@ -51,7 +51,7 @@ fn scheme() -> Scheme {
         Locator::field("/NotificationRequestItem/additionalData/hmacSignature"),
     )
     .key_form(KeyForm::hex())
-    .for_each("/notificationItems")
+    .batch("/notificationItems")
     .message(Part::joined(":", fields))
 }
 

@@ -5,10 +5,10 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("adyen-header", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
-/// Adyen, with the HMAC key in hex.
+/// Adyen's Balance Platform or Management webhooks, with the HMAC key in hex.
 pub fn provider(hmac_key: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(super::adyen::answering_adyen(Provider::new(PRESET.name(), scheme(), hmac_key)?).identify(identify))
 }

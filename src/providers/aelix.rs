@@ -13,18 +13,17 @@ use serde_json::Value;
 use super::words::words;
 use super::{Preset, Sample};
 use crate::delivery::Identity;
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("aelix", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Aelix, with its webhook secret. It publishes no addresses.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret)?
         .identify(|payload| Identity::new().with_event(name(payload.json())))
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .answer_within(Duration::from_secs(5))
         .retry_span(Duration::from_hours(27)))
 }
@@ -45,7 +44,7 @@ fn name(body: &Value) -> Option<&str> {
 pub struct Event {
     /// The event's name: `Other`, and empty, if no field holds one.
     pub name: EventName,
-    /// The whole body. For exact money, parse into a type of your own.
+    /// The whole body. For money, parse into a type of your own, with [`exact_decimal`](super::exact_decimal).
     pub body: Value,
 }
 

@@ -8,11 +8,10 @@ use http::StatusCode;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("chapa", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Chapa, with its secret. Its documentation does not say whether that is the dashboard's secret hash or the API
@@ -20,7 +19,7 @@ pub const PRESET: Preset = Preset::new("chapa", scheme, |setup| provider(setup.n
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret)?
         .identify(identify)
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .retry_span(Duration::from_hours(73)))
 }
 

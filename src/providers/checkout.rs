@@ -7,7 +7,7 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("checkout", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Checkout.com, with the signature key that is set on the workflow.

@@ -15,7 +15,7 @@ use crate::provider::Handshake;
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("discord", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Discord, with the application's public key in hex.

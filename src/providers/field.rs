@@ -52,6 +52,38 @@ macro_rules! record {
 }
 pub(super) use record;
 
+/// Reads an amount in a JSON body without passing it through a float, whether it is a number or a string.
+///
+/// It does not work inside serde's untagged or internally tagged enums or a flattened struct, which hide the text.
+///
+/// ```
+/// use tower_webhook::{Decimal, delivery::Payload, providers};
+///
+/// #[derive(serde::Deserialize)]
+/// struct Paid {
+///     #[serde(deserialize_with = "providers::exact_decimal")]
+///     amount: Decimal,
+///     #[serde(default, deserialize_with = "providers::optional_exact_decimal")]
+///     fee: Option<Decimal>,
+/// }
+///
+/// let paid: Paid = Payload::new(r#"{"amount": 90071992547409931.10, "fee": ""}"#).parse()?;
+/// assert_eq!((paid.amount.to_string().as_str(), paid.fee), ("90071992547409931.10", None));
+/// # Ok::<(), tower_webhook::delivery::PayloadError>(())
+/// ```
+///
+/// # Errors
+///
+/// If it is not a decimal number of at most 28 digits.
+pub fn exact_decimal<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Decimal, D::Error> {
+    required(deserializer)
+}
+
+/// As [`exact_decimal`], and `None` for `null` and `""`.
+pub fn optional_exact_decimal<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Decimal>, D::Error> {
+    optional(deserializer)
+}
+
 pub(super) trait Field: Sized {
     const EXPECTED: &str;
     /// Taking an amount for absent could misbook money. For anything else that is better than refusing the event.

@@ -1,19 +1,18 @@
-//! Fincra: HMAC-SHA512 of the body. Amounts can be long floats, so parse them into a decimal type.
+//! Fincra: HMAC-SHA512 of the body. Amounts can be long floats, so read them with [`exact_decimal`](super::exact_decimal).
 
 use http::StatusCode;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("fincra", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Fincra, with its webhook secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).success(Success::Only(StatusCode::OK)))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).delivered_only_on(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {

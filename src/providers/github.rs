@@ -10,7 +10,7 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("github", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// GitHub's IPv4 webhook ranges, for [`Provider::allow`]. They change, so they are not switched on; the current list,

@@ -11,7 +11,7 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("gocardless", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 const INVALID_TOKEN: StatusCode = match StatusCode::from_u16(498) {
@@ -23,7 +23,7 @@ const INVALID_TOKEN: StatusCode = match StatusCode::from_u16(498) {
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret)?
         .identify(identify)
-        .refuse_with(INVALID_TOKEN)
+        .bad_signature_status(INVALID_TOKEN)
         .answer_within(Duration::from_secs(10)))
 }
 

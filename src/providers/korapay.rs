@@ -9,18 +9,17 @@ use http::StatusCode;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("korapay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Korapay, with your API secret key.
 pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret_key)?
         .identify(identify)
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .retry_span(Duration::from_hours(73)))
 }
 

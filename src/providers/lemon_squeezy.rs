@@ -6,18 +6,17 @@ use http::StatusCode;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("lemon-squeezy", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Lemon Squeezy, with the webhook's signing secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret)?
         .identify(identify)
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .retry_span(Duration::from_hours(1)))
 }
 

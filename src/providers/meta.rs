@@ -12,11 +12,10 @@ use subtle::ConstantTimeEq;
 
 use super::{Preset, Sample, batch};
 use crate::delivery::{Identity, Payload, Reply};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, ConfigErrorKind, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new(
     "meta",
     scheme,
@@ -40,7 +39,7 @@ fn without_handshake(app_secret: impl Into<Key>) -> Result<Provider, ConfigError
     Ok(Provider::new("meta", scheme(), app_secret)?
         .identify(identify)
         .body_limit(4 << 20)
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .retry_span(Duration::from_hours(7 * 24)))
 }
 

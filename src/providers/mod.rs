@@ -2,9 +2,19 @@
 //!
 //! They follow the providers' documentation and published test vectors. None has been run against a live provider.
 //!
-//! In typed events, `null` and `""` are absent, money is exact, unknown fields are in `extra`, and unknown events and
-//! words are `Other`, with their text kept. An optional field that cannot be read is absent too, unless it is a
-//! number; the raw body still has it. Their `Debug` shows the data, so keep it out of your logs.
+//! A preset's constructor fails if the key is empty, damaged or of the wrong kind, or if a public URL is not valid.
+//! Public keys need the `rust-crypto` or the `aws-lc-rs` feature.
+//!
+//! # Typed events
+//!
+//! - Money is exact. For types of your own there is [`exact_decimal`].
+//! - `null` and `""` are `None` in an optional field, and empty in required text. An optional field that cannot be read
+//!   is `None` too, unless it is a number.
+//! - Unknown events and words are `Other`, with their text kept. A record's unknown fields are in `extra`, where
+//!   fractions are floats. Fields beside an envelope's `data` may be only in the raw body.
+//! - A later release may give an `Other` event, an `Other` word or a field of `extra` a name of its own. What must not
+//!   move, read from [`Delivery::payload`](crate::Delivery::payload).
+//! - Their `Debug` shows the data, so keep it out of your logs.
 
 mod batch;
 #[cfg(feature = "api")]
@@ -14,6 +24,9 @@ mod preset;
 mod tagged;
 mod words;
 
+#[cfg(feature = "api")]
+pub use client::{ApiError, ApiErrorKind};
+pub use field::{exact_decimal, optional_exact_decimal};
 pub use preset::{Preset, Sample, Setup};
 pub use tagged::UnknownEvent;
 pub use words::{Meaning, UnknownWord};

@@ -1,7 +1,8 @@
 //! M-Pesa (Daraja): **nothing is signed**, so the source address is the only check.
 //!
 //! The addresses come from third parties, and other Daraja customers' callbacks presumably leave from them too. Put a
-//! long secret in the route's path, and confirm each payment with Daraja before giving value.
+//! long secret in the route's path, and confirm each payment with Daraja before giving value. Some lists also have
+//! `196.201.212.128` and `196.201.212.132`, which you can add with [`Provider::also_allow`].
 //!
 //! Bodies name no event, so the names `stk_callback`, `result` and `c2b` are ours. A C2B payment's validation and
 //! confirmation look alike and share their `TransID`, so the route is part of their keys. **Serve the validation URL
@@ -12,14 +13,12 @@ use serde_json::json;
 
 use super::{Preset, Sample};
 use crate::delivery::{Finality, Identity, Payload, Reply};
-use crate::provider::Success;
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::unsigned("mpesa", |_| provider(), SAMPLES);
 
-/// The addresses that are allowed.
-pub const ADDRESSES: &[&str] = &[
+const ADDRESSES: &[&str] = &[
     "196.201.212.69",
     "196.201.212.74",
     "196.201.212.127",
@@ -34,16 +33,13 @@ pub const ADDRESSES: &[&str] = &[
     "196.201.214.208",
 ];
 
-/// Two more that only some lists have. Add them with [`Provider::also_allow`].
-pub const UNCONFIRMED_ADDRESSES: &[&str] = &["196.201.212.128", "196.201.212.132"];
-
 /// M-Pesa, for STK callbacks, B2C results and C2B confirmations. It acknowledges with `ResultCode` 0.
 pub fn provider() -> Result<Provider, ConfigError> {
     let accepted = Reply::json(&json!({"ResultCode": 0, "ResultDesc": "Accepted"}));
     Ok(Provider::insecure_unsigned(PRESET.name(), ADDRESSES)?
         .identify(identify)
         .acknowledge_with(accepted)
-        .success(Success::Only(StatusCode::OK)))
+        .delivered_only_on(StatusCode::OK))
 }
 
 /// M-Pesa, for the C2B validation URL. The handler's answer decides the payment, so it runs on every request.

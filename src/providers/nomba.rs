@@ -14,7 +14,7 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("nomba", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Nomba, with its signature key.

@@ -9,11 +9,10 @@ use http::StatusCode;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("paddle", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Paddle's live addresses, for [`Provider::allow`]. They can change, so they are not switched on; the current list is
@@ -29,7 +28,7 @@ pub const SANDBOX_ADDRESSES: &[&str] =
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret)?
         .identify(identify)
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .answer_within(Duration::from_secs(5))
         .retry_span(Duration::from_hours(73)))
 }

@@ -1,7 +1,7 @@
 use std::fmt;
 
 use crate::signature::{Key, KeyKind, Scheme};
-use crate::{ConfigError, ConfigErrorKind, Provider};
+use crate::{ConfigError, Provider};
 
 /// A preset as a value, for tests and for programs that pick a provider by name.
 ///
@@ -18,6 +18,7 @@ pub struct Preset {
     scheme: Option<fn() -> Scheme>,
     build: Build,
     samples: &'static [Sample],
+    #[cfg_attr(not(feature = "testing"), expect(dead_code))]
     usual_key: Option<KeyKind>,
 }
 
@@ -62,7 +63,8 @@ impl Preset {
     }
 
     /// The kind of key that the provider is known to issue, where its scheme allows several.
-    pub fn usual_key(&self) -> Option<KeyKind> {
+    #[cfg(feature = "testing")]
+    pub(crate) fn usual_key(&self) -> Option<KeyKind> {
         self.usual_key
     }
 
@@ -118,12 +120,11 @@ impl Setup {
     }
 
     pub(super) fn need_key(&self) -> Result<Key, ConfigError> {
-        self.key.clone().ok_or_else(|| ConfigError::new(ConfigErrorKind::Key, "this provider needs a key"))
+        self.key.clone().ok_or_else(|| ConfigError::key("this provider needs a key"))
     }
 
     pub(super) fn need_url(&self) -> Result<&str, ConfigError> {
-        let missing = "this provider signs the URL, so it needs the public URL that it was given";
-        self.public_url.as_deref().ok_or_else(|| ConfigError::new(ConfigErrorKind::Url, missing))
+        self.public_url.as_deref().ok_or_else(ConfigError::no_url)
     }
 }
 

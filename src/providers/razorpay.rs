@@ -10,7 +10,7 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("razorpay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Razorpay, with the webhook's secret.

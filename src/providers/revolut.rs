@@ -8,7 +8,7 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("revolut", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Revolut, with the webhook's signing secret (`wsk_…`).

@@ -10,11 +10,10 @@ use http::StatusCode;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("shopify", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Shopify, with the app's client secret.
@@ -23,7 +22,7 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret)?
         .identify(identify)
         .keep_headers(kept.iter().flat_map(|name| [format!("x-shopify-{name}"), format!("shopify-{name}")]))?
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .answer_within(Duration::from_secs(5))
         .retry_span(Duration::from_hours(4)))
 }

@@ -10,7 +10,7 @@ use crate::delivery::Identity;
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("standard-webhooks", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// A sender of Standard Webhooks, with its `whsec_` secret or `whpk_` public key. For several senders, give each its

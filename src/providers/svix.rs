@@ -6,7 +6,7 @@ use super::{Preset, Sample};
 use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("svix", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// A sender that uses Svix, with its `whsec_` secret or `whpk_` public key.

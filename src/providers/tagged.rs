@@ -63,7 +63,7 @@ pub(super) use deserialize_tagged;
 macro_rules! events {
     (
         $(#[$meta:meta])*
-        pub enum Event(tag = $tag:literal, read = $read:path) { $($variant:ident($data:ty) = $name:literal,)+ }
+        pub enum Event(tag = $($tag:literal)|+, read = $read:path) { $($variant:ident($data:ty) = $name:literal,)+ }
     ) => {
         $(#[$meta])*
         #[derive(Debug, Clone, PartialEq)]
@@ -86,7 +86,7 @@ macro_rules! events {
         }
 
         impl crate::providers::tagged::Tagged for Event {
-            const TAGS: &[&str] = &[$tag];
+            const TAGS: &[&str] = &[$($tag),+];
 
             fn read<'de, D: serde::Deserializer<'de>>(name: String, rest: D) -> Result<Self, D::Error> {
                 match name.as_str() {

@@ -4,7 +4,9 @@ use std::fmt;
 
 use crate::util::labelled_enum;
 
-/// A word that this version does not know. Match on the enum's `as_str()`, which works the same once it does.
+/// A word that this version does not know.
+///
+/// A later one may, and may spell it in another case, so compare the enum's `as_str()` with `eq_ignore_ascii_case`.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct UnknownWord(pub(super) String);
 

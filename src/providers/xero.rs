@@ -9,11 +9,11 @@ use http::StatusCode;
 
 use super::{Preset, Sample, batch};
 use crate::delivery::{Identity, Payload, Reply};
-use crate::provider::{Handshake, Success};
+use crate::provider::Handshake;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("xero", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Xero, with the app's webhook key.
@@ -21,7 +21,7 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret)?
         .identify(identify)
         .handshake(intent_to_receive)
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .answer_within(Duration::from_secs(5))
         .retry_span(Duration::from_hours(25)))
 }

@@ -5,7 +5,7 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("yellow-card", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Yellow Card, with the secret of the API key that the body's `apiKey` names. With several keys, use

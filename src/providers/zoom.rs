@@ -13,7 +13,7 @@ use crate::provider::Handshake;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("zoom", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Zoom, with the app's secret token.

@@ -6,7 +6,7 @@ use crate::util::labelled_enum;
 ///
 /// A hint is never a reason to accept a request, and does not belong in a response. It shows no secret and no
 /// signature. Displayed, this is the hints' sentences, or what is left when there are none.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 pub struct Diagnosis(pub(crate) Vec<Hint>);
 
 impl Diagnosis {

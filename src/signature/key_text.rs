@@ -40,11 +40,18 @@ pub(super) fn secret(key: &Key, form: &KeyForm) -> Result<KeyBytes, ConfigError>
     if is_public(given) || decoded.is_some_and(|(_, bytes)| is_public(&bytes)) {
         return Err(ConfigError::key("this is a public or private key, not a shared secret"));
     }
-    let text = match &key.0 {
-        KeyInput::Raw(bytes) if bytes.is_empty() => return Err(ConfigError::key("the secret is empty")),
-        KeyInput::Raw(bytes) => return Ok(bytes.clone()),
-        KeyInput::Text(text) => text.as_str(),
+    let secret = match &key.0 {
+        KeyInput::Raw(bytes) => bytes.clone(),
+        KeyInput::Text(text) => written_secret(text, form)?,
     };
+    // HMAC pads its key with zeros, so these are all the empty one.
+    if secret.iter().all(|&byte| byte == 0) {
+        return Err(ConfigError::key("the secret is empty, or all zeros"));
+    }
+    Ok(secret)
+}
+
+fn written_secret(text: &str, form: &KeyForm) -> Result<Zeroizing<Vec<u8>>, ConfigError> {
     // Each of these is what an unset variable leaves in a template, and anyone could guess it.
     match unquote(text) {
         "" => return Err(ConfigError::key("the secret is empty")),

@@ -81,9 +81,9 @@ labelled_enum! {
     /// How much of the body a signature covers.
     pub enum Coverage {
         /// All of it.
-        WholeBody = "whole body",
+        WholeBody = "whole_body",
         /// Some fields. Whoever has seen one delivery can change the others.
-        PartOfBody = "part of the body",
+        PartOfBody = "part_of_body",
         /// None of it. Confirm the event with the provider before acting on it.
         Nothing = "nothing",
     }
@@ -170,7 +170,7 @@ impl Scheme {
     ///
     /// Other pointers in the scheme then start at the item. There must be 1 to 20 items, all different and
     /// all signed with one key.
-    pub fn for_each(self, pointer: &str) -> Self {
+    pub fn batch(self, pointer: &str) -> Self {
         Self { batch: Some(pointer.to_owned()), ..self }
     }
 
@@ -201,7 +201,7 @@ impl Scheme {
     }
 
     /// The header in which the signature comes, unless it comes in the body.
-    pub fn header(&self) -> Option<&str> {
+    pub fn signature_header(&self) -> Option<&str> {
         self.methods.first()?.locator.header_names().next().map(|name| name.as_str())
     }
 
@@ -262,10 +262,7 @@ impl Scheme {
         }
         match &self.url {
             Some(Err(error)) => Err(error.clone()),
-            None if self.signs_url() => Err(ConfigError::new(
-                ConfigErrorKind::Url,
-                "this provider signs the URL, so it needs the public URL that it was given",
-            )),
+            None if self.signs_url() => Err(ConfigError::no_url()),
             _ => Ok(()),
         }
     }

@@ -23,11 +23,11 @@ impl Sender {
             Some(kind) => SigningKey::generate_kind(&scheme, kind),
             None => SigningKey::generate(&scheme),
         };
-        Self::with_key(preset, preset.scheme().map(generate).transpose()?, Self::PUBLIC_URL)
+        Self::from_preset(preset, preset.scheme().map(generate).transpose()?, Self::PUBLIC_URL)
     }
 
     /// A preset's sender, with a key and a public URL of your choosing. A preset that signs nothing takes no key.
-    pub fn with_key(preset: Preset, key: Option<SigningKey>, public_url: &str) -> Result<Self, ConfigError> {
+    pub fn from_preset(preset: Preset, key: Option<SigningKey>, public_url: &str) -> Result<Self, ConfigError> {
         let setup = key.iter().fold(Setup::new().public_url(public_url), |setup, key| setup.key(key.verifying_key()));
         Ok(Self { provider: preset.provider(&setup)?, key, samples: preset.samples() })
     }

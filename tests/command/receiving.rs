@@ -108,7 +108,7 @@ fn listen_hints_at_every_refusal_and_escapes_a_senders_text() {
         (send("secret", "203.0.113.7"), send("quoted", "198.51.100.9"), send("quoted", "203.0.113.7"));
     for _ in 0..2 {
         folder.run(&unquoted).ends(1, "401 Unauthorized");
-        assert!(listener.line().contains("refused") && listener.line().contains("without the quotes"));
+        assert!(listener.line().contains("rejected") && listener.line().contains("without the quotes"));
     }
     folder.run(&stranger).ends(1, "403");
     assert!(listener.line().contains("198.51.100.9 is not on the allowlist"));

@@ -10,9 +10,9 @@ use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use tower_webhook::Timestamp;
 use tower_webhook::inbox::{Filter, Inbox, Job, JobError, Origin, State};
-use tower_webhook::providers::Meaning;
-use tower_webhook::providers::afriex::api::{ApiErrorKind, Backfill, Client};
+use tower_webhook::providers::afriex::api::{BackfillProgress, Client};
 use tower_webhook::providers::afriex::{self, Event, Status};
+use tower_webhook::providers::{ApiErrorKind, Meaning};
 use tower_webhook::signature::KeyKind;
 use tower_webhook::testing::{Sender, SigningKey};
 
@@ -173,10 +173,10 @@ fn page_of(list: &[Value], call: &Call) -> Response {
     reply(200, json!({ "data": list.chunks(limit).nth(page).unwrap_or_default(), "page": page, "total": list.len() }))
 }
 
-async fn backfill(api: &StandIn, inbox: &Inbox) -> Backfill {
+async fn backfill(api: &StandIn, inbox: &Inbox) -> BackfillProgress {
     let span = "2026-03-01T00:00:00Z".parse().unwrap().."2026-03-03T00:00:00Z".parse().unwrap();
     let (client, inbox) = (client(api), inbox.clone());
-    tokio::spawn(async move { client.backfill(&inbox, span, |_| ()).await }).await.unwrap().unwrap()
+    tokio::spawn(async move { client.backfill(&inbox, span).run().await }).await.unwrap().unwrap()
 }
 
 async fn a_backfill_reads_every_page(db: Db) {
@@ -201,14 +201,18 @@ async fn a_backfill_under_an_unknown_account_is_refused() {
     let api = stand_in(|call| page_of(&settled(0..2), call)).await;
     let inbox = Inbox::connect("sqlite::memory:").await.unwrap();
     let stored = async |client: Client| {
-        let result = client.backfill(&inbox, Timestamp::UNIX_EPOCH..Timestamp::now(), |_| ()).await;
+        let result = client.backfill(&inbox, Timestamp::UNIX_EPOCH..Timestamp::now()).run().await;
         result.map(|backfill| backfill.stored()).map_err(|error| error.kind())
     };
     assert_eq!(stored(client(&api).account("m42")).await, Ok(2));
     assert_eq!(stored(client(&api).account("m42")).await, Ok(0));
     assert_eq!(stored(client(&api)).await, Err(ApiErrorKind::Inbox));
     assert_eq!(stored(client(&api).account("m43")).await, Err(ApiErrorKind::Inbox));
-    assert_eq!(stored(client(&api).account("m43").new_account()).await, Ok(2));
+
+    let (client, mut read) = (client(&api).account("m43"), Vec::new());
+    let backfill = client.backfill(&inbox, Timestamp::UNIX_EPOCH..Timestamp::now()).allow_new_account();
+    assert_eq!(backfill.on_progress(|progress| read.push(progress.read())).run().await.unwrap().stored(), 2);
+    assert_eq!(read, [2]);
 }
 
 #[tokio::test]
@@ -277,7 +281,7 @@ struct Webhooks {
 impl Webhooks {
     async fn to(inbox: &Inbox) -> Self {
         let key = SigningKey::generate_kind(&afriex::PRODUCTION.scheme().unwrap(), KeyKind::P256).unwrap();
-        let sender = Sender::with_key(afriex::PRODUCTION, Some(key), Sender::PUBLIC_URL).unwrap();
+        let sender = Sender::from_preset(afriex::PRODUCTION, Some(key), Sender::PUBLIC_URL).unwrap();
         Self { server: Server::storing(inbox, sender.provider().allow(["127.0.0.1"]).unwrap()).await, sender }
     }
 
@@ -302,7 +306,10 @@ async fn a_polled_event_has_its_webhooks_key(db: Db) {
     }
     for polls_after_a_bad_key_then_a_good_one in [1, 2] {
         db.age(3600).await;
-        assert_eq!(inbox.reconciler().poll(client(&api)).drain().await.unwrap(), polls_after_a_bad_key_then_a_good_one);
+        assert_eq!(
+            inbox.reconciler().poller(client(&api)).drain().await.unwrap(),
+            polls_after_a_bad_key_then_a_good_one
+        );
     }
     Webhooks::to(&inbox).await.send("TRANSACTION.UPDATED", transaction("a1", "SUCCESS", 5)).await;
     let [record] = &all(&inbox).await[..] else { panic!() };
@@ -364,7 +371,7 @@ async fn a_third_of_the_webhooks_never_come(db: Db) {
         (Webhooks::to(&inbox).await, run(inbox.worker().on("afriex", move |job| settle(job, pool.clone()))));
     stream::iter(deliveries).for_each_concurrent(16, |(event, data)| webhooks.send(event, data)).await;
     db.age(600).await;
-    let polls = inbox.reconciler().poll(client).rate_limit(1, Duration::ZERO).drain().await.unwrap();
+    let polls = inbox.reconciler().poller(client).rate_limit(1, Duration::ZERO).drain().await.unwrap();
     eventually(async || count(&inbox, State::Done).await == 600 + polls).await;
     worker.stop().await;
 

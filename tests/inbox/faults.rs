@@ -8,7 +8,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tower_webhook::WebhookLayer;
-use tower_webhook::inbox::{ErrorKind, Inbox, State};
+use tower_webhook::inbox::{ErrorKind, Inbox, NewEvent, State};
 
 use crate::database::{Db, Pool};
 use crate::support::*;
@@ -70,12 +70,57 @@ async fn one_bad_row_refuses_no_other(db: Db) {
 }
 
 #[tokio::test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn a_replica_that_stops_before_its_commit_refuses_no_delivery_to_another() {
+    let db = Db::postgres().await;
+    assert_eq!(Server::storing(&db.inbox().await, acme()).await.send("{}").await, 200);
+    let Pool::Postgres(pool) = &db.pool else { unreachable!() };
+    let _stopped = pool.begin_with("BEGIN; UPDATE webhook_providers SET heard_at = 0").await.unwrap();
+    assert_eq!(Server::storing(&db.inbox().await, acme()).await.send("[]").await, 200);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn a_copy_of_an_event_whose_commit_fails_is_no_duplicate() {
+    let db = Db::postgres().await;
+    let inbox = db.inbox().await;
+    db.execute(
+        "CREATE SEQUENCE commits;
+         CREATE FUNCTION fail_first() RETURNS trigger LANGUAGE plpgsql AS
+             $$ BEGIN IF nextval('commits') = 1 THEN PERFORM pg_sleep(0.5); RAISE 'no'; END IF; RETURN NULL; END $$;
+         CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT ON webhook_events INITIALLY DEFERRED
+             FOR EACH ROW EXECUTE FUNCTION fail_first()",
+    )
+    .await;
+    let copy = async {
+        eventually(async || db.number("SELECT count(*) FROM commits WHERE is_called").await == 1).await;
+        add(&inbox, order(1, "paid", 0)).await
+    };
+    let (first, copy) = tokio::join!(inbox.enqueue(event(order(1, "paid", 0))), copy);
+    assert_eq!(first.unwrap_err().kind(), ErrorKind::Database);
+    assert_eq!(all(&inbox).await.iter().map(|record| record.id()).collect::<Vec<_>>(), [copy]);
+}
+
+#[test]
+fn a_waiting_event_does_not_keep_the_servers_buffer() {
+    let sender = tower_webhook::testing::Sender::new(tower_webhook::providers::transfaar::PRESET).unwrap();
+    let mut request = sender.body("{}").sign("/").unwrap();
+    let buffer = bytes::Bytes::from(b"text/json{}".to_vec());
+    request.headers_mut().insert("content-type", http::HeaderValue::from_maybe_shared(buffer.slice(..9)).unwrap());
+    let delivery = sender.provider().verify(&request.map(|_| buffer.slice(9..))).unwrap();
+    let _waiting = NewEvent::from(&delivery);
+    assert!(!buffer.is_unique());
+    drop(delivery);
+    assert!(buffer.is_unique());
+}
+
+#[tokio::test]
 async fn a_full_sqlite_file_gives_503_until_there_is_room() {
     let db = Db::sqlite();
     let options =
         SqliteConnectOptions::new().filename(db.file()).create_if_missing(true).pragma("max_page_count", "60");
     let pool = SqlitePoolOptions::new().max_connections(1).connect_with(options).await.unwrap();
-    let inbox = Inbox::from_pool(pool.clone()).await.unwrap();
+    let inbox = Inbox::connect_pool(pool.clone()).await.unwrap();
     let server = Server::storing(&inbox, acme()).await;
     let body = |id| order(id, "paid", 0) + &" ".repeat(20_000);
 
@@ -121,7 +166,7 @@ async fn a_sqlite_log_that_is_gone_gives_503() {
 async fn a_pool_may_close_all_its_sqlite_connections() {
     let db = Db::sqlite();
     let Pool::Sqlite(pool) = db.pool.clone() else { unreachable!() };
-    let inbox = Inbox::from_pool(pool.clone()).await.unwrap();
+    let inbox = Inbox::connect_pool(pool.clone()).await.unwrap();
     while pool.size() > 0 {
         pool.acquire().await.unwrap().close().await.unwrap();
     }

@@ -3,8 +3,9 @@
 use axum::response::Response;
 use serde_json::json;
 use tower_webhook::inbox::{Inbox, Job, Origin};
+use tower_webhook::providers::ApiErrorKind;
 use tower_webhook::providers::Meaning;
-use tower_webhook::providers::interswitch::api::{ApiErrorKind, Client};
+use tower_webhook::providers::interswitch::api::Client;
 use tower_webhook::providers::interswitch::{self, Event};
 use tower_webhook::testing::Sender;
 use tower_webhook::{Decimal, Timestamp};
@@ -45,7 +46,7 @@ fn client(api: &StandIn) -> Client {
 
 /// Polls what is due, and returns what then reaches the worker.
 async fn reconcile(inbox: &Inbox, api: &StandIn) -> Vec<(String, Meaning)> {
-    inbox.reconciler().poll(client(api)).rate_limit(1, ms(0)).drain().await.unwrap();
+    inbox.reconciler().poller(client(api)).rate_limit(1, ms(0)).drain().await.unwrap();
     let seen = Log::new();
     let log = seen.clone();
     let note = move |job: Job<Event>| {

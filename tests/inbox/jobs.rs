@@ -132,7 +132,7 @@ async fn a_body_that_does_not_fit_is_parked_until_a_fix(db: Db) {
     assert_eq!(parked.state(), State::Parked);
     assert!(parked.last_error().unwrap().contains("amount"));
 
-    assert_eq!(inbox.retry(&Filter::new().state(State::Parked)).await.unwrap().changed(), 1);
+    assert_eq!(inbox.retry(&Filter::new().state(State::Parked)).await.unwrap().count(), 1);
     let bodies = Log::new();
     inbox.worker().on("acme", noting(&bodies, |job| job.body().clone())).drain().await.unwrap();
     assert_eq!(bodies.get(), [order(1, "paid", 0)]);

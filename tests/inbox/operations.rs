@@ -23,12 +23,14 @@ on_both_databases!(
     a_dismissed_job_is_done_but_makes_nothing_stale,
     keys_go_only_when_the_user_says_so,
     stats_count_and_notice_silence,
+    a_sandbox_does_not_hide_the_silence_of_production,
+    purge_leaves_rows_that_refer_to_an_event,
 );
 
 const HOUR: Duration = Duration::from_secs(3600);
 
 fn numbers(result: Result<Changed, tower_webhook::inbox::Error>) -> (u64, u64) {
-    result.map(|changed| (changed.changed(), changed.skipped())).unwrap()
+    result.map(|changed| (changed.count(), changed.skipped())).unwrap()
 }
 
 async fn subjects(inbox: &Inbox, filter: Filter) -> Vec<String> {
@@ -217,4 +219,57 @@ async fn stats_count_and_notice_silence(db: Db) {
     inbox.worker().on("acme", succeed).drain().await.unwrap();
     let drained = stats().await;
     assert_eq!((drained.lag(), drained.oldest_waiting().is_some()), (None, true));
+}
+
+async fn a_sandbox_does_not_hide_the_silence_of_production(db: Db) {
+    let minutes_after = async |provider| {
+        let inbox = db.inbox().await;
+        db.age(1800).await;
+        assert_eq!(Server::storing(&inbox, provider).await.send("{}").await, 200);
+        inbox.stats().await.unwrap().provider("acme").unwrap().silence().unwrap().as_secs() / 60
+    };
+    let sandbox = || acme().environment(Environment::Sandbox);
+    assert_eq!(minutes_after(sandbox()).await, 0);
+    assert_eq!(minutes_after(acme()).await, 0);
+    assert_eq!(minutes_after(sandbox()).await, 30);
+    assert_eq!(minutes_after(acme().account("other")).await, 0);
+}
+
+async fn store_and_finish(inbox: &Inbox, orders: std::ops::Range<u32>) {
+    inbox.enqueue_all(orders.map(|id| event(order(id, "paid", 0) + &" ".repeat(900)))).await.unwrap();
+    inbox.worker().concurrency(300).on("acme", succeed).drain().await.unwrap();
+}
+
+#[tokio::test]
+async fn purge_makes_room_in_a_sqlite_file() {
+    let db = Db::sqlite();
+    let inbox = db.inbox().await;
+    store_and_finish(&inbox, 0..300).await;
+    let (pages, records) = (db.number("PRAGMA page_count").await, format!("{:?}", all(&inbox).await));
+    assert_eq!(numbers(inbox.purge(&Filter::new()).await), (300, 0));
+    assert_eq!(format!("{:?}", all(&inbox).await), records);
+    store_and_finish(&inbox, 300..600).await;
+    assert!(db.number("PRAGMA page_count").await < pages * 14 / 10, "it had {pages}");
+}
+
+async fn purge_leaves_rows_that_refer_to_an_event(db: Db) {
+    let inbox = db.inbox().await;
+    store_and_finish(&inbox, 0..3).await;
+    db.execute("CREATE TABLE booked (event BIGINT REFERENCES webhook_events (id) ON DELETE CASCADE)").await;
+    db.execute("INSERT INTO booked SELECT id FROM webhook_events").await;
+    assert_eq!(numbers(inbox.purge(&Filter::new()).await), (3, 0));
+    assert_eq!(db.number("SELECT count(*) FROM booked").await, 3);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn postgres_keeps_no_sample_of_what_can_be_erased() {
+    let db = Db::postgres().await;
+    one_of_each(&db).await;
+    db.execute("ANALYZE webhook_events").await;
+    let sampled = db.texts("SELECT attname::text FROM pg_stats WHERE schemaname = current_schema()").await;
+    assert_eq!(
+        ["state", "body", "headers", "last_error"].map(|name| sampled.contains(&name.into())),
+        [true, false, false, false]
+    );
 }

@@ -41,7 +41,7 @@ impl Orders {
     }
 
     fn reconciler(&self, inbox: &Inbox) -> Reconciler {
-        inbox.reconciler().poll(self.clone()).rate_limit(1, Duration::ZERO)
+        inbox.reconciler().poller(self.clone()).rate_limit(1, Duration::ZERO)
     }
 
     fn asked_about(&self) -> Vec<String> {

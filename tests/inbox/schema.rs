@@ -57,6 +57,18 @@ async fn a_postgres_role_needs_no_ddl_rights() {
     assert!(!format!("{worker:?} {inbox:?} {:?}", inbox.dedupe_store()).contains("hunter2"));
 }
 
+#[tokio::test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn a_postgres_database_that_cannot_hold_all_text_is_refused() {
+    let db = Db::postgres().await;
+    let name = db.texts("SELECT current_schema()::text").await.remove(0);
+    db.execute(&format!("CREATE DATABASE {name} ENCODING 'LATIN1' LOCALE 'C' TEMPLATE template0")).await;
+    let mut url = reqwest::Url::parse(&db.url).unwrap();
+    url.set_path(&name);
+    let error = Inbox::connect(url.as_str()).await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Config && error.to_string().contains("LATIN1"), "{error}");
+}
+
 #[cfg(unix)]
 #[tokio::test]
 async fn a_sqlite_file_is_private_and_in_wal_mode() {

@@ -21,7 +21,7 @@ on_both_databases!(
 );
 
 async fn keeps_the_bytes_and_no_credential(db: Db) {
-    let inbox = with_pool!(db.pool, |pool| Inbox::from_pool(pool).await.unwrap());
+    let inbox = with_pool!(db.pool, |pool| Inbox::connect_pool(pool).await.unwrap());
     let server = Server::storing(&inbox, acme().keep_headers(["x-topic"]).unwrap()).await;
     let body = "{ \"order\":\"7\",  \"status\":\"paid\", \"time\":1700000000, \"n\":1.0 }\r\n";
     let request = server.request(body).header("x-topic", "a:b").header("authorization", "Bearer x");
@@ -124,7 +124,7 @@ async fn a_replay_is_a_duplicate_after_33_hours_and_after_a_purge(db: Db) {
     assert_eq!(replay().await, (200, 1));
     db.age(33 * 3600).await;
     assert_eq!(replay().await, (200, 0));
-    assert_eq!(inbox.purge(&Filter::new()).await.unwrap().changed(), 1);
+    assert_eq!(inbox.purge(&Filter::new()).await.unwrap().count(), 1);
     assert_eq!(replay().await, (200, 0));
 }
 

@@ -46,7 +46,7 @@ async fn misconfigured() {
     let identity = Identity::new().with_subject("transaction", Some("1")).with_finality(Finality::Pending);
     inbox.enqueue(NewEvent::new(Scope::new("interswitch"), Payload::new("{}"), identity)).await.unwrap();
     let poller = interswitch::api::Client::sandbox("MX0001").unwrap().base_url("http://127.0.0.1:1").unwrap();
-    assert_eq!(inbox.reconciler().poll(poller).drain().await.unwrap(), 0);
+    assert_eq!(inbox.reconciler().poller(poller).drain().await.unwrap(), 0);
 
     let empty = tempfile::tempdir().unwrap();
     let url = format!("postgres:///db?host={}&sslpassword=confidential", empty.path().display());

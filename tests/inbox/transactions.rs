@@ -5,7 +5,7 @@ use std::future::pending;
 use serde_json::Value;
 use tokio::sync::mpsc;
 use tower_webhook::delivery::Scope;
-use tower_webhook::inbox::{Enqueued, ErrorKind, Filter, Inbox, Job, JobError, Origin, State};
+use tower_webhook::inbox::{Enqueued, ErrorKind, Filter, Inbox, Job, JobError, Origin, State, Worker};
 use tower_webhook::testing;
 
 use crate::database::{Db, Pool};
@@ -32,9 +32,9 @@ async fn one_fact_in_many_events_is_booked_once(db: Db) {
     assert_eq!((worker.drain().await.unwrap(), count(&inbox, State::Done).await), (6, 6));
     assert_eq!(db.number("SELECT count(*) FROM ledger").await, 2, "once for each merchant");
 
-    assert_eq!(inbox.retry_including_done(&Filter::new()).await.unwrap().changed(), 6);
+    assert_eq!(inbox.retry_including_done(&Filter::new()).await.unwrap().count(), 6);
     assert_eq!(worker.drain().await.unwrap(), 6);
-    assert_eq!(inbox.purge(&Filter::new()).await.unwrap().changed(), 6);
+    assert_eq!(inbox.purge(&Filter::new()).await.unwrap().count(), 6);
     add(&inbox, order(77, "paid", 9)).await;
     assert_eq!((worker.drain().await.unwrap(), db.number("SELECT count(*) FROM ledger").await), (1, 2));
 }
@@ -113,6 +113,43 @@ async fn a_job_left_locked_holds_up_no_delivery_and_no_other_job() {
     worker.stop().await;
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn a_worker_that_vanishes_inside_its_transaction_loses_the_job() {
+    let db = Db::postgres().await;
+    let (inbox, Pool::Postgres(pool)) = (db.inbox().await, db.pool.clone()) else { unreachable!() };
+    db.execute(LEDGER).await;
+    add(&inbox, order(1, "paid", 0)).await;
+    let job = orphan_of(inbox.worker().timeout(ms(1000))).await;
+    let mut never_ended = pool.begin().await.unwrap();
+    assert!(job.once(&mut never_ended, "credit:1").await.unwrap());
+    job.complete_in(&mut never_ended).await.unwrap();
+
+    let pool = db.pool.clone();
+    let worker = run(inbox.worker().backoff(ms(0), ms(0)).on("acme", move |job| book(job, pool.clone())));
+    eventually(async || db.texts("SELECT entry FROM ledger").await == ["1"]).await;
+    assert!(never_ended.commit().await.is_err());
+    worker.stop().await;
+}
+
+#[tokio::test]
+async fn nothing_is_marked_after_sqlite_has_rolled_back_by_itself() {
+    let db = Db::sqlite();
+    let (inbox, Pool::Sqlite(pool)) = (db.inbox().await, db.pool.clone()) else { unreachable!() };
+    db.execute(LEDGER).await;
+    let id = add(&inbox, order(1, "paid", 0)).await;
+    let job = orphan(&inbox).await;
+    let mut tx = pool.begin().await.unwrap();
+    sqlx::query("INSERT OR ROLLBACK INTO ledger VALUES (NULL)").execute(&mut *tx).await.unwrap_err();
+    for error in [job.once(&mut tx, "credit:1").await.unwrap_err(), job.complete_in(&mut tx).await.unwrap_err()] {
+        assert!(error.to_string().contains("rolled the transaction back"), "{error}");
+    }
+    drop(tx);
+    assert_eq!(record(&inbox, id).await.state(), State::Running);
+    book(job, db.pool.clone()).await.unwrap();
+    assert_eq!(db.texts("SELECT entry FROM ledger").await, ["1"]);
+}
+
 async fn a_failure_after_the_commit_changes_nothing(db: Db) {
     let (inbox, pool) = (db.inbox().await, db.pool.clone());
     db.execute(LEDGER).await;
@@ -126,8 +163,12 @@ async fn a_failure_after_the_commit_changes_nothing(db: Db) {
 
 /// Gets a running job out of a worker that then dies, so that nothing renews its lease.
 async fn orphan(inbox: &Inbox) -> Job<Value> {
+    orphan_of(inbox.worker()).await
+}
+
+async fn orphan_of(worker: Worker) -> Job<Value> {
     let (sender, mut jobs) = mpsc::unbounded_channel();
-    let worker = run(inbox.worker().lease(ms(300)).on("acme", move |job| {
+    let worker = run(worker.lease(ms(300)).on("acme", move |job| {
         sender.send(job).unwrap();
         pending()
     }));
@@ -183,4 +224,8 @@ async fn a_test_job_needs_no_worker(db: Db) {
     let form: Job<Value> = testing::job(&acme(), "order=7").header(http::header::CONTENT_TYPE, kind).build().unwrap();
     assert_eq!(subject(&form), "7");
     assert!(job().build::<Vec<u8>>().is_err());
+    assert_eq!(late.into_event()["order"], "1");
+    let failures = [JobError::permanent("no"), "no".into()];
+    assert_eq!(failures.each_ref().map(JobError::is_permanent), [true, false]);
+    assert_eq!(failures.map(|failure| failure.into_inner().to_string()), ["no"; 2]);
 }

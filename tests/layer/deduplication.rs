@@ -75,7 +75,8 @@ async fn the_lease_is_renewed_while_the_handler_runs() {
 async fn a_handler_finishes_although_the_sender_hangs_up() {
     let (gate, finished) = (Arc::new(Notify::new()), Counter::default());
     let (opened, finish) = (gate.clone(), finished.clone());
-    let (app, runs) = scripted(deduplicating(provider()), move |_| {
+    let layer = deduplicating(provider());
+    let (app, runs) = scripted(layer.clone(), move |_| {
         let (opened, finish) = (opened.clone(), finish.clone());
         async move { _ = (opened.notified().await, finish.next()) }
     });
@@ -92,9 +93,11 @@ async fn a_handler_finishes_although_the_sender_hangs_up() {
     let _ = tokio::io::copy(&mut socket, &mut tokio::io::sink()).await;
     assert_eq!(deliver(address, valid()).await.status(), 503);
 
+    assert!(futures_util::FutureExt::now_or_never(layer.finished()).is_none(), "a shutdown must wait");
     gate.notify_one();
-    assert_eq!(deliver(address, valid()).await.status(), 200);
-    assert_eq!((runs.get(), finished.get()), (1, 1));
+    layer.finished().await;
+    assert_eq!(finished.get(), 1);
+    assert_eq!((deliver(address, valid()).await.status().as_u16(), runs.get()), (200, 1));
 }
 
 #[tokio::test]

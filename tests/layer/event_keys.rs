@@ -21,7 +21,7 @@ fn derived(parts: &[&[u8]]) -> String {
 
 #[test]
 fn keys_follow_the_documented_derivation() {
-    let key = |provider: Provider| provider.verify(&valid()).unwrap().key().unwrap().to_string();
+    let key = |provider: Provider| provider.verify(&valid()).unwrap().event_key().unwrap().to_string();
     let body_hash = openssl(&["dgst", "-sha256", "-binary"], BODY);
     assert_eq!(key(provider()), derived(&[b"transfaar", b"production", b"", b"content", &body_hash]));
 
@@ -30,7 +30,7 @@ fn keys_follow_the_documented_derivation() {
     assert_eq!(key(by(["ab", "c"])), derived(&[b"transfaar", b"production", b"m", b"parts", b"ab", b"c"]));
     assert_eq!(key(by(["abc", ""])), derived(&[b"transfaar", b"production", b"m", b"content", &body_hash]));
 
-    let polled = delivered(afriex::SANDBOX, "TRANSACTION.UPDATED", |draft| draft).key().unwrap().to_string();
+    let polled = delivered(afriex::SANDBOX, "TRANSACTION.UPDATED", |draft| draft).event_key().unwrap().to_string();
     let parts = [
         "afriex",
         "sandbox",
@@ -51,7 +51,7 @@ async fn every_samples_key_and_subject_is_frozen() {
         let sender = Sender::new(*preset).unwrap();
         let describe = async |delivery: Delivery| {
             let subject = delivery.identity().subject().map(|subject| format!("{}:{}", subject.kind(), subject.id()));
-            [delivery.key().map(|key| key.to_string()), subject].map(|part| part.unwrap_or("-".into())).join(" ")
+            [delivery.event_key().map(|key| key.to_string()), subject].map(|part| part.unwrap_or("-".into())).join(" ")
         };
         let provider = sender.provider().handshake(|_| None);
         let app = axum::Router::new().fallback(describe).layer(tower_webhook::WebhookLayer::new(provider));
@@ -71,15 +71,18 @@ fn afriex_deletions_of_two_payment_methods_are_two_events() {
     let deleted = |id: &'static str| {
         delivered(afriex::SANDBOX, "PAYMENT_METHOD.DELETED", |draft| draft.set("/data/paymentMethodId", id))
     };
-    assert_ne!(deleted("a").key(), deleted("b").key());
-    assert_eq!(deleted("a").key(), deleted("a").key());
-    assert_eq!(delivered(afriex::SANDBOX, "CUSTOMER.UPDATED", |draft| draft.set("/data/updatedAt", "")).key(), None);
+    assert_ne!(deleted("a").event_key(), deleted("b").event_key());
+    assert_eq!(deleted("a").event_key(), deleted("a").event_key());
+    assert_eq!(
+        delivered(afriex::SANDBOX, "CUSTOMER.UPDATED", |draft| draft.set("/data/updatedAt", "")).event_key(),
+        None
+    );
 }
 
 #[test]
 fn ids_that_a_float_would_round_are_not_one_event() {
     let by_id = provider().identify(|payload| Identity::new().with_key([payload.text("/id")]));
-    let key = |id| by_id.verify(&signed(format!(r#"{{"id":{id}}}"#))).unwrap().key();
+    let key = |id| by_id.verify(&signed(format!(r#"{{"id":{id}}}"#))).unwrap().event_key();
     assert_ne!(key("123456789012345678901234567890"), key("123456789012345678901234567891"));
 }
 

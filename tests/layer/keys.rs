@@ -141,6 +141,9 @@ fn a_blank_secret_is_a_start_up_error() {
         assert!(key_error(provider().also_key(secret)).contains("empty"), "{secret:?}");
     }
     assert!(key_error(transfaar::provider(Key::raw([]))).contains("empty"));
+    assert!(key_error(transfaar::provider(Key::raw([0; 32]))).contains("zeros"));
+    assert!(key_error(tower_webhook::providers::adyen::provider("00".repeat(32))).contains("zeros"));
+    assert!(key_error(tower_webhook::providers::svix::provider(format!("whsec_{}", "A".repeat(32)))).contains("zeros"));
     assert!(key_error(transfaar::provider(KeyPair::new("P-256").public)).contains("shared secret"));
 }
 
@@ -215,7 +218,7 @@ fn openssl_agrees_with_the_keys_and_signatures_of_the_testing_module() {
         assert_eq!(openssl(&["pkey", "-pubout"], key.expose_secret()), key.verifying_key().as_bytes());
         std::fs::write(&public, key.verifying_key()).unwrap();
 
-        let sender = tower_webhook::testing::Sender::with_key(afriex::SANDBOX, Some(key), "").unwrap();
+        let sender = tower_webhook::testing::Sender::from_preset(afriex::SANDBOX, Some(key), "").unwrap();
         let request = sender.body(BODY).sign("/").unwrap();
         let header = request.headers()["x-webhook-signature"].as_bytes();
         std::fs::write(&signature, openssl(&["base64", "-d", "-A"], header)).unwrap();

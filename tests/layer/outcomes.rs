@@ -96,7 +96,7 @@ async fn the_audit_hook_sees_every_outcome_once() {
     let expected = [
         (OutcomeKind::Accepted, Some(200), true),
         (OutcomeKind::Duplicate, Some(200), true),
-        (OutcomeKind::Refused, Some(401), false),
+        (OutcomeKind::Rejected, Some(401), false),
         (OutcomeKind::Failed, Some(502), true),
         (OutcomeKind::Abandoned, None, true),
     ];
@@ -125,10 +125,10 @@ async fn metrics_count_outcomes_by_reason() {
     let expected = [
         "webhook_answer_seconds transfaar accepted 1",
         "webhook_answer_seconds transfaar duplicate 2",
-        "webhook_answer_seconds transfaar refused 1",
+        "webhook_answer_seconds transfaar rejected 1",
         "webhook_requests_total transfaar accepted none 1",
         "webhook_requests_total transfaar duplicate none 2",
-        "webhook_requests_total transfaar refused missing_signature 1",
+        "webhook_requests_total transfaar rejected missing_signature 1",
         "webhook_verification_seconds transfaar 4",
     ];
     assert_eq!(seen, expected);

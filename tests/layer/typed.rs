@@ -201,7 +201,7 @@ async fn a_body_that_does_not_fit_is_logged_and_not_acknowledged() {
     take_log();
     let response = send(&app, sender.event("transaction").set("/fee", "hunter2").request("/").unwrap()).await;
     assert_eq!(refusal(&response), (500, RejectionKind::Payload));
-    assert_eq!(response.extensions().get::<Rejection>().unwrap().cause::<PayloadError>().unwrap().path(), "fee");
+    assert_eq!(response.extensions().get::<Rejection>().unwrap().downcast_ref::<PayloadError>().unwrap().path(), "fee");
     let log = take_log();
     assert!(log.lines().count() == 1 && log.contains("`fee`") && !log.contains("hunter2"), "{log}");
 }

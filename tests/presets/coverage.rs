@@ -36,7 +36,7 @@ fn changing_what_is_unsigned_makes_no_new_event() {
         let (sender, request) = sample(preset);
         let replay = tampered(&sender, &request, from, to).unwrap();
         assert_eq!(replay.coverage(), Coverage::PartOfBody);
-        assert_eq!(replay.key(), sender.provider().verify(&request).unwrap().key());
+        assert_eq!(replay.event_key(), sender.provider().verify(&request).unwrap().event_key());
     }
 }
 
@@ -48,7 +48,10 @@ fn moving_a_separator_between_signed_fields_makes_no_new_event() {
         draft.clone().set("/requestId", request).set("/data/merchant/userId", user).sign("/").unwrap()
     });
     assert_eq!(one.headers(), other.headers());
-    assert_eq!(sender.provider().verify(&one).unwrap().key(), sender.provider().verify(&other).unwrap().key());
+    assert_eq!(
+        sender.provider().verify(&one).unwrap().event_key(),
+        sender.provider().verify(&other).unwrap().event_key()
+    );
 }
 
 #[test]
@@ -78,7 +81,8 @@ fn every_adyen_item_is_checked_and_keyed() {
         let item = |reference| json!({"NotificationRequestItem": {"pspReference": reference, "eventCode": "CAPTURE"}});
         json!({"notificationItems": references.iter().map(item).collect::<Vec<_>>()}).to_string()
     };
-    let key = |references| sender.provider().verify(&sender.body(batch(references)).sign("/").unwrap()).unwrap().key();
+    let key =
+        |references| sender.provider().verify(&sender.body(batch(references)).sign("/").unwrap()).unwrap().event_key();
     assert!(key(&["p1", "p2"]) != key(&["p1", "p3"]) && key(&["p1", "p2"]) != key(&["p1"]));
 
     assert_eq!(key(&["p1", "p2"]), key(&["p2", "p1"]));
@@ -110,7 +114,7 @@ fn a_batchs_key_covers_every_item() {
         deliver(json!([item("1", "paid"), item("2", "paid")])),
         deliver(json!([item("1", "paid"), item("3", "failed")])),
     );
-    assert_ne!(same.key(), mixed.key());
+    assert_ne!(same.event_key(), mixed.event_key());
     assert_eq!((same.identity().event(), mixed.identity().event()), (Some("payments.paid"), Some("batch")));
 }
 
@@ -230,19 +234,13 @@ fn events_with_the_same_bytes_differ_by_their_unsigned_name() {
     let sender = Sender::new(shopify::PRESET).unwrap();
     let [paid, updated] = ["orders/paid", "orders/updated"]
         .map(|topic| sender.provider().verify(&sender.event(topic).sign("/").unwrap()).unwrap());
-    assert!(paid.body() == updated.body() && paid.key() != updated.key());
+    assert!(paid.body() == updated.body() && paid.event_key() != updated.event_key());
     assert!(paid.payload().headers().all(|(name, _)| !name.as_str().contains("hmac")));
 }
 
 #[test]
 fn addresses_that_are_offered_can_be_switched_on() {
-    let lists = [
-        stripe::ADDRESSES,
-        github::ADDRESSES,
-        paddle::ADDRESSES,
-        paddle::SANDBOX_ADDRESSES,
-        mpesa::UNCONFIRMED_ADDRESSES,
-    ];
+    let lists = [stripe::ADDRESSES, github::ADDRESSES, paddle::ADDRESSES, paddle::SANDBOX_ADDRESSES];
     for list in lists {
         assert_eq!(provider().allow(list).unwrap().allowlist().len(), list.len());
     }
@@ -260,7 +258,7 @@ fn a_standard_webhooks_id_can_neither_swallow_the_body_nor_be_padded() {
         ))
     };
     let real = r#"{"name":"x.1000.forged"}"#;
-    assert_eq!(verify("msg_1", real).unwrap().key(), verify(" msg_1\t", real).unwrap().key());
+    assert_eq!(verify("msg_1", real).unwrap().event_key(), verify(" msg_1\t", real).unwrap().event_key());
     assert_eq!(verify(r#"msg_1.1000.{"name":"x"#, r#"forged"}"#).unwrap_err().kind(), VerifyErrorKind::Malformed);
 }
 
@@ -315,7 +313,7 @@ fn events_that_share_an_id_but_not_a_meaning_are_two() {
         let sender = Sender::new(preset).unwrap();
         let first = sender.event(event).set(both.0, both.1);
         let [one, other] = [first.clone(), first.set(second.0, second.1)]
-            .map(|draft| sender.provider().verify(&draft.sign("/").unwrap()).unwrap().key());
+            .map(|draft| sender.provider().verify(&draft.sign("/").unwrap()).unwrap().event_key());
         assert_ne!(one, other, "{preset:?}");
     }
 }

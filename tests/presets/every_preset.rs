@@ -81,7 +81,7 @@ async fn every_preset_passes_every_case() {
             _ => different.body().clone(),
         };
         let mut unsigned = first.clone().map(|_| Bytes::from(preset.samples()[0].body()));
-        scheme.header().and_then(|header| unsigned.headers_mut().remove(header));
+        scheme.signature_header().and_then(|header| unsigned.headers_mut().remove(header));
         let mut replay = first.clone();
         replay
             .headers_mut()

@@ -22,7 +22,7 @@ fn the_table_has_each_presets_scheme_coverage_tolerance_and_allowlist() {
         let provider = Sender::new(*preset).unwrap().provider();
         assert_eq!(name.trim_matches('`'), preset.name());
         assert_eq!(scheme, provider.scheme().to_string(), "{name}");
-        assert!(signed.starts_with(provider.scheme().coverage().as_str()), "{name}");
+        assert!(signed.starts_with(&provider.scheme().coverage().as_str().replace('_', " ")), "{name}");
         assert_eq!(signed.contains("URL"), provider.scheme().signs_url(), "{name}");
         let defence = match provider.scheme().tolerance().map(|tolerance| tolerance.as_secs() / 60) {
             None => "key".to_owned(),
@@ -65,7 +65,7 @@ fn leaves(value: &Value, at: &str) -> Vec<String> {
 async fn the_table_names_the_fields_of_each_event_key() {
     for (preset, [name, _, signed, .., key, _]) in Preset::all().iter().zip(rows()) {
         let (sender, sample) = (Sender::new(*preset).unwrap(), preset.samples()[0]);
-        let show = async |delivery: Delivery| delivery.key().unwrap().to_string();
+        let show = async |delivery: Delivery| delivery.event_key().unwrap().to_string();
         let app = axum::Router::new().fallback(show).layer(WebhookLayer::new(sender.provider()));
         let key_of = async |draft: Draft| bytes(send(&app, draft.request("/").unwrap()).await).await;
         // Setting a field sorts the others, so the draft starts sorted.

@@ -64,7 +64,7 @@ fn flutterwave_statuses_are_read_in_any_case_and_refunds_without_an_envelope() {
         panic!()
     };
     assert_eq!(
-        (charge.status.meaning(), transfer.amount, refund.status.meaning()),
+        (charge.status.meaning(), transfer.amount, refund.status.as_ref().unwrap().meaning()),
         (Meaning::Settled, exactly("7000.5"), Meaning::Refunded)
     );
 }

@@ -53,6 +53,9 @@ fn app(contender: &str, key: &str) -> Result<Router, BoxError> {
     let local = |provider: Provider| provider.allow(["127.0.0.1"]).map(WebhookLayer::new);
     let route = match contender {
         "bare" => post(async |body: Bytes| used(body)),
+        "parse-only" => post(async |body: String| {
+            serde_json::from_str::<transfaar::Event>(&body).map_or(StatusCode::BAD_REQUEST, used)
+        }),
         "from-fn" => post(async |Json(event): Json<transfaar::Event>| used(event))
             .route_layer(from_fn_with_state(Arc::from(key), by_hand)),
         "hmac" => post(async |event: WebhookEvent<transfaar::Event>| used(event))

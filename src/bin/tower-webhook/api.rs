@@ -5,7 +5,8 @@ use std::io::IsTerminal;
 use indicatif::{ProgressBar, ProgressDrawTarget};
 use tower_webhook::Timestamp;
 use tower_webhook::inbox::Inbox;
-use tower_webhook::providers::afriex::api::{ApiError, ApiErrorKind, Client};
+use tower_webhook::providers::afriex::api::Client;
+use tower_webhook::providers::{ApiError, ApiErrorKind};
 
 use crate::failure::{Blame, Failure, Result};
 use crate::input::{self, Database};
@@ -78,7 +79,6 @@ impl Backfill {
             return Err("it must be in the past, and before --until").blame("--since");
         }
         let client = self.api.client()?.account(self.account.as_deref().unwrap_or_default());
-        let client = if self.new_account { client.new_account() } else { client };
         let url = self.database.required_url()?;
         let inbox = match Inbox::builder().existing_only().connect(url).await {
             Ok(inbox) => inbox,
@@ -93,11 +93,11 @@ impl Backfill {
         let target =
             if std::io::stderr().is_terminal() { ProgressDrawTarget::stderr() } else { ProgressDrawTarget::hidden() };
         let bar = ProgressBar::with_draw_target(None, target);
-        let result = client.backfill(&inbox, span, |progress| {
+        let backfill = client.backfill(&inbox, span).on_progress(|progress| {
             bar.set_length(progress.total().unwrap_or(progress.read()));
             bar.set_position(progress.read());
         });
-        let result = result.await;
+        let result = if self.new_account { backfill.allow_new_account() } else { backfill }.run().await;
         bar.finish_and_clear();
         inbox.close().await;
 

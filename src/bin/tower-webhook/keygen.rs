@@ -3,7 +3,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use tower_webhook::signature::KeyKind;
-use tower_webhook::testing::SigningKey;
+use tower_webhook::testing::{Sender, SigningKey};
 
 use crate::failure::{Blame, Failure, Result};
 use crate::input::Chosen;
@@ -50,9 +50,13 @@ impl Keygen {
             Algorithm::P384 => KeyKind::P384,
             Algorithm::Ed25519 => KeyKind::Ed25519,
         });
-        let key = match kind.or(preset.usual_key()) {
+        let key = match kind {
             Some(kind) => SigningKey::generate_kind(&scheme, kind).blame("--algorithm")?,
-            None => SigningKey::generate(&scheme).map_err(Failure::failed)?,
+            None => Sender::new(preset)
+                .map_err(Failure::failed)?
+                .key()
+                .cloned()
+                .ok_or_else(|| Failure::failed("no key was made"))?,
         };
         let public = if key.verifying_key().starts_with("-----") { "public.pem" } else { "public.key" };
         let files = match key.kind() {

@@ -174,7 +174,7 @@ impl Screen {
 
     fn show_other(&self, outcome: &Outcome) {
         let verdict = format!("{:9}", outcome.kind());
-        let colour = if outcome.kind() == OutcomeKind::Refused { Colour::Red } else { Colour::Yellow };
+        let colour = if outcome.kind() == OutcomeKind::Rejected { Colour::Red } else { Colour::Yellow };
         let verdict = if self.format.json { verdict } else { colour.paint(verdict) };
         let mut text = summary(&verdict, outcome.client_ip(), outcome.delivery());
         if let Some(rejection) = outcome.rejection() {

@@ -26,7 +26,7 @@ fn describe(preset: &Preset) -> Result<Value> {
     Ok(json!({
         "name": preset.name(),
         "scheme": scheme.to_string(),
-        "header": scheme.header(),
+        "header": scheme.signature_header(),
         "signed": scheme.coverage().as_str(),
         "signs_url": scheme.signs_url(),
         "tolerance_seconds": scheme.tolerance().map(|tolerance| tolerance.as_secs()),

@@ -91,7 +91,7 @@ impl Send {
             ([], _) => None,
             _ => return Err(Failure::usage("give one --key-file or --key-env to sign with")),
         };
-        Sender::with_key(preset, key, self.public_url.as_deref().unwrap_or(self.target.as_str())).blame("URL")
+        Sender::from_preset(preset, key, self.public_url.as_deref().unwrap_or(self.target.as_str())).blame("URL")
     }
 
     fn draft(&self, sender: &Sender) -> Result<Draft> {
@@ -120,7 +120,7 @@ impl Send {
 /// Why the provider would send this delivery again.
 fn objection(provider: &Provider, status: StatusCode, elapsed: Duration) -> Option<String> {
     if provider.counts_as_delivered(status) {
-        let deadline = provider.answer_deadline().filter(|deadline| elapsed > *deadline)?;
+        let deadline = provider.answer_timeout().filter(|deadline| elapsed > *deadline)?;
         return Some(format!("would count this as a failure, since it waits only {}", output::span(deadline)));
     }
     let advice = match status {

@@ -65,6 +65,7 @@ impl Verify {
                 &json!({"valid": true, "reason": null, "hints": [], "event": event, "signed": signed}),
             );
         }
+        let signed = signed.replace('_', " ");
         let event = event.map(|event| format!("{}; ", output::escaped(event))).unwrap_or_default();
         output::line(format_args!("{}: {event}signed: {signed}", Colour::Green.paint("valid")))
     }

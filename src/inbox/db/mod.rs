@@ -20,7 +20,7 @@ use super::{Error, ErrorKind};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Dialect {
-    /// SQLite 3.42 or later.
+    /// SQLite, which is built in: 3.51.3 or later.
     Sqlite,
     /// PostgreSQL 12 or later.
     Postgres,
@@ -41,15 +41,24 @@ impl Dialect {
     }
 }
 
-/// The sqlx databases whose pools and transactions the inbox takes: `sqlx::Sqlite` and `sqlx::Postgres`.
+/// The application's pool: sqlx 0.9's `SqlitePool` or `PgPool`.
 ///
 /// This trait is sealed.
 #[expect(private_bounds, reason = "the private supertrait is the seal")]
-pub trait Database: sqlx::Database + Driver {}
+pub trait Pool: IntoDb + Send {}
 
-pub(super) trait Driver: sqlx::Database {
-    fn pool(pool: sqlx::Pool<Self>) -> Db;
-    fn connection(connection: &mut Self::Connection) -> Conn<'_>;
+/// The application's transaction: sqlx 0.9's `Transaction` on SQLite or PostgreSQL.
+///
+/// This trait is sealed.
+#[expect(private_bounds, reason = "the private supertrait is the seal")]
+pub trait Transaction: AsConn + Send {}
+
+pub(super) trait IntoDb {
+    fn into_db(self) -> Db;
+}
+
+pub(super) trait AsConn {
+    fn as_conn(&mut self) -> Conn<'_>;
 }
 
 /// What to do about a database file that does not exist.
@@ -136,6 +145,20 @@ impl Db {
         Ok(rows)
     }
 
+    /// Refuses a database that could not hold all text.
+    pub(super) async fn check_encoding(&self) -> Result<(), Error> {
+        if self.dialect() != Dialect::Postgres {
+            return Ok(());
+        }
+        for row in self.read(Sql::new("SELECT current_setting('server_encoding') AS encoding")).await? {
+            let encoding: String = row.get("encoding")?;
+            if !matches!(&*encoding, "UTF8" | "SQL_ASCII") {
+                return Err(Error::config(format!("the database's encoding is {encoding}, and the inbox needs UTF8")));
+            }
+        }
+        Ok(())
+    }
+
     /// Makes the settings that are kept in the database itself but are no part of the schema.
     pub(super) async fn configure(&self) -> Result<(), Error> {
         match self {
@@ -205,6 +228,12 @@ impl Conn<'_> {
 
     pub(super) async fn fetch(&mut self, sql: Sql) -> Result<Vec<Row>, Error> {
         dispatch!(self, |conn, driver| driver::fetch(conn, sql).await).map_err(failed)
+    }
+
+    /// Fails unless the application's transaction is still open, and has the database end it if it then lies idle for
+    /// `longest_idle`. Only SQLite needs the first, and only PostgreSQL the second.
+    pub(super) async fn guard(&mut self, longest_idle: Option<Duration>) -> Result<(), Error> {
+        dispatch!(self, |conn, driver| driver::guard(conn, longest_idle).await).map_err(failed)
     }
 }
 

@@ -6,7 +6,7 @@ use sqlx::{
     postgres::{PgConnectOptions, PgPoolOptions},
 };
 
-use super::{Conn, Database, Db, Dialect, Driver, PATIENCE, Row, Sql, Tx, Value, sql::Argument};
+use super::{AsConn, Conn, Db, Dialect, IntoDb, PATIENCE, Row, Sql, Tx, Value, sql::Argument};
 use crate::inbox::{Error, ErrorKind};
 use crate::util::Escaped;
 
@@ -48,15 +48,19 @@ impl Drop for Checkout {
     }
 }
 
-impl Database for Postgres {}
+impl super::Pool for PgPool {}
 
-impl Driver for Postgres {
-    fn pool(pool: PgPool) -> Db {
-        Db::Postgres(pool)
+impl IntoDb for PgPool {
+    fn into_db(self) -> Db {
+        Db::Postgres(self)
     }
+}
 
-    fn connection(connection: &mut PgConnection) -> Conn<'_> {
-        Conn::Postgres(connection)
+impl super::Transaction for sqlx::Transaction<'_, Postgres> {}
+
+impl AsConn for sqlx::Transaction<'_, Postgres> {
+    fn as_conn(&mut self) -> Conn<'_> {
+        Conn::Postgres(self)
     }
 }
 
@@ -118,6 +122,16 @@ pub(super) async fn commit(mut tx: Checkout) -> sqlx::Result<()> {
     sqlx::raw_sql("COMMIT").execute(&mut *tx.conn).await?;
     tx.reusable = true;
     Ok(())
+}
+
+/// By default the locks of a host that has vanished stay until TCP gives up, after more than two hours.
+pub(super) async fn guard(conn: &mut PgConnection, longest_idle: Option<Duration>) -> sqlx::Result<()> {
+    let Some(longest_idle) = longest_idle else { return Ok(()) };
+    let limit = sqlx::query(
+        "SELECT set_config('idle_in_transaction_session_timeout', $1::text, true)
+         WHERE current_setting('idle_in_transaction_session_timeout') = '0'",
+    );
+    limit.bind(i32::try_from(longest_idle.as_millis()).unwrap_or(i32::MAX)).execute(conn).await.map(drop)
 }
 
 pub(super) async fn close(pool: &Pool) {

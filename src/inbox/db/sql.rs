@@ -128,6 +128,13 @@ const WORDS: &[(&str, &str, &str)] = &[
     ("keyed_table", " WITHOUT ROWID", ""),
     // By default vacuum would come ever more rarely as finished rows pile up.
     ("busy_table", "", " WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 50000)"),
+    // `ANALYZE` would keep copies of some bodies, out of an erasure's reach.
+    (
+        "no_samples",
+        "",
+        "ALTER TABLE webhook_events
+    ALTER body SET STATISTICS 0, ALTER headers SET STATISTICS 0, ALTER last_error SET STATISTICS 0;\n",
+    ),
 ];
 
 impl Dialect {

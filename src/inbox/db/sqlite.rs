@@ -17,14 +17,15 @@ use tokio::{
 };
 
 use super::sqlite_files::Files;
-use super::{Conn, Database, Db, Dialect, Driver, IfMissing, PATIENCE, Row, Sql, Value, sql::Argument};
+use super::{AsConn, Conn, Db, Dialect, IfMissing, IntoDb, PATIENCE, Row, Sql, Value, sql::Argument};
 use crate::inbox::{Error, ErrorKind};
 
 pub(super) const DIALECT: Dialect = Dialect::Sqlite;
 
-/// The pragma is repeated each time because the pool may be the application's, with weaker settings.
+/// The pragma is repeated each time because the pool may be the application's, with weaker settings. `EXTRA` is `FULL`
+/// in WAL mode, and makes a commit durable in the other modes too, such as a restored backup's.
 /// `IMMEDIATE` waits for the write lock, where a transaction that reads first would fail at once.
-const BEGIN: &str = "PRAGMA synchronous = FULL; BEGIN IMMEDIATE";
+const BEGIN: &str = "PRAGMA synchronous = EXTRA; BEGIN IMMEDIATE";
 
 #[derive(Clone)]
 pub(in crate::inbox) struct Pool {
@@ -41,15 +42,19 @@ pub(in crate::inbox) struct Tx {
     _turn: OwnedMutexGuard<Option<Files>>,
 }
 
-impl Database for Sqlite {}
+impl super::Pool for SqlitePool {}
 
-impl Driver for Sqlite {
-    fn pool(pool: SqlitePool) -> Db {
-        Db::Sqlite(Pool { readers: pool.clone(), writer: pool, turn: Arc::default(), reconnected: None })
+impl IntoDb for SqlitePool {
+    fn into_db(self) -> Db {
+        Db::Sqlite(Pool { readers: self.clone(), writer: self, turn: Arc::default(), reconnected: None })
     }
+}
 
-    fn connection(connection: &mut SqliteConnection) -> Conn<'_> {
-        Conn::Sqlite(connection)
+impl super::Transaction for sqlx::Transaction<'_, Sqlite> {}
+
+impl AsConn for sqlx::Transaction<'_, Sqlite> {
+    fn as_conn(&mut self) -> Conn<'_> {
+        Conn::Sqlite(self)
     }
 }
 
@@ -162,6 +167,16 @@ pub(super) async fn script(tx: &mut Tx, script: String) -> sqlx::Result<()> {
 
 pub(super) async fn commit(tx: Tx) -> sqlx::Result<()> {
     tx.inner.commit().await
+}
+
+/// Some errors, such as a full disk, roll the whole transaction back, and each later statement then commits alone.
+/// sqlx does not tell, but `BEGIN` does.
+pub(super) async fn guard(conn: &mut SqliteConnection, _: Option<Duration>) -> sqlx::Result<()> {
+    match sqlx::raw_sql("BEGIN; ROLLBACK").execute(conn).await {
+        Err(sqlx::Error::Database(error)) if error.message().contains("within a transaction") => Ok(()),
+        Err(error) => Err(error),
+        Ok(_) => Err(sqlx::Error::InvalidArgument("an earlier error has rolled the transaction back".to_owned())),
+    }
 }
 
 pub(super) async fn close(pool: &Pool) {

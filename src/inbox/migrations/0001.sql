@@ -39,6 +39,7 @@ CREATE TABLE webhook_events (
     -- Null once redacted or purged.
     body         {blob}
 ){busy_table};
+{no_samples}
 
 CREATE UNIQUE INDEX webhook_events_key ON webhook_events (event_key);
 CREATE INDEX webhook_events_due ON webhook_events (provider, run_at, id) WHERE run_at IS NOT NULL;
@@ -55,8 +56,10 @@ CREATE INDEX webhook_events_unwatched ON webhook_events (provider, environment, 
 
 -- When each provider last delivered a webhook, duplicates included.
 CREATE TABLE webhook_providers (
-    provider {text} PRIMARY KEY,
-    heard_at BIGINT NOT NULL
+    provider    {text} NOT NULL,
+    environment {text} NOT NULL,
+    heard_at    BIGINT NOT NULL,
+    PRIMARY KEY (provider, environment)
 );
 
 -- Hashes of the scoped names given to `Job::once`.

@@ -1,23 +1,27 @@
 use jiff::Timestamp;
 use tokio::time::{Instant, sleep};
 
-use crate::inbox::db::{Row, Sql};
-use crate::inbox::{Error, EventId, Filter, Inbox};
+use super::repack::repack;
+use crate::inbox::db::Sql;
+use crate::inbox::{Dialect, Error, EventId, Filter, Inbox};
 
 /// Rows per transaction, few enough that deliveries hardly wait.
 const BATCH: usize = 250;
 
 /// How many rows an operation changed, and how many it had to leave.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+///
+/// Operations commit 250 rows at a time. If the database fails midway, the rows before stay changed, and calling the
+/// operation again finishes the work.
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Changed {
-    changed: u64,
+    count: u64,
     skipped: u64,
 }
 
 impl Changed {
     /// The rows that were changed.
-    pub fn changed(&self) -> u64 {
-        self.changed
+    pub fn count(&self) -> u64 {
+        self.count
     }
 
     /// The rows that matched, but whose state does not allow the change.
@@ -31,6 +35,14 @@ struct Change {
     concerns: &'static str,
     allowed: &'static str,
     statement: &'static str,
+    rows: Rows,
+}
+
+/// What a change does to the size of its rows.
+#[derive(Clone, Copy, PartialEq)]
+enum Rows {
+    Keep,
+    Shrink,
 }
 
 const REQUEUE: &str = "UPDATE webhook_events
@@ -40,7 +52,7 @@ impl Inbox {
     /// Makes the matching dead, parked and backing-off jobs due now, with a fresh allowance of attempts.
     pub async fn retry(&self, filter: &Filter) -> Result<Changed, Error> {
         let allowed = "(state IN ('dead', 'parked') OR (state = 'waiting' AND run_at > {now}))";
-        self.change(filter, Change { concerns: "true", allowed, statement: REQUEUE }).await
+        self.change(filter, Change { concerns: "true", allowed, statement: REQUEUE, rows: Rows::Keep }).await
     }
 
     /// Like [`retry`](Self::retry), but runs done jobs again too, if they still have their bodies.
@@ -48,13 +60,17 @@ impl Inbox {
     /// Whatever a handler does outside [`Job::once`](crate::inbox::Job::once) then happens a second time.
     pub async fn retry_including_done(&self, filter: &Filter) -> Result<Changed, Error> {
         let allowed = "body IS NOT NULL AND state <> 'running' AND (state <> 'waiting' OR run_at > {now})";
-        self.change(filter, Change { concerns: "true", allowed, statement: REQUEUE }).await
+        self.change(filter, Change { concerns: "true", allowed, statement: REQUEUE, rows: Rows::Keep }).await
     }
 
     /// Marks the matching dead and parked jobs as done without running them. They make no other event stale.
     pub async fn dismiss(&self, filter: &Filter) -> Result<Changed, Error> {
         let statement = "UPDATE webhook_events SET state = 'done'";
-        self.change(filter, Change { concerns: "true", allowed: "state IN ('dead', 'parked')", statement }).await
+        self.change(
+            filter,
+            Change { concerns: "true", allowed: "state IN ('dead', 'parked')", statement, rows: Rows::Keep },
+        )
+        .await
     }
 
     /// Erases the body, headers and last error of the matching done events, for an erasure request.
@@ -63,7 +79,7 @@ impl Inbox {
     pub async fn redact(&self, filter: &Filter) -> Result<Changed, Error> {
         let concerns = "(body IS NOT NULL OR last_error IS NOT NULL)";
         let statement = "UPDATE webhook_events SET body = NULL, headers = NULL, last_error = NULL";
-        self.change(filter, Change { concerns, allowed: "state = 'done'", statement }).await
+        self.change(filter, Change { concerns, allowed: "state = 'done'", statement, rows: Rows::Shrink }).await
     }
 
     /// Removes the body and headers of the matching done events, to free space. Use it with [`Filter::until`].
@@ -71,7 +87,11 @@ impl Inbox {
     /// Unfinished events are skipped. The rest of each row stays, so a replay is still a duplicate.
     pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
         let statement = "UPDATE webhook_events SET body = NULL, headers = NULL";
-        self.change(filter, Change { concerns: "body IS NOT NULL", allowed: "state = 'done'", statement }).await
+        self.change(
+            filter,
+            Change { concerns: "body IS NOT NULL", allowed: "state = 'done'", statement, rows: Rows::Shrink },
+        )
+        .await
     }
 
     /// Deletes the done events and [`SqlStore`](crate::inbox::SqlStore) keys from before `time`.
@@ -80,7 +100,12 @@ impl Inbox {
     /// provider signs a time. The marks of [`Job::once`](crate::inbox::Job::once) stay, and still guard it.
     pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
         const OLD: &str = "FROM webhook_claims WHERE claimed_at < ? AND COALESCE(lease_until, 0) < {now} AND event_key";
-        let events = Change { concerns: "true", allowed: "state = 'done'", statement: "DELETE FROM webhook_events" };
+        let events = Change {
+            concerns: "true",
+            allowed: "state = 'done'",
+            statement: "DELETE FROM webhook_events",
+            rows: Rows::Keep,
+        };
         let mut total = self.change(&Filter::new().until(time), events).await?;
         let mut after = Vec::new();
         loop {
@@ -90,7 +115,7 @@ impl Inbox {
             };
             let last: Vec<u8> = last.get("event_key")?;
             let delete = Sql::new("DELETE").push(OLD).push("BETWEEN ? AND ? RETURNING 1");
-            total.changed += self.write_politely(delete.bind(time).bind(&*after).bind(&*last)).await?.len() as u64;
+            total.count += self.write_politely(delete.bind(time).bind(&*after).bind(&*last), Rows::Keep).await? as u64;
             after = last;
         }
     }
@@ -99,7 +124,7 @@ impl Inbox {
     ///
     /// It goes oldest first, so that retried jobs keep their order, and leaves out what arrives meanwhile.
     async fn change(&self, filter: &Filter, change: Change) -> Result<Changed, Error> {
-        let mut total = Changed::default();
+        let mut total = Changed { count: 0, skipped: 0 };
         let Some(newest) = self.newest().await? else { return Ok(total) };
         let mut after = EventId::from(0);
         loop {
@@ -113,9 +138,9 @@ impl Inbox {
             let write = Sql::new("WITH chosen (chosen_id) AS (?)").bind_rows(ids.iter().map(|&id| [id.into()]));
             let write = write.push(change.statement).push("WHERE {is_chosen} AND").push(change.allowed);
             let write = write.push("AND").append(filter.condition()).push("RETURNING id");
-            let changed = self.write_politely(write).await?.len();
+            let changed = self.write_politely(write, change.rows).await?;
             self.0.bell.send_replace(());
-            total.changed += changed as u64;
+            total.count += changed as u64;
             total.skipped += (ids.len() - changed) as u64;
         }
     }
@@ -125,11 +150,17 @@ impl Inbox {
         rows.first().map_or(Ok(None), |row| row.get("id"))
     }
 
-    /// Rests as long as it worked: another process gets SQLite's lock only if it finds it free.
-    async fn write_politely(&self, sql: Sql) -> Result<Vec<Row>, Error> {
+    /// Returns how many rows `sql` gave. Rests as long as it worked: another process gets SQLite's lock only if it
+    /// finds it free.
+    async fn write_politely(&self, sql: Sql, rows: Rows) -> Result<usize, Error> {
         let started = Instant::now();
-        let rows = self.db().write(sql).await?;
+        let mut tx = self.db().begin().await?;
+        let changed = tx.fetch(sql).await?;
+        if rows == Rows::Shrink && self.db().dialect() == Dialect::Sqlite {
+            repack(&mut tx, &changed).await?;
+        }
+        tx.commit().await?;
         sleep(started.elapsed()).await;
-        Ok(rows)
+        Ok(changed.len())
     }
 }

@@ -2,6 +2,7 @@
 
 mod change;
 mod filter;
+mod repack;
 mod stats;
 
 pub use change::Changed;

@@ -9,7 +9,7 @@ use crate::inbox::reconciler::count_watches;
 use crate::inbox::{Error, Inbox, State};
 
 /// The state of an inbox, by provider.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 pub struct Stats {
     providers: BTreeMap<String, ProviderStats>,
 }
@@ -58,9 +58,13 @@ impl Inbox {
                  FROM webhook_events WHERE state IN ('dead', 'parked') GROUP BY provider, state"
             }
         });
-        let heard = Sql::new("SELECT provider, heard_at, {now} - heard_at AS silence FROM webhook_providers");
+        // Production comes last, and so takes the place of a sandbox.
+        let heard = Sql::new(
+            "SELECT provider, heard_at, {now} - heard_at AS silence FROM webhook_providers
+             ORDER BY environment = 'production'",
+        );
 
-        let mut stats = Stats::default();
+        let mut stats = Stats { providers: BTreeMap::new() };
         for row in self.db().read(jobs).await? {
             let (provider, state) = (stats.entry(&row)?, row.get("state")?);
             provider.jobs.insert(state, row.get("jobs")?);
@@ -142,7 +146,7 @@ impl ProviderStats {
 
     /// When it last delivered a webhook, to within a second. Duplicates count; polls and backfills do not.
     ///
-    /// Any of its environments and accounts counts.
+    /// Any account counts. A sandbox does only until the first delivery in production, whose silence it must not hide.
     pub fn last_heard(&self) -> Option<Timestamp> {
         self.last_heard.map(|(time, _)| time)
     }

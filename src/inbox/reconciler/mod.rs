@@ -52,7 +52,7 @@ impl Reconciler {
     }
 
     /// Adds a poller, for the subjects of its scope and kind.
-    pub fn poll(mut self, poller: impl Poller) -> Self {
+    pub fn poller(mut self, poller: impl Poller) -> Self {
         let kind = Kind { scope: poller.scope(), name: poller.subject_kind().to_owned() };
         self.pollers.push((Arc::new(kind), poller::erase(poller)));
         self
@@ -129,7 +129,7 @@ impl Reconciler {
 
     fn lanes(&self) -> Result<impl Iterator<Item = Lane>, Error> {
         if self.pollers.is_empty() {
-            return Err(Error::config("the reconciler has no poller; call `poll` first"));
+            return Err(Error::config("the reconciler has no poller; call `poller` first"));
         }
         let shared = Arc::new(self.clone());
         Ok(self.pollers.iter().map(move |(kind, ask)| Lane::new(shared.clone(), kind.clone(), ask.clone())))

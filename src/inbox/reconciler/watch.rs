@@ -2,13 +2,12 @@ use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
-use sqlx::Transaction;
 
 use super::watches;
 use crate::delivery::{Payload, Scope, Subject};
 use crate::inbox::columns;
 use crate::inbox::db::{PATIENCE, Row, within};
-use crate::inbox::{Database, Error, Inbox, job};
+use crate::inbox::{Error, Inbox, Transaction, job};
 
 /// A subject whose final event is awaited.
 #[derive(Clone)]
@@ -106,8 +105,8 @@ impl Inbox {
     /// # Errors
     ///
     /// [`WrongDatabase`](crate::inbox::ErrorKind::WrongDatabase) if `tx` is not on the inbox's database.
-    pub async fn watch_in<DB: Database>(&self, tx: &mut Transaction<'_, DB>, watch: Watch) -> Result<(), Error> {
-        let added = job::fetch(&mut DB::connection(tx), watches::add(&watch, &self.0.id)).await?;
+    pub async fn watch_in(&self, tx: &mut impl Transaction, watch: Watch) -> Result<(), Error> {
+        let added = job::fetch(&mut tx.as_conn(), None, watches::add(&watch, &self.0.id)).await?;
         if added.is_empty() { Err(Error::wrong_database()) } else { Ok(()) }
     }
 

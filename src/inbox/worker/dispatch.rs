@@ -227,11 +227,11 @@ impl<'a> Dispatcher<'a> {
     }
 
     async fn find_abandoned(&self, tx: &mut Tx) -> Result<Vec<(Attempt, Verdict)>, Error> {
-        let Worker { inbox, settings, .. } = self.worker;
+        let settings = &self.worker.settings;
         let mut abandoned = Vec::new();
         for &Line { provider, .. } in &self.lines {
             for row in tx.fetch(queue::expired(provider, settings)).await? {
-                let job = Held::from_row(&row, provider, &inbox.0.id)?;
+                let job = Held::from_row(&row, provider, self.worker)?;
                 let verdict = Ending::Abandoned.verdict(job.tries, settings);
                 abandoned.push((Attempt { span: telemetry::job_span(job.lease.id, provider, None), job }, verdict));
             }
@@ -240,12 +240,12 @@ impl<'a> Dispatcher<'a> {
     }
 
     async fn claim(&mut self, tx: &mut Tx) -> Result<Vec<(Held, &'a Handler, Row)>, Error> {
-        let Worker { inbox, settings, .. } = self.worker;
+        let settings = &self.worker.settings;
         let mut claimed = Vec::new();
         let room = self.room();
         for line in &mut self.lines {
             for row in line.claim(tx, room - claimed.len(), settings).await? {
-                claimed.push((Held::from_row(&row, line.provider, &inbox.0.id)?, line.handler, row));
+                claimed.push((Held::from_row(&row, line.provider, self.worker)?, line.handler, row));
             }
         }
         claimed.sort_by_key(|(job, ..)| job.lease.id);

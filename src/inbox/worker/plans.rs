@@ -22,7 +22,13 @@ const FILL: &str = "
 fn statements(inbox: &Inbox) -> [(Sql, &'static [&'static str]); 4] {
     let settings = inbox.worker().settings;
     let jobs = [1, 2, 3].map(|id| {
-        let lease = Lease { id: id.into(), token: 0, database: inbox.0.id.clone(), completed: false.into() };
+        let lease = Lease {
+            id: id.into(),
+            token: 0,
+            database: inbox.0.id.clone(),
+            longest_idle: Default::default(),
+            completed: false.into(),
+        };
         Held { lease: Arc::new(lease), provider: String::new(), tries: 1 }
     });
     let done = Verdict { state: State::Done, pause: None, error: None };

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Settings;
 use super::attempt::Verdict;
+use super::{Settings, Worker};
 use crate::inbox::columns::{self, same_subject, text};
 use crate::inbox::db::{Row, Sql};
 use crate::inbox::job::{Context, Lease};
-use crate::inbox::schema::DatabaseId;
 use crate::inbox::{Error, Record};
 
 /// A running job, as far as its worker must remember it.
@@ -20,9 +19,14 @@ pub(super) struct Held {
 }
 
 impl Held {
-    pub(super) fn from_row(row: &Row, provider: &str, database: &DatabaseId) -> Result<Self, Error> {
-        let lease =
-            Lease { id: row.get("id")?, token: row.get("lease")?, database: database.clone(), completed: false.into() };
+    pub(super) fn from_row(row: &Row, provider: &str, worker: &Worker) -> Result<Self, Error> {
+        let lease = Lease {
+            id: row.get("id")?,
+            token: row.get("lease")?,
+            database: worker.inbox.0.id.clone(),
+            longest_idle: worker.settings.timeout.saturating_add(worker.settings.lease),
+            completed: false.into(),
+        };
         Ok(Self { lease: Arc::new(lease), provider: provider.to_owned(), tries: row.get("tries").unwrap_or(u32::MAX) })
     }
 

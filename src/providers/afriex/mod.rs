@@ -25,11 +25,11 @@ use crate::delivery::{Environment, Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, KeyKind, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`production`], as a value.
+/// [`production`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRODUCTION: Preset =
     Preset::new("afriex", scheme, |setup| production(setup.need_key()?), samples::ALL).with_usual_key(KeyKind::P384);
 
-/// [`sandbox`], as a value.
+/// [`sandbox`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const SANDBOX: Preset = Preset::new("afriex-sandbox", scheme, |setup| sandbox(setup.need_key()?), samples::ALL)
     .with_usual_key(KeyKind::P384);
 

@@ -77,9 +77,9 @@ record! {
 
     /// Money going back for a charge. No example of this event was found, so its fields are a guess.
     pub struct Refund {
+        ;
         id: String,
         status: RefundStatus,
-        ;
         amount_refunded: Decimal,
         charge_id: String,
         reason: String,

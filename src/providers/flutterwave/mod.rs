@@ -13,16 +13,15 @@ pub use event::*;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("flutterwave", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Flutterwave v4, with the secret hash from its dashboard.
 pub fn provider(secret_hash: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret_hash)?.identify(identify).success(Success::Only(StatusCode::OK)))
+    Ok(Provider::new(PRESET.name(), scheme(), secret_hash)?.identify(identify).delivered_only_on(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {

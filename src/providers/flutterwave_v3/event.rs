@@ -4,7 +4,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::providers::UnknownEvent;
 use crate::providers::field::record;
-pub use crate::providers::flutterwave::{Customer, RefundStatus, Status};
+pub use crate::providers::flutterwave::{RefundStatus, Status};
 use crate::providers::tagged::{Tagged, data, deserialize_tagged};
 
 /// A Flutterwave v3 event.
@@ -108,5 +108,12 @@ record! {
         destination: String,
         created_at: Timestamp,
         updated_at: Timestamp,
+    }
+
+    /// Who paid.
+    pub struct Customer {
+        ;
+        id: String,
+        email: String,
     }
 }

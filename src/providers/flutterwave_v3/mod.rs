@@ -15,18 +15,17 @@ pub use event::*;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("flutterwave-v3", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Flutterwave v3, with the secret hash from its dashboard.
 pub fn provider(secret_hash: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret_hash)?
         .identify(identify)
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .answer_within(Duration::from_secs(60))
         .retry_span(Duration::from_hours(2)))
 }

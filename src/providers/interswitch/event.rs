@@ -1,80 +1,60 @@
 use jiff::{SignedDuration, Timestamp};
 use rust_decimal::Decimal;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use crate::delivery::Finality;
+use crate::providers::Meaning;
 use crate::providers::field::record;
-use crate::providers::tagged::{Tagged, deserialize_tagged};
+use crate::providers::tagged::events;
 use crate::providers::words::words;
-use crate::providers::{Meaning, UnknownEvent};
 
 /// How long the payer can try again, and so change the response code.
 const TRANSACTION_LIFETIME: SignedDuration = SignedDuration::from_mins(30);
 
-macro_rules! events {
-    ($($variant:ident = $name:literal,)+) => {
-        /// An Interswitch event. None of the names means "paid": ask [`meaning`](Self::meaning).
-        #[derive(Debug, Clone, PartialEq)]
-        #[non_exhaustive]
-        pub enum Event {
-            $(#[doc = concat!("`", $name, "`")] $variant(Notification),)+
-            /// Any other event.
-            Other(UnknownEvent),
-        }
-
-        impl Event {
-            /// The event's name, as Interswitch spells it.
-            pub fn as_str(&self) -> &str {
-                match self {
-                    $(Self::$variant(_) => $name,)+
-                    Self::Other(event) => event.as_str(),
-                }
-            }
-
-            /// The envelope and data, which every known event has in the same form.
-            pub fn notification(&self) -> Option<&Notification> {
-                match self {
-                    $(Self::$variant(notification) => Some(notification),)+
-                    Self::Other(_) => None,
-                }
-            }
-        }
-
-        impl Tagged for Event {
-            const TAGS: &[&str] = &["event", "eventType"];
-
-            fn read<'de, D: Deserializer<'de>>(name: String, rest: D) -> Result<Self, D::Error> {
-                let variant = match name.as_str() {
-                    $($name => Self::$variant,)+
-                    _ => return UnknownEvent::read(name, rest).map(Self::Other),
-                };
-                Notification::deserialize(rest).map(variant)
-            }
-        }
-    };
-}
-
 events! {
-    TransactionCreated = "TRANSACTION.CREATED",
-    TransactionUpdated = "TRANSACTION.UPDATED",
-    TransactionCompleted = "TRANSACTION.COMPLETED",
-    SubscriptionCreated = "SUBSCRIPTION.CREATED",
-    SubscriptionTransactionSuccessful = "SUBSCRIPTION.TRANSACTION_SUCCESSFUL",
-    SubscriptionTransactionFailure = "SUBSCRIPTION.TRANSACTION_FAILURE",
-    SubscriptionCancelled = "SUBSCRIPTION.CANCELLED",
-    LinkTransactionSuccessful = "LINK.TRANSACTION_SUCCESSFUL",
-    LinkTransactionFailure = "LINK.TRANSACTION_FAILURE",
-    PaymentLinkCreated = "PAYMENT_LINK.CREATED",
-    PaymentLinkCompleted = "PAYMENT_LINK.COMPLETED",
-    InvoiceTransactionSuccessful = "INVOICE.TRANSACTION_SUCCESSFUL",
-    InvoiceTransactionFailure = "INVOICE.TRANSACTION_FAILURE",
-    InvoiceCreated = "INVOICE.CREATED",
-    InvoicePaid = "INVOICE.PAID",
+    /// An Interswitch event. None of the names means "paid": ask [`meaning`](Self::meaning).
+    pub enum Event(tag = "event" | "eventType", read = Notification::deserialize) {
+        TransactionCreated(Notification) = "TRANSACTION.CREATED",
+        TransactionUpdated(Notification) = "TRANSACTION.UPDATED",
+        TransactionCompleted(Notification) = "TRANSACTION.COMPLETED",
+        SubscriptionCreated(Notification) = "SUBSCRIPTION.CREATED",
+        SubscriptionTransactionSuccessful(Notification) = "SUBSCRIPTION.TRANSACTION_SUCCESSFUL",
+        SubscriptionTransactionFailure(Notification) = "SUBSCRIPTION.TRANSACTION_FAILURE",
+        SubscriptionCancelled(Notification) = "SUBSCRIPTION.CANCELLED",
+        LinkTransactionSuccessful(Notification) = "LINK.TRANSACTION_SUCCESSFUL",
+        LinkTransactionFailure(Notification) = "LINK.TRANSACTION_FAILURE",
+        PaymentLinkCreated(Notification) = "PAYMENT_LINK.CREATED",
+        PaymentLinkCompleted(Notification) = "PAYMENT_LINK.COMPLETED",
+        InvoiceTransactionSuccessful(Notification) = "INVOICE.TRANSACTION_SUCCESSFUL",
+        InvoiceTransactionFailure(Notification) = "INVOICE.TRANSACTION_FAILURE",
+        InvoiceCreated(Notification) = "INVOICE.CREATED",
+        InvoicePaid(Notification) = "INVOICE.PAID",
+    }
 }
-
-deserialize_tagged!(Event);
 
 impl Event {
+    /// The envelope and data, which every known event has in the same form.
+    pub fn notification(&self) -> Option<&Notification> {
+        match self {
+            Self::TransactionCreated(notification)
+            | Self::TransactionUpdated(notification)
+            | Self::TransactionCompleted(notification)
+            | Self::SubscriptionCreated(notification)
+            | Self::SubscriptionTransactionSuccessful(notification)
+            | Self::SubscriptionTransactionFailure(notification)
+            | Self::SubscriptionCancelled(notification)
+            | Self::LinkTransactionSuccessful(notification)
+            | Self::LinkTransactionFailure(notification)
+            | Self::PaymentLinkCreated(notification)
+            | Self::PaymentLinkCompleted(notification)
+            | Self::InvoiceTransactionSuccessful(notification)
+            | Self::InvoiceTransactionFailure(notification)
+            | Self::InvoiceCreated(notification)
+            | Self::InvoicePaid(notification) => Some(notification),
+            Self::Other(_) => None,
+        }
+    }
+
     /// What the event means for the money.
     ///
     /// An event that reports the end of a payment means what its response code does, and needs a person if it has

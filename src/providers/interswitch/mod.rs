@@ -16,17 +16,16 @@ pub use event::*;
 
 use super::Preset;
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("interswitch", scheme, |setup| provider(setup.need_key()?), samples::ALL);
 
 /// Interswitch, with its webhook secret. It publishes no addresses. For its test system, set the
 /// [`environment`](Provider::environment) to the sandbox.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).success(Success::Only(StatusCode::OK)))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).delivered_only_on(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {

@@ -13,11 +13,10 @@ pub use event::*;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("monnify", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Monnify, with your client secret. Only its published address is allowed.
@@ -25,7 +24,7 @@ pub fn provider(client_secret: impl Into<Key>) -> Result<Provider, ConfigError> 
     Ok(Provider::new(PRESET.name(), scheme(), client_secret)?
         .identify(identify)
         .allow(["35.242.133.146"])?
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .retry_span(Duration::from_hours(1)))
 }
 

@@ -16,11 +16,10 @@ pub use event::*;
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("paystack", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Paystack, with your API secret key. Only its published addresses are allowed.
@@ -28,7 +27,7 @@ pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret_key)?
         .identify(identify)
         .allow(["52.31.139.75", "52.49.173.169", "52.214.14.220"])?
-        .success(Success::Only(StatusCode::OK))
+        .delivered_only_on(StatusCode::OK)
         .answer_within(Duration::from_secs(30))
         .retry_span(Duration::from_hours(73)))
 }

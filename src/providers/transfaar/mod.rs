@@ -12,16 +12,15 @@ pub use event::*;
 
 use super::Preset;
 use crate::delivery::{Finality, Identity, Payload};
-use crate::provider::Success;
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`], as a value.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("transfaar", scheme, |setup| provider(setup.need_key()?), samples::ALL);
 
 /// Transfaar, with the secret of your API key. It publishes no addresses.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).success(Success::Only(StatusCode::OK)))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).delivered_only_on(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {

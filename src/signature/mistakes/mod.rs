@@ -29,7 +29,7 @@ impl Case<'_> {
 
 impl Verifier {
     pub(crate) fn diagnose(&self, request: Incoming<'_>, now: Timestamp) -> Diagnosis {
-        let Err(error) = self.verify(request, now) else { return Diagnosis::default() };
+        let Err(error) = self.verify(request, now) else { return Diagnosis(Vec::new()) };
         if error.kind() == VerifyErrorKind::OutOfTolerance {
             let sentence = format!(
                 "The signature holds, but {error}: set this machine's clock, or raise the tolerance if the \

@@ -43,7 +43,7 @@ pub(super) fn url(case: Case<'_>) -> Option<Hint> {
 
 pub(super) fn header(case: Case<'_>) -> Option<Hint> {
     let (scheme, headers) = (&case.verifier.scheme, case.request.headers);
-    let expected = scheme.header()?;
+    let expected = scheme.signature_header()?;
     if headers.keys().any(|name| scheme.is_signature_header(name)) {
         return None;
     }

@@ -15,7 +15,7 @@ macro_rules! storing {
         let pool = $pool;
         sqlx::raw_sql($table).execute(&pool).await?;
         post(async move |delivery: Delivery| {
-            let key = delivery.key();
+            let key = delivery.event_key();
             let insert = sqlx::query(INSERT)
                 .bind(key.as_ref().map(|key| &key.as_bytes()[..]))
                 .bind(delivery.identity().subject().map(|subject| subject.id()))

@@ -1,4 +1,6 @@
-//! Times one verification against a baseline. Prints a line for each: its name, then both times in nanoseconds.
+//! Times one verification against a baseline.
+//!
+//! Prints a line for each: its name, then the medians of each round's ratio and of both times in nanoseconds.
 
 #[cfg_attr(feature = "aws-lc-rs", path = "aws_lc.rs")]
 #[cfg_attr(not(feature = "aws-lc-rs"), path = "rust_crypto.rs")]
@@ -17,8 +19,8 @@ use tower_webhook::providers::standard_webhooks;
 use tower_webhook::signature::{Algorithm, Encoding, KeyKind, Locator, Scheme};
 use tower_webhook::testing::{Sender, SigningKey};
 
-const ROUNDS: usize = 21;
-const ROUND: Duration = Duration::from_millis(15);
+const ROUNDS: usize = 201;
+const ROUND: Duration = Duration::from_millis(5);
 
 /// Checks a signature over a body, with a key that is parsed already.
 type Check = Box<dyn Fn(&[u8], &[u8]) -> bool>;
@@ -35,11 +37,13 @@ fn nanoseconds(work: &dyn Fn() -> bool) -> f64 {
 }
 
 fn compare(name: &str, ours: &dyn Fn() -> bool, baseline: &dyn Fn() -> bool) {
-    let (mut ours, mut baseline): (Vec<_>, Vec<_>) =
-        (0..ROUNDS).map(|_| (nanoseconds(ours), nanoseconds(baseline))).unzip();
-    let [ours, baseline] =
-        [&mut ours, &mut baseline].map(|times| *times.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1);
-    println!("{name}\t{ours:.0}\t{baseline:.0}");
+    let rounds: Vec<_> = (0..ROUNDS).map(|_| (nanoseconds(ours), nanoseconds(baseline))).collect();
+    let median = |figure: fn(&(f64, f64)) -> f64| {
+        let mut figures: Vec<_> = rounds.iter().map(figure).collect();
+        *figures.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1
+    };
+    let ratio = median(|(ours, baseline)| ours / baseline);
+    println!("{name}\t{ratio}\t{:.0}\t{:.0}", median(|round| round.0), median(|round| round.1));
 }
 
 fn body(size: usize) -> String {

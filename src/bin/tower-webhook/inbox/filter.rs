@@ -38,8 +38,7 @@ pub(super) struct FilterFlags {
 }
 
 fn states() -> impl TypedValueParser<Value = State> {
-    let named = |name: String| State::ALL.iter().copied().find(|state| state.as_str() == name).ok_or("unknown");
-    PossibleValuesParser::new(State::ALL.iter().map(|state| state.as_str())).try_map(named)
+    PossibleValuesParser::new(State::ALL.iter().map(|state| state.as_str())).try_map(|name| name.parse::<State>())
 }
 
 /// The name under which a preset's events are stored, and its environment if the preset names one.

@@ -110,7 +110,7 @@ impl InboxCommand {
     }
 
     fn show_change(&self, verb: &str, why_skipped: &str, rows: &Changed) -> Result {
-        match (self.format.json, rows.changed(), rows.skipped()) {
+        match (self.format.json, rows.count(), rows.skipped()) {
             (true, changed, skipped) => output::json(&json!({"changed": changed, "skipped": skipped})),
             (false, changed, 0) => output::line(format_args!("{verb} {changed}")),
             (false, changed, skipped) => {

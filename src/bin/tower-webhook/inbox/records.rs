@@ -24,7 +24,7 @@ fn describe(record: &Record) -> Value {
         "origin": record.origin().as_str(),
         "attempts": record.attempts(),
         "received_at": format!("{:.3}", record.received_at()),
-        "key": record.key().map(|key| key.to_string()),
+        "key": record.event_key().map(|key| key.to_string()),
         "due_at": record.due_at().map(|time| format!("{time:.3}")),
         "last_error": record.last_error(),
     })

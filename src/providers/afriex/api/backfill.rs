@@ -1,4 +1,5 @@
 use std::collections::HashSet;
+use std::fmt;
 use std::ops::Range;
 
 use jiff::Timestamp;
@@ -17,16 +18,28 @@ const MAX_PASSES: u32 = 5;
 /// Pages in a row with nothing on them but repeats, after which the list is taken to have ended.
 const MAX_BARREN_PAGES: u32 = 3;
 
-/// How far a [`Client::backfill`] has come.
-#[derive(Debug, Clone, Default)]
-pub struct Backfill {
+/// Stores what Afriex lists for a span of time. See [`Client::backfill`].
+#[must_use = "a backfill does nothing until `run` is awaited"]
+pub struct Backfill<'a> {
+    client: &'a Client,
+    inbox: &'a Inbox,
+    span: Range<Timestamp>,
+    allows_new_account: bool,
+    on_progress: Box<dyn FnMut(&BackfillProgress) + Send + 'a>,
+    seen: Seen,
+    state: BackfillProgress,
+}
+
+/// How far a [`Backfill`] has come.
+#[derive(Debug, Clone)]
+pub struct BackfillProgress {
     read: u64,
     stored: u64,
     total: Option<u64>,
     settled: bool,
 }
 
-impl Backfill {
+impl BackfillProgress {
     /// How many different transactions have been read.
     pub fn read(&self) -> u64 {
         self.read
@@ -61,44 +74,28 @@ impl Client {
     /// Stores every transaction that Afriex lists for `span`, as a `TRANSACTION.UPDATED`.
     ///
     /// States that the inbox already has are duplicates. An item that is no proper transaction is stored too, and the
-    /// worker parks it. `progress` is called after each page.
+    /// worker parks it.
     ///
     /// Afriex does not say whether the span is matched against creation or last change, so start it before the oldest
     /// transaction that was open during the outage.
     ///
-    /// # Errors
-    ///
-    /// If a page cannot be had or stored. The pages before it stay stored. Also if the inbox has events under
-    /// other accounts and none under the client's, unless it is a [`new_account`](Self::new_account).
-    pub async fn backfill(
-        &self,
-        inbox: &Inbox,
-        span: Range<Timestamp>,
-        progress: impl FnMut(&Backfill),
-    ) -> Result<Backfill, ApiError> {
-        if !self.is_new_account {
-            self.check_account(inbox).await?;
+    /// ```no_run
+    /// # use tower_webhook::{Timestamp, inbox::Inbox, providers::afriex::api::Client};
+    /// # async fn example(api: Client, inbox: Inbox, since: Timestamp) -> Result<(), Box<dyn std::error::Error>> {
+    /// let done = api.backfill(&inbox, since..Timestamp::now()).run().await?;
+    /// println!("{} new events; complete: {}", done.stored(), done.is_complete());
+    /// # Ok(()) }
+    /// ```
+    pub fn backfill<'a>(&'a self, inbox: &'a Inbox, span: Range<Timestamp>) -> Backfill<'a> {
+        Backfill {
+            client: self,
+            inbox,
+            span,
+            allows_new_account: false,
+            on_progress: Box::new(|_| {}),
+            seen: Seen::new(),
+            state: BackfillProgress { read: 0, stored: 0, total: None, settled: false },
         }
-        let mut run = Run { client: self, inbox, span, progress, seen: Seen::new(), state: Backfill::default() };
-        // Pages are cut by offset, so an item that leaves the list hides another. Only a second look shows that.
-        for _ in 0..MAX_PASSES {
-            let known = run.seen.len();
-            let pages = run.pass().await?;
-            run.state.settled = pages == 1 || run.seen.len() == known;
-            if run.state.settled {
-                break;
-            }
-        }
-        if !run.state.is_complete() {
-            let Backfill { read, total, .. } = run.state;
-            tracing::warn!(read, total, "the backfill may have missed transactions; run it again");
-        }
-        Ok(run.state)
-    }
-
-    /// Lets a backfill store the first events of this account beside those of others.
-    pub fn new_account(self) -> Self {
-        Self { is_new_account: true, ..self }
     }
 
     /// Keys and `once` marks are apart for each account, so under a wrong one everything would be booked again.
@@ -119,16 +116,43 @@ impl Client {
     }
 }
 
-struct Run<'a, F> {
-    client: &'a Client,
-    inbox: &'a Inbox,
-    span: Range<Timestamp>,
-    progress: F,
-    seen: Seen,
-    state: Backfill,
-}
+impl<'a> Backfill<'a> {
+    /// Lets it store the first events of the client's account beside those of others.
+    pub fn allow_new_account(self) -> Self {
+        Self { allows_new_account: true, ..self }
+    }
 
-impl<F: FnMut(&Backfill)> Run<'_, F> {
+    /// Calls `hook` after each page.
+    pub fn on_progress(self, hook: impl FnMut(&BackfillProgress) + Send + 'a) -> Self {
+        Self { on_progress: Box::new(hook), ..self }
+    }
+
+    /// Reads the list and stores it.
+    ///
+    /// # Errors
+    ///
+    /// If a page cannot be had or stored. The pages before it stay stored. Also if the inbox has events under other
+    /// accounts and none under the client's, unless that is [allowed](Self::allow_new_account).
+    pub async fn run(mut self) -> Result<BackfillProgress, ApiError> {
+        if !self.allows_new_account {
+            self.client.check_account(self.inbox).await?;
+        }
+        // Pages are cut by offset, so an item that leaves the list hides another. Only a second look shows that.
+        for _ in 0..MAX_PASSES {
+            let known = self.seen.len();
+            let pages = self.pass().await?;
+            self.state.settled = pages == 1 || self.seen.len() == known;
+            if self.state.settled {
+                break;
+            }
+        }
+        if !self.state.is_complete() {
+            let BackfillProgress { read, total, .. } = self.state;
+            tracing::warn!(read, total, "the backfill may have missed transactions; run it again");
+        }
+        Ok(self.state)
+    }
+
     /// Reads the list once, and returns the number of pages.
     async fn pass(&mut self) -> Result<u32, ApiError> {
         let mut in_pass = Seen::new();
@@ -139,7 +163,7 @@ impl<F: FnMut(&Backfill)> Run<'_, F> {
             in_pass.extend(self.store(&data).await?);
             // An empty page may count nothing, so within a pass the total only rises.
             self.state.total = if number == 0 { total.or(self.state.total) } else { total.max(self.state.total) };
-            (self.progress)(&self.state);
+            (self.on_progress)(&self.state);
 
             barren = if in_pass.len() == known { barren + 1 } else { 0 };
             let has_all = self.state.total.map_or(data.is_empty(), |total| in_pass.len() as u64 >= total);
@@ -150,7 +174,7 @@ impl<F: FnMut(&Backfill)> Run<'_, F> {
         Err(ApiError::new(ApiErrorKind::TooLarge, format!("the list has over {MAX_PAGES} pages; use a shorter span")))
     }
 
-    fn fetch(&self, number: u32) -> impl Future<Output = Result<Page, ApiError>> + use<'_, F> {
+    fn fetch(&self, number: u32) -> impl Future<Output = Result<Page, ApiError>> + use<'a> {
         let (client, Range { start, end }) = (self.client, &self.span);
         let [page, limit, from, to] =
             [number.to_string(), PAGE_SIZE.to_string(), format!("{start:.3}"), format!("{end:.3}")];
@@ -175,5 +199,11 @@ impl<F: FnMut(&Backfill)> Run<'_, F> {
         self.state.read = self.seen.len() as u64;
         self.state.stored += outcomes.iter().filter(|outcome| **outcome != Enqueued::Duplicate).count() as u64;
         Ok(ids)
+    }
+}
+
+impl fmt::Debug for Backfill<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Backfill").field("client", self.client).field("span", &self.span).finish_non_exhaustive()
     }
 }

@@ -13,12 +13,11 @@ use serde::Deserialize;
 use serde_json::{json, value::RawValue};
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub use self::backfill::Backfill;
+pub use self::backfill::{Backfill, BackfillProgress};
 use super::Transaction;
 use crate::ConfigError;
 use crate::delivery::{Environment, Payload, Scope};
-pub use crate::providers::client::{ApiError, ApiErrorKind};
-use crate::providers::client::{Transport, client_setters};
+use crate::providers::client::{ApiError, ApiErrorKind, Transport, client_setters};
 
 /// A client of Afriex's API. Cheap to clone.
 ///
@@ -30,7 +29,7 @@ use crate::providers::client::{Transport, client_setters};
 /// # async fn example(inbox: Inbox, api_key: &str) -> Result<(), Box<dyn std::error::Error>> {
 /// let api = afriex::api::Client::production(api_key)?;
 /// inbox.watch(api.watch("65f0000000000000000000a1")).await?;
-/// inbox.reconciler().poll(api).run_until(tokio::signal::ctrl_c()).await?;
+/// inbox.reconciler().poller(api).run_until(tokio::signal::ctrl_c()).await?;
 /// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
@@ -38,8 +37,6 @@ use crate::providers::client::{Transport, client_setters};
 pub struct Client {
     transport: Transport,
     scope: Scope,
-    #[cfg(any(feature = "sqlite", feature = "postgres"))]
-    is_new_account: bool,
 }
 
 /// The sandbox's answer to [`Client::trigger`].
@@ -79,17 +76,16 @@ impl Client {
 
     fn new(base: &str, environment: Environment, api_key: &str) -> Result<Self, ConfigError> {
         let transport = Transport::new(base)?.with_key("x-api-key", api_key)?;
-        Ok(Self {
-            transport,
-            scope: Scope::new("afriex").with_environment(environment),
-            #[cfg(any(feature = "sqlite", feature = "postgres"))]
-            is_new_account: false,
-        })
+        Ok(Self { transport, scope: Scope::new("afriex").with_environment(environment) })
     }
 
     client_setters!();
 
     /// Fetches a transaction as it stands now.
+    ///
+    /// # Errors
+    ///
+    /// [`NotFound`](ApiErrorKind::NotFound) for an id that Afriex does not know, or if the API fails.
     pub async fn transaction(&self, id: &str) -> Result<Transaction, ApiError> {
         let transaction = Payload::new(self.raw_transaction(id).await?.get().to_owned()).parse();
         transaction.map_err(|error| ApiError::new(ApiErrorKind::Malformed, format!("not a transaction: {error}")))

@@ -16,8 +16,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use super::{Event, ResponseCode};
 use crate::ConfigError;
 use crate::delivery::{Environment, Payload, Scope};
-pub use crate::providers::client::{ApiError, ApiErrorKind};
-use crate::providers::client::{Transport, client_setters};
+use crate::providers::client::{ApiError, ApiErrorKind, Transport, client_setters};
 use crate::util::Escaped;
 
 /// `TransactionDate` names no zone. It is taken for Lagos time.
@@ -35,7 +34,7 @@ const ZONE: TimeZone = TimeZone::fixed(tz::offset(1));
 /// # async fn example(inbox: Inbox) -> Result<(), Box<dyn std::error::Error>> {
 /// let api = interswitch::api::Client::production("MX0001")?;
 /// inbox.watch(api.watch("order-77", 250_000)).await?;
-/// inbox.reconciler().poll(api).run_until(tokio::signal::ctrl_c()).await?;
+/// inbox.reconciler().poller(api).run_until(tokio::signal::ctrl_c()).await?;
 /// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
