@@ -1,6 +1,7 @@
 //! A verified request, and what is known about the event in it.
 
 mod identity;
+mod index;
 mod key;
 mod parse;
 mod payload;

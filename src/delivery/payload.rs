@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use smallvec::SmallVec;
 
+use super::index::Index;
 use super::parse::{self, Format, PayloadError};
 
 /// An event's exact bytes, with the few headers that belong to it.
@@ -19,20 +20,21 @@ use super::parse::{self, Format, PayloadError};
 pub struct Payload {
     body: Bytes,
     headers: SmallVec<[(HeaderName, HeaderValue); 2]>,
-    json: OnceLock<Value>,
+    index: OnceLock<Box<Index>>,
+    json: OnceLock<Box<Value>>,
 }
 
 impl Payload {
     /// A payload with no headers.
     pub fn new(body: impl Into<Bytes>) -> Self {
-        Self { body: body.into(), headers: SmallVec::new(), json: OnceLock::new() }
+        Self { body: body.into(), headers: SmallVec::new(), index: OnceLock::new(), json: OnceLock::new() }
     }
 
     /// Adds a header.
     #[must_use]
     pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
         self.keep(name, value);
-        self.json.take();
+        (self.index, self.json) = Default::default();
         self
     }
 
@@ -78,12 +80,8 @@ impl Payload {
     ///
     /// So is any other number, since it may have been rounded and two ids would then look alike.
     pub fn text(&self, pointer: &str) -> Option<Cow<'_, str>> {
-        match self.json().pointer(pointer)? {
-            Value::String(text) if !text.is_empty() => Some(text.into()),
-            Value::Number(number) if !number.is_f64() => Some(number.to_string().into()),
-            Value::Bool(flag) => Some(flag.to_string().into()),
-            _ => None,
-        }
+        let index = self.index.get_or_init(|| self.parse().unwrap_or_default());
+        index.text(pointer).filter(|text| !text.is_empty()).map(Cow::Borrowed)
     }
 
     /// The time at a JSON pointer: RFC 3339, or Unix time in seconds or milliseconds.

@@ -99,7 +99,7 @@ pub(super) fn subject(row: &Row) -> Result<Option<Subject>, Error> {
 /// A `name:value` line each. Neither part can hold a line feed.
 pub(super) fn headers(payload: &Payload) -> Bytes {
     let lines = payload.headers().flat_map(|(name, value)| [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"]);
-    lines.flatten().copied().collect()
+    lines.collect::<Vec<_>>().concat().into()
 }
 
 /// Reads `headers` and `body`. `None` once they have been erased.

@@ -35,92 +35,67 @@ pub(super) struct Committer {
 /// A provider's name and environment.
 type Sender = (String, Environment);
 
-/// A batch's transaction, with only the commit left to do.
-struct Written {
-    tx: Tx,
-    outcomes: Vec<Enqueued>,
-    heard: Vec<(Sender, Instant)>,
-}
-
 impl Committer {
     pub(super) fn new(db: Db, bell: watch::Sender<()>) -> Self {
         Self { db, bell, heard: HashMap::new() }
     }
 
-    /// Writes each batch while the one before it is synced. Ids and commits keep the order of the line.
     pub(super) async fn run(mut self, mut line: mpsc::Receiver<Pending>) {
-        let mut next = self.write_next(&mut line).await;
-        while let Some((batch, written)) = next {
-            let heard;
-            (heard, next) = tokio::join!(biased; self.commit(batch, written), self.write_next(&mut line));
-            self.heard.extend(heard);
-        }
-    }
-
-    /// `None` once the line is closed.
-    async fn write_next(&self, line: &mut mpsc::Receiver<Pending>) -> Option<(Vec<Pending>, Written)> {
-        loop {
-            let mut batch = vec![line.recv().await?];
-            fill(&mut batch, line);
+        while let Some(first) = line.recv().await {
+            let mut batch = vec![first];
+            fill(&mut batch, &mut line);
             let tx = in_time(&batch, self.db.begin()).await;
             // Beginning takes a round trip or a wait for the lock, and whatever came meanwhile can still join.
             if tx.is_ok() {
-                fill(&mut batch, line);
+                fill(&mut batch, &mut line);
             }
-            match self.write(tx, &batch).await {
-                Ok(written) => return Some((batch, written)),
-                Err(error) if batch.len() == 1 => refuse(batch, &error),
-                Err(_) => self.store_singly(batch).await,
+            self.store(tx, batch).await;
+        }
+    }
+
+    async fn store(&mut self, tx: Result<Tx, Error>, batch: Vec<Pending>) {
+        match self.commit(tx, &batch).await {
+            Ok(outcomes) => batch.into_iter().zip(outcomes).for_each(|(pending, outcome)| pending.answer(Ok(outcome))),
+            Err(error) if batch.len() == 1 => batch.into_iter().for_each(|pending| pending.answer(Err(error.clone()))),
+            // One row may be at fault, and must not refuse the others.
+            Err(_) => {
+                for pending in batch {
+                    let alone = slice::from_ref(&pending);
+                    let tx = in_time(alone, self.db.begin()).await;
+                    let outcomes = self.commit(tx, alone).await;
+                    pending.answer(outcomes.and_then(|mut outcomes| outcomes.pop().ok_or_else(Error::timeout)));
+                }
             }
         }
     }
 
-    /// One row may be at fault, and must not refuse the others.
-    async fn store_singly(&self, batch: Vec<Pending>) {
-        for pending in batch {
-            let alone = slice::from_ref(&pending);
-            match self.write(in_time(alone, self.db.begin()).await, alone).await {
-                Ok(written) => _ = self.commit(vec![pending], written).await,
-                Err(error) => pending.answer(Err(error)),
-            }
-        }
-    }
-
-    async fn write(&self, tx: Result<Tx, Error>, batch: &[Pending]) -> Result<Written, Error> {
-        let mut tx = tx?;
+    async fn commit(&mut self, tx: Result<Tx, Error>, batch: &[Pending]) -> Result<Vec<Enqueued>, Error> {
         let events: Vec<_> = batch.iter().map(|pending| &pending.event).collect();
-        let heard = self.newly_heard(&events);
-        in_time(batch, async {
-            let outcomes = outcomes(&events, &tx.fetch(insert(&events)).await?)?;
-            if !heard.is_empty() {
-                tx.fetch(note_heard(&heard)).await?;
-            }
-            Ok(Written { tx, outcomes, heard })
-        })
-        .await
-    }
-
-    /// Answers the batch, and returns the senders that are now on record as heard.
-    async fn commit(&self, batch: Vec<Pending>, written: Written) -> Vec<(Sender, Instant)> {
-        if let Err(error) = in_time(&batch, written.tx.commit()).await {
-            refuse(batch, &error);
-            return Vec::new();
-        }
-        if written.outcomes.iter().any(|outcome| *outcome != Enqueued::Duplicate) {
+        let outcomes = in_time(batch, self.insert(tx?, &events)).await?;
+        if outcomes.iter().any(|outcome| *outcome != Enqueued::Duplicate) {
             self.bell.send_replace(());
         }
-        batch.into_iter().zip(written.outcomes).for_each(|(pending, outcome)| pending.answer(Ok(outcome)));
-        written.heard
+        Ok(outcomes)
     }
 
-    fn newly_heard(&self, events: &[&NewEvent]) -> Vec<(Sender, Instant)> {
+    async fn insert(&mut self, mut tx: Tx, events: &[&NewEvent]) -> Result<Vec<Enqueued>, Error> {
+        let heard = self.newly_heard(events);
+        let inserted = tx.fetch(insert(events)).await?;
+        if !heard.is_empty() {
+            tx.fetch(note_heard(&heard)).await?;
+        }
+        tx.commit().await?;
+        self.heard.extend(heard.into_iter().map(|sender| (sender, Instant::now())));
+        outcomes(events, &inserted)
+    }
+
+    fn newly_heard(&self, events: &[&NewEvent]) -> Vec<Sender> {
         let delivered = events.iter().filter(|event| event.origin == Origin::Webhook);
         let mut senders: Vec<_> = delivered.map(|event| (event.scope.provider(), event.scope.environment())).collect();
         senders.sort_unstable_by_key(|&(provider, environment)| (provider, environment.as_str()));
         senders.dedup();
-        let now = Instant::now();
-        let senders = senders.into_iter().map(|(provider, environment)| ((provider.to_owned(), environment), now));
-        senders.filter(|(sender, _)| self.heard.get(sender).is_none_or(|&at| now - at >= HEARD_EVERY)).collect()
+        let senders = senders.into_iter().map(|(provider, environment)| (provider.to_owned(), environment));
+        senders.filter(|sender| self.heard.get(sender).is_none_or(|at| at.elapsed() >= HEARD_EVERY)).collect()
     }
 }
 
@@ -135,10 +110,6 @@ fn outcomes(events: &[&NewEvent], inserted: &[Row]) -> Result<Vec<Enqueued>, Err
         None => Enqueued::Duplicate,
     };
     Ok(events.iter().map(outcome).collect())
-}
-
-fn refuse(batch: Vec<Pending>, error: &Error) {
-    batch.into_iter().for_each(|pending| pending.answer(Err(error.clone())));
 }
 
 fn fill(batch: &mut Vec<Pending>, line: &mut mpsc::Receiver<Pending>) {
@@ -206,11 +177,11 @@ fn row(event: &NewEvent) -> [Value; 13] {
 }
 
 /// A row that is locked is being written by another replica. Waiting for one that has vanished would refuse deliveries.
-fn note_heard(senders: &[(Sender, Instant)]) -> Sql {
+fn note_heard(senders: &[Sender]) -> Sql {
     const ROW: &str =
         "(SELECT 1 FROM webhook_providers p WHERE p.provider = v.provider AND p.environment = v.environment";
     Sql::new("WITH v (provider, environment) AS (?)")
-        .bind_rows(senders.iter().map(|((provider, environment), _)| [text(provider).into(), (*environment).into()]))
+        .bind_rows(senders.iter().map(|(provider, environment)| [text(provider).into(), (*environment).into()]))
         .push("INSERT INTO webhook_providers (provider, environment, heard_at) SELECT v.*, {now} FROM v WHERE")
         .push(ROW)
         .push(") IS NULL OR")

@@ -5,6 +5,8 @@ use bytes::Bytes;
 use fastrand::Rng;
 use futures_util::{StreamExt, stream};
 use http::HeaderValue;
+use serde_json::Value;
+use tower_webhook::delivery::Payload;
 use tower_webhook::providers::Preset;
 use tower_webhook::signature::Coverage;
 use tower_webhook::testing::Sender;
@@ -77,4 +79,43 @@ async fn nothing_left_of_the_first_untrusted_hop_changes_the_address() {
             assert_eq!(bytes(send(&app, request).await).await, "Some(198.51.100.9)", "{}", line.escape_ascii());
         }
     }
+}
+
+/// Few names, so that they repeat, and some that a pointer must escape or could take for an index.
+const STEPS: [&str; 9] = ["a", "b", "", "0", "1", "01", "+1", "a/b", "~1"];
+
+fn any_json(rng: &mut Rng, depth: u32) -> String {
+    let scalars =
+        ["null", "true", "-7", "-0", "1.5", "18446744073709551615", "18446744073709551616", r#""""#, r#""\u00e9\n""#];
+    match if depth == 0 { 0 } else { rng.u8(..4) } {
+        0 => rng.choice(scalars).unwrap().to_owned(),
+        1 => format!("[{}]", (0..rng.u8(..4)).map(|_| any_json(rng, depth - 1)).collect::<Vec<_>>().join(",")),
+        _ => {
+            let members =
+                (0..rng.u8(..8)).map(|_| format!("{:?}:{}", rng.choice(STEPS).unwrap(), any_json(rng, depth - 1)));
+            format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+        }
+    }
+}
+
+#[test]
+fn any_pointer_finds_what_serde_json_finds() {
+    let (mut rng, mut found) = (Rng::with_seed(4), 0);
+    for _ in 0..500 {
+        let body = any_json(&mut rng, 3);
+        let (tree, payload) = (serde_json::from_str::<Value>(&body).unwrap(), Payload::new(body.clone()));
+        for _ in 0..40 {
+            let steps = (0..rng.u8(..4)).map(|_| rng.choice(STEPS).unwrap().replace('~', "~0").replace('/', "~1"));
+            let pointer = steps.map(|step| format!("/{step}")).collect::<String>();
+            let pointer = if rng.u8(..20) == 0 { pointer.trim_start_matches('/') } else { &pointer };
+            let expected = match tree.pointer(pointer) {
+                Some(Value::String(text)) if !text.is_empty() => Some(text.clone()),
+                Some(value) if value.is_boolean() || value.is_i64() || value.is_u64() => Some(value.to_string()),
+                _ => None,
+            };
+            found += usize::from(expected.is_some());
+            assert_eq!(payload.text(pointer).map(String::from), expected, "{pointer} in {body}");
+        }
+    }
+    assert!(found > 500, "{found}");
 }
