@@ -26,6 +26,16 @@
 //! | run a handler once per event | [`WebhookLayer::deduplicate`] |
 //! | store first, work later, and poll for lost events | `inbox` (feature `sqlite` or `postgres`) |
 //! | test your handlers | `testing` (feature `testing`) |
+//!
+//! | Feature | Gives |
+//! |---|---|
+//! | `axum` (default), `tonic` | the peer's address from axum 0.8 or tonic 0.14 |
+//! | `rust-crypto` (default), `aws-lc-rs` | public keys; `aws-lc-rs` is faster, and takes over when on |
+//! | `sqlite`, `postgres` | the inbox, and deduplication across processes, on sqlx 0.9 |
+//! | `api` | clients for Afriex's and Interswitch's REST APIs |
+//! | `metrics` | counters, histograms and gauges, for metrics 0.25 |
+//! | `testing` | throw-away keys, signed requests and jobs |
+//! | `cli` | the `tower-webhook` command |
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 

@@ -1,7 +1,7 @@
 //! Where [`WebhookLayer::deduplicate`](crate::WebhookLayer::deduplicate) remembers events.
 //!
-//! [`MemoryStore`] serves one process, and `inbox::SqlStore` (feature `sqlite` or `postgres`) several. [`Store`] is open
-//! for others.
+//! [`MemoryStore`] serves one process, and `inbox::SqlStore` (feature `sqlite` or `postgres`) several. [`Store`] is
+//! open for others.
 
 mod lease;
 mod memory;

@@ -1,4 +1,17 @@
 //! A verified request, and what is known about the event in it.
+//!
+//! A [`Delivery`] has the exact bytes as a [`Payload`], the [`Scope`] that says whose event it is, the [`Identity`]
+//! that its provider reads from it, and the [`EventKey`] that all its retries share.
+//!
+//! ```
+//! use tower_webhook::{Delivery, delivery::Reply};
+//!
+//! async fn on_delivery(delivery: Delivery) -> Reply {
+//!     let (event, id) = (delivery.identity().event(), delivery.payload().text("/data/id"));
+//!     println!("{} sent {event:?} about {id:?}", delivery.scope());
+//!     delivery.acknowledgement()
+//! }
+//! ```
 
 mod identity;
 mod index;

@@ -1,4 +1,6 @@
 //! Everything that is known about one sender of webhooks.
+//!
+//! Take a [`Provider`] from the [presets](crate::providers), or describe your own with [`Provider::new`].
 
 mod check;
 mod handshake;

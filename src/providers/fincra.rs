@@ -1,4 +1,5 @@
-//! Fincra: HMAC-SHA512 of the body. Amounts can be long floats, so read them with [`exact_decimal`](super::exact_decimal).
+//! Fincra: HMAC-SHA512 of the body. Amounts can be long floats, so read them with
+//! [`exact_decimal`](super::exact_decimal).
 
 use http::StatusCode;
 

@@ -2,6 +2,13 @@
 //!
 //! They follow the providers' documentation and published test vectors. None has been run against a live provider.
 //!
+//! ```
+//! use tower_webhook::{WebhookLayer, providers::paystack};
+//!
+//! let layer = WebhookLayer::new(paystack::provider("sk_test_new")?.also_key("sk_test_old")?.account("merchant-42"));
+//! # Ok::<(), tower_webhook::ConfigError>(())
+//! ```
+//!
 //! A preset's constructor fails if the key is empty, damaged or of the wrong kind, or if a public URL is not valid.
 //! Public keys need the `rust-crypto` or the `aws-lc-rs` feature.
 //!

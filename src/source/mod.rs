@@ -7,7 +7,15 @@
 //! 3. axum's `ConnectInfo<SocketAddr>` or `MockConnectInfo<SocketAddr>` (feature `axum`);
 //! 4. tonic's `TcpConnectInfo` (feature `tonic`).
 //!
-//! No header is believed until a [`Proxy`] is configured.
+//! No header is believed until a [`Proxy`] is configured:
+//!
+//! ```
+//! use tower_webhook::{Proxy, WebhookLayer, providers::transfaar};
+//!
+//! let provider = transfaar::provider("a secret")?.allow(["203.0.113.0/24"])?;
+//! let layer = WebhookLayer::new(provider).behind(Proxy::x_forwarded_for(["10.0.0.0/8"])?);
+//! # Ok::<(), tower_webhook::ConfigError>(())
+//! ```
 
 mod client_ip;
 mod forwarded;

@@ -61,8 +61,8 @@ impl Worker {
 
     /// Handles the events of the provider with this name, in place of any earlier handler for it.
     ///
-    /// The name is that of [`Scope::provider`](crate::delivery::Scope::provider): it has hyphens where a preset's module
-    /// has underscores, and is the same in the sandbox.
+    /// The name is that of [`Scope::provider`](crate::delivery::Scope::provider): it has hyphens where a preset's
+    /// module has underscores, and is the same in the sandbox.
     ///
     /// An event whose body does not fit `T` is parked, and `handler` is not called.
     pub fn on<T, F, Fut>(mut self, provider: &str, handler: F) -> Self
