@@ -21,8 +21,11 @@ use crate::delivery::EventKey;
 ///
 /// A key is free, *leased* to one [`Owner`] until some time, or *seen*. An expired lease is free.
 ///
-/// A call is dropped after 2 s. If `claim` fails, the layer answers 503; a failed `complete` is tried again. All errors
-/// are logged, so keep credentials out of them.
+/// Any call may be dropped before it finishes, and is after 2 s. A dropped `renew` may take effect after `complete`,
+/// and must then change nothing.
+///
+/// If `claim` fails, the layer answers 503; a failed `complete` is tried again. All errors are logged, so keep
+/// credentials out of them.
 pub trait Store: Send + Sync + 'static {
     /// Leases `key` to `owner` if it is free. This must be atomic: of concurrent calls, one gets the lease.
     fn claim(

@@ -29,7 +29,7 @@ impl InboxBuilder {
 
     /// Sets how many events may wait for a commit; any more are answered 503 at once. The default is 4,096.
     ///
-    /// Whatever their number, their bodies take at most 256 MiB.
+    /// Whatever their number, their bodies take at most 256 MiB, beside the server's copies while senders wait.
     pub fn max_pending(mut self, events: usize) -> Self {
         self.limits.events = events;
         self

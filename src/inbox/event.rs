@@ -49,7 +49,7 @@ impl NewEvent {
 /// For a handler that looks at a delivery before it stores it.
 impl From<&Delivery> for NewEvent {
     fn from(delivery: &Delivery) -> Self {
-        // The originals are slices of the server's read buffer, and would keep all of it alive until the commit.
+        // The originals are slices of the server's read buffer, and would keep it all after the sender has gone.
         let mut payload = Payload::new(Bytes::copy_from_slice(delivery.body()));
         for (name, value) in delivery.payload().headers() {
             payload.keep(name.clone(), HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone()));

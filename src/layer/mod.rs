@@ -188,7 +188,8 @@ impl WebhookLayer {
     /// Waits until no [deduplicated](Self::deduplicate) handler is running, and each success has been marked as seen.
     ///
     /// A server's graceful shutdown does not wait for a handler whose sender has hung up. Await this after it, on a
-    /// clone of the layer that was served. If the store is down it can take minutes, so give it a timeout.
+    /// clone of the layer that was served. If the store is down, marking is given up only after about nine minutes, so
+    /// give this a timeout.
     pub async fn finished(&self) {
         if let Some(deduplicator) = &self.0.deduplicator {
             deduplicator.finished().await;

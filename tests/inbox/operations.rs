@@ -244,12 +244,29 @@ async fn store_and_finish(inbox: &Inbox, orders: std::ops::Range<u32>) {
 async fn purge_makes_room_in_a_sqlite_file() {
     let db = Db::sqlite();
     let inbox = db.inbox().await;
+    db.execute("CREATE TABLE older_webhook_events (id INTEGER)").await;
     store_and_finish(&inbox, 0..300).await;
     let (pages, records) = (db.number("PRAGMA page_count").await, format!("{:?}", all(&inbox).await));
     assert_eq!(numbers(inbox.purge(&Filter::new()).await), (300, 0));
     assert_eq!(format!("{:?}", all(&inbox).await), records);
     store_and_finish(&inbox, 300..600).await;
     assert!(db.number("PRAGMA page_count").await < pages * 14 / 10, "it had {pages}");
+}
+
+#[tokio::test]
+async fn purge_sets_off_nothing_that_was_added_to_the_sqlite_table() {
+    for addition in [
+        "CREATE TRIGGER kept BEFORE DELETE ON WEBHOOK_EVENTS BEGIN SELECT RAISE(ABORT, 'no'); END",
+        "ALTER TABLE webhook_events ADD size AS (length(body))",
+        "ALTER TABLE webhook_events ADD parent REFERENCES webhook_events ON DELETE CASCADE; UPDATE webhook_events SET parent = 1",
+    ] {
+        let db = Db::sqlite();
+        let inbox = db.inbox().await;
+        store_and_finish(&inbox, 0..3).await;
+        add(&inbox, order("waiting", "paid", 0)).await;
+        db.execute(addition).await;
+        assert_eq!((numbers(inbox.purge(&Filter::new()).await), all(&inbox).await.len()), ((3, 1), 4), "{addition}");
+    }
 }
 
 async fn purge_leaves_rows_that_refer_to_an_event(db: Db) {

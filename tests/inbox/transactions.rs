@@ -3,6 +3,7 @@
 use std::future::pending;
 
 use serde_json::Value;
+use sqlx::AssertSqlSafe;
 use tokio::sync::mpsc;
 use tower_webhook::delivery::Scope;
 use tower_webhook::inbox::{Enqueued, ErrorKind, Filter, Inbox, Job, JobError, Origin, State, Worker};
@@ -130,6 +131,22 @@ async fn a_worker_that_vanishes_inside_its_transaction_loses_the_job() {
     eventually(async || db.texts("SELECT entry FROM ledger").await == ["1"]).await;
     assert!(never_ended.commit().await.is_err());
     worker.stop().await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn the_limit_on_an_idle_transaction_is_only_ever_lowered() {
+    const SETTING: &str = "idle_in_transaction_session_timeout";
+    let db = Db::postgres().await;
+    let (inbox, Pool::Postgres(pool)) = (db.inbox().await, db.pool.clone()) else { unreachable!() };
+    add(&inbox, order(1, "paid", 0)).await;
+    let job = orphan_of(inbox.worker().timeout(ms(89_700))).await;
+    for (before, after) in [("0", "90s"), ("1d", "90s"), ("2h", "90s"), ("1min", "1min"), ("9500ms", "9500ms")] {
+        let mut tx = pool.begin_with(AssertSqlSafe(format!("BEGIN; SET LOCAL {SETTING} = '{before}'"))).await.unwrap();
+        job.complete_in(&mut tx).await.unwrap();
+        let setting = sqlx::query_scalar::<_, String>("SELECT current_setting($1)").bind(SETTING);
+        assert_eq!(setting.fetch_one(&mut *tx).await.unwrap(), after);
+    }
 }
 
 #[tokio::test]

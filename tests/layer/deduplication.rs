@@ -188,8 +188,10 @@ impl Store for Flaky {
 #[tokio::test(start_paused = true)]
 async fn a_store_that_is_down_gives_503_and_a_lost_mark_is_retried() {
     let store = Flaky { memory: MemoryStore::new(), claims: Counter::default(), completions: Counter::default() };
-    let (app, runs) = counting(WebhookLayer::new(provider()).deduplicate(store));
+    let layer = WebhookLayer::new(provider()).deduplicate(store);
+    let (app, runs) = counting(layer.clone());
     assert_eq!((thrice(&app).await, runs.get()), ([503, 503, 200], 1));
+    assert!(tokio::time::timeout(Duration::from_secs(2), layer.finished()).await.is_err(), "the mark is still owed");
     sleep(Duration::from_secs(120)).await;
     assert_eq!((status(&app, valid()).await, runs.get()), (200, 1));
 }

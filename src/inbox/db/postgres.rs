@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use jiff::SignedDuration;
 use sqlx::{
     AssertSqlSafe, Connection, PgConnection, PgPool, Postgres,
     pool::PoolConnection,
@@ -125,13 +126,19 @@ pub(super) async fn commit(mut tx: Checkout) -> sqlx::Result<()> {
 }
 
 /// By default the locks of a host that has vanished stay until TCP gives up, after more than two hours.
+///
+/// Unlike a `SELECT`, `SHOW` and `SET` take no snapshot, so the caller's statement can still be the first.
 pub(super) async fn guard(conn: &mut PgConnection, longest_idle: Option<Duration>) -> sqlx::Result<()> {
     let Some(longest_idle) = longest_idle else { return Ok(()) };
-    let limit = sqlx::query(
-        "SELECT set_config('idle_in_transaction_session_timeout', $1::text, true)
-         WHERE current_setting('idle_in_transaction_session_timeout') = '0'",
-    );
-    limit.bind(i32::try_from(longest_idle.as_millis()).unwrap_or(i32::MAX)).execute(conn).await.map(drop)
+    let shown = sqlx::raw_sql("SHOW idle_in_transaction_session_timeout").fetch_one(&mut *conn).await?;
+    // It reads like `15s`. What does not parse is `0`, for no limit, or a number of days.
+    let present = sqlx::Row::try_get::<&str, _>(&shown, 0)?.parse::<SignedDuration>();
+    if present.is_ok_and(|present| present.unsigned_abs() <= longest_idle) {
+        return Ok(());
+    }
+    let millis = i32::try_from(longest_idle.as_millis()).unwrap_or(i32::MAX);
+    let limit = format!("SET LOCAL idle_in_transaction_session_timeout = {millis}");
+    sqlx::raw_sql(AssertSqlSafe(limit)).execute(conn).await.map(drop)
 }
 
 pub(super) async fn close(pool: &Pool) {

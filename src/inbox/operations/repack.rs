@@ -5,12 +5,15 @@ use crate::inbox::{Error, EventId};
 
 /// Takes the events with these rows' ids out of their table and puts them back, which packs them close.
 ///
-/// It does nothing where the application has a foreign key or a trigger on the table, since the deletion would set
-/// those off.
+/// It does nothing where the application has added a foreign key or a trigger, which the deletion would set off, or a
+/// generated column.
 pub(super) async fn repack(tx: &mut Tx, rows: &[Row]) -> Result<(), Error> {
     let dependants = Sql::new(
-        "SELECT 1 FROM sqlite_schema
-         WHERE type IN ('table', 'trigger') AND name <> 'webhook_events' AND sql LIKE '%webhook_events%'",
+        "SELECT 1 FROM sqlite_schema s, pragma_foreign_key_list(s.name) f
+         WHERE s.type = 'table' AND f.\"table\" = 'webhook_events' COLLATE NOCASE
+         UNION ALL SELECT 1 FROM (SELECT * FROM sqlite_schema UNION ALL SELECT * FROM sqlite_temp_schema)
+         WHERE type = 'trigger' AND tbl_name = 'webhook_events' COLLATE NOCASE
+         UNION ALL SELECT 1 FROM pragma_table_xinfo('webhook_events') WHERE hidden",
     );
     if rows.is_empty() || !tx.fetch(dependants).await?.is_empty() {
         return Ok(());
