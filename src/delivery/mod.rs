@@ -51,7 +51,7 @@ struct Inner {
     payload: Payload,
     verified: Verified,
     /// Only where nothing is signed. Never shown or stored, since a path can be a secret.
-    route: Option<PathAndQuery>,
+    route: Option<Box<PathAndQuery>>,
     client_ip: Option<IpAddr>,
     received_at: Timestamp,
     identity: OnceLock<Box<Identity>>,
@@ -79,7 +79,16 @@ impl Delivery {
         received_at: Timestamp,
     ) -> Self {
         let (identity, key) = (OnceLock::new(), OnceLock::new());
-        Self(Arc::new(Inner { profile, payload, verified, route, client_ip, received_at, identity, key }))
+        Self(Arc::new(Inner {
+            profile,
+            payload,
+            verified,
+            route: route.map(Box::new),
+            client_ip,
+            received_at,
+            identity,
+            key,
+        }))
     }
 
     /// The body, byte for byte as it came.

@@ -38,6 +38,7 @@ impl Payload {
         self
     }
 
+    #[inline]
     pub(crate) fn keep(&mut self, name: HeaderName, value: HeaderValue) {
         self.headers.push((name, value));
     }

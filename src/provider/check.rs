@@ -37,6 +37,7 @@ impl Provider {
     }
 
     /// For a request whose source has been checked.
+    #[inline]
     pub(crate) fn admit(
         &self,
         headers: &HeaderMap,

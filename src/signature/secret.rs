@@ -29,6 +29,7 @@ impl Secret {
         }
     }
 
+    #[inline]
     pub(super) fn expected(&self, message: &[Cow<'_, [u8]>]) -> Expected {
         match self {
             Self::Sha1(mac) => Expected::Sha1(tag(mac, message)),
@@ -72,6 +73,7 @@ impl Expected {
     }
 }
 
+#[inline]
 fn tag<M: Mac + Clone>(mac: &M, message: &[Cow<'_, [u8]>]) -> CtOutput<M> {
     let mut mac = mac.clone();
     message.iter().for_each(|piece| mac.update(piece));

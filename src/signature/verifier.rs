@@ -134,6 +134,7 @@ impl Verifier {
     }
 
     /// `only` limits the keys to one.
+    #[inline]
     fn authenticate_message(
         &self,
         request: Incoming<'_>,
@@ -169,6 +170,7 @@ impl Verifier {
     }
 
     /// The key that signed `message`. Otherwise, the error of the key that came nearest.
+    #[inline]
     fn signer(
         &self,
         sources: Sources<'_>,
