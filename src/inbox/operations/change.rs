@@ -66,11 +66,8 @@ impl Inbox {
     /// Marks the matching dead and parked jobs as done without running them. They make no other event stale.
     pub async fn dismiss(&self, filter: &Filter) -> Result<Changed, Error> {
         let statement = "UPDATE webhook_events SET state = 'done'";
-        self.change(
-            filter,
-            Change { concerns: "true", allowed: "state IN ('dead', 'parked')", statement, rows: Rows::Keep },
-        )
-        .await
+        let allowed = "state IN ('dead', 'parked')";
+        self.change(filter, Change { concerns: "true", allowed, statement, rows: Rows::Keep }).await
     }
 
     /// Erases the body, headers and last error of the matching done events, for an erasure request.
@@ -86,12 +83,8 @@ impl Inbox {
     ///
     /// Unfinished events are skipped. The rest of each row stays, so a replay is still a duplicate.
     pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
-        let statement = "UPDATE webhook_events SET body = NULL, headers = NULL";
-        self.change(
-            filter,
-            Change { concerns: "body IS NOT NULL", allowed: "state = 'done'", statement, rows: Rows::Shrink },
-        )
-        .await
+        let (concerns, statement) = ("body IS NOT NULL", "UPDATE webhook_events SET body = NULL, headers = NULL");
+        self.change(filter, Change { concerns, allowed: "state = 'done'", statement, rows: Rows::Shrink }).await
     }
 
     /// Deletes the done events and [`SqlStore`](crate::inbox::SqlStore) keys from before `time`.
@@ -100,12 +93,8 @@ impl Inbox {
     /// provider signs a time. The marks of [`Job::once`](crate::inbox::Job::once) stay, and still guard it.
     pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
         const OLD: &str = "FROM webhook_claims WHERE claimed_at < ? AND COALESCE(lease_until, 0) < {now} AND event_key";
-        let events = Change {
-            concerns: "true",
-            allowed: "state = 'done'",
-            statement: "DELETE FROM webhook_events",
-            rows: Rows::Keep,
-        };
+        let statement = "DELETE FROM webhook_events";
+        let events = Change { concerns: "true", allowed: "state = 'done'", statement, rows: Rows::Keep };
         let mut total = self.change(&Filter::new().until(time), events).await?;
         let mut after = Vec::new();
         loop {
