@@ -8,6 +8,8 @@ use std::ops::Range;
 
 use serde::de::{Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
+use crate::signature::json::member_name;
+
 /// The values in the order of the document. An object's members are a name and then a value.
 #[derive(Clone, Default)]
 pub(super) struct Index {
@@ -46,10 +48,9 @@ impl Index {
     fn child(&self, parent: usize, step: &str) -> Option<usize> {
         match *self.nodes.get(parent)? {
             Node::Object { end } => {
-                let unescaped = step.contains('~').then(|| step.replace("~1", "/").replace("~0", "~"));
-                let wanted = unescaped.as_deref().unwrap_or(step);
+                let wanted = member_name(step);
                 let names = self.siblings(parent + 1..end).step_by(2);
-                names.filter(|&name| self.text_at(name) == Some(wanted)).last().map(|name| name + 1)
+                names.filter(|&name| self.text_at(name) == Some(&*wanted)).last().map(|name| name + 1)
             }
             Node::Array { end } if step == "0" || !step.starts_with(['0', '+']) => {
                 self.siblings(parent + 1..end).nth(step.parse().ok()?)

@@ -63,6 +63,7 @@ where
                 return deduplicate::run_once(deduplicator.clone(), key, delivery, handle, report).await;
             }
             head.extensions.insert(delivery);
+            // Not `oneshot`, which would hold the request a second time.
             let answer = match poll_fn(|cx| inner.poll_ready(cx)).await {
                 Ok(()) => inner.call(Request::from_parts(head, body)),
                 Err(error) => return report.answer(Err(error)),

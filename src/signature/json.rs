@@ -48,6 +48,11 @@ pub(super) fn validate_pointer(pointer: &str) -> Result<(), ConfigError> {
     Err(ConfigError::new(ConfigErrorKind::Scheme, format!("the JSON pointer {pointer:?} must start with a slash")))
 }
 
+/// The name that one step of a JSON pointer stands for.
+pub(crate) fn member_name(step: &str) -> Cow<'_, str> {
+    if step.contains('~') { step.replace("~1", "/").replace("~0", "~").into() } else { step.into() }
+}
+
 /// The body as JSON in which no object repeats a key.
 pub(super) fn document(body: &[u8]) -> Result<&RawValue, VerifyError> {
     let (body, invalid) = (trim(body), |_| VerifyError::malformed("the body is not valid JSON"));
@@ -63,7 +68,7 @@ pub(super) fn document(body: &[u8]) -> Result<&RawValue, VerifyError> {
 /// struct from an array, and the handler would then see a field that the verifier took for absent.
 pub(super) fn find<'a>(mut value: &'a RawValue, pointer: &str) -> Result<Option<&'a RawValue>, VerifyError> {
     for step in pointer.split('/').skip(1) {
-        let found = value.deserialize_any(Member(&step.replace("~1", "/").replace("~0", "~")));
+        let found = value.deserialize_any(Member(&member_name(step)));
         let not_object = |_| VerifyError::malformed(format!("the way to the field {pointer} is not through objects"));
         let Some(next) = found.map_err(not_object)? else { return Ok(None) };
         value = next;

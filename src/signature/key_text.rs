@@ -51,7 +51,7 @@ pub(super) fn secret(key: &Key, form: &KeyForm) -> Result<KeyBytes, ConfigError>
     Ok(secret)
 }
 
-fn written_secret(text: &str, form: &KeyForm) -> Result<Zeroizing<Vec<u8>>, ConfigError> {
+fn written_secret(text: &str, form: &KeyForm) -> Result<KeyBytes, ConfigError> {
     // Each of these is what an unset variable leaves in a template, and anyone could guess it.
     match unquote(text) {
         "" => return Err(ConfigError::key("the secret is empty")),

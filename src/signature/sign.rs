@@ -213,9 +213,7 @@ pub(crate) fn set_field(body: &[u8], pointer: &str, value: Value) -> Result<Vec<
             *place = Value::Object(Default::default());
         }
         let next = match place {
-            Value::Object(object) => {
-                Some(object.entry(step.replace("~1", "/").replace("~0", "~")).or_insert(Value::Null))
-            }
+            Value::Object(object) => Some(object.entry(json::member_name(step)).or_insert(Value::Null)),
             Value::Array(items) => step.parse::<usize>().ok().and_then(|index| items.get_mut(index)),
             _ => None,
         };
