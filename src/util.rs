@@ -109,9 +109,37 @@ macro_rules! labelled_enum {
                 f.pad(self.as_str())
             }
         }
+
+        #[cfg(feature = "json-api")]
+        crate::util::schema!($name => { "type": "string", "enum": [$($label),+] });
     };
 }
 pub(crate) use labelled_enum;
+
+/// Gives a type that is not serialised as it is declared its schema in the OpenAPI document.
+#[cfg(feature = "json-api")]
+macro_rules! schema {
+    ([$($generics:tt)*] $name:ty => $schema:tt) => {
+        impl<$($generics)*> schemars::JsonSchema for $name {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!($schema)
+            }
+        }
+    };
+    ($name:ty => $schema:tt) => {
+        crate::util::schema!([] $name => $schema);
+    };
+}
+#[cfg(feature = "json-api")]
+pub(crate) use schema;
 
 /// Whether the URL names this machine, so that plain HTTP exposes nothing.
 #[cfg(any(feature = "api", feature = "fetch-keys"))]

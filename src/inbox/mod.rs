@@ -48,6 +48,7 @@ mod failure;
 #[cfg(feature = "forward")]
 mod forward;
 mod ingest;
+pub mod json;
 mod ledger;
 mod notifier;
 mod reconcile;

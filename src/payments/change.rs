@@ -27,6 +27,7 @@ labelled_enum! {
 
 /// Money that moved. It is never edited: another movement undoes it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "json-api", derive(schemars::JsonSchema))]
 pub struct Movement {
     id: String,
     kind: MovementKind,

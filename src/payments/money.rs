@@ -79,6 +79,11 @@ impl<'de> Deserialize<'de> for Currency {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(
+    feature = "json-api",
+    derive(schemars::JsonSchema),
+    schemars(description = "An exact amount in major units.")
+)]
 pub struct Money {
     amount: Amount,
     currency: Currency,
@@ -101,6 +106,11 @@ impl<'de> Deserialize<'de> for Amount {
             .map_err(|_| D::Error::invalid_value(Unexpected::Other("this"), &"a decimal number"))
     }
 }
+
+#[cfg(feature = "json-api")]
+crate::util::schema!(Amount => { "type": "string", "description": "A decimal number, in major units." });
+#[cfg(feature = "json-api")]
+crate::util::schema!(Currency => { "type": "string", "description": "A code of ISO 4217." });
 
 impl Money {
     /// An amount in major units, such as naira. It is never rounded.

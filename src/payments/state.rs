@@ -48,6 +48,7 @@ labelled_enum! {
 /// Amounts are gross, and only confirmed reports count towards them. One that is not known is `None`.
 // The inbox stores this JSON, and forwards it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "json-api", derive(schemars::JsonSchema))]
 pub struct PaymentState {
     provider: String,
     environment: Environment,

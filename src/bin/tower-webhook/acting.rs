@@ -1,6 +1,7 @@
 //! The flags of every call that changes an inbox.
 
-use serde_json::Value;
+use serde::Serialize;
+use serde_json::json;
 use tower_webhook::inbox::{Inbox, Operator};
 
 use crate::failure::Result;
@@ -35,7 +36,8 @@ impl Acting {
     }
 
     /// Prints a call's result. A dry run's says that it is one.
-    pub(crate) fn report(&self, format: Format, mut object: Value, sentence: &str) -> Result {
+    pub(crate) fn report(&self, format: Format, outcome: impl Serialize, sentence: &str) -> Result {
+        let mut object = json!(outcome);
         if self.dry_run {
             object["dry_run"] = true.into();
         }

@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde_json::{Value, json};
 use tower_webhook::Timestamp;
+use tower_webhook::inbox::json::{ComparisonSummary, Finding};
 use tower_webhook::inbox::{Comparison, Discrepancy, Side, Sum, Total};
 use tower_webhook::payments::Money;
 use tower_webhook::providers::api::BackfillProgress;
@@ -90,12 +91,11 @@ impl Findings {
         self.write_table()?;
         match (found, self.layout) {
             (None, _) => {}
-            (Some(found), Layout::Jsonl) => output::json(&summary(found))?,
+            (Some(found), Layout::Jsonl) => output::json(&json!(ComparisonSummary::from(found)))?,
             (Some(found), Layout::Table) => write_totals(found.totals())?,
             (Some(found), Layout::Csv) => {
                 self.csv()?;
-                for total in found.totals() {
-                    let mut row = describe_total(total);
+                for mut row in output::rows(&json!(ComparisonSummary::from(found))["totals"], Value::clone) {
                     row["difference"] = json!("total");
                     self.write_csv(row)?;
                 }
@@ -106,8 +106,8 @@ impl Findings {
 
     fn write(&mut self, discrepancy: &Discrepancy) -> Result {
         match self.layout {
-            Layout::Jsonl => output::json(&describe(discrepancy)),
-            Layout::Csv => self.write_csv(describe(discrepancy)),
+            Layout::Jsonl => output::json(&json!(Finding::from(discrepancy))),
+            Layout::Csv => self.write_csv(json!(Finding::from(discrepancy))),
             Layout::Table => {
                 self.table.push(table_row(discrepancy));
                 if self.table.len() < TABLE_ROWS { Ok(()) } else { self.write_table() }
@@ -171,50 +171,6 @@ pub(crate) fn conclusion(found: &Comparison) -> String {
         }
     }
     sentence
-}
-
-pub(crate) fn summary(found: &Comparison) -> Value {
-    json!({
-        "agrees": found.agrees(),
-        "compared": found.compared(),
-        "differences": found.differences(),
-        "unreadable": found.unreadable(),
-        "outside": found.outside(),
-        "overruled": found.overruled(),
-        "totals": Vec::from_iter(found.totals().iter().map(describe_total)),
-    })
-}
-
-pub(crate) fn describe(discrepancy: &Discrepancy) -> Value {
-    let side = |side: &Side| {
-        json!({
-            "meaning": side.meaning(),
-            "confirmed": side.is_confirmed(),
-            "currency": side.paid().or(side.amount()).or(side.refunded()).map(Money::currency),
-            "amount": amount(side.amount()),
-            "paid": amount(side.paid()),
-            "refunded": amount(side.refunded()),
-            "charged_back": amount(side.charged_back()),
-        })
-    };
-    json!({
-        "difference": discrepancy.difference(),
-        "kind": discrepancy.kind(),
-        "id": discrepancy.id(),
-        "reference": discrepancy.reference(),
-        "payment_id": discrepancy.payment().map(|id| id.to_string()),
-        "asked": discrepancy.was_asked(),
-        "here": discrepancy.here().map(side),
-        "there": discrepancy.there().map(side),
-    })
-}
-
-fn describe_total(total: &Total) -> Value {
-    let side = |sum: &Sum| {
-        let (paid, refunded) = (amount(Some(sum.paid())), amount(sum.refunded()));
-        json!({"payments": sum.payments(), "currency": total.currency(), "paid": paid, "refunded": refunded})
-    };
-    json!({"kind": total.kind(), "currency": total.currency(), "here": side(total.here()), "there": side(total.there())})
 }
 
 fn amount(money: Option<Money>) -> Option<String> {

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
 use http::{HeaderName, HeaderValue};
-use jiff::{Span, SpanRelativeTo, Timestamp};
+use jiff::Timestamp;
 use tower_webhook::Decimal;
 use tower_webhook::delivery::Environment;
+use tower_webhook::inbox::json;
 use tower_webhook::payments::Money;
 use tower_webhook::signature::Key;
 
@@ -225,8 +226,7 @@ pub(crate) fn money(text: &str) -> std::result::Result<Money, String> {
 
 /// Such as `30m` or `90d`.
 pub(crate) fn duration(text: &str) -> std::result::Result<Duration, &'static str> {
-    let span = text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
-    span.ok().and_then(|span| span.try_into().ok()).ok_or("expected a length of time, such as 30m, 12h or 90d")
+    json::parse_duration(text).ok_or("expected a length of time, such as 30m, 12h or 90d")
 }
 
 pub(crate) fn positive_duration(text: &str) -> std::result::Result<Duration, &'static str> {
@@ -235,11 +235,7 @@ pub(crate) fn positive_duration(text: &str) -> std::result::Result<Duration, &'s
 
 /// RFC 3339, a date in UTC, Unix seconds, or a length of time ago.
 pub(crate) fn time(text: &str) -> std::result::Result<Timestamp, &'static str> {
-    // A bare `90` is more likely a mistyped `90d` than a moment in 1970.
-    let unix = || Timestamp::from_second(text.parse().ok().filter(|_| text.len() >= 9)?).ok();
-    let date = || format!("{text}T00:00:00Z").parse().ok();
-    let ago = || Timestamp::now().checked_sub(duration(text).ok()?).ok();
-    let time = text.parse().ok().or_else(unix).or_else(date).or_else(ago);
+    let time = json::parse_time(text);
     time.ok_or("expected a time such as 2026-03-02T09:15:00Z, a date (UTC), Unix seconds, or a time ago such as 12h")
 }
 

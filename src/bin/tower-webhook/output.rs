@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use base64::prelude::*;
+use serde::Serialize;
 use serde_json::{Value, json};
 use tower_webhook::Timestamp;
 use tower_webhook::delivery::Scope;
@@ -89,12 +90,13 @@ pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
 }
 
 /// Writes JSON objects, one a line, or else these `columns` of them as a table.
-pub(crate) fn objects(objects: &[Value], columns: &[&str], format: Format) -> Result {
+pub(crate) fn objects(objects: &[impl Serialize], columns: &[&str], format: Format) -> Result {
+    let mut objects = objects.iter().map(|object| json!(object));
     if format.json {
-        return objects.iter().try_for_each(json);
+        return objects.try_for_each(|object| json(&object));
     }
     let heading = columns.iter().map(|column| column.to_uppercase()).collect();
-    let rows = objects.iter().map(|object| columns.iter().map(|column| cell(&object[column])).collect());
+    let rows = objects.map(|object| columns.iter().map(|column| cell(&object[column])).collect());
     table(std::iter::once(heading).chain(rows))
 }
 
@@ -115,9 +117,14 @@ pub(crate) fn cell(value: &Value) -> String {
     }
 }
 
+/// A row for each of a JSON array's items.
+pub(crate) fn rows<T>(list: &Value, row: impl FnMut(&Value) -> T) -> Vec<T> {
+    list.as_array().into_iter().flatten().map(row).collect()
+}
+
 /// A JSON array's items, for one cell.
 pub(crate) fn joined(list: &Value) -> String {
-    list.as_array().into_iter().flatten().map(cell).collect::<Vec<_>>().join(" ")
+    rows(list, cell).join(" ")
 }
 
 /// For a column in which only the yeses should catch the eye.

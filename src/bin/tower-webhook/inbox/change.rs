@@ -1,7 +1,7 @@
 //! The calls that change events, and the record of them.
 
-use serde_json::{Value, json};
-use tower_webhook::inbox::{Action, Changed, Enqueued, EventId, Filter, Inbox, LookalikeId, Operator, State};
+use tower_webhook::inbox::json::Outcome;
+use tower_webhook::inbox::{Changed, Enqueued, EventId, Filter, Inbox, LookalikeId, Operator, State};
 
 use super::consumers;
 use super::filter::FilterFlags;
@@ -119,20 +119,18 @@ impl Selection {
 
     fn report(&self, change: Change, rows: &Changed, format: Format) -> Result {
         let (verb, why_skipped) = change.words();
-        let mut object = json!({"changed": rows.count(), "skipped": rows.skipped()});
+        let outcome = if self.acting.dry_run { Outcome::foreseen(rows) } else { rows.into() };
         let mut sentence = format!("{verb} {}", rows.count());
         if rows.refusals() > 0 {
-            object["refusals"] = rows.refusals().into();
             sentence += &format!(" and {} refusals", rows.refusals());
         }
         if let Some(span) = rows.span().filter(|_| self.acting.dry_run) {
-            (object["first"], object["last"]) = (output::time(*span.start()).into(), output::time(*span.end()).into());
             sentence += &format!(", received from {:.0} to {:.0}", span.start(), span.end());
         }
         if rows.skipped() > 0 {
             sentence += &format!(", skipped {} ({why_skipped})", rows.skipped());
         }
-        self.acting.report(format, object, &sentence)
+        self.acting.report(format, outcome, &sentence)
     }
 }
 
@@ -176,7 +174,7 @@ impl Release {
             (false, Some(event)) => format!("changed nothing: it has been released as event {event}"),
             (false, None) => "changed nothing: it has been released".to_owned(),
         };
-        self.acting.report(format, json!({"changed": u8::from(is_new), "id": event.map(i64::from)}), &sentence)
+        self.acting.report(format, Outcome::released(is_new, event), &sentence)
     }
 }
 
@@ -191,19 +189,7 @@ pub(super) struct Actions {
 
 impl Actions {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let actions: Vec<_> = inbox.actions(self.limit).await?.iter().map(describe).collect();
+        let actions = inbox.actions(self.limit).await?;
         output::objects(&actions, &["at", "action", "by", "events", "consumer", "target", "reason"], format)
     }
-}
-
-pub(super) fn describe(action: &Action) -> Value {
-    json!({
-        "at": output::time(action.acted_at()),
-        "action": action.kind().as_str(),
-        "by": action.operator(),
-        "reason": action.reason(),
-        "consumer": action.consumer(),
-        "target": action.target(),
-        "events": action.events(),
-    })
 }

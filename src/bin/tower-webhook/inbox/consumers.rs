@@ -1,4 +1,5 @@
 use serde_json::{Value, json};
+use tower_webhook::inbox::json::{Consumer, Outcome};
 use tower_webhook::inbox::{ConsumerStatus, Inbox, Pause, State};
 
 use super::filter::ConsumerFlags;
@@ -34,14 +35,14 @@ impl Consumers {
             }
             let unfinished = operator.remove_consumer(name).await?;
             let sentence = format!("removed {}, with {unfinished} unfinished jobs", in_words(name));
-            return self.acting.report(format, json!({"changed": 1, "unfinished": unfinished}), &sentence);
+            return self.acting.report(format, Outcome::removed(unfinished), &sentence);
         }
         list(inbox, format).await
     }
 }
 
 /// A consumer's name for a table. No other consumer can have brackets in its name.
-pub(super) fn label(name: Option<&str>) -> &str {
+pub(crate) fn label(name: Option<&str>) -> &str {
     name.unwrap_or("(default)")
 }
 
@@ -76,22 +77,11 @@ async fn list(inbox: &Inbox, format: Format) -> Result {
 }
 
 fn describe(consumer: &ConsumerStatus, pauses: &[Pause], format: Format) -> Value {
-    let binds = |pause: &&Pause| pause.only_consumer().is_none_or(|name| name == consumer.name().unwrap_or_default());
-    let pauses: Vec<_> = pauses.iter().filter(binds).map(Pause::to_string).collect();
-    let mut object = json!({"last_seen": consumer.last_seen().map(|time| format!("{time:.0}"))});
-    for state in UNFINISHED {
-        object[state.as_str()] = consumer.jobs(state).into();
-    }
-    if format.json {
-        object["name"] = consumer.name().into();
-        object["lag_seconds"] = consumer.lag().map(|lag| lag.as_secs()).into();
-        object["absent"] = consumer.is_absent().into();
-        object["circuit_open_since"] = consumer.circuit_open_since().map(output::time).into();
-        object["pauses"] = pauses.into();
-    } else {
+    let mut object = json!(Consumer::new(consumer, pauses));
+    if !format.json {
+        object["paused"] = output::rows(&object["pauses"], output::cell).join("; ").into();
         object["name"] = label(consumer.name()).into();
         object["lag"] = consumer.lag().map(output::span).into();
-        object["paused"] = pauses.join("; ").into();
     }
     object
 }
@@ -116,7 +106,7 @@ impl PauseFlags {
         let has_changed = self.acting.operator(inbox).pause(&pause).await?;
         let sentence =
             if has_changed { format!("paused {pause}") } else { format!("changed nothing: paused already ({pause})") };
-        self.acting.report(format, json!({"changed": u8::from(has_changed)}), &sentence)
+        self.acting.report(format, Outcome::from(has_changed), &sentence)
     }
 
     pub(super) async fn resume(&self, inbox: &Inbox, format: Format) -> Result {
@@ -124,7 +114,7 @@ impl PauseFlags {
         let has_changed = self.acting.operator(inbox).resume(&pause).await?;
         let sentence =
             if has_changed { format!("resumed {pause}") } else { format!("changed nothing: no such pause ({pause})") };
-        self.acting.report(format, json!({"changed": u8::from(has_changed)}), &sentence)?;
+        self.acting.report(format, Outcome::from(has_changed), &sentence)?;
         for other in inbox.pauses().await?.iter().filter(|other| **other != pause) {
             output::note(format_args!("still paused: {other}"));
         }

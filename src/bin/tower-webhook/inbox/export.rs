@@ -1,7 +1,7 @@
+use serde_json::json;
 use tower_webhook::inbox::Inbox;
 
 use super::filter::FilterFlags;
-use super::{list, show};
 use crate::export::{Column, ExportFormat, Rows};
 use crate::failure::Result;
 
@@ -44,8 +44,7 @@ impl Export {
         let mut export = inbox.export(&self.filter.build()).await?;
         let mut rows = Rows::start(self.format, "events", &COLUMNS.map(Column::Text))?;
         while let Some(exported) = export.next().await? {
-            let record = exported.record();
-            rows.write(&show::with_payload(list::describe(record), exported.payload()), record.received_at())?;
+            rows.write(&json!(exported), exported.record().received_at())?;
         }
         rows.finish()
     }

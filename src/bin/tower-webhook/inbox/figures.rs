@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use tower_webhook::Timestamp;
-use tower_webhook::inbox::{AccountHealth, Activity, Count, ErrorGroup, Inbox, Resolution, State};
+use tower_webhook::inbox::{AccountHealth, Activity, ErrorGroup, Inbox, Resolution};
 
 use super::filter::FilterFlags;
 use crate::failure::{Failure, Result};
@@ -31,7 +31,7 @@ impl Accounts {
         accounts.sort_by_key(|account| !account.is_being_refused());
         let columns = ["provider", "environment", "account", "being_refused", "last_heard", "last_refused"];
         let columns: Vec<_> = columns.into_iter().chain(SHOWN.map(Activity::as_str)).collect();
-        let shown = output::objects(&accounts.iter().map(describe_account).collect::<Vec<_>>(), &columns, format);
+        let shown = output::objects(&accounts, &columns, format);
         let Some(longest) = self.max_silence else { return shown };
         let is_silent = |account: &&AccountHealth| account.silence().is_none_or(|silence| silence > longest);
         match accounts.iter().filter(is_silent).map(|account| account.scope().to_string()).collect::<Vec<_>>() {
@@ -42,19 +42,6 @@ impl Accounts {
             }
         }
     }
-}
-
-fn describe_account(account: &AccountHealth) -> Value {
-    let mut object = json!({
-        "being_refused": account.is_being_refused(),
-        "last_heard": account.last_heard().map(|time| format!("{time:.0}")),
-        "last_refused": account.last_refused().map(|time| format!("{time:.0}")),
-        "silence_seconds": account.silence().map(|silence| silence.as_secs()),
-    });
-    for activity in SHOWN {
-        object[activity.as_str()] = account.recent(activity).into();
-    }
-    output::with_scope(object, Some(account.scope()))
 }
 
 /// Counts what happened in each hour or minute, by default over the last day
@@ -72,15 +59,7 @@ impl Counts {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let since = self.filter.others.since.unwrap_or(Timestamp::now() - Duration::from_hours(24));
         let resolution = if self.by_minute { Resolution::Minute } else { Resolution::Hour };
-        let describe = |count: &Count| {
-            let at = format!("{:.0}", count.started_at());
-            output::with_scope(
-                json!({"at": at, "activity": count.activity().as_str(), "count": count.value()}),
-                count.scope(),
-            )
-        };
-        let counts: Vec<_> =
-            inbox.counts(&self.filter.build().since(since), resolution).await?.iter().map(describe).collect();
+        let counts = inbox.counts(&self.filter.build().since(since), resolution).await?;
         output::objects(&counts, &["at", "provider", "environment", "account", "activity", "count"], format)
     }
 }
@@ -102,17 +81,11 @@ impl Errors {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let errors = inbox.errors(&self.filter.build(), self.limit).await?;
         let describe = |group: &ErrorGroup| {
-            json!({
-                "group": group.id().to_string(),
-                "count": group.total(),
-                "waiting": group.jobs(State::Waiting) + group.jobs(State::Running),
-                "dead": group.jobs(State::Dead),
-                "parked": group.jobs(State::Parked),
-                "first": format!("{:.0}", group.oldest().received_at()),
-                "last": format!("{:.0}", group.newest().received_at()),
-                "example": i64::from(group.newest().id()),
-                "error": if format.json { group.pattern().to_owned() } else { output::shortened(group.pattern()) },
-            })
+            let mut object = json!(group);
+            if !format.json {
+                object["error"] = output::shortened(group.pattern()).into();
+            }
+            object
         };
         let columns = ["group", "count", "waiting", "dead", "parked", "first", "last", "example", "error"];
         output::objects(&errors.groups().iter().map(describe).collect::<Vec<_>>(), &columns, format)?;

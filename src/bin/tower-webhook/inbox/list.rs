@@ -1,7 +1,7 @@
 use std::io::IsTerminal;
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use tower_webhook::inbox::{Inbox, Record, State};
 
 use super::consumers;
@@ -51,7 +51,7 @@ impl List {
         let time = self.timeout.unwrap_or(if is_watched { SEARCH_ON_A_TERMINAL } else { Duration::MAX });
         let page = inbox.search(&self.filter.build(), self.limit, time).await?;
         let shown = |record: &Record| {
-            let mut event = describe(record);
+            let mut event = json!(record);
             if !format.json {
                 event["consumer"] = consumer_label(record).into();
                 event["last_error"] = record.last_error().map(output::shortened).into();
@@ -79,30 +79,6 @@ impl List {
 }
 
 /// `None` if the event has no job.
-pub(crate) fn consumer_label(record: &Record) -> Option<&str> {
+pub(super) fn consumer_label(record: &Record) -> Option<&str> {
     (record.state() != State::Unrouted).then(|| consumers::label(record.consumer()))
-}
-
-pub(super) fn describe(record: &Record) -> Value {
-    let identity = record.identity();
-    let event = json!({
-        "id": i64::from(record.id()),
-        "event": identity.event(),
-        "subject": identity.subject().map(|subject| subject.id()),
-        "reference": identity.reference(),
-        "finality": identity.finality().as_str(),
-        "occurred_at": identity.time().map(output::time),
-        "state": record.state().as_str(),
-        "consumer": record.consumer(),
-        "coverage": record.coverage().map(|coverage| coverage.as_str()),
-        "origin": record.origin().as_str(),
-        "attempts": record.attempts(),
-        "received_at": output::time(record.received_at()),
-        "key": record.event_key().map(|key| key.to_string()),
-        "due_at": record.due_at().map(output::time),
-        "finished_at": record.finished_at().map(output::time),
-        "dismissed": record.is_dismissed(),
-        "last_error": record.last_error(),
-    });
-    output::with_scope(event, Some(record.scope()))
 }

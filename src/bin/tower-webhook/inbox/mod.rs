@@ -13,7 +13,7 @@ use serde_json::json;
 use tower_webhook::inbox::{Dialect, Inbox};
 
 use self::change::{Change, Selection};
-pub(crate) use self::list::consumer_label;
+pub(crate) use self::consumers::label as consumer_label;
 use crate::database::Database;
 use crate::failure::{Blame, Result};
 use crate::output::{self, Format};

@@ -1,7 +1,8 @@
-use serde_json::{Value, json};
+use serde_json::json;
 use tower_webhook::Provider;
 use tower_webhook::delivery::Environment;
-use tower_webhook::inbox::{Filter, Inbox, Operator, Refusal, Reverified};
+use tower_webhook::inbox::json::Recovery;
+use tower_webhook::inbox::{Filter, Inbox, Operator, Reverified};
 
 use super::filter::{FilterFlags, OtherFlags};
 use crate::acting::Acting;
@@ -37,7 +38,7 @@ impl Refusals {
         // Hints are long and much alike, so a table refers to them by number.
         let (mut objects, mut hints) = (Vec::new(), Vec::new());
         for refusal in shown {
-            let mut object = describe(refusal);
+            let mut object = json!(refusal);
             if let Some(hint) = refusal.hint().filter(|_| !format.json) {
                 if !hints.contains(&hint) {
                     hints.push(hint);
@@ -58,20 +59,6 @@ impl Refusals {
         }
         Ok(())
     }
-}
-
-fn describe(refusal: &Refusal) -> Value {
-    let object = json!({
-        "id": refusal.id().map(i64::from),
-        "first_at": output::time(refusal.first_at()),
-        "last_at": output::time(refusal.last_at()),
-        "address": refusal.source(),
-        "reason": refusal.reason().as_str(),
-        "count": refusal.count(),
-        "kept": refusal.kept(),
-        "hint": refusal.hint(),
-    });
-    output::with_scope(object, refusal.scope())
 }
 
 /// Verifies kept refusals again with the right key, and stores the authentic ones as events
@@ -139,10 +126,11 @@ impl Reverify {
         } else if recovered + duplicates + left + passed_over == 0 {
             output::note("no kept refusal matches; `inbox refusals` lists the providers and accounts that have some");
         }
-        let object = json!({"recovered": recovered, "duplicates": duplicates, "left": left});
+        let mut recovery = Recovery::default();
+        (recovery.recovered, recovery.duplicates, recovery.left) = (recovered, duplicates, left);
         self.acting.report(
             format,
-            object,
+            recovery,
             &format!("recovered {recovered}, dropped {duplicates} duplicates, left {left}"),
         )
     }

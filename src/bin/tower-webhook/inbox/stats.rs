@@ -42,23 +42,10 @@ impl Stats {
 }
 
 fn describe(stats: &ProviderStats, format: Format) -> Value {
-    let mut row = json!({
-        "provider": stats.name(),
-        "last_heard": stats.last_heard().map(|time| format!("{time:.0}")),
-        "watches": stats.watches(),
-        "overdue_watches": stats.overdue_watches(),
-        "abandoned_watches": stats.abandoned_watches(),
-    });
-    for state in State::ALL {
-        row[state.as_str()] = stats.jobs(*state).into();
-    }
-    for (name, time) in [("oldest_waiting", stats.oldest_waiting()), ("lag", stats.lag()), ("silence", stats.silence())]
-    {
-        if format.json {
-            row[format!("{name}_seconds")] = time.map(|time| time.as_secs()).into();
-        } else {
-            row[name] = time.map(output::span).into();
-        }
+    let mut row = json!(stats);
+    if !format.json {
+        row["oldest_waiting"] = stats.oldest_waiting().map(output::span).into();
+        row["silence"] = stats.silence().map(output::span).into();
     }
     row
 }

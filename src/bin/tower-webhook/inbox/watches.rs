@@ -1,4 +1,5 @@
 use serde_json::{Value, json};
+use tower_webhook::inbox::json::Outcome;
 use tower_webhook::inbox::{Inbox, Watch};
 
 use super::filter::FilterFlags;
@@ -57,17 +58,14 @@ impl Watches {
             }
         };
         let has_ended = self.acting.operator(inbox).unwatch(watch.scope(), watch.subject()).await?;
-        self.acting.report(format, json!({"changed": u8::from(has_ended)}), &format!("ended the watch on {subject}"))
+        self.acting.report(format, Outcome::from(has_ended), &format!("ended the watch on {subject}"))
     }
 }
 
 fn describe(watch: &Watch, format: Format) -> Value {
-    let subject = watch.subject();
-    let mut object = json!({"kind": subject.kind(), "subject": subject.id(), "polls": watch.polls(), "abandoned": watch.is_abandoned()});
-    if format.json {
-        object["age_seconds"] = watch.age().as_secs().into();
-    } else {
+    let mut object = json!(watch);
+    if !format.json {
         object["age"] = output::span(watch.age()).into();
     }
-    output::with_scope(object, Some(watch.scope()))
+    object
 }

@@ -45,7 +45,7 @@ impl Accept {
             output::note(in_words(&foreseen));
             output::confirm("Accept it? It cannot be undone.", "nothing was changed")?;
             // A report that has come in the meantime was not vouched for.
-            if describe(&dry_run.accept_payment(id).await?) != describe(&foreseen) {
+            if json!(dry_run.accept_payment(id).await?) != json!(foreseen) {
                 return Err(Failure::failed("the payment has changed in the meantime, so nothing was accepted"));
             }
         }
@@ -53,7 +53,7 @@ impl Accept {
         if !format.json && !self.acting.asks_first() {
             output::line(in_words(&difference))?;
         }
-        let mut object = describe(&difference);
+        let mut object = json!(difference);
         object["payment_id"] = id.to_string().into();
         self.acting.report(format, object, &format!("accepted {id}"))
     }
@@ -113,7 +113,7 @@ impl Rebuild {
             events = events.until(self.until.map_or(asked_at, |until| until.min(asked_at)));
         }
         let rebuilt = rebuild(&operator, &events, |difference| match (format.json, asks_first) {
-            (true, _) => output::json(&describe(difference)),
+            (true, _) => output::json(&json!(difference)),
             (false, false) => output::line(in_words(difference)),
             (false, true) => Ok(()),
         });
@@ -129,8 +129,7 @@ impl Rebuild {
                 sentence += &format!("; {count} events {why}");
             }
         }
-        let object = json!({"changed": changed, "read": read, "unreadable": unreadable, "without_body": without_body});
-        self.acting.report(format, object, &sentence)
+        self.acting.report(format, rebuilt, &sentence)
     }
 }
 
@@ -148,14 +147,6 @@ async fn rebuild(
     };
     let rebuilt = operator.rebuild_payments(events, visit).await?;
     shown.map(|()| rebuilt)
-}
-
-fn describe(difference: &PaymentDifference) -> Value {
-    let movements = difference
-        .movements()
-        .into_iter()
-        .map(|(kind, money)| json!({"kind": kind, "amount": money.amount().to_string(), "currency": money.currency()}));
-    json!({"before": difference.before(), "after": difference.after(), "movements": movements.collect::<Value>()})
 }
 
 /// A line that names the payment, and one for each field that differs and each movement.

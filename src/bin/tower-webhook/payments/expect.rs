@@ -63,11 +63,10 @@ impl Expect {
             (_, Some(_)) => Expected::charge_with_id,
             (_, None) => Expected::charge,
         };
-        inbox.expect(self.within.into_iter().fold(make(scope.clone(), name, self.amount), Expected::within)).await?;
+        let expected = self.within.into_iter().fold(make(scope.clone(), name, self.amount), Expected::within);
+        inbox.expect(expected.clone()).await?;
         if format.json {
-            let object =
-                json!({"kind": self.kind, "id": self.id, "reference": self.reference, "expected": self.amount});
-            return output::json(&output::with_scope(object, Some(&scope)));
+            return output::json(&json!(expected));
         }
         output::line(output::escaped(&format!("expecting a {} of {} for {name} from {scope}", self.kind, self.amount)))
     }

@@ -55,14 +55,8 @@ pub(super) fn table(payments: &[StoredPayment], format: Format) -> Result {
     output::objects(&rows, &LISTED, format)
 }
 
-/// The `payment` object of a change, with what only the inbox knows.
 pub(super) fn describe(payment: &StoredPayment) -> Value {
-    let mut object = json!(payment.state());
-    object["payment_id"] = payment.id().to_string().into();
-    object["first_seen_at"] = output::time(payment.first_seen_at()).into();
-    object["changed_at"] = output::time(payment.changed_at()).into();
-    object["needs_attention"] = payment.needs_attention().into();
-    object
+    json!(payment)
 }
 
 /// The same for a table or a spreadsheet, with no list or object in a cell.

@@ -1,4 +1,4 @@
-use serde_json::{Value, json};
+use serde_json::json;
 use tower_webhook::inbox::{Inbox, StoredComparison};
 
 use crate::backfill::ListFlags;
@@ -61,21 +61,10 @@ impl Comparisons {
             ));
         }
         for stored in &all {
-            if format.json { output::json(&describe(stored)) } else { show(stored) }?;
+            if format.json { output::json(&json!(stored)) } else { show(stored) }?;
         }
         if all.iter().any(StoredComparison::needs_attention) { Err(Failure::Negative) } else { Ok(()) }
     }
-}
-
-fn describe(stored: &StoredComparison) -> Value {
-    let mut object = stored.comparison().map_or_else(|| json!({"agrees": false}), findings::summary);
-    let first = stored.comparison().into_iter().flat_map(|found| found.first_differences());
-    object["first_differences"] = first.map(findings::describe).collect();
-    object["since"] = json!(output::time(stored.span().start));
-    object["until"] = json!(output::time(stored.span().end));
-    object["ended_at"] = json!(output::time(stored.ended_at()));
-    object["error"] = json!(stored.error());
-    output::with_scope(object, Some(stored.scope()))
 }
 
 fn show(stored: &StoredComparison) -> Result {

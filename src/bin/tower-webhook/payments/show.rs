@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
-use tower_webhook::inbox::{Inbox, Record, StoredPayment, StoredReport};
-use tower_webhook::payments::{Attention, Basis, Expectation, PaymentChange};
+use tower_webhook::inbox::json::PaymentDetails;
+use tower_webhook::inbox::{Inbox, StoredPayment};
+use tower_webhook::payments::{Attention, Expectation};
 
 use super::filter::Named;
 use super::list;
@@ -46,24 +47,19 @@ pub(super) struct Show {
 impl Show {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         for (index, payment) in self.payment.find(inbox).await?.iter().enumerate() {
-            let reports = inbox.payment_reports(payment.id()).await?;
-            let changes = inbox.payment_changes(payment.id()).await?;
+            let object = json!(PaymentDetails::load(inbox, payment).await?);
             if format.json {
-                let mut object = list::describe(payment);
-                object["reports"] = reports.iter().map(describe_report).collect();
-                object["changes"] = changes.iter().map(|(job, change)| describe_change(job, change.as_ref())).collect();
                 output::json(&object)?;
             } else {
                 (index > 0).then(|| output::line("\n---\n")).transpose()?;
-                show(payment, &reports, &changes)?;
+                show(payment, object)?;
             }
         }
         Ok(())
     }
 }
 
-fn show(payment: &StoredPayment, reports: &[StoredReport], changes: &[(Record, Option<PaymentChange>)]) -> Result {
-    let mut object = list::describe(payment);
+fn show(payment: &StoredPayment, mut object: Value) -> Result {
     object["expected"] = payment.state().expected().map(|money| money.to_string()).into();
     output::table(SHOWN.map(|name| vec![name.to_owned(), output::cell(&object[name])]))?;
 
@@ -79,9 +75,9 @@ fn show(payment: &StoredPayment, reports: &[StoredReport], changes: &[(Record, O
         ))?;
     }
 
-    let reports: Vec<_> = reports.iter().map(describe_report).collect();
+    let reports = output::rows(&object["reports"], Value::clone);
     output::section(&reports, &["event", "kind", "id", "meaning", "stage", "amount", "currency", "time", "basis"])?;
-    let changes: Vec<_> = changes.iter().map(|(job, change)| change_row(job, change.as_ref())).collect();
+    let changes = output::rows(&object["changes"], change_row);
     let of_change = ["event", "at", "version", "meaning", "fulfil", "movements"];
     output::section(&changes, &[&of_change[..], &["consumer", "state", "attempts", "last_error"]].concat())
 }
@@ -140,60 +136,17 @@ fn advice_on(unmet: Expectation) -> &'static str {
     }
 }
 
-fn describe_report(stored: &StoredReport) -> Value {
-    let (evidence, report) = (stored.evidence(), stored.evidence().report());
-    let basis = match evidence.basis() {
-        _ if evidence.is_accepted() => "accepted",
-        Basis::Confirmed => "confirmed",
-        Basis::Answer(_) => "api",
-        Basis::SharedKey => "shared_key",
-        _ => "unconfirmed",
+fn change_row(change: &Value) -> Value {
+    let movement = |one: &Value| ["kind", "amount", "currency"].map(|name| output::cell(&one[name])).join(" ");
+    let mut row = change.clone();
+    row["fulfil"] = output::yes_or_nothing(change["fulfil"] == true).into();
+    row["movements"] = match &change["movements"] {
+        Value::Null => "(erased)".into(),
+        movements => output::rows(movements, movement).join(", ").into(),
     };
-    json!({
-        "event": i64::from(stored.event_id()),
-        "kind": report.kind(),
-        "id": report.id(),
-        "parent_id": report.parent_id(),
-        "reference": report.reference(),
-        "meaning": report.meaning(),
-        "stage": report.stage(),
-        "amount": report.amount().map(|amount| amount.to_string()),
-        "currency": report.money().map(|money| money.currency()),
-        "time": report.time().map(output::time),
-        "basis": basis,
-    })
-}
-
-/// One consumer's job for a change. The change's own members are null once its body has been erased.
-fn describe_change(job: &Record, change: Option<&PaymentChange>) -> Value {
-    json!({
-        "event": i64::from(job.id()),
-        "at": output::time(job.received_at()),
-        "version": change.map(PaymentChange::version),
-        "meaning": change.and_then(|change| change.payment().meaning()),
-        "fulfil": change.map(PaymentChange::fulfil),
-        "movements": change.map(PaymentChange::movements),
-        "consumer": job.consumer(),
-        "state": job.state().as_str(),
-        "attempts": job.attempts(),
-        "dismissed": job.is_dismissed(),
-        "last_error": job.last_error(),
-    })
-}
-
-fn change_row(job: &Record, change: Option<&PaymentChange>) -> Value {
-    let mut row = describe_change(job, change);
-    row["fulfil"] = output::yes_or_nothing(change.is_some_and(PaymentChange::fulfil)).into();
-    row["movements"] = match change {
-        Some(change) => {
-            let movements = change.movements().iter().map(|one| format!("{} {}", one.kind(), one.money()));
-            movements.collect::<Vec<_>>().join(", ").into()
-        }
-        None => "(erased)".into(),
-    };
-    row["consumer"] = consumer_label(job).into();
-    row["last_error"] = job.last_error().map(output::shortened).into();
-    if job.is_dismissed() {
+    row["consumer"] = consumer_label(change["consumer"].as_str()).into();
+    row["last_error"] = change["last_error"].as_str().map(output::shortened).into();
+    if change["dismissed"] == true {
         row["state"] = "dismissed".into();
     }
     row
