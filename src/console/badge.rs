@@ -39,7 +39,7 @@ impl Tone {
 impl Badge {
     pub(super) fn of_job(job: &Record) -> Self {
         match job.state() {
-            State::Done if job.is_dismissed() => Tone::Neutral.badge("dismissed"),
+            State::Dismissed => Tone::Neutral.badge("dismissed"),
             State::Waiting if job.last_error().is_some() => Tone::Warning.badge("retrying"),
             state @ State::Done => Tone::Good.badge(state.as_str()),
             state @ (State::Waiting | State::Running) => Tone::Busy.badge(state.as_str()),

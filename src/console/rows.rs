@@ -5,7 +5,7 @@ use super::context::Context;
 use super::disclosure::Disclosure;
 use super::format;
 use super::problem::Problem;
-use crate::inbox::{Origin, Record, State};
+use crate::inbox::{Origin, Record};
 use crate::providers::Payment;
 
 pub(super) struct EventRow {
@@ -54,7 +54,7 @@ pub(super) async fn load(cx: &Context, records: Vec<Record>) -> Result<Vec<Event
         let disclosure = Disclosure::in_list(cx, &record).await?;
         let mut jobs = cx.inbox().jobs(record.id()).await?;
         jobs.sort_by_cached_key(|job| Badge::of_job(job).tone);
-        let error = jobs.iter().filter(|job| job.state() != State::Done).find_map(Record::last_error);
+        let error = jobs.iter().filter(|job| !job.state().is_finished()).find_map(Record::last_error);
         let state = |job: &Record| JobState { badge: Badge::of_job(job), consumer: job.consumer().map(str::to_owned) };
         let subject = record.identity().subject().map(|subject| subject.id());
         rows.push(EventRow {

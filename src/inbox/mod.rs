@@ -65,11 +65,11 @@ use std::time::Duration;
 
 pub use admin::{
     AccountHealth, Action, ActionKind, Activity, Attempt, AttemptOutcome, Changed, Count, DestinationAnswer,
-    ErrorGroup, ErrorGroupId, ErrorGroups, Export, ExportedEvent, Filter, History, Operator, Page, ProviderStats,
-    Resolution, Retention, Stats,
+    ErrorGroup, ErrorGroupId, ErrorGroups, EventCount, Export, ExportedEvent, Filter, History, Operator, Page,
+    Progress, ProviderStats, Resolution, Retention, Stats,
 };
 pub use builder::InboxBuilder;
-pub use consumers::{ConsumerStatus, Pause};
+pub use consumers::{ConsumerStatus, Hold, Names, Pause};
 pub use dedupe_store::SqlStore;
 pub use error::{Error, ErrorKind};
 pub use failure::{JobError, PollError};

@@ -4,11 +4,12 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use jiff::Timestamp;
 
 use super::store::columns::{self, word_column};
 use super::store::{Consumer, Row, row_id, rows};
-use super::{Error, Origin};
+use super::{Action, Error, Origin};
 use crate::delivery::{EventKey, Identity, Scope};
 use crate::signature::Coverage;
 use crate::util::labelled_enum;
@@ -22,13 +23,13 @@ row_id! {
 }
 
 labelled_enum! {
-    /// Where an event's job stands. Only [`Done`](Self::Done) is finished.
+    /// Where an event's job stands. Only [`Done`](Self::Done) and [`Dismissed`](Self::Dismissed) are finished.
     pub enum State {
         /// The job is due, or will be when its back-off after a failure ends.
         Waiting = "waiting",
         /// A worker holds the job's lease.
         Running = "running",
-        /// The job succeeded, or was dismissed.
+        /// The job succeeded.
         Done = "done",
         /// The job failed permanently, or used up its attempts.
         Dead = "dead",
@@ -36,12 +37,20 @@ labelled_enum! {
         Parked = "parked",
         /// No consumer took the event, so it has no job. [`replay`](crate::inbox::Operator::replay) gives it one.
         Unrouted = "unrouted",
+        /// An operator gave the job up, so it never succeeded. [`Record::dismissal`] says who, and why.
+        Dismissed = "dismissed",
     }
 }
 
 impl State {
     /// Every state.
-    pub const ALL: &[Self] = &[Self::Waiting, Self::Running, Self::Done, Self::Dead, Self::Parked, Self::Unrouted];
+    pub const ALL: &[Self] =
+        &[Self::Waiting, Self::Running, Self::Done, Self::Dead, Self::Parked, Self::Unrouted, Self::Dismissed];
+
+    /// Whether the job is done or dismissed, so that nothing more will happen to it.
+    pub fn is_finished(self) -> bool {
+        matches!(self, Self::Done | Self::Dismissed)
+    }
 }
 
 impl FromStr for State {
@@ -51,10 +60,10 @@ impl FromStr for State {
     ///
     /// # Errors
     ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) if the text is not `waiting`, `running`, `done`, `dead`, `parked` or `unrouted`.
+    /// [`Config`](crate::inbox::ErrorKind::Config) if the text is not the label of a state.
     fn from_str(text: &str) -> Result<Self, Error> {
         Self::from_label(text)
-            .ok_or_else(|| Error::config("a state is waiting, running, done, dead, parked or unrouted"))
+            .ok_or_else(|| Error::config("a state is waiting, running, done, dead, parked, unrouted or dismissed"))
     }
 }
 
@@ -88,7 +97,8 @@ impl From<JobState> for State {
             JobState::Parked => Self::Parked,
             JobState::Running => Self::Running,
             JobState::Scheduled | JobState::Ready | JobState::Blocked => Self::Waiting,
-            JobState::Dismissed | JobState::Completed | JobState::Succeeded => Self::Done,
+            JobState::Dismissed => Self::Dismissed,
+            JobState::Completed | JobState::Succeeded => Self::Done,
         }
     }
 }
@@ -114,14 +124,32 @@ rows! {
         attempts: u32,
         due_at: Option<Timestamp>,
         last_error: Option<String>,
-        finished_at: Option<Timestamp>,
+        /// For a finished job, when it finished.
+        changed_at: Option<Timestamp>,
+        /// This and the next two come from the failed attempts of an unfinished job.
+        first_failed_at: Option<Timestamp>,
+        last_failed_at: Option<Timestamp>,
+        answer: Option<Bytes>,
+        dismissal: Option<Arc<Action>> = |_| Ok::<_, Error>(None),
+    }
+}
+
+impl StoredJob {
+    pub(super) fn is_failing(&self) -> bool {
+        self.last_error.is_some() && !State::from(self.state).is_finished()
+    }
+
+    /// A job can be parked without an attempt, and the oldest have none on record.
+    pub(super) fn failed_at(&self) -> Option<Timestamp> {
+        let stopped_at = self.changed_at.filter(|_| matches!(self.state, JobState::Dead | JobState::Parked));
+        self.last_failed_at.max(stopped_at).or(self.changed_at).filter(|_| self.is_failing())
     }
 }
 
 /// A stored event with one consumer's job. The [payload](crate::inbox::Inbox::payload) is read separately.
 ///
-/// Where no consumer was named, the job is the most pressing of the event's: dead, parked, running, waiting, and
-/// last done. So an event reads as done only if all its jobs are.
+/// Where no consumer was named, the job is the most pressing of the event's: dead, parked, running, waiting,
+/// dismissed, and last done. So an event reads as done only if all its jobs are.
 #[derive(Clone)]
 pub struct Record {
     pub(super) event: Arc<StoredEvent>,
@@ -137,7 +165,11 @@ impl Record {
             attempts,
             due_at: None,
             last_error: None,
-            finished_at: None,
+            changed_at: None,
+            first_failed_at: None,
+            last_failed_at: None,
+            answer: None,
+            dismissal: None,
         };
         Self { event: Arc::new(event), job: Some(job) }
     }
@@ -203,14 +235,35 @@ impl Record {
         self.job.as_ref()?.last_error.as_deref()
     }
 
-    /// When the job succeeded or was dismissed, where that is known.
-    pub fn finished_at(&self) -> Option<Timestamp> {
-        self.job.as_ref()?.finished_at
+    /// The first 512 bytes of the destination's answer that goes with the last error, while the job is unfinished.
+    pub fn last_answer(&self) -> Option<&[u8]> {
+        self.job.as_ref()?.answer.as_deref()
     }
 
-    /// Whether the job is done because an operator dismissed it, and not because a handler succeeded.
+    /// When the job last failed. `None` if it never has, or is finished.
+    pub fn failed_at(&self) -> Option<Timestamp> {
+        self.job.as_ref()?.failed_at()
+    }
+
+    /// When the job's first failed attempt began. `None` if it has never failed, or is finished.
+    pub fn first_failed_at(&self) -> Option<Timestamp> {
+        let latest = self.failed_at()?;
+        Some(self.job.as_ref()?.first_failed_at.unwrap_or(latest))
+    }
+
+    /// When the job succeeded or was dismissed, where that is known.
+    pub fn finished_at(&self) -> Option<Timestamp> {
+        self.job.as_ref().filter(|job| matches!(job.state, JobState::Succeeded | JobState::Dismissed))?.changed_at
+    }
+
+    /// Whether the job's state is [`Dismissed`](State::Dismissed).
     pub fn is_dismissed(&self) -> bool {
-        self.job.as_ref().is_some_and(|job| job.state == JobState::Dismissed)
+        self.state() == State::Dismissed
+    }
+
+    /// Who dismissed the job, and why. `None` unless it is dismissed and the action is still on record.
+    pub fn dismissal(&self) -> Option<&Action> {
+        self.job.as_ref()?.dismissal.as_deref()
     }
 
     /// The length of the body in bytes. `None` once the body has been redacted or purged.

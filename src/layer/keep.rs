@@ -9,6 +9,7 @@ use http::request::Parts;
 
 use super::{Outcome, RejectionKind};
 use crate::dedupe::Deduplicator;
+use crate::delivery::Scope;
 use crate::signature::{Diagnosis, VerifyErrorKind};
 use crate::util::BoxFuture;
 use crate::{Delivery, Provider};
@@ -26,6 +27,9 @@ pub(crate) trait Keeper: Send + Sync + 'static {
 
     /// Receives the outcome of every request that was not kept.
     fn note(&self, outcome: &Outcome);
+
+    /// Receives the scope of a provider as its layer is applied.
+    fn declare(&self, scope: &Scope);
 
     /// Stores an event, and answers as the inbox's service does.
     fn store(&self, delivery: Delivery) -> BoxFuture<'static, Response>;

@@ -392,6 +392,9 @@ impl<S: Clone> Layer<S> for WebhookLayer {
             }),
             None => self.clone(),
         };
+        if let (ProviderChoice::One(provider), Some(inbox)) = (&layer.0.providers, &layer.0.inbox) {
+            inbox.declare(provider.scope());
+        }
         WebhookService { inner, layer }
     }
 }

@@ -143,6 +143,7 @@ async fn a_page_costs_the_same_on_ten_times_the_rows(db: Db) {
         Filter::new().state(State::Waiting),
         Filter::new().state(State::Running),
         Filter::new().state(State::Parked),
+        Filter::new().state(State::Dismissed),
         Filter::new().account("early"),
         Filter::new().event("early"),
         Filter::new().subject("s9"),

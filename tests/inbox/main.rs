@@ -65,3 +65,4 @@ mod subscription_gaps;
 mod telemetry;
 mod transactions;
 mod transfaar_api;
+mod truth;

@@ -272,8 +272,8 @@ async fn every_kind_of_job_keeps_its_state(db: Db) {
     let mut expected = Vec::new();
     for (subject, job, state, is_dismissed) in [
         ("done", "'done', 2, NULL, 7, NULL, 9, NULL, 'once'", State::Done, false),
-        ("dismissed", "'done', 1, NULL, NULL, NULL, NULL, 9, 'no'", State::Done, true),
-        ("dismissed with no time", "'done', 1, NULL, NULL, NULL, NULL, NULL, 'no'", State::Done, true),
+        ("dismissed", "'done', 1, NULL, NULL, NULL, NULL, 9, 'no'", State::Dismissed, true),
+        ("dismissed with no time", "'done', 1, NULL, NULL, NULL, NULL, NULL, 'no'", State::Dismissed, true),
         ("off", "'done', 0, NULL, NULL, NULL, NULL, NULL, NULL", State::Unrouted, false),
         ("dead", "'dead', 3, NULL, NULL, NULL, NULL, NULL, NULL", State::Dead, false),
         ("parked", "'parked', 1, NULL, NULL, NULL, NULL, NULL, 'no'", State::Parked, false),

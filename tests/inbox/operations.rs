@@ -20,7 +20,7 @@ on_both_databases!(
     purge_works_through_many_batches,
     a_long_retry_goes_oldest_first,
     an_erasure_finds_text_in_an_error,
-    a_dismissed_job_is_done_but_makes_nothing_stale,
+    a_dismissed_job_is_finished_but_makes_nothing_stale,
     keys_go_only_when_the_user_says_so,
     stats_count_and_notice_silence,
     a_sandbox_does_not_hide_the_silence_of_production,
@@ -172,10 +172,10 @@ async fn purge_works_through_many_batches(db: Db) {
     assert_eq!(subjects(&inbox, Filter::new().contains("paid")).await, ["recent"]);
 }
 
-async fn a_dismissed_job_is_done_but_makes_nothing_stale(db: Db) {
+async fn a_dismissed_job_is_finished_but_makes_nothing_stale(db: Db) {
     let (inbox, stale) = (one_of_each(&db).await, Log::new());
     assert_eq!(numbers(inbox.dismiss(&Filter::new().state(State::Dead)).await), (1, 0));
-    assert_eq!(subjects(&inbox, Filter::new().state(State::Done)).await, ["dead", "done"]);
+    assert_eq!(subjects(&inbox, Filter::new().state(State::Dismissed)).await, ["dead"]);
     add(&inbox, order("dead", "older", -5)).await;
     inbox.worker().on("acme", noting(&stale, Job::is_stale)).drain().await.unwrap();
     assert_eq!(stale.get(), [false, false]);
@@ -206,7 +206,7 @@ async fn stats_count_and_notice_silence(db: Db) {
     let inbox = one_of_each(&db).await;
     let stats = async || inbox.stats().await.unwrap().provider("acme").unwrap().clone();
     let acme_stats = stats().await;
-    assert_eq!(State::ALL.iter().map(|state| acme_stats.jobs(*state)).collect::<Vec<_>>(), [2, 0, 1, 1, 1, 0]);
+    assert_eq!(State::ALL.iter().map(|state| acme_stats.jobs(*state)).collect::<Vec<_>>(), [2, 0, 1, 1, 1, 0, 0]);
     assert_eq!(acme_stats.silence(), None, "enqueued events are not the provider speaking");
 
     assert_eq!(Server::storing(&inbox, acme()).await.send(order("done", "done", 0)).await, 200);

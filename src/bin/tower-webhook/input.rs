@@ -236,7 +236,9 @@ pub(crate) fn positive_duration(text: &str) -> std::result::Result<Duration, &'s
 /// RFC 3339, a date in UTC, Unix seconds, or a length of time ago.
 pub(crate) fn time(text: &str) -> std::result::Result<Timestamp, &'static str> {
     let time = json::parse_time(text);
-    time.ok_or("expected a time such as 2026-03-02T09:15:00Z, a date (UTC), Unix seconds, or a time ago such as 12h")
+    time.ok_or(
+        "expected a time such as 2026-03-02T09:15:00Z, a date (UTC), today, Unix seconds, or a time ago such as 12h",
+    )
 }
 
 /// Whether it is a name, or the start of names followed by `*`.

@@ -13,7 +13,7 @@ use crate::console::problem::Problem;
 use crate::console::route::Change;
 use crate::console::rows::PaymentView;
 use crate::console::{Right, format};
-use crate::inbox::{Attempt, EventId, History, LookalikeId, Record, State};
+use crate::inbox::{Attempt, EventId, History, LookalikeId, Record};
 
 const SECTION: &str = "/events";
 
@@ -88,6 +88,6 @@ impl Page<'_> {
     }
 
     fn is_finished(&self) -> bool {
-        self.jobs.iter().all(|job| job.state() == State::Done)
+        self.jobs.iter().all(|job| job.state().is_finished())
     }
 }

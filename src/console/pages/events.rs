@@ -14,7 +14,7 @@ use crate::inbox::EventId;
 
 const SECTION: &str = "/events";
 const PAGE_SIZE: usize = 50;
-const STATES: &[&str] = &["failing", "dead", "parked", "waiting", "running", "done", "unrouted"];
+const STATES: &[&str] = &["failing", "dead", "parked", "waiting", "running", "done", "dismissed", "unrouted"];
 
 #[derive(Template)]
 #[template(path = "events.html")]

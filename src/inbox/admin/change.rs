@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::erase::{self, Erasure, lock_bodies};
 use super::export::batches;
 use super::scan::jobs_of;
-use super::{BATCH, Found, Mode, Operator, Scan};
+use super::{BATCH, Found, Mode, Operator};
 use crate::inbox::consumers::{self, Taker, add_missing_jobs};
 use crate::inbox::notifier::Wake;
 use crate::inbox::record::{JobState, StoredJob};
@@ -70,7 +70,8 @@ impl Changed {
     }
 
     /// Counts a batch, of which these events were `changed`.
-    pub(in crate::inbox) fn add(&mut self, batch: &[Found], changed: &[EventId]) {
+    pub(in crate::inbox) fn add(&mut self, operator: &Operator, batch: &[Found], changed: &[EventId]) {
+        operator.progress.advance(batch.len());
         self.count += changed.len() as u64;
         self.skipped += batch.len().saturating_sub(changed.len()) as u64;
         batch
@@ -104,7 +105,7 @@ impl Operator {
         self.change_jobs(filter, JobChange::Retry).await
     }
 
-    /// Like [`retry`](Self::retry), but runs done jobs again too, if they still have their bodies.
+    /// Like [`retry`](Self::retry), but runs done and dismissed jobs again too, if they still have their bodies.
     ///
     /// Whatever a handler does then happens a second time, unless [`Job::movements`](crate::inbox::Job::movements) or
     /// [`Job::once`](crate::inbox::Job::once) guards it.
@@ -118,8 +119,8 @@ impl Operator {
         self.change_jobs(filter, JobChange::RetryIncludingDone).await
     }
 
-    /// Marks the matching dead and parked jobs as done without running them. A dismissed job makes no other event
-    /// stale.
+    /// Gives up the matching dead and parked jobs, which become [`Dismissed`](State::Dismissed). A dismissed job makes
+    /// no other event stale.
     ///
     /// # Errors
     ///
@@ -193,18 +194,18 @@ impl Operator {
         consumers::check_is_meant(db, &consumer).await?;
         let kind = if change == JobChange::Dismiss { ActionKind::Dismiss } else { ActionKind::Retry };
         let (mut total, mut action) = (Changed::default(), self.begin_action(kind).for_consumer(consumer.name()));
-        let mut scan = Scan::so_far(db, &filter.clone().consumer(consumer.as_str())).await?;
+        let mut scan = self.scan(&filter.clone().consumer(consumer.as_str())).await?;
         while !scan.is_over() {
             for batch in scan.step().await?.chunks(BATCH) {
                 let (started, mut tx) = (Instant::now(), self.begin_batch().await?);
-                let mut changed = change.allows(&mut tx, &consumer, batch).await?;
+                let mut changed = change.allows(&mut tx, self, &consumer, batch).await?;
                 if self.mode == Mode::Change && !changed.is_empty() {
                     changed = change.apply(&mut tx, &consumer, batch, &changed).await?;
                     action.record(&mut tx, &changed).await?;
                 }
                 tx.commit_and_rest(started).await?;
                 self.inbox.0.notifier.wake(Wake::Changed);
-                total.add(batch, &changed);
+                total.add(self, batch, &changed);
             }
         }
         Ok(total)
@@ -213,13 +214,16 @@ impl Operator {
     async fn erase(&self, filter: &Filter, erasure: Erasure, kind: ActionKind) -> Result<Changed, Error> {
         let (db, mut total, mut copies) = (self.inbox.db(), Changed::default(), HashSet::new());
         let mut action = self.begin_action(kind).for_consumer(filter.consumer.as_ref().and_then(Consumer::name));
-        let mut scan = Scan::so_far(db, filter).await?;
+        let mut scan = self.scan(filter).await?;
         while !scan.is_over() {
             for batch in batches(&scan.step().await?) {
                 let (started, mut tx) = (Instant::now(), self.begin_batch().await?);
                 let (routing, concerned) =
                     (self.inbox.0.router.current(&mut tx).await?, erasure.concerns(&mut tx, batch).await?);
-                let erased = erasure.allows(&mut tx, &routing, batch, &concerned).await?;
+                let mut erased = erasure.allows(&mut tx, &routing, batch, &concerned).await?;
+                for found in batch.iter().filter(|found| !found.jobs.iter().all(|job| self.has_seen(job))) {
+                    erased.retain(|id| *id != found.event.id);
+                }
                 // They cannot be found again once the bodies are erased.
                 let refused = erase::refused_copies(&mut tx, &erased).await?;
                 if self.mode == Mode::Change && !erased.is_empty() {
@@ -229,12 +233,12 @@ impl Operator {
                 }
                 tx.commit_and_rest(started).await?;
                 copies.extend(refused);
-                total.add(batch, &erased);
+                total.add(self, batch, &erased);
                 total.skipped -= (batch.len() - concerned.len()) as u64;
             }
         }
         self.inbox.flush().await;
-        copies.extend(refusals::matching(db, filter).await?);
+        copies.extend(refusals::matching(db, &self.narrowed(filter)).await?);
         for batch in Vec::from_iter(copies).chunks(BATCH) {
             if self.mode == Mode::Change {
                 let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
@@ -242,6 +246,7 @@ impl Operator {
                 action.record(&mut tx, &[]).await?;
                 tx.commit_and_rest(started).await?;
             }
+            self.progress.advance(batch.len());
             total.refusals += batch.len() as u64;
             batch.iter().for_each(|refusal| total.include(refusal.received_at));
         }
@@ -259,11 +264,18 @@ impl Operator {
 
 impl JobChange {
     /// The events whose job is still as it was found, so that two operators do not run it twice, and may be changed.
-    async fn allows(self, tx: &mut Tx, consumer: &Consumer, batch: &[Found]) -> Result<Vec<EventId>, Error> {
+    async fn allows(
+        self,
+        tx: &mut Tx,
+        operator: &Operator,
+        consumer: &Consumer,
+        batch: &[Found],
+    ) -> Result<Vec<EventId>, Error> {
         let ids: Vec<_> = batch.iter().map(|found| found.event.id).collect();
         let (jobs, now) = (tx.all(jobs_of(&ids)).await?, tx.now());
         let version = |job: &StoredJob| (job.event_id, State::from(job.state), job.attempts);
-        let current: HashSet<_> = jobs.iter().filter(|job| job.consumer == *consumer).map(version).collect();
+        let current: HashSet<_> =
+            jobs.iter().filter(|job| job.consumer == *consumer && operator.has_seen(job)).map(version).collect();
         let is_allowed = |found: &Found, job: &StoredJob| match job.state {
             JobState::Dead | JobState::Parked => true,
             JobState::Scheduled => self != Self::Dismiss && job.due_at > Some(now),

@@ -35,6 +35,9 @@ pub struct Filter {
     pub(in crate::inbox) until: Option<Timestamp>,
     pub(in crate::inbox) contains: Option<Vec<u8>>,
     pub(super) is_failing: bool,
+    pub(super) is_retrying: bool,
+    pub(super) failed_since: Option<Timestamp>,
+    pub(super) failed_until: Option<Timestamp>,
     pub(super) error_group: Option<ErrorGroupId>,
     pub(super) has_lookalikes: bool,
 }
@@ -126,9 +129,24 @@ impl Filter {
         Self { contains: Some(text.as_ref().to_vec()), ..self }
     }
 
-    /// Only events whose job has failed and is not done.
+    /// Only events whose job has failed and is not finished.
     pub fn failing(self) -> Self {
         Self { is_failing: true, ..self }
+    }
+
+    /// Only [failing](Self::failing) jobs that are still being tried, and so are neither dead nor parked.
+    pub fn retrying(self) -> Self {
+        Self { is_retrying: true, ..self.failing() }
+    }
+
+    /// Only [failing](Self::failing) jobs that last failed at or after this time, whenever their events came.
+    pub fn failed_since(self, time: Timestamp) -> Self {
+        Self { failed_since: Some(time), ..self.failing() }
+    }
+
+    /// Only [failing](Self::failing) jobs that last failed before this time.
+    pub fn failed_until(self, time: Timestamp) -> Self {
+        Self { failed_until: Some(time), ..self.failing() }
     }
 
     /// Only [failing](Self::failing) jobs whose last error is in this [group](crate::inbox::Inbox::errors).
@@ -207,11 +225,14 @@ impl Filter {
     }
 
     pub(super) fn chooses_job(&self, job: &StoredJob) -> bool {
-        let (state, error) = (State::from(job.state), job.last_error.as_deref());
+        let state = State::from(job.state);
         self.consumer.as_ref().is_none_or(|own| *own == job.consumer)
             && self.state.is_none_or(|own| own == state)
-            && (!self.is_failing || error.is_some() && state != State::Done)
-            && self.error_group.is_none_or(|own| error.map(ErrorGroupId::of) == Some(own))
+            && (!self.is_failing || job.is_failing())
+            && (!self.is_retrying || matches!(state, State::Waiting | State::Running))
+            && self.failed_since.is_none_or(|time| job.failed_at() >= Some(time))
+            && self.failed_until.is_none_or(|time| job.failed_at() < Some(time))
+            && self.error_group.is_none_or(|own| ErrorGroupId::of(job) == own)
     }
 
     /// Whether an event with these jobs meets the conditions on jobs.

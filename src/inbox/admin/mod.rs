@@ -24,10 +24,10 @@ pub(super) use filter::ScopeFilter;
 pub(super) use history::ActionLog;
 pub use history::{Action, ActionKind, Attempt, AttemptOutcome, DestinationAnswer, History};
 pub(super) use operator::Mode;
-pub use operator::Operator;
+pub use operator::{Operator, Progress};
 pub use retention::Retention;
 pub(super) use scan::{Found, Scan, ScanOrder, events_by_id};
-pub use search::Page;
+pub use search::{EventCount, Page};
 
 /// Rows per transaction, few enough that deliveries hardly wait.
 pub(super) const BATCH: usize = 250;

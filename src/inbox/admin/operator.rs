@@ -1,6 +1,11 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
 use jiff::Timestamp;
 
-use super::ActionLog;
+use super::{ActionLog, Scan};
+use crate::inbox::record::StoredJob;
 use crate::inbox::store::{Query, Tx};
 use crate::inbox::{ActionKind, Changed, Error, Filter, Inbox};
 
@@ -24,6 +29,51 @@ pub struct Operator {
     pub(in crate::inbox) name: Option<String>,
     pub(in crate::inbox) reason: Option<String>,
     pub(in crate::inbox) mode: Mode,
+    pub(in crate::inbox) progress: Progress,
+    as_of: Option<Timestamp>,
+}
+
+/// How far the calls of an [`Operator`] have got. Clones share their counts, so read one while a task runs the call.
+///
+/// ```
+/// use tower_webhook::inbox::{Filter, Inbox, Progress};
+///
+/// fn start_purge(inbox: &Inbox, old: Filter) -> Progress {
+///     let progress = Progress::new();
+///     let ada = inbox.operator("ada").progress(&progress);
+///     tokio::spawn(async move { ada.purge(&old).await });
+///     progress
+/// }
+/// ```
+#[derive(Debug, Clone, Default)]
+pub struct Progress {
+    done: Arc<AtomicU64>,
+    total: Arc<AtomicU64>,
+}
+
+impl Progress {
+    /// Progress at zero.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many events and refusals have been dealt with, whether they were changed or skipped.
+    pub fn done(&self) -> u64 {
+        self.done.load(Ordering::Relaxed)
+    }
+
+    /// How many there are to deal with. Only [`reverify`](Operator::reverify) knows that beforehand.
+    pub fn total(&self) -> Option<u64> {
+        Some(self.total.load(Ordering::Relaxed)).filter(|&total| total > 0)
+    }
+
+    pub(in crate::inbox) fn expect(&self, rows: usize) {
+        self.total.fetch_add(rows as u64, Ordering::Relaxed);
+    }
+
+    pub(in crate::inbox) fn advance(&self, rows: usize) {
+        self.done.fetch_add(rows as u64, Ordering::Relaxed);
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -42,6 +92,31 @@ impl Operator {
     /// Makes each call report what it would change, and change nothing.
     pub fn dry_run(self) -> Self {
         Self { mode: Mode::DryRun, ..self }
+    }
+
+    /// Makes each call leave alone whatever has arrived, failed, been retried or finished after `time`. With the
+    /// inbox's [time](Inbox::now) from when a person was shown what would change, the call takes no more than that.
+    pub fn as_of(self, time: Timestamp) -> Self {
+        Self { as_of: Some(time), ..self }
+    }
+
+    /// Makes each call that works through events or refusals count them in `progress`.
+    pub fn progress(self, progress: &Progress) -> Self {
+        Self { progress: progress.clone(), ..self }
+    }
+
+    /// The filter, less what has arrived since [`as_of`](Self::as_of).
+    pub(in crate::inbox) fn narrowed(&self, filter: &Filter) -> Filter {
+        let end = self.as_of.and_then(|time| time.checked_add(Duration::from_micros(1)).ok());
+        end.map(|end| end.min(filter.end())).into_iter().fold(filter.clone(), Filter::until)
+    }
+
+    pub(in crate::inbox) async fn scan(&self, filter: &Filter) -> Result<Scan, Error> {
+        Scan::so_far(self.inbox.db(), &self.narrowed(filter)).await
+    }
+
+    pub(super) fn has_seen(&self, job: &StoredJob) -> bool {
+        self.as_of.is_none_or(|time| job.changed_at <= Some(time))
     }
 
     pub(in crate::inbox) fn begin_action(&self, kind: ActionKind) -> ActionLog<'_> {
@@ -70,16 +145,24 @@ impl Inbox {
     /// none.
     pub fn operator(&self, name: impl Into<String>) -> Operator {
         let name = Some(name.into()).filter(|name| !name.is_empty());
-        Operator { inbox: self.clone(), name, reason: None, mode: Mode::Change }
+        Operator { inbox: self.clone(), name, reason: None, mode: Mode::Change, progress: Progress::new(), as_of: None }
+    }
+
+    /// The database's time, which all replicas share. See [`Operator::as_of`].
+    ///
+    /// # Errors
+    ///
+    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
+    /// fails.
+    pub async fn now(&self) -> Result<Timestamp, Error> {
+        self.db().now().await
     }
 
     /// Makes failed jobs due now. See [`Operator::retry`].
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`Operator::retry`].
     pub async fn retry(&self, filter: &Filter) -> Result<Changed, Error> {
         self.operator("").retry(filter).await
     }
@@ -88,9 +171,7 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`Operator::retry_including_done`].
     pub async fn retry_including_done(&self, filter: &Filter) -> Result<Changed, Error> {
         self.operator("").retry_including_done(filter).await
     }
@@ -104,13 +185,11 @@ impl Inbox {
         self.operator("").replay(filter).await
     }
 
-    /// Marks dead and parked jobs as done. See [`Operator::dismiss`].
+    /// Gives up dead and parked jobs. See [`Operator::dismiss`].
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`Operator::dismiss`].
     pub async fn dismiss(&self, filter: &Filter) -> Result<Changed, Error> {
         self.operator("").dismiss(filter).await
     }
@@ -119,9 +198,7 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`Operator::redact`].
     pub async fn redact(&self, filter: &Filter) -> Result<Changed, Error> {
         self.operator("").redact(filter).await
     }
@@ -130,9 +207,7 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`Operator::purge`].
     pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
         self.operator("").purge(filter).await
     }

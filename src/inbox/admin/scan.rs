@@ -15,8 +15,8 @@ use super::{BATCH, ScopeFilter};
 use crate::inbox::consumers::{self, NewJob, Taker};
 use crate::inbox::record::{JobState, StoredEvent, StoredJob};
 use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{Db, Query, rows, statements};
-use crate::inbox::{Error, EventId, Filter, Origin, Record, State};
+use crate::inbox::store::{Consumer, Db, Query, rows, statements};
+use crate::inbox::{Action, Error, EventId, Filter, Origin, Record, State};
 
 statements! {
     fn newer_events(name: Text, state: JobState, time: i64, id: EventId, limit: usize) -> Entry;
@@ -31,6 +31,8 @@ statements! {
     fn older_failed(name: Text, state: JobState, time: i64, id: EventId, limit: usize) -> Entry;
     fn newer_failed_of_account(name: Text, state: JobState, time: i64, id: EventId, limit: usize) -> Entry;
     fn older_failed_of_account(name: Text, state: JobState, time: i64, id: EventId, limit: usize) -> Entry;
+    fn newer_dismissed(name: Text, state: JobState, time: i64, id: EventId, limit: usize) -> Entry;
+    fn older_dismissed(name: Text, state: JobState, time: i64, id: EventId, limit: usize) -> Entry;
 
     pub(super) fn positions(ids: &[EventId]) -> Position;
     fn positions_of_reference(reference: Text) -> Position;
@@ -44,6 +46,7 @@ statements! {
         ids: &[EventId],
     ) -> StoredEvent;
     pub(super) fn jobs_of(events: &[EventId]) -> StoredJob;
+    fn dismissals(events: &[EventId]) -> Dismissal;
     fn containing(text: Bytes, events: &[EventId]) -> EventId;
 }
 
@@ -63,6 +66,11 @@ rows! {
     struct Entry {
         position: Position = Position::from_row,
         is_in_range: bool,
+    }
+
+    struct Dismissal {
+        event_id: EventId,
+        action: Action = Action::from_row,
     }
 }
 
@@ -251,7 +259,16 @@ impl Scan {
         }
         let mut jobs = db.browse(jobs_of(&Vec::from_iter(found.keys().copied()))).await?;
         jobs.sort_by(|one, other| (one.state, &one.consumer).cmp(&(other.state, &other.consumer)));
-        for job in jobs {
+        let dismissed: Vec<_> =
+            jobs.iter().filter(|job| job.state == JobState::Dismissed).map(|job| job.event_id).collect();
+        let dismissals = db.browse(dismissals(&dismissed)).await?.into_iter().map(|Dismissal { event_id, action }| {
+            ((event_id, Consumer::named(action.consumer().unwrap_or_default())), Arc::new(action))
+        });
+        let mut dismissals: HashMap<_, _> = dismissals.collect();
+        for mut job in jobs {
+            if job.state == JobState::Dismissed {
+                job.dismissal = dismissals.remove(&(job.event_id, job.consumer.clone()));
+            }
             found.entry(job.event_id).and_modify(|found| found.jobs.push(job));
         }
         Ok(ids.iter().filter_map(|id| found.remove(id)).filter(|found| filter.chooses_jobs(&found.jobs)).collect())
@@ -293,16 +310,21 @@ fn present(name: &Option<String>) -> Option<Text> {
     name.as_deref().filter(|name| !name.is_empty()).map(text)
 }
 
-/// `None` unless the filter chooses only events with an unfinished job.
+/// `None` unless the filter chooses only events with an unfinished or dismissed job.
 fn job_index(filter: &Filter) -> Option<Source> {
     use JobState::{Blocked, Dead, Parked, Ready, Running, Scheduled};
 
     if !filter.is_failing && !matches!(filter.state, Some(State::Dead | State::Parked)) {
-        return (filter.state == Some(State::Waiting))
-            .then(|| Source::Index([older_jobs, newer_jobs], text(""), vec![Ready]));
+        let queries: [IndexQuery; 2] = match filter.state? {
+            State::Waiting => [older_jobs, newer_jobs],
+            State::Dismissed => [older_dismissed, newer_dismissed],
+            _ => return None,
+        };
+        return Some(Source::Index(queries, text(""), vec![Ready]));
     }
     let mut states = vec![Dead, Parked, Running, Scheduled, Ready, Blocked];
     states.retain(|&state| filter.state.is_none_or(|only| only == state.into()));
+    states.retain(|state| !filter.is_retrying || !matches!(state, Dead | Parked));
     Some(match present(&filter.account) {
         Some(account) => Source::Index([older_failed_of_account, newer_failed_of_account], account, states),
         None => Source::Index([older_failed, newer_failed], text(""), states),

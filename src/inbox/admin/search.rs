@@ -34,7 +34,36 @@ impl Page {
     }
 }
 
+/// How many events a filter chooses. See [`Inbox::count`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct EventCount {
+    value: u64,
+    is_capped: bool,
+}
+
+impl EventCount {
+    /// The number of events, or if it [is capped](Self::is_capped), the least that there are.
+    pub fn value(self) -> u64 {
+        self.value
+    }
+
+    /// Whether the count stopped at its limit or its time, so that there may be more.
+    pub fn is_capped(self) -> bool {
+        self.is_capped
+    }
+}
+
 impl Inbox {
+    /// Counts the events that [`list`](Self::list) gives for this filter, up to `limit` and for about `time` at most.
+    ///
+    /// # Errors
+    ///
+    /// The same as [`search`](Self::search).
+    pub async fn count(&self, filter: &Filter, limit: usize, time: Duration) -> Result<EventCount, Error> {
+        let page = self.search(filter, limit, time).await?;
+        Ok(EventCount { value: page.records.len() as u64, is_capped: page.reached.is_some() })
+    }
+
     /// Finds up to `limit` events, newest first. For the next page, give the last id to [`Filter::before`].
     ///
     /// A filter by id, time, state, account, event name or subject uses an index. Any other may read every event, so

@@ -134,7 +134,7 @@ impl Operator {
         let taker = Taker { consumer: &consumer, destination: None };
         let (mut total, mut action) =
             (Changed::default(), self.begin_action(ActionKind::Replay).for_consumer(consumer.name()));
-        let mut scan = Scan::so_far(&shared.db, &filter.clone().of_every_consumer()).await?;
+        let mut scan = self.scan(&filter.clone().of_every_consumer()).await?;
         while !scan.is_over() {
             for batch in scan.step().await?.chunks(BATCH) {
                 let jobs: Vec<_> =
@@ -148,7 +148,7 @@ impl Operator {
                     tx.commit_and_rest(started).await?;
                     shared.notifier.wake(Wake::Changed);
                 }
-                total.add(batch, &given);
+                total.add(self, batch, &given);
             }
         }
         Ok(total)

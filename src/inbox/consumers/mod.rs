@@ -5,6 +5,8 @@
 //! their jobs by a [`catch_up`].
 
 mod catch_up;
+mod holds;
+mod names;
 mod pauses;
 mod routing;
 mod status;
@@ -12,6 +14,8 @@ mod subscriptions;
 mod upkeep;
 
 pub(super) use catch_up::add_missing_jobs;
+pub use holds::Hold;
+pub use names::Names;
 pub use pauses::Pause;
 pub(super) use routing::{Feed, NewJob, Router, Routing, Subscription, Taker};
 pub use status::ConsumerStatus;

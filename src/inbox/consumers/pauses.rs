@@ -31,9 +31,9 @@ statements! {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 #[must_use]
 pub struct Pause {
-    consumer: Option<String>,
-    provider: Option<String>,
-    account: Option<String>,
+    pub(super) consumer: Option<String>,
+    pub(super) provider: Option<String>,
+    pub(super) account: Option<String>,
 }
 
 impl Pause {
@@ -70,6 +70,12 @@ impl Pause {
     /// The account that the pause is limited to, if any.
     pub fn only_account(&self) -> Option<&str> {
         self.account.as_deref()
+    }
+
+    /// Whether there can be a job that both pauses hold, so that ending one alone does not let it run.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let agree = |(own, other): (TextOrAny, TextOrAny)| own.0.zip(other.0).is_none_or(|(own, other)| own == other);
+        self.names().into_iter().zip(other.names()).all(agree)
     }
 
     /// Every pause that would hold this consumer's jobs of this scope.
@@ -113,7 +119,7 @@ impl Operator {
     /// if this pause was already in force.
     ///
     /// Events are still stored, their jobs wait without using up attempts, and polling goes on. Jobs that are running
-    /// finish.
+    /// finish. Names are exact, so pass those that a person has typed through [`Inbox::resolve_pause`].
     ///
     /// # Errors
     ///
@@ -128,7 +134,7 @@ impl Operator {
         self.switch(|now| self::pause(consumer, provider, account, now), ActionKind::Pause, pause).await
     }
 
-    /// Ends exactly this pause, and returns whether it was in force. Another pause may still cover the same jobs.
+    /// Ends exactly this pause, and returns whether it was in force. One that [overlaps](Pause::overlaps) it still holds.
     ///
     /// # Errors
     ///

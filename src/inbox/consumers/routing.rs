@@ -279,8 +279,7 @@ impl Routing {
     }
 
     fn followers(&self, provider: &str) -> impl Iterator<Item = &Subscription> {
-        let subscriptions = self.stored.iter().map(|stored| &stored.subscription);
-        subscriptions
+        self.subscriptions()
             .filter(move |own| own.feed != Feed::Changes && own.has_provider(provider) && !own.events.is_empty())
     }
 
@@ -300,10 +299,20 @@ impl Routing {
 
     /// Whether these jobs must wait: for a pause to end, or for those of older events to be added.
     pub(in crate::inbox) fn holds_back(&self, consumer: &Consumer, scope: &Scope) -> bool {
-        let is_behind = |stored: &Stored| stored.is_behind() && stored.subscription.has_provider(scope.provider());
-        self.stored_of(consumer).any(is_behind)
-            || !self.pauses.is_empty()
-                && Pause::that_would_hold(consumer, scope).any(|pause| self.pauses.contains(&pause))
+        self.is_behind_on(consumer, scope)
+            || !self.pauses.is_empty() && self.pauses_on(consumer, scope).next().is_some()
+    }
+
+    pub(super) fn is_behind_on(&self, consumer: &Consumer, scope: &Scope) -> bool {
+        self.stored_of(consumer).any(|stored| stored.is_behind() && stored.subscription.has_provider(scope.provider()))
+    }
+
+    pub(super) fn pauses_on<'a>(&'a self, consumer: &'a Consumer, scope: &'a Scope) -> impl Iterator<Item = Pause> {
+        Pause::that_would_hold(consumer, scope).filter(|pause| self.pauses.contains(pause))
+    }
+
+    pub(super) fn subscriptions(&self) -> impl Iterator<Item = &Subscription> {
+        self.stored.iter().map(|stored| &stored.subscription)
     }
 
     pub(in crate::inbox) fn is_open(&self, queue: &Queue) -> bool {

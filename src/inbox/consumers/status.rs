@@ -9,14 +9,14 @@ use crate::inbox::{Error, ErrorKind, Filter, Inbox, State};
 use crate::util::Escaped;
 
 statements! {
-    fn consumers(now: Timestamp) -> ConsumerRow;
+    pub(super) fn consumers(now: Timestamp) -> ConsumerRow;
     fn find_consumer(consumer: &Consumer) -> ();
     pub(in crate::inbox) fn note_seen(now: Timestamp, consumers: &[Consumer]) -> ();
 }
 
 rows! {
     #[derive(Debug, Clone)]
-    struct ConsumerRow {
+    pub(super) struct ConsumerRow {
         name: Consumer,
         seen_at: Option<Timestamp>,
         circuit_open_since: Option<Timestamp>,
@@ -25,7 +25,7 @@ rows! {
 }
 
 /// Leaves a wide margin: workers send a heartbeat every 15 s, but less often when the backlog is very large.
-const ABSENT_AFTER: Duration = Duration::from_mins(5);
+pub(super) const ABSENT_AFTER: Duration = Duration::from_mins(5);
 
 /// One consumer's backlog and health.
 #[derive(Debug, Clone)]
@@ -57,9 +57,9 @@ impl ConsumerStatus {
         self.row.circuit_open_since
     }
 
-    /// How many of the consumer's jobs are in `state`. Done jobs are not counted.
+    /// How many of the consumer's jobs are in `state`. Finished jobs are not counted.
     pub fn jobs(&self, state: State) -> u64 {
-        if state == State::Done { 0 } else { self.backlog.jobs(state) }
+        if state.is_finished() { 0 } else { self.backlog.jobs(state) }
     }
 
     /// The longest that one of the consumer's jobs has been due without being started.

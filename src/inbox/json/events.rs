@@ -49,7 +49,11 @@ objects! {
         attempts: u32,
         due_at: Option<Time>,
         finished_at: Option<Time>,
+        /// When an unfinished job last failed.
+        failed_at: Option<Time>,
         dismissed: bool,
+        dismissed_by: Option<String>,
+        pub(crate) dismissal_reason: Option<String>,
         pub(crate) last_error: Option<String>,
     }
 
@@ -201,7 +205,10 @@ impl From<&Record> for Job {
             attempts: record.attempts(),
             due_at: record.due_at().map(Time),
             finished_at: record.finished_at().map(Time),
+            failed_at: record.failed_at().map(Time),
             dismissed: record.is_dismissed(),
+            dismissed_by: owned(record.dismissal().and_then(inbox::Action::operator)),
+            dismissal_reason: owned(record.dismissal().and_then(inbox::Action::reason)),
             last_error: owned(record.last_error()),
         }
     }

@@ -68,7 +68,15 @@ objects! {
         waiting: u64,
         dead: u64,
         parked: u64,
+        /// Whether the counts stopped at the limit, so that there may be more.
+        capped: bool,
+        /// When one of its jobs first failed.
         first: WholeTime,
+        /// The id of that job's event.
+        first_event: i64,
+        /// False if there were too many failures to be sure that none was earlier.
+        first_is_known: bool,
+        /// When one of its jobs last failed.
         last: WholeTime,
         /// The id of its newest event.
         example: i64,
@@ -173,8 +181,11 @@ impl From<&inbox::ErrorGroup> for ErrorGroup {
             waiting: group.jobs(State::Waiting) + group.jobs(State::Running),
             dead: group.jobs(State::Dead),
             parked: group.jobs(State::Parked),
-            first: Time(group.oldest().received_at()),
-            last: Time(group.newest().received_at()),
+            capped: group.is_capped(),
+            first: Time(group.first_failed_at()),
+            first_event: group.first_failure().id().into(),
+            first_is_known: group.is_first_known(),
+            last: Time(group.last_failed_at()),
             example: group.newest().id().into(),
             error: group.pattern().to_owned(),
         }

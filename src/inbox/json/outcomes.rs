@@ -39,6 +39,8 @@ objects! {
         pub recovered: u64,
         /// How many were authentic, and their events stored already.
         pub duplicates: u64,
+        /// How many were authentic, and are now look-alikes of stored events.
+        pub lookalikes: u64,
         /// How many stay refused.
         pub left: u64,
     }

@@ -25,7 +25,8 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
 }
 
-/// Reads a time as the command and the API do: RFC 3339, a date in UTC, Unix seconds, or a length of time ago.
+/// Reads a time as the command and the API do: RFC 3339, a date in UTC, `today` or `yesterday` in UTC, Unix
+/// seconds, or a length of time ago.
 ///
 /// ```
 /// use tower_webhook::inbox::json::{parse_duration, parse_time};
@@ -39,5 +40,9 @@ pub fn parse_time(text: &str) -> Option<Timestamp> {
     let unix = || Timestamp::from_second(text.parse().ok().filter(|_| text.len() >= 9)?).ok();
     let date = || format!("{text}T00:00:00Z").parse().ok();
     let ago = || Timestamp::now().checked_sub(parse_duration(text)?).ok();
-    text.parse().ok().or_else(unix).or_else(date).or_else(ago)
+    let day = || {
+        let back = ["today", "yesterday"].iter().position(|day| day.eq_ignore_ascii_case(text))?;
+        Timestamp::from_second((Timestamp::now().as_second() / 86_400 - back as i64) * 86_400).ok()
+    };
+    text.parse().ok().or_else(unix).or_else(date).or_else(day).or_else(ago)
 }

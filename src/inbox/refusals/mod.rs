@@ -100,6 +100,10 @@ impl Keeper for Refusals {
         }
     }
 
+    fn declare(&self, scope: &Scope) {
+        self.inbox.0.notifier.tally.open().declare(scope);
+    }
+
     fn store(&self, delivery: Delivery) -> BoxFuture<'static, Response> {
         let mut request = Request::new(());
         request.extensions_mut().insert(delivery);

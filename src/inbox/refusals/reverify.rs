@@ -54,6 +54,7 @@ enum OtherStore {
 pub struct Reverified {
     recovered: HashMap<Scope, u64>,
     duplicates: u64,
+    lookalikes: u64,
     left: u64,
     needing_store: u64,
     of_other_accounts: u64,
@@ -73,6 +74,12 @@ impl Reverified {
     /// How many refusals were authentic, but duplicated an event that was already stored or handled.
     pub fn duplicates(&self) -> u64 {
         self.duplicates
+    }
+
+    /// How many refusals were authentic, and have become [look-alikes](crate::inbox::Lookalike) of stored events. These
+    /// are not run unless they are released. A dry run counts them as duplicates.
+    pub fn lookalikes(&self) -> u64 {
+        self.lookalikes
     }
 
     /// How many refusals were not recovered, and are still kept.
@@ -156,7 +163,7 @@ impl Reverify {
         if self.provider.scheme().is_unsigned() {
             return Err(Error::config("this provider signs nothing, so it cannot tell which refusals are authentic"));
         }
-        let Some(filter) = self.filter.clone().within(scope) else { return Ok(Reverified::default()) };
+        let Some(filter) = self.operator.narrowed(&self.filter).within(scope) else { return Ok(Reverified::default()) };
         inbox.flush().await;
 
         let mut recovery = Recovery {
@@ -172,16 +179,19 @@ impl Reverify {
             refusals = removal::matching(inbox.db(), &filter.account("")).await?;
             total.of_other_accounts = of_any_account.saturating_sub(refusals.len()) as u64;
         }
+        self.operator.progress.expect(refusals.len());
         for KeptRefusal { id, .. } in refusals {
             match recovery.recover(id).await? {
                 RecoveryOutcome::Recovered(scope) => *total.recovered.entry(scope).or_default() += 1,
                 RecoveryOutcome::Duplicate => total.duplicates += 1,
+                RecoveryOutcome::Lookalike => total.lookalikes += 1,
                 RecoveryOutcome::Left => total.left += 1,
                 RecoveryOutcome::NeedsStore => {
                     (total.left, total.needing_store) = (total.left + 1, total.needing_store + 1)
                 }
                 RecoveryOutcome::Gone => {}
             }
+            self.operator.progress.advance(1);
         }
         Ok(total)
     }
@@ -208,6 +218,7 @@ impl fmt::Debug for Reverify {
 enum RecoveryOutcome {
     Recovered(Scope),
     Duplicate,
+    Lookalike,
     Left,
     NeedsStore,
     /// A concurrent call has removed the refusal.
@@ -255,11 +266,9 @@ impl Recovery<'_> {
                 let fate =
                     self.store(id, &delivery, if place == DedupeStore::Inbox { lease.keys() } else { &[] }).await;
                 match fate {
-                    Ok(RecoveryOutcome::Recovered(_) | RecoveryOutcome::Duplicate) if place == DedupeStore::Inbox => {}
-                    Ok(RecoveryOutcome::Recovered(_) | RecoveryOutcome::Duplicate) => {
-                        lease.complete(delivery.key_lifetime()).await
-                    }
-                    _ => lease.release().await,
+                    Ok(RecoveryOutcome::Left | RecoveryOutcome::Gone) | Err(_) => lease.release().await,
+                    _ if place == DedupeStore::Inbox => {}
+                    _ => lease.complete(delivery.key_lifetime()).await,
                 }
                 fate
             }
@@ -283,7 +292,8 @@ impl Recovery<'_> {
                 self.action.record(&mut tx, &[event]).await?;
                 RecoveryOutcome::Recovered(delivery.scope().clone())
             }
-            Inserted::Duplicate(_) | Inserted::Lookalike => RecoveryOutcome::Duplicate,
+            Inserted::Duplicate(_) => RecoveryOutcome::Duplicate,
+            Inserted::Lookalike => RecoveryOutcome::Lookalike,
             Inserted::Contended | Inserted::Unkept => return tx.rollback().await.map(|()| RecoveryOutcome::Left),
         };
         for &key in claims {

@@ -95,7 +95,7 @@ impl Checker<'_> {
         for (&(consumer, id), job) in &self.jobs {
             let (actions, runs) = (self.actions(consumer, id), Vec::from_iter(self.facts.runs_of(consumer, id)));
             let about = format!("{consumer:?} {id}, with {actions:?} and {runs:?}");
-            require!(self, job.state == State::Done, "stuck as {:?}: {about}", job.state);
+            require!(self, job.state.is_finished(), "stuck as {:?}: {about}", job.state);
 
             // A worker that crashed later may not have recorded what its handler returned.
             let ended = |ending| runs.iter().filter(move |run| run.ending == ending);

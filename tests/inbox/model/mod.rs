@@ -329,7 +329,9 @@ impl<'a> World<'a> {
     async fn rerun_beside_a_purge(&mut self, consumer: Consumer, replica: usize) {
         let purged = Filter::new().account(self.choose(&ACCOUNTS));
         let rerun = async {
-            for id in self.in_state(consumer, State::Done).await.into_iter().take(3) {
+            let finished =
+                [self.in_state(consumer, State::Done).await, self.in_state(consumer, State::Dismissed).await];
+            for id in finished.into_iter().flat_map(|ids| ids.into_iter().take(3)) {
                 let rerun = self.replicas[replica].retry_including_done(&job(consumer, id)).await.unwrap();
                 self.story.lock().actions(consumer, id).reruns += rerun.count();
             }

@@ -73,7 +73,7 @@ impl AccountHealth {
 }
 
 impl Inbox {
-    /// The health of each account that has had a request, an event or a job, by name.
+    /// The health of each account that has had a request, an event or a job, or has been [declared](Self::declare), by name.
     ///
     /// The filter can name a provider, an environment and an account.
     ///

@@ -5,6 +5,7 @@ use jiff::Timestamp;
 
 use super::{Backlog, count_unfinished};
 use crate::inbox::admin::scan::positions;
+use crate::inbox::record::JobState;
 use crate::inbox::store::text::Text;
 use crate::inbox::store::{Consumer, Db, rows, statements};
 use crate::inbox::{Error, Inbox, State, consumers};
@@ -19,6 +20,7 @@ statements! {
 rows! {
     struct ProviderCount {
         provider: Text,
+        state: Option<JobState>,
         jobs: u64,
     }
 
@@ -66,7 +68,7 @@ impl Inbox {
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
     pub async fn stats(&self) -> Result<Stats, Error> {
-        self.count(None).await
+        self.count_all(None).await
     }
 
     /// Like [`stats`](Self::stats), with one consumer's jobs. An empty name is the default consumer.
@@ -79,10 +81,10 @@ impl Inbox {
     pub async fn consumer_stats(&self, name: &str) -> Result<Stats, Error> {
         let consumer = Consumer::named(name);
         consumers::check_is_meant(self.db(), &consumer).await?;
-        self.count(Some(&consumer)).await
+        self.count_all(Some(&consumer)).await
     }
 
-    async fn count(&self, consumer: Option<&Consumer>) -> Result<Stats, Error> {
+    async fn count_all(&self, consumer: Option<&Consumer>) -> Result<Stats, Error> {
         self.flush().await;
         let db = self.db();
         let (counts, now) = (db.report(|_| count_unfinished()).await?, db.now().await?);
@@ -100,12 +102,11 @@ impl Inbox {
             own.oldest_waiting = age.map(|micros| Duration::from_micros(micros.try_into().unwrap_or_default()));
         }
         let unrouted = if consumer.is_none() { db.report(|_| count_unrouted()).await? } else { Vec::new() };
-        for (state, counts) in
-            [(State::Done, db.report(|_| count_finished(consumer)).await?), (State::Unrouted, unrouted)]
+        for ProviderCount { provider, state, jobs } in
+            db.report(|_| count_finished(consumer)).await?.into_iter().chain(unrouted)
         {
-            for ProviderCount { provider, jobs } in counts {
-                *stats.entry(&provider.0).backlog.jobs.entry(state).or_default() += jobs;
-            }
+            *stats.entry(&provider.0).backlog.jobs.entry(state.map_or(State::Unrouted, State::from)).or_default() +=
+                jobs;
         }
         Ok(stats)
     }

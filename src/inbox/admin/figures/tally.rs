@@ -82,6 +82,11 @@ impl OpenTally<'_> {
         self.account(scope).heard = Some(self.now);
     }
 
+    /// Makes the scope's names known before its first request.
+    pub(in crate::inbox) fn declare(&mut self, scope: &Scope) {
+        self.account(scope);
+    }
+
     fn account(&mut self, scope: &Scope) -> &mut AccountTally {
         if self.unwritten.is_empty() {
             self.changed.notify_one();

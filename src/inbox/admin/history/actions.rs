@@ -23,7 +23,7 @@ labelled_enum! {
         Retry = "retry",
         /// Gave a consumer events that it had no jobs for.
         Replay = "replay",
-        /// Marked jobs as done without running them.
+        /// Gave up jobs without running them.
         Dismiss = "dismiss",
         /// Erased bodies and errors.
         Redact = "redact",

@@ -1,5 +1,5 @@
 -- name: newer_events
--- This and the next eleven each give the next $5 entries of one index, from the account or name $1, the state $2, the
+-- This and the next thirteen each give the next $5 entries of one index, from the account or name $1, the state $2, the
 -- time $3 and the id $4 on.
 SELECT received_at AS time, id AS id, true AS is_in_range FROM webhook_events
 WHERE (received_at, id) > ($3, $4)
@@ -60,6 +60,14 @@ SELECT CAST(0 AS BIGINT) AS time, event_id AS id, account = $1 AND state = $2 AS
 WHERE (account, state, event_id) < ($1, $2, $4) AND last_error IS NOT NULL AND account <> ''
 ORDER BY account DESC, state DESC, event_id DESC LIMIT $5;
 
+-- name: newer_dismissed
+SELECT CAST(0 AS BIGINT) AS time, event_id AS id, true AS is_in_range FROM webhook_results
+WHERE outcome = 'dismissed' AND event_id > $4 ORDER BY event_id LIMIT $5;
+
+-- name: older_dismissed
+SELECT CAST(0 AS BIGINT) AS time, event_id AS id, true AS is_in_range FROM webhook_results
+WHERE outcome = 'dismissed' AND event_id < $4 ORDER BY event_id DESC LIMIT $5;
+
 -- name: positions_of_subject
 SELECT received_at AS time, id FROM webhook_events WHERE subject = $1;
 
@@ -102,11 +110,11 @@ UPDATE webhook_actions SET events = events + $2 WHERE id = $1;
 SELECT * FROM webhook_actions ORDER BY id DESC LIMIT $1;
 
 -- name: count_finished
-SELECT e.provider, count(*) AS jobs FROM webhook_results r JOIN webhook_events e ON e.id = r.event_id
-WHERE $1 IS NULL OR r.consumer = $1 GROUP BY e.provider;
+SELECT e.provider, r.outcome AS state, count(*) AS jobs FROM webhook_results r JOIN webhook_events e ON e.id = r.event_id
+WHERE $1 IS NULL OR r.consumer = $1 GROUP BY e.provider, r.outcome;
 
 -- name: count_unrouted
-SELECT provider, count(*) AS jobs FROM webhook_events e
+SELECT provider, CAST(NULL AS TEXT) AS state, count(*) AS jobs FROM webhook_events e
 WHERE NOT EXISTS (SELECT 1 FROM webhook_results WHERE event_id = e.id)
     AND NOT EXISTS (SELECT 1 FROM webhook_jobs WHERE event_id = e.id)
 GROUP BY provider;
@@ -140,3 +148,23 @@ SELECT provider, environment, account, heard_at, refused_at, $1 - heard_at AS si
 ) AS counts
 FROM webhook_accounts a WHERE ($4 IS NULL OR provider = $4) AND ($5 IS NULL OR environment = $5) AND ($6 IS NULL OR account = $6)
 ORDER BY account, provider, environment;
+
+-- name: known_names
+-- The counts lag by a second, and lack the accounts of the oldest events. So a skip scan adds each account that has an
+-- event, and the newest rows add their providers.
+WITH RECURSIVE named (account) AS (
+    SELECT min(account) FROM webhook_events WHERE account > '' AND account <> ''
+    UNION ALL
+    SELECT (SELECT min(account) FROM webhook_events WHERE account > named.account AND account <> '')
+    FROM named WHERE account IS NOT NULL
+)
+SELECT provider, account FROM webhook_accounts
+UNION SELECT (
+    SELECT provider FROM webhook_events WHERE account = named.account AND account <> '' ORDER BY received_at LIMIT 1
+), account FROM named WHERE account IS NOT NULL
+UNION SELECT * FROM (SELECT provider, account FROM webhook_events ORDER BY id DESC LIMIT 1000) events
+UNION SELECT * FROM (SELECT provider, account FROM webhook_payments ORDER BY id DESC LIMIT 1000) payments
+UNION SELECT * FROM (SELECT provider, account FROM webhook_watches ORDER BY id DESC LIMIT 1000) watches;
+
+-- name: line_head
+SELECT event_id FROM webhook_jobs WHERE line = $1 AND place IS NOT NULL ORDER BY place LIMIT 1;

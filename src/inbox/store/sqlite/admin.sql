@@ -36,10 +36,27 @@ WHERE ($1 IS NULL OR e.provider = $1) AND ($2 IS NULL OR e.environment = $2) AND
     AND e.id IN (SELECT value FROM json_each($8));
 
 -- name: jobs_of
-SELECT event_id, consumer, state, attempts, due_at, last_error, CAST(NULL AS BIGINT) AS finished_at
-FROM webhook_jobs WHERE event_id IN (SELECT value FROM json_each($1))
+SELECT event_id, consumer, state, attempts, due_at, last_error, changed_at,
+       CASE WHEN last_error IS NOT NULL THEN (
+           SELECT started_at FROM webhook_attempts
+           WHERE event_id = j.event_id AND consumer = j.consumer AND outcome <> 'succeeded' ORDER BY number LIMIT 1
+       ) END AS first_failed_at,
+       CASE WHEN last_error IS NOT NULL THEN (
+           SELECT started_at + COALESCE(duration, 0) FROM webhook_attempts
+           WHERE event_id = j.event_id AND consumer = j.consumer AND outcome <> 'succeeded' ORDER BY number DESC LIMIT 1
+       ) END AS last_failed_at,
+       CASE WHEN last_error IS NOT NULL THEN (
+           SELECT CASE WHEN error = j.last_error THEN substr(answer, 1, 512) END FROM webhook_attempts
+           WHERE event_id = j.event_id AND consumer = j.consumer AND outcome <> 'succeeded' ORDER BY number DESC LIMIT 1
+       ) END AS answer
+FROM webhook_jobs j WHERE event_id IN (SELECT value FROM json_each($1))
 UNION ALL
-SELECT event_id, consumer, outcome, attempts, NULL, last_error, finished_at FROM webhook_results WHERE event_id IN (SELECT value FROM json_each($1));
+SELECT event_id, consumer, outcome, attempts, NULL, last_error, finished_at, NULL, NULL, NULL
+FROM webhook_results WHERE event_id IN (SELECT value FROM json_each($1));
+
+-- name: dismissals
+SELECT l.event_id, a.* FROM webhook_event_actions l CROSS JOIN webhook_actions a
+WHERE l.event_id IN (SELECT value FROM json_each($1)) AND a.id = l.action_id AND a.kind = 'dismiss' ORDER BY a.id;
 
 -- name: containing
 SELECT id FROM webhook_events e WHERE id IN (SELECT value FROM json_each($2)) AND (

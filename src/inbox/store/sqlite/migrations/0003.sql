@@ -83,6 +83,7 @@ FROM webhook_former_jobs WHERE state = 'done';
 
 CREATE INDEX webhook_results_line ON webhook_results (line, occurred_at)
     WHERE line IS NOT NULL AND occurred_at IS NOT NULL;
+CREATE INDEX webhook_results_dismissed ON webhook_results (event_id) WHERE outcome = 'dismissed';
 
 -- step: move the subscriptions
 CREATE TEMPORARY TABLE webhook_former_subscriptions AS
