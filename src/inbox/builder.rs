@@ -4,6 +4,7 @@ use std::time::Duration;
 use super::background::Background;
 use super::consumers::{Router, Subscriber};
 use super::ingest::{Admission, Inserter, QueueLimits};
+use super::ledger::Ledger;
 use super::notifier::Notifier;
 use super::store::{self, Db, IfMissing};
 use super::worker::{DispatcherHandle, Limits};
@@ -136,7 +137,8 @@ impl InboxBuilder {
         };
         let (notifier, wakes) = Notifier::new();
         let (notifier, router) = (Arc::new(notifier), Arc::<Router>::default());
-        let inserter = Inserter::new(id.clone(), router.clone(), notifier.clone());
+        let ledger = Ledger::default();
+        let inserter = Inserter::new(id.clone(), router.clone(), notifier.clone(), ledger.mappings.clone());
         let subscriber = Arc::new(Subscriber::new(db.clone(), id.clone(), router.clone(), notifier.clone()));
         Ok(Inbox(Arc::new(Shared {
             admission: Admission::spawn(db.clone(), inserter.clone(), self.limits),
@@ -158,7 +160,7 @@ impl InboxBuilder {
                 self.retention,
             ),
             log_limit: Default::default(),
-            ledger: Default::default(),
+            ledger,
             db,
             id,
             router,

@@ -36,6 +36,7 @@
 //!   [`Job::movements`] gives each movement once.
 //! - A [`Reconciler`] asks the provider about payments that are in doubt, and subjects whose webhooks do not come.
 //! - [`Inbox::list`], [`Inbox::retry`], [`Inbox::stats`] and [`Inbox::history`] let operators inspect and repair jobs.
+//! - [`Inbox::concerns`] lists what needs a person, and a [`Monitor`] sends alerts about it.
 //! - [`Refusals`] keeps requests that failed verification, and [`Inbox::reverify`] recovers the authentic ones.
 
 mod admin;
@@ -50,6 +51,7 @@ mod forward;
 mod ingest;
 pub mod json;
 mod ledger;
+mod monitor;
 mod notifier;
 mod reconcile;
 mod record;
@@ -68,6 +70,7 @@ pub use admin::{
     ErrorGroup, ErrorGroupId, ErrorGroups, EventCount, Export, ExportedEvent, Filter, History, Operator, Page,
     Progress, ProviderStats, Resolution, Retention, Stats,
 };
+pub use admin::{Concern, ConcernId, ConcernKind, Items, Mute, Severity};
 pub use builder::InboxBuilder;
 pub use consumers::{ConsumerStatus, Hold, Names, Pause};
 pub use dedupe_store::SqlStore;
@@ -79,9 +82,12 @@ pub use ingest::{Difference, Enqueued, InboxService, Lookalike, LookalikeId, New
 #[cfg(feature = "api")]
 pub(crate) use ledger::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
 pub use ledger::{
-    Comparison, Discrepancy, DiscrepancyKind, PaymentDifference, PaymentFilter, PaymentId, Question, Rebuilt, Side,
-    StoredComparison, StoredPayment, StoredReport, Sum, Total,
+    Comparison, Discrepancy, DiscrepancyKind, PaymentConcern, PaymentDifference, PaymentFilter, PaymentId, Question,
+    Rebuilt, Side, StoredComparison, StoredPayment, StoredReport, Sum, Total,
 };
+#[cfg(feature = "forward")]
+pub use monitor::AlertChannel;
+pub use monitor::Monitor;
 pub use reconcile::{Poller, Reconciler, Watch};
 pub use record::{EventId, Record, State};
 pub use refusals::{Refusal, RefusalId, RefusalLimits, Refusals, Reverified, Reverify};

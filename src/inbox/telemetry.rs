@@ -7,7 +7,7 @@ use tracing::{Span, field};
 
 use super::admin::Backlog;
 use super::store::Consumer;
-use super::{Enqueued, EventId, Origin, ProviderStats, Record, Watch};
+use super::{Concern, Enqueued, EventId, Origin, ProviderStats, Record, Watch};
 use crate::delivery::Scope;
 use crate::util::Escaped;
 
@@ -136,6 +136,21 @@ pub(super) fn provider_gauges(stats: &ProviderStats) {
             gauge("webhook_last_heard_timestamp_seconds").set(heard.as_second() as f64);
         }
     }
+}
+
+/// Every kind is set each time, so that none sticks.
+pub(super) fn concerns(concerns: &[Concern]) {
+    #[cfg(feature = "metrics")]
+    for &kind in super::ConcernKind::ALL {
+        let unmuted = concerns.iter().filter(|concern| concern.kind() == kind && concern.mute().is_none());
+        metrics::gauge!("webhook_concerns", "kind" => kind.as_str()).set(unmuted.count() as f64);
+    }
+}
+
+#[cfg(feature = "forward")]
+pub(super) fn alert(result: &'static str) {
+    #[cfg(feature = "metrics")]
+    metrics::counter!("webhook_alerts_total", "result" => result).increment(1);
 }
 
 /// The default consumer's label is empty, which Prometheus treats as absent.

@@ -16,6 +16,7 @@ pages! {
     architecture = "../../docs/architecture.md",
     benchmarks = "../../docs/benchmarks.md",
     composing = "../../docs/composing.md",
+    concerns = "../../docs/concerns.md",
     console = "../../docs/console.md",
     deploying = "../../docs/deploying.md",
     forwarding = "../../docs/forwarding.md",

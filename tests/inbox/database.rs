@@ -176,7 +176,9 @@ impl Db {
              UPDATE webhook_refusals SET received_at = received_at - {by};
              UPDATE webhook_refusal_counts SET first_at = first_at - {by}, last_at = last_at - {by};
              UPDATE webhook_consumers SET created_at = created_at - {by}, seen_at = seen_at - {by};
-             UPDATE webhook_accounts SET heard_at = heard_at - {by}, refused_at = refused_at - {by};
+             UPDATE webhook_accounts SET heard_at = heard_at - {by}, first_heard_at = first_heard_at - {by},
+                 refused_at = refused_at - {by};
+             UPDATE webhook_overlooked SET received_at = received_at - {by};
              UPDATE webhook_claims SET claimed_at = claimed_at - {by};
              UPDATE webhook_once SET marked_at = marked_at - {by};
              UPDATE webhook_watches SET created_at = created_at - {by}, heard_at = heard_at - {by}, poll_at = poll_at - {by}"

@@ -65,7 +65,11 @@ impl Service {
         tokio::spawn(axum::serve(listener, app).into_future());
     }
 
+    pub(crate) fn url(&self) -> String {
+        format!("http://{}/events/a-secret-path", self.address)
+    }
+
     pub(crate) fn destination(&self) -> Destination {
-        Destination::new(&format!("http://{}/events/a-secret-path", self.address), KEY).unwrap()
+        Destination::new(&self.url(), KEY).unwrap()
     }
 }

@@ -15,6 +15,7 @@ mod support;
 mod afriex_api;
 mod api_kit;
 mod backlogs;
+mod concerns;
 mod connections;
 mod consumers;
 mod contention;

@@ -6,6 +6,7 @@ use sha2::{Digest, Sha256};
 
 use super::Found;
 use crate::inbox::consumers::Routing;
+use crate::inbox::ingest::remove_overlooked;
 use crate::inbox::store::{DatabaseId, Query, Tx, statements};
 use crate::inbox::{Dialect, Error, EventId, Origin, ledger, refusals};
 
@@ -116,6 +117,9 @@ impl Erasure {
         };
         for removal in removals {
             tx.run(removal(events)).await?;
+        }
+        if !matches!(self, Self::History(_)) {
+            tx.run(remove_overlooked(events)).await?;
         }
         // SQLite frees a page when rows leave it, never when they shrink.
         let has_shrunk = matches!(self, Self::Redact | Self::Purge(_)) && !events.is_empty();

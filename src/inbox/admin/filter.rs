@@ -40,6 +40,7 @@ pub struct Filter {
     pub(super) failed_until: Option<Timestamp>,
     pub(super) error_group: Option<ErrorGroupId>,
     pub(super) has_lookalikes: bool,
+    pub(super) is_overlooked: bool,
 }
 
 impl Filter {
@@ -157,6 +158,11 @@ impl Filter {
     /// Only events with a [look-alike](crate::inbox::Lookalike) that has not been released.
     pub fn with_lookalikes(self) -> Self {
         Self { has_lookalikes: true, ..self }
+    }
+
+    /// Only events that no consumer has taken, although they report money or are test events.
+    pub fn overlooked(self) -> Self {
+        Self { is_overlooked: true, ..self }
     }
 
     /// Whether the filter has no conditions.

@@ -1,6 +1,7 @@
 //! Operators' queries and changes. Each walks through the events with a [`scan`].
 
 mod change;
+mod concerns;
 mod erase;
 mod export;
 mod figures;
@@ -12,6 +13,8 @@ mod scan;
 mod search;
 
 pub use change::Changed;
+pub use concerns::{Concern, ConcernId, ConcernKind, Items, Mute, Severity};
+pub(super) use concerns::{Findings, Sighting, sightings};
 pub(super) use erase::lock_bodies;
 pub use export::{Export, ExportedEvent};
 pub(super) use export::{batches, payloads};

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use super::{BATCH, ScopeFilter};
 use crate::inbox::consumers::{self, NewJob, Taker};
+use crate::inbox::ingest::overlooked_among;
 use crate::inbox::record::{JobState, StoredEvent, StoredJob};
 use crate::inbox::store::text::{Text, text};
 use crate::inbox::store::{Consumer, Db, Query, rows, statements};
@@ -245,9 +246,11 @@ impl Scan {
 
     async fn load(&self, ids: &[EventId]) -> Result<Vec<Found>, Error> {
         let (db, filter) = (&self.db, &self.filter);
+        let overlooked = if filter.is_overlooked { Some(db.browse(overlooked_among(ids)).await?) } else { None };
+        let candidates = overlooked.as_deref().unwrap_or(ids);
         let [name, subject] = [&filter.event, &filter.subject].map(|name| name.as_deref().map(text));
         let events =
-            db.browse(events(filter.scope(), name, subject, filter.origin, filter.has_lookalikes, ids)).await?;
+            db.browse(events(filter.scope(), name, subject, filter.origin, filter.has_lookalikes, candidates)).await?;
         let in_time = events.into_iter().filter(|event| (filter.start()..filter.end()).contains(&event.received_at));
         let mut found: HashMap<_, _> =
             in_time.map(|event| (event.id, Found { event: Arc::new(event), jobs: Vec::new() })).collect();

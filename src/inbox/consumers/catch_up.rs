@@ -6,6 +6,7 @@ use tokio::time::Instant;
 use super::{Feed, NewJob, Router, Routing, Subscription, Taker};
 use crate::delivery::Environment;
 use crate::inbox::admin::{BATCH, Found, Mode, Scan, ScanOrder, lock_bodies};
+use crate::inbox::ingest::remove_overlooked;
 use crate::inbox::notifier::Wake;
 use crate::inbox::record::StoredEvent;
 use crate::inbox::store::{Consumer, DatabaseId, Db, Purpose, statements};
@@ -79,7 +80,8 @@ pub(super) async fn give_missing_jobs<'a>(
         for jobs in jobs.chunks(BATCH) {
             let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
             lock_bodies(&mut tx, database).await?;
-            tx.run(add_missing_jobs(tx.now(), jobs)).await?;
+            let given = tx.all(add_missing_jobs(tx.now(), jobs)).await?;
+            tx.run(remove_overlooked(&given)).await?;
             tx.commit_and_rest(started).await?;
             has_given = true;
         }
@@ -144,6 +146,7 @@ impl Operator {
                     let (started, mut tx) = (Instant::now(), shared.db.begin(Purpose::Write).await?);
                     lock_bodies(&mut tx, &shared.id).await?;
                     given = tx.all(add_missing_jobs(tx.now(), &jobs)).await?;
+                    tx.run(remove_overlooked(&given)).await?;
                     action.record(&mut tx, &given).await?;
                     tx.commit_and_rest(started).await?;
                     shared.notifier.wake(Wake::Changed);

@@ -19,6 +19,6 @@ pub use names::Names;
 pub use pauses::Pause;
 pub(super) use routing::{Feed, NewJob, Router, Routing, Subscription, Taker};
 pub use status::ConsumerStatus;
-pub(super) use status::{check_exists, check_is_meant, note_seen, warn_of_absent};
+pub(super) use status::{ABSENT_AFTER, check_exists, check_is_meant, note_seen, warn_of_absent};
 pub(super) use subscriptions::{Interest, RetryOrder};
 pub(super) use upkeep::Subscriber;

@@ -25,7 +25,7 @@ rows! {
 }
 
 /// Leaves a wide margin: workers send a heartbeat every 15 s, but less often when the backlog is very large.
-pub(super) const ABSENT_AFTER: Duration = Duration::from_mins(5);
+pub(in crate::inbox) const ABSENT_AFTER: Duration = Duration::from_mins(5);
 
 /// One consumer's backlog and health.
 #[derive(Debug, Clone)]

@@ -2,15 +2,13 @@ use std::fmt;
 use std::time::Duration;
 
 use http::StatusCode;
-use reqwest::Url;
-use sha2::{Digest, Sha256};
 
 use super::message::{BodyFormat, Message};
 use super::signing::Signer;
 use super::transport::{Received, Transport, Unanswered};
+use crate::ConfigError;
 use crate::inbox::{DestinationAnswer, Error, ErrorKind, EventId, Inbox};
 use crate::signature::Key;
-use crate::{ConfigError, ConfigErrorKind};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -70,13 +68,10 @@ impl Destination {
     /// [`Url`](crate::ConfigErrorKind::Url) if the URL is not a whole `http` or `https` URL, or TLS cannot be set up.
     /// [`Key`](crate::ConfigErrorKind::Key) if the key is not a base64 secret of at least 16 bytes.
     pub fn new(url: &str, key: impl Into<Key>) -> Result<Self, ConfigError> {
-        let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or_else(|| {
-            ConfigError::new(ConfigErrorKind::Url, "a destination's URL must be a whole http:// or https:// URL")
-        })?;
+        let transport = Transport::to(url, DEFAULT_TIMEOUT)?;
         Ok(Self {
             signer: Signer::default().with_key(&key.into())?,
-            transport: Transport::new(url, DEFAULT_TIMEOUT, usize::MAX)?,
+            transport,
             form: BodyFormat::Exact,
             timeout: DEFAULT_TIMEOUT,
             max_idle: usize::MAX,
@@ -142,10 +137,8 @@ impl Destination {
         received.map(|received| received.answer).map_err(|why| Error::new(ErrorKind::Unreachable, why))
     }
 
-    /// Tells this destination's URL from another without storing it, since it can hold a secret.
     pub(super) fn fingerprint(&self) -> i64 {
-        let hash = Sha256::digest(self.transport.url().as_str());
-        i64::from_be_bytes(std::array::from_fn(|index| hash[index]))
+        self.transport.fingerprint()
     }
 
     pub(super) async fn post(&self, message: &Message<'_>) -> Result<Received, Unanswered> {

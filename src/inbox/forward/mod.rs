@@ -10,3 +10,5 @@ mod signing;
 mod transport;
 
 pub use destination::Destination;
+pub(super) use signing::Signer;
+pub(super) use transport::Transport;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::HeaderMap;
 use reqwest::{Client, Url, redirect};
+use sha2::{Digest, Sha256};
 use tokio::time::{Instant, timeout_at};
 
 use crate::inbox::DestinationAnswer;
@@ -16,17 +17,17 @@ const KEPT_OF_ANSWER: usize = 4096;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
-pub(super) struct Transport {
+pub(in crate::inbox) struct Transport {
     client: Client,
     url: Url,
 }
 
-pub(super) struct Received {
-    pub(super) answer: DestinationAnswer,
-    pub(super) headers: HeaderMap,
+pub(in crate::inbox) struct Received {
+    pub(in crate::inbox) answer: DestinationAnswer,
+    pub(in crate::inbox) headers: HeaderMap,
 }
 
-pub(super) enum Unanswered {
+pub(in crate::inbox) enum Unanswered {
     /// Nothing was sent.
     NoConnection(String),
     Broken(String),
@@ -34,9 +35,15 @@ pub(super) enum Unanswered {
 }
 
 impl Transport {
+    pub(in crate::inbox) fn to(url: &str, timeout: Duration) -> Result<Self, ConfigError> {
+        let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let problem = || ConfigError::new(ConfigErrorKind::Url, "the URL must be a whole http:// or https:// URL");
+        Self::new(url.ok_or_else(problem)?, timeout, usize::MAX)
+    }
+
     /// Connecting gets less than the request's `timeout`, so that a host that drops packets can be told from one that is
     /// slow to handle an event.
-    pub(super) fn new(url: Url, timeout: Duration, max_idle: usize) -> Result<Self, ConfigError> {
+    pub(in crate::inbox) fn new(url: Url, timeout: Duration, max_idle: usize) -> Result<Self, ConfigError> {
         let builder = Client::builder()
             .redirect(redirect::Policy::none())
             .no_proxy()
@@ -53,11 +60,22 @@ impl Transport {
         Ok(Self { client, url })
     }
 
-    pub(super) fn url(&self) -> &Url {
+    pub(in crate::inbox) fn url(&self) -> &Url {
         &self.url
     }
 
-    pub(super) async fn post(&self, headers: HeaderMap, body: Bytes, limit: Duration) -> Result<Received, Unanswered> {
+    /// Tells this URL from another without storing it, since it can hold a secret.
+    pub(in crate::inbox) fn fingerprint(&self) -> i64 {
+        let hash = Sha256::digest(self.url.as_str());
+        i64::from_be_bytes(std::array::from_fn(|index| hash[index]))
+    }
+
+    pub(in crate::inbox) async fn post(
+        &self,
+        headers: HeaderMap,
+        body: Bytes,
+        limit: Duration,
+    ) -> Result<Received, Unanswered> {
         let deadline = Instant::now() + limit;
         let request = self.client.post(self.url.clone()).headers(headers).body(body);
         let mut response = match timeout_at(deadline, request.send()).await {

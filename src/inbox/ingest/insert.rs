@@ -8,6 +8,7 @@ use jiff::Timestamp;
 
 use super::duplicates;
 use super::keys::{self, Plan};
+use super::overlooked::{Overlooked, SharedMappings, add_overlooked};
 use crate::delivery::{Environment, EventKey, Finality};
 use crate::inbox::consumers::{NewJob, Router, Taker};
 use crate::inbox::notifier::{NewJobs, Notifier};
@@ -99,11 +100,17 @@ pub(in crate::inbox) struct Inserter {
     database: DatabaseId,
     router: Arc<Router>,
     notifier: Arc<Notifier>,
+    mappings: SharedMappings,
 }
 
 impl Inserter {
-    pub(in crate::inbox) fn new(database: DatabaseId, router: Arc<Router>, notifier: Arc<Notifier>) -> Self {
-        Self { database, router, notifier }
+    pub(in crate::inbox) fn new(
+        database: DatabaseId,
+        router: Arc<Router>,
+        notifier: Arc<Notifier>,
+        mappings: SharedMappings,
+    ) -> Self {
+        Self { database, router, notifier, mappings }
     }
 
     pub(super) async fn commit(&self, mut tx: Tx, events: &[&NewEvent]) -> Result<Vec<Inserted>, Error> {
@@ -179,8 +186,8 @@ impl Inserter {
     /// Gives the stored events their jobs, and leaves the pending ones for a reconciler to watch.
     async fn add_work(&self, tx: &mut Tx, events: &[&NewEvent], outcomes: &[Inserted]) -> Result<NewJobs, Error> {
         let (routing, now) = (self.router.current(tx).await?, tx.now());
-        let (mut jobs, mut unwatched) = (Vec::new(), Vec::new());
-        for (NewEvent { scope, identity, payload, origin, addressees, .. }, outcome) in
+        let (mut jobs, mut unwatched, mut overlooked) = (Vec::new(), Vec::new(), Vec::new());
+        for (event @ NewEvent { scope, identity, payload, origin, addressees, .. }, outcome) in
             events.iter().copied().zip(outcomes)
         {
             let Inserted::Stored(event_id) = *outcome else { continue };
@@ -190,6 +197,7 @@ impl Inserter {
             if takers.is_empty() {
                 telemetry::unrouted(scope);
                 self.router.explain_unrouted(&routing, scope);
+                overlooked.extend(Overlooked::of(event_id, event, &self.mappings));
             }
             jobs.extend(takers.into_iter().map(|taker| NewJob::new(taker, event_id, scope, identity, now, size)));
             // What a poll finds must not restart its own watch, or the reconciler might never give up.
@@ -204,6 +212,7 @@ impl Inserter {
         }
         let new = NewJobs { queues: jobs.iter().map(|job| job.queue.clone()).collect::<BTreeSet<_>>(), due_at: now };
         tx.run(add_jobs(self.database.channel(), self.notifier.notification(&new), now, &jobs)).await?;
+        tx.run(add_overlooked(now, &overlooked)).await?;
         tx.run(add_unwatched(&unwatched)).await.map(|()| new)
     }
 }

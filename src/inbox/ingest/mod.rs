@@ -11,6 +11,7 @@ mod insert;
 mod keys;
 mod lookalike;
 mod new_event;
+mod overlooked;
 mod service;
 
 pub(super) use admission::{Admission, QueueLimits};
@@ -21,6 +22,7 @@ pub(super) use keys::{key_holders, would_store};
 pub use lookalike::{Lookalike, LookalikeId};
 pub(super) use new_event::ASKED_AT;
 pub use new_event::{Enqueued, NewEvent, Origin};
+pub(super) use overlooked::{SharedMappings, overlooked_among, remove_overlooked};
 pub use service::{InboxService, ResponseFuture};
 
 super::store::statements! {

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::name::Name;
 use super::tables::{PaymentRow, from_json, payments_by_id, reports_of_payments};
-use super::{ChangeBody, PaymentId};
+use super::{ChangeBody, PaymentConcern, PaymentId};
 use crate::delivery::Environment;
 use crate::inbox::admin::{BATCH, Scan, ScanOrder};
 use crate::inbox::store::text::{Text, escape, text};
@@ -17,6 +17,7 @@ statements! {
     fn open_payments_before(id: PaymentId, limit: usize) -> PaymentRow;
     fn overdue_payments_before(id: PaymentId, limit: usize) -> PaymentRow;
     fn payments_needing_attention_before(id: PaymentId, limit: usize) -> PaymentRow;
+    fn payments_of_concern_before(id: PaymentId, limit: usize, concern: PaymentConcern) -> PaymentRow;
     fn payments_of_account_before(id: PaymentId, limit: usize, account: Text) -> PaymentRow;
     fn payments_named_between(least: Name, greatest: Name) -> PaymentId;
 }
@@ -36,7 +37,7 @@ statements! {
 pub struct PaymentFilter {
     provider: Option<String>,
     environment: Option<Environment>,
-    account: Option<String>,
+    pub(in crate::inbox) account: Option<String>,
     kind: Option<PaymentKind>,
     id: Option<String>,
     reference: Option<String>,
@@ -46,6 +47,7 @@ pub struct PaymentFilter {
     is_open: bool,
     is_overdue: bool,
     needs_attention: bool,
+    pub(in crate::inbox) concern: Option<PaymentConcern>,
 }
 
 impl PaymentFilter {
@@ -114,8 +116,16 @@ impl PaymentFilter {
         Self { needs_attention: true, ..self }
     }
 
+    /// Only those that need a person for this reason.
+    pub fn concern(self, concern: PaymentConcern) -> Self {
+        Self { concern: Some(concern), ..self }
+    }
+
     /// The next rows of the narrowest index that the filter can use.
     fn step(&self, before: PaymentId) -> Query<PaymentRow> {
+        if let Some(concern) = self.concern {
+            return payments_of_concern_before(before, BATCH, concern);
+        }
         match self.account.as_deref() {
             _ if self.is_overdue => overdue_payments_before(before, BATCH),
             _ if self.needs_attention => payments_needing_attention_before(before, BATCH),
@@ -134,6 +144,7 @@ impl PaymentFilter {
             && self.environment.is_none_or(|wanted| wanted == row.environment)
             && self.since.is_none_or(|since| since <= row.first_seen_at)
             && self.until.is_none_or(|until| row.first_seen_at < until)
+            && self.concern.is_none_or(|wanted| row.concern == Some(wanted))
             && (row.is_open || !self.is_open)
             && (row.is_overdue || !self.is_overdue)
             && (row.needs_attention || !self.needs_attention))

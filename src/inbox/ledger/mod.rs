@@ -12,6 +12,7 @@
 mod batch;
 mod clients;
 mod compare;
+mod concern;
 mod consumer;
 mod duplicates;
 mod expect;
@@ -29,12 +30,13 @@ mod update;
 mod upkeep;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 
 pub(super) use clients::ClientScope;
 #[cfg(feature = "api")]
 pub(crate) use compare::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
 pub use compare::{Comparison, Discrepancy, DiscrepancyKind, Side, StoredComparison, Sum, Total};
+pub use concern::PaymentConcern;
 pub(super) use consumer::{ChangeBody, drain_readers, run_readers, subscriptions_for};
 pub(super) use duplicates::note_duplicates;
 pub use list::{PaymentFilter, StoredPayment, StoredReport};
@@ -45,16 +47,16 @@ pub use question::Question;
 pub(super) use question::{QUESTION, Silence};
 pub(super) use start::Start;
 
+use super::ingest::SharedMappings;
 use super::store::{Consumer, DatabaseId, Purpose, Tx};
 use super::{Error, Inbox};
 use crate::delivery::Scope;
 use crate::payments::{Mapping, Mappings};
-use crate::util::lock;
 
 /// What an inbox's payments keep in memory. Nothing runs unless a worker takes payments.
 #[derive(Default)]
 pub(super) struct Ledger {
-    mappings: OnceLock<Mutex<Mappings>>,
+    pub(super) mappings: SharedMappings,
     readings: reader::Queue,
     /// Held by the one worker that runs each environment's reader in this process.
     reader_turns: [tokio::sync::Mutex<()>; 2],
@@ -70,7 +72,7 @@ pub(super) struct Ledger {
 
 impl Ledger {
     fn mappings(&self) -> std::sync::MutexGuard<'_, Mappings> {
-        lock(self.mappings.get_or_init(|| Mutex::new(Mappings::of_presets())))
+        self.mappings.lock()
     }
 
     /// The error says why this scope's events cannot be read.

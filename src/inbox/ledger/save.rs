@@ -7,6 +7,7 @@ use http::header::CONTENT_TYPE;
 use jiff::Timestamp;
 
 use super::batch::{Batch, Payment};
+use super::concern::PaymentConcern;
 use super::expect::Order;
 use super::name::{Name, Namespace};
 use super::position::fingerprint;
@@ -83,6 +84,7 @@ impl Payment {
         let accepted_state = accepted_state.filter(|accepted| *accepted == fingerprint(json));
         let doubt = self.doubt();
         let is_overdue = state.expectation() == Expectation::Overdue;
+        let needs_attention = state.needs_attention() && accepted_state.is_none() || doubt.is_some();
         let name = |reference| Namespace::new(&self.scope, self.kind).name(&PaymentKey::of_reference(reference));
         PaymentRow {
             id,
@@ -97,11 +99,12 @@ impl Payment {
             is_shown: !state.is_blank(),
             is_open: state.is_open() && accepted_state.is_none(),
             is_overdue: is_overdue && accepted_state.is_none(),
-            needs_attention: state.needs_attention() && accepted_state.is_none() || doubt.is_some(),
+            needs_attention,
             doubt,
             first_seen_at: stored.map_or(now, |row| row.first_seen_at),
             changed_at: stored.filter(|row| row.state == json).map_or(now, |row| row.changed_at),
             paid_at: state.paid().filter(|paid| !paid.amount().is_zero()).map(|_| self.settled_at().unwrap_or(now)),
+            concern: (needs_attention && !state.is_blank()).then(|| PaymentConcern::of(state, doubt)),
         }
     }
 

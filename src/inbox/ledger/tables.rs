@@ -5,6 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::PaymentId;
+use super::concern::PaymentConcern;
 use super::name::Name;
 use crate::delivery::Environment;
 use crate::inbox::store::columns::word_column;
@@ -59,6 +60,7 @@ tables! {
         first_seen_at: Timestamp,
         changed_at: Timestamp,
         paid_at: Option<Timestamp>,
+        concern: Option<PaymentConcern>,
     }
 
     struct NameRow {

@@ -19,7 +19,8 @@ macro_rules! migrations {
             include_str!(concat!($folder, "/migrations/0002.sql")),
             concat!(
                 include_str!(concat!($folder, "/migrations/0003.sql")),
-                include_str!(concat!($folder, "/migrations/0003_payments.sql"))
+                include_str!(concat!($folder, "/migrations/0003_payments.sql")),
+                include_str!(concat!($folder, "/migrations/0003_concerns.sql"))
                 $(, include_str!($more))*
             ),
         ]

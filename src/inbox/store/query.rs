@@ -17,7 +17,7 @@ use super::value::Argument;
 
 macro_rules! files {
     ($folder:literal) => {
-        files!($folder: "admin", "comparisons", "consumers", "events", "jobs", "payments", "refusals", "watches")
+        files!($folder: "admin", "comparisons", "concerns", "consumers", "events", "jobs", "payments", "refusals", "watches")
     };
     ($folder:literal: $($topic:literal),+) => {
         concat!($(include_str!(concat!($folder, "/", $topic, ".sql"))),+)

@@ -15,6 +15,7 @@ use tower_webhook::providers::{ApiErrorKind, paystack};
 
 use self::books::{Books, charge, webhook};
 use super::{Ledger, new_event, read, receive, refund, with};
+use crate::concerns::OnCall;
 use crate::database::Db;
 use crate::stand_in::{deliver, march, reply, stand_in};
 use crate::support::*;
@@ -29,6 +30,7 @@ on_both_databases!(
     a_backfill_without_payments_compares_the_stored_events,
     items_without_webhooks_are_joined_and_stored_only_if_they_are_news,
     one_replica_compares_each_day_and_a_difference_stays_until_it_ends,
+    a_difference_is_a_concern_until_a_backfill_has_mended_it,
 );
 
 struct Shop {
@@ -286,4 +288,39 @@ async fn one_replica_compares_each_day_and_a_difference_stays_until_it_ends(db: 
     shop.books.entries().listed.push(today);
     let last = next_day(&db, &shop, Some(&failed)).await;
     assert_eq!((last.needs_attention(), last.span().start), (false, first.span().start));
+}
+
+async fn a_difference_is_a_concern_until_a_backfill_has_mended_it(db: Db) {
+    let shop = Shop::open(&db).await;
+    let today = with(charge(1, "success", 10), "paid_at", Value::Null);
+    shop.book([today.clone()]).await;
+    let first = next_day(&db, &shop, None).await;
+
+    let others = Books::default();
+    others.entries().withheld = 1;
+    let (client, stop) = (paystack(&others).await.account("m2"), CancellationToken::new());
+    let compare_others = async |count| {
+        let has_ended = async || {
+            let all = shop.inbox.comparisons().await.unwrap();
+            all.len() == 2 && all[1].error().iter().count() == count
+        };
+        tokio::select! {
+            _ = client.reconcile_daily(&shop.inbox, stop.cancelled()) => panic!(),
+            () = eventually(has_ended) => {}
+        }
+    };
+    compare_others(1).await;
+    let on_call = OnCall::hears_of(&db, &["differences 1", "failed_comparison 1"]).await;
+
+    shop.books.entries().listed.push(today);
+    shop.client.backfill(&shop.inbox, march()).run().await.unwrap();
+    others.entries().withheld = 0;
+    db.execute("UPDATE webhook_comparisons SET due_at = 0 WHERE account = 'm2'").await;
+    compare_others(0).await;
+    let ended = async || shop.inbox.comparisons().await.unwrap()[0].ended_at() > first.ended_at();
+    tokio::select! {
+        _ = shop.client.reconcile_daily(&shop.inbox, stop.cancelled()) => panic!(),
+        () = eventually(ended) => {}
+    }
+    on_call.hears_that_all_has_ended().await;
 }

@@ -8,6 +8,7 @@ mod asking;
 mod changes;
 #[cfg(feature = "api")]
 mod comparing;
+mod concerns;
 mod confirming;
 mod expecting;
 mod kills;

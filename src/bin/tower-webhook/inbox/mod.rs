@@ -7,6 +7,7 @@ mod list;
 mod refusals;
 mod show;
 mod stats;
+mod status;
 mod watches;
 
 use serde_json::json;
@@ -32,6 +33,11 @@ pub(crate) struct InboxCommand {
 
 #[derive(clap::Subcommand)]
 enum Action {
+    Status(status::Status),
+    Mute(status::Mute),
+    /// Ends a concern's mute
+    #[command(after_help = "Example:\n  tower-webhook inbox unmute 3f2a9c41d07e")]
+    Unmute(status::Chosen),
     Stats(stats::Stats),
     Accounts(figures::Accounts),
     Counts(figures::Counts),
@@ -122,6 +128,9 @@ impl InboxCommand {
 impl Action {
     async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         match self {
+            Self::Status(status) => status.run(inbox, format).await,
+            Self::Mute(mute) => mute.run(inbox, format).await,
+            Self::Unmute(chosen) => chosen.unmute(inbox, format).await,
             Self::Stats(stats) => stats.run(inbox, format).await,
             Self::Accounts(accounts) => accounts.run(inbox, format).await,
             Self::Counts(counts) => counts.run(inbox, format).await,

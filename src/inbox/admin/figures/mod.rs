@@ -4,6 +4,7 @@ mod accounts;
 mod backlog;
 mod counts;
 mod errors;
+pub(super) mod habit;
 mod stats;
 mod tally;
 

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::{Activity, Resolution};
+use super::{Activity, Resolution, habit};
 use crate::delivery::{Environment, Scope};
 use crate::inbox::Error;
 use crate::inbox::store::text::{Text, TextOrAny, text};
@@ -17,7 +17,7 @@ use crate::util::lock;
 
 statements! {
     fn add_counts(span: Duration, now: Timestamp, counts: &[CountRow]) -> ();
-    fn note_accounts(now: Timestamp, accounts: &[AccountRow]) -> ();
+    fn note_accounts(now: Timestamp, fading: Duration, learning: Duration, step: Duration, accounts: &[AccountRow]) -> ();
     fn drop_oldest_counts(span: Duration, now: Timestamp, kept_for: Duration) -> ();
 }
 
@@ -115,7 +115,14 @@ impl Tally {
             for resolution in Resolution::ALL {
                 tx.run(add_counts(resolution.period(), tx.now(), &counts)).await?;
             }
-            tx.run(note_accounts(tx.now(), &account_rows(batch))).await?;
+            tx.run(note_accounts(
+                tx.now(),
+                habit::FADES_OVER,
+                habit::LEARNT_AFTER,
+                habit::FIRST_STEP,
+                &account_rows(batch),
+            ))
+            .await?;
             tx.commit().await?;
             taken.accounts.truncate(rest);
             if rest > 0 {

@@ -47,6 +47,10 @@ labelled_enum! {
         AcceptPayment = "accept_payment",
         /// Read events into payments again.
         RebuildPayments = "rebuild_payments",
+        /// Muted a concern.
+        Mute = "mute",
+        /// Ended a concern's mute.
+        Unmute = "unmute",
         /// Removed a consumer.
         RemoveConsumer = "remove_consumer",
         /// Turned the default consumer off, which only stored history holds.

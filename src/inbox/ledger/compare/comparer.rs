@@ -170,7 +170,12 @@ impl<'a> Comparer<'a> {
         }
         self.judge_mended(observer).await?;
         self.look_for_unlisted(span, kinds, observer).await?;
-        self.judge_mended(observer).await.map(|()| self.found)
+        self.judge_mended(observer).await?;
+        // What has been mended should not be a concern until the next day.
+        if self.aim == Aim::Mend {
+            self.inbox.db().write(|_| super::repeat_doubted_comparison(&self.scope)).await?;
+        }
+        Ok(self.found)
     }
 
     async fn judge_mended(&mut self, observer: &mut dyn Observer) -> Result<(), CompareError> {

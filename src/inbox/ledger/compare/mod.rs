@@ -36,19 +36,20 @@ pub(crate) use self::{
 use super::PaymentId;
 use super::tables::from_json;
 use crate::delivery::Scope;
-use crate::inbox::store::{columns, rows, statements};
+use crate::inbox::store::{FromRow, Row, columns, statements};
 use crate::inbox::{Error, Inbox};
 use crate::payments::{Currency, Meaning, Money, PaymentKind};
 use crate::util::labelled_enum;
 
 statements! {
-    fn comparisons() -> ComparisonRow;
+    fn comparisons() -> StoredComparison;
+    #[cfg(feature = "api")]
+    fn repeat_doubted_comparison(scope: &Scope) -> ();
 }
 
-rows! {
-    struct ComparisonRow {
-        scope: Scope = columns::scope,
-        result: String,
+impl FromRow for StoredComparison {
+    fn from_row(row: &Row) -> Result<Self, Error> {
+        Ok(Self { scope: columns::scope(row)?, run: from_json(&row.get::<String>("result")?, "comparison")? })
     }
 }
 
@@ -338,8 +339,6 @@ impl Inbox {
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
     pub async fn comparisons(&self) -> Result<Vec<StoredComparison>, Error> {
-        let read =
-            |ComparisonRow { scope, result }| Ok(StoredComparison { scope, run: from_json(&result, "comparison")? });
-        self.db().browse(comparisons()).await?.into_iter().map(read).collect()
+        self.db().browse(comparisons()).await
     }
 }

@@ -20,7 +20,7 @@ const OVERLAP: Duration = Duration::from_hours(2 * 24);
 /// Within the 30 days for which a provider may keep its events.
 const LONGEST_SPAN: Duration = Duration::from_hours(28 * 24);
 const LEASE: Duration = Duration::from_mins(5);
-const LOOK_EVERY: Duration = Duration::from_mins(1);
+const LOOK_EVERY: Duration = Duration::from_secs(20);
 
 statements! {
     fn comparison_of(scope: &Scope) -> ScheduleRow;
@@ -28,7 +28,8 @@ statements! {
     fn add_comparison(scope: &Scope, earliest: Timestamp) -> ();
     fn claim_comparison(scope: &Scope, now: Timestamp, lease: i64, until: Timestamp) -> ScheduleRow;
     fn renew_comparison(scope: &Scope, lease: i64, until: Timestamp) -> ();
-    fn end_comparison(scope: &Scope, lease: i64, due_at: Timestamp, result: Option<String>) -> ();
+    fn end_comparison(scope: &Scope, lease: i64, due_at: Timestamp, result: String, doubted_at: Option<Timestamp>) -> ();
+    fn give_back_comparison(scope: &Scope, lease: i64) -> ();
 }
 
 rows! {
@@ -66,7 +67,7 @@ pub(crate) async fn compare_daily<Fut: Future<Output = Result<Comparison, String
         _ = shutdown => {}
     }
     // Failing this, the next replica waits for the lease to end.
-    let _ = within(Duration::from_secs(1), inbox.db().write(|now| end_comparison(scope, lease, now, None))).await;
+    let _ = within(Duration::from_secs(1), inbox.db().write(|_| give_back_comparison(scope, lease))).await;
 }
 
 async fn run_if_due<Fut: Future<Output = Result<Comparison, String>>>(
@@ -88,7 +89,8 @@ async fn run_if_due<Fut: Future<Output = Result<Comparison, String>>>(
     // A redaction would not find them here.
     run.outcome.iter_mut().flat_map(|found| &mut found.first_differences).for_each(|one| one.reference = None);
     let due_at = later(run.span.end, if run.outcome.is_ok() { DAY } else { AFTER_FAILURE });
-    within(PATIENCE, inbox.db().write(|_| end_comparison(scope, lease, due_at, Some(to_json(&run))))).await?;
+    let doubted_at = (!run.agrees()).then_some(run.ended_at);
+    within(PATIENCE, inbox.db().write(|_| end_comparison(scope, lease, due_at, to_json(&run), doubted_at))).await?;
     run.set_gauges(scope);
     run.log(scope);
     Ok(())

@@ -18,8 +18,16 @@ RETURNING earliest, due_at, result;
 UPDATE webhook_comparisons SET due_at = $5 WHERE provider = $1 AND environment = $2 AND account = $3 AND lease = $4 RETURNING 1;
 
 -- name: end_comparison
-UPDATE webhook_comparisons SET lease = NULL, due_at = $5, result = coalesce($6, result)
+UPDATE webhook_comparisons
+SET lease = NULL, due_at = $5, result = $6, doubted_at = CASE WHEN $7 IS NOT NULL THEN COALESCE(doubted_at, $7) END
 WHERE provider = $1 AND environment = $2 AND account = $3 AND lease = $4;
+
+-- name: give_back_comparison
+UPDATE webhook_comparisons SET lease = NULL, due_at = 0 WHERE provider = $1 AND environment = $2 AND account = $3 AND lease = $4;
+
+-- name: repeat_doubted_comparison
+UPDATE webhook_comparisons SET due_at = 0
+WHERE provider = $1 AND environment = $2 AND account = $3 AND lease IS NULL AND doubted_at IS NOT NULL;
 
 -- name: payments_paid_after
 -- With `(paid_at, id) > (..)`, SQLite would scan all the payments of one time again for each page.

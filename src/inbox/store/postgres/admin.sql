@@ -207,12 +207,3 @@ INSERT INTO webhook_counts (span, started_at, provider, environment, account, co
 SELECT $1, $2 / $1 * $1, * FROM unnest($3::text[], $4::text[], $5::text[], $6::text[], $7::text[], $8::bigint[])
 ON CONFLICT (span, account, started_at, provider, environment, consumer, activity)
 DO UPDATE SET amount = webhook_counts.amount + excluded.amount;
-
--- name: note_accounts
--- Each account comes with how long ago it was last heard from and last refused, where it has been.
-INSERT INTO webhook_accounts (provider, environment, account, heard_at, refused_at)
-SELECT provider, environment, account, $1 - heard_ago, $1 - refused_ago
-FROM unnest($2::text[], $3::text[], $4::text[], $5::bigint[], $6::bigint[]) n (provider, environment, account, heard_ago, refused_ago)
-ON CONFLICT (account, provider, environment) DO UPDATE
-SET heard_at = COALESCE(excluded.heard_at, webhook_accounts.heard_at),
-    refused_at = COALESCE(excluded.refused_at, webhook_accounts.refused_at);

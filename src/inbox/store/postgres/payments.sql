@@ -58,15 +58,15 @@ DELETE FROM webhook_new_expectations WHERE id = ANY ($1);
 -- name: save_payments
 INSERT INTO webhook_payments (id, provider, environment, account, reference_name, expected_name, state, positions,
                               accepted_state, is_shown, is_open, is_overdue, needs_attention, doubt,
-                              first_seen_at, changed_at, paid_at)
+                              first_seen_at, changed_at, paid_at, concern)
 SELECT * FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[], $5::bytea[], $6::bytea[], $7::text[], $8::text[],
                      $9::bigint[], $10::boolean[], $11::boolean[], $12::boolean[], $13::boolean[], $14::text[],
-                     $15::bigint[], $16::bigint[], $17::bigint[])
+                     $15::bigint[], $16::bigint[], $17::bigint[], $18::text[])
 ON CONFLICT (id) DO UPDATE
 SET reference_name = excluded.reference_name, expected_name = excluded.expected_name, state = excluded.state,
     positions = excluded.positions, accepted_state = excluded.accepted_state, is_shown = excluded.is_shown,
     is_open = excluded.is_open, is_overdue = excluded.is_overdue, needs_attention = excluded.needs_attention,
-    doubt = excluded.doubt, changed_at = excluded.changed_at, paid_at = excluded.paid_at;
+    doubt = excluded.doubt, changed_at = excluded.changed_at, paid_at = excluded.paid_at, concern = excluded.concern;
 
 -- name: save_reports
 INSERT INTO webhook_reports (event_id, item, original_id, payment_id, evidence)

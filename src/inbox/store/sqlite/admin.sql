@@ -230,13 +230,3 @@ SELECT $1, $2 / $1 * $1, value ->> 'provider', value ->> 'environment', value ->
 FROM jsonb_each($3) WHERE true
 ON CONFLICT (span, account, started_at, provider, environment, consumer, activity)
 DO UPDATE SET amount = webhook_counts.amount + excluded.amount;
-
--- name: note_accounts
--- Each account comes with how long ago it was last heard from and last refused, where it has been.
-INSERT INTO webhook_accounts (provider, environment, account, heard_at, refused_at)
-SELECT value ->> 'provider', value ->> 'environment', value ->> 'account', $1 - (value ->> 'heard_ago'),
-       $1 - (value ->> 'refused_ago')
-FROM jsonb_each($2) WHERE true
-ON CONFLICT (account, provider, environment) DO UPDATE
-SET heard_at = COALESCE(excluded.heard_at, webhook_accounts.heard_at),
-    refused_at = COALESCE(excluded.refused_at, webhook_accounts.refused_at);

@@ -49,18 +49,18 @@ DELETE FROM webhook_new_expectations WHERE id IN (SELECT value FROM json_each($1
 -- name: save_payments
 INSERT INTO webhook_payments (id, provider, environment, account, reference_name, expected_name, state, positions,
                               accepted_state, is_shown, is_open, is_overdue, needs_attention, doubt,
-                              first_seen_at, changed_at, paid_at)
+                              first_seen_at, changed_at, paid_at, concern)
 SELECT value ->> 'id', value ->> 'provider', value ->> 'environment', value ->> 'account',
        unhex(value ->> 'reference_name'), unhex(value ->> 'expected_name'), value ->> 'state', value ->> 'positions',
        value ->> 'accepted_state', value ->> 'is_shown', value ->> 'is_open', value ->> 'is_overdue',
        value ->> 'needs_attention', value ->> 'doubt', value ->> 'first_seen_at', value ->> 'changed_at',
-       value ->> 'paid_at'
+       value ->> 'paid_at', value ->> 'concern'
 FROM jsonb_each($1) WHERE true
 ON CONFLICT (id) DO UPDATE
 SET reference_name = excluded.reference_name, expected_name = excluded.expected_name, state = excluded.state,
     positions = excluded.positions, accepted_state = excluded.accepted_state, is_shown = excluded.is_shown,
     is_open = excluded.is_open, is_overdue = excluded.is_overdue, needs_attention = excluded.needs_attention,
-    doubt = excluded.doubt, changed_at = excluded.changed_at, paid_at = excluded.paid_at;
+    doubt = excluded.doubt, changed_at = excluded.changed_at, paid_at = excluded.paid_at, concern = excluded.concern;
 
 -- name: save_reports
 INSERT INTO webhook_reports (event_id, item, original_id, payment_id, evidence)

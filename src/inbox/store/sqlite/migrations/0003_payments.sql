@@ -27,7 +27,9 @@ CREATE TABLE webhook_payments (
     first_seen_at   BIGINT NOT NULL,
     changed_at      BIGINT NOT NULL,
     -- When its money moved, by the provider's clock if a report gives that. Null while none has.
-    paid_at         BIGINT
+    paid_at         BIGINT,
+    -- The concern that it counts towards, if it needs attention.
+    concern         TEXT
 );
 CREATE INDEX webhook_payments_reference ON webhook_payments (reference_name) WHERE reference_name IS NOT NULL;
 CREATE INDEX webhook_payments_expected ON webhook_payments (expected_name) WHERE expected_name IS NOT NULL;
@@ -36,6 +38,7 @@ CREATE INDEX webhook_payments_paid ON webhook_payments (provider, environment, a
 CREATE INDEX webhook_payments_open ON webhook_payments (id) WHERE is_open;
 CREATE INDEX webhook_payments_overdue ON webhook_payments (id) WHERE is_overdue;
 CREATE INDEX webhook_payments_attention ON webhook_payments (id) WHERE needs_attention;
+CREATE INDEX webhook_payments_concern ON webhook_payments (concern, id) WHERE concern IS NOT NULL;
 
 -- The provider's ids of a payment, the references that only one can have, and any further references.
 CREATE TABLE webhook_payment_names (
@@ -123,5 +126,7 @@ CREATE TABLE webhook_comparisons (
     lease       BIGINT,
     -- Null until the first has ended.
     result      TEXT,
+    -- Set from when one has failed or found a difference, until one agrees.
+    doubted_at  BIGINT,
     PRIMARY KEY (provider, environment, account)
 ) WITHOUT ROWID;

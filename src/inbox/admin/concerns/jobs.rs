@@ -1,0 +1,143 @@
+//! Concerns about consumers, their jobs and their pauses.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::{COUNT_LIMIT, ConcernKind, Inspection, Items, Tally};
+use crate::delivery::Scope;
+use crate::inbox::consumers::ABSENT_AFTER;
+use crate::inbox::record::JobState;
+use crate::inbox::store::{Consumer, Queue, rows, statements};
+use crate::inbox::{Error, Pause, State};
+
+/// A job that has been due for longer than this shows that workers are down or too few.
+const LONGEST_LAG: Duration = Duration::from_mins(1);
+
+statements! {
+    fn consumers_in_trouble(seen_before: Timestamp) -> ConsumerRow;
+    fn pauses_since() -> PauseRow;
+    fn queue_heads() -> QueueHead;
+    fn retrying_queues() -> Queue;
+    fn count_retrying(start: &Queue, end: &Queue, limit: u64) -> Tally;
+    fn count_waiting(start: &Queue, end: &Queue, limit: u64) -> u64;
+    fn count_stopped(start: &Queue, end: &Queue, limit: u64, state: JobState) -> u64;
+}
+
+rows! {
+    struct ConsumerRow {
+        name: Consumer,
+        seen_at: Timestamp,
+        circuit_open_since: Option<Timestamp>,
+    }
+
+    struct PauseRow {
+        pause: Pause = Pause::from_row,
+        paused_at: Timestamp,
+        is_retired: bool,
+    }
+
+    struct QueueHead {
+        queue: Queue,
+        state: JobState,
+        since: Timestamp,
+    }
+}
+
+/// What the indexes show of one consumer, and since when.
+#[derive(Default)]
+struct Signs {
+    dead: Option<Timestamp>,
+    parked: Option<Timestamp>,
+    /// When the first job that no pause holds fell due, or will.
+    due: Option<Timestamp>,
+    absent: Option<Timestamp>,
+    circuit_open: Option<Timestamp>,
+    is_retrying: bool,
+}
+
+impl Inspection<'_> {
+    pub(super) async fn consumers(&mut self) -> Result<(), Error> {
+        let pauses = self.pauses().await?;
+        let mut consumers = BTreeMap::<Consumer, Signs>::new();
+        for QueueHead { queue, state, since } in self.tx.all(queue_heads()).await? {
+            let Some((consumer, scope)) = self.own(&queue) else { continue };
+            let is_paused = Pause::that_would_hold(&consumer, &scope).any(|pause| pauses.contains(&pause));
+            let signs = consumers.entry(consumer).or_default();
+            let earliest = match state {
+                JobState::Dead => &mut signs.dead,
+                JobState::Parked => &mut signs.parked,
+                _ if is_paused => continue,
+                _ => &mut signs.due,
+            };
+            *earliest = Some(earliest.map_or(since, |other| other.min(since)));
+        }
+        for queue in self.tx.all(retrying_queues()).await? {
+            if let Some((consumer, _)) = self.own(&queue) {
+                consumers.entry(consumer).or_default().is_retrying = true;
+            }
+        }
+        let seen_before = self.ago(ABSENT_AFTER);
+        for ConsumerRow { name, seen_at, circuit_open_since } in self.tx.all(consumers_in_trouble(seen_before)).await? {
+            // One account must not learn of the consumers that only others have.
+            if self.account.is_none() || consumers.contains_key(&name) {
+                let signs = consumers.entry(name).or_default();
+                (signs.absent, signs.circuit_open) = ((seen_at < seen_before).then_some(seen_at), circuit_open_since);
+            }
+        }
+        for (consumer, signs) in consumers {
+            self.consumer(&consumer, &signs).await?;
+        }
+        Ok(())
+    }
+
+    async fn consumer(&mut self, consumer: &Consumer, signs: &Signs) -> Result<(), Error> {
+        let (queues, jobs) = (consumer.queues(self.account), self.filter().consumer(consumer.as_str()));
+        let (start, end) = (&queues.start, &queues.end);
+        let stopped = [
+            (ConcernKind::DeadJobs, JobState::Dead, signs.dead),
+            (ConcernKind::ParkedJobs, JobState::Parked, signs.parked),
+        ];
+        for (kind, state, since) in stopped.into_iter().filter(|(.., since)| since.is_some()) {
+            let amount = self.tx.one(count_stopped(start, end, COUNT_LIMIT, state)).await?;
+            self.add(kind, Items::Events(jobs.clone().state(state.into())), Tally { amount, since });
+        }
+        // Each of these explains the ones after it.
+        let delay = match *signs {
+            Signs { absent: Some(since), .. } => Some((ConcernKind::AbsentConsumer, since)),
+            // With no job to probe it, nobody knows whether the destination is still down.
+            Signs { circuit_open: Some(since), .. } if signs.due.is_some() || signs.is_retrying => {
+                Some((ConcernKind::OpenCircuit, since))
+            }
+            Signs { due: Some(since), .. } if since < self.ago(LONGEST_LAG) => Some((ConcernKind::JobsBehind, since)),
+            _ => None,
+        };
+        if let Some((kind, since)) = delay {
+            let amount = self.tx.one(count_waiting(start, end, COUNT_LIMIT)).await?;
+            self.add(kind, Items::Events(jobs.clone().state(State::Waiting)), Tally { amount, since: Some(since) });
+        }
+        if signs.is_retrying && !matches!(delay, Some((ConcernKind::OpenCircuit, _))) {
+            let tally = self.tx.one(count_retrying(start, end, COUNT_LIMIT)).await?;
+            self.add(ConcernKind::FailingJobs, Items::Events(jobs.retrying()), tally);
+        }
+        Ok(())
+    }
+
+    /// Returns every pause.
+    async fn pauses(&mut self) -> Result<HashSet<Pause>, Error> {
+        let rows = self.tx.all(pauses_since()).await?;
+        for PauseRow { pause, paused_at, .. } in rows.iter().filter(|row| !row.is_retired) {
+            // A wider pause is not this account's to mute, and its jobs say what holds them.
+            if self.account.is_none() || pause.only_account() == self.account {
+                self.add(ConcernKind::Pause, Items::Pause(pause.clone()), Tally { amount: 1, since: Some(*paused_at) });
+            }
+        }
+        Ok(rows.into_iter().map(|row| row.pause).collect())
+    }
+
+    /// `None` for a queue of another account than the one to which the search is confined.
+    fn own(&self, queue: &Queue) -> Option<(Consumer, Scope)> {
+        queue.parts().filter(|(consumer, _)| consumer.queues(self.account).contains(queue))
+    }
+}
