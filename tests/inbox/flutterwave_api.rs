@@ -53,6 +53,7 @@ fn answer(records: &Value, call: &Call) -> Response {
         ["tx_ref", "reference", "flw_ref"]
             .iter()
             .all(|name| call.query.get(*name).is_none_or(|value| item[name] == **value))
+            && call.query.get("id").is_none_or(|charge| item["transaction_id"] == charge.parse::<u32>().unwrap())
     };
     let mut items = all.filter(is_asked_for);
     let found = match path[1..] {
@@ -140,6 +141,31 @@ async fn refunds_and_chargebacks_are_confirmed_and_find_their_charge() {
     shop.receive(webhook(10)).await;
     shop.receive(event("chargeback.lost", json!({"id": 6, "amount": 5, "flw_ref": "FLW2", "status": "lost"}))).await;
     assert_eq!((shop.booked_after_asking().await, shop.attention().await), (vec![], vec![Attention::Unconfirmed; 2]));
+}
+
+#[tokio::test]
+async fn a_flood_of_forged_refunds_hides_no_real_one_and_costs_few_calls() {
+    let refund = |id: u32| json!({"id": id, "amount_refunded": 10, "status": "completed-mpgs", "transaction_id": 1});
+    let refunds: Vec<_> = (500..512).map(refund).collect();
+    let (api, shop) = open(json!({"transactions": [charge(1, "successful")], "refunds": refunds})).await;
+    shop.receive(event("charge.completed", charge(1, "successful"))).await;
+    assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN"]);
+
+    // The real ones are neither first nor last, by id or by arrival.
+    for id in (100..140).chain(500..512).chain(900..940) {
+        shop.receive(json!({"id": id, "AmountRefunded": 10, "status": "completed-mpgs", "FlwRef": "FLW1"})).await;
+    }
+    assert_eq!(shop.booked_after_asking().await, ["refund -120.00 NGN"]);
+    assert!(api.calls.len() <= 30, "{}", api.calls.len());
+}
+
+#[tokio::test]
+async fn a_forged_chargeback_hides_no_real_one() {
+    let lost = json!({"id": 7, "amount": 1000, "flw_ref": "FLW2", "status": "lost", "transaction_id": 2});
+    let (_api, shop) = open(json!({"transactions": [charge(2, "successful")], "chargebacks": [lost]})).await;
+    shop.receive(event("chargeback.lost", with(with(lost.clone(), "id", 6), "flw_ref", "FLW1"))).await;
+    shop.receive(event("chargeback.lost", lost)).await;
+    assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN", "chargeback -1000.00 NGN"]);
 }
 
 #[tokio::test]

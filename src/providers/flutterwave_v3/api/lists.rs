@@ -7,7 +7,7 @@ use crate::payments::PaymentKind;
 use crate::providers::api::{Json, List, PageQuery, Request};
 
 /// The API takes no page size.
-const PAGE_SIZE: usize = 10;
+pub(super) const PAGE_SIZE: usize = 10;
 
 pub(super) fn all() -> Vec<List> {
     let created_at = |item: &Json| item.time("/created_at");

@@ -20,6 +20,8 @@ use crate::providers::api::{
 
 /// Each refund costs a call, and forged webhooks can name any number of them.
 const MAX_REFUNDS: usize = 25;
+/// In case the list of refunds ignores its filter.
+const MAX_PAGES: u32 = 25;
 
 /// A client of Flutterwave's v3 API. Once the reconciler has it, a webhook moves money only after the API has agreed.
 ///
@@ -126,44 +128,65 @@ async fn fetch(http: &Transport, kind: &str, name: &str) -> Result<Option<Fetche
 }
 
 async fn transfer_by_reference(http: &Transport, reference: &str) -> Result<Option<Fetched>, ApiError> {
-    let request = Request::get(&["v3", "transfers"]).query("reference", reference);
-    let Some(list) = find(http, request).await? else { return Ok(None) };
-    list.items("")?.iter().find(|item| item.has_text("/reference", reference)).map(events::transfer).transpose()
+    let items = list(http, Request::get(&["v3", "transfers"]).query("reference", reference)).await?;
+    items.iter().find(|item| item.has_text("/reference", reference)).map(events::transfer).transpose()
 }
 
 /// A charge, with the refunds and chargebacks that webhooks have told of.
 async fn whole_charge(http: &Transport, id: Option<&str>, question: &Question) -> Result<Vec<Fetched>, ApiError> {
-    let (refunds, chargebacks) = (refunds(http, question).await?, chargebacks(http, question).await?);
+    let claims = |kind| question.reports().iter().filter(move |report| report.kind() == kind);
+    let refund_ids: BTreeSet<_> =
+        claims(PaymentKind::Refund).filter_map(Report::id).filter(|id| is_number(id)).collect();
+    let mut refunds = Vec::new();
+    for id in refund_ids.iter().take(MAX_REFUNDS) {
+        let refund = find(http, Request::get(&["v3", "refunds", id])).await?;
+        refunds.extend(refund.map(|refund| refund.about("/id", id)).transpose()?);
+    }
+    let is_disputed = claims(PaymentKind::Dispute).next().is_some();
+    let mut names =
+        question.ids().iter().map(String::as_str).chain(question.reports().iter().flat_map(Report::payment_ids));
+    let claimed_ref = names.find_map(|name| name.strip_prefix(FLW_REF)).filter(|_| is_disputed);
+    let mut chargebacks = chargebacks_of(http, claimed_ref).await?;
+
     // Their webhooks may name the charge only by `flw_ref`, by which the API cannot look it up.
     let id = id.map(str::to_owned).or_else(|| refunds.iter().chain(&chargebacks).find_map(events::charge_of));
     let Some(id) = id else { return Ok(Vec::new()) };
     let Some(charge) = fetch(http, CHARGE, &id).await? else { return Ok(Vec::new()) };
+
+    // Forged webhooks may have crowded out the real ones.
+    if refund_ids.len() > MAX_REFUNDS {
+        refunds.extend(refunds_of(http, &id).await?);
+    }
+    let own_ref = charge.payload().text("/data/flw_ref").filter(|own| is_disputed && Some(&**own) != claimed_ref);
+    chargebacks.extend(chargebacks_of(http, own_ref.as_deref()).await?);
+
     let is_its_own = |item: &&Json| events::charge_of(item).as_ref() == Some(&id);
     let refunds = refunds.iter().filter(is_its_own).map(events::refund);
     let chargebacks = chargebacks.iter().filter(is_its_own).map(events::chargeback);
     std::iter::once(charge).chain(chargebacks).map(Ok).chain(refunds).collect()
 }
 
-async fn refunds(http: &Transport, question: &Question) -> Result<Vec<Json>, ApiError> {
-    let claimed = question.reports().iter().filter(|report| report.kind() == PaymentKind::Refund);
-    let claimed: BTreeSet<_> = claimed.filter_map(|report| report.id()).filter(|id| is_number(id)).collect();
+async fn refunds_of(http: &Transport, charge: &str) -> Result<Vec<Json>, ApiError> {
     let mut refunds = Vec::new();
-    for id in claimed.into_iter().take(MAX_REFUNDS) {
-        let refund = find(http, Request::get(&["v3", "refunds", id])).await?;
-        refunds.extend(refund.map(|refund| refund.about("/id", id)).transpose()?);
+    for number in 1..=MAX_PAGES {
+        let page = list(http, Request::get(&["v3", "refunds"]).query("id", charge).query("page", number)).await?;
+        let is_last = page.len() < lists::PAGE_SIZE;
+        refunds.extend(page);
+        if is_last {
+            break;
+        }
     }
     Ok(refunds)
 }
 
-async fn chargebacks(http: &Transport, question: &Question) -> Result<Vec<Json>, ApiError> {
-    let is_disputed = question.reports().iter().any(|report| report.kind() == PaymentKind::Dispute);
-    let mut ids =
-        question.ids().iter().map(String::as_str).chain(question.reports().iter().flat_map(Report::payment_ids));
-    let flw_ref = ids.find_map(|id| id.strip_prefix(FLW_REF));
-    let Some(flw_ref) = flw_ref.filter(|_| is_disputed) else { return Ok(Vec::new()) };
-    let list = find(http, Request::get(&["v3", "chargebacks"]).query("flw_ref", flw_ref)).await?;
-    let items = list.map(|list| list.items("")).transpose()?.unwrap_or_default();
+async fn chargebacks_of(http: &Transport, flw_ref: Option<&str>) -> Result<Vec<Json>, ApiError> {
+    let Some(flw_ref) = flw_ref else { return Ok(Vec::new()) };
+    let items = list(http, Request::get(&["v3", "chargebacks"]).query("flw_ref", flw_ref)).await?;
     Ok(items.into_iter().filter(|item| item.has_text("/flw_ref", flw_ref)).collect())
+}
+
+async fn list(http: &Transport, request: Request) -> Result<Vec<Json>, ApiError> {
+    find(http, request).await?.map_or(Ok(Vec::new()), |list| list.items(""))
 }
 
 /// What a call answers, without its envelope. The reference shows a refund with none.
