@@ -84,6 +84,25 @@ async fn the_same_bytes_bring_each_change() {
 }
 
 #[tokio::test]
+async fn a_refund_that_the_api_no_longer_has_was_cancelled() {
+    let (shop, api) = open().await;
+    let mut paid = payment(1, "paid");
+    paid["_embedded"]["refunds"] = json!([refund("re_1"), refund("re_2")]);
+    for index in 0..2 {
+        paid["_embedded"]["refunds"][index]["status"] = "pending".into();
+    }
+    api.knows("/v2/payments/tr_1", paid);
+    shop.receive("id=tr_1").await;
+    assert_eq!((shop.booked().await, shop.payments().await[0].is_open()), (vec![PAID[0].to_owned()], true));
+
+    // The payment embeds neither, but only the first is gone.
+    api.knows("/v2/payments/tr_1", payment(1, "paid"));
+    api.knows("/v2/payments/tr_1/refunds/re_2", refund("re_2"));
+    assert_eq!(shop.booked_after_asking().await, ["refund -20.00 EUR"]);
+    assert_eq!((shop.payments().await[0].is_open(), shop.attention().await), (false, vec![]));
+}
+
+#[tokio::test]
 async fn a_forged_id_moves_nothing() {
     let (shop, api) = open().await;
     let mut test = payment(2, "paid");

@@ -4,11 +4,16 @@
 //! reference, so expect a payment by its id. The client was tested against a stand-in that answers as Mollie's
 //! specification says; no live API was called.
 
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
+use serde_json::json;
+
 use super::{PRESET, identify, is_test, payment};
 use crate::ConfigError;
 use crate::delivery::{Environment, Payload};
 use crate::inbox::Question;
-use crate::payments::PaymentKind;
+use crate::payments::{Meaning, PaymentKind, Report};
 use crate::providers::api::{self, Api, ApiError, ApiPreset, Fetched, Json, List, Request, Setting, Transport};
 use crate::providers::shared::answer::{answer, with_query_of};
 
@@ -58,7 +63,15 @@ impl Api for Mollie {
         let Some(id) = question.id().filter(|id| id.starts_with("tr_")) else { return Ok(Vec::new()) };
         let request = Request::get(&["v2", "payments", id]).query("embed", "refunds,chargebacks");
         let Some(payment) = http.find::<Json>(request).await? else { return Ok(Vec::new()) };
-        wrap(&payment.about("/id", id)?)
+        let payment = payment.about("/id", id)?;
+        let mut answers = wrap(&payment)?;
+        for refund in open_refunds_missing_from(&answers, question) {
+            answers.extend(match http.find::<Json>(Request::get(&["v2", "payments", id, "refunds", refund])).await? {
+                Some(found) => wrap(&found.about("/id", refund)?)?,
+                None => vec![cancellation(id, refund)],
+            });
+        }
+        Ok(answers)
     }
 
     fn lists(&self) -> Vec<List> {
@@ -72,6 +85,25 @@ impl Api for Mollie {
     fn is_test(&self, event: &Payload) -> bool {
         is_test(event)
     }
+}
+
+/// The ids of the refunds that were last known to be under way, and of which these answers say nothing.
+fn open_refunds_missing_from<'a>(answers: &[Fetched], question: &'a Question) -> BTreeSet<&'a str> {
+    let answered: Vec<_> = answers.iter().flat_map(|answer| payment::reports(answer.payload())).collect();
+    let refunds = question.reports().iter().filter(|report| report.kind() == PaymentKind::Refund);
+    let (open, ended): (Vec<_>, Vec<_>) =
+        refunds.partition(|refund| matches!(refund.meaning(), Meaning::Held | Meaning::InFlight));
+    let accounted_for: BTreeSet<_> = ended.into_iter().chain(&answered).filter_map(Report::id).collect();
+    open.into_iter().filter_map(Report::id).filter(|id| !accounted_for.contains(id)).collect()
+}
+
+/// Mollie forgets a refund that is cancelled. The time lets a later webhook win, if the API was only lagging.
+fn cancellation(payment: &str, refund: &str) -> Fetched {
+    let entity = json!({"resource": "refund", "id": refund, "paymentId": payment, "status": "canceled"});
+    let body = json!({
+        "type": "refund.fetched", "entityId": refund, "createdAt": Timestamp::now(), "_embedded": {"entity": entity},
+    });
+    answer(body.to_string(), identify, payment::reports)
 }
 
 fn list(kinds: &'static [PaymentKind], name: &'static str) -> List {
