@@ -10,6 +10,7 @@ use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use tower_webhook::Timestamp;
 use tower_webhook::inbox::{Filter, Inbox, Job, JobError, Origin, State};
+use tower_webhook::payments::Attention;
 use tower_webhook::providers::afriex::api::{BackfillProgress, Client};
 use tower_webhook::providers::afriex::{self, Event, Status};
 use tower_webhook::providers::{ApiErrorKind, Meaning};
@@ -17,6 +18,7 @@ use tower_webhook::signature::KeyKind;
 use tower_webhook::testing::{Sender, SigningKey};
 
 use crate::database::{Db, Pool};
+use crate::shop::Shop;
 use crate::stand_in::{Call, StandIn, march, reply, stand_in};
 use crate::support::*;
 
@@ -67,6 +69,22 @@ async fn gets_a_transaction() {
     let [call] = &api.calls.get()[..] else { panic!() };
     assert_eq!((call.method.as_str(), &*call.path), ("GET", "/prefix/api/v1/transaction/a1"));
     assert_eq!([&call.headers["x-api-key"], &call.headers["x-api-version"]], [KEY, "2026-05-18"]);
+}
+
+#[tokio::test]
+async fn a_webhook_that_is_not_expected_counts_only_as_the_api_confirms_it() {
+    let api = stand_in(|call| match call.path.rsplit('/').next().unwrap() {
+        "ours" => found("ours"),
+        "failed" => reply(200, json!({ "data": transaction("failed", "FAILED", 5) })),
+        _ => refused(404, "BUSINESS_TRANSACTION_NOT_FOUND", "Business transaction not found"),
+    })
+    .await;
+    let shop = Shop::open(afriex::PRODUCTION, client(&api)).await;
+    for id in ["ours", "failed", "another-customers"] {
+        shop.receive(json!({"event": "TRANSACTION.UPDATED", "data": transaction(id, "SUCCESS", 5)})).await;
+    }
+    assert_eq!(shop.booked_after_asking().await, ["payout -7000.00 NGN"]);
+    assert_eq!(shop.attention().await, [Attention::Unconfirmed, Attention::Overruled]);
 }
 
 #[test]

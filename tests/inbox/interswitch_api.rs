@@ -11,6 +11,7 @@ use tower_webhook::testing::Sender;
 use tower_webhook::{Decimal, Timestamp};
 
 use crate::database::Db;
+use crate::shop::Shop;
 use crate::stand_in::{StandIn, booked, reply, stand_in};
 use crate::support::*;
 
@@ -87,6 +88,19 @@ async fn an_approval_of_another_amount_is_not_settled() {
     let polled = client(&api).poll(&client(&api).watch("00", 900_000)).await.unwrap();
     inbox.enqueue(polled.unwrap()).await.unwrap();
     assert_eq!(booked::<Event>(&inbox, "interswitch").await, ["charge partly_settled 00 -"]);
+}
+
+#[tokio::test]
+async fn a_webhook_that_leaves_doubt_is_confirmed_by_its_reference_and_amount() {
+    let api = stand_in(|call| answer(&call.query["transactionreference"], "00", LONG_AGO)).await;
+    let shop = Shop::open(interswitch::PRESET, client(&api)).await;
+    // A partial approval does not say how much was approved.
+    let data = json!({"amount": 250000, "currencyCode": "566", "responseCode": "10", "merchantReference": "order-7"});
+    let time = 1_583_140_504_000_i64;
+    shop.receive(json!({"event": "TRANSACTION.COMPLETED", "uuid": "order-7", "timestamp": time, "data": data})).await;
+    assert_eq!((shop.booked().await, shop.attention().await), (vec!["order-7 charge 2500.00 NGN".to_owned()], vec![]));
+    let [call] = &api.calls.get()[..] else { panic!() };
+    assert_eq!([&call.query["transactionreference"], &call.query["amount"]], ["order-7", "250000"]);
 }
 
 #[tokio::test]

@@ -7,10 +7,12 @@ use hmac::{Hmac, KeyInit, Mac};
 use serde_json::{Value, json};
 use tower_webhook::Timestamp;
 use tower_webhook::inbox::{Inbox, Job, Origin, Poller, State};
+use tower_webhook::payments::Expected;
 use tower_webhook::providers::transfaar::api::{BackfillProgress, Client};
 use tower_webhook::providers::{ApiError, ApiErrorKind, transfaar};
 
 use crate::database::Db;
+use crate::shop::Shop;
 use crate::stand_in::{Call, StandIn, booked, deliver, march, reply, stand_in};
 use crate::support::*;
 
@@ -74,6 +76,19 @@ async fn bad_credentials_are_refused_and_never_shown() {
     assert!(
         [KEY, "another-secret", call.headers["x-signature"].to_str().unwrap()].iter().all(|it| !shown.contains(it))
     );
+}
+
+#[tokio::test]
+async fn a_payment_is_confirmed_by_its_id_or_else_by_its_reference() {
+    let api = stand_in(|call| page_of(&completed(4), call)).await;
+    let shop = Shop::open(transfaar::PRESET, client(&api)).await;
+    // This webhook names no amount.
+    shop.receive(webhook(1, "COMPLETED")).await;
+    for reference in ["payout-2", "payout-9"] {
+        shop.inbox.expect(Expected::payout(shop.scope(), reference, "7000.50 NGN".parse().unwrap())).await.unwrap();
+    }
+    assert_eq!(shop.booked().await, ["payout-1 payout -7000.50 NGN", "payout-2 payout -7000.50 NGN"]);
+    assert_eq!(shop.attention().await, []);
 }
 
 #[tokio::test]
