@@ -24,6 +24,7 @@ on_both_databases!(
     every_difference_is_found_and_nothing_is_changed,
     a_payment_at_the_edge_of_the_span_is_no_difference,
     nothing_is_said_to_agree_that_was_not_compared,
+    waiting_for_the_reader_costs_the_same_behind_any_backlog,
     a_list_that_shifts_and_changes_counts_each_payment_once,
     a_backfill_mends_what_it_can_and_reports_the_rest,
     a_list_that_lags_takes_no_money_back,
@@ -141,6 +142,24 @@ async fn nothing_is_said_to_agree_that_was_not_compared(db: Db) {
     shop.books.entries().listed.push(json!({"id": 2, "amount": "plenty"}));
     let found = shop.compare().await.unwrap();
     assert_eq!((found.agrees(), found.differences(), found.unreadable()), (false, 0, 1));
+}
+
+async fn waiting_for_the_reader_costs_the_same_behind_any_backlog(db: Db) {
+    let client = paystack(&Books::default()).await;
+    db.unmetered(async |inbox| drop(Ledger::subscribed(inbox).await)).await;
+    let mut work = Vec::new();
+    for rows in [2_000, 38_000] {
+        db.fill(rows, &[("provider", "'paystack'"), ("subject", "NULL")]).await;
+        db.execute_unmetered(
+            "UPDATE webhook_jobs SET consumer = '@payments', queue = '@payments' || queue WHERE consumer = ''",
+        )
+        .await;
+        let compare = async |inbox: &Inbox| {
+            assert_eq!(client.compare(inbox, march()).run().await.unwrap_err().kind(), ApiErrorKind::Incomplete);
+        };
+        work.push(db.work_of(compare).await);
+    }
+    assert!(work[1] < work[0] * 4, "{work:?}");
 }
 
 async fn a_list_that_shifts_and_changes_counts_each_payment_once(db: Db) {

@@ -7,9 +7,10 @@ use tokio::time::{Instant, sleep};
 
 use super::CompareError;
 use crate::delivery::Scope;
+use crate::inbox::admin::BATCH;
 use crate::inbox::consumers::Feed;
 use crate::inbox::ledger::consumer::reader;
-use crate::inbox::store::{Queue, statements};
+use crate::inbox::store::{Queue, rows, statements};
 use crate::inbox::{Error, EventId, Inbox};
 
 /// How long a reader that runs elsewhere may make no progress.
@@ -20,7 +21,16 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 statements! {
     fn last_event_id() -> EventId;
-    fn unread_events(queue: Queue, last: EventId) -> u64;
+    fn unread_events(queue: Queue, last: EventId, limit: usize) -> Unread;
+}
+
+rows! {
+    /// The front of a backlog. As that is read, this moves on to later events, and in the end it shrinks.
+    #[derive(Default)]
+    struct Unread {
+        count: u64,
+        furthest: Option<EventId>,
+    }
 }
 
 /// Who is to read the events that wait.
@@ -39,17 +49,18 @@ pub(super) async fn has_payments(inbox: &Inbox, scope: &Scope) -> Result<bool, E
 /// Returns once the events that have been stored so far have been read.
 pub(super) async fn await_reading(inbox: &Inbox, scope: &Scope, by: Reader) -> Result<(), CompareError> {
     let Some(last) = inbox.db().read(last_event_id()).await?.pop() else { return Ok(()) };
-    let (mut fewest, mut progressed_at) = (u64::MAX, Instant::now());
+    let (mut fewest, mut reached, mut progressed_at) = (u64::MAX, None, Instant::now());
     let patience = if by == Reader::Another { PATIENCE } else { PATIENCE_FOR_LEASES };
     loop {
         let (routing, _) = inbox.0.router.read(inbox.db()).await?;
         let queue = Queue::of(&Feed::reader(), scope);
-        let unread = inbox.db().browse(unread_events(queue, last)).await?.pop().unwrap_or_default();
+        let Unread { count, furthest } =
+            inbox.db().browse(unread_events(queue, last, BATCH)).await?.pop().unwrap_or_default();
         // A reader that is catching up has yet to be given its jobs.
-        if unread == 0 && !routing.is_catching_up(&Feed::reader()) {
+        if count == 0 && !routing.is_catching_up(&Feed::reader()) {
             return Ok(());
-        } else if unread < fewest {
-            (fewest, progressed_at) = (unread, Instant::now());
+        } else if count < fewest || furthest > reached {
+            (fewest, reached, progressed_at) = (count, furthest.max(reached), Instant::now());
         } else if progressed_at.elapsed() > patience {
             return Err(CompareError::Unread);
         }

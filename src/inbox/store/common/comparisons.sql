@@ -45,7 +45,14 @@ SELECT * FROM (
 ORDER BY paid_at, id LIMIT $7;
 
 -- name: unread_events
--- A parked one cannot be read, so there is no waiting for it.
-SELECT (SELECT count(*) FROM webhook_jobs
-        WHERE lease_until IS NULL AND state IN ('ready', 'blocked', 'scheduled') AND queue = $1 AND event_id <= $2)
-     + (SELECT count(*) FROM webhook_jobs WHERE lease_until IS NOT NULL AND queue = $1 AND event_id <= $2) AS unread;
+-- The running jobs, and the first few that wait. A parked one cannot be read, so there is no waiting for it.
+-- `+ 0` keeps the planner from the index of event ids, which has every consumer's jobs.
+SELECT count(*) AS count, max(event_id) AS furthest FROM (
+    SELECT * FROM (
+        SELECT event_id FROM webhook_jobs
+        WHERE lease_until IS NULL AND state IN ('ready', 'scheduled') AND queue = $1 AND event_id + 0 <= $2
+        ORDER BY state, queue, due_at, event_id LIMIT $3
+    ) AS waiting
+    UNION ALL
+    SELECT event_id FROM webhook_jobs WHERE lease_until > 0 AND queue = $1 AND event_id + 0 <= $2
+) AS unread;
