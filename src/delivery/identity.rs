@@ -131,6 +131,13 @@ impl Identity {
         Self::default()
     }
 
+    /// What finds the event in a search, without its keys or its finality.
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    pub(crate) fn described(&self) -> Self {
+        let Self { event, subject, reference, parent, time, .. } = self.clone();
+        Self { event, subject, reference, parent, time, ..Self::new() }
+    }
+
     /// Sets the event's name.
     pub fn with_event(self, name: Option<impl Into<String>>) -> Self {
         Self { event: present(name), ..self }

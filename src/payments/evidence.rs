@@ -117,7 +117,7 @@ impl Evidence {
     }
 
     /// Whether only the API or an operator can make it count.
-    pub(super) fn waits(&self) -> bool {
+    pub(crate) fn waits(&self) -> bool {
         self.awaits_answer && !self.is_accepted
     }
 

@@ -7,7 +7,6 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::batch::Payment;
-use crate::delivery::{Identity, Subject};
 use crate::inbox::admin::BATCH;
 use crate::inbox::ingest::key_holders;
 use crate::inbox::store::{Tx, rows, statements};
@@ -65,18 +64,9 @@ fn copy(mut event: NewEvent, original: Option<EventId>) -> NewEvent {
     if let Some(original) = original {
         event.payload = event.payload.with_header(ORIGINAL, HeaderValue::from(i64::from(original)));
     }
-    let identity = described(&event.identity).with_key(key);
+    // With no finality, it starts no watch.
+    let identity = event.identity.described().with_key(key);
     NewEvent::new(event.scope, event.payload, identity).with_origin(Origin::Confirmation)
-}
-
-/// What finds an event in a search, without its keys or its finality. So a confirmation starts no watch.
-pub(super) fn described(identity: &Identity) -> Identity {
-    Identity::new()
-        .with_event(identity.event())
-        .with_subject(identity.subject().map_or("", Subject::kind), identity.subject().map(Subject::id))
-        .with_reference(identity.reference())
-        .with_parent_id(identity.parent_id())
-        .with_time(identity.time())
 }
 
 /// Takes some of the repeats whose events have been read, each with when it last came.

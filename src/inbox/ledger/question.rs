@@ -10,7 +10,6 @@ use jiff::Timestamp;
 use super::PaymentId;
 use super::batch::{Batch, Entry, Payment, Reading, Work};
 use super::clients::FORGOTTEN_AFTER;
-use super::duplicates::described;
 use super::tables::{from_json, payments_by_id, reports_of_payments};
 use crate::delivery::{Environment, Scope, Subject};
 use crate::inbox::admin::BATCH;
@@ -223,7 +222,7 @@ impl Inbox {
         let evidence = reports.iter().map(|row| from_json(&row.evidence, "report"));
         let evidence = evidence.collect::<Result<Vec<Evidence>, _>>()?;
         let answered_at = evidence.iter().filter_map(Evidence::asked_at).max();
-        let waits = evidence.iter().any(|one| one.awaits_answer && !one.is_accepted && one.received_at >= answered_at);
+        let waits = evidence.iter().any(|one| one.waits() && one.received_at >= answered_at);
         let is_wanted = row.needs_attention || row.is_open || waits;
         Ok(is_wanted.then_some(Question::new(from_json(&row.state, "payment")?, evidence)))
     }
@@ -235,7 +234,7 @@ impl Inbox {
         asked_at: Timestamp,
     ) -> Result<(), Error> {
         let confirmation = |NewEvent { scope, payload, identity, .. }: NewEvent| {
-            NewEvent::new(scope, payload, described(&identity).without_key())
+            NewEvent::new(scope, payload, identity.described().without_key())
                 .with_origin(Origin::Confirmation)
                 .asked_at(asked_at)
         };

@@ -1,5 +1,5 @@
 use super::Api;
-use crate::delivery::{Environment, Identity, Payload, Scope, Subject};
+use crate::delivery::{Environment, Identity, Payload, Scope};
 use crate::inbox::{Error, Filter, Inbox, NewEvent, Origin};
 use crate::providers::api::{Client, Json};
 
@@ -90,15 +90,7 @@ impl<A: Api> Client<A> {
             return NewEvent::new(scope, payload, identity).with_origin(origin);
         }
         // Under a webhook's event key, it would make that webhook a duplicate that no handler has seen.
-        let subject = identity.subject();
-        let identity = Identity::new()
-            .with_event(identity.event())
-            .with_subject(subject.map_or("", Subject::kind), subject.map(Subject::id))
-            .with_reference(identity.reference())
-            .with_parent_id(identity.parent_id())
-            .with_time(identity.time())
-            .with_finality(identity.finality())
-            .without_key();
+        let identity = identity.described().with_finality(identity.finality()).without_key();
         NewEvent::new(scope, payload, identity).with_origin(Origin::Confirmation)
     }
 }
