@@ -62,13 +62,17 @@ def acknowledgements(host: Host) -> None:
 
 def one_payment(host: Host) -> None:
     def taking(reports: int, at_once: int) -> Callable[[], Load]:
-        return lambda: Load(1 / ask(server, f"/one-payment/{reports}/{at_once}")[0], 0, reports, 0)
+        def run() -> Load:
+            seconds, transactions = ask(server, f"/one-payment/{reports}/{at_once}")
+            return Load(1 / seconds, 0, int(transactions), 0)
+
+        return run
 
     with contextlib.ExitStack() as stack:
         server = start_server(stack, host.create(), ALL_CORES, "payments")
         for how, at_once in (("all at once", 10_000), ("four at a time", 4)):
             few, many = interleaved({str(reports): taking(reports, at_once) for reports in (1_000, 10_000)}, ROUNDS).values()
-            detail = f"{1 / many.per_second:.2f} s against {1 / few.per_second:.2f} s"
+            detail = f"{1 / many.per_second:.2f} s in {many.requests} transactions against {1 / few.per_second:.2f} s in {few.requests}"
             report(f"{host.name}: one payment with 10,000 reports ÷ 1,000, stored {how}", few.over(many), detail, most=15)
 
 

@@ -82,7 +82,8 @@ impl Bench {
         Ok(format!("{reading} {handling} {} {storing}", self.handled.swap(0, Relaxed)))
     }
 
-    /// Gives the seconds that one charge with so many refunds takes, if they are stored `at_once` while the worker runs.
+    /// Gives the seconds that one charge with so many refunds takes, if they are stored `at_once` while the worker runs,
+    /// and how many transactions read them. Each makes one change.
     async fn one_payment(&self, reports: usize, at_once: usize) -> Result<String, BoxError> {
         let (provider, id) =
             (stripe::provider("whsec_unused")?, format!("pi_{}", tower_webhook::Timestamp::now().as_nanosecond()));
@@ -110,7 +111,12 @@ impl Bench {
         let seconds = self.timed(&["@payments", "bench"], feed).await?;
         let payment = self.inbox.payments(&PaymentFilter::new().id(&id), 1).await?.pop().ok_or("it is not stored")?;
         let net = payment.state().net().and_then(|net| net.minor_units());
-        if net == Some(1) { Ok(seconds.to_string()) } else { Err(format!("its net is {net:?}, not one cent").into()) }
+        let changes = self.handled.swap(0, Relaxed);
+        if net == Some(1) {
+            Ok(format!("{seconds} {changes}"))
+        } else {
+            Err(format!("its net is {net:?}, not one cent").into())
+        }
     }
 }
 

@@ -333,7 +333,7 @@ impl Default for Router {
 impl Router {
     /// The routing as `tx` sees it. It is read again only if its version has changed.
     pub(in crate::inbox) async fn current(&self, tx: &mut Tx) -> Result<Arc<Routing>, Error> {
-        let (version, cached) = (tx.routing_version().await?, lock(&self.cached).clone());
+        let (version, cached) = (tx.routing_version().await?, self.last_read());
         if cached.version == Some(version) {
             return Ok(cached);
         }
@@ -341,6 +341,10 @@ impl Router {
             Arc::new(Routing::new(version, tx.all(subscriptions()).await?, tx.all(super::pauses::pauses()).await?));
         *lock(&self.cached) = routing.clone();
         Ok(routing)
+    }
+
+    pub(in crate::inbox) fn last_read(&self) -> Arc<Routing> {
+        lock(&self.cached).clone()
     }
 
     /// The routing, and a time at which it was in force.

@@ -18,8 +18,6 @@ use crate::inbox::{Error, Inbox, Job, JobError, Transaction, Worker};
 use crate::payments::{Movement, PaymentChange};
 use crate::util::BoxFuture;
 
-/// The most events that share a transaction.
-const READ_AT_ONCE: usize = 1024;
 /// So long do payments wait after a process has died while reading them.
 const LONGEST_LEASE: Duration = Duration::from_secs(10);
 
@@ -111,12 +109,12 @@ impl Worker {
 pub(super) fn reader(inbox: &Inbox, environment: Environment, providers: BTreeSet<String>) -> Worker {
     let for_handler = inbox.clone();
     let handler = Handler::unparsed(move |job| Box::pin(reader::handle(for_handler.clone(), job)));
-    Worker::built_in(inbox.clone(), Feed::reader(), handler)
+    // While one batch is committed, the next is claimed and parsed.
+    Worker::built_in(inbox.clone(), Feed::reader(), handler, 2 * reader::READ_AT_ONCE)
         .fed_with(Feed::Reports)
         .providers(providers)
         .environment(environment)
         .since(Timestamp::MIN)
-        .concurrency(READ_AT_ONCE)
         .backoff(Duration::from_millis(200), Duration::from_mins(1))
         .max_attempts(u32::MAX)
 }

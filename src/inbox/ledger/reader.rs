@@ -1,24 +1,28 @@
 //! The built-in consumer that turns events into reports, many to a transaction.
 
+use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use super::batch::{Reading, Work};
 use super::duplicates::ORIGINAL;
 use crate::delivery::{Environment, Payload};
+use crate::inbox::consumers::Feed;
 use crate::inbox::failure::Retry;
 use crate::inbox::ingest::ASKED_AT;
 use crate::inbox::record::StoredEvent;
 use crate::inbox::worker::Ending;
-use crate::inbox::{Error, Inbox, Job, Origin};
+use crate::inbox::{Error, Inbox, Job, Origin, telemetry};
 use crate::payments::{Basis, Evidence, Mapping, Proof};
 use crate::signature::Coverage;
 use crate::util::lock;
 
+/// The most events that share a transaction.
+pub(super) const READ_AT_ONCE: usize = 1024;
 /// If an answer does not say when the API was asked, that was at most this long before it was stored.
 const LONGEST_CALL: Duration = Duration::from_mins(1);
 
@@ -38,23 +42,52 @@ type Waiting = (Reading, oneshot::Sender<Result<(), Error>>);
 /// Readings that wait for a commit. One of their jobs makes it for all.
 #[derive(Default)]
 pub(super) struct Queue {
-    waiting: Mutex<Vec<Waiting>>,
+    waiting: Mutex<VecDeque<Waiting>>,
     committing: tokio::sync::Mutex<Option<LastCommit>>,
 }
 
 struct LastCommit {
     ended: Instant,
     took: Duration,
-    /// Whether it read far more stored reports than it added, as it does for a payment with thousands.
-    was_wasteful: bool,
+    added: usize,
+    /// The reports that it worked through, which are all those of the payments that it touched.
+    reports: usize,
+}
+
+impl Queue {
+    fn len(&self) -> usize {
+        lock(&self.waiting).len()
+    }
+
+    /// Lets readings gather after a commit that has loaded a payment with many reports, since the next may do so again.
+    async fn gather(&self, last: &LastCommit) {
+        let (was_wasteful, was_large) =
+            (last.reports > WASTEFUL * last.added, last.reports > last.added + READ_AT_ONCE);
+        let mut gathered = 0;
+        while last.ended.elapsed() < last.took * REST_AFTER_WASTE && self.len() < READ_AT_ONCE {
+            let are_more_coming = self.len() > gathered;
+            if !(was_wasteful || was_large && are_more_coming) {
+                break;
+            }
+            gathered = self.len();
+            sleep(last.took.min(REST_STEP)).await;
+        }
+    }
+
+    async fn commit_oldest(&self, inbox: &Inbox) -> LastCommit {
+        let added = self.len().min(READ_AT_ONCE);
+        let (readings, replies): (Vec<_>, Vec<_>) = lock(&self.waiting).drain(..added).unzip();
+        let started = Instant::now();
+        let result = inbox.update_payments(Work { readings, ..Work::default() }).await;
+        replies.into_iter().for_each(|reply| drop(reply.send(result.clone().map(drop))));
+        let (took, reports) = (started.elapsed().min(LONGEST_COUNTED), result.unwrap_or_default());
+        LastCommit { ended: Instant::now(), took, added, reports }
+    }
 }
 
 impl LastCommit {
-    /// Lets readings gather where that saves work, and lets a burst of deliveries go first.
-    async fn rest(&self, inbox: &Inbox, received_at: Timestamp) {
-        if self.was_wasteful {
-            sleep_until(self.ended + self.took * REST_AFTER_WASTE).await;
-        }
+    /// Lets a burst of deliveries go first.
+    async fn give_way(&self, inbox: &Inbox, received_at: Timestamp) {
         let can_wait = || Timestamp::now().duration_since(received_at) < LONGEST_DELAY;
         while inbox.0.admission.has_been_crowded() && self.ended.elapsed() < self.took * REST_IN_BURST && can_wait() {
             sleep(REST_STEP).await;
@@ -70,7 +103,10 @@ pub(super) async fn handle(inbox: Inbox, job: Job<()>) -> Ending {
     match reading {
         Err(problem) => Ending::Unparsable(problem),
         // One that is read again may have reports to withdraw.
-        Ok(reading) if reading.evidence.is_empty() && job.attempt() == 1 => Ending::Declined,
+        Ok(reading) if reading.evidence.is_empty() && job.attempt() == 1 => {
+            count_if_unrouted(&inbox, &job);
+            Ending::Declined
+        }
         Ok(reading) => match record(&inbox, reading, job.received_at()).await {
             Ok(()) => Ending::Succeeded,
             Err(error) => Ending::Failed(Retry::WithBackoff, error.to_string()),
@@ -78,28 +114,33 @@ pub(super) async fn handle(inbox: Inbox, job: Job<()>) -> Ending {
     }
 }
 
+/// When the event was stored, the reader counted as a consumer that took it.
+fn count_if_unrouted(inbox: &Inbox, job: &Job<()>) {
+    let routing = inbox.0.router.last_read();
+    let takers = routing.takers(job.scope(), job.identity(), job.origin(), job.received_at());
+    if job.origin() != Origin::Confirmation && takers.iter().all(|taker| *taker.consumer == Feed::reader()) {
+        telemetry::unrouted(job.scope());
+    }
+}
+
 async fn record(inbox: &Inbox, reading: Reading, received_at: Timestamp) -> Result<(), Error> {
     let (queue, (reply, mut outcome)) = (&inbox.0.ledger.readings, oneshot::channel());
-    lock(&queue.waiting).push((reading, reply));
-    let outcome = tokio::select! {
-        biased;
-        outcome = &mut outcome => outcome,
-        mut last = queue.committing.lock() => {
-            if let Some(last) = &*last {
-                last.rest(inbox, received_at).await;
+    lock(&queue.waiting).push_back((reading, reply));
+    loop {
+        tokio::select! {
+            biased;
+            outcome = &mut outcome => return outcome.unwrap_or_else(|_| Err(Error::timeout())),
+            mut last = queue.committing.lock() => {
+                // The jobs that were started with this one join it.
+                tokio::task::yield_now().await;
+                if let Some(last) = &*last {
+                    queue.gather(last).await;
+                    last.give_way(inbox, received_at).await;
+                }
+                *last = Some(queue.commit_oldest(inbox).await);
             }
-            // The jobs that were started with this one join it.
-            tokio::task::yield_now().await;
-            let (readings, replies): (Vec<_>, Vec<_>) = std::mem::take(&mut *lock(&queue.waiting)).into_iter().unzip();
-            let started = Instant::now();
-            let result = inbox.update_payments(Work { readings, ..Work::default() }).await;
-            let was_wasteful = result.as_ref().is_ok_and(|&reports| reports > WASTEFUL * replies.len());
-            *last = Some(LastCommit { ended: Instant::now(), took: started.elapsed().min(LONGEST_COUNTED), was_wasteful });
-            replies.into_iter().for_each(|reply| drop(reply.send(result.clone().map(drop))));
-            outcome.await
         }
-    };
-    outcome.unwrap_or_else(|_| Err(Error::timeout()))
+    }
 }
 
 impl Reading {

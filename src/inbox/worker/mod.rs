@@ -166,8 +166,9 @@ impl Worker {
     }
 
     /// A worker of the inbox's own, with one handler for every provider.
-    pub(super) fn built_in(inbox: Inbox, consumer: Consumer, handler: Handler) -> Self {
-        Self { consumer, fallback: Some(handler), ..Self::new(inbox, None) }
+    pub(super) fn built_in(inbox: Inbox, consumer: Consumer, handler: Handler, concurrency: usize) -> Self {
+        let settings = WorkerSettings { concurrency, ..WorkerSettings::default() };
+        Self { consumer, fallback: Some(handler), settings, ..Self::new(inbox, None) }
     }
 
     /// Keeps a built-in worker from the jobs of other providers.

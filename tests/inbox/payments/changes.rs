@@ -1,5 +1,6 @@
 //! Changes are jobs, and their movements are booked once.
 
+use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 use serde_json::json;
 use tower_webhook::delivery::Environment;
 use tower_webhook::inbox::{ErrorKind, Filter, JobError, Origin, PaymentFilter, State};
@@ -232,4 +233,34 @@ async fn a_running_worker_needs_no_draining(db: Db) {
     eventually(async || second.log.len() == 2).await;
     left.stop().await;
     assert_eq!(first.movements().await, ["order-2 charge 100.00"]);
+}
+
+#[tokio::test]
+async fn an_event_that_only_the_reader_had_and_declined_is_counted_as_unrouted() {
+    let (recorder, db) = (DebuggingRecorder::new(), Db::sqlite());
+    let _guard = metrics::set_default_local_recorder(&recorder);
+    let inbox = open(&db).await;
+    let ledger = Ledger::subscribed(&inbox).await;
+    inbox.consumer("crm").on_any(async |_: Job<Value>| Ok(())).accounts(["m1"]).subscribe().await.unwrap();
+    let customer = json!({"kind": "customer"});
+    inbox.enqueue(new_event("m1", &customer, Origin::Webhook)).await.unwrap();
+    inbox.enqueue(new_event("m2", &customer, Origin::Confirmation)).await.unwrap();
+    receive(&inbox, [customer, charge("c1", "order-77", 100)]).await;
+    ledger.changes().await;
+
+    let mut series = recorder.snapshotter().snapshot().into_vec();
+    series.retain(|(key, ..)| key.key().name() == "webhook_unrouted_total");
+    assert_eq!(Vec::from_iter(series.into_iter().map(|(.., value)| value)), [DebugValue::Counter(1)]);
+}
+
+/// Each transaction loads all of a payment's reports and makes one change, so the changes count that cost.
+#[tokio::test]
+async fn a_backlog_of_one_payments_reports_is_read_in_full_batches() {
+    let db = Db::sqlite();
+    let inbox = open(&db).await;
+    let ledger = Ledger::subscribed(&inbox).await;
+    let refunds = (1..3 * 1024).map(|number| refund(&format!("r{number}"), "c1", 1));
+    receive(&inbox, [charge("c1", "order-77", 5000)].into_iter().chain(refunds)).await;
+    let refunded: Vec<_> = ledger.changes().await.iter().map(|change| change.payment().refunded()).collect();
+    assert_eq!(refunded, [1023, 2047, 3071].map(|dollars| Some(usd(dollars))));
 }
