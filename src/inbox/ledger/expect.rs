@@ -12,12 +12,10 @@ use super::name::Name;
 use super::tables::{ExpectationRow, NewExpectationRow, from_json, to_json};
 use crate::delivery::{Environment, Scope};
 use crate::inbox::admin::BATCH;
-use crate::inbox::store::{PATIENCE, Statement, Tx, statements, within};
+use crate::inbox::store::{PATIENCE, Tx, run_as_guest, statements, within};
 use crate::inbox::{Error, Inbox, Transaction};
 use crate::payments::{Expected, KnownBy, Money, PaymentKind};
 use crate::util::CENTURY;
-
-static ADD_AS_GUEST: Statement = Statement::named("add_new_expectation_as_guest");
 
 statements! {
     fn add_new_expectation(expected: String, now: Timestamp) -> ();
@@ -166,6 +164,6 @@ impl Inbox {
     /// on the inbox's database.
     pub async fn expect_in(&self, tx: &mut impl Transaction, expected: Expected) -> Result<(), Error> {
         let call = json!({"nonce": self.0.id.as_str(), "expected": checked(&expected)?});
-        tx.as_guest().run(&ADD_AS_GUEST, call).await.map(drop)
+        run_as_guest(tx, "add_new_expectation_as_guest", call).await.map(drop)
     }
 }

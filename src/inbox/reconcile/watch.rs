@@ -8,10 +8,8 @@ use serde_json::json;
 use crate::delivery::{Payload, Scope, Subject};
 use crate::inbox::admin::ScopeFilter;
 use crate::inbox::store::text::{Text, escape, is_cut, text};
-use crate::inbox::store::{FromRow, PATIENCE, Purpose, Query, Row, Statement, columns, statements, within};
+use crate::inbox::store::{FromRow, PATIENCE, Purpose, Query, Row, columns, run_as_guest, statements, within};
 use crate::inbox::{ActionKind, Error, Filter, Inbox, Operator, Transaction};
-
-static ADD_WATCH_AS_GUEST: Statement = Statement::named("add_watch_as_guest");
 
 statements! {
     fn add_watch(scope: &Scope, kind: Text, subject: Text, whole_subject: Option<Bytes>, context: Option<Bytes>, now: Timestamp) -> ();
@@ -152,7 +150,7 @@ impl Inbox {
             "whole_subject": whole_subject(subject.id()).map(const_hex::encode),
             "context": context.map(const_hex::encode),
         });
-        tx.as_guest().run(&ADD_WATCH_AS_GUEST, call).await.map(drop)
+        run_as_guest(tx, "add_watch_as_guest", call).await.map(drop)
     }
 
     /// Stops watching a subject, and says whether it was watched.
@@ -162,9 +160,8 @@ impl Inbox {
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
     pub async fn unwatch(&self, scope: &Scope, subject: &Subject) -> Result<bool, Error> {
-        Ok(!within(PATIENCE, self.db().write(|_| remove_watch(scope, text(subject.kind()), text(subject.id()))))
-            .await?
-            .is_empty())
+        let remove = |_| remove_watch(scope, text(subject.kind()), text(subject.id()));
+        Ok(!within(PATIENCE, self.db().write(remove)).await?.is_empty())
     }
 
     /// Finds up to `limit` watched subjects that have been quiet for too long, oldest first, the abandoned last.

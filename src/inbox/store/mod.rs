@@ -21,13 +21,14 @@ use jiff::Timestamp;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
+use guest::Guest;
 pub use guest::Transaction;
-pub(super) use guest::{AsGuest, Guest, GuestOutcome};
+pub(super) use guest::{GuestOutcome, run_as_guest};
 pub(super) use id::row_id;
 pub(super) use migrate::{DatabaseId, check_schema, migrate, missing_schema, retrying};
 #[cfg(feature = "postgres")]
 pub use postgres::PostgresTransaction;
-pub(super) use query::{Query, Statement, statements};
+pub(super) use query::{Query, statements};
 pub(super) use queue::{Consumer, Line, Queue};
 pub(super) use row::{Column, FromRow, Row, from_column, rows};
 pub(super) use value::{Argument, Bind, Item, Kind, ToValue, Value, parameters, to_value};
@@ -78,6 +79,7 @@ pub(super) enum IfMissing {
 
 #[derive(Clone)]
 pub(super) struct Db {
+    dialect: Dialect,
     pools: Pools,
     /// Operators' reads can be slow, so they get only some of the connections.
     slow_reads: Arc<Semaphore>,
@@ -123,12 +125,8 @@ enum Pools {
 
 /// A transaction of the inbox's own. Its commit is synced; dropping it rolls it back.
 pub(super) struct Tx {
+    dialect: Dialect,
     conn: Conn,
-    start: Start,
-}
-
-/// What is learnt as a transaction begins.
-struct Start {
     now: Timestamp,
     /// Known where it costs no statement of its own.
     routing_version: Option<i64>,
@@ -152,6 +150,7 @@ macro_rules! either {
         }
     };
 }
+use either;
 
 statements! {
     fn routing_version() -> i64;
@@ -182,13 +181,14 @@ impl Db {
         }
     }
 
-    fn new(pools: Pools) -> Self {
-        let slow_reads = (either!(Pools, &pools, |pools| pools.general_connections()) / 2).max(1) as usize;
-        Self { pools, slow_reads: Arc::new(Semaphore::new(slow_reads.min(Semaphore::MAX_PERMITS))) }
+    /// `connections` is the size of the pool that serves operators.
+    fn new(dialect: Dialect, connections: u32, pools: Pools) -> Self {
+        let slow_reads = (connections as usize / 2).clamp(1, Semaphore::MAX_PERMITS);
+        Self { dialect, pools, slow_reads: Arc::new(Semaphore::new(slow_reads)) }
     }
 
     pub(super) fn dialect(&self) -> Dialect {
-        either!(Pools, &self.pools, |pools| pools.dialect())
+        self.dialect
     }
 
     pub(super) async fn begin(&self, purpose: Purpose) -> Result<Tx, Error> {
@@ -250,18 +250,22 @@ fn feature_is_off(dialect: Dialect) -> Error {
 }
 
 impl Tx {
+    fn new(dialect: Dialect, conn: Conn) -> Self {
+        Self { dialect, conn, now: Timestamp::now(), routing_version: None }
+    }
+
     pub(super) fn dialect(&self) -> Dialect {
-        either!(Conn, &self.conn, |conn| conn.dialect())
+        self.dialect
     }
 
     /// The database's time when the transaction began.
     pub(super) fn now(&self) -> Timestamp {
-        self.start.now
+        self.now
     }
 
     /// The version of the subscriptions and pauses. No subscription changes while [`Purpose::Ingest`] is under way.
     pub(super) async fn routing_version(&mut self) -> Result<i64, Error> {
-        match self.start.routing_version {
+        match self.routing_version {
             Some(version) => Ok(version),
             None => self.one(routing_version()).await,
         }
@@ -271,7 +275,7 @@ impl Tx {
         if query.is_on_nothing() {
             return Ok(Vec::new());
         }
-        let text = query.statement.text(self.dialect());
+        let text = self.dialect.statement(query.name);
         let rows = either!(Conn, &mut self.conn, |conn| conn.fetch(text, query.arguments).await).map_err(failed)?;
         rows.into_iter().map(|row| R::from_row(&row)).collect()
     }
@@ -292,7 +296,7 @@ impl Tx {
     /// Waits until no other transaction, in any process, holds the lock with this number.
     pub(super) async fn lock(&mut self, number: i64) -> Result<(), Error> {
         // SQLite has one writer at a time anyway.
-        if self.dialect() == Dialect::Sqlite { Ok(()) } else { self.run(advisory_lock(number)).await }
+        if self.dialect == Dialect::Sqlite { Ok(()) } else { self.run(advisory_lock(number)).await }
     }
 
     /// Commits one of many batches, and then sleeps for as long as the batch took. SQLite's lock has no queue, so

@@ -9,8 +9,9 @@
 //! | of values | an array | a JSON array, with hashes in hex |
 //! | of rows | an array for each field | a JSON array of objects; if a field is bytes, a second argument holds them all, and the object has `FIELD_at` and `FIELD_length` |
 
+use std::collections::HashMap;
 use std::marker::PhantomData;
-use std::sync::OnceLock;
+use std::sync::LazyLock;
 
 use super::Dialect;
 use super::value::Argument;
@@ -34,41 +35,30 @@ macro_rules! statements {
         $(#[$meta])*
         #[allow(clippy::too_many_arguments, reason = "they are the statement's")]
         $vis fn $name($($argument: $type),*) -> crate::inbox::store::Query<$row> {
-            static STATEMENT: crate::inbox::store::Statement = crate::inbox::store::Statement::named(stringify!($name));
             #[allow(unused_mut, reason = "a statement may have no arguments")]
             let mut arguments = Vec::new();
             $(crate::inbox::store::Bind::bind($argument, &mut arguments);)*
-            crate::inbox::store::Query::new(&STATEMENT, arguments)
+            crate::inbox::store::Query::new(stringify!($name), arguments)
         }
     )+};
 }
 pub(in crate::inbox) use statements;
 
-pub(in crate::inbox) struct Statement {
-    name: &'static str,
-    by_dialect: [OnceLock<&'static str>; 2],
-}
-
 /// A statement with its arguments, whose rows are read as `R`. Its text is a literal, so no outside text becomes SQL.
 #[must_use]
 pub(in crate::inbox) struct Query<R> {
-    pub(super) statement: &'static Statement,
+    pub(super) name: &'static str,
     pub(super) arguments: Vec<Argument>,
     row: PhantomData<fn() -> R>,
 }
 
-impl Statement {
-    pub(in crate::inbox) const fn named(name: &'static str) -> Self {
-        Self { name, by_dialect: [const { OnceLock::new() }; 2] }
-    }
-
-    pub(super) fn text(&self, dialect: Dialect) -> &'static str {
-        self.by_dialect[dialect as usize].get_or_init(|| {
-            let own = if dialect == Dialect::Sqlite { SQLITE } else { POSTGRES };
-            let found = named_blocks(own).chain(named_blocks(COMMON)).find(|(name, _)| *name == self.name);
-            // The database refuses a bare name, and its error then says which statement is missing.
-            found.map_or(self.name, |(_, text)| text)
-        })
+impl Dialect {
+    /// The text of the statement with this name.
+    pub(super) fn statement(self, name: &'static str) -> &'static str {
+        static TEXTS: LazyLock<[HashMap<&str, &str>; 2]> =
+            LazyLock::new(|| [SQLITE, POSTGRES].map(|own| named_blocks(own).chain(named_blocks(COMMON)).collect()));
+        // The database refuses a bare name, and its error then says which statement is missing.
+        TEXTS[usize::from(self == Self::Postgres)].get(name).copied().unwrap_or(name)
     }
 }
 
@@ -78,8 +68,8 @@ fn named_blocks(file: &'static str) -> impl Iterator<Item = (&'static str, &'sta
 }
 
 impl<R> Query<R> {
-    pub(in crate::inbox) fn new(statement: &'static Statement, arguments: Vec<Argument>) -> Self {
-        Self { statement, arguments, row: PhantomData }
+    pub(in crate::inbox) fn new(name: &'static str, arguments: Vec<Argument>) -> Self {
+        Self { name, arguments, row: PhantomData }
     }
 
     /// Whether the statement takes one list and that is empty, so that it need not be sent.

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use sqlx::{Row as _, ValueRef as _};
 
+use super::{either, failed};
 use crate::inbox::Error;
 
 pub(in crate::inbox) enum Row {
@@ -13,18 +14,6 @@ pub(in crate::inbox) enum Row {
     Sqlite(sqlx::sqlite::SqliteRow),
     #[cfg(feature = "postgres")]
     Postgres(sqlx::postgres::PgRow),
-}
-
-macro_rules! on_either {
-    ($value:expr, |$row:ident| $body:expr) => {
-        match $value {
-            #[cfg(feature = "sqlite")]
-            Row::Sqlite($row) => $body,
-            #[cfg(feature = "postgres")]
-            Row::Postgres($row) => $body,
-        }
-        .map_err(super::failed)
-    };
 }
 
 impl Row {
@@ -40,7 +29,7 @@ pub(in crate::inbox) trait FromRow: Sized {
 
 impl<T: Column> FromRow for T {
     fn from_row(row: &Row) -> Result<Self, Error> {
-        let name = on_either!(row, |row| row.try_column(0).map(sqlx::Column::name))?;
+        let name = either!(Row, row, |row| row.try_column(0).map(sqlx::Column::name)).map_err(failed)?;
         row.get(name)
     }
 }
@@ -88,7 +77,7 @@ macro_rules! native_column {
     ($($type:ty),*) => {$(
         impl Column for $type {
             fn read(row: &Row, name: &str) -> Result<Self, Error> {
-                on_either!(row, |row| row.try_get(name))
+                either!(Row, row, |row| row.try_get(name)).map_err(failed)
             }
         }
     )*};
@@ -98,7 +87,7 @@ native_column!(bool, i64, String, Vec<u8>);
 
 impl<T: Column> Column for Option<T> {
     fn read(row: &Row, name: &str) -> Result<Self, Error> {
-        let is_null = on_either!(row, |row| row.try_get_raw(name).map(|value| value.is_null()))?;
+        let is_null = either!(Row, row, |row| row.try_get_raw(name).map(|value| value.is_null())).map_err(failed)?;
         if is_null { Ok(None) } else { row.get(name).map(Some) }
     }
 }

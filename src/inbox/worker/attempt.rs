@@ -7,7 +7,6 @@ use serde::de::DeserializeOwned;
 
 use super::WorkerSettings;
 use super::circuit_breaker::DestinationHealth;
-use super::job::JobContext;
 use crate::delivery::PayloadError;
 use crate::inbox::consumers::RetryOrder;
 use crate::inbox::failure::Retry;
@@ -19,7 +18,7 @@ pub(super) const NOT_COMMITTED: &str = "the handler called `complete_in`, but it
 
 /// A type-erased handler.
 #[derive(Clone)]
-pub(in crate::inbox) struct Handler(Arc<dyn Fn(JobContext) -> Result<HandlerFuture, PayloadError> + Send + Sync>);
+pub(in crate::inbox) struct Handler(Arc<dyn Fn(Job<()>) -> Result<HandlerFuture, PayloadError> + Send + Sync>);
 
 type HandlerFuture = BoxFuture<'static, Ending>;
 
@@ -87,8 +86,9 @@ impl Handler {
         F: Fn(Job<T>) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<(), JobError>> + Send + 'static,
     {
-        Self(Arc::new(move |context| {
-            let call = handler(Job::new(context.payload.parse()?, context));
+        Self(Arc::new(move |job| {
+            let event = job.payload.parse()?;
+            let call = handler(job.map(|()| event));
             Ok(Box::pin(async {
                 call.await.map_or_else(|error| Ending::Failed(error.retry, error.to_string()), |()| Ending::Succeeded)
             }))
@@ -97,11 +97,11 @@ impl Handler {
 
     /// A handler that takes any body, since it parses none.
     pub(in crate::inbox) fn unparsed(handler: impl Fn(Job<()>) -> HandlerFuture + Send + Sync + 'static) -> Self {
-        Self(Arc::new(move |context| Ok(handler(Job::new((), context)))))
+        Self(Arc::new(move |job| Ok(handler(job))))
     }
 
-    pub(super) async fn run(self, context: Result<JobContext, Error>, timeout: Duration) -> Ending {
-        let call = match context.map(&*self.0) {
+    pub(super) async fn run(self, job: Result<Job<()>, Error>, timeout: Duration) -> Ending {
+        let call = match job.map(&*self.0) {
             Ok(Ok(call)) => call,
             Ok(Err(error)) => return Ending::Unparsable(error.to_string()),
             Err(error) => return Ending::Unparsable(error.to_string()),

@@ -5,15 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use jiff::Timestamp;
-use serde::Serialize;
+use serde_json::json;
 
 use crate::delivery::{EventKey, Identity, Payload, Scope};
-use crate::inbox::store::{Consumer, DatabaseId, GuestOutcome, Statement};
+use crate::inbox::store::{Consumer, DatabaseId, GuestOutcome, run_as_guest};
 use crate::inbox::{Error, EventId, Origin, Record, Transaction};
 use crate::signature::Coverage;
-
-static MARK_ONCE: Statement = Statement::named("mark_once");
-static COMPLETE_JOB: Statement = Statement::named("complete_job");
 
 /// One attempt at handling a stored event, read as a `T`.
 ///
@@ -37,12 +34,7 @@ static COMPLETE_JOB: Statement = Statement::named("complete_job");
 /// }
 /// ```
 pub struct Job<T> {
-    event: T,
-    context: JobContext,
-}
-
-/// All of a job that does not depend on its type.
-pub(super) struct JobContext {
+    pub(super) event: T,
     pub(super) record: Record,
     pub(super) payload: Payload,
     pub(super) stale: bool,
@@ -63,41 +55,27 @@ pub(super) struct JobLease {
     pub(super) completed: AtomicBool,
 }
 
-/// The argument of a statement in the application's transaction. A job that a test made has only a mark.
-#[derive(Default, Serialize)]
-struct GuestCall<'a> {
-    nonce: Option<&'a str>,
-    consumer: Option<&'a str>,
-    event_id: Option<i64>,
-    lease: Option<i64>,
-    longest_idle_millis: Option<i32>,
-    mark: Option<String>,
-}
-
 impl JobLease {
-    fn call(&self) -> GuestCall<'_> {
-        GuestCall {
-            nonce: Some(self.database.as_str()),
-            consumer: Some(self.consumer.as_str()),
-            event_id: Some(self.event.into()),
-            lease: Some(self.token),
-            longest_idle_millis: Some(self.longest_idle.as_millis().try_into().unwrap_or(i32::MAX)),
-            mark: None,
-        }
+    /// The argument of a statement in the application's transaction.
+    fn call(&self) -> serde_json::Value {
+        json!({
+            "nonce": self.database.as_str(),
+            "consumer": self.consumer.as_str(),
+            "event_id": i64::from(self.event),
+            "lease": self.token,
+            "longest_idle_millis": self.longest_idle.as_millis().try_into().unwrap_or(i32::MAX),
+        })
     }
 }
 
 impl<T> Job<T> {
-    pub(super) fn new(event: T, context: JobContext) -> Self {
-        Self { event, context }
-    }
-
     pub(in crate::inbox) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Job<U> {
-        Job { event: convert(self.event), context: self.context }
+        let Self { event, record, payload, stale, lease } = self;
+        Job { event: convert(event), record, payload, stale, lease }
     }
 
     pub(in crate::inbox) fn record(&self) -> &Record {
-        &self.context.record
+        &self.record
     }
 
     /// The typed event.
@@ -112,22 +90,22 @@ impl<T> Job<T> {
 
     /// The event's number in the inbox. The same on every attempt.
     pub fn id(&self) -> EventId {
-        self.context.record.id()
+        self.record.id()
     }
 
     /// The provider's name, environment and account.
     pub fn scope(&self) -> &Scope {
-        self.context.record.scope()
+        self.record.scope()
     }
 
     /// The event's name, subject, time and finality.
     pub fn identity(&self) -> &Identity {
-        self.context.record.identity()
+        self.record.identity()
     }
 
     /// How the event reached the inbox.
     pub fn origin(&self) -> Origin {
-        self.context.record.origin()
+        self.record.origin()
     }
 
     /// How much of the body the provider's signature covered, as [`Delivery::coverage`](crate::Delivery::coverage) said.
@@ -135,34 +113,34 @@ impl<T> Job<T> {
     /// `None` if the event did not come as a webhook, or was stored before this was recorded; [`origin`](Self::origin)
     /// tells which.
     pub fn coverage(&self) -> Option<Coverage> {
-        self.context.record.coverage()
+        self.record.coverage()
     }
 
     /// When the event was stored.
     pub fn received_at(&self) -> Timestamp {
-        self.context.record.received_at()
+        self.record.received_at()
     }
 
     /// Which attempt this is, from 1.
     pub fn attempt(&self) -> u32 {
-        self.context.record.attempts()
+        self.record.attempts()
     }
 
     /// The body, byte for byte as it came.
     pub fn body(&self) -> &Bytes {
-        self.context.payload.body()
+        self.payload.body()
     }
 
     /// The body with the few headers that are kept beside it.
     pub fn payload(&self) -> &Payload {
-        &self.context.payload
+        &self.payload
     }
 
     /// Whether a strictly newer event of the same subject has been completed.
     ///
     /// Do not let a stale event overwrite a status.
     pub fn is_stale(&self) -> bool {
-        self.context.stale
+        self.stale
     }
 
     /// Marks `name` as done in `tx`, and returns true if this is the first time.
@@ -182,18 +160,17 @@ impl<T> Job<T> {
     /// [`Database`](crate::inbox::ErrorKind::Database) if the statement fails or an earlier error has ended `tx`, and
     /// [`Config`](crate::inbox::ErrorKind::Config) if a `PostgresTransaction` returns an unexpected result.
     pub fn once(&self, tx: &mut impl Transaction, name: &str) -> impl Future<Output = Result<bool, Error>> + Send {
-        let lease = self.context.lease.as_deref();
+        let lease = self.lease.as_deref();
         let mark = match lease.and_then(|lease| lease.consumer.name()) {
             None => EventKey::derive(self.scope(), "once", [name.as_bytes()]),
             Some(consumer) => {
                 EventKey::derive(self.scope(), "once of consumer", [consumer.as_bytes(), name.as_bytes()])
             }
         };
-        let (tx, call) = (
-            tx.as_guest(),
-            GuestCall { mark: Some(mark.to_string()), ..lease.map(JobLease::call).unwrap_or_default() },
-        );
-        async { Ok(tx.run(&MARK_ONCE, call).await? == GuestOutcome::Done) }
+        // A job that a test made has only a mark.
+        let mut call = lease.map(JobLease::call).unwrap_or_default();
+        call["mark"] = mark.to_string().into();
+        async { Ok(run_as_guest(tx, "mark_once", call).await? == GuestOutcome::Done) }
     }
 
     /// Marks the job as done in `tx`, so that it is done if and only if `tx` commits.
@@ -206,10 +183,10 @@ impl<T> Job<T> {
     /// The same as [`once`](Self::once); a second call fails with [`LeaseLost`](crate::inbox::ErrorKind::LeaseLost).
     /// Return the error from the handler, and do not commit.
     pub fn complete_in(&self, tx: &mut impl Transaction) -> impl Future<Output = Result<(), Error>> + Send {
-        let (tx, lease) = (tx.as_guest(), self.context.lease.as_deref());
+        let lease = self.lease.as_deref();
         async move {
             let Some(lease) = lease else { return Ok(()) };
-            if tx.run(&COMPLETE_JOB, lease.call()).await? == GuestOutcome::DoneBefore {
+            if run_as_guest(tx, "complete_job", lease.call()).await? == GuestOutcome::DoneBefore {
                 return Err(Error::lease_lost());
             }
             lease.completed.store(true, Ordering::Relaxed);
@@ -232,7 +209,7 @@ impl<T: serde::de::DeserializeOwned> Job<T> {
         let event =
             crate::inbox::record::StoredEvent { id, key, scope, identity, origin, coverage, received_at, body_size };
         let record = Record::running(event, Consumer::default(), attempt);
-        Ok(Self::new(payload.parse()?, JobContext { record, payload, stale, lease: None }))
+        Ok(Self { event: payload.parse()?, record, payload, stale, lease: None })
     }
 }
 

@@ -17,7 +17,7 @@ use super::attempt::{Ending, Forwarded, NOT_COMMITTED, Next, Verdict};
 use super::budget::{Budget, Lookahead, Share, Usage};
 use super::circuit_breaker::{Blame, CircuitBreaker, Request};
 use super::exchange::{Claim, Ended, Found, Loaded, Renewal, ToLoad, Unrecorded, Want};
-use super::job::{JobContext, JobLease};
+use super::job::JobLease;
 use super::rotation::{Rotation, Turn};
 use super::survey::{Allowance, Expired};
 use super::{Worker, WorkerSettings};
@@ -26,7 +26,7 @@ use crate::inbox::consumers::{Interest, RetryOrder, Routing, Subscription};
 use crate::inbox::record::JobState;
 use crate::inbox::store::Queue;
 use crate::inbox::telemetry::{self, JobResult};
-use crate::inbox::{Activity, AttemptOutcome, Error, EventId, Record};
+use crate::inbox::{Activity, AttemptOutcome, Error, EventId, Job, Record};
 use crate::util::{Escaped, lock};
 
 /// A job that was claimed ahead and has not started by then is given back, for another replica to take.
@@ -68,7 +68,7 @@ pub(super) struct Member {
     held: HashMap<JobId, Held>,
     unloaded: VecDeque<JobId>,
     loading: usize,
-    loaded: VecDeque<(JobId, Result<JobContext, Error>)>,
+    loaded: VecDeque<(JobId, Result<Job<()>, Error>)>,
     reports: Vec<Report>,
     lookahead: Lookahead,
     /// Whether the last claim got all that it asked for.
@@ -399,15 +399,15 @@ impl Member {
     pub(super) fn take_loaded(&mut self, id: JobId, loaded: Option<Loaded>, routing: &Routing) {
         self.loading -= 1;
         let Some(held) = self.held.get(&id) else { return };
-        let context = loaded.ok_or_else(|| Error::corrupt("event")).and_then(|Loaded { event, is_stale, .. }| {
+        let job = loaded.ok_or_else(|| Error::corrupt("event")).and_then(|Loaded { event, is_stale, .. }| {
             let ((event, payload), attempts) =
                 (event?, held.claim.attempts.try_into().map_err(|_| Error::corrupt("count of attempts"))?);
             let record = Record::running(event, self.worker.consumer.clone(), attempts);
-            Ok(JobContext { record, payload, stale: is_stale, lease: Some(held.lease.clone()) })
+            Ok(Job { event: (), record, payload, stale: is_stale, lease: Some(held.lease.clone()) })
         });
-        match context.as_ref().ok().and_then(|context| self.misdirected(held, &context.record, routing)) {
+        match job.as_ref().ok().and_then(|job| self.misdirected(held, &job.record, routing)) {
             Some(verdict) => self.report(id, verdict),
-            None => self.loaded.push_back((id, context)),
+            None => self.loaded.push_back((id, job)),
         }
     }
 
@@ -441,16 +441,16 @@ impl Member {
         if self.loaded.is_empty() || self.free_slots(budget) == 0 {
             return None;
         }
-        let (id, context) = self.loaded.pop_front()?;
+        let (id, job) = self.loaded.pop_front()?;
         let (worker, held) = (&self.worker, self.held.get_mut(&id)?);
         let handler = worker.handler_for(held.scope.provider())?.clone();
-        let record = context.as_ref().ok().map(|context| &context.record);
+        let record = job.as_ref().ok().map(|job| &job.record);
         held.span = telemetry::job_span(id.0, &held.scope, &worker.consumer, record);
         held.started = Some(Instant::now());
         held.shares.push(self.gate.running.take(1));
         held.shares.extend(worker.destination.map(|_| budget.requests.take(1)));
         self.attempts += 1;
-        let run = handler.run(context, worker.settings.timeout);
+        let run = handler.run(job, worker.settings.timeout);
         let timed = async {
             let started = Instant::now();
             (run.await, started.elapsed())

@@ -2,7 +2,7 @@
 
 use tower::BoxError;
 
-use crate::inbox::store::{AsGuest, Guest, Transaction};
+use crate::inbox::store::{Dialect, Guest, Transaction};
 use crate::inbox::{Error, ErrorKind};
 use crate::util::BoxFuture;
 
@@ -56,25 +56,13 @@ pub trait PostgresTransaction: Send {
 
 impl<T: PostgresTransaction> Transaction for T {}
 
-impl<T: PostgresTransaction> AsGuest for T {
-    fn as_guest(&mut self) -> Guest<'_> {
-        Guest::Postgres(self)
-    }
-}
-
-/// An application's transaction on PostgreSQL, whatever its driver.
-pub(in crate::inbox) trait Adapted: Send {
-    /// Runs a statement with one text parameter, and returns its `result` column.
-    fn run(&mut self, sql: &'static str, parameter: String) -> BoxFuture<'_, Result<String, Error>>;
-}
-
-impl<T: PostgresTransaction> Adapted for T {
-    fn run(&mut self, sql: &'static str, parameter: String) -> BoxFuture<'_, Result<String, Error>> {
+impl<T: PostgresTransaction> Guest for T {
+    fn answer(&mut self, statement: &'static str, call: String) -> BoxFuture<'_, Result<String, Error>> {
         Box::pin(async move {
             // `LOCK` fails outside a transaction, where a mark would commit without the application's writes. Unlike a
             // `SELECT`, it takes no snapshot.
             self.execute("LOCK webhook_once IN ROW EXCLUSIVE MODE").await.map_err(failed)?;
-            self.query(sql, &parameter).await.map_err(failed)
+            self.query(Dialect::Postgres.statement(statement), &call).await.map_err(failed)
         })
     }
 }

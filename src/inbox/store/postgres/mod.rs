@@ -15,12 +15,10 @@ use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, Connection, PgPool, Postgres, Row as _};
 use tokio::time::timeout;
 
-pub(super) use self::adapted::Adapted;
 pub use self::adapted::PostgresTransaction;
 use super::text::message;
 use super::{
-    Argument, AsGuest, Db, Dialect, Guest, IntoDb, Kind, PATIENCE, Purpose, Row, Start, Tx, Value, failed, rows,
-    statements, within,
+    Argument, Db, Dialect, Guest, IntoDb, Kind, PATIENCE, Purpose, Row, Tx, Value, failed, rows, statements, within,
 };
 use crate::inbox::Error;
 use crate::util::{BoxFuture, Escaped};
@@ -40,6 +38,7 @@ const INGEST: &str = "SET LOCAL lock_timeout = 5000; LOCK webhook_events, webhoo
 /// New deliveries queue behind the wait for this lock, so the wait is short.
 const REROUTE: &str = "SET LOCAL lock_timeout = 250; LOCK webhook_routing IN SHARE ROW EXCLUSIVE MODE;";
 const NOW: &str = "SELECT CAST(date_part('epoch', clock_timestamp()) * 1000000 AS BIGINT)";
+const AND_ROUTING_VERSION: &str = ", version FROM webhook_routing";
 
 /// A firewall that has forgotten a connection drops its packets, so a ping must not wait for long.
 const PING_TIMEOUT: Duration = Duration::from_millis(500);
@@ -106,21 +105,16 @@ impl super::Pool for PgPool {}
 impl IntoDb for PgPool {
     async fn into_db(self) -> Result<Db, Error> {
         let options = self.options().clone();
-        Ok(Db::new(super::Pools::Postgres(Pools::open(self, &options).await?.0)))
+        Ok(Pools::open(self, &options).await?.0.into())
     }
 }
 
 impl super::Transaction for sqlx::Transaction<'_, Postgres> {}
 
-impl AsGuest for sqlx::Transaction<'_, Postgres> {
-    fn as_guest(&mut self) -> Guest<'_> {
-        Guest::Postgres(self)
-    }
-}
-
-impl Adapted for sqlx::Transaction<'_, Postgres> {
-    fn run(&mut self, sql: &'static str, parameter: String) -> BoxFuture<'_, Result<String, Error>> {
-        Box::pin(async move { sqlx::query_scalar(sql).bind(parameter).fetch_one(&mut **self).await.map_err(failed) })
+impl Guest for sqlx::Transaction<'_, Postgres> {
+    fn answer(&mut self, statement: &'static str, call: String) -> BoxFuture<'_, Result<String, Error>> {
+        let query = sqlx::query_scalar(Dialect::Postgres.statement(statement)).bind(call);
+        Box::pin(async move { query.fetch_one(&mut **self).await.map_err(failed) })
     }
 }
 
@@ -139,7 +133,7 @@ pub(super) async fn connect(url: &str) -> Result<Db, Error> {
         // Half is left to other replicas and to the application.
         pools.general = general((limit / 2).saturating_sub(RESERVED_CONNECTIONS).clamp(1, GENERAL_CONNECTIONS));
     }
-    Ok(Db::new(super::Pools::Postgres(pools)))
+    Ok(pools.into())
 }
 
 /// Has each connection tested before use, unless it worked a moment ago.
@@ -165,6 +159,12 @@ async fn acquire(pool: &PgPool) -> sqlx::Result<PoolConnection<Postgres>> {
     first.map_err(std::io::Error::from)?
 }
 
+impl From<Pools> for Db {
+    fn from(pools: Pools) -> Self {
+        Self::new(Dialect::Postgres, pools.general.options().get_max_connections(), super::Pools::Postgres(pools))
+    }
+}
+
 impl Pools {
     async fn open(general: PgPool, options: &PgPoolOptions) -> Result<(Self, Server), Error> {
         let beside = |options: PgPoolOptions| {
@@ -175,31 +175,18 @@ impl Pools {
         let ingest = beside(options.clone().idle_timeout(None).max_lifetime(None));
         let dispatch = beside(options.clone().idle_timeout(Duration::from_secs(10)));
         let conn = Conn { conn: ingest.acquire().await.map_err(failed)?, state: ConnState::Autocommit };
-        let mut tx =
-            Tx { conn: super::Conn::Postgres(conn), start: Start { now: Timestamp::now(), routing_version: None } };
+        let mut tx = Tx::new(Dialect::Postgres, super::Conn::Postgres(conn));
         let server = tx.one(describe_server()).await?;
         tx.commit().await?;
         server.check()?;
         Ok((Self { general, ingest, dispatch, is_read_committed: server.isolation == "read committed" }, server))
     }
 
-    pub(super) fn dialect(&self) -> Dialect {
-        Dialect::Postgres
-    }
-
-    pub(super) fn general_connections(&self) -> u32 {
-        self.general.options().get_max_connections()
-    }
-
     pub(super) async fn begin(&self, purpose: Purpose) -> sqlx::Result<Tx> {
         let (pool, begin) = match purpose {
             Purpose::Ingest { lock_wait } => {
-                let millis = lock_wait.as_millis().max(1);
-                let wait = format!("SET LOCAL lock_timeout = {millis};");
-                (
-                    &self.ingest,
-                    [BEGIN, DURABLE, BY_INDEX, INGEST, &wait, NOW, ", version FROM webhook_routing"].concat(),
-                )
+                let wait = format!("SET LOCAL lock_timeout = {};", lock_wait.as_millis().max(1));
+                (&self.ingest, [BEGIN, DURABLE, BY_INDEX, INGEST, &wait, NOW, AND_ROUTING_VERSION].concat())
             }
             Purpose::Exchange if self.is_read_committed => (&self.dispatch, String::new()),
             Purpose::Exchange | Purpose::Dispatch | Purpose::Load => (&self.dispatch, [BEGIN, BY_INDEX, NOW].concat()),
@@ -210,16 +197,15 @@ impl Pools {
         };
         self.follow_general_options(pool);
         let mut conn = Conn { conn: acquire(pool).await?, state: ConnState::Autocommit };
-        let mut start = Start { now: Timestamp::now(), routing_version: None };
-        if !begin.is_empty() {
-            conn.state = ConnState::InTransaction;
-            let rows = sqlx::raw_sql(AssertSqlSafe(begin)).fetch_all(&mut *conn.conn).await?;
-            let row = rows.last().ok_or(sqlx::Error::RowNotFound)?;
-            let now =
-                Timestamp::from_microsecond(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?;
-            start = Start { now, routing_version: (row.len() > 1).then(|| row.try_get(1)).transpose()? };
+        if begin.is_empty() {
+            return Ok(Tx::new(Dialect::Postgres, super::Conn::Postgres(conn)));
         }
-        Ok(Tx { conn: super::Conn::Postgres(conn), start })
+        conn.state = ConnState::InTransaction;
+        let rows = sqlx::raw_sql(AssertSqlSafe(begin)).fetch_all(&mut *conn.conn).await?;
+        let row = rows.last().ok_or(sqlx::Error::RowNotFound)?;
+        let now = Timestamp::from_microsecond(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?;
+        let routing_version = (row.len() > 1).then(|| row.try_get(1)).transpose()?;
+        Ok(Tx { dialect: Dialect::Postgres, conn: super::Conn::Postgres(conn), now, routing_version })
     }
 
     /// An application may give its pool new credentials while it runs.
@@ -257,10 +243,6 @@ impl Server {
 }
 
 impl Conn {
-    pub(super) fn dialect(&self) -> Dialect {
-        Dialect::Postgres
-    }
-
     pub(super) async fn fetch(&mut self, text: &'static str, arguments: Vec<Argument>) -> sqlx::Result<Vec<Row>> {
         let query = arguments.iter().fold(sqlx::query(text), |query, argument| match argument {
             Argument::One(value) => bind(query, value),

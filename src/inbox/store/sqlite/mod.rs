@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use jiff::Timestamp;
 use sqlx::pool::PoolConnection;
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions};
@@ -19,10 +20,10 @@ use tokio::time::{Instant, sleep};
 
 use self::files::Files;
 use super::{
-    Argument, AsGuest, DatabaseId, Db, Dialect, Guest, IfMissing, IntoDb, News, PATIENCE, Purpose, Row, Start,
-    Statement, Tx, Value, failed,
+    Argument, DatabaseId, Db, Dialect, Guest, IfMissing, IntoDb, News, PATIENCE, Purpose, Row, Tx, Value, failed,
 };
 use crate::inbox::{Error, ErrorKind};
+use crate::util::BoxFuture;
 
 /// The pragma is repeated each time because the pool may be the application's, with weaker settings. `EXTRA` is `FULL`
 /// in WAL mode, and makes a commit durable in the other modes too, such as a restored backup's.
@@ -31,8 +32,6 @@ const BEGIN: &str = "PRAGMA synchronous = EXTRA; BEGIN IMMEDIATE";
 
 /// How often to ask whether another connection has written, which costs microseconds.
 const LOOK_EVERY: Duration = Duration::from_millis(5);
-
-static GUEST_REFUSAL: Statement = Statement::named("guest_refusal");
 
 #[derive(Clone)]
 pub(super) struct Pools {
@@ -75,9 +74,9 @@ impl IntoDb for SqlitePool {
 
 impl super::Transaction for sqlx::Transaction<'_, Sqlite> {}
 
-impl AsGuest for sqlx::Transaction<'_, Sqlite> {
-    fn as_guest(&mut self) -> Guest<'_> {
-        Guest::Sqlite(self)
+impl Guest for sqlx::Transaction<'_, Sqlite> {
+    fn answer(&mut self, statement: &'static str, call: String) -> BoxFuture<'_, Result<String, Error>> {
+        Box::pin(write_or_say_why_not(self, statement, call).map_err(failed))
     }
 }
 
@@ -177,21 +176,14 @@ fn is_busy(error: &sqlx::Error) -> bool {
 
 impl Pools {
     fn open(readers: SqlitePool, writer: SqlitePool, dispatch: SqlitePool, reconnected: Option<Arc<AtomicBool>>) -> Db {
-        let (turn, background_turn) = Default::default();
-        Db::new(super::Pools::Sqlite(Self { readers, writer, dispatch, turn, background_turn, reconnected }))
+        let (connections, (turn, background_turn)) = (readers.options().get_max_connections(), Default::default());
+        let pools = Self { readers, writer, dispatch, turn, background_turn, reconnected };
+        Db::new(Dialect::Sqlite, connections, super::Pools::Sqlite(pools))
     }
 
     /// Whether the writer may have reconnected since the last call.
     fn may_have_reconnected(&self) -> bool {
         self.reconnected.as_ref().is_none_or(|flag| flag.swap(false, Ordering::Relaxed))
-    }
-
-    pub(super) fn dialect(&self) -> Dialect {
-        Dialect::Sqlite
-    }
-
-    pub(super) fn general_connections(&self) -> u32 {
-        self.readers.options().get_max_connections()
     }
 
     pub(super) async fn begin(&self, purpose: Purpose) -> sqlx::Result<Tx> {
@@ -203,7 +195,7 @@ impl Pools {
                 self.begin_writing(Some(self.background_turn.clone().lock_owned().await)).await?
             }
         };
-        Ok(Tx { conn: super::Conn::Sqlite(conn), start: Start { now: Timestamp::now(), routing_version: None } })
+        Ok(Tx::new(Dialect::Sqlite, super::Conn::Sqlite(conn)))
     }
 
     async fn begin_writing(&self, _background_turn: Option<OwnedMutexGuard<()>>) -> sqlx::Result<Conn> {
@@ -237,10 +229,6 @@ impl Pools {
 }
 
 impl Conn {
-    pub(super) fn dialect(&self) -> Dialect {
-        Dialect::Sqlite
-    }
-
     fn connection(&mut self) -> &mut SqliteConnection {
         match self {
             Self::Write { inner, .. } => inner,
@@ -281,11 +269,7 @@ impl Conn {
 ///
 /// Some errors, such as a full disk, roll the application's transaction back, and each later statement then commits
 /// alone. sqlx does not report that, but `BEGIN` succeeds only outside a transaction.
-pub(super) async fn run_as_guest(
-    conn: &mut SqliteConnection,
-    statement: &Statement,
-    call: String,
-) -> sqlx::Result<String> {
+async fn write_or_say_why_not(conn: &mut SqliteConnection, name: &'static str, call: String) -> sqlx::Result<String> {
     match sqlx::raw_sql("BEGIN; ROLLBACK").execute(&mut *conn).await {
         Err(sqlx::Error::Database(error)) if error.message().contains("within a transaction") => {}
         Err(error) => return Err(error),
@@ -293,9 +277,9 @@ pub(super) async fn run_as_guest(
             return Err(sqlx::Error::InvalidArgument("an earlier error has rolled the transaction back".to_owned()));
         }
     }
-    let write = sqlx::query_scalar(statement.text(Dialect::Sqlite)).bind(&call).bind(Timestamp::now().as_microsecond());
+    let write = sqlx::query_scalar(Dialect::Sqlite.statement(name)).bind(&call).bind(Timestamp::now().as_microsecond());
     match write.fetch_all(&mut *conn).await?.pop() {
         Some(answer) => Ok(answer),
-        None => sqlx::query_scalar(GUEST_REFUSAL.text(Dialect::Sqlite)).bind(call).fetch_one(conn).await,
+        None => sqlx::query_scalar(Dialect::Sqlite.statement("guest_refusal")).bind(call).fetch_one(conn).await,
     }
 }
