@@ -22,6 +22,7 @@ mod parse;
 mod payload;
 mod reply;
 mod scope;
+mod trace;
 
 use std::fmt;
 use std::net::IpAddr;

@@ -21,7 +21,8 @@ use crate::signature::json::looks_like_json;
 /// An event's exact bytes, with the few headers that belong to it.
 ///
 /// The headers are `Content-Type`, `Content-Encoding` and those that the provider
-/// [keeps](crate::Provider::keep_headers). A signature or a credential is never among them.
+/// [keeps](crate::Provider::keep_headers), with the sender's `traceparent` if it is well formed. A signature or a
+/// credential is never among them.
 #[derive(Clone)]
 pub struct Payload {
     body: Bytes,

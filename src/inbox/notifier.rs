@@ -9,6 +9,7 @@ use super::admin::Tally;
 use super::ingest::{Batch, Inserted};
 use super::store::columns::token;
 use super::store::{News, Queue};
+use super::worker::Cause;
 use super::{Activity, NewEvent, Origin, telemetry};
 
 /// PostgreSQL refuses a notification of 8,000 bytes.
@@ -25,6 +26,7 @@ pub(super) struct Notifier {
 pub(super) struct NewJobs {
     pub(super) queues: BTreeSet<Queue>,
     pub(super) due_at: Timestamp,
+    pub(super) causes: Vec<Cause>,
 }
 
 /// Why the dispatcher should look at the database.
@@ -85,6 +87,7 @@ impl Notifier {
                 self.wake(Wake::Added(NewJobs {
                     queues: queues.iter().map(|name| Queue::from_stored(name)).collect(),
                     due_at,
+                    causes: Vec::new(),
                 }));
             }
             _ => self.wake(Wake::Changed),

@@ -8,7 +8,7 @@ use tracing::{Span, field};
 use super::admin::Backlog;
 use super::store::Consumer;
 use super::{Concern, Enqueued, EventId, Origin, ProviderStats, Record, Watch};
-use crate::delivery::Scope;
+use crate::delivery::{Payload, Scope};
 use crate::util::Escaped;
 
 #[derive(Clone, Copy)]
@@ -33,8 +33,9 @@ pub(super) fn account(scope: &Scope) -> Option<field::DisplayValue<Escaped<'_>>>
     scope.account().map(|account| field::display(Escaped(account)))
 }
 
-/// A root span, since a job belongs to no request. Its `event_id` field links it to the delivery's span.
-pub(super) fn job_span(id: EventId, scope: &Scope, consumer: &Consumer, record: Option<&Record>) -> Span {
+/// A root span, since a job belongs to no request. Its `event_id` is that of the delivery's span.
+pub(super) fn job_span(id: EventId, scope: &Scope, consumer: &Consumer, event: Option<(&Record, &Payload)>) -> Span {
+    let (record, payload) = event.unzip();
     let identity = record.map(Record::identity);
     tracing::info_span!(
         parent: None,
@@ -48,6 +49,7 @@ pub(super) fn job_span(id: EventId, scope: &Scope, consumer: &Consumer, record: 
         subject = identity.and_then(|identity| identity.subject()).map(|subject| field::display(Escaped(subject.id()))),
         origin = record.map(|record| record.origin().as_str()),
         attempt = record.map(Record::attempts),
+        sender_traceparent = payload.and_then(Payload::sender_traceparent).map(field::display),
     )
 }
 
@@ -125,15 +127,37 @@ pub(super) fn queue_gauges(consumer: &Consumer, provider: &str, backlog: &Backlo
     }
 }
 
-pub(super) fn provider_gauges(stats: &ProviderStats) {
+/// With no `stats` it resets them. A time is reset to NaN, since zero would be a silence of decades.
+pub(super) fn provider_gauges(provider: &str, stats: Option<&ProviderStats>) {
     #[cfg(feature = "metrics")]
     {
-        let gauge = |name| metrics::gauge!(name, "provider" => stats.name().to_owned());
-        gauge("webhook_watches_overdue").set(stats.overdue_watches() as f64);
-        gauge("webhook_watches_abandoned").set(stats.abandoned_watches() as f64);
-        gauge("webhook_poll_lag_seconds").set(stats.poll_lag().unwrap_or_default());
-        if let Some(heard) = stats.last_heard() {
-            gauge("webhook_last_heard_timestamp_seconds").set(heard.as_second() as f64);
+        let gauge = |name| metrics::gauge!(name, "provider" => provider.to_owned());
+        gauge("webhook_watches_overdue").set(stats.map_or(0, ProviderStats::overdue_watches) as f64);
+        gauge("webhook_watches_abandoned").set(stats.map_or(0, ProviderStats::abandoned_watches) as f64);
+        gauge("webhook_poll_lag_seconds").set(stats.and_then(ProviderStats::poll_lag).unwrap_or_default());
+        match stats.map(ProviderStats::last_heard) {
+            Some(Some(heard)) => gauge("webhook_last_heard_timestamp_seconds").set(heard.as_second() as f64),
+            Some(None) => {}
+            None => gauge("webhook_last_heard_timestamp_seconds").set(f64::NAN),
+        }
+    }
+}
+
+/// `differences` is `None` for a run that failed, which leaves the last count as it is.
+#[cfg(feature = "api")]
+pub(super) fn comparison_gauges(scope: &Scope, ended_at: Option<jiff::Timestamp>, differences: Option<u64>) {
+    #[cfg(feature = "metrics")]
+    {
+        let labels = [
+            ("provider", scope.provider().to_owned()),
+            ("environment", scope.environment().as_str().to_owned()),
+            ("account", scope.account().unwrap_or_default().to_owned()),
+        ];
+        let seconds = ended_at.map_or(f64::NAN, |time| time.as_second() as f64);
+        metrics::gauge!("webhook_comparison_timestamp_seconds", &labels).set(seconds);
+        metrics::gauge!("webhook_comparison_failed", &labels).set(u8::from(differences.is_none()));
+        if let Some(differences) = differences {
+            metrics::gauge!("webhook_comparison_differences", &labels).set(differences as f64);
         }
     }
 }

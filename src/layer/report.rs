@@ -78,6 +78,9 @@ impl Report {
     }
 
     pub(super) fn set_delivery(&mut self, delivery: &Delivery) {
+        if let Some(link) = delivery.payload().sender_traceparent() {
+            self.span.record("sender_traceparent", display(link));
+        }
         self.outcome.delivery = Some(delivery.clone());
     }
 

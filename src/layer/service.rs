@@ -43,8 +43,14 @@ where
 
     fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
         let (mut inner, settings) = (self.inner.clone(), self.layer.0.clone());
-        let span =
-            tracing::info_span!("webhook", provider = Empty, account = Empty, event_key = Empty, event_id = Empty);
+        let span = tracing::info_span!(
+            "webhook",
+            provider = Empty,
+            account = Empty,
+            event_key = Empty,
+            event_id = Empty,
+            sender_traceparent = Empty,
+        );
         let mut report = Report::new(settings.clone(), settings.protocol.for_request(request.headers()), span.clone());
         // The head and the report are borrowed below, since moving them into a nested future would enlarge this one.
         let (mut head, body) = request.into_parts();

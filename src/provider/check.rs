@@ -201,6 +201,7 @@ impl Provider {
                 payload.keep(name.clone(), value.clone());
             }
         }
+        payload.keep_trace(headers);
         payload
     }
 

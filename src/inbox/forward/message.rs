@@ -172,9 +172,9 @@ impl<'a> Message<'a> {
         serde_json::to_vec(&envelope).unwrap_or_default().into()
     }
 
-    /// All attempts share one trace, whose id is the message's.
+    /// All attempts share one trace, whose id is the message's. No span is exported under it, so it is not sampled.
     fn traceparent(&self) -> String {
-        format!("00-{}-{:016x}-01", self.id.trim_start_matches("msg_"), fastrand::u64(1..))
+        format!("00-{}-{:016x}-00", self.id.trim_start_matches("msg_"), fastrand::u64(1..))
     }
 }
 

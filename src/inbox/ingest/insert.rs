@@ -14,6 +14,7 @@ use crate::inbox::consumers::{NewJob, Router, Taker};
 use crate::inbox::notifier::{NewJobs, Notifier};
 use crate::inbox::store::text::{Text, text};
 use crate::inbox::store::{DatabaseId, Tx, columns, parameters, rows, statements};
+use crate::inbox::worker::Cause;
 use crate::inbox::{Enqueued, Error, ErrorKind, EventId, NewEvent, Origin, telemetry};
 use crate::signature::Coverage;
 
@@ -186,8 +187,8 @@ impl Inserter {
     /// Gives the stored events their jobs, and leaves the pending ones for a reconciler to watch.
     async fn add_work(&self, tx: &mut Tx, events: &[&NewEvent], outcomes: &[Inserted]) -> Result<NewJobs, Error> {
         let (routing, now) = (self.router.current(tx).await?, tx.now());
-        let (mut jobs, mut unwatched, mut overlooked) = (Vec::new(), Vec::new(), Vec::new());
-        for (event @ NewEvent { scope, identity, payload, origin, addressees, .. }, outcome) in
+        let (mut jobs, mut unwatched, mut overlooked, mut causes) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (event @ NewEvent { scope, identity, payload, origin, addressees, span, .. }, outcome) in
             events.iter().copied().zip(outcomes)
         {
             let Inserted::Stored(event_id) = *outcome else { continue };
@@ -198,6 +199,8 @@ impl Inserter {
                 telemetry::unrouted(scope);
                 self.router.explain_unrouted(&routing, scope);
                 overlooked.extend(Overlooked::of(event_id, event, &self.mappings));
+            } else if !span.is_disabled() {
+                causes.push(Cause { event: event_id, span: span.clone(), jobs: takers.len() });
             }
             jobs.extend(takers.into_iter().map(|taker| NewJob::new(taker, event_id, scope, identity, now, size)));
             // What a poll finds must not restart its own watch, or the reconciler might never give up.
@@ -210,7 +213,8 @@ impl Inserter {
                 event_id,
             }));
         }
-        let new = NewJobs { queues: jobs.iter().map(|job| job.queue.clone()).collect::<BTreeSet<_>>(), due_at: now };
+        let queues = jobs.iter().map(|job| job.queue.clone()).collect::<BTreeSet<_>>();
+        let new = NewJobs { queues, due_at: now, causes };
         tx.run(add_jobs(self.database.channel(), self.notifier.notification(&new), now, &jobs)).await?;
         tx.run(add_overlooked(now, &overlooked)).await?;
         tx.run(add_unwatched(&unwatched)).await.map(|()| new)

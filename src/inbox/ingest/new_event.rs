@@ -2,6 +2,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
+use tracing::Span;
 
 use crate::delivery::{Correction, Delivery, EventKey, Identity, Payload, Scope};
 use crate::inbox::EventId;
@@ -53,6 +54,8 @@ pub struct NewEvent {
     pub(super) content: Option<SignedContent>,
     /// For a change, its consumers with their destinations. Other events go by the subscriptions.
     pub(in crate::inbox) addressees: Vec<(Consumer, Option<i64>)>,
+    /// The span of its delivery, to which its jobs' spans link.
+    pub(super) span: Span,
 }
 
 /// The hash of a webhook's signed content, which tells it from its look-alikes.
@@ -80,6 +83,7 @@ impl NewEvent {
             origin: Origin::Application,
             content: None,
             addressees: Vec::new(),
+            span: Span::none(),
         }
     }
 
@@ -143,6 +147,7 @@ impl From<&Delivery> for NewEvent {
             origin: Origin::Webhook,
             content: Some(SignedContent { hash: delivery.content_hash(), is_all_body: delivery.is_all_body() }),
             addressees: Vec::new(),
+            span: Span::current(),
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Counts the unfinished jobs now and then, to set the gauges and to warn of jobs that have no handler.
+//!
+//! The `metrics` facade cannot remove a series, so a gauge that is no longer kept up is reset.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -8,21 +10,67 @@ use super::Worker;
 use super::survey::{CLOCK_SLACK, rewind};
 use crate::inbox::admin::{Backlog, Stats, count_unfinished};
 use crate::inbox::consumers::note_seen;
-use crate::inbox::store::{Consumer, Db, PATIENCE, within};
-use crate::inbox::{Error, State, telemetry};
+use crate::inbox::store::{Consumer, Db, PATIENCE, rows, statements, within};
+use crate::inbox::{Error, ProviderStats, State, telemetry};
 use crate::util::{Escaped, Throttle, lock};
 
 const WARN_EVERY: Duration = Duration::from_mins(10);
 
+statements! {
+    fn open_circuits() -> OpenCircuit;
+}
+
+rows! {
+    struct OpenCircuit {
+        name: Consumer,
+    }
+}
+
 #[derive(Default)]
 pub(in crate::inbox) struct Gauges {
-    /// Each consumer and provider whose gauges have been set, with the throttle for warnings about it.
-    known: Mutex<HashMap<(Consumer, String), Throttle>>,
+    consumers: Mutex<HashMap<Consumer, ConsumerGauges>>,
+    /// The providers whose gauges have been set.
+    providers: Mutex<BTreeSet<String>>,
+}
+
+/// Which of a consumer's gauges have been set.
+#[derive(Default)]
+struct ConsumerGauges {
+    /// Each provider, with the throttle for warnings about it.
+    queues: HashMap<String, Throttle>,
+    has_circuit: bool,
 }
 
 impl Gauges {
     pub(super) async fn update(&self, db: &Db, workers: &[Arc<Worker>]) -> Result<(), Error> {
         within(PATIENCE, self.count(db, workers)).await
+    }
+
+    pub(super) fn set_circuit(&self, consumer: &Consumer, is_open: bool) {
+        lock(&self.consumers).entry(consumer.clone()).or_default().has_circuit = true;
+        telemetry::circuit(consumer, is_open);
+    }
+
+    /// For a consumer that this process no longer runs.
+    pub(super) fn reset_consumer(&self, consumer: &Consumer) {
+        let Some(gauges) = lock(&self.consumers).remove(consumer) else { return };
+        gauges.queues.keys().for_each(|provider| telemetry::queue_gauges(consumer, provider, &Backlog::default()));
+        if gauges.has_circuit {
+            telemetry::circuit(consumer, false);
+        }
+    }
+
+    /// For a process that no longer runs any worker.
+    pub(super) fn reset_providers(&self) {
+        self.set_providers(std::iter::empty());
+    }
+
+    fn set_providers<'a>(&self, stats: impl Iterator<Item = &'a ProviderStats>) {
+        let stats: BTreeMap<_, _> = stats.map(|stats| (stats.name(), stats)).collect();
+        let mut known = lock(&self.providers);
+        known.extend(stats.keys().map(|&name| name.to_owned()));
+        known.iter().for_each(|name| telemetry::provider_gauges(name, stats.get(name.as_str()).copied()));
+        known.retain(|name| stats.contains_key(name.as_str()));
     }
 
     async fn count(&self, db: &Db, workers: &[Arc<Worker>]) -> Result<(), Error> {
@@ -46,20 +94,34 @@ impl Gauges {
             }
             backlogs.entry(key).or_default().add(count, now);
         }
-        Stats::of_providers(db, now).await?.providers().for_each(telemetry::provider_gauges);
+        self.set_providers(Stats::of_providers(db, now).await?.providers());
+
+        // This process's own breaker stays open when another replica gets the jobs through, or when none is left to try.
+        let stored = db.report(|_| open_circuits()).await?;
+        let has_jobs = |backlog: &Backlog| backlog.jobs(State::Waiting) + backlog.jobs(State::Running) > 0;
+        let busy: HashSet<_> =
+            backlogs.iter().filter(|(_, backlog)| has_jobs(backlog)).map(|(key, _)| &key.0).collect();
+        let open: HashSet<_> = stored.iter().map(|circuit| &circuit.name).filter(|name| busy.contains(name)).collect();
+        for worker in workers.iter().filter(|worker| worker.destination.is_some()) {
+            self.set_circuit(&worker.consumer, open.contains(&worker.consumer));
+        }
 
         let handled = workers
             .iter()
             .flat_map(|worker| worker.handlers.keys().map(|name| (worker.consumer.clone(), name.clone())));
-        let mut known = lock(&self.known);
-        for key in backlogs.keys().cloned().chain(handled) {
-            known.entry(key).or_insert_with(|| Throttle::new(WARN_EVERY));
+        let mut known = lock(&self.consumers);
+        for (consumer, provider) in backlogs.keys().cloned().chain(handled) {
+            known.entry(consumer).or_default().queues.entry(provider).or_insert_with(|| Throttle::new(WARN_EVERY));
         }
         // A provider with nothing left drops out of the counts, and its gauges must go back to zero.
-        for key in known.keys().filter(|(consumer, _)| by_consumer.contains_key(consumer)) {
-            telemetry::queue_gauges(&key.0, &key.1, backlogs.get(key).unwrap_or(&Backlog::default()));
+        for (consumer, gauges) in known.iter().filter(|(consumer, _)| by_consumer.contains_key(consumer)) {
+            for provider in gauges.queues.keys() {
+                let backlog = backlogs.get(&(consumer.clone(), provider.clone()));
+                telemetry::queue_gauges(consumer, provider, backlog.unwrap_or(&Backlog::default()));
+            }
         }
-        for ((consumer, provider), environment) in unhandled.into_iter().filter(|(key, _)| known[key].admit()) {
+        let is_due = |(consumer, provider): &(Consumer, String)| known[consumer].queues[provider].admit();
+        for ((consumer, provider), environment) in unhandled.into_iter().filter(|(key, _)| is_due(key)) {
             let (provider, consumer) = (Escaped(&provider), consumer.name());
             tracing::warn!(%provider, environment, consumer, "events are waiting, and no worker here has a handler for their provider and environment");
         }

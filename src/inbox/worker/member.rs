@@ -15,6 +15,7 @@ use tracing::{Instrument, Span};
 
 use super::attempt::{Ending, Forwarded, NOT_COMMITTED, Next, Verdict};
 use super::budget::{Budget, Lookahead, Share, Usage};
+use super::causes::Causes;
 use super::circuit_breaker::{Blame, CircuitBreaker, Request};
 use super::exchange::{Claim, Ended, Found, Loaded, Renewal, ToLoad, Unrecorded, Want};
 use super::job::JobLease;
@@ -436,6 +437,7 @@ impl Member {
         &mut self,
         budget: &Budget,
         routing: &Routing,
+        causes: &mut Causes,
     ) -> Option<(JobId, impl Future<Output = (Ending, Duration)> + use<>)> {
         self.give_back(routing);
         if self.loaded.is_empty() || self.free_slots(budget) == 0 {
@@ -444,8 +446,9 @@ impl Member {
         let (id, job) = self.loaded.pop_front()?;
         let (worker, held) = (&self.worker, self.held.get_mut(&id)?);
         let handler = worker.handler_for(held.scope.provider())?.clone();
-        let record = job.as_ref().ok().map(|job| &job.record);
-        held.span = telemetry::job_span(id.0, &held.scope, &worker.consumer, record);
+        let event = job.as_ref().ok().map(|job| (&job.record, &job.payload));
+        held.span = telemetry::job_span(id.0, &held.scope, &worker.consumer, event);
+        causes.link(&held.span, id.0);
         held.started = Some(Instant::now());
         held.shares.push(self.gate.running.take(1));
         held.shares.extend(worker.destination.map(|_| budget.requests.take(1)));

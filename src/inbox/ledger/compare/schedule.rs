@@ -55,6 +55,7 @@ pub(crate) async fn compare_daily<Fut: Future<Output = Result<Comparison, String
 ) {
     let (lease, provider, account) = (columns::token(), Escaped(scope.provider()), telemetry::account(scope));
     let work = async {
+        let _reset = ResetGauges(scope);
         loop {
             if let Err(error) = run_if_due(inbox, scope, lease, &compare).await {
                 tracing::warn!(%provider, account, %error, "could not run the daily comparison; trying again");
@@ -164,22 +165,18 @@ impl Run {
     }
 
     /// Every replica sets them, so that all agree.
-    #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
     fn set_gauges(&self, scope: &Scope) {
-        #[cfg(feature = "metrics")]
-        {
-            let labels = [
-                ("provider", scope.provider().to_owned()),
-                ("environment", scope.environment().as_str().to_owned()),
-                ("account", scope.account().unwrap_or_default().to_owned()),
-            ];
-            metrics::gauge!("webhook_comparison_failed", &labels).set(u8::from(self.outcome.is_err()));
-            metrics::gauge!("webhook_comparison_timestamp_seconds", &labels).set(self.ended_at.as_second() as f64);
-            if let Ok(found) = &self.outcome {
-                let differences = found.differences + found.unreadable;
-                metrics::gauge!("webhook_comparison_differences", &labels).set(differences as f64);
-            }
-        }
+        let differences = self.outcome.as_ref().ok().map(|found| found.differences + found.unreadable);
+        telemetry::comparison_gauges(scope, Some(self.ended_at), differences);
+    }
+}
+
+/// Resets an account's gauges when its comparisons end in this process.
+struct ResetGauges<'a>(&'a Scope);
+
+impl Drop for ResetGauges<'_> {
+    fn drop(&mut self) {
+        telemetry::comparison_gauges(self.0, None, Some(0));
     }
 }
 

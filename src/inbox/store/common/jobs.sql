@@ -15,5 +15,8 @@ UPDATE webhook_rates SET next_at = next_at + $2 WHERE consumer = $1;
 UPDATE webhook_consumers SET circuit_open_since = CASE WHEN $2 THEN $3 END
 WHERE name = $1 AND (circuit_open_since IS NULL) = $2;
 
+-- name: open_circuits
+SELECT name FROM webhook_consumers WHERE circuit_open_since IS NOT NULL;
+
 -- name: skip_backoff
 UPDATE webhook_jobs SET due_at = $1 WHERE state = 'scheduled' AND due_at > $1;

@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 
 use super::{Dispatcher, Entry, MemberId, POLL};
+use crate::inbox::Error;
 use crate::inbox::store::{Consumer, Purpose, statements};
 use crate::inbox::worker::survey::{Allowance, shift_rate};
-use crate::inbox::{Error, telemetry};
 
 /// How often a circuit's state is stored again, since another replica may have left a stale one.
 const STORE_CIRCUIT_EVERY: Duration = Duration::from_secs(10);
@@ -57,7 +57,7 @@ impl Dispatcher {
         });
         if is_due && entry.calls == 0 && entry.member.worker.destination.is_some() {
             let (db, consumer) = (self.db.clone(), entry.member.worker.consumer.clone());
-            telemetry::circuit(&consumer, is_open);
+            self.gauges.set_circuit(&consumer, is_open);
             entry.stored_circuit = Some((is_open, Instant::now(), attempts));
             let store = async move { db.run(Purpose::Dispatch, |now| store_circuit(&consumer, is_open, now)).await };
             self.call_for(id, store, |_, _| {});

@@ -22,6 +22,7 @@ use self::handle::{Command, Joining};
 use self::jobs::Part;
 use super::attempt::Ending;
 use super::budget::{Budget, Limits, Usage};
+use super::causes::Causes;
 use super::circuit_breaker::CircuitBreaker;
 use super::gauges::Gauges;
 use super::member::{Gate, JobId, Member, Until};
@@ -79,6 +80,7 @@ struct Dispatcher {
     gauges: Arc<Gauges>,
     routing: Arc<Routing>,
     budget: Budget,
+    causes: Causes,
     entries: BTreeMap<MemberId, Entry>,
     by_consumer: HashMap<Consumer, Vec<MemberId>>,
     /// The members that have anything to do. The others cost nothing.
@@ -158,6 +160,7 @@ impl Dispatcher {
             gauges,
             routing,
             budget: Budget::new(limits),
+            causes: Causes::default(),
             entries,
             by_consumer,
             active,
@@ -208,7 +211,7 @@ impl Dispatcher {
             wake_at = self.advance();
 
             if self.entries.is_empty() {
-                listener = JoinSet::new();
+                (listener, self.causes) = (JoinSet::new(), Causes::default());
             } else if listener.is_empty() && self.entries.values().any(|entry| entry.member.until == Until::Shutdown) {
                 let (db, database, notifier) = (self.db.clone(), self.database.clone(), notifier.clone());
                 listener.spawn(async move { db.listen(&database, |news| notifier.hear(news)).await });
@@ -260,6 +263,9 @@ impl Dispatcher {
         self.active.remove(&id);
         let entry = self.entries.remove(&id)?;
         self.by_consumer.entry(entry.member.worker.consumer.clone()).and_modify(|ids| ids.retain(|other| *other != id));
+        if entry.member.until != Until::Idle {
+            self.reset_gauges_if_gone(&entry.member.worker.consumer);
+        }
         Some(entry)
     }
 
@@ -267,7 +273,8 @@ impl Dispatcher {
         match wake {
             Wake::Changed => self.survey_at = Instant::now(),
             Wake::Added(_) if self.entries.is_empty() => {}
-            Wake::Added(NewJobs { queues, due_at }) => {
+            Wake::Added(NewJobs { queues, due_at, causes }) => {
+                self.causes.hold(causes);
                 queues.iter().for_each(|queue| self.offer(queue, Position::at(due_at.as_microsecond())))
             }
         }
@@ -297,7 +304,7 @@ impl Dispatcher {
                 continue;
             };
             let member = &mut entry.member;
-            while let Some((job, run)) = member.start(&self.budget, &self.routing) {
+            while let Some((job, run)) = member.start(&self.budget, &self.routing, &mut self.causes) {
                 let task = self.tasks.spawn_on(run, &entry.runtime);
                 self.running.insert(task.id(), (id, job, task));
             }
@@ -339,6 +346,7 @@ impl Dispatcher {
         self.exchange(parts);
         self.load(loads);
         self.renew(renewals);
+        self.causes.release_old();
         if self.entries.is_empty() {
             return None;
         }

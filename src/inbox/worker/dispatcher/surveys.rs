@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Dispatcher, POLL};
+use super::{Dispatcher, Entry, POLL};
 use crate::inbox::Error;
+use crate::inbox::store::Consumer;
 use crate::inbox::worker::member::Until;
 use crate::inbox::worker::survey::{Expired, Survey};
 
@@ -70,6 +71,16 @@ impl Dispatcher {
         }
     }
 
+    pub(super) fn reset_gauges_if_gone(&self, consumer: &Consumer) {
+        let lasts = |entry: &Entry| entry.member.until != Until::Idle;
+        if !self.by_consumer.get(consumer).into_iter().flatten().filter_map(|id| self.entries.get(id)).any(lasts) {
+            self.gauges.reset_consumer(consumer);
+            if !self.entries.values().any(lasts) {
+                self.gauges.reset_providers();
+            }
+        }
+    }
+
     pub(super) fn count(&mut self) {
         if !self.counting.is_free() {
             return;
@@ -79,7 +90,11 @@ impl Dispatcher {
         let (db, gauges, started) = (self.db.clone(), self.gauges.clone(), Instant::now());
         (self.counting.is_busy, self.counting.not_before) = (!workers.is_empty(), started + GAUGES_EVERY);
         if !workers.is_empty() {
-            self.call(async move { gauges.update(&db, &workers).await }, move |Self { counting, .. }, result| {
+            let counted: Vec<_> = workers.iter().map(|worker| worker.consumer.clone()).collect();
+            self.call(async move { gauges.update(&db, &workers).await }, move |this, result| {
+                // One that has left meanwhile has had its gauges set again.
+                counted.iter().for_each(|consumer| this.reset_gauges_if_gone(consumer));
+                let counting = &mut this.counting;
                 result.err().inspect(|error| tracing::warn!(%error, "could not count the waiting jobs"));
                 // Counting a large backlog takes a while, and must not take much of the database's time.
                 counting.not_before = counting.not_before.max(Instant::now() + started.elapsed() * 50);
