@@ -11,11 +11,15 @@ mod life;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin_port;
 mod api;
 mod database_url;
+mod gauges;
 mod harness;
 mod inbox;
+mod key_files;
 mod manners;
+mod nginx;
 mod payments;
 mod postgres_tls;
 mod provider_file;
@@ -27,6 +31,8 @@ mod serve;
 mod serve_config;
 mod serve_limits;
 mod server;
+mod stopping;
+mod systemd;
 mod test_events;
 mod url_secret;
 mod verify;

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -25,6 +25,7 @@ use crate::support::{HEADER, SECRET, hex, hmac};
 
 const DEADLINE: Duration = Duration::from_secs(60);
 const OPEN_FILES: usize = 1024;
+pub(crate) const ADMIN: &str = "[admin]\nlisten = '127.0.0.1:0'\n";
 
 pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let started = Instant::now();
@@ -32,6 +33,17 @@ pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool)
         assert!(started.elapsed() < DEADLINE, "never happened: {what}");
         sleep(Duration::from_millis(20)).await;
     }
+}
+
+/// The first block in this language on a page of the manual.
+pub(crate) fn sample<'a>(page: &'a str, language: &str) -> &'a str {
+    page.split_once(&format!("```{language}\n")).unwrap().1.split_once("```").unwrap().0
+}
+
+/// A port that is free now. It lies below those that the system hands out, so it stays free while its server restarts.
+pub(crate) fn free_port() -> u16 {
+    let is_free = |port: &u16| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
+    std::iter::repeat_with(|| fastrand::u16(20_000..32_000)).find(is_free).unwrap()
 }
 
 /// A source for each account, on `/ACCOUNT`.
@@ -50,7 +62,7 @@ pub(crate) struct Replica {
 #[derive(Clone)]
 pub(crate) struct Provider {
     pub(crate) url: String,
-    client: reqwest::Client,
+    pub(crate) client: reqwest::Client,
 }
 
 impl Replica {
@@ -61,11 +73,18 @@ impl Replica {
 
     pub(crate) async fn start_in(folder: Folder, db: &Db, tables: &[&str]) -> Self {
         configure(&folder, &["inbox_env = 'INBOX'", &tables.join("\n")]);
+        Self::start_as(folder, db, "serve --config serve.toml").await
+    }
+
+    /// Starts it with these arguments, on a file that is already written.
+    pub(crate) async fn start_as(folder: Folder, db: &Db, arguments: &str) -> Self {
         let mut command = Command::new("sh");
-        command.args(["-c", &format!("ulimit -n {OPEN_FILES} && exec \"$0\" serve --config serve.toml")]);
+        command.args(["-c", &format!("ulimit -n {OPEN_FILES} && exec \"$0\" {arguments}")]);
         command.arg(folder.command("").get_program()).current_dir(folder.path(""));
         command.env("INBOX", &db.url).env("LEDGER_SECRET", KEY).env_remove("RUST_LOG");
-        let child = command.stdout(Stdio::null()).stderr(File::create(folder.path("log")).unwrap()).spawn().unwrap();
+        command.env("TMPDIR", folder.path("")).env_remove("RUNTIME_DIRECTORY");
+        let [out, log] = ["out", "log"].map(|name| File::create(folder.path(name)).unwrap());
+        let child = command.stdout(out).stderr(log).spawn().unwrap();
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).pool_max_idle_per_host(0);
         let provider = Provider { url: String::new(), client: client.timeout(DEADLINE).build().unwrap() };
         let mut replica = Self { folder, database: db.url.clone(), child, provider };
@@ -80,6 +99,21 @@ impl Replica {
         };
         eventually(announcement, async || find().is_some()).await;
         find().unwrap()
+    }
+
+    /// The URL of a path on the admin port.
+    pub(crate) async fn admin(&self, path: &str) -> String {
+        self.address("admin listening on ").await + path
+    }
+
+    pub(crate) async fn metrics(&self) -> String {
+        let response = self.provider.client.get(self.admin("/metrics").await).send().await.unwrap();
+        response.error_for_status().unwrap().text().await.unwrap()
+    }
+
+    /// Waits for the metrics to have this line.
+    pub(crate) async fn exposes(&self, line: &str) {
+        eventually(line, async || self.metrics().await.lines().any(|exposed| exposed == line)).await;
     }
 
     pub(crate) fn log(&self) -> String {
@@ -100,7 +134,15 @@ impl Replica {
     }
 
     pub(crate) async fn stop(mut self) {
+        self.terminate();
+        self.exits().await;
+    }
+
+    pub(crate) fn terminate(&self) {
         kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+    }
+
+    pub(crate) async fn exits(&mut self) {
         eventually("the exit", async || self.child.try_wait().unwrap().is_some()).await;
         assert!(self.child.wait().unwrap().success());
     }
@@ -133,9 +175,13 @@ impl Drop for Replica {
 
 impl Provider {
     pub(crate) async fn status(&self, account: &str, number: usize) -> StatusCode {
+        self.signed(SECRET, account, number).send().await.unwrap().status()
+    }
+
+    pub(crate) fn signed(&self, secret: &str, account: &str, number: usize) -> reqwest::RequestBuilder {
         let body = format!(r#"{{"event_type":"transaction","transaction_id":"t{number}","number":{number}}}"#);
         let request = self.client.post(format!("{}/{account}", self.url));
-        request.header(HEADER, hex(hmac("sha256", SECRET, &body))).body(body).send().await.unwrap().status()
+        request.header(HEADER, hex(hmac("sha256", secret, &body))).body(body)
     }
 
     pub(crate) async fn deliver(&self, account: &str, numbers: Range<usize>) {

@@ -98,8 +98,8 @@ async fn it_stores_forwards_and_reports() {
 
     let get = |path| client.get(format!("{admin}{path}"));
     assert_eq!(get("/health").send().await.unwrap().status(), 200);
-    assert_eq!(get("/metrics").basic_auth("admin", Some("a guess")).send().await.unwrap().status(), 401);
-    let metrics = get("/metrics").basic_auth("admin", Some("a password for the test")).send().await.unwrap();
+    assert_eq!(get("/events").basic_auth("admin", Some("a guess")).send().await.unwrap().status(), 401);
+    let metrics = get("/metrics").send().await.unwrap();
     let stored = r#"webhook_inbox_events_total{provider="transfaar",origin="webhook",result="stored"} 1"#;
     assert!(metrics.text().await.unwrap().contains(stored));
 
@@ -294,6 +294,33 @@ fn a_body_may_be_as_large_as_its_preset_allows() {
     }
     let stored = folder.run("inbox show 1 --raw --inbox sqlite://webhooks.db").out;
     assert!(stored.as_bytes() == std::fs::read(folder.path("body")).unwrap());
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_source_can_have_a_body_limit_of_its_own() {
+    let folder = Folder::with_secret();
+    configure(
+        &folder,
+        &[&source("/small"), "body_limit = 20", &source("/usual"), &source("/large"), "body_limit = 2_000_000"],
+    );
+    let server = serve(&folder);
+    let status = async |path: &str, size: usize| deliver(format!("{}{path}", server.url), &" ".repeat(size)).await;
+    assert_eq!([status("/small", 20).await, status("/small", 21).await, status("/usual", 21).await], [200, 413, 200]);
+    assert_eq!(status("/large", 1_500_000).await, 200);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_inboxs_url_can_come_from_a_file() {
+    let folder = Folder::with_secret();
+    folder.write("database-url", "sqlite://elsewhere.db\n");
+    configure(&folder, &["inbox_file = 'database-url'", &source("/")]);
+    let server = serve(&folder);
+    assert_eq!(deliver(server.url.clone(), "{}").await, 200);
+    assert_eq!(folder.run("inbox list --json --inbox sqlite://elsewhere.db").json().len(), 1);
+
+    folder.write("database-url", "postgres://ada:hidden@127.0.0.1:port/shop");
+    let ran = folder.run("serve --config serve.toml --check").ends(2, "line 2: inbox_file: ");
+    assert!(!ran.err.contains("hidden"), "{ran:?}");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

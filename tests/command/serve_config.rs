@@ -146,6 +146,11 @@ fn a_setting_that_would_be_cut_or_ignored_is_refused() {
     refuses(
         &Folder::with_secret(),
         &[
+            (KEY_FILE, &format!("{KEY_FILE}\nbody_limit = 0"), "line 10: source.body_limit: expected 1 to"),
+            (KEY_FILE, &format!("{KEY_FILE}\nbody_limit = 100_000_000"), "line 10: source.body_limit: expected 1 to"),
+            (BACKOFF, "[admin]\nmask = ['email', '']", "line 16: admin.mask: "),
+            (BACKOFF, "[admin]\ntrusted_origin = 'ops.example.com/console'", "line 16: admin.trusted_origin: "),
+            (r#"keep_bodies = "30d""#, "inbox_file = 'secret'", "line 4: inbox_file: give this or inbox"),
             (BACKOFF, "timeout = '2h'", "line 15: destination.timeout: expected at most 1h"),
             (BACKOFF, "lease = '10ms'", "line 15: destination.lease: expected at least 100ms"),
             (BACKOFF, "concurrency = 1025", "line 15: destination.concurrency: "),

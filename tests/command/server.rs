@@ -63,6 +63,49 @@ fn half_sent_and_idle_connections_are_closed() {
 }
 
 #[test]
+fn the_idle_timeout_outlasts_a_load_balancers_minute() {
+    let help = Folder::new().run("serve --help").out;
+    let default = help.split_once("--idle-timeout").unwrap().1.split_once("[default: ").unwrap().1;
+    assert!(default.split_once("s]").unwrap().0.parse::<u32>().unwrap() > 60);
+}
+
+/// Sends an HTTP/2 frame: its length, type, flags and stream, and then its payload.
+fn send_frame(stream: &mut TcpStream, [kind, flags, id]: [u8; 3], payload: &[u8]) {
+    stream.write_all(&[&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, id], payload].concat()).unwrap();
+}
+
+/// Reads frames until one of this type comes.
+fn await_frame(stream: &mut TcpStream, kind: u8) {
+    let mut head = [0xff; 9];
+    while head[3] != kind {
+        stream.read_exact(&mut head).expect("the connection is open");
+        stream.read_exact(&mut vec![0; usize::from(u16::from_be_bytes([head[1], head[2]]))]).unwrap();
+    }
+}
+
+#[test]
+fn an_http2_ping_does_not_end_a_connection() {
+    const HEADERS: u8 = 1;
+    const SETTINGS: u8 = 4;
+    const PING: u8 = 6;
+    // From HPACK's static table: POST, http and /.
+    let request = |stream: &mut TcpStream, id| {
+        send_frame(stream, [HEADERS, 0b101, id], &[0x83, 0x86, 0x84]);
+        await_frame(stream, HEADERS);
+    };
+    let folder = Folder::with_secret();
+    let listener = folder.listen(&format!("{TRANSFAAR} --header-timeout 2s --idle-timeout 1h"));
+    let mut stream = connect(&listener, b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
+    send_frame(&mut stream, [SETTINGS, 0, 0], &[]);
+    request(&mut stream, 1);
+    send_frame(&mut stream, [PING, 0, 0], &[0; 8]);
+    await_frame(&mut stream, PING);
+    // A connection that came after the ping has been closed for its header timeout.
+    assert_eq!(read_until_closed(connect(&listener, b"")), "");
+    request(&mut stream, 3);
+}
+
+#[test]
 fn at_the_limit_a_connection_that_waits_gives_way_and_that_is_logged() {
     let folder = Folder::with_secret();
     let mut listener = folder.listen(&format!("{TRANSFAAR} --max-connections 4"));

@@ -106,7 +106,7 @@ async fn serve_has_it_on_the_admin_port_with_the_keys_of_the_latest_reload() {
     site.get("/events/1").await.has(&["&lt;b&gt;no such order"]);
 
     for _ in 0..10 {
-        admin.signed_in("admin:a guess").get("/metrics").await.is(401);
+        admin.signed_in("admin:a guess").get("/events").await.is(401);
     }
     site.get("/").await.is(429);
     admin.get("/health").await.is(200);

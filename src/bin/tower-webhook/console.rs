@@ -1,17 +1,17 @@
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use axum::Router;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tower_webhook::console::{Access, Console, Token};
+use tower_webhook::console::{Access, Console};
 use tower_webhook::inbox::Inbox;
 
+use crate::console_link::{ConsoleLink, Reader};
 use crate::database::Database;
 use crate::failure::{Blame, Failure, Result};
 use crate::server::{self, ServerLimits};
 use crate::spool::ERRORS;
-use crate::{acting, input, output};
+use crate::{input, output};
 
 const PASSWORD_VARIABLE: &str = "CONSOLE_PASSWORD";
 
@@ -50,9 +50,10 @@ impl ConsoleCommand {
         let listener = TcpListener::bind(&*addresses).await.blame(&flag)?;
         let address = listener.local_addr().map_err(Failure::failed)?;
         let interrupted = server::interrupted().map_err(Failure::failed)?;
+        let mut link = None;
         let access = match password {
             Some(access) => output::line(format_args!("http://{address}/")).map(|()| access)?,
-            None => behind_token(address)?,
+            None => link.insert(ConsoleLink::publish(address, Reader::Caller)?).access(),
         };
         let console = Console::new(inbox.clone(), access).mask(&self.mask);
         let app = Router::new().fallback_service(if self.read_only { console.read_only() } else { console });
@@ -82,12 +83,4 @@ impl ConsoleCommand {
         };
         Access::password(password).map(Some).map_err(Failure::usage)
     }
-}
-
-/// Prints the link on standard output, so that its token stays out of the log.
-pub(crate) fn behind_token(address: SocketAddr) -> Result<Access> {
-    let token = Token::random().map_err(Failure::failed)?;
-    // A server goes on although nobody reads its output.
-    let _ = output::line(token.link(address));
-    Ok(Access::token(&token, acting::user_name()))
 }

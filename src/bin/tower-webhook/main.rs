@@ -4,6 +4,7 @@ mod acting;
 mod api;
 mod backfill;
 mod console;
+mod console_link;
 mod database;
 mod definition;
 mod escape;
@@ -63,6 +64,8 @@ enum Command {
     Verify(verify::Verify),
     Listen(listen::Listen),
     Serve(serve::Serve),
+    #[cfg(unix)]
+    Reload(serve::Reload),
     Inbox(inbox::InboxCommand),
     Payments(payments::PaymentsCommand),
     Console(console::ConsoleCommand),
@@ -103,6 +106,8 @@ async fn run(command: Command) -> Result {
         Command::Verify(verify) => verify.run().await,
         Command::Listen(listen) => listen.run().await,
         Command::Serve(serve) => serve.run().await,
+        #[cfg(unix)]
+        Command::Reload(reload) => reload.run().await,
         Command::Inbox(inbox) => inbox.run().await,
         Command::Payments(payments) => payments.run().await,
         Command::Console(console) => console.run().await,

@@ -128,6 +128,9 @@ async fn serve_compares_daily_and_its_gauge_clears(db: Db) {
     eventually("its end", async || gauge_is("} 0").await).await;
     let last = replica.run("payments comparisons --json").ends(0, "").json().remove(0);
     assert_eq!([&last["agrees"], &last["account"], &last["compared"]], [&json!(true), &json!("m1"), &json!(6)]);
+
+    replica.reload(&[tables[0], &source("paystack", "m1"), tables[2]]).await;
+    assert!(!replica.metrics().await.contains("webhook_comparison_differences{"));
 }
 
 #[test]

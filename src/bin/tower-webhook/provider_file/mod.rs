@@ -48,7 +48,10 @@ pub(crate) struct ProviderFile {
 impl ProviderFile {
     /// Reads and checks the file. `named_by` is the flag or key to blame if it cannot be opened.
     pub(crate) fn read(path: &Path, named_by: impl Display) -> Result<Self> {
-        let file = File::read(path, named_by)?;
+        Self::of(File::read(path, named_by)?)
+    }
+
+    pub(crate) fn of(file: File) -> Result<Self> {
         let root: Root = file.parse()?;
         let (name, location) = (root.name.get_ref(), file.at("name", &root.name));
         if Preset::named(name).is_some() {

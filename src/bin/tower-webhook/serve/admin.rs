@@ -1,80 +1,138 @@
 //! What is served on the admin port.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::Request;
+use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
-use http::request::Parts;
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use tokio::time::{sleep, timeout};
+use tokio::sync::watch;
 use tower::ServiceExt;
 use tower_webhook::console::{Access, Console};
 use tower_webhook::inbox::Inbox;
 
-use super::plan::Admin;
-use super::routes::Routes;
-use crate::failure::{Blame, Failure, Result};
+use super::exposition::{Exposition, Upkept};
+use super::plan::{Admin, Plan};
+use super::readiness::Readiness;
+use crate::console_link::{ConsoleLink, Reader};
+use crate::failure::{Blame, Result};
 
-const BUCKETS: [f64; 12] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0, 30.0];
-/// How long the metrics wait for the database.
-const PATIENCE: Duration = Duration::from_secs(2);
+type Health = std::result::Result<&'static str, (StatusCode, &'static str)>;
 
-/// Collects the library's metrics from now on.
-pub(super) fn record_metrics() -> Result<PrometheusHandle> {
-    let recorder = PrometheusBuilder::new().set_buckets(&BUCKETS).and_then(PrometheusBuilder::install_recorder);
-    let handle = recorder.map_err(Failure::failed)?;
-    let upkeep = handle.clone();
-    // Samples would otherwise pile up until somebody asks for them.
-    tokio::spawn(async move {
-        loop {
-            sleep(Duration::from_secs(5)).await;
-            upkeep.run_upkeep();
-        }
-    });
-    Ok(handle)
+const CANNOT_STORE: Health = Err((StatusCode::SERVICE_UNAVAILABLE, "the database cannot store events\n"));
+
+/// It serves from before the inbox is open, so that a long migration is not taken for a process that hangs.
+pub(super) struct AdminPort {
+    pub(super) address: SocketAddr,
+    settings: Admin,
+    /// Kept while the password stays, with its count of wrong guesses.
+    access: Access,
+    link: Option<ConsoleLink>,
+    opened: watch::Sender<Option<Arc<Opened>>>,
 }
 
-pub(super) fn router(
-    inbox: &Inbox,
-    settings: &Admin,
-    address: SocketAddr,
-    recorded: PrometheusHandle,
-    routes: &Routes,
-) -> Result<Router> {
-    let password = settings.password.as_ref().map(Access::password).transpose().blame("admin.password")?;
-    let access = password.clone().map_or_else(|| crate::console::behind_token(address), Ok)?;
-    let (for_health, for_metrics) = (inbox.clone(), inbox.clone());
-    // The console's own rule, so that guesses here count towards the same limit.
-    let guarded_metrics = async move |request: Parts| {
-        if let Some(password) = &password {
-            password.check(&request).await?;
+/// What needs the inbox, as of the latest reload.
+struct Opened {
+    inbox: Inbox,
+    console: Console,
+    upkept: Upkept,
+}
+
+#[derive(Clone)]
+struct Shared {
+    opened: watch::Receiver<Option<Arc<Opened>>>,
+    readiness: Readiness,
+    exposition: Exposition,
+}
+
+impl AdminPort {
+    pub(super) fn new(settings: &Admin, address: SocketAddr) -> Result<Self> {
+        let mut link = None;
+        let access = access(settings, address, &mut link)?;
+        Ok(Self { address, settings: settings.clone(), access, link, opened: watch::Sender::new(None) })
+    }
+
+    pub(super) fn router(&self, readiness: Readiness, exposition: Exposition) -> Router {
+        Router::new()
+            .route("/live", get("ok\n"))
+            .route("/ready", get(ready))
+            .route("/health", get(health))
+            .route("/metrics", get(metrics))
+            .fallback(pages)
+            .with_state(Shared { opened: self.opened.subscribe(), readiness, exposition })
+    }
+
+    pub(super) fn replace(&mut self, inbox: &Inbox, plan: &Plan) -> Result {
+        // Settings for another address were checked for that one, and wait for the restart.
+        if let Some(settings) = plan.admin.as_ref().filter(|settings| settings.listen == self.settings.listen) {
+            if settings.password != self.settings.password {
+                self.access = access(settings, self.address, &mut self.link)?;
+            }
+            self.settings = settings.clone();
         }
-        Ok::<_, Response>(metrics(&for_metrics, &recorded).await)
-    };
-    let (console, routes) = (Console::new(inbox.clone(), access), routes.clone());
-    let console = move |request: Request| console.clone().reverify_with(routes.providers()).oneshot(request);
-    Ok(Router::new()
-        .route("/health", get(async move || health(&for_health).await))
-        .route("/metrics", get(guarded_metrics))
-        .fallback_service(tower::service_fn(console)))
+        let opened = Opened { inbox: inbox.clone(), console: self.console(inbox, plan)?, upkept: Upkept::by(plan) };
+        self.opened.send_replace(Some(Arc::new(opened)));
+        Ok(())
+    }
+
+    fn console(&self, inbox: &Inbox, plan: &Plan) -> Result<Console> {
+        let Admin { mask, is_read_only, trusted_origins, .. } = &self.settings;
+        let providers = plan.sources.iter().map(|source| source.provider.clone());
+        let console = Console::new(inbox.clone(), self.access.clone()).mask(mask).reverify_with(providers);
+        let console = if *is_read_only { console.read_only() } else { console };
+        trusted_origins.iter().try_fold(console, |console, origin| console.trust_origin(origin)).blame("admin")
+    }
+}
+
+fn access(settings: &Admin, address: SocketAddr, link: &mut Option<ConsoleLink>) -> Result<Access> {
+    *link = None;
+    match &settings.password {
+        Some(password) => Access::password(password).blame("admin.password"),
+        None => Ok(link.insert(ConsoleLink::publish(address, Reader::Person)?).access()),
+    }
+}
+
+impl Shared {
+    fn now(&self) -> Option<Arc<Opened>> {
+        self.opened.borrow().clone()
+    }
+
+    /// Waits for the start to end. It fails if the start does.
+    async fn once_open(&mut self) -> std::result::Result<Arc<Opened>, StatusCode> {
+        let opened = self.opened.wait_for(Option::is_some).await;
+        opened.ok().and_then(|opened| opened.clone()).ok_or(StatusCode::SERVICE_UNAVAILABLE)
+    }
 }
 
 /// A destination that is down does not count: this replica must go on receiving for it.
-async fn health(inbox: &Inbox) -> (StatusCode, &'static str) {
-    match inbox.ping().await {
-        Ok(()) => (StatusCode::OK, "ok\n"),
-        Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "the database cannot store events\n"),
+async fn ready(State(shared): State<Shared>) -> Health {
+    shared.readiness.note_probe();
+    match shared.now() {
+        _ if shared.readiness.is_stopping() => Err((StatusCode::SERVICE_UNAVAILABLE, "stopping\n")),
+        None => Err((StatusCode::SERVICE_UNAVAILABLE, "starting\n")),
+        Some(_) if shared.readiness.is_failing() => CANNOT_STORE,
+        Some(opened) => ping(&opened.inbox).await,
     }
 }
 
-async fn metrics(inbox: &Inbox, recorded: &PrometheusHandle) -> Response {
-    if let Ok(Ok(pauses)) = timeout(PATIENCE, inbox.pauses()).await {
-        metrics::gauge!("webhook_pauses").set(pauses.len() as f64);
-    }
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], recorded.render()).into_response()
+async fn health(State(mut shared): State<Shared>) -> Health {
+    let Ok(opened) = shared.once_open().await else { return CANNOT_STORE };
+    ping(&opened.inbox).await
+}
+
+async fn ping(inbox: &Inbox) -> Health {
+    inbox.ping().await.map(|()| "ok\n").or(CANNOT_STORE)
+}
+
+async fn metrics(State(mut shared): State<Shared>) -> std::result::Result<Response, StatusCode> {
+    let opened = shared.once_open().await?;
+    let text = shared.exposition.render(&opened.inbox, &opened.upkept).await;
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
+}
+
+async fn pages(State(mut shared): State<Shared>, request: Request) -> std::result::Result<Response, StatusCode> {
+    Ok(shared.once_open().await?.console.clone().oneshot(request).await.into_response())
 }

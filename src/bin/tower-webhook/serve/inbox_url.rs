@@ -16,11 +16,15 @@ const SQLITE_HEADER: &[u8] = b"SQLite format 3\0";
 
 /// The URL, and what to blame if it cannot be used.
 pub(super) fn read(file: &File, root: &Root) -> Result<(String, String)> {
-    let (url, location) = match (&root.inbox, &root.inbox_env) {
-        (Some(_), Some(name)) => return Err("give this or inbox, not both").blame(file.at("inbox_env", name)),
-        (None, Some(name)) => {
-            (secrets::text(file, "inbox", Some(name), None)?.unwrap_or_default(), file.at("inbox_env", name))
-        }
+    let secret = || secrets::text(file, "inbox", root.inbox_env.as_ref(), root.inbox_file.as_ref());
+    let named = match (&root.inbox_env, &root.inbox_file) {
+        (_, Some(path)) => Some(file.at("inbox_file", path)),
+        (name, None) => name.as_ref().map(|name| file.at("inbox_env", name)),
+    };
+    let (url, location) = match (&root.inbox, named) {
+        (Some(_), Some(location)) => return Err("give this or inbox, not both").blame(location),
+        (None, Some(location)) if root.inbox_env.is_some() => (secret()?.unwrap_or_default(), location),
+        (None, Some(location)) => (beside(file, &secret()?.unwrap_or_default()), location),
         (Some(url), None) => (beside(file, secrets::plain_url(file, "inbox", url)?), file.at("inbox", url)),
         (None, None) => (beside(file, "sqlite://webhooks.db"), format!("{}: inbox", file.name())),
     };

@@ -1,14 +1,20 @@
 //! `serve`: the file is read into a [`schema`], which is checked and becomes a [`plan`], which is then run.
 
 mod admin;
+#[cfg(unix)]
+mod control;
 mod destinations;
+mod exposition;
 mod filter;
 mod inbox_url;
+mod key_files;
 mod log;
 mod open_files;
 mod payments;
 mod plan;
 mod polling;
+mod readiness;
+mod reload;
 mod routes;
 mod schema;
 mod secrets;
@@ -19,18 +25,28 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 use tower_webhook::inbox::Inbox;
 
+use self::admin::AdminPort;
+#[cfg(unix)]
+pub(crate) use self::control::Reload;
+use self::exposition::Exposition;
 use self::open_files::OpenFiles;
 pub(crate) use self::payments::ServedFile;
-use self::plan::{Plan, StartupSettings};
+use self::plan::Plan;
+use self::readiness::Readiness;
+use self::reload::Running;
 use self::routes::Routes;
 use self::workers::Workers;
 use crate::failure::{Blame, Failure, Result};
-use crate::output;
 use crate::server::{self, ServerLimits};
+use crate::toml_file::Snapshot;
+use crate::{input, output};
+
+/// Long enough for Kubernetes to take a pod out of its service.
+const SHUTDOWN_DELAY: Duration = Duration::from_secs(5);
 
 /// Receives, stores, polls and forwards, as one file says
 ///
@@ -57,13 +73,20 @@ pub(crate) struct Serve {
     /// Only check the file and its secrets, without binding or connecting
     #[arg(long)]
     check: bool,
+    /// Goes on receiving for this long after SIGTERM, while /ready fails [default: 5s if /ready has been asked, or else 0s]
+    #[arg(long, value_name = "DURATION", value_parser = input::duration)]
+    shutdown_delay: Option<Duration>,
+    /// Makes a Unix socket here, for `tower-webhook reload`
+    #[cfg(unix)]
+    #[arg(long, value_name = "FILE")]
+    control_socket: Option<PathBuf>,
     #[command(flatten)]
     limits: ServerLimits,
 }
 
 impl Serve {
     pub(crate) async fn run(self) -> Result {
-        let plan = Plan::read(&self.config)?;
+        let plan = Plan::read(&self.config, Snapshot::default())?;
         inbox_url::check_file(&plan.startup.inbox).blame(&plan.inbox_location)?;
         log::start(plan.startup.log_format);
         if self.check {
@@ -75,97 +98,68 @@ impl Serve {
     }
 
     async fn serve(&self, plan: Plan) -> Result {
-        let startup = plan.startup.clone();
-        let mut hangups = server::Hangups::new().map_err(Failure::failed)?;
+        let (startup, files, readiness) = (plan.startup.clone(), OpenFiles::of_this_process(), Readiness::new());
+        let hangups = server::Hangups::new().map_err(Failure::failed)?;
+        #[cfg_attr(not(unix), expect(unused_variables))]
+        let (requester, requests) = mpsc::channel(1);
+        #[cfg(unix)]
+        let _socket = match &self.control_socket {
+            Some(path) => Some(control::ControlSocket::bind(path, requester).await?),
+            None => None,
+        };
         let listener = TcpListener::bind(&startup.listen).await.blame(format_args!("listen {}", startup.listen))?;
-        let mut admin = None;
-        if let Some(settings) = &startup.admin {
+        let (stop_deliveries, stop_admin) = (CancellationToken::new(), CancellationToken::new());
+        let (mut admin, mut admin_server) = (None, None);
+        if let Some(settings) = &plan.admin {
             let listener = TcpListener::bind(&settings.listen).await;
-            admin = Some((
-                settings,
-                listener.blame(format_args!("admin.listen {}", settings.listen))?,
-                admin::record_metrics()?,
-            ));
+            let listener = listener.blame(format_args!("admin.listen {}", settings.listen))?;
+            let port = admin.insert(AdminPort::new(settings, listener.local_addr().map_err(Failure::failed)?)?);
+            let (app, limits) = (port.router(readiness.clone(), Exposition::install()?), files.for_admin(self.limits));
+            admin_server = Some(tokio::spawn(server::serve(listener, app, limits, stop_admin.clone())));
         }
-        let files = OpenFiles::of_this_process();
+
         let builder = Inbox::builder().retention(startup.retention()).max_forwards(files.forwards);
         let inbox = builder.connect(&startup.inbox).await.blame("inbox")?;
         let mut workers = Workers::new(&inbox, files);
         workers.replace(&plan).await?;
-        let routes = Routes::new(&inbox, &plan);
-
+        let routes = Routes::new(&inbox, &plan, readiness.clone());
         let interrupted = server::interrupted().map_err(Failure::failed)?;
-        let (stop, servers) = (CancellationToken::new(), TaskTracker::new());
-        let mut apps = vec![("listening", listener, routes.router(), files.for_deliveries(self.limits))];
-        if let Some((settings, listener, metrics)) = admin {
-            let address = listener.local_addr().map_err(Failure::failed)?;
-            let app = admin::router(&inbox, settings, address, metrics, &routes)?;
-            apps.push(("admin listening", listener, app, files.for_admin(self.limits)));
-        }
-        for (what, listener, app, limits) in apps {
-            log::announce(startup.log_format, what, listener.local_addr().map_err(Failure::failed)?);
-            servers.spawn(server::serve(listener, app, limits, stop.clone()));
-        }
-        log_doubts(&plan);
-        warn_of_strays(&inbox, &plan).await;
+        admin.as_mut().map(|admin| admin.replace(&inbox, &plan)).transpose()?;
 
-        let reloads = async {
-            loop {
-                hangups.next().await;
-                self.reload(&inbox, &startup, &routes, &mut workers).await;
-            }
-        };
+        log::announce(startup.log_format, "listening", listener.local_addr().map_err(Failure::failed)?);
+        admin.iter().for_each(|admin| log::announce(startup.log_format, "admin listening", admin.address));
+        let limits = files.for_deliveries(self.limits);
+        let deliveries = tokio::spawn(server::serve(listener, routes.router(), limits, stop_deliveries.clone()));
+        reload::warn_of_doubts(&inbox, &plan).await;
+
+        let (config, files) = (self.config.clone(), plan.files.clone());
+        let mut running = Running { config, inbox, startup, files, workers, routes, admin };
         // A reload that is waiting for the database must not hold up the end.
         tokio::select! {
             () = interrupted => {}
-            _ = reloads => {}
+            () = running.reload_for_ever(hangups, requests) => {}
         }
+        self.leave_the_load_balancer(&readiness).await;
         tracing::info!("stopping, once what has begun is finished");
-        stop.cancel();
-        servers.close();
-        let ((), result) = tokio::join!(servers.wait(), workers.finish());
-        let _ = tokio::time::timeout(Duration::from_secs(3), inbox.close()).await;
+        stop_deliveries.cancel();
+        let (_, result) = tokio::join!(deliveries, running.workers.finish());
+        // It stops last, since a process that fails `/live` is killed.
+        stop_admin.cancel();
+        if let Some(server) = admin_server {
+            let _ = server.await;
+        }
+        let _ = tokio::time::timeout(Duration::from_secs(3), running.inbox.close()).await;
         result
     }
 
-    async fn reload(&self, inbox: &Inbox, startup: &StartupSettings, routes: &Routes, workers: &mut Workers) {
-        let reloaded = async {
-            let plan = Plan::read(&self.config)?;
-            // A new destination must have subscribed before a new source can store anything for it.
-            workers.replace(&plan).await?;
-            routes.replace(inbox, &plan);
-            Ok::<_, Failure>(plan)
-        };
-        match reloaded.await {
-            Ok(plan) => {
-                if plan.startup != *startup {
-                    tracing::warn!(
-                        "a change to the addresses, the inbox, retention, the log or [admin] needs a restart"
-                    );
-                }
-                log_doubts(&plan);
-                warn_of_strays(inbox, &plan).await;
-                tracing::info!(sources = plan.sources.len(), destinations = plan.destinations.len(), "reloaded");
-            }
-            Err(failure) => tracing::error!(error = %failure.reason(), "could not reload; the old settings stay"),
-        }
-    }
-}
-
-fn log_doubts(plan: &Plan) {
-    plan.doubts().for_each(|doubt| tracing::warn!("{}", output::escaped(doubt)));
-}
-
-/// A destination that has left the file still gets jobs, so that leaving it out by mistake loses nothing.
-async fn warn_of_strays(inbox: &Inbox, plan: &Plan) {
-    let consumers = tokio::time::timeout(Duration::from_secs(2), inbox.consumers()).await;
-    for consumer in consumers.iter().flatten().flatten().filter_map(|status| status.name()) {
-        // The inbox's own consumers, such as `@payments`, are in no file.
-        if !consumer.starts_with('@') && plan.destinations.iter().all(|destination| destination.name != consumer) {
-            tracing::warn!(
-                consumer,
-                "this consumer is not in the file, and still gets jobs; if nothing else runs it, use `inbox consumers --remove`"
-            );
+    /// Fails `/ready`, and waits for that to be noticed, or for a second signal.
+    async fn leave_the_load_balancer(&self, readiness: &Readiness) {
+        let again = server::interrupted();
+        readiness.stop();
+        let delay = self.shutdown_delay.unwrap_or(if readiness.is_probed() { SHUTDOWN_DELAY } else { Duration::ZERO });
+        if let Some(again) = again.ok().filter(|_| !delay.is_zero()) {
+            tracing::info!(?delay, "no longer ready, and still receiving");
+            let _ = tokio::time::timeout(delay, again).await;
         }
     }
 }

@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::path::Path;
 
+use toml::Spanned;
+use tower_http::csrf::CsrfLayer;
 use tower_webhook::Proxy;
 use tower_webhook::inbox::Retention;
 
@@ -13,10 +15,13 @@ use super::sources::Source;
 use super::{inbox_url, polling, secrets};
 use crate::failure::{Blame, Result};
 use crate::mappings::Mappings;
-use crate::toml_file::{File, Span, Text};
+use crate::toml_file::{File, List, Snapshot, Span, Text};
 
 pub(super) struct Plan {
+    /// The files that it was made from.
+    pub(super) files: Snapshot,
     pub(super) startup: StartupSettings,
+    pub(super) admin: Option<Admin>,
     /// What to blame if the inbox cannot be opened.
     pub(super) inbox_location: String,
     pub(super) proxy: Option<Proxy>,
@@ -33,7 +38,7 @@ pub(super) struct StartupSettings {
     pub(super) listen: String,
     pub(super) inbox: String,
     pub(super) log_format: LogFormat,
-    pub(super) admin: Option<Admin>,
+    pub(super) admin_listen: Option<String>,
     keep_bodies: Option<Span>,
     keep_history: Option<Span>,
     keep_refusals: Option<Span>,
@@ -44,14 +49,21 @@ pub(super) struct Admin {
     pub(super) listen: String,
     /// Only a loopback address can do without.
     pub(super) password: Option<String>,
+    pub(super) mask: Vec<String>,
+    pub(super) is_read_only: bool,
+    pub(super) trusted_origins: Vec<String>,
 }
 
 impl Plan {
-    pub(super) fn read(path: &Path) -> Result<Self> {
-        let file = File::read(path, format_args!("--config {}", path.display()))?;
+    /// Takes what it can from `files`, and the rest from the disk.
+    pub(super) fn read(path: &Path, files: Snapshot) -> Result<Self> {
+        let file = File::read_from(&files, path, format_args!("--config {}", path.display()))?;
         let root: Root = file.parse()?;
         let (inbox, inbox_location) = inbox_url::read(&file, &root)?;
-        let startup = StartupSettings::new(&file, &root, inbox)?;
+        let listen = address(&file, "listen", root.listen.as_ref(), "127.0.0.1:3000")?;
+        let admin = root.admin.as_ref().map(|admin| Admin::new(&file, admin, &listen, root.listen.as_ref()));
+        let admin = admin.transpose()?;
+        let startup = StartupSettings::new(&root, listen, inbox, admin.as_ref());
         let proxy = root
             .trusted_proxies
             .as_ref()
@@ -69,7 +81,18 @@ impl Plan {
         }
         let polling = polling::settings(&file, root.polling.as_ref(), &sources)?;
         let keeps_refused = root.keep_refused.unwrap_or(true);
-        Ok(Self { startup, inbox_location, proxy, keeps_refused, polling, sources, mappings, destinations })
+        Ok(Self {
+            files,
+            startup,
+            admin,
+            inbox_location,
+            proxy,
+            keeps_refused,
+            polling,
+            sources,
+            mappings,
+            destinations,
+        })
     }
 
     /// What looks like a mistake, and may be none.
@@ -91,21 +114,16 @@ impl Plan {
 }
 
 impl StartupSettings {
-    fn new(file: &File, root: &Root, inbox: String) -> Result<Self> {
-        let listen = address(file, "listen", root.listen.as_ref(), "127.0.0.1:3000")?;
-        Ok(Self {
-            admin: root
-                .admin
-                .as_ref()
-                .map(|admin| Admin::new(file, admin, &listen, root.listen.as_ref()))
-                .transpose()?,
+    fn new(root: &Root, listen: String, inbox: String, admin: Option<&Admin>) -> Self {
+        Self {
+            admin_listen: admin.map(|admin| admin.listen.clone()),
             listen,
             inbox,
             log_format: root.log_format,
             keep_bodies: root.keep_bodies,
             keep_history: root.keep_history,
             keep_refusals: root.keep_refusals,
-        })
+        }
     }
 
     pub(super) fn retention(&self) -> Retention {
@@ -120,6 +138,13 @@ impl Admin {
         let listen = address(file, "admin.listen", admin.listen.as_ref(), "127.0.0.1:3001")?;
         let password =
             secrets::text(file, "admin.password", admin.password_env.as_ref(), admin.password_file.as_ref())?;
+        let mask = checked(file, "admin.mask", admin.mask.as_ref(), |name| {
+            if name.trim().is_empty() { Err("a field's name is empty") } else { Ok(()) }
+        })?;
+        let trusted_origins = checked(file, "admin.trusted_origin", admin.trusted_origin.as_ref(), |origin| {
+            let checked = CsrfLayer::new().add_trusted_origin(origin);
+            checked.map(drop).map_err(|_| "expected an origin with no path, such as https://ops.example.com")
+        })?;
         let is_local =
             listen.starts_with("localhost:") || listen.parse().is_ok_and(|at: SocketAddr| at.ip().is_loopback());
         match (&admin.listen, given_public) {
@@ -133,9 +158,21 @@ impl Admin {
                 Err("other hosts can reach it, so it needs password_env or password_file")
                     .blame(file.at("admin.listen", given))
             }
-            _ => Ok(Self { listen, password }),
+            _ => Ok(Self { listen, password, mask, is_read_only: admin.read_only, trusted_origins }),
         }
     }
+}
+
+/// The items of a list that may be absent, if `check` passes each.
+fn checked(
+    file: &File,
+    key: &str,
+    list: Option<&Spanned<List>>,
+    check: impl Fn(&str) -> std::result::Result<(), &'static str>,
+) -> Result<Vec<String>> {
+    let Some(list) = list else { return Ok(Vec::new()) };
+    list.get_ref().0.iter().try_for_each(|item| check(item)).blame(file.at(key, list))?;
+    Ok(list.get_ref().0.clone())
 }
 
 /// Whether binding one address would keep the other from being bound.

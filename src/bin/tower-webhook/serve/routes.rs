@@ -10,14 +10,16 @@ use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
 use axum::response::Response;
-use http::StatusCode;
+use http::header::CONNECTION;
+use http::{HeaderValue, StatusCode, Version};
 use tower::{Layer, ServiceExt};
+use tower_webhook::WebhookLayer;
 use tower_webhook::inbox::{Inbox, InboxService};
 use tower_webhook::layer::WebhookService;
-use tower_webhook::{Provider, WebhookLayer};
 use tracing::Instrument;
 
 use super::plan::Plan;
+use super::readiness::Readiness;
 use super::sources::{Source, without_final_slash};
 
 /// The routes of the latest reload. A request keeps those that it began with.
@@ -29,9 +31,9 @@ struct Table {
     sources: HashMap<String, Route>,
     /// Counts and logs the requests that no source takes.
     unknown: WebhookService<InboxService>,
-    providers: Vec<Provider>,
     /// The layer whose limits all sources share, from one reload to the next.
     limits: WebhookLayer,
+    readiness: Readiness,
 }
 
 struct Route {
@@ -40,18 +42,14 @@ struct Route {
 }
 
 impl Routes {
-    pub(super) fn new(inbox: &Inbox, plan: &Plan) -> Self {
-        Self(Arc::new(RwLock::new(Arc::new(Table::new(inbox, plan, no_provider())))))
+    pub(super) fn new(inbox: &Inbox, plan: &Plan, readiness: Readiness) -> Self {
+        Self(Arc::new(RwLock::new(Arc::new(Table::new(inbox, plan, no_provider(), readiness)))))
     }
 
     pub(super) fn replace(&self, inbox: &Inbox, plan: &Plan) {
-        let table = Arc::new(Table::new(inbox, plan, self.table().limits.clone()));
+        let old = self.table();
+        let table = Arc::new(Table::new(inbox, plan, old.limits.clone(), old.readiness.clone()));
         *self.0.write().unwrap_or_else(PoisonError::into_inner) = table;
-    }
-
-    /// With the keys of the latest reload.
-    pub(super) fn providers(&self) -> Vec<Provider> {
-        self.table().providers.clone()
     }
 
     pub(super) fn router(&self) -> Router {
@@ -65,25 +63,36 @@ impl Routes {
 }
 
 impl Table {
-    fn new(inbox: &Inbox, plan: &Plan, limits: WebhookLayer) -> Self {
+    fn new(inbox: &Inbox, plan: &Plan, limits: WebhookLayer, readiness: Readiness) -> Self {
         let service = |layer: WebhookLayer| {
             let layer = plan.proxy.iter().cloned().fold(layer.share_limits(&limits), WebhookLayer::behind);
             if plan.keeps_refused { layer.keep_refused(inbox.refusals()) } else { layer.discard_refused() }
                 .layer(inbox.service())
         };
         let route = |source: &Source| {
-            let service = service(WebhookLayer::new(source.provider.clone()).accept_test_events());
+            let (layer, readiness) = (WebhookLayer::new(source.provider.clone()), readiness.clone());
+            let service = service(layer.accept_test_events().on_outcome(move |outcome| readiness.note(outcome)));
             (without_final_slash(&source.path).to_owned(), Route { source: source.clone(), service })
         };
         Self {
             sources: plan.sources.iter().map(route).collect(),
             unknown: service(no_provider().on_rejection(|_| StatusCode::NOT_FOUND)),
-            providers: plan.sources.iter().map(|source| source.provider.clone()).collect(),
             limits,
+            readiness,
         }
     }
 
-    async fn answer(self: Arc<Self>, mut request: Request) -> Result<Response, Infallible> {
+    async fn answer(self: Arc<Self>, request: Request) -> Result<Response, Infallible> {
+        let version = request.version();
+        let mut response = self.route(request).await?;
+        // A load balancer that has stopped choosing this replica would go on using the connections that it has.
+        if version <= Version::HTTP_11 && self.readiness.is_stopping() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(response)
+    }
+
+    async fn route(&self, mut request: Request) -> Result<Response, Infallible> {
         let uri = request.uri().clone();
         let given = uri.path();
         let Some((route, path)) = self.find(given) else {

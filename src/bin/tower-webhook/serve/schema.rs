@@ -19,6 +19,7 @@ pub(super) struct Root {
     pub(super) listen: Option<Text>,
     pub(super) inbox: Option<Text>,
     pub(super) inbox_env: Option<Text>,
+    pub(super) inbox_file: Option<Text>,
     pub(super) trusted_proxies: Option<Spanned<List>>,
     pub(super) keep_refused: Option<bool>,
     pub(super) keep_bodies: Option<Span>,
@@ -40,6 +41,10 @@ pub(super) struct Admin {
     pub(super) listen: Option<Text>,
     pub(super) password_env: Option<Text>,
     pub(super) password_file: Option<Text>,
+    pub(super) mask: Option<Spanned<List>>,
+    #[serde(default)]
+    pub(super) read_only: bool,
+    pub(super) trusted_origin: Option<Spanned<List>>,
 }
 
 #[derive(Deserialize, Default, Clone, Copy)]
@@ -64,6 +69,7 @@ pub(super) struct Source {
     pub(super) account: Option<Text>,
     pub(super) environment: Option<Spanned<Environment>>,
     pub(super) allow: Option<Spanned<List>>,
+    pub(super) body_limit: Option<Spanned<usize>>,
     pub(super) url: Option<Text>,
     pub(super) options: Option<Spanned<BTreeMap<String, String>>>,
     pub(super) verify_token_env: Option<Text>,

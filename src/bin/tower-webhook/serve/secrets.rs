@@ -25,7 +25,7 @@ pub(super) fn keys(
     if let Some(paths) = paths {
         let location = file.at(&format!("{key}_file"), paths);
         for path in &paths.get_ref().0 {
-            let content = KeyContent::of(std::fs::read(file.resolve(path)).blame(&location)?).blame(&location)?;
+            let content = KeyContent::of(file.secret(path).blame(&location)?).blame(&location)?;
             keys.push(LocatedKey { content, location: location.clone() });
         }
     }
@@ -38,7 +38,7 @@ pub(super) fn text(file: &File, key: &str, name: Option<&Text>, path: Option<&Te
         (None, None) => return Ok(None),
         (Some(name), None) => (variable(name.get_ref()), file.at(&format!("{key}_env"), name)),
         (None, Some(path)) => {
-            let bytes = std::fs::read(file.resolve(path.get_ref())).map_err(|error| error.to_string());
+            let bytes = file.secret(path.get_ref()).map_err(|error| error.to_string());
             let text = bytes.and_then(|bytes| input::decode(bytes).ok_or_else(|| "that file is not text".to_owned()));
             (text, file.at(&format!("{key}_file"), path))
         }

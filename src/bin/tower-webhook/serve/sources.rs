@@ -17,6 +17,9 @@ use crate::toml_file::File;
 pub(super) const TEST_KEY: &str =
     "this is a test key, and the source is production's; give the live key, or add `environment = \"sandbox\"`";
 
+/// All that the layer holds of bodies that it has not verified.
+const LARGEST_BODY: usize = 64 << 20;
+
 /// The presets whose sender can act on what the answer says, and what that is.
 const DECIDING: [(&str, &str); 7] = [
     ("discord", "Discord takes the answer for the reply to an interaction"),
@@ -105,7 +108,7 @@ pub(super) fn definition(file: &File, table: &Spanned<schema::Source>) -> Result
     match (name, &source.provider_file) {
         (name, Some(path)) => {
             let location = file.at("source.provider_file", path);
-            let declared = ProviderFile::read(&file.resolve(path.get_ref()), &location)?;
+            let declared = ProviderFile::of(file.include(path.get_ref(), &location)?)?;
             name.map_or(Ok(()), |(name, location)| declared.check_name(name).blame(location))?;
             Ok((declared.into(), location))
         }
@@ -173,6 +176,12 @@ fn provider(file: &File, source: &schema::Source, definition: &Definition, secre
     }
     if let Some(addresses) = &source.allow {
         provider = provider.allow(&addresses.get_ref().0).blame(file.at("source.allow", addresses))?;
+    }
+    if let Some(bytes) = &source.body_limit {
+        if !(1..=LARGEST_BODY).contains(bytes.get_ref()) {
+            return Err(format!("expected 1 to {LARGEST_BODY} bytes")).blame(file.at("source.body_limit", bytes));
+        }
+        provider = provider.body_limit(*bytes.get_ref());
     }
     if let Some(account) = &source.account {
         let name = Some(account.get_ref()).filter(|name| !name.is_empty()).ok_or("it is empty");

@@ -4,11 +4,12 @@ mod connection;
 mod signals;
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{self, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -17,8 +18,8 @@ use self::connection::ConnectionActivity;
 pub(crate) use self::signals::{Hangups, interrupted};
 use crate::input;
 
-/// Longer than the inbox waits for a commit.
-const GRACE: Duration = Duration::from_secs(5);
+/// Longer than the limits on a request's head, its upload, its verification and its commit, all together.
+const GRACE: Duration = Duration::from_secs(30);
 /// At the limit, a connection that has kept the server waiting for this long gives way to a new one.
 const EVICT_AFTER: Duration = Duration::from_millis(500);
 const WARN_EVERY: Duration = Duration::from_secs(10);
@@ -30,8 +31,8 @@ pub(crate) struct ServerLimits {
     /// Closes a connection that takes this long over a request's headers
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = input::positive_duration)]
     pub(crate) header_timeout: Duration,
-    /// Closes a connection that sends nothing for this long after an answer
-    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = input::positive_duration)]
+    /// Closes a connection that sends nothing for this long after an answer; keep it above a load balancer's
+    #[arg(long, value_name = "DURATION", default_value = "75s", value_parser = input::positive_duration)]
     pub(crate) idle_timeout: Duration,
     /// The most connections at once; the longest idle one gives way [default: what the limit on open files allows, up
     /// to 4096]
@@ -40,6 +41,9 @@ pub(crate) struct ServerLimits {
 }
 
 struct Server {
+    app: Router,
+    limits: ServerLimits,
+    stop: CancellationToken,
     connections: JoinSet<()>,
     activities: HashMap<task::Id, (Arc<ConnectionActivity>, task::AbortHandle)>,
     next_warning: Instant,
@@ -48,16 +52,14 @@ struct Server {
 /// Serves until `stop` is cancelled, and then answers the requests that have begun.
 pub(crate) async fn serve(listener: TcpListener, app: Router, limits: ServerLimits, stop: CancellationToken) {
     let limit = limits.max_connections.map_or_else(default_connection_limit, |limit| limit.get());
-    let mut server = Server { connections: JoinSet::new(), activities: HashMap::new(), next_warning: Instant::now() };
+    let (connections, activities) = Default::default();
+    let mut server = Server { app, limits, stop: stop.clone(), connections, activities, next_warning: Instant::now() };
     let accept = async {
         loop {
             match listener.accept().await {
                 Ok((stream, peer)) => {
                     server.make_room(limit).await;
-                    let activity = Arc::new(ConnectionActivity::new());
-                    let serve = connection::serve(stream, peer, app.clone(), activity.clone(), limits, stop.clone());
-                    let task = server.connections.spawn(serve);
-                    server.activities.insert(task.id(), (activity, task));
+                    server.spawn(stream, peer);
                 }
                 Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -69,11 +71,28 @@ pub(crate) async fn serve(listener: TcpListener, app: Router, limits: ServerLimi
         }
     };
     stop.run_until_cancelled(accept).await;
-    drop(listener);
+    close(listener).take(limit).for_each(|(stream, peer)| server.spawn(stream, peer));
     let _ = timeout(GRACE, async { while server.connections.join_next().await.is_some() {} }).await;
 }
 
+/// The connections that the system has accepted already, and would reset with the listener.
+fn close(listener: TcpListener) -> impl Iterator<Item = (TcpStream, SocketAddr)> {
+    let listener = listener.into_std().ok();
+    std::iter::from_fn(move || {
+        let (stream, peer) = listener.as_ref()?.accept().ok()?;
+        stream.set_nonblocking(true).ok()?;
+        Some((TcpStream::from_std(stream).ok()?, peer))
+    })
+}
+
 impl Server {
+    fn spawn(&mut self, stream: TcpStream, peer: SocketAddr) {
+        let activity = Arc::new(ConnectionActivity::new());
+        let serve = connection::serve(stream, peer, self.app.clone(), activity.clone(), self.limits, self.stop.clone());
+        let task = self.connections.spawn(serve);
+        self.activities.insert(task.id(), (activity, task));
+    }
+
     async fn make_room(&mut self, limit: usize) {
         loop {
             while let Some(ended) = self.connections.try_join_next_with_id() {

@@ -1,14 +1,17 @@
 //! Reads a TOML file as editors save it, and names the place of a mistake without quoting a value.
 
+mod snapshot;
 mod values;
 
 use std::fmt::Display;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde_path_to_error::Segment;
 use toml::Spanned;
 
+pub(crate) use self::snapshot::Snapshot;
 pub(crate) use self::values::{List, Span, Text};
 use crate::failure::{Blame, Result};
 use crate::input;
@@ -16,12 +19,18 @@ use crate::input;
 pub(crate) struct File {
     path: PathBuf,
     text: String,
+    /// Holds this file, and those that it names.
+    snapshot: Snapshot,
 }
 
 impl File {
     /// `named_by` is the flag or key to blame if the file cannot be opened.
     pub(crate) fn read(path: &Path, named_by: impl Display) -> Result<Self> {
-        let bytes = std::fs::read(path).blame(named_by)?;
+        Self::read_from(&Snapshot::default(), path, named_by)
+    }
+
+    pub(crate) fn read_from(snapshot: &Snapshot, path: &Path, named_by: impl Display) -> Result<Self> {
+        let bytes = snapshot.settings(path).blame(named_by)?;
         // Another encoding does no harm in a comment.
         let text = input::decode(bytes.clone()).unwrap_or_else(|| String::from_utf8_lossy(&bytes).into_owned());
         let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
@@ -34,7 +43,17 @@ impl File {
                 index + 1
             ));
         }
-        Ok(Self { path: path.to_owned(), text })
+        Ok(Self { path: path.to_owned(), text, snapshot: snapshot.clone() })
+    }
+
+    /// Another TOML file, which this one names.
+    pub(crate) fn include(&self, path: &str, named_by: impl Display) -> Result<Self> {
+        Self::read_from(&self.snapshot, &self.resolve(path), named_by)
+    }
+
+    /// The bytes of a file with a secret, which this one names.
+    pub(crate) fn secret(&self, path: &str) -> io::Result<Vec<u8>> {
+        self.snapshot.secret(&self.resolve(path))
     }
 
     pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T> {
