@@ -53,6 +53,8 @@
 #[cfg(any(feature = "api", feature = "sqlite", feature = "postgres"))]
 mod backoff;
 mod error;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod spelling;
 mod util;
 
 pub mod source;

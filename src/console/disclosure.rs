@@ -1,32 +1,33 @@
 //! The one place that decides how much of a body a viewer sees, in the body itself and in whatever can quote it.
 
-use std::cmp::Reverse;
-
 use serde::Deserialize;
 
 use super::Right;
 use super::context::Context;
 use super::json::{self, Span};
-use super::mask::{HIDDEN, Values};
+use super::mask::{HIDDEN, Mask, Masker};
 use super::problem::Problem;
-use crate::delivery::Payload;
-use crate::inbox::{Difference, Origin, Record};
+use crate::delivery::{Payload, Scope};
+use crate::inbox::{Difference, ErrorGroup, EventId, Filter, Lookalike, Origin, Record, Refusal};
 use crate::payments::PaymentState;
-use crate::providers::Payment;
+use crate::providers::{Payment, Preset};
 
 /// The largest body that a list reads, since it reads one for each row.
 const MAX_BODY_IN_LIST: u64 = 64 * 1024;
 const MAX_BODY_ON_PAGE: usize = 256 * 1024;
-/// The shortest masked value that is scrubbed from other text. A shorter one would match almost anywhere.
-const SHORTEST_HIDDEN: usize = 3;
+/// The most bodies that are read to mask one payment's texts.
+const MAX_BODIES: usize = 100;
 
 /// One body, reduced to what this viewer may see of it.
 pub(super) struct Disclosure<'a> {
     cx: &'a Context,
+    masker: Masker,
+    /// Whether the masker has read the body, and so knows the values that it must hide.
+    knows_values: bool,
     /// The payload with the masks applied, or the reason why it is withheld.
     payload: Result<Payload, Withheld>,
-    /// The masked values, longest first.
-    hidden: Vec<String>,
+    unmasked: Option<Payload>,
+    lookalikes: Vec<Lookalike>,
 }
 
 #[derive(Clone, Copy)]
@@ -50,29 +51,103 @@ pub(super) struct DifferenceView {
     pub(super) values: [Option<String>; 2],
 }
 
+fn credentials(scope: &Scope) -> &'static [&'static str] {
+    Preset::named(scope.provider()).map_or(&[], |preset| preset.credentials())
+}
+
+/// Narrows the filter to the events that contain `text` where the viewer could read it. Otherwise a search would give
+/// a credential away, a character at a time.
+pub(super) fn search(cx: &Context, filter: Filter, text: &str) -> Result<Filter, Problem> {
+    cx.require(Right::SeeBodies)?;
+    if !cx.settings.mask.is_empty() {
+        return Err(Problem::MaskedSearch);
+    }
+    let sought = text.to_owned();
+    Ok(filter.contains(text).matching(move |record, payload| {
+        let mut masker = Masker::new(&Mask::default(), credentials(record.scope()));
+        if masker.is_idle() {
+            return true;
+        }
+        let error = payload.and(record.last_error());
+        let body = payload.map(|payload| {
+            masker.learn(payload);
+            String::from_utf8_lossy(masker.payload(payload).body()).into_owned()
+        });
+        let reference = record.identity().reference().map(|reference| masker.text(reference));
+        [body, reference, error.map(|error| masker.quote(error))].iter().flatten().any(|shown| shown.contains(&sought))
+    }))
+}
+
 impl<'a> Disclosure<'a> {
-    pub(super) fn new(cx: &'a Context, payload: Option<Payload>) -> Self {
-        let (mask, mut hidden) = (&cx.settings.mask, Values::new());
-        let payload = match payload {
+    fn with(cx: &'a Context, credentials: &[&str], unmasked: Option<Payload>, lookalikes: Vec<Lookalike>) -> Self {
+        let mut masker = Masker::new(&cx.settings.mask, credentials);
+        let has_fields = unmasked.as_ref().is_some_and(|payload| masker.learn(payload));
+        lookalikes.iter().filter_map(Lookalike::payload).for_each(|payload| _ = masker.learn(payload));
+        let payload = match &unmasked {
             None => Err(Withheld::Absent),
-            Some(payload) if mask.is_empty() => Ok(payload),
-            Some(payload) => mask.payload(&payload, &mut hidden).ok_or(Withheld::Unmaskable),
+            Some(_) if !has_fields && !cx.settings.mask.is_empty() => Err(Withheld::Unmaskable),
+            Some(payload) => Ok(masker.payload(payload)),
         };
-        let mut hidden: Vec<_> = hidden.into_iter().filter(|value| value.len() >= SHORTEST_HIDDEN).collect();
-        hidden.sort_by_key(|value| Reverse(value.len()));
-        Self { cx, payload, hidden }
+        Self { cx, knows_values: payload.is_ok() || masker.is_idle(), masker, payload, unmasked, lookalikes }
     }
 
-    pub(super) fn of_event(cx: &'a Context, record: &Record, payload: Option<Payload>) -> Self {
-        if record.origin() == Origin::Change && payload.is_some() && !cx.settings.mask.is_empty() {
-            return Self { cx, payload: Err(Withheld::Renamed), hidden: Vec::new() };
+    fn with_lookalikes(cx: &'a Context, record: &Record, payload: Option<Payload>, lookalikes: Vec<Lookalike>) -> Self {
+        match (record.origin(), payload) {
+            (Origin::Change, Some(_)) if !cx.settings.mask.is_empty() => {
+                Self { payload: Err(Withheld::Renamed), ..Self::with(cx, &[], None, Vec::new()) }
+            }
+            (Origin::Change, payload) => Self::with(cx, &[], payload, lookalikes),
+            (_, payload) => Self::with(cx, credentials(record.scope()), payload, lookalikes),
         }
-        Self::new(cx, payload)
+    }
+
+    /// For a text that belongs to no provider's event.
+    pub(super) fn new(cx: &'a Context, payload: Option<Payload>) -> Self {
+        Self::with(cx, &[], payload, Vec::new())
+    }
+
+    /// For an event's page. A value that is masked in a look-alike is hidden in the event too.
+    pub(super) async fn load(cx: &'a Context, record: &Record) -> Result<Self, Problem> {
+        let (payload, lookalikes) = (cx.inbox().payload(record.id()).await?, cx.inbox().lookalikes(record.id()).await?);
+        Ok(Self::with_lookalikes(cx, record, payload, lookalikes))
     }
 
     pub(super) async fn in_list(cx: &'a Context, record: &Record) -> Result<Self, Problem> {
         let is_small = record.body_size().is_some_and(|size| size <= MAX_BODY_IN_LIST);
-        Ok(Self::of_event(cx, record, if is_small { cx.inbox().payload(record.id()).await? } else { None }))
+        let payload = if is_small { cx.inbox().payload(record.id()).await? } else { None };
+        Ok(Self::with_lookalikes(cx, record, payload, Vec::new()))
+    }
+
+    /// For the [texts](Self::text) of a stored payment, which come from these events.
+    pub(super) async fn of_events(cx: &'a Context, events: &[EventId]) -> Result<Self, Problem> {
+        let mut own = Self { knows_values: events.len() <= MAX_BODIES, ..Self::with(cx, &[], None, Vec::new()) };
+        for &event in events.iter().filter(|_| !cx.settings.mask.is_empty()) {
+            own.knows_values =
+                own.knows_values && cx.inbox().payload(event).await?.is_some_and(|payload| own.masker.learn(&payload));
+        }
+        Ok(own)
+    }
+
+    pub(super) async fn of_refusal(cx: &'a Context, refusal: &Refusal) -> Result<Self, Problem> {
+        let payload = match refusal.id() {
+            Some(id) => cx.inbox().refusals().unverified_payload(id).await?,
+            None => None,
+        };
+        Ok(Self::with(cx, refusal.scope().map_or(&[], credentials), payload, Vec::new()))
+    }
+
+    /// A group's pattern. A masked value is recognised only as it was written, so the pattern is made again from the
+    /// masked error and answer of the group's newest job.
+    pub(super) async fn of_group(cx: &'a Context, group: &ErrorGroup) -> Result<String, Problem> {
+        let (job, own) = (group.newest(), Self::in_list(cx, group.newest()).await?);
+        if let Some(note) = own.why_no_quotes() {
+            return Ok(note.to_owned());
+        }
+        let answer = job.last_answer().map(|answer| own.quote(&String::from_utf8_lossy(answer)));
+        Ok(ErrorGroup::pattern_of(
+            &own.quote(job.last_error().unwrap_or_default()),
+            answer.as_deref().map(str::as_bytes),
+        ))
     }
 
     pub(super) fn body(&self) -> Option<&Payload> {
@@ -94,44 +169,66 @@ impl<'a> Disclosure<'a> {
     }
 
     pub(super) fn reference(&self, record: &Record) -> Option<String> {
-        record.identity().reference().and_then(|reference| self.scrubbed(reference))
+        self.text(record.identity().reference()?)
+    }
+
+    /// The subject's id is the provider's own, and so is safe even without the body, unless it is the reference.
+    pub(super) fn subject(&self, record: &Record) -> Option<String> {
+        let id = record.identity().subject()?.id();
+        self.text(id).or_else(|| (record.identity().reference() != Some(id)).then(|| id.to_owned()))
+    }
+
+    /// Hides the masked values in a reference or the like. `None` if the application has masked fields, and there is no
+    /// body from which to learn their values.
+    pub(super) fn text(&self, text: &str) -> Option<String> {
+        (self.knows_values || self.cx.settings.mask.is_empty()).then(|| self.masker.text(text))
     }
 
     /// Returns an error or an answer with its masked values hidden, or else a note on why it is not shown.
     pub(super) fn quote(&self, text: &str) -> String {
+        self.why_no_quotes().map_or_else(|| self.masker.quote(text), str::to_owned)
+    }
+
+    fn why_no_quotes(&self) -> Option<&'static str> {
         if !self.cx.may(Right::SeeBodies) {
-            return "(hidden: it can quote the body)".to_owned();
+            return Some("(hidden: it can quote the body)");
         }
-        let mask = &self.cx.settings.mask;
-        let as_json = json::valid(text.as_bytes()).filter(|_| !mask.is_empty());
-        let masked = as_json.map(|json| mask.json(json, &mut Values::new()));
-        self.scrubbed(masked.as_deref().unwrap_or(text))
-            .unwrap_or_else(|| "(hidden: it may quote a masked field)".into())
+        (!self.knows_values).then_some("(hidden: it may quote a masked field)")
     }
 
-    /// Hides the masked values in `text`. `None` if there are masks, but no body from which to learn their values.
-    fn scrubbed(&self, text: &str) -> Option<String> {
-        let is_known = self.cx.settings.mask.is_empty() || self.payload.is_ok();
-        is_known.then(|| self.hidden.iter().fold(text.to_owned(), |text, value| text.replace(value, HIDDEN)))
+    pub(super) fn lookalikes(&self) -> &[Lookalike] {
+        &self.lookalikes
     }
 
-    /// Shows that a masked field differs, but not its values. `None` if this viewer may not compare bodies.
-    pub(super) fn difference(&self, difference: &Difference) -> Option<DifferenceView> {
-        self.body()?;
-        let (mask, pointer) = (&self.cx.settings.mask, difference.pointer());
-        let is_masked = pointer.split('/').any(|step| mask.covers(&step.replace("~1", "/").replace("~0", "~")));
+    pub(super) fn lookalike_body(&self, lookalike: &Lookalike) -> Option<Payload> {
+        let payload = self.body().and(lookalike.payload())?;
+        (self.cx.settings.mask.is_empty() || self.masker.clone().learn(payload)).then(|| self.masker.payload(payload))
+    }
+
+    /// Shows that a masked field differs, but not its values. `None` if the bodies may not or cannot be compared.
+    pub(super) fn differences(&self, lookalike: &Lookalike) -> Option<Vec<DifferenceView>> {
+        self.body().and(lookalike.payload())?;
+        Some(lookalike.differences(self.unmasked.as_ref()?).iter().map(|one| self.difference(one)).collect())
+    }
+
+    fn difference(&self, difference: &Difference) -> DifferenceView {
+        // The names inside a masked object are a part of its value.
+        let (mut pointer, mut is_masked) = (String::new(), false);
+        for step in difference.pointer().split('/').skip(1) {
+            if !is_masked {
+                let name = step.replace("~1", "/").replace("~0", "~");
+                pointer.extend(["/", if self.masker.text(&name) == name { step } else { HIDDEN }]);
+                is_masked = self.masker.covers(&name);
+            }
+        }
         let shown = |value: &str| match json::valid(value.as_bytes()) {
-            _ if mask.is_empty() => value.to_owned(),
-            Some(json) if !is_masked => mask.json(json, &mut Values::new()),
+            _ if self.masker.is_idle() => value.to_owned(),
+            Some(json) if !is_masked => self.masker.json(json),
+            None if self.cx.settings.mask.is_empty() => self.masker.text(value),
             _ => HIDDEN.to_owned(),
         };
         let values = [difference.original(), difference.lookalike()];
-        let values = values.map(|value| value.map(|value| super::format::shortened(&shown(value), 500)));
-        // The names inside a masked object are a part of its value.
-        let steps = pointer
-            .split('/')
-            .scan(false, |is_inside, step| (!std::mem::replace(is_inside, mask.covers(step))).then_some(step));
-        Some(DifferenceView { pointer: steps.collect::<Vec<_>>().join("/"), values })
+        DifferenceView { pointer, values: values.map(|value| Some(super::format::shortened(&shown(value?), 500))) }
     }
 
     pub(super) fn view(&self) -> BodyView {
@@ -146,17 +243,17 @@ impl<'a> Disclosure<'a> {
             };
             return BodyView { spans: Vec::new(), headers: Vec::new(), remark: Some(remark), is_shown: false };
         };
-        let (body, mut remark) =
-            (payload.body(), (!self.cx.settings.mask.is_empty()).then_some("Some fields are masked."));
+        let (body, unmasked) = (payload.body(), self.unmasked.as_ref().map(Payload::body));
+        let mut remark = (Some(body) != unmasked).then_some("Some fields are masked.");
         let spans = json::valid(body).and_then(|json| json::indent(json, MAX_BODY_ON_PAGE)).unwrap_or_else(|| {
             if body.len() > MAX_BODY_ON_PAGE {
                 remark = Some("Only the first 256 KiB are shown.");
             }
             vec![Span { class: None, text: String::from_utf8_lossy(&body[..body.len().min(MAX_BODY_ON_PAGE)]).into() }]
         });
-        let headers = payload.headers().map(|(name, value)| {
-            (name.to_string(), self.scrubbed(&String::from_utf8_lossy(value.as_bytes())).unwrap_or_default())
-        });
+        let headers = payload
+            .headers()
+            .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()));
         BodyView { spans, headers: headers.collect(), remark, is_shown: true }
     }
 }

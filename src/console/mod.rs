@@ -27,6 +27,7 @@ mod pages;
 mod problem;
 mod route;
 mod rows;
+mod scrub;
 mod selection;
 mod service;
 mod throttle;
@@ -127,11 +128,13 @@ impl Console {
         self.with(|settings| settings.is_read_only = true)
     }
 
-    /// Hides the values of the fields with these names, at any depth and in any case, from everybody.
+    /// Hides the values of the fields with these names from everybody, at any depth and in any case. A name also covers
+    /// the fields that end in it, as `email` covers `receipt_email`. A preset's
+    /// [credentials](crate::providers::Preset::credentials) are masked without this call.
     ///
-    /// The values are hidden in bodies, downloads and look-alikes, and where an error, an answer or a reference repeats
-    /// them. A body that is neither JSON nor a form is then withheld, as is a payment's change, and bodies cannot be
-    /// searched. An event's name and its subject's id are never masked.
+    /// A value is hidden wherever it recurs: in the body's other fields, headers, look-alikes, errors, answers and
+    /// references. What cannot be masked is withheld, such as a body that is neither JSON nor a form, and bodies cannot
+    /// be searched.
     pub fn mask(self, fields: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.with(|settings| fields.into_iter().for_each(|field| settings.mask.add(field.as_ref())))
     }

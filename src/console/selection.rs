@@ -6,8 +6,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::Right;
 use super::context::Context;
+use super::disclosure;
 use super::problem::Problem;
 use crate::inbox::{EventId, Filter, Record, State};
 
@@ -49,10 +49,7 @@ impl Selection {
         }
         let matches = match params.get("q").map(str::trim).filter(|text| !text.is_empty()) {
             None => vec![filter],
-            Some(text) if params.get("in") == Some("bodies") => {
-                cx.require(Right::SeeBodies)?;
-                vec![cx.may_search_bodies().then(|| filter.contains(text)).ok_or(Problem::MaskedSearch)?]
-            }
+            Some(text) if params.get("in") == Some("bodies") => vec![disclosure::search(cx, filter, text)?],
             Some(text) => {
                 let by_id = text.trim_start_matches('#').parse().ok().map(|id| filter.clone().id(id));
                 [filter.clone().reference(text), filter.subject(text)].into_iter().chain(by_id).collect()

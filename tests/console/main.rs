@@ -12,6 +12,7 @@ mod accounts;
 mod actions;
 mod browser;
 mod command;
+mod masks;
 mod pages;
 mod rights;
 mod safety;

@@ -42,21 +42,16 @@ struct LookalikeView {
 
 pub(in crate::console) async fn show(cx: &Context, id: EventId) -> Result<Response, Problem> {
     let (record, inbox) = (cx.event(id).await?, cx.inbox());
-    let (payload, jobs, history) = (inbox.payload(id).await?, inbox.jobs(id).await?, inbox.history(id).await?);
-    let disclosure = Disclosure::of_event(cx, &record, payload.clone());
-    let lookalikes = inbox.lookalikes(id).await?.into_iter().map(|lookalike| LookalikeView {
+    let (jobs, history) = (inbox.jobs(id).await?, inbox.history(id).await?);
+    let disclosure = Disclosure::load(cx, &record).await?;
+    let lookalikes = disclosure.lookalikes().iter().map(|lookalike| LookalikeView {
         id: lookalike.id(),
         received_at: lookalike.received_at(),
         released_as: lookalike.released_as(),
-        differences: payload
-            .as_ref()
-            .filter(|_| disclosure.body().is_some() && lookalike.payload().is_some())
-            .and_then(|original| {
-                lookalike.differences(original).iter().map(|one| disclosure.difference(one)).collect()
-            }),
+        differences: disclosure.differences(lookalike),
     });
     let (lookalikes, body, payment) = (lookalikes.collect(), disclosure.view(), PaymentView::of(&disclosure, &record));
-    let may_replay = jobs.is_empty() && payload.is_some() && cx.may_act() && cx.confinement().is_none();
+    let may_replay = jobs.is_empty() && record.body_size().is_some() && cx.may_act() && cx.confinement().is_none();
     let takers = if may_replay { cx.consumer_names().await? } else { Vec::new() };
     Ok(super::html(&Page { cx, record, disclosure, body, payment, jobs, takers, history, lookalikes }))
 }
@@ -64,7 +59,7 @@ pub(in crate::console) async fn show(cx: &Context, id: EventId) -> Result<Respon
 /// Serves the body as a file. The sender chooses neither its type nor its name, so it always opens as text.
 pub(in crate::console) async fn download(cx: &Context, id: EventId) -> Result<Response, Problem> {
     let record = cx.event(id).await?;
-    let disclosure = Disclosure::of_event(cx, &record, cx.inbox().payload(id).await?);
+    let disclosure = Disclosure::load(cx, &record).await?;
     let body = disclosure.body().ok_or(Problem::NotFound)?.body().clone();
     let headers = [
         (header::CONTENT_TYPE, "text/plain; charset=utf-8".to_owned()),

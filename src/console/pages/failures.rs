@@ -41,11 +41,7 @@ pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> 
 
     let mut groups = Vec::new();
     for jobs in all.into_iter().take(GROUPS_SHOWN) {
-        // A masked value can be recognised only in an error as it was written, beside its own body.
-        let error = match jobs.newest().last_error().filter(|_| !cx.settings.mask.is_empty()) {
-            Some(error) => Disclosure::in_list(cx, jobs.newest()).await?.quote(error),
-            None => Disclosure::new(cx, None).quote(jobs.pattern()),
-        };
+        let error = Disclosure::of_group(cx, &jobs).await?;
         groups.push(Group { error: format::shortened(&error, 400), jobs });
     }
     Ok(super::html(&Page { cx, groups, is_complete }))

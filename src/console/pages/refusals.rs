@@ -100,7 +100,7 @@ pub(in crate::console) async fn show_one(cx: &Context, id: RefusalId) -> Result<
             .is_none_or(|own| refusal.scope().is_some_and(|scope| scope.account().unwrap_or_default() == own))
     };
     let refusal = refusals.get(id).await?.filter(is_visible).ok_or(Problem::NotFound)?;
-    let body = Disclosure::new(cx, refusals.unverified_payload(id).await?).view();
+    let body = Disclosure::of_refusal(cx, &refusal).await?.view();
     Ok(super::html(&OnePage { cx, id, refusal, body }))
 }
 

@@ -1,13 +1,15 @@
 use std::collections::BTreeSet;
 use std::fmt;
+use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use crate::delivery::{Environment, Scope};
+use crate::delivery::{Environment, Payload, Scope};
 use crate::inbox::record::StoredJob;
 use crate::inbox::store::text::text;
 use crate::inbox::store::{Argument, Bind, Consumer};
-use crate::inbox::{Error, ErrorGroupId, EventId, Origin, State};
+use crate::inbox::{Error, ErrorGroupId, EventId, Origin, Record, State};
+use crate::util::Callback;
 
 /// Chooses events. All its conditions must hold, so one with none chooses every event.
 ///
@@ -41,7 +43,22 @@ pub struct Filter {
     pub(super) error_group: Option<ErrorGroupId>,
     pub(super) has_lookalikes: bool,
     pub(super) is_overlooked: bool,
+    pub(super) check: Option<Check>,
 }
+
+type CheckFn = dyn Fn(&Record, Option<&Payload>) -> bool + Send + Sync;
+
+/// A caller's own condition, which is equal only to its clones.
+#[derive(Clone)]
+pub(super) struct Check(pub(super) Callback<CheckFn>);
+
+impl PartialEq for Check {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::addr_eq(self.0.get(), other.0.get())
+    }
+}
+
+impl Eq for Check {}
 
 impl Filter {
     /// A filter with no conditions.
@@ -130,6 +147,12 @@ impl Filter {
         Self { contains: Some(text.as_ref().to_vec()), ..self }
     }
 
+    /// Only events for which `check` holds, in place of any earlier one. It gets each event that meets the other
+    /// conditions, with its body unless that has been erased.
+    pub fn matching(self, check: impl Fn(&Record, Option<&Payload>) -> bool + Send + Sync + 'static) -> Self {
+        Self { check: Some(Check(Callback::new(Arc::new(check)))), ..self }
+    }
+
     /// Only events whose job has failed and is not finished.
     pub fn failing(self) -> Self {
         Self { is_failing: true, ..self }
@@ -181,6 +204,12 @@ impl Filter {
             && self.environment.is_none_or(|own| own == scope.environment());
         let narrowed = self.provider(scope.provider()).environment(scope.environment());
         is_possible.then(|| scope.account().into_iter().fold(narrowed, Self::account))
+    }
+
+    pub(in crate::inbox) fn has_scope(&self, scope: &Scope) -> bool {
+        self.provider.as_ref().is_none_or(|own| own == scope.provider())
+            && self.environment.is_none_or(|own| own == scope.environment())
+            && self.account.as_ref().is_none_or(|own| own == scope.account().unwrap_or_default())
     }
 
     pub(in crate::inbox) fn of_every_consumer(self) -> Self {

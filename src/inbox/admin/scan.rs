@@ -11,7 +11,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::{BATCH, ScopeFilter};
+use super::{BATCH, ScopeFilter, batches, payloads};
 use crate::inbox::consumers::{self, NewJob, Taker};
 use crate::inbox::ingest::overlooked_among;
 use crate::inbox::record::{JobState, StoredEvent, StoredJob};
@@ -204,7 +204,7 @@ impl Scan {
     pub(in crate::inbox) async fn step(&mut self) -> Result<Vec<Found>, Error> {
         let (started, (positions, is_last)) = (Instant::now(), self.next_positions().await?);
         let ids: Vec<_> = positions.iter().map(|position| position.id).filter(|id| *id <= self.newest).collect();
-        let found = self.load(&ids).await?;
+        let found = self.checked(self.load(&ids).await?).await?;
 
         // The cursor advances only now, so that a step that fails or is cancelled can be repeated.
         self.is_over = is_last;
@@ -217,6 +217,19 @@ impl Scan {
         let step = if started.elapsed() < QUICK_STEP { self.step * 2 } else { self.step * 3 / 4 };
         self.step = step.clamp(SHORTEST_STEP, LONGEST_STEP);
         Ok(found)
+    }
+
+    async fn checked(&self, mut events: Vec<Found>) -> Result<Vec<Found>, Error> {
+        let Some(check) = &self.filter.check else { return Ok(events) };
+        let mut passed = HashSet::new();
+        for batch in batches(&events) {
+            let ids: Vec<_> = batch.iter().map(|found| found.event.id).collect();
+            let bodies: HashMap<_, _> = self.db.browse(payloads(&ids)).await?.into_iter().collect();
+            let passes = |found: &&Found| check.0.get()(&found.record(&self.filter), bodies.get(&found.event.id));
+            passed.extend(batch.iter().filter(passes).map(|found| found.event.id));
+        }
+        events.retain(|found| passed.contains(&found.event.id));
+        Ok(events)
     }
 
     /// Also returns whether they are the last.

@@ -1,8 +1,9 @@
-//! The machinery that the presets share. Nothing here is about one provider.
+//! The machinery that the presets share. Only `credentials` names any provider.
 
 #[cfg(all(feature = "api", any(feature = "sqlite", feature = "postgres")))]
 pub(super) mod answer;
 pub(super) mod batch;
+mod credentials;
 pub(super) mod field;
 pub(super) mod lookup;
 pub(super) mod nested;
