@@ -51,8 +51,12 @@ pub(super) struct DifferenceView {
     pub(super) values: [Option<String>; 2],
 }
 
+/// A preset's name is its provider's, or adds a suffix to that.
 fn credentials(scope: &Scope) -> &'static [&'static str] {
-    Preset::named(scope.provider()).map_or(&[], |preset| preset.credentials())
+    let is_its = |preset: &&Preset| {
+        preset.name().strip_prefix(scope.provider()).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
+    };
+    Preset::all().iter().find(is_its).map_or(&[], Preset::credentials)
 }
 
 /// Narrows the filter to the events that contain `text` where the viewer could read it. Otherwise a search would give

@@ -15,6 +15,7 @@ const SHORTEST_INSIDE_WORD: usize = 6;
 const LONGEST_PIECE: usize = 64;
 /// The inbox cuts errors and answers, but to no less than this.
 const SHORTEST_CUT: usize = 500;
+const LONGEST_ESCAPE: usize = 20;
 /// How much of a value must end a shorter text, which a handler may have cut itself.
 const SHORTEST_STUMP: usize = 5;
 
@@ -71,8 +72,11 @@ impl Values {
             return self.hide(text, Some(SHORTEST_STUMP));
         }
         // Half an escape would read as letters of its own.
-        let tail = text.floor_char_boundary(text.len() - 16);
-        let end = text[tail..].find(['\\', '%', '&', char::REPLACEMENT_CHARACTER]).map(|index| tail + index);
+        let is_escape =
+            |place: &Range<usize>| text[place.start..].starts_with(['\\', '%', '&', char::REPLACEMENT_CHARACTER]);
+        let mut places = spelling::characters(text).map(|(place, _)| place);
+        let end =
+            places.find(|place| place.end + LONGEST_ESCAPE > text.len() && is_escape(place)).map(|place| place.start);
         self.hide(&text[..end.unwrap_or(text.len())], Some(1)) + if end.is_some() { "…" } else { "" }
     }
 
@@ -124,7 +128,9 @@ mod tests {
 
     fn values() -> Values {
         let mut values = Values::default();
-        ["zoé@example.com", "+234 803 555 0100", "Li", "Lima", "7", &"long ".repeat(40)].map(|value| values.add(value));
+        ["zoé@example.com", "+234 803 555 0100", "Li", "Lima", "7", &"long ".repeat(40)]
+            .iter()
+            .for_each(|value| values.add(value));
         values
     }
 

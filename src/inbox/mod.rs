@@ -66,9 +66,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use admin::{
-    AccountHealth, Action, ActionKind, Activity, Attempt, AttemptOutcome, Changed, Count, DestinationAnswer,
-    ErrorGroup, ErrorGroupId, ErrorGroups, EventCount, Export, ExportedEvent, Filter, History, Operator, Page,
-    Progress, ProviderStats, Resolution, Retention, Stats,
+    AccountHealth, Action, ActionKind, Activity, Attempt, AttemptOutcome, Changed, Count, DestinationAnswer, Erased,
+    ErrorGroup, ErrorGroupId, ErrorGroups, EventCount, Export, ExportedEvent, Filter, History, Leftover,
+    LeftoverReason, Operator, Page, Progress, ProviderStats, Resolution, Retention, Stats,
 };
 pub use admin::{Concern, ConcernId, ConcernKind, Items, Mute, Severity};
 pub use builder::InboxBuilder;

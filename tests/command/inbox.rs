@@ -45,9 +45,11 @@ async fn list_filters_and_show_gives_the_last_error() {
         ("--contains bola@example.com", json!([1])),
         ("--since 1h --until 2999-01-01", json!([3, 2, 1])),
         ("--until 1d", json!([])),
-        ("--provider stripe", json!([])),
+        ("--failed-since yesterday", json!([2])),
+        ("--failing --failed-until 1h", json!([])),
+        ("--retrying", json!([])),
         ("--provider Transfaar", json!([3, 2, 1])),
-        ("--account other", json!([])),
+        ("--provider TRANSFAAR· --no-account", json!([3, 2, 1])),
     ];
     for (filter, ids) in cases {
         assert_eq!(
@@ -60,6 +62,10 @@ async fn list_filters_and_show_gives_the_last_error() {
             "{filter}"
         );
     }
+    inbox(&folder, "list --provider stripe").ends(1, "no provider named stripe; the inbox knows transfaar");
+    inbox(&folder, "list --account other").ends(1, "no account named other");
+    assert_eq!(inbox(&folder, "list --count").out, "3\n");
+    assert_eq!(inbox(&folder, "list --count --limit 2").out, "at least 2\n");
     let table = inbox(&folder, "list").out;
     let columns: Vec<_> = table
         .lines()
@@ -96,7 +102,7 @@ async fn stats_serves_as_a_health_check() {
     let stats = &inbox(&folder, "stats --json --max-silence 30m").ends(0, "transfaar").json()[0];
     assert_eq!([&stats["waiting"], &stats["done"], &stats["dead"], &stats["parked"]], [1, 1, 1, 0]);
     inbox(&folder, "stats --max-silence 1ms").ends(1, "transfaar has been silent");
-    inbox(&folder, "stats --max-silence 30m --provider stripe").ends(1, "ever been received");
+    inbox(&folder, "stats --max-silence 30m --provider stripe").ends(1, "no provider named stripe");
 }
 
 #[test]

@@ -35,7 +35,8 @@ fn refusals_are_listed_and_recovered_into_their_own_account_and_environment() {
 
     let reverify = "reverify --provider transfaar --key-file secret";
     inbox(&folder, reverify).ends(0, "recovered 0").ends(0, "--all-accounts");
-    inbox(&folder, &format!("{reverify} --account M1")).ends(0, "no kept refusal matches");
+    inbox(&folder, &format!("{reverify} --account m3")).ends(1, "no account named m3");
+    inbox(&folder, &format!("{reverify} --account M1 --until 1d")).ends(0, "no kept refusal matches");
     inbox(&folder, "reverify --provider transfaar --key-file outdated --all-accounts")
         .ends(0, "3 do not verify with this key");
     inbox(&folder, &format!("{reverify} --all-accounts --dry-run")).ends(0, "would have recovered 3");
@@ -43,7 +44,7 @@ fn refusals_are_listed_and_recovered_into_their_own_account_and_environment() {
     inbox(&folder, &format!("{reverify} --account m1")).ends(0, "recovered 1");
     assert_eq!(
         inbox(&folder, &format!("{reverify} --all-accounts --json")).json(),
-        [json!({"recovered": 1, "duplicates": 0, "left": 0})]
+        [json!({"recovered": 1, "duplicates": 0, "lookalikes": 0, "left": 0})]
     );
     let events = inbox(&folder, "list --json").json();
     assert_eq!(
@@ -70,6 +71,52 @@ async fn errors_lead_to_a_retry_and_show_tells_who_dismissed() {
     assert_eq!([column(history, "outcome"), column(history, "by")], [json!(["failed", null]), json!([null, "ada"])]);
     inbox(&folder, "show 2").ends(0, "attempt 1 failed").ends(0, "by-hand");
     inbox(&folder, "actions").ends(0, "by-hand");
+    inbox(&folder, "list --state dismissed").ends(0, "ada").ends(0, "by-hand");
+    let stats = inbox(&folder, "stats --json").json().remove(0);
+    assert_eq!([&stats["done"], &stats["dismissed"]], [1, 1]);
+}
+
+#[tokio::test]
+async fn errors_are_chosen_by_when_they_happened() {
+    let folder = filled().await;
+    let url = format!("sqlite://{}", folder.path("inbox.db").display());
+    let pool = sqlx::SqlitePool::connect(&url).await.unwrap();
+    sqlx::query("UPDATE webhook_events SET received_at = 1").execute(&pool).await.unwrap();
+    assert_eq!(column(&inbox(&folder, "errors --since yesterday --json").json(), "first_event"), json!([2]));
+    assert!(inbox(&folder, "errors --until yesterday --json").json().is_empty());
+}
+
+#[tokio::test]
+async fn a_pause_finds_what_was_typed_or_is_refused_and_a_job_says_what_holds_it() {
+    let folder = filled().await;
+    open(&folder).await.declare([Scope::new("acme").with_account("m1")]).await;
+    inbox(&folder, "pause --provider ACME --account m1·").ends(0, "paused provider acme, account m1\n");
+    inbox(&folder, "pause --account m2").ends(1, "no account named m2").ends(1, "--force");
+    inbox(&folder, "pause --account m2 --force").ends(0, "paused account m2");
+    inbox(&folder, "resume --account m2").ends(0, "resumed account m2");
+
+    inbox(&folder, "pause --provider transfaar").ends(0, "paused");
+    inbox(&folder, "pause --default-consumer").ends(0, "paused");
+    inbox(&folder, "resume --default-consumer").ends(0, "still paused: provider transfaar, which holds");
+    inbox(&folder, "list").ends(0, "paused (provider transfaar)");
+    assert_eq!(inbox(&folder, "show 3 --json").json()[0]["jobs"][0]["held_by"], json!(["paused (provider transfaar)"]));
+}
+
+#[tokio::test]
+async fn a_customer_is_erased_and_what_is_left_is_named() {
+    let folder = filled().await;
+    let unfinished =
+        NewEvent::new(Scope::new("transfaar"), Payload::new(r#"{"to":"bola@example.com"}"#), Identity::new());
+    open(&folder).await.enqueue(unfinished).await.unwrap();
+    inbox(&folder, "erase a@b").ends(2, "at least four");
+    let shown = folder.on_a_terminal("inbox erase BOLA@example.com", "no\n");
+    assert!(shown.contains("This erases 1 events") && shown.contains("nothing was changed"), "{shown}");
+    inbox(&folder, "erase BOLA@example.com").ends(1, "erased 1 events").ends(1, "event 4  A job still needs the body");
+    inbox(&folder, "show 1 --raw").ends(1, "redacted or purged");
+
+    open(&folder).await.worker().on("transfaar", async |_: Job<Value>| Ok(())).drain().await.unwrap();
+    let erased = inbox(&folder, "erase bola@example.com --json").ends(0, "").json().remove(0);
+    assert_eq!([&erased["events"], &erased["left"]], [&json!(1), &json!([])]);
 }
 
 #[tokio::test]

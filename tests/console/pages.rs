@@ -100,7 +100,7 @@ async fn a_state_means_any_consumers_job(db: Db) {
     let site = world.site().await;
     assert_eq!(site.get("/events?state=dead&account=m1").await.events(), [id, world.own.dead].map(i64::from));
     site.get("/events?q=only-receipts").await.has(&["bad\">Dead<", "(default)"]).lacks(&["badge good"]);
-    assert!(site.get("/events?state=done&account=m1&consumer=-").await.events().contains(&i64::from(id)));
+    assert!(site.get("/events?state=dismissed&account=m1&consumer=-").await.events().contains(&i64::from(id)));
     assert_eq!(site.get("/events?state=done&account=m1").await.events(), [i64::from(world.own.done)]);
 }
 

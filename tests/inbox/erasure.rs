@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde_json::Value;
 use tower_webhook::WebhookLayer;
-use tower_webhook::inbox::{Filter, Inbox, Job, JobError, Retention, State};
+use tower_webhook::delivery::Scope;
+use tower_webhook::inbox::{Enqueued, Erased, Filter, Inbox, Job, JobError, Retention, State};
 
 use crate::database::Db;
 use crate::support::*;
@@ -14,6 +15,9 @@ on_both_databases!(
     text_is_found_where_only_an_early_attempt_a_lookalike_or_a_refusal_has_it,
     a_purge_reaches_lookalikes_errors_and_old_refusals,
     retention_removes_what_is_old_and_finished_and_keeps_keys,
+    a_customer_is_erased_everywhere_in_any_spelling,
+    what_cannot_be_erased_is_named_with_its_reason,
+    an_erased_lookalike_does_not_come_back,
 );
 
 const DAY: Duration = Duration::from_hours(24);
@@ -123,4 +127,70 @@ async fn retention_removes_what_is_old_and_finished_and_keeps_keys(db: Db) {
     assert_eq!(inbox.history(unfinished).await.unwrap().attempts()[0].error(), Some("the cause"));
     assert_eq!(Server::storing(&inbox, acme()).await.send(noted("many-7", "ancient")).await, 200);
     assert_eq!(count(&inbox, State::Waiting).await, 0);
+}
+
+fn figures(erased: &Erased) -> ([u64; 3], Vec<String>) {
+    let left = erased.left().iter().map(|one| format!("{} {}", one.place(), one.reason()));
+    ([erased.events(), erased.refusals(), erased.notes()], left.collect())
+}
+
+async fn a_customer_is_erased_everywhere_in_any_spelling(db: Db) {
+    let (inbox, texts, everywhere) = (db.inbox().await, ["zoé.marker@example.com"], Filter::new());
+    leave_traces(&inbox, "0", "bystander").await;
+    leave_traces(&inbox, "1", "ZOÉ.marker@example.com").await;
+    for (id, spelling) in [(2, r"zo\u00e9.marker\u0040example.com"), (3, "?to=zo%C3%A9.marker%40example.com")] {
+        add(&inbox, noted(id, "?").replace('?', spelling)).await;
+    }
+    let forged = signed("forged", noted(4, "zoé.marker@example.com"));
+    pass(&WebhookLayer::new(acme()), &inbox, "192.0.2.1", forged).await;
+    leave_traces(&inbox, "5", "bystander").await;
+    let ada = inbox.operator("ada").reason("zoé.marker@example.com has asked");
+    ada.retry_including_done(&Filter::new().subject("0")).await.unwrap();
+    inbox.worker().on("acme", succeed).drain().await.unwrap();
+
+    ada.mute(&inbox.concerns(&everywhere).await.unwrap()[0], None).await.unwrap();
+
+    let foreseen = ada.clone().dry_run().erase_customer(&texts, &everywhere).await.unwrap();
+    assert_eq!(db.tables_holding("marker").await.len(), EVERYWHERE.len() + ["actions", "mutes"].len());
+    let erased = ada.erase_customer(&texts, &everywhere).await.unwrap();
+    assert_eq!([figures(&foreseen), figures(&erased)], [([3, 2, 2], vec![]), ([3, 2, 2], vec![])]);
+    assert_eq!(db.tables_holding("marker").await, [""; 0]);
+    assert_eq!(db.tables_holding("bystander").await, EVERYWHERE);
+}
+
+async fn what_cannot_be_erased_is_named_with_its_reason(db: Db) {
+    let (inbox, texts) = (db.inbox().await, ["ada@example.com"]);
+    for (id, note) in [("dead", texts[0]), (texts[0], ""), ("other", "nada@example.com")] {
+        add(&inbox, noted(id, note)).await;
+    }
+    inbox.enqueue(event_in(Scope::new("acme").with_account("m2"), noted("theirs", texts[0]))).await.unwrap();
+    let handle = async |job: Job<Value>| if subject(&job) == "dead" { Err(JobError::permanent("no")) } else { Ok(()) };
+    inbox.worker().on("acme", handle).drain().await.unwrap();
+
+    let erased = inbox.operator("ada").erase_customer(&texts, &Filter::new().account("")).await.unwrap();
+    let left = ["event 2 identifier", "event 3 similar", "event 1 unfinished"].map(str::to_owned);
+    assert_eq!(figures(&erased), ([1, 0, 0], left.into()));
+    let whole = all(&inbox).await.into_iter().filter(|event| event.body_size().is_some());
+    assert_eq!(whole.map(|event| i64::from(event.id())).collect::<Vec<_>>(), [4, 3, 1]);
+}
+
+async fn an_erased_lookalike_does_not_come_back(db: Db) {
+    let inbox = db.inbox().await;
+    let server = Server::storing(&inbox, acme()).await;
+    let send_all = async || {
+        for (id, note) in [(1, "a"), (2, "a"), (1, "marker"), (2, "marker")] {
+            assert_eq!(server.send(noted(id, note)).await, 200);
+        }
+    };
+    send_all().await;
+    let lookalike = inbox.lookalikes(1.into()).await.unwrap()[0].id();
+    let Ok(Enqueued::Stored(released)) = inbox.operator("ada").release(1.into(), lookalike).await else { panic!() };
+    inbox.worker().on("acme", succeed).drain().await.unwrap();
+    inbox.redact(&Filter::new().id(released)).await.unwrap();
+    inbox.purge(&Filter::new().id(2.into())).await.unwrap();
+
+    send_all().await;
+    assert_eq!(db.tables_holding("marker").await, [""; 0]);
+    assert!(ids(&inbox, &Filter::new().with_lookalikes()).await.is_empty());
+    assert!(inbox.lookalikes(2.into()).await.unwrap().is_empty());
 }

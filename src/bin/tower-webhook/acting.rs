@@ -1,8 +1,11 @@
 //! The flags of every call that changes an inbox.
 
+use std::io::IsTerminal;
+use std::time::Duration;
+
 use serde::Serialize;
 use serde_json::json;
-use tower_webhook::inbox::{Inbox, Operator};
+use tower_webhook::inbox::{Inbox, Operator, Progress};
 
 use crate::failure::Result;
 use crate::input;
@@ -16,7 +19,7 @@ pub(crate) struct Acting {
     /// Who does it, for the record [default: your user name]
     #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     by: Option<String>,
-    /// Why, for the record; it is never erased, so keep personal data out of it
+    /// Why, for the record; it outlives bodies, so keep personal data out of it
     #[arg(long, value_name = "TEXT", value_parser = input::not_empty())]
     reason: Option<String>,
     /// Do not ask first on a terminal
@@ -46,6 +49,21 @@ impl Acting {
             (false, true) => output::line(format_args!("dry run: would have {}", output::escaped(sentence))),
             (false, false) => output::line(output::escaped(sentence)),
         }
+    }
+}
+
+/// Runs a call that can take long, and says now and then how far it has got.
+pub(crate) async fn with_progress<T>(operator: Operator, call: impl AsyncFnOnce(&Operator) -> T) -> T {
+    let (progress, period) =
+        (Progress::new(), Duration::from_secs(if std::io::stderr().is_terminal() { 2 } else { 10 }));
+    let operator = operator.progress(&progress);
+    let mut call = Box::pin(call(&operator));
+    loop {
+        if let Ok(result) = tokio::time::timeout(period, &mut call).await {
+            return result;
+        }
+        let total = progress.total().map(|total| format!(" of {total}")).unwrap_or_default();
+        output::note(format_args!("still working: {}{total} dealt with", progress.done()));
     }
 }
 

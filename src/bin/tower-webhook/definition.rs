@@ -208,7 +208,7 @@ pub(crate) fn preset_named(name: &str) -> Option<Preset> {
 
 /// The name under which a preset's events are stored, and its environment if the preset names one.
 pub(crate) fn stored_as(provider: &str) -> (&str, Option<Environment>) {
-    let Some(name) = preset_named(provider).map(|preset| preset.name()) else { return (provider, None) };
+    let Some(name) = preset_named(provider.trim()).map(|preset| preset.name()) else { return (provider, None) };
     let name = if name.starts_with("smile-id-") { "smile-id" } else { name };
     name.strip_suffix("-sandbox").map_or((name, None), |name| (name, Some(Environment::Sandbox)))
 }

@@ -131,8 +131,8 @@ impl Operator {
         self.change_jobs(filter, JobChange::Dismiss).await
     }
 
-    /// Erases the bodies, headers, errors, references and look-alikes of the matching finished events, for an erasure
-    /// request.
+    /// Erases the bodies, headers, errors, references and look-alikes of the matching finished events. To answer an
+    /// erasure request, use [`erase_customer`](Self::erase_customer).
     ///
     /// Kept refusals are deleted too, if they match the filter or have the same body as an erased event. Unfinished
     /// events are skipped. The key, the `once` marks, the event's name and its subject's id stay.
@@ -143,7 +143,7 @@ impl Operator {
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
     pub async fn redact(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.erase(filter, Erasure::Redact, ActionKind::Redact).await
+        self.erase(filter, Erasure::Redact, |_| {}).await
     }
 
     /// Removes the bodies and headers of the matching finished events, to free space. Use it with [`Filter::until`].
@@ -158,7 +158,7 @@ impl Operator {
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
     pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.erase(filter, Erasure::Purge(Timestamp::MAX), ActionKind::Purge).await
+        self.erase(filter, Erasure::Purge(Timestamp::MAX), |_| {}).await
     }
 
     /// Deletes the finished events, kept refusals and [`SqlStore`](crate::inbox::SqlStore) keys from before `time`.
@@ -173,7 +173,7 @@ impl Operator {
     /// fails.
     pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
         let (db, mut after) = (self.inbox.db(), bytes::Bytes::new());
-        let mut total = self.erase(&Filter::new().until(time), Erasure::Forget, ActionKind::Forget).await?;
+        let mut total = self.erase(&Filter::new().until(time), Erasure::Forget, |_| {}).await?;
         loop {
             let old = db.report(|now| old_claims(time, now, after, BATCH)).await?;
             let Some(last) = old.last() else { return Ok(total) };
@@ -211,7 +211,18 @@ impl Operator {
         Ok(total)
     }
 
-    async fn erase(&self, filter: &Filter, erasure: Erasure, kind: ActionKind) -> Result<Changed, Error> {
+    /// Calls `skip` for each event that has something to erase, but may not lose it yet.
+    pub(super) async fn erase(
+        &self,
+        filter: &Filter,
+        erasure: Erasure,
+        mut skip: impl FnMut(&Found),
+    ) -> Result<Changed, Error> {
+        let kind = match erasure {
+            Erasure::Redact => ActionKind::Redact,
+            Erasure::Forget => ActionKind::Forget,
+            Erasure::Purge(_) | Erasure::History(_) => ActionKind::Purge,
+        };
         let (db, mut total, mut copies) = (self.inbox.db(), Changed::default(), HashSet::new());
         let mut action = self.begin_action(kind).for_consumer(filter.consumer.as_ref().and_then(Consumer::name));
         let mut scan = self.scan(filter).await?;
@@ -233,6 +244,8 @@ impl Operator {
                 }
                 tx.commit_and_rest(started).await?;
                 copies.extend(refused);
+                let is_left = |found: &&Found| concerned.contains(&found.event.id) && !erased.contains(&found.event.id);
+                batch.iter().filter(is_left).for_each(&mut skip);
                 total.add(self, batch, &erased);
                 total.skipped -= (batch.len() - concerned.len()) as u64;
             }

@@ -26,6 +26,8 @@ statements! {
     fn delete_results(events: &[EventId]) -> ();
     fn delete_aliases(events: &[EventId]) -> ();
     fn delete_lookalikes(events: &[EventId]) -> ();
+    fn purge_lookalikes(events: &[EventId]) -> ();
+    fn redact_releases(events: &[EventId]) -> ();
     fn delete_releases(events: &[EventId]) -> ();
     fn delete_attempts(events: &[EventId]) -> ();
     fn delete_duplicates(events: &[EventId]) -> ();
@@ -98,9 +100,9 @@ impl Erasure {
                 erase_answers,
                 erase_attempt_errors,
                 delete_lookalikes,
-                delete_releases,
+                redact_releases,
             ],
-            Self::Purge(_) => &[purge_events, erase_answers, erase_attempt_errors, delete_lookalikes],
+            Self::Purge(_) => &[purge_events, erase_answers, erase_attempt_errors, purge_lookalikes],
             Self::History(_) => {
                 &[erase_last_errors, erase_answers, delete_attempts, delete_duplicates, delete_action_links]
             }

@@ -2,6 +2,7 @@
 
 mod change;
 mod concerns;
+mod customer;
 mod erase;
 mod export;
 mod figures;
@@ -11,10 +12,12 @@ mod operator;
 mod retention;
 mod scan;
 mod search;
+mod sought;
 
 pub use change::Changed;
 pub use concerns::{Concern, ConcernId, ConcernKind, Items, Mute, Severity};
 pub(super) use concerns::{Findings, Sighting, sightings};
+pub use customer::{Erased, Leftover, LeftoverReason};
 pub(super) use erase::lock_bodies;
 pub use export::{Export, ExportedEvent};
 pub(super) use export::{batches, payloads};
@@ -31,6 +34,7 @@ pub use operator::{Operator, Progress};
 pub use retention::Retention;
 pub(super) use scan::{Found, Scan, ScanOrder, events_by_id};
 pub use search::{EventCount, Page};
+pub(super) use sought::Sought;
 
 /// Rows per transaction, few enough that deliveries hardly wait.
 pub(super) const BATCH: usize = 250;

@@ -83,8 +83,8 @@ pub(in crate::inbox) enum Mode {
 }
 
 impl Operator {
-    /// Sets the reason that is recorded with each action. The text stays when an event is redacted, so keep personal
-    /// data out of it.
+    /// Sets the reason that is recorded with each action. The text stays when an event is redacted or purged, so
+    /// keep personal data out of it.
     pub fn reason(self, reason: impl Into<String>) -> Self {
         Self { reason: Some(reason.into()), ..self }
     }

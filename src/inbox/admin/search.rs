@@ -60,8 +60,14 @@ impl Inbox {
     ///
     /// The same as [`search`](Self::search).
     pub async fn count(&self, filter: &Filter, limit: usize, time: Duration) -> Result<EventCount, Error> {
-        let page = self.search(filter, limit, time).await?;
-        Ok(EventCount { value: page.records.len() as u64, is_capped: page.reached.is_some() })
+        let (started, mut count) = (Instant::now(), 0);
+        let mut scan = Scan::new(self.db(), filter, ScanOrder::NewestFirst, limit.saturating_add(2)).await?;
+        loop {
+            count += scan.step().await?.len();
+            if count > limit || scan.is_over() || started.elapsed() >= time {
+                return Ok(EventCount { value: count.min(limit) as u64, is_capped: count > limit || !scan.is_over() });
+            }
+        }
     }
 
     /// Finds up to `limit` events, newest first. For the next page, give the last id to [`Filter::before`].

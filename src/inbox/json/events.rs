@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Owner, Time, label, owned};
 use crate::delivery::Payload;
-use crate::inbox::{self, ActionKind, AttemptOutcome, Error, ExportedEvent, Inbox, Origin, Record, State};
+use crate::inbox::{self, ActionKind, AttemptOutcome, Error, ExportedEvent, Hold, Inbox, Origin, Record, State};
 
 serialize_as! {
     Record => Event,
@@ -55,6 +55,9 @@ objects! {
         dismissed_by: Option<String>,
         pub(crate) dismissal_reason: Option<String>,
         pub(crate) last_error: Option<String>,
+        /// What keeps a waiting job from starting. Only the `jobs` of one event have it.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        held_by: Option<Vec<String>>,
     }
 
     pub(crate) struct Body {
@@ -165,12 +168,15 @@ impl EventDetails {
         let actions = history.actions().iter().map(|one| (one.acted_at(), Entry::Action(one.into())));
         let mut entries: Vec<_> = actions.chain(attempts).collect();
         entries.sort_by_key(|(time, _)| *time);
+        let held = jobs.iter().zip(inbox.holds(&jobs).await?);
+        let held =
+            held.map(|(job, holds)| Job { held_by: Some(holds.iter().map(Hold::to_string).collect()), ..job.into() });
         Ok(Self {
             event: record.into(),
             body: payload.into(),
             duplicates: history.duplicates(),
             last_duplicate_at: history.last_duplicate_at().map(Time),
-            jobs: jobs.iter().map(Job::from).collect(),
+            jobs: held.collect(),
             history: entries.into_iter().map(|(_, entry)| entry).collect(),
             lookalikes: lookalikes.iter().map(|lookalike| Lookalike::new(lookalike, payload)).collect(),
         })
@@ -210,6 +216,7 @@ impl From<&Record> for Job {
             dismissed_by: owned(record.dismissal().and_then(inbox::Action::operator)),
             dismissal_reason: owned(record.dismissal().and_then(inbox::Action::reason)),
             last_error: owned(record.last_error()),
+            held_by: None,
         }
     }
 }

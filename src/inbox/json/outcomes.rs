@@ -1,7 +1,11 @@
 //! What operators' calls have changed.
 
 use super::Time;
-use crate::inbox::{Changed, EventId};
+use crate::inbox::{Changed, Erased, EventId};
+
+serialize_as! {
+    Erased => Erasure,
+}
 
 opaque_debug!(Outcome);
 
@@ -29,6 +33,28 @@ objects! {
         /// The event that the look-alike has become. Null in a dry run.
         #[serde(skip_serializing_if = "Option::is_none")]
         id: Option<Option<i64>>,
+    }
+
+    /// What the erasure of a customer erased, and what it left.
+    pub(crate) struct Erasure {
+        events: u64,
+        refusals: u64,
+        /// The payments and expectations whose references were cleared.
+        payments: u64,
+        /// The operators' actions whose reasons were cleared.
+        notes: u64,
+        /// How many things still hold the text.
+        left_count: u64,
+        /// The first 1,000 of them.
+        left: Vec<Leftover>,
+    }
+
+    /// Something that still holds the customer's text.
+    pub(crate) struct Leftover {
+        place: String,
+        /// `unfinished`, `awaited`, `identifier` or `similar`.
+        reason: &'static str,
+        advice: &'static str,
     }
 
     /// What came of verifying refusals again, over one or more keys.
@@ -75,5 +101,23 @@ impl From<&Changed> for Outcome {
     fn from(changed: &Changed) -> Self {
         let refusals = Some(changed.refusals()).filter(|&count| count > 0);
         Self { changed: changed.count(), skipped: Some(changed.skipped()), refusals, ..Self::default() }
+    }
+}
+
+impl From<&Erased> for Erasure {
+    fn from(erased: &Erased) -> Self {
+        let left = erased.left().iter().map(|one| Leftover {
+            place: one.place().to_owned(),
+            reason: one.reason().as_str(),
+            advice: one.reason().advice(),
+        });
+        Self {
+            events: erased.events(),
+            refusals: erased.refusals(),
+            payments: erased.payments(),
+            notes: erased.notes(),
+            left_count: erased.left_count(),
+            left: left.collect(),
+        }
     }
 }

@@ -19,7 +19,7 @@ use crate::util::CENTURY;
 
 statements! {
     fn add_new_expectation(expected: String, now: Timestamp) -> ();
-    fn new_expectations(limit: usize) -> NewExpectationRow;
+    pub(super) fn new_expectations(limit: usize) -> NewExpectationRow;
     fn remove_new_expectations(ids: &[i64]) -> ();
 }
 
@@ -68,7 +68,7 @@ fn encode(expected: &Expected, fulfilled_by: BTreeSet<String>) -> String {
     })
 }
 
-fn decode(json: &str) -> Result<(Expected, BTreeSet<String>), Error> {
+pub(super) fn decode(json: &str) -> Result<(Expected, BTreeSet<String>), Error> {
     let Stored { provider, environment, account, kind, known_by, name, money, within, connected_account, fulfilled_by } =
         from_json(json, "expectation")?;
     let scope = Scope::new(&provider).with_environment(environment).with_account(&account);

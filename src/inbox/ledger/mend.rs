@@ -224,7 +224,12 @@ pub(in crate::inbox) async fn redact(
     }
     lock_payments(tx, database).await?;
     let ids: Vec<_> = tx.all(reports_of_events(events)).await?.into_iter().map(|row| row.payment_id).collect();
-    let (mut payments, mut reports) = (tx.all(payments_by_id(&ids)).await?, tx.all(reports_of_payments(&ids)).await?);
+    redact_payments(tx, &ids).await
+}
+
+/// The same for these payments. Call it under [`lock_payments`].
+pub(super) async fn redact_payments(tx: &mut Tx, ids: &[PaymentId]) -> Result<Vec<EventId>, Error> {
+    let (mut payments, mut reports) = (tx.all(payments_by_id(ids)).await?, tx.all(reports_of_payments(ids)).await?);
     let (mut namespaces, mut names) = (HashMap::new(), Vec::new());
     for row in &mut payments {
         let mut state: PaymentState = from_json(&row.state, "payment")?;

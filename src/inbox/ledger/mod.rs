@@ -15,6 +15,7 @@ mod compare;
 mod concern;
 mod consumer;
 mod duplicates;
+mod erasure;
 mod expect;
 mod list;
 mod mend;

@@ -43,6 +43,7 @@ impl Preset {
 #[test]
 fn each_name_is_a_presets() {
     for (name, fields) in CREDENTIALS {
-        assert_eq!(Preset::named(name).map(|preset| preset.credentials()), Some(*fields), "{name}");
+        let preset = Preset::all().iter().find(|preset| preset.name().starts_with(name));
+        assert_eq!(preset.map(Preset::credentials), Some(*fields), "{name}");
     }
 }

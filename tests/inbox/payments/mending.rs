@@ -6,6 +6,7 @@ use tower_webhook::payments::{Expectation, Expected};
 use super::*;
 
 on_both_databases!(
+    a_customer_is_erased_from_payments_that_have_no_event_too,
     rebuilding_undoes_neither_an_acceptance_nor_a_redaction,
     a_corrected_mapping_shows_its_differences_and_then_books_them,
     redaction_clears_only_the_reference
@@ -90,4 +91,20 @@ async fn rebuilding_undoes_neither_an_acceptance_nor_a_redaction(db: Db) {
     assert_eq!(ada.rebuild_payments(&Filter::new(), drop).await.unwrap().read(), 1);
     assert_eq!(ledger.changes().await, []);
     assert_eq!(references(&inbox, PaymentFilter::new().id("c2")).await, ["?"]);
+}
+
+async fn a_customer_is_erased_from_payments_that_have_no_event_too(db: Db) {
+    let inbox = open(&db).await;
+    let ledger = Ledger::subscribed(&inbox).await;
+    inbox.expect(Expected::charge(Scope::new("acme"), "unpaid-marker@example.com", usd(5))).await.unwrap();
+    receive(&inbox, [charge("c1", "forgotten-marker@example.com", 100)]).await;
+    ledger.changes().await;
+    inbox.insecure_forget(tower_webhook::Timestamp::MAX).await.unwrap();
+    receive(&inbox, [charge("c2", "paid-marker@example.com", 100), charge("c3", "order-3", 100)]).await;
+    ledger.changes().await;
+
+    let erased = inbox.operator("ada").erase_customer(&["marker@example.com"], &Filter::new()).await.unwrap();
+    assert_eq!((erased.payments(), erased.events(), erased.left_count()), (3, 2, 0), "{erased:?}");
+    assert_eq!(db.tables_holding("marker").await, [""; 0]);
+    assert_eq!(references(&inbox, PaymentFilter::new()).await, ["?", "?", "?", "order-3"]);
 }

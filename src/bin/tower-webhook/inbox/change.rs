@@ -5,7 +5,7 @@ use tower_webhook::inbox::{Changed, Enqueued, EventId, Filter, Inbox, LookalikeI
 
 use super::consumers;
 use super::filter::FilterFlags;
-use crate::acting::Acting;
+use crate::acting::{Acting, with_progress};
 use crate::failure::{Failure, Result};
 use crate::output::{self, Format};
 
@@ -32,14 +32,15 @@ pub(super) enum Change {
 
 impl Change {
     async fn apply(self, operator: &Operator, filter: &Filter) -> Result<Changed> {
-        Ok(match self {
+        let call = async |operator: &Operator| match self {
             Self::Retry => operator.retry(filter).await,
             Self::RetryIncludingDone => operator.retry_including_done(filter).await,
             Self::Replay => operator.replay(filter).await,
             Self::Dismiss => operator.dismiss(filter).await,
             Self::Redact => operator.redact(filter).await,
             Self::Purge => operator.purge(filter).await,
-        }?)
+        };
+        Ok(with_progress(operator.clone(), call).await?)
     }
 
     /// Whether it is about the jobs that one consumer has.
@@ -50,7 +51,7 @@ impl Change {
     /// What it did, and what those are that it skipped.
     fn words(self) -> (&'static str, &'static str) {
         match self {
-            Self::Retry => ("retried", "done, running or due already"),
+            Self::Retry => ("retried", "finished, running or due already"),
             Self::RetryIncludingDone => ("retried", "running, due already or without a body"),
             Self::Replay => ("replayed", "given already, not subscribed to or without a body"),
             Self::Dismiss => ("dismissed", "neither dead nor parked"),
@@ -81,9 +82,11 @@ impl Selection {
     }
 
     pub(super) async fn run(&self, change: Change, inbox: &Inbox, format: Format) -> Result {
-        let (operator, mut filter) = (self.acting.operator(inbox), self.filter.build());
+        let (mut operator, filter) = (self.acting.operator(inbox), self.filter.resolve(inbox).await?);
         if !change.is_of_jobs() && self.acting.asks_first() {
-            let asked_at = tower_webhook::Timestamp::now();
+            // What comes or finishes while the question is open was not agreed to.
+            let asked_at = inbox.now().await?;
+            operator = operator.as_of(asked_at);
             let foreseen = change.apply(&operator.clone().dry_run(), &filter).await?;
             let Some(span) = foreseen.span() else { return self.report(change, &foreseen, format) };
             let (events, refusals) = (foreseen.count(), foreseen.refusals());
@@ -99,9 +102,6 @@ impl Selection {
             });
             output::note(format_args!("received from {first} to {last}. It cannot be undone."));
             output::confirm("Go on?", "nothing was changed")?;
-            // What has come in the meantime was not agreed to.
-            filter =
-                filter.until(span.end().saturating_add(jiff::SignedDuration::from_micros(1)).unwrap_or(*span.end()));
         }
         let changed = change.apply(&operator, &filter).await;
         // An inbox that only forwards has no default consumer, and then the call has failed.

@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 use tower_webhook::inbox::json::{Consumer, Outcome};
-use tower_webhook::inbox::{ConsumerStatus, Inbox, Pause, State};
+use tower_webhook::inbox::{ConsumerStatus, ErrorKind, Filter, Inbox, Pause, State};
 
 use super::filter::ConsumerFlags;
 use crate::acting::Acting;
@@ -28,7 +28,8 @@ pub(super) struct Consumers {
 impl Consumers {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let operator = self.acting.operator(inbox);
-        if let Some(name) = self.remove.as_deref().or(self.remove_default.then_some("")) {
+        if let Some(typed) = self.remove.as_deref().or(self.remove_default.then_some("")) {
+            let name = &inbox.names(&Filter::new()).await?.consumer(typed)?;
             if self.acting.asks_first() {
                 let unfinished = operator.clone().dry_run().remove_consumer(name).await?;
                 output::confirm(&format!("Remove it, and its {unfinished} unfinished jobs?"), "nothing was changed")?;
@@ -96,13 +97,19 @@ pub(super) struct PauseFlags {
     /// Only this account's
     #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     account: Option<String>,
+    /// Only those with no account
+    #[arg(long, conflicts_with = "account")]
+    no_account: bool,
+    /// Take the provider and account exactly as they are typed, although the inbox does not know them yet
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     acting: Acting,
 }
 
 impl PauseFlags {
     pub(super) async fn pause(&self, inbox: &Inbox, format: Format) -> Result {
-        let pause = self.build()?;
+        let pause = self.resolve(inbox).await?;
         let has_changed = self.acting.operator(inbox).pause(&pause).await?;
         let sentence =
             if has_changed { format!("paused {pause}") } else { format!("changed nothing: paused already ({pause})") };
@@ -110,24 +117,41 @@ impl PauseFlags {
     }
 
     pub(super) async fn resume(&self, inbox: &Inbox, format: Format) -> Result {
-        let pause = self.build()?;
+        // A pause of a name that the inbox does not know must be able to end too.
+        let (pauses, provider) = (inbox.pauses().await?, self.provider.as_deref());
+        let typed = provider.into_iter().fold(self.without_provider(), Pause::provider);
+        let pause = if pauses.contains(&typed) { typed } else { self.resolve(inbox).await? };
         let has_changed = self.acting.operator(inbox).resume(&pause).await?;
         let sentence =
             if has_changed { format!("resumed {pause}") } else { format!("changed nothing: no such pause ({pause})") };
         self.acting.report(format, Outcome::from(has_changed), &sentence)?;
-        for other in inbox.pauses().await?.iter().filter(|other| **other != pause) {
-            output::note(format_args!("still paused: {other}"));
+        for other in pauses.iter().filter(|other| **other != pause) {
+            let effect = if other.overlaps(&pause) { ", which holds some or all of these jobs" } else { "" };
+            output::note(format_args!("still paused: {other}{effect}"));
         }
         Ok(())
     }
 
-    fn build(&self) -> Result<Pause> {
+    fn without_provider(&self) -> Pause {
+        let pause = self.consumer.name().into_iter().fold(Pause::all(), Pause::consumer);
+        self.account.as_deref().or(self.no_account.then_some("")).into_iter().fold(pause, Pause::account)
+    }
+
+    async fn resolve(&self, inbox: &Inbox) -> Result<Pause> {
         let provider = self.provider.as_deref().map(stored_as);
         if let Some((name, Some(_))) = provider {
             return Err(Failure::usage(format_args!("--provider: a pause covers every environment, so name {name}")));
         }
-        let pause = self.consumer.name().into_iter().fold(Pause::all(), Pause::consumer);
-        let pause = provider.map(|(name, _)| name).into_iter().fold(pause, Pause::provider);
-        Ok(self.account.iter().fold(pause, Pause::account))
+        let pause = provider.map(|(name, _)| name).into_iter().fold(self.without_provider(), Pause::provider);
+        if self.force {
+            return Ok(pause);
+        }
+        let is_of_sources = pause.only_provider().or(pause.only_account()).is_some();
+        inbox.resolve_pause(pause).await.map_err(|error| match error.kind() {
+            ErrorKind::NotFound if is_of_sources => {
+                Failure::failed(format_args!("{error}. For one that is yet to come, add --force"))
+            }
+            _ => error.into(),
+        })
     }
 }

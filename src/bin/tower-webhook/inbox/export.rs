@@ -41,7 +41,7 @@ pub(super) struct Export {
 
 impl Export {
     pub(super) async fn run(&self, inbox: &Inbox) -> Result {
-        let mut export = inbox.export(&self.filter.build()).await?;
+        let mut export = inbox.export(&self.filter.resolve(inbox).await?).await?;
         let mut rows = Rows::start(self.format, "events", &COLUMNS.map(Column::Text))?;
         while let Some(exported) = export.next().await? {
             rows.write(&json!(exported), exported.record().received_at())?;

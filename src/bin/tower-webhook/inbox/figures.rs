@@ -27,7 +27,7 @@ pub(super) struct Accounts {
 
 impl Accounts {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let mut accounts = inbox.accounts(&self.filter.build()).await?;
+        let mut accounts = inbox.accounts(&self.filter.resolve(inbox).await?).await?;
         accounts.sort_by_key(|account| !account.is_being_refused());
         let columns = ["provider", "environment", "account", "being_refused", "last_heard", "last_refused"];
         let columns: Vec<_> = columns.into_iter().chain(SHOWN.map(Activity::as_str)).collect();
@@ -59,12 +59,14 @@ impl Counts {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let since = self.filter.others.since.unwrap_or(Timestamp::now() - Duration::from_hours(24));
         let resolution = if self.by_minute { Resolution::Minute } else { Resolution::Hour };
-        let counts = inbox.counts(&self.filter.build().since(since), resolution).await?;
+        let counts = inbox.counts(&self.filter.resolve(inbox).await?.since(since), resolution).await?;
         output::objects(&counts, &["at", "provider", "environment", "account", "activity", "count"], format)
     }
 }
 
-/// Groups the unfinished jobs that have failed by their errors, largest first
+/// Groups the unfinished jobs that have failed by their errors and answers, largest first
+///
+/// Here --since and --until mean the time of failure.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  tower-webhook inbox errors\n  tower-webhook inbox retry --error-group 3fa1c09b77e2"
@@ -79,15 +81,22 @@ pub(super) struct Errors {
 
 impl Errors {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let errors = inbox.errors(&self.filter.build(), self.limit).await?;
+        let errors = inbox.errors(&self.filter.by_time_of_failure().resolve(inbox).await?, self.limit).await?;
         let describe = |group: &ErrorGroup| {
             let mut object = json!(group);
             if !format.json {
                 object["error"] = output::shortened(group.pattern()).into();
+                if group.is_capped() {
+                    object["count"] = format!("{}+", group.total()).into();
+                }
+                if !group.is_first_known() {
+                    object["first"] = format!("{} or earlier", output::cell(&object["first"])).into();
+                }
             }
             object
         };
-        let columns = ["group", "count", "waiting", "dead", "parked", "first", "last", "example", "error"];
+        let columns =
+            ["group", "count", "waiting", "dead", "parked", "first", "first_event", "last", "example", "error"];
         output::objects(&errors.groups().iter().map(describe).collect::<Vec<_>>(), &columns, format)?;
         if !errors.is_complete() {
             output::note(format_args!("these are only the newest {} failures; raise --limit", self.limit));

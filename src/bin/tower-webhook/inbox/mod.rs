@@ -1,5 +1,6 @@
 mod change;
 mod consumers;
+mod erase;
 mod export;
 mod figures;
 mod filter;
@@ -49,7 +50,7 @@ enum Action {
     /// Runs dead, parked and backing-off jobs again
     #[command(after_help = "Example:\n  tower-webhook inbox retry --state parked")]
     Retry {
-        /// Run done jobs again too; what they do outside `once` then happens twice
+        /// Run done and dismissed jobs again too; what they do outside `once` then happens twice
         #[arg(long)]
         including_done: bool,
         #[command(flatten)]
@@ -61,15 +62,16 @@ enum Action {
     /// although it does not, and so is any event named by --id.
     #[command(after_help = "Example:\n  tower-webhook inbox replay --consumer ledger --since 2d --dry-run")]
     Replay(Selection),
-    /// Marks dead and parked jobs as done, without running them
+    /// Gives up dead and parked jobs; `list --state dismissed` says who did, and why
     #[command(after_help = "Example:\n  tower-webhook inbox dismiss --id 41 --reason 'booked by hand'")]
     Dismiss(Selection),
-    /// Erases finished events' bodies, errors and look-alikes, and matching refusals, for an erasure request
-    #[command(after_help = "Example:\n  tower-webhook inbox redact --contains ada@example.com")]
+    /// Erases finished events' bodies, errors and look-alikes, and matching refusals; for a customer, use `erase`
+    #[command(after_help = "Example:\n  tower-webhook inbox redact --reference order-77")]
     Redact(Selection),
     /// Removes finished events' bodies, and matching refusals, to free space; their keys stay
     #[command(after_help = "Example:\n  tower-webhook inbox purge --until 90d")]
     Purge(Selection),
+    Erase(erase::Erase),
     Release(change::Release),
     Refusals(refusals::Refusals),
     Reverify(refusals::Reverify),
@@ -145,6 +147,7 @@ impl Action {
             Self::Dismiss(selection) => selection.run(Change::Dismiss, inbox, format).await,
             Self::Redact(selection) => selection.run(Change::Redact, inbox, format).await,
             Self::Purge(selection) => selection.run(Change::Purge, inbox, format).await,
+            Self::Erase(erase) => erase.run(inbox, format).await,
             Self::Release(release) => release.run(inbox, format).await,
             Self::Refusals(refusals) => refusals.run(inbox, format).await,
             Self::Reverify(reverify) => reverify.run(inbox, format).await,

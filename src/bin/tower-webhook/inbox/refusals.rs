@@ -5,7 +5,7 @@ use tower_webhook::inbox::json::Recovery;
 use tower_webhook::inbox::{Filter, Inbox, Operator, Reverified};
 
 use super::filter::{FilterFlags, OtherFlags};
-use crate::acting::Acting;
+use crate::acting::{Acting, with_progress};
 use crate::failure::Result;
 use crate::input::{Keys, Options, UrlSecrets};
 use crate::output::{self, Format};
@@ -27,7 +27,8 @@ pub(super) struct Refusals {
 
 impl Refusals {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let (refusals, filter, one_more) = (inbox.refusals(), self.filter.build(), self.limit.saturating_add(1));
+        let (refusals, filter, one_more) =
+            (inbox.refusals(), self.filter.resolve(inbox).await?, self.limit.saturating_add(1));
         let found = if self.summary {
             refusals.summary(&filter, one_more).await
         } else {
@@ -82,7 +83,7 @@ pub(super) struct Reverify {
     #[arg(long)]
     url: Option<String>,
     /// Try the key on every account's refusals, where one key serves them all
-    #[arg(long, conflicts_with = "account")]
+    #[arg(long, conflicts_with_all = ["account", "no_account"])]
     all_accounts: bool,
     /// Recover although an inline handler, whose keys are not in this database, may run the event too
     #[arg(long)]
@@ -98,12 +99,14 @@ impl Reverify {
         let definition = self.chosen.definition()?;
         let secrets = self.keys.for_receiver(&definition, &self.url_secrets)?;
         let provider = definition.provider(&self.options.endpoint(self.url.as_deref()), &secrets)?;
-        let (operator, filter) = (self.acting.operator(inbox), self.filter.build());
+        let (operator, filter) = (self.acting.operator(inbox), inbox.resolve(self.filter.build()).await?);
 
-        let outcomes = self.reverify(&operator, &provider, &filter).await?;
-        let [recovered, duplicates, left, needing_store, passed_over] = [
+        let outcomes =
+            with_progress(operator, async |operator| self.reverify(operator, &provider, &filter).await).await?;
+        let [recovered, duplicates, lookalikes, left, needing_store, passed_over] = [
             Reverified::recovered,
             Reverified::duplicates,
+            Reverified::lookalikes,
             Reverified::left,
             Reverified::needing_store,
             Reverified::of_other_accounts,
@@ -123,16 +126,18 @@ impl Reverify {
         }
         if left > needing_store {
             output::note(format_args!("{} do not verify with this key and these settings", left - needing_store));
-        } else if recovered + duplicates + left + passed_over == 0 {
+        } else if recovered + duplicates + lookalikes + left + passed_over == 0 {
             output::note("no kept refusal matches; `inbox refusals` lists the providers and accounts that have some");
         }
         let mut recovery = Recovery::default();
         (recovery.recovered, recovery.duplicates, recovery.left) = (recovered, duplicates, left);
-        self.acting.report(
-            format,
-            recovery,
-            &format!("recovered {recovered}, dropped {duplicates} duplicates, left {left}"),
-        )
+        recovery.lookalikes = lookalikes;
+        let mut sentence = format!("recovered {recovered}, dropped {duplicates} duplicates, left {left}");
+        if lookalikes > 0 {
+            sentence +=
+                &format!("; kept {lookalikes} as look-alikes, which have not run: see `inbox list --lookalikes`");
+        }
+        self.acting.report(format, recovery, &sentence)
     }
 
     /// A production key may vouch for what was sent to a sandbox, but never the other way round.

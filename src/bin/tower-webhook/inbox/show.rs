@@ -17,7 +17,7 @@ const ALSO_SHOWN: [&str; 11] = [
     "coverage",
     "due_at",
     "finished_at",
-    "dismissed",
+    "dismissed_by",
     "duplicates",
     "last_duplicate_at",
     "last_error",
@@ -43,7 +43,8 @@ pub(super) struct Show {
 impl Show {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let (id, consumer) = (self.id, self.consumer.name());
-        let record = inbox.list(&consumer.into_iter().fold(Filter::new().id(id), Filter::consumer), 1).await?.pop();
+        let filter = inbox.resolve(consumer.into_iter().fold(Filter::new().id(id), Filter::consumer)).await?;
+        let record = inbox.list(&filter, 1).await?.pop();
         let of_consumer = consumer.map(|name| format!(" for {}", consumers::in_words(name))).unwrap_or_default();
         let record = record.ok_or_else(|| Failure::failed(format_args!("there is no event {id}{of_consumer}")))?;
         if self.raw {
@@ -59,7 +60,8 @@ impl Show {
             list::LISTED.iter().chain(&ALSO_SHOWN).map(|name| vec![(*name).to_owned(), output::cell(&event[name])]),
         )?;
         let jobs = output::rows(&event["jobs"], job_row);
-        output::section(&jobs, &["consumer", "state", "attempts", "due_at", "finished_at", "dismissed", "last_error"])?;
+        let columns = ["consumer", "state", "attempts", "due_at", "held_by", "failed_at", "finished_at", "last_error"];
+        output::section(&jobs, &columns)?;
         output::section(&output::rows(&event["history"], history_row), &["at", "what", "who", "took", "detail"])?;
         output::rows(&event["lookalikes"], show_lookalike).into_iter().collect::<Result>()?;
         if let Some(payment) = record.identity().subject().filter(|_| record.origin() == Origin::Change) {
@@ -94,6 +96,7 @@ impl Show {
 fn job_row(job: &Value) -> Value {
     let mut row = job.clone();
     row["consumer"] = consumers::label(job["consumer"].as_str()).into();
+    row["held_by"] = output::rows(&job["held_by"], output::cell).join("; ").into();
     row
 }
 

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use tower_webhook::inbox::{Inbox, ProviderStats, State};
+use tower_webhook::inbox::{Filter, Inbox, ProviderStats, State};
 
 use super::filter::ConsumerFlags;
 use crate::definition::stored_as;
@@ -25,13 +25,14 @@ pub(super) struct Stats {
 
 impl Stats {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
+        let names = inbox.names(&Filter::new()).await?;
+        let wanted = self.provider.as_deref().map(|name| names.provider(stored_as(name).0)).transpose()?;
         let stats = match self.consumer.name() {
-            Some(name) => inbox.consumer_stats(name).await?,
+            Some(name) => inbox.consumer_stats(&names.consumer(name)?).await?,
             None => inbox.stats().await?,
         };
-        let wanted = self.provider.as_deref().map(|name| stored_as(name).0);
         let providers: Vec<_> =
-            stats.providers().filter(|stats| wanted.is_none_or(|name| name == stats.name())).collect();
+            stats.providers().filter(|stats| wanted.as_ref().is_none_or(|name| name == stats.name())).collect();
 
         let states = State::ALL.iter().map(|state| state.as_str());
         let columns = ["provider"].into_iter().chain(states).chain(["oldest_waiting", "overdue_watches", "silence"]);

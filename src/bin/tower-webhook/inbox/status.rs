@@ -57,7 +57,8 @@ impl Status {
     }
 
     async fn concerns(&self, inbox: &Inbox) -> Result<Vec<Concern>> {
-        Ok(inbox.concerns(&self.account.iter().fold(Filter::new(), Filter::account)).await?)
+        let filter = inbox.resolve(self.account.iter().fold(Filter::new(), Filter::account)).await?;
+        Ok(inbox.concerns(&filter).await?)
     }
 }
 

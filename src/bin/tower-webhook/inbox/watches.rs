@@ -18,6 +18,9 @@ pub(super) struct Watches {
     /// With --end, the subject's kind, where two kinds have that id
     #[arg(long, value_name = "KIND", requires = "end")]
     kind: Option<String>,
+    /// Only those that the reconciler has given up on
+    #[arg(long, conflicts_with = "end")]
+    abandoned: bool,
     /// The most watches to list
     #[arg(long, value_name = "N", default_value_t = 50)]
     limit: usize,
@@ -32,7 +35,12 @@ impl Watches {
         if let Some(subject) = &self.end {
             return self.end(subject, inbox, format).await;
         }
-        let watches = inbox.watches(&self.filter.build(), self.limit.saturating_add(1)).await?;
+        let (filter, one_more) = (self.filter.resolve(inbox).await?, self.limit.saturating_add(1));
+        let watches = if self.abandoned {
+            inbox.abandoned_watches(&filter, one_more).await
+        } else {
+            inbox.watches(&filter, one_more).await
+        }?;
         let shown: Vec<_> = watches.iter().take(self.limit).map(|watch| describe(watch, format)).collect();
         output::objects(
             &shown,
@@ -46,7 +54,7 @@ impl Watches {
     }
 
     async fn end(&self, subject: &str, inbox: &Inbox, format: Format) -> Result {
-        let mut watches = inbox.watches(&self.filter.build().subject(subject), usize::MAX).await?;
+        let mut watches = inbox.watches(&self.filter.resolve(inbox).await?.subject(subject), usize::MAX).await?;
         watches.retain(|watch| self.kind.as_deref().is_none_or(|kind| kind == watch.subject().kind()));
         let watch = match &watches[..] {
             [watch] => watch,

@@ -168,3 +168,18 @@ UNION SELECT * FROM (SELECT provider, account FROM webhook_watches ORDER BY id D
 
 -- name: line_head
 SELECT event_id FROM webhook_jobs WHERE line = $1 AND place IS NOT NULL ORDER BY place LIMIT 1;
+
+-- name: notes_after
+SELECT id, reason, target FROM webhook_actions WHERE id > $1 ORDER BY id LIMIT $2;
+
+-- name: notes_on
+SELECT id, reason, target FROM webhook_actions WHERE id IN (SELECT action_id FROM webhook_event_actions WHERE event_id = $1);
+
+-- name: rewrite_note
+UPDATE webhook_actions SET reason = $2, target = $3 WHERE id = $1;
+
+-- name: mute_reasons
+SELECT reason FROM webhook_mutes WHERE reason IS NOT NULL;
+
+-- name: rewrite_mute_reason
+UPDATE webhook_mutes SET reason = $2 WHERE reason = $1;

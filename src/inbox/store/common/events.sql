@@ -22,10 +22,11 @@ SELECT l.id, l.content_hash, l.received_at, l.name, l.subject_kind, l.subject, l
        l.merchant_reference, l.parent_subject, l.details, l.released_as,
        COALESCE(l.headers, (SELECT headers FROM webhook_events WHERE id = l.released_as)) AS headers,
        COALESCE(l.body, (SELECT body FROM webhook_events WHERE id = l.released_as)) AS body
-FROM webhook_lookalikes l WHERE l.event_id = $1;
+FROM webhook_lookalikes l WHERE l.event_id = $1 AND l.released_as IS DISTINCT FROM 0;
 
 -- name: mark_released
-UPDATE webhook_lookalikes SET released_as = $2, headers = NULL, body = NULL WHERE id = $1 RETURNING id;
+UPDATE webhook_lookalikes SET released_as = $2, headers = NULL, body = NULL WHERE id = $1 AND released_as IS DISTINCT FROM 0
+RETURNING id;
 
 -- name: payload
 SELECT headers, body FROM webhook_events WHERE id = $1 AND body IS NOT NULL;

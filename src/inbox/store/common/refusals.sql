@@ -42,3 +42,9 @@ DELETE FROM webhook_refusal_counts WHERE last_at < $1 - $2;
 
 -- name: expire_sources
 DELETE FROM webhook_sources WHERE heard_at < $1 - $2;
+
+-- name: refusal_texts
+SELECT id, received_at, body, headers, query FROM webhook_refusals
+WHERE ($1 IS NULL OR provider = $1) AND ($2 IS NULL OR environment = $2) AND ($3 IS NULL OR account = $3)
+    AND received_at < $4 AND id > $5
+ORDER BY id LIMIT $6;

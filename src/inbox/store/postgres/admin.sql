@@ -156,6 +156,16 @@ DELETE FROM webhook_aliases WHERE event_id = ANY ($1);
 -- name: delete_lookalikes
 DELETE FROM webhook_lookalikes WHERE event_id = ANY ($1);
 
+-- name: purge_lookalikes
+-- The hash stays, so that the same request is not kept again. One that was never released gets the event 0.
+UPDATE webhook_lookalikes
+SET body = NULL, headers = NULL, merchant_reference = NULL, details = NULL, released_as = COALESCE(released_as, 0)
+WHERE event_id = ANY ($1);
+
+-- name: redact_releases
+-- Without its row, the request would come back as a look-alike of the event that it was released from.
+UPDATE webhook_lookalikes SET merchant_reference = NULL, details = NULL WHERE released_as = ANY ($1);
+
 -- name: delete_releases
 DELETE FROM webhook_lookalikes WHERE released_as = ANY ($1);
 
@@ -167,6 +177,14 @@ DELETE FROM webhook_duplicates WHERE event_id = ANY ($1);
 
 -- name: delete_action_links
 DELETE FROM webhook_event_actions WHERE event_id = ANY ($1);
+
+-- name: texts_of
+-- All that senders, handlers and destinations have written of these events, up to two texts to a row.
+SELECT id AS event_id, body AS one, headers AS other FROM webhook_events WHERE id = ANY ($1)
+UNION ALL SELECT event_id, body, headers FROM webhook_lookalikes WHERE event_id = ANY ($1)
+UNION ALL SELECT event_id, convert_to(last_error, 'UTF8'), NULL FROM webhook_jobs WHERE event_id = ANY ($1)
+UNION ALL SELECT event_id, convert_to(last_error, 'UTF8'), answer FROM webhook_results WHERE event_id = ANY ($1)
+UNION ALL SELECT event_id, convert_to(error, 'UTF8'), answer FROM webhook_attempts WHERE event_id = ANY ($1);
 
 -- name: bodies
 SELECT body FROM webhook_events WHERE id = ANY ($1) AND body IS NOT NULL

@@ -154,6 +154,16 @@ DELETE FROM webhook_aliases WHERE event_id IN (SELECT value FROM json_each($1));
 -- name: delete_lookalikes
 DELETE FROM webhook_lookalikes WHERE event_id IN (SELECT value FROM json_each($1));
 
+-- name: purge_lookalikes
+-- The hash stays, so that the same request is not kept again. One that was never released gets the event 0.
+UPDATE webhook_lookalikes
+SET body = NULL, headers = NULL, merchant_reference = NULL, details = NULL, released_as = COALESCE(released_as, 0)
+WHERE event_id IN (SELECT value FROM json_each($1));
+
+-- name: redact_releases
+-- Without its row, the request would come back as a look-alike of the event that it was released from.
+UPDATE webhook_lookalikes SET merchant_reference = NULL, details = NULL WHERE released_as IN (SELECT value FROM json_each($1));
+
 -- name: delete_releases
 DELETE FROM webhook_lookalikes WHERE released_as IN (SELECT value FROM json_each($1));
 
@@ -165,6 +175,14 @@ DELETE FROM webhook_duplicates WHERE event_id IN (SELECT value FROM json_each($1
 
 -- name: delete_action_links
 DELETE FROM webhook_event_actions WHERE event_id IN (SELECT value FROM json_each($1));
+
+-- name: texts_of
+-- All that senders, handlers and destinations have written of these events, up to two texts to a row.
+SELECT id AS event_id, body AS one, headers AS other FROM webhook_events WHERE id IN (SELECT value FROM json_each($1))
+UNION ALL SELECT event_id, body, headers FROM webhook_lookalikes WHERE event_id IN (SELECT value FROM json_each($1))
+UNION ALL SELECT event_id, CAST(last_error AS BLOB), NULL FROM webhook_jobs WHERE event_id IN (SELECT value FROM json_each($1))
+UNION ALL SELECT event_id, CAST(last_error AS BLOB), answer FROM webhook_results WHERE event_id IN (SELECT value FROM json_each($1))
+UNION ALL SELECT event_id, CAST(error AS BLOB), answer FROM webhook_attempts WHERE event_id IN (SELECT value FROM json_each($1));
 
 -- name: bodies
 SELECT body FROM webhook_events WHERE id IN (SELECT value FROM json_each($1)) AND body IS NOT NULL
