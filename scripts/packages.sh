@@ -6,7 +6,9 @@ missing_packages() {
     command -v openssl >/dev/null || echo openssl
     [ -n "${TOWER_WEBHOOK_POSTGRES_URL:-}" ] || find_postgres >/dev/null 2>&1 || echo postgresql
     command -v "${PGBOUNCER:-pgbouncer}" >/dev/null || [ -x /usr/sbin/pgbouncer ] || echo pgbouncer
-    command -v "${CHROMIUM:-chromium}" >/dev/null || echo chromium
+    command -v "${CHROMIUM:-chromium}" >/dev/null || echo chromium fonts-liberation
+    command -v nginx >/dev/null || [ -x /usr/sbin/nginx ] || echo nginx-light
+    command -v promtool >/dev/null || echo prometheus
     command -v npm >/dev/null || echo npm
     python3 -m pip --version >/dev/null 2>&1 || echo python3-pip
 }
@@ -24,5 +26,5 @@ install_packages() {
         [ "$(id -u)" -eq 0 ] || as_root=(sudo env)
     fi
     "${as_root[@]}" apt-get update -qq &&
-        "${as_root[@]}" DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@"
+        "${as_root[@]}" DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
 }
