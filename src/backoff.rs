@@ -21,14 +21,9 @@ impl Backoff {
 /// Reads `Retry-After`, which holds seconds, or a date in any of HTTP's three formats.
 #[cfg(any(feature = "api", feature = "forward"))]
 pub(crate) fn retry_after(headers: &http::HeaderMap) -> Option<Duration> {
-    use jiff::Timestamp;
-
     let text = headers.get(http::header::RETRY_AFTER)?.to_str().ok()?;
-    text.parse().map(Duration::from_secs).ok().or_else(|| {
-        let obsolete = || Timestamp::try_from(httpdate::parse_http_date(text).ok()?).ok();
-        let time = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok().or_else(obsolete)?;
-        Some(time.duration_since(Timestamp::now()).try_into().unwrap_or_default())
-    })
+    let until = |date: std::time::SystemTime| date.duration_since(std::time::SystemTime::now()).unwrap_or_default();
+    text.parse().map(Duration::from_secs).or_else(|_| httpdate::parse_http_date(text).map(until)).ok()
 }
 
 #[cfg(test)]

@@ -9,6 +9,9 @@ use super::encoding::BASE64;
 use super::{Key, KeyKind};
 use crate::ConfigError;
 
+/// What a JWK has once a `.env` file has put backslashes before its quotes.
+pub(super) const ESCAPED: &str = r#"\"kty\""#;
+
 /// Whether `bytes` are a JWK, or a set of them, for a key pair.
 pub(super) fn is_asymmetric(bytes: &[u8]) -> bool {
     let keys = str::from_utf8(bytes).ok().and_then(keys).unwrap_or_default();
@@ -37,9 +40,7 @@ pub(super) fn fixed_size(integer: &[u8], size: usize) -> Vec<u8> {
 }
 
 fn keys(text: &str) -> Option<Vec<Value>> {
-    let text = super::key::unquote(text);
-    // A `.env` file may keep the backslashes before the quotes.
-    let json: Value = serde_json::from_str(text).or_else(|_| serde_json::from_str(&text.replace('\\', ""))).ok()?;
+    let json: Value = serde_json::from_str(super::key::unquote(text)).ok()?;
     match json.get("keys") {
         Some(keys) => keys.as_array().cloned(),
         None => json.get("kty").is_some().then(|| vec![json]),

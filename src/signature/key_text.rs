@@ -11,29 +11,19 @@ use crate::ConfigError;
 
 pub(crate) type KeyBytes = Zeroizing<Vec<u8>>;
 
-/// The escapes that `.env` files, JSON, shells and URLs put into PEM text, each with its replacement. Doubled
-/// backslashes are collapsed first.
-#[rustfmt::skip]
-const ESCAPES: [(&str, &str); 17] = [
-    ("\\n", " "), ("\\r", " "), ("\\t", " "), ("\\u000a", " "), ("\\u000d", " "),
-    ("\\u002b", "+"), ("\\u002f", "/"), ("\\u003d", "="),
-    ("%0a", " "), ("%0d", " "), ("%20", " "), ("%2b", "+"), ("%2f", "/"), ("%3d", "="),
-    ("&#10;", " "), ("<br>", " "), ("\\", ""),
-];
-
 /// The bytes of an HMAC secret or a token.
 pub(crate) fn secret(key: &Key, form: &KeyForm) -> Result<KeyBytes, ConfigError> {
     // A public key that is used as a secret would let anyone sign.
     let is_public = |bytes: &[u8]| {
         SubjectPublicKeyInfoRef::from_der(bytes).is_ok()
             || jwk::is_asymmetric(bytes)
-            || bytes.windows(10).any(|start| start == b"-----BEGIN")
+            || ["-----BEGIN", jwk::ESCAPED].iter().any(|mark| memchr::memmem::find(bytes, mark.as_bytes()).is_some())
     };
     let given = match &key.0 {
         KeyInput::Raw(bytes) => bytes.as_slice(),
         KeyInput::Text(text) => text.as_bytes(),
     };
-    let decoded = key.text().and_then(|text| der(text).ok());
+    let decoded = key.text().and_then(|text| block(text).ok());
     if is_public(given) || decoded.is_some_and(|(_, bytes)| is_public(&bytes)) {
         return Err(ConfigError::key("this is a public or private key, not a shared secret"));
     }
@@ -87,15 +77,16 @@ pub(super) fn encoded(text: &str, form: &KeyForm) -> Result<KeyBytes, ConfigErro
 /// The DER in a PEM block or in bare base64, and the block's label.
 pub(super) fn der(text: &str) -> Result<(Option<String>, KeyBytes), ConfigError> {
     let (label, der) = block(text)?;
-    // Kubernetes secrets and CI variables often hold a whole PEM file in base64.
-    match str::from_utf8(&der) {
-        Ok(inner) if label.is_none() && inner.contains("-----BEGIN") => block(inner),
-        _ => Ok((label, der)),
+    if der.trim_ascii_start().starts_with(b"-----BEGIN") {
+        return Err(ConfigError::key(
+            "this is a PEM file in base64, as Kubernetes stores one; decode it with `base64 -d`",
+        ));
     }
+    Ok((label, der))
 }
 
 fn block(text: &str) -> Result<(Option<String>, KeyBytes), ConfigError> {
-    let text = unescape(text);
+    let text = without_escapes(text);
     let (label, content) = match text.split_once("-----BEGIN") {
         None => (None, text.as_str()),
         Some((_, rest)) if rest.contains("-----BEGIN") => {
@@ -121,31 +112,18 @@ fn block(text: &str) -> Result<(Option<String>, KeyBytes), ConfigError> {
         Some(der) => Ok((label, Zeroizing::new(der.into_vec()))),
         // An encrypted key has headers before its base64. Its label is enough for the caller to report it.
         None if label.as_ref().is_some_and(|label| label.contains("PRIVATE")) => Ok((label, KeyBytes::default())),
+        None if base64.contains(['\\', '%']) => Err(ConfigError::key(
+            "the key has escapes other than `\\n`, `\\r` and `\\/`, as from a URL or from quoting it twice; undo them",
+        )),
         None if label.is_none() && env_file::has_leftovers(&text) => Err(env_file::error()),
         None => Err(ConfigError::key("the key is not PEM or base64: it is cut off, damaged or something else")),
     }
 }
 
-fn unescape(text: &str) -> Zeroizing<String> {
-    let mut plain = Zeroizing::new(String::with_capacity(text.len()));
-    let mut rest = text;
-    while let Some(first) = rest.chars().next() {
-        // Each round of quoting doubles the backslashes.
-        if rest.starts_with("\\\\") {
-            rest = &rest[1..];
-            continue;
-        }
-        let starts_with = |escape: &str| match rest.get(..escape.len()) {
-            // After a backslash, only the hex digits may differ in case.
-            Some(start) if escape.len() > 2 => start.eq_ignore_ascii_case(escape),
-            start => start == Some(escape),
-        };
-        let (taken, replacement) = match ESCAPES.iter().find(|(escape, _)| starts_with(escape)) {
-            Some((escape, replacement)) => (escape.len(), *replacement),
-            None => (first.len_utf8(), &rest[..first.len_utf8()]),
-        };
-        plain.push_str(replacement);
-        rest = &rest[taken..];
-    }
-    plain
+/// Undoes what JSON and `.env` files do to PEM text.
+fn without_escapes(text: &str) -> Zeroizing<String> {
+    let escapes = [("\\n", " "), ("\\r", " "), ("\\/", "/")];
+    escapes
+        .into_iter()
+        .fold(Zeroizing::new(text.to_owned()), |text, (escape, plain)| Zeroizing::new(text.replace(escape, plain)))
 }

@@ -27,7 +27,11 @@ const RSA_BITS: RangeInclusive<usize> = 2048..=8192;
 const FROM_SSH: &str = "this is an SSH key; convert it with `ssh-keygen -e -m PKCS8 -f FILE`";
 
 /// Unsupported key formats: a text that identifies each, and advice on converting it.
-const OTHER_FORMATS: [(&str, &str); 5] = [
+const OTHER_FORMATS: [(&str, &str); 6] = [
+    (
+        jwk::ESCAPED,
+        "this JWK has backslashes before its quotes; remove them, and put single quotes around it in a .env file",
+    ),
     ("ssh-rsa ", FROM_SSH),
     (
         "ssh-ed25519 ",

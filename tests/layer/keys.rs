@@ -7,6 +7,8 @@ use tower_webhook::{ConfigErrorKind, Provider, WebhookLayer};
 
 use crate::support::*;
 
+const ESCAPED_JWK: &str = r#"{\"kty\":\"OKP\",\"crv\":\"Ed25519\",\"x\":\"AA\"}"#;
+
 fn afriex_request(signature: impl AsRef<[u8]>, body: impl Into<Bytes>) -> Request<Bytes> {
     from("34.197.33.100", request(&[("x-webhook-signature", &base64(signature))], body))
 }
@@ -83,19 +85,14 @@ fn a_public_key_works_however_it_was_pasted() {
             pem.replace('\n', " "),
             pem.replace('\n', ""),
             pem.replace('\n', "\n    "),
-            pem.replace('\n', "\\\n"),
             pem.replace('\n', "\\r\\n"),
-            pem.replace('\n', "\\\\n"),
-            pem.replace('\n', "%0A").replace('+', "%2B").replace('/', "%2F"),
             escaped.replace('/', "\\/"),
-            escaped.replace('+', "\\u002B").replace('=', "\\u003d"),
             format!("\"{escaped}\""),
             format!("'{pem}'"),
             format!("\u{feff}{pem}"),
             format!("AFRIEX_WEBHOOK_PUBLIC_KEY=\"{escaped}\""),
             base64(key.public_der()),
             format!("\"{}\"\r\n", base64(key.public_der()).replace('/', "\\/")),
-            base64(pem),
         ];
         let other = match kind {
             "P-384" => openssl(&["ec", "-pubin", "-pubout", "-conv_form", "compressed"], pem),
@@ -122,6 +119,10 @@ fn a_bad_public_key_is_a_start_up_error_that_names_the_cause() {
         (key.private.clone(), "private key"),
         (base64(openssl(&["pkey", "-outform", "DER"], &key.private)), "private key"),
         (key.public.repeat(2), "several"),
+        (key.public.replace('\n', "%0A"), "escapes other than"),
+        (key.public.replace('\n', "\\\\n"), "escapes other than"),
+        (base64(&key.public), "PEM file in base64"),
+        (ESCAPED_JWK.to_owned(), "backslashes before its quotes"),
         (KeyPair::new("RSA-1024").public, "1024 bits"),
         (KeyPair::new("RSA-2047").public, "2047 bits"),
         (KeyPair::new("secp256k1").public, "not RSA, P-256"),
@@ -144,7 +145,10 @@ fn a_blank_secret_is_a_start_up_error() {
     assert!(key_error(transfaar::provider(Key::raw([0; 32]))).contains("zeros"));
     assert!(key_error(tower_webhook::providers::adyen::provider("00".repeat(32))).contains("zeros"));
     assert!(key_error(tower_webhook::providers::svix::provider(format!("whsec_{}", "A".repeat(32)))).contains("zeros"));
-    assert!(key_error(transfaar::provider(KeyPair::new("P-256").public)).contains("shared secret"));
+    let pem = KeyPair::new("P-256").public;
+    for public in [base64(&pem), pem, ESCAPED_JWK.to_owned()] {
+        assert!(key_error(transfaar::provider(&public)).contains("shared secret"), "{public}");
+    }
 }
 
 #[test]
@@ -245,12 +249,7 @@ fn a_public_key_works_as_der_hex_or_a_jwk() {
         let pair = KeyPair::new(kind);
         let (der, request) = (pair.public_der(), afriex_request(pair.sign(BODY), BODY));
         let jwk = jwk(kind, &der);
-        let texts = [
-            hex(&der),
-            format!("{jwk:#}"),
-            serde_json::json!({"keys": [jwk]}).to_string(),
-            serde_json::json!(jwk.to_string()).to_string(),
-        ];
+        let texts = [hex(&der), format!("{jwk:#}"), serde_json::json!({"keys": [jwk]}).to_string()];
         for key in texts.iter().map(Key::from).chain([Key::raw(der), Key::raw(pair.public.clone())]) {
             assert!(afriex::production(key).unwrap().verify(&request).is_ok(), "{kind}");
         }
