@@ -236,9 +236,9 @@ fn a_standard_webhooks_id_can_neither_swallow_the_body_nor_be_padded() {
 fn a_public_key_never_becomes_an_hmac_secret() {
     let key = KeyPair::new("ED25519");
     let provider = |form| standard_webhooks::provider(form).unwrap().clock(|| Timestamp::from_second(1).unwrap());
-    let forms =
-        [(base64(key.public_der()).into(), key.public_der()), (base64(&key.public).into(), key.public.clone().into())];
-    for (form, bytes) in forms.into_iter().chain([(Key::raw(key.public_der()), key.public_der())]) {
+    assert!(standard_webhooks::provider(base64(&key.public)).is_err());
+    for form in [base64(key.public_der()).into(), Key::raw(key.public_der())] {
+        let bytes = key.public_der();
         let (provider, message) = (provider(form), format!("m.1.{BODY}"));
         let accepts = |signature: String| {
             provider

@@ -76,11 +76,6 @@ impl AlertChannel {
         self.transport.fingerprint()
     }
 
-    /// The rest of the URL can hold a secret.
-    pub(super) fn origin(&self) -> String {
-        self.transport.url().origin().ascii_serialization()
-    }
-
     pub(super) async fn send(&self, id: &str, alert: String) -> Result<(), Undelivered> {
         let mut headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
         let body = match &self.format {
@@ -124,8 +119,15 @@ fn slack_text(alert: &str) -> String {
     lines.join("\n").replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
+/// Shows only the URL's origin, since the rest can hold a secret.
+impl fmt::Display for AlertChannel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.transport.url().origin().ascii_serialization())
+    }
+}
+
 impl fmt::Debug for AlertChannel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("AlertChannel").field("origin", &self.origin()).finish_non_exhaustive()
+        f.debug_struct("AlertChannel").field("origin", &self.to_string()).finish_non_exhaustive()
     }
 }

@@ -70,7 +70,7 @@ async fn deliver_first(db: &Db, channel: &AlertChannel, stop: &CancellationToken
             Err(Undelivered { why, wait }) => {
                 let wait = BACKOFF.after(alert.attempts).max(wait.unwrap_or_default().min(Duration::from_hours(1)));
                 tracing::error!(
-                    channel = channel.origin(),
+                    %channel,
                     error = why,
                     ?wait,
                     "could not deliver an alert; trying again"

@@ -100,16 +100,8 @@ fn check_bounds(file: &File, settings: &schema::Destination) -> Result {
 
 fn destination(file: &File, settings: &schema::Destination) -> Result<Destination> {
     let table = file.at("destination", &settings.name);
-    let (url, url_location) = match (&settings.url, &settings.url_env) {
-        (Some(url), None) => {
-            (secrets::plain_url(file, "destination.url", url)?.to_owned(), file.at("destination.url", url))
-        }
-        (None, Some(name)) => {
-            let url = secrets::text(file, "destination.url", Some(name), None)?;
-            (url.unwrap_or_default(), file.at("destination.url_env", name))
-        }
-        _ => return Err("it needs either url or url_env").blame(table),
-    };
+    let (url, url_location) =
+        secrets::url(file, "destination.url", settings.url.as_ref(), settings.url_env.as_ref(), &table)?;
     let mut keys =
         secrets::keys(file, "destination.key", settings.key_env.as_ref(), settings.key_file.as_ref())?.into_iter();
     let first = keys.next().ok_or("it needs key_env or key_file").blame(table)?;

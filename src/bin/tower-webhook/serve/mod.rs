@@ -1,6 +1,7 @@
 //! `serve`: the file is read into a [`schema`], which is checked and becomes a [`plan`], which is then run.
 
 mod admin;
+mod alerts;
 #[cfg(unix)]
 mod control;
 mod destinations;

@@ -8,6 +8,7 @@ use tower_http::csrf::CsrfLayer;
 use tower_webhook::Proxy;
 use tower_webhook::inbox::Retention;
 
+use super::alerts::Alerts;
 use super::destinations::NamedDestination;
 use super::log::LogFormat;
 use super::schema::{self, Polling, Root};
@@ -30,6 +31,7 @@ pub(super) struct Plan {
     pub(super) sources: Vec<Source>,
     pub(super) mappings: Mappings,
     pub(super) destinations: Vec<NamedDestination>,
+    pub(super) alerts: Alerts,
 }
 
 /// What a reload cannot change.
@@ -80,6 +82,7 @@ impl Plan {
             return Err("it has no [[source]] and no [[destination]]").blame(file.name());
         }
         let polling = polling::settings(&file, root.polling.as_ref(), &sources)?;
+        let alerts = Alerts::new(&file, &root.alert, root.alerting.as_ref())?;
         let keeps_refused = root.keep_refused.unwrap_or(true);
         Ok(Self {
             files,
@@ -92,6 +95,7 @@ impl Plan {
             sources,
             mappings,
             destinations,
+            alerts,
         })
     }
 
@@ -108,6 +112,7 @@ impl Plan {
         });
         sources
             .chain(destinations)
+            .chain(self.alerts.summary())
             .chain([format!("the file is valid, to listen on {}", self.startup.listen)])
             .collect()
     }

@@ -33,6 +33,9 @@ pub(super) struct Root {
     pub(super) source: Vec<Spanned<Source>>,
     #[serde(default)]
     pub(super) destination: Vec<Destination>,
+    #[serde(default)]
+    pub(super) alert: Vec<Spanned<Alert>>,
+    pub(super) alerting: Option<Spanned<Alerting>>,
 }
 
 #[derive(Deserialize)]
@@ -138,6 +141,32 @@ pub(super) struct Destination {
     pub(super) backoff: Option<Spanned<Vec<Span>>>,
     pub(super) max_attempts: Option<NonZeroU32>,
     pub(super) permanent_statuses: Option<Spanned<Vec<u16>>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an [[alert]] table")]
+pub(super) struct Alert {
+    pub(super) url: Option<Text>,
+    pub(super) url_env: Option<Text>,
+    pub(super) key_env: Option<Spanned<List>>,
+    pub(super) key_file: Option<Spanned<List>>,
+    #[serde(default)]
+    pub(super) format: AlertFormat,
+}
+
+#[derive(Deserialize, Default, Clone, Copy)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum AlertFormat {
+    #[default]
+    Json,
+    Slack,
+}
+
+#[derive(Deserialize, Default, Clone, Copy)]
+#[serde(deny_unknown_fields, expecting = "one [alerting] table")]
+pub(super) struct Alerting {
+    pub(super) remind_every: Option<Span>,
+    pub(super) longest_wait: Option<Span>,
 }
 
 #[derive(Deserialize)]

@@ -50,6 +50,23 @@ pub(super) fn text(file: &File, key: &str, name: Option<&Text>, path: Option<&Te
     if text.is_empty() { Err("it is empty").blame(location) } else { Ok(Some(text)) }
 }
 
+/// The URL that `{key}` or `{key}_env` of the `table` gives, and where it does.
+pub(super) fn url(
+    file: &File,
+    key: &str,
+    url: Option<&Text>,
+    name: Option<&Text>,
+    table: &str,
+) -> Result<(String, String)> {
+    match (url, name) {
+        (Some(url), None) => Ok((plain_url(file, key, url)?.to_owned(), file.at(key, url))),
+        (None, Some(name)) => {
+            Ok((text(file, key, Some(name), None)?.unwrap_or_default(), file.at(&format!("{key}_env"), name)))
+        }
+        _ => Err("it needs either url or url_env").blame(table),
+    }
+}
+
 /// Refuses a URL that has a password.
 pub(super) fn plain_url<'a>(file: &File, key: &str, url: &'a Text) -> Result<&'a str> {
     let is_secret =

@@ -1,4 +1,4 @@
-//! The destinations' workers and the reconciler, of which a reload starts a new generation.
+//! The destinations' workers, the reconciler and the monitor, of which a reload starts a new generation.
 
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -71,6 +71,11 @@ impl Workers {
                 Ok(())
             });
         }
+        let monitor = plan.alerts.monitor(&self.inbox).run_until(self.stop.clone().cancelled_owned());
+        self.tasks.spawn(async move {
+            monitor.await;
+            Ok(())
+        });
         self.current = workers;
         Ok(())
     }
