@@ -4,6 +4,7 @@ import contextlib
 import functools
 import http.client
 import itertools
+import json
 import statistics
 import sys
 import threading
@@ -13,13 +14,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 
 from .harness import ROUNDS, SECONDS, Load, Server, interleaved, report, setting
-from .inbox_databases import Host, postgres, sqlite
-from .inbox_rows import filling
+from .inbox_databases import Database, Host, postgres, sqlite
+from .inbox_rows import filling, inserting
 from .inbox_speed import Contender, compare
 
 ROWS = setting("ROWS", 2_000_000)
 # An event in the middle of the smaller table.
 MIDDLE = ROWS // 20 + 1
+# The one event that has not been read into a payment.
+UNREAD = MIDDLE + 1
 PAGES = {
     "overview": "/",
     "events": "/events",
@@ -27,21 +30,57 @@ PAGES = {
     "dead events": "/events?state=dead",
     "a search for a reference": f"/events?q=order-{MIDDLE}",
     "an event": f"/events/{MIDDLE}",
-    "a payment": f"/payment?provider=transfaar&account=m{MIDDLE % 101}&kind=transaction&subject={MIDDLE:012}",
+    "payments": "/payments",
+    "payments of an account": "/payments?account=m7",
+    "open payments": "/payments?open=true",
+    "unconfirmed payments": "/payments?concern=unconfirmed",
+    "a search for an order": f"/payments?q=order-{MIDDLE}",
+    "a payment": f"/payments/pay_{MIDDLE}",
+    "a payment that is not stored": f"/events/{UNREAD}/payment",
+    "comparisons": "/comparisons",
     "failures": "/failures",
+    "failures of today": "/failures?since=today",
     "confirming a bulk retry": "/events/retry?state=dead",
     "refusals": "/refusals",
     "consumers": "/consumers",
+    "watches": "/watches",
 }
 CONFINED = {"x-account": "m7"}
 FRUITLESS_SEARCH = "/events?q=nowhere&in=bodies"
+EMPTY = (b"No event matches", b"No payment matches", b"No payments here", b"Nothing has this name")
 BROWSERS = 4
 
 
-def filled(stack: contextlib.ExitStack, host: Host, rows: int) -> Contender:
+def as_sql(value: object) -> str:
+    """JSON in which `@column@` stands for that column of the event."""
+    return " || ".join(part if index % 2 else f"'{part}'" for index, part in enumerate(json.dumps(value).split("@")))
+
+
+def payments() -> str:
+    """One for each event. One in 8 is open, and one in 8 unconfirmed."""
+    amounts = dict.fromkeys(["amount", "paid", "net"], "200.00") | dict.fromkeys(["refunded", "disputed", "charged_back"], "0.00")
+    names = {"kind": "charge", "id": "@subject@", "reference": "@merchant_reference@", "meaning": "settled"}
+    scope = {"provider": "transfaar", "environment": "production", "account": "@account@"}
+    state = scope | names | amounts | {"confirmed": True, "currency": "CAD", "expectation": "none", "open": False, "attention": []}
+    payment = {
+        **{name: name for name in ("id", *scope)},
+        **dict.fromkeys(["first_seen_at", "changed_at"], "received_at"),
+        "state": as_sql(state),
+        "positions": "'{}'",
+        "is_shown": "true",
+        "is_open": "id % 8 = 0",
+        "is_overdue": "false",
+        "needs_attention": "id % 8 = 4",
+        "concern": "CASE WHEN id % 8 = 4 THEN 'unconfirmed' END",
+    }
+    evidence = {"report": names | {"money": {"amount": "200.00", "currency": "CAD"}}, "basis": "confirmed"}
+    report = {"event_id": "id", "item": "0", "payment_id": "id", "evidence": as_sql(evidence)}
+    source = f"webhook_events WHERE id <> {UNREAD}"
+    return f"{inserting('webhook_payments', payment, source)}; {inserting('webhook_reports', report, source)}"
+
+
+def fill(database: Database, rows: int) -> None:
     """Of 101 accounts. One job in 32 is dead and one is waiting, so the backlog grows with the table."""
-    contender = Contender(stack, host)
-    database, contender.rows = contender.database, rows
     columns = {
         "account": "'m' || (i % 101)",
         "subject": "substr(CAST(1000000000000 + i AS TEXT), 2)",
@@ -51,8 +90,15 @@ def filled(stack: contextlib.ExitStack, host: Host, rows: int) -> Contender:
         # Pages never read the key, and random ones would only make the filling slow.
         "event_key": "NULL",
     }
-    database.rewrite(filling(database, rows, "done", **columns))
+    accounts = inserting("webhook_accounts", {name: name for name in ("provider", "environment", "account")}, "webhook_events WHERE id <= 101")
+    database.rewrite(f"{filling(database, rows, 'done', **columns)}; {payments()}; {accounts}")
     database.settle()
+
+
+def filled(stack: contextlib.ExitStack, host: Host, rows: int) -> Contender:
+    contender = Contender(stack, host)
+    contender.rows = rows
+    fill(contender.database, rows)
     return contender
 
 
@@ -62,7 +108,7 @@ def seconds_for(server: Server, path: str, headers: dict[str, str] | None = None
         connection.request("GET", f"/console{path}", headers=headers or {})
         response = connection.getresponse()
         page = response.read()
-        if response.status != 200 or b"No event matches" in page and path != FRUITLESS_SEARCH:
+        if response.status != 200 or any(words in page for words in EMPTY) and path != FRUITLESS_SEARCH:
             sys.exit(f"{path} gave {response.status}:\n{page.decode()}")
         return time.perf_counter() - started
 

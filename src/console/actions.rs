@@ -1,13 +1,15 @@
 //! The handlers of the buttons. Each acts in the viewer's name and within the viewer's account, and returns the page to
 //! show next.
 
+use std::time::Duration;
+
 use super::context::Context;
 use super::link::Link;
 use super::notice::Done;
 use super::problem::Problem;
 use super::route::Change;
-use super::selection;
-use crate::inbox::{Enqueued, EventId, Filter, LookalikeId, Pause, Record, State};
+use super::{pages, selection};
+use crate::inbox::{Concern, Enqueued, EventId, Filter, LookalikeId, Operator, Pause, PaymentId, Record, State};
 
 impl Change {
     pub(super) fn verb(self) -> &'static str {
@@ -23,24 +25,27 @@ impl Change {
         matches!(job.state(), State::Dead | State::Parked) || (self == Self::Retry && is_backing_off)
     }
 
-    async fn apply(self, cx: &Context, jobs: &Filter) -> Result<u64, Problem> {
+    /// Leaves alone the jobs that have changed since the page was made, whose time the form carries.
+    async fn apply(self, cx: &Context, jobs: &Filter) -> Result<[u64; 2], Problem> {
+        let operator = cx.params.time("as_of")?.into_iter().fold(cx.operator(), Operator::as_of);
         let changed = match self {
-            Self::Retry => cx.operator().retry(jobs).await,
-            Self::Dismiss => cx.operator().dismiss(jobs).await,
+            Self::Retry => operator.retry(jobs).await,
+            Self::Dismiss => operator.dismiss(jobs).await,
         };
         match changed {
-            Ok(changed) => Ok(changed.count()),
+            Ok(changed) => Ok([changed.count(), changed.skipped()]),
             // An unknown consumer is treated as one with no jobs, so that a confined viewer cannot learn which exist.
-            Err(error) if error.kind() == crate::inbox::ErrorKind::NotFound => Ok(0),
+            Err(error) if error.kind() == crate::inbox::ErrorKind::NotFound => Ok([0, 0]),
             Err(error) => Err(error.into()),
         }
     }
 
-    fn done(self) -> Done {
-        match self {
+    fn done(self, page: Link, [changed, skipped]: [u64; 2]) -> Link {
+        let done = match self {
             Self::Retry => Done::Retried,
             Self::Dismiss => Done::Dismissed,
-        }
+        };
+        done.at(page, changed).with_any("skipped", (skipped > 0).then_some(skipped))
     }
 }
 
@@ -48,17 +53,18 @@ impl Change {
 pub(super) async fn change(cx: &Context, id: EventId, change: Change) -> Result<Link, Problem> {
     cx.event(id).await?;
     let job = cx.visible().id(id).consumer(cx.params.name("consumer").unwrap_or_default());
-    Ok(change.done().at(cx.event_link(id), change.apply(cx, &job).await?))
+    Ok(change.done(cx.event_link(id), change.apply(cx, &job).await?))
 }
 
 /// Changes exactly the jobs that were counted and confirmed, so nothing that has arrived or failed since is touched.
 pub(super) async fn change_all(cx: &Context, change: Change) -> Result<Link, Problem> {
     let lists: Option<Vec<_>> = cx.params.all("jobs").map(|list| read_jobs(cx, list)).collect();
-    let mut count = 0;
+    let mut counts = [0, 0];
     for jobs in lists.filter(|lists| !lists.is_empty()).ok_or(Problem::BadField("jobs"))? {
-        count += change.apply(cx, &jobs).await?;
+        let [changed, skipped] = change.apply(cx, &jobs).await?;
+        counts = [counts[0] + changed, counts[1] + skipped];
     }
-    Ok(change.done().at(cx.link("/events").keeping(&cx.params, selection::FIELDS), count))
+    Ok(change.done(cx.link("/events").keeping(&cx.params, selection::FIELDS), counts))
 }
 
 /// Encodes one consumer's jobs as a form value. The name is in hex, since a form does not carry every character
@@ -95,6 +101,36 @@ pub(super) async fn redact(cx: &Context, id: EventId) -> Result<Link, Problem> {
     Ok(Done::Redacted.at(cx.event_link(id), cx.operator().redact(&cx.visible().id(id)).await?.count()))
 }
 
+/// Accepts a payment only as the operator saw it, since a report that came later has not been checked.
+pub(super) async fn accept(cx: &Context, id: PaymentId) -> Result<Link, Problem> {
+    let (history, seen) = (cx.payment(id).await?, cx.params.get("version").ok_or(Problem::BadField("version"))?);
+    let is_as_seen = pages::payment::version(&history) == seen;
+    if is_as_seen {
+        cx.operator().accept_payment(id).await?;
+    }
+    Ok(Done::Accepted.at(cx.payment_link(id), is_as_seen))
+}
+
+pub(super) async fn mute(cx: &Context) -> Result<Link, Problem> {
+    let length = cx.params.parsed::<u16>("hours")?.map(|hours| Duration::from_hours(hours.into()));
+    let Some(concern) = named_concern(cx).await? else { return Ok(Done::Muted.at(cx.link("/"), false)) };
+    cx.operator().mute(&concern, length).await?;
+    Ok(Done::Muted.at(cx.link("/"), true))
+}
+
+pub(super) async fn unmute(cx: &Context) -> Result<Link, Problem> {
+    let concern = named_concern(cx).await?.filter(|concern| concern.mute().is_some());
+    let Some(concern) = concern else { return Ok(Done::Unmuted.at(cx.link("/"), false)) };
+    cx.operator().unmute(&concern).await?;
+    Ok(Done::Unmuted.at(cx.link("/"), true))
+}
+
+/// `None` if it has ended, or is another account's.
+async fn named_concern(cx: &Context) -> Result<Option<Concern>, Problem> {
+    let id = cx.params.get("concern").ok_or(Problem::BadField("concern"))?;
+    Ok(cx.inbox().concerns(&cx.visible()).await?.into_iter().find(|concern| concern.id().to_string() == id))
+}
+
 pub(super) async fn reverify(cx: &Context) -> Result<Link, Problem> {
     let (scope, filter) = cx.scope()?;
     let providers = cx.settings.providers.get(&scope).ok_or(Problem::NotFound)?;
@@ -110,20 +146,23 @@ pub(super) async fn reverify(cx: &Context) -> Result<Link, Problem> {
     let filter = cx.params.time("since")?.into_iter().fold(filter, Filter::since);
     let counted = filter.until(cx.params.time("until")?.ok_or(Problem::BadField("until"))?);
     let (mut done, mut recovered, mut duplicates, mut left, mut untried) = (Done::Reverified, 0, 0, 0, 0);
+    let mut lookalikes = 0;
     for provider in providers {
         let call = cx.operator().reverify(provider, &counted);
         let result = if is_for_every_account { call.every_account() } else { call }.await?;
         (recovered, duplicates) = (recovered + result.recovered(), duplicates + result.duplicates());
+        lookalikes += result.lookalikes();
         (left, untried) = (result.left(), result.of_other_accounts());
         if result.needing_store() > 0 {
             done = Done::NeedsStore;
         }
     }
     let page = done.at(cx.link("/refusals"), recovered).with("duplicates", duplicates).with("left", left);
-    Ok(page.with_any("untried", (untried > 0).then_some(untried)))
+    Ok(page.with("alike", lookalikes).with_any("untried", (untried > 0).then_some(untried)))
 }
 
 pub(super) async fn pause(cx: &Context) -> Result<Link, Problem> {
+    cx.refuse_unknown_names()?;
     let pause = named_pause(cx)?;
     if let Some(name) = pause.only_consumer().filter(|name| !name.is_empty()) {
         let consumers = cx.consumers().await?;
@@ -133,10 +172,12 @@ pub(super) async fn pause(cx: &Context) -> Result<Link, Problem> {
 }
 
 pub(super) async fn resume(cx: &Context) -> Result<Link, Problem> {
-    Ok(Done::Resumed.at(cx.link("/consumers"), cx.operator().resume(&named_pause(cx)?).await?))
+    let has_ended = cx.operator().resume(&named_pause(cx)?).await?;
+    // The page then names the pauses that still hold some of the same jobs.
+    Ok(Done::Resumed.at(cx.link("/consumers").keeping(&cx.params, &["consumer", "provider", "account"]), has_ended))
 }
 
-fn named_pause(cx: &Context) -> Result<Pause, Problem> {
+pub(super) fn named_pause(cx: &Context) -> Result<Pause, Problem> {
     let pause = cx.account()?.into_iter().fold(Pause::all(), Pause::account);
     let pause = cx.params.get("provider").into_iter().fold(pause, Pause::provider);
     Ok(cx.params.name("consumer").into_iter().fold(pause, Pause::consumer))

@@ -37,6 +37,10 @@ impl Tone {
 }
 
 impl Badge {
+    pub(super) fn is_failure(&self) -> bool {
+        self.tone == Tone::Bad
+    }
+
     pub(super) fn of_job(job: &Record) -> Self {
         match job.state() {
             State::Dismissed => Tone::Neutral.badge("dismissed"),

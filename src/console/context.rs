@@ -8,10 +8,14 @@ use jiff::Timestamp;
 
 use super::format::{self, COUNT_LIMIT};
 use super::link::{Link, Params};
+use super::mask::HIDDEN;
 use super::problem::Problem;
 use super::{ConsoleSettings, Right, Viewer, notice};
 use crate::delivery::Scope;
-use crate::inbox::{ConsumerStatus, EventId, Filter, Inbox, Operator, Pause, Record, State};
+use crate::inbox::{
+    ConsumerStatus, EventId, Filter, Inbox, Names, Operator, Pause, PaymentHistory, PaymentId, Progress, Record, State,
+};
+use crate::payments::Money;
 
 /// The fields that choose a provider, an environment and an account.
 pub(super) const SCOPE_FIELDS: &[&str] = &["provider", "environment", "account"];
@@ -22,6 +26,12 @@ pub(super) struct Context {
     pub(super) prefix: String,
     pub(super) params: Params,
     pub(super) now: Timestamp,
+    /// Empty unless the route [takes names](Self::resolve_names). A confined viewer must not see its consumers.
+    pub(super) names: Names,
+    /// The field whose name matches nothing.
+    pub(super) unknown_name: Option<&'static str>,
+    /// That of the request's action.
+    pub(super) progress: Progress,
 }
 
 impl Context {
@@ -29,7 +39,8 @@ impl Context {
         if settings.is_read_only {
             viewer.rights.retain(|right| matches!(right, Right::View | Right::SeeBodies));
         }
-        Self { settings, viewer, prefix, params, now: Timestamp::now() }
+        let (names, progress) = (Names::default(), Progress::new());
+        Self { settings, viewer, prefix, params, now: Timestamp::now(), names, unknown_name: None, progress }
     }
 
     pub(super) fn inbox(&self) -> &Inbox {
@@ -37,7 +48,8 @@ impl Context {
     }
 
     pub(super) fn operator(&self) -> Operator {
-        self.params.get("reason").into_iter().fold(self.inbox().operator(&self.viewer.name), Operator::reason)
+        let operator = self.inbox().operator(&self.viewer.name).progress(&self.progress);
+        self.params.get("reason").into_iter().fold(operator, Operator::reason)
     }
 
     pub(super) fn may(&self, right: Right) -> bool {
@@ -99,6 +111,15 @@ impl Context {
         self.inbox().list(&self.visible().id(id), 1).await?.pop().ok_or(Problem::NotFound)
     }
 
+    pub(super) fn may_see(&self, scope: &Scope) -> bool {
+        self.confinement().is_none_or(|own| own == scope.account().unwrap_or_default())
+    }
+
+    pub(super) async fn payment(&self, id: PaymentId) -> Result<PaymentHistory, Problem> {
+        let history = self.inbox().payment_history(id).await?;
+        history.filter(|history| self.may_see(&history.state().scope())).ok_or(Problem::NotFound)
+    }
+
     /// The name of every consumer, empty for the default one. Use the names in filters only: a confined viewer must not
     /// see them.
     pub(super) async fn consumer_names(&self) -> Result<Vec<String>, Problem> {
@@ -139,8 +160,16 @@ impl Context {
         self.link(format_args!("/events/{}", id.borrow()))
     }
 
-    pub(super) fn payment_link(&self, record: &Record) -> Option<Link> {
-        Some(self.link("/payment").subject(record.scope(), record.identity().subject()?))
+    pub(super) fn payment_link(&self, id: PaymentId) -> Link {
+        self.link(format_args!("/payments/{id}"))
+    }
+
+    pub(super) fn money(&self, money: Money) -> String {
+        if self.settings.hides_amounts { HIDDEN.to_owned() } else { format::money(money) }
+    }
+
+    pub(super) fn amount(&self, money: Option<Money>) -> String {
+        money.map_or("Unknown".to_owned(), |money| self.money(money))
     }
 
     pub(super) fn notice(&self) -> Option<String> {

@@ -1,6 +1,7 @@
 //! Numbers, times and names as the pages write them.
 
 use std::borrow::Borrow;
+use std::fmt;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -9,6 +10,27 @@ use crate::providers::Money;
 
 /// Counts of unfinished work stop here, so that a page's cost does not grow with the backlog.
 pub(super) const COUNT_LIMIT: usize = 1000;
+
+/// A count that says so if it has stopped early.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Tally {
+    pub(super) value: u64,
+    pub(super) is_capped: bool,
+}
+
+impl Tally {
+    /// Such as `1 event`, or `1,000+ events`.
+    pub(super) fn of(self, noun: &str) -> String {
+        let ending = if noun.ends_with("ch") { "es" } else { "s" };
+        format!("{self} {noun}{}", if self.value == 1 && !self.is_capped { "" } else { ending })
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", number(self.value), if self.is_capped { "+" } else { "" })
+    }
+}
 
 pub(super) fn number(number: impl Borrow<u64>) -> String {
     grouped(&number.borrow().to_string())
@@ -29,6 +51,11 @@ pub(super) fn money(money: Money) -> String {
     let (sign, text) = text.split_at(usize::from(text.starts_with('-')));
     let (whole, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     format!("{sign}{}{rest}", grouped(whole))
+}
+
+/// Whether a body's field of this name is likely to hold money. Stored amounts no longer say which field they are from.
+pub(super) fn names_an_amount(field: &str) -> bool {
+    ["amount", "value", "total", "price"].iter().any(|word| field.to_lowercase().contains(word))
 }
 
 fn grouped(digits: &str) -> String {

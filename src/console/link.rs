@@ -7,6 +7,7 @@ use std::str::FromStr;
 use http::request::Parts;
 use jiff::Timestamp;
 
+use super::format;
 use super::problem::Problem;
 use crate::delivery::{Environment, Scope, Subject};
 
@@ -20,8 +21,29 @@ impl Params {
     }
 
     pub(super) fn and(mut self, encoded: &[u8]) -> Self {
-        self.0.extend(form_urlencoded::parse(encoded).into_owned().filter(|(_, value)| !value.is_empty()));
+        for (field, value) in form_urlencoded::parse(encoded).filter(|(_, value)| !value.is_empty()) {
+            // A concern's conditions, like the command's flags, have switches for the empty names.
+            self.0.push(match field.replace('-', "_") {
+                field if field == "default_consumer" && value == "true" => ("consumer".to_owned(), "-".to_owned()),
+                field if field == "no_account" && value == "true" => ("account".to_owned(), "-".to_owned()),
+                field => (field, value.into_owned()),
+            });
+        }
         self
+    }
+
+    pub(super) fn set(&mut self, field: &str, value: &str) {
+        self.0.retain(|(name, _)| name != field);
+        self.0.push((field.to_owned(), value.to_owned()));
+    }
+
+    pub(super) fn is_on(&self, switch: &str) -> bool {
+        self.is(switch, "true")
+    }
+
+    /// What was typed into the search box.
+    pub(super) fn search(&self) -> Option<&str> {
+        self.get("q").map(str::trim).filter(|text| !text.is_empty())
     }
 
     /// A field that was left empty is absent.
@@ -51,13 +73,37 @@ impl Params {
         self.get(field).map(|value| value.parse().map_err(|_| Problem::BadField(field))).transpose()
     }
 
-    /// A time with no offset, as a browser's date field sends it, is in UTC.
+    /// A time with no offset, as a browser's date field sends it, is in UTC, and so is `today`.
     pub(super) fn time(&self, field: &'static str) -> Result<Option<Timestamp>, Problem> {
         let parse = |text: &str| {
+            let today = (text == "today").then(|| Timestamp::now().strftime("%Y-%m-%d").to_string());
+            let text = today.as_deref().unwrap_or(text);
             let in_utc = ["", "Z", "T00:00Z"].into_iter().find_map(|end| format!("{text}{end}").parse().ok());
             in_utc.ok_or(Problem::BadField(field))
         };
         self.get(field).map(parse).transpose()
+    }
+
+    /// Formats a time for a browser's date field.
+    pub(super) fn time_field(&self, field: &'static str) -> String {
+        self.time(field).ok().flatten().map(|time| time.strftime("%Y-%m-%dT%H:%M:%S").to_string()).unwrap_or_default()
+    }
+
+    /// Those of these filters that are in force, each with the link that removes it. `verb` says what the times are of.
+    pub(super) fn chips(&self, list: &Link, fields: &[&'static str], verb: &str) -> Vec<(String, Link)> {
+        let chip = |&field: &&'static str| {
+            let (name, time) = (self.name(field)?, || self.time(field).ok().flatten().map(format::time));
+            let label = match field {
+                "since" | "until" => format!("{verb} {field} {}", time()?),
+                "failed_since" | "failed_until" => format!("{} {}", format::words(field), time()?),
+                "consumer" => format!("Consumer: {}", format::shortened(format::consumer(Some(name)), 40)),
+                _ if name == "true" => format::words(field),
+                _ if name.is_empty() => format!("No {field}"),
+                _ => format!("{}: {}", format::words(field), format::shortened(name, 40)),
+            };
+            Some((label, list.clone().without(field)))
+        };
+        fields.iter().filter_map(chip).collect()
     }
 
     pub(super) fn environment(&self) -> Result<Option<Environment>, Problem> {

@@ -1,4 +1,4 @@
-//! Web pages for the people who operate an [`Inbox`]: find an event, see what happened to it, and retry or dismiss it.
+//! Web pages for the people who operate an [`Inbox`]: find a payment or an event, see what happened to it, and mend it.
 //!
 //! ```
 //! use axum::Router;
@@ -19,9 +19,11 @@ mod context;
 mod disclosure;
 mod escape;
 mod format;
+mod hold;
 mod json;
 mod link;
 mod mask;
+mod names;
 mod notice;
 mod pages;
 mod problem;
@@ -30,6 +32,8 @@ mod rows;
 mod scrub;
 mod selection;
 mod service;
+mod standing;
+mod tasks;
 mod throttle;
 mod token;
 mod viewer;
@@ -37,7 +41,6 @@ mod viewer;
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::Semaphore;
 use tower_http::csrf::CsrfLayer;
@@ -94,7 +97,8 @@ struct ConsoleSettings {
     mask: mask::Mask,
     providers: HashMap<Scope, Vec<Provider>>,
     payment_readers: HashMap<String, ReadPayment>,
-    silence: Duration,
+    hides_amounts: bool,
+    tasks: tasks::Tasks,
     csrf: CsrfLayer,
     turns: Arc<Semaphore>,
 }
@@ -110,7 +114,8 @@ impl Console {
             mask: mask::Mask::default(),
             providers: HashMap::new(),
             payment_readers: HashMap::new(),
-            silence: Duration::from_hours(24),
+            hides_amounts: false,
+            tasks: tasks::Tasks::default(),
             csrf: CsrfLayer::new(),
             turns: Arc::new(Semaphore::new(PAGES_AT_ONCE)),
         }))
@@ -136,7 +141,12 @@ impl Console {
     /// references. What cannot be masked is withheld, such as a body that is neither JSON nor a form, and bodies cannot
     /// be searched.
     pub fn mask(self, fields: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        self.with(|settings| fields.into_iter().for_each(|field| settings.mask.add(field.as_ref())))
+        self.with(|settings| {
+            for field in fields {
+                settings.mask.add(field.as_ref());
+                settings.hides_amounts |= format::names_an_amount(field.as_ref());
+            }
+        })
     }
 
     /// Lets operators verify refusals again with these providers' keys.
@@ -151,15 +161,11 @@ impl Console {
         })
     }
 
-    /// Parses this provider's events as `E`, to show their amounts and payment states. Presets need no such call.
+    /// Parses this provider's events as `E`, to show their amounts. A provider that has a
+    /// [mapping](Inbox::map_payments), as presets do, needs no such call.
     pub fn payments<E: PaymentEvent>(self, provider: &str) -> Self {
         let read: ReadPayment = |payload| payload.parse::<E>().ok()?.payment();
         self.with(|settings| _ = settings.payment_readers.insert(provider.to_owned(), read))
-    }
-
-    /// Sets how long a provider may send nothing before the overview calls it silent. The default is a day.
-    pub fn silent_after(self, silence: Duration) -> Self {
-        self.with(|settings| settings.silence = silence)
     }
 
     /// Accepts forms from this origin too, such as `https://ops.example.com`, where a proxy rewrites `Host`.

@@ -12,6 +12,9 @@ pub(super) enum Done {
     Released,
     Reverified,
     NeedsStore,
+    Accepted,
+    Muted,
+    Unmuted,
     Paused,
     Resumed,
     WatchEnded,
@@ -26,6 +29,9 @@ const WORDS: &[(Done, &str)] = &[
     (Done::Released, "released"),
     (Done::Reverified, "reverified"),
     (Done::NeedsStore, "needs_store"),
+    (Done::Accepted, "accepted"),
+    (Done::Muted, "muted"),
+    (Done::Unmuted, "unmuted"),
     (Done::Paused, "paused"),
     (Done::Resumed, "resumed"),
     (Done::WatchEnded, "watch_ended"),
@@ -42,7 +48,7 @@ impl Done {
 pub(super) fn sentence(params: &Params) -> Option<String> {
     let count_of = |field| params.parsed::<u64>(field).ok().flatten();
     let (done, count) = (WORDS.iter().find(|(_, word)| params.is("done", word))?.0, count_of("count")?);
-    Some(match done {
+    let sentence = match done {
         Done::Reverified | Done::NeedsStore => {
             let (duplicates, left) = (number(count_of("duplicates")?), number(count_of("left")?));
             let store = " Some of those are authentic, but their layer keeps its keys in another store. Recover them \
@@ -50,10 +56,15 @@ pub(super) fn sentence(params: &Params) -> Option<String> {
             let store = if done == Done::NeedsStore { store } else { "" };
             let untried =
                 count_of("untried").map(|count| format!(" Sent to an account, and not tried: {}.", number(count)));
+            let lookalikes = number(count_of("alike")?);
             let (events, untried) = (plural(count, "event"), untried.unwrap_or_default());
-            format!("Recovered {events}. Known already: {duplicates}. Still refused: {left}.{store}{untried}")
+            format!(
+                "Recovered {events}. Known already: {duplicates}. Kept as look-alikes: {lookalikes}. Still refused: {left}.{store}{untried}"
+            )
         }
         Done::Redacted if count == 0 => "Nothing was erased: a job is unfinished, or nothing was left.".to_owned(),
+        Done::Accepted if count == 0 => "Nothing was accepted: the payment has changed since you saw it.".to_owned(),
+        _ if count == 0 && count_of("skipped").is_some() => "Nothing was changed.".to_owned(),
         _ if count == 0 => {
             "Nothing was changed: it had been done already, or the state no longer allows it.".to_owned()
         }
@@ -62,9 +73,16 @@ pub(super) fn sentence(params: &Params) -> Option<String> {
         Done::Dismissed => format!("Dismissed {}.", plural(count, "job")),
         Done::Redacted => "The body, errors, reference and look-alikes were erased.".to_owned(),
         Done::Released => "The look-alike is now this event, and will be run.".to_owned(),
+        Done::Accepted => "Accepted. Its reports now count, and its consumers are told of any change.".to_owned(),
+        Done::Muted => "Muted. It raises no alert, and is listed below the others.".to_owned(),
+        Done::Unmuted => "Unmuted.".to_owned(),
         Done::Paused => "Paused. Events are still stored, and their jobs wait.".to_owned(),
-        Done::Resumed => "Resumed.".to_owned(),
+        Done::Resumed => "That pause has ended.".to_owned(),
         Done::WatchEnded => "The watch has ended.".to_owned(),
         Done::WatchRestarted => "The watch has started afresh.".to_owned(),
+    };
+    Some(match count_of("skipped") {
+        Some(skipped) => format!("{sentence} Left alone, having changed since you looked: {}.", plural(skipped, "job")),
+        None => sentence,
     })
 }

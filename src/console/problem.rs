@@ -23,7 +23,13 @@ pub(super) enum Problem {
         allowed: &'static str,
     },
     BadField(&'static str),
+    /// This field names no provider, account or consumer, or several.
+    UnknownName(&'static str),
+    UnknownTask,
+    VagueCustomer,
     MaskedSearch,
+    /// Too many long actions are running.
+    Busy,
     Unavailable,
     /// An action did not end in time, or the database failed during it.
     Unfinished,
@@ -94,6 +100,27 @@ impl Problem {
             Self::BadField(field) => {
                 return (StatusCode::BAD_REQUEST, "Not understood", format!("“{field}” is missing or cannot be read."));
             }
+            Self::UnknownName(field) => {
+                let advice = format!(
+                    "The inbox knows no one {field} by this name. Nothing was changed. Go back, and choose it from the list."
+                );
+                return (StatusCode::BAD_REQUEST, "No such name", advice);
+            }
+            Self::UnknownTask => (
+                StatusCode::NOT_FOUND,
+                "This action is not known here",
+                "It ended over an hour ago, or another process runs it. The page of consumers lists the latest actions.",
+            ),
+            Self::VagueCustomer => (
+                StatusCode::BAD_REQUEST,
+                "Too little to go on",
+                "Each line needs at least four characters, or it would match other customers. Nothing was erased.",
+            ),
+            Self::Busy => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "Too many actions are running",
+                "Nothing was changed. Try again once one has ended.",
+            ),
             Self::Unavailable => (
                 StatusCode::SERVICE_UNAVAILABLE,
                 "The database is not answering",

@@ -4,9 +4,11 @@ use axum_core::response::Response;
 use http::Method;
 
 use super::context::Context;
+use super::pages::erase::Step;
 use super::problem::Problem;
+use super::tasks::Outcome;
 use super::{Right, actions, pages};
-use crate::inbox::{EventId, LookalikeId, RefusalId};
+use crate::inbox::{EventId, LookalikeId, PaymentId, RefusalId};
 
 #[derive(Clone, Copy)]
 pub(super) enum Route {
@@ -22,11 +24,17 @@ pub(super) enum Page {
     Event(EventId),
     Download(EventId),
     Confirm(Change),
-    Payment,
+    Payments,
+    Payment(PaymentId),
+    PaymentOf(EventId),
+    Comparisons,
     Failures,
     Refusals,
     Refusal(RefusalId),
     Consumers,
+    Watches,
+    Erase,
+    Task(u64),
 }
 
 /// The routes that answer POST.
@@ -37,6 +45,10 @@ pub(super) enum Action {
     Replay(EventId),
     Release(EventId, LookalikeId),
     Redact(EventId),
+    Erase(Step),
+    Accept(PaymentId),
+    Mute,
+    Unmute,
     Reverify,
     Pause,
     Resume,
@@ -66,7 +78,7 @@ impl Route {
     pub(super) fn right(self) -> Right {
         match self {
             Self::Page(Page::Download(_)) => Right::SeeBodies,
-            Self::Action(Action::Redact(_)) => Right::Erase,
+            Self::Page(Page::Erase) | Self::Action(Action::Redact(_) | Action::Erase(_)) => Right::Erase,
             Self::Page(Page::Confirm(_)) | Self::Action(_) => Right::Act,
             Self::Page(_) => Right::View,
         }
@@ -82,13 +94,26 @@ impl Page {
             ["events", "dismiss"] => Self::Confirm(Change::Dismiss),
             ["events", id] => Self::Event(id.parse().ok()?),
             ["events", id, "body"] => Self::Download(id.parse().ok()?),
-            ["payment"] => Self::Payment,
+            ["events", id, "payment"] => Self::PaymentOf(id.parse().ok()?),
+            ["payments"] => Self::Payments,
+            ["payments", id] => Self::Payment(id.parse().ok()?),
+            ["comparisons"] => Self::Comparisons,
             ["failures"] => Self::Failures,
             ["refusals"] => Self::Refusals,
             ["refusals", id] => Self::Refusal(id.parse().ok()?),
-            ["consumers" | "watches"] => Self::Consumers,
+            ["consumers"] => Self::Consumers,
+            ["watches"] => Self::Watches,
+            ["erase"] => Self::Erase,
+            ["tasks", id] => Self::Task(id.parse().ok()?),
             _ => return None,
         })
+    }
+
+    /// Whether it is filtered by the names of providers, accounts or consumers, or offers them.
+    pub(super) fn takes_names(self) -> bool {
+        use Page::{Download, Event, Overview, Payment, PaymentOf, Refusal, Task};
+
+        !matches!(self, Overview | Event(_) | Download(_) | Payment(_) | PaymentOf(_) | Refusal(_) | Task(_))
     }
 
     pub(super) async fn show(self, cx: &Context) -> Result<Response, Problem> {
@@ -98,11 +123,17 @@ impl Page {
             Self::Event(id) => pages::event::show(cx, id).await,
             Self::Download(id) => pages::event::download(cx, id).await,
             Self::Confirm(change) => pages::confirm::show(cx, change).await,
-            Self::Payment => pages::payment::show(cx).await,
+            Self::Payments => pages::payments::show(cx).await,
+            Self::Payment(id) => pages::payment::show(cx, id).await,
+            Self::PaymentOf(id) => pages::payment::show_of_event(cx, id).await,
+            Self::Comparisons => pages::comparisons::show(cx).await,
             Self::Failures => pages::failures::show(cx).await,
             Self::Refusals => pages::refusals::show(cx).await,
             Self::Refusal(id) => pages::refusals::show_one(cx, id).await,
             Self::Consumers => pages::consumers::show(cx).await,
+            Self::Watches => pages::watches::show(cx).await,
+            Self::Erase => Ok(pages::erase::show(cx)),
+            Self::Task(id) => pages::task::show(cx, id).await,
         }
     }
 }
@@ -117,6 +148,11 @@ impl Action {
             ["events", id, "replay"] => Self::Replay(id.parse().ok()?),
             ["events", id, "redact"] => Self::Redact(id.parse().ok()?),
             ["events", id, "lookalikes", other, "release"] => Self::Release(id.parse().ok()?, other.parse().ok()?),
+            ["erase", "find"] => Self::Erase(Step::Find),
+            ["erase"] => Self::Erase(Step::Erase),
+            ["payments", id, "accept"] => Self::Accept(id.parse().ok()?),
+            ["concerns", "mute"] => Self::Mute,
+            ["concerns", "unmute"] => Self::Unmute,
             ["refusals", "reverify"] => Self::Reverify,
             ["consumers", "pause"] => Self::Pause,
             ["consumers", "resume"] => Self::Resume,
@@ -126,9 +162,28 @@ impl Action {
         })
     }
 
-    /// Gives the page to go to next.
-    pub(super) async fn run(self, cx: &Context) -> Result<super::link::Link, Problem> {
-        match self {
+    pub(super) fn takes_names(self) -> bool {
+        matches!(self, Self::Pause | Self::Erase(_))
+    }
+
+    /// For an action that can take long, the title of the page that shows its progress.
+    pub(super) fn title_if_long(self) -> Option<&'static str> {
+        Some(match self {
+            Self::ChangeAll(Change::Retry) => "Retrying jobs",
+            Self::ChangeAll(Change::Dismiss) => "Dismissing jobs",
+            Self::Reverify => "Reverifying refusals",
+            Self::Erase(Step::Find) => "Looking for the customer",
+            Self::Erase(Step::Erase) => "Erasing the customer",
+            _ => return None,
+        })
+    }
+
+    pub(super) async fn run(self, cx: &Context) -> Result<Outcome, Problem> {
+        let next = match self {
+            Self::Erase(step) => return pages::erase::run(cx, step).await,
+            Self::Accept(id) => actions::accept(cx, id).await,
+            Self::Mute => actions::mute(cx).await,
+            Self::Unmute => actions::unmute(cx).await,
             Self::Change(id, change) => actions::change(cx, id, change).await,
             Self::ChangeAll(change) => actions::change_all(cx, change).await,
             Self::Replay(id) => actions::replay(cx, id).await,
@@ -139,6 +194,7 @@ impl Action {
             Self::Resume => actions::resume(cx).await,
             Self::EndWatch => actions::end_watch(cx).await,
             Self::RestartWatch => actions::restart_watch(cx).await,
-        }
+        };
+        next.map(Outcome::Next)
     }
 }

@@ -8,12 +8,30 @@ use tokio::time::Instant;
 
 use super::context::Context;
 use super::disclosure;
+use super::format::{COUNT_LIMIT, Tally};
 use super::problem::Problem;
 use crate::inbox::{EventId, Filter, Record, State};
 
 /// The fields of a URL that choose events.
-pub(super) const FIELDS: &[&str] =
-    &["q", "in", "state", "provider", "environment", "account", "consumer", "event", "since", "until", "error", "only"];
+pub(super) const FIELDS: &[&str] = &[
+    "q",
+    "in",
+    "state",
+    "provider",
+    "environment",
+    "account",
+    "consumer",
+    "event",
+    "subject",
+    "since",
+    "until",
+    "error",
+    "failed_since",
+    "failed_until",
+    "retrying",
+    "lookalikes",
+    "overlooked",
+];
 
 /// After this long a search stops, and says how far it got.
 pub(super) const SEARCH_TIME: Duration = Duration::from_secs(1);
@@ -32,35 +50,68 @@ pub(super) struct Matches {
     pub(super) next: Option<(EventId, Timestamp)>,
 }
 
+/// The ways in which `text` can name events: as a reference, or a subject.
+pub(super) fn by_name(filter: &Filter, text: &str) -> [Filter; 2] {
+    [filter.clone().reference(text), filter.clone().subject(text)]
+}
+
+/// The event whose number `text` is, with or without `#`.
+pub(super) fn by_number(filter: &Filter, text: &str) -> Option<Filter> {
+    text.trim_start_matches('#').parse().ok().map(|id| filter.clone().id(id))
+}
+
+/// Whether the URL asks for failed jobs. Its times are then those of their failures.
+pub(super) fn is_of_failures(cx: &Context) -> bool {
+    matches!(cx.params.get("state"), Some("failing" | "dead" | "parked"))
+        || cx.params.get("error").is_some()
+        || cx.params.is_on("retrying")
+}
+
+pub(super) fn failed_within(
+    cx: &Context,
+    filter: Filter,
+    [since, until]: [&'static str; 2],
+) -> Result<Filter, Problem> {
+    let filter = cx.params.time(since)?.into_iter().fold(filter, Filter::failed_since);
+    Ok(cx.params.time(until)?.into_iter().fold(filter, Filter::failed_until))
+}
+
 impl Selection {
-    pub(super) fn new(cx: &Context, consumers: &[String]) -> Result<Self, Problem> {
+    pub(super) fn new(cx: &Context) -> Result<Self, Problem> {
+        cx.refuse_unknown_names()?;
         let params = &cx.params;
         let mut filter = cx.scoped()?;
-        filter = params.get("event").into_iter().fold(filter, Filter::event);
-        filter = params.time("since")?.into_iter().fold(filter, Filter::since);
-        filter = params.time("until")?.into_iter().fold(filter, Filter::until);
+        filter = params.get("event").map(str::trim).into_iter().fold(filter, Filter::event);
+        filter = params.get("subject").into_iter().fold(filter, Filter::subject);
+        filter = failed_within(cx, filter, ["failed_since", "failed_until"])?;
+        if is_of_failures(cx) {
+            filter = failed_within(cx, filter, ["since", "until"])?;
+        } else {
+            filter = params.time("since")?.into_iter().fold(filter, Filter::since);
+            filter = params.time("until")?.into_iter().fold(filter, Filter::until);
+        }
         filter = params.parsed("error")?.into_iter().fold(filter, Filter::error_group);
         filter = match params.get("state") {
             Some("failing") => filter.failing(),
             _ => params.parsed::<State>("state")?.into_iter().fold(filter, Filter::state),
         };
-        if params.get("only") == Some("lookalikes") {
-            filter = filter.with_lookalikes();
-        }
-        let matches = match params.get("q").map(str::trim).filter(|text| !text.is_empty()) {
+        let switches: [(_, fn(Filter) -> Filter); _] = [
+            ("retrying", Filter::retrying),
+            ("lookalikes", Filter::with_lookalikes),
+            ("overlooked", Filter::overlooked),
+        ];
+        filter = switches.iter().filter(|(field, _)| params.is_on(field)).fold(filter, |filter, (_, set)| set(filter));
+        let matches = match params.search() {
             None => vec![filter],
             Some(text) if params.get("in") == Some("bodies") => vec![disclosure::search(cx, filter, text)?],
-            Some(text) => {
-                let by_id = text.trim_start_matches('#').parse().ok().map(|id| filter.clone().id(id));
-                [filter.clone().reference(text), filter.subject(text)].into_iter().chain(by_id).collect()
-            }
+            Some(text) => by_name(&filter, text).into_iter().chain(by_number(&filter, text)).collect(),
         };
         let named = params.name("consumer");
         // An unrouted event is no consumer's. Listing what a consumer lacks would tell a confined viewer that it exists.
-        let is_meant = |name: &&String| named.is_none_or(|named| named == *name && !params.is("state", "unrouted"));
+        let is_meant = |name: &&str| named.is_none_or(|named| named == *name && !params.is("state", "unrouted"));
         Ok(Self {
             matches,
-            consumers: consumers.iter().filter(is_meant).cloned().collect(),
+            consumers: cx.names.consumers().filter(is_meant).map(str::to_owned).collect(),
             names_consumer: named.is_some(),
         })
     }
@@ -70,11 +121,14 @@ impl Selection {
         self.consumers.iter().flat_map(|name| self.matches.iter().map(|filter| filter.clone().consumer(name))).collect()
     }
 
+    fn filters(&self) -> Vec<Filter> {
+        if self.names_consumer { self.jobs() } else { self.matches.clone() }
+    }
+
     /// One page of events, newest first.
-    pub(super) async fn find(&self, cx: &Context, limit: usize) -> Result<Matches, Problem> {
-        let (before, started) = (cx.params.parsed("before")?, Instant::now());
-        let (mut records, mut frontier) = (Vec::new(), None);
-        for filter in if self.names_consumer { self.jobs() } else { self.matches.clone() } {
+    pub(super) async fn find(&self, cx: &Context, before: Option<EventId>, limit: usize) -> Result<Matches, Problem> {
+        let (started, mut records, mut frontier) = (Instant::now(), Vec::new(), None);
+        for filter in self.filters() {
             let filter = before.into_iter().fold(filter, Filter::before);
             let page = cx.inbox().search(&filter, limit, SEARCH_TIME.saturating_sub(started.elapsed())).await?;
             frontier = frontier.max(page.searched_back_to().zip(page.next()));
@@ -90,5 +144,15 @@ impl Selection {
             frontier = records.last().map(place);
         }
         Ok(Matches { records, next: frontier.map(|(time, id)| (id, time)) })
+    }
+
+    /// Counts the events, given their first page. A search that has run out of time already is not taken further.
+    pub(super) async fn count(&self, cx: &Context, first: &Matches, page_size: usize) -> Result<Tally, Problem> {
+        let mut count = Tally { value: first.records.len() as u64, is_capped: first.next.is_some() };
+        if let Some((next, _)) = first.next.filter(|_| first.records.len() == page_size) {
+            let rest = self.find(cx, Some(next), COUNT_LIMIT - page_size).await?;
+            count = Tally { value: count.value + rest.records.len() as u64, is_capped: rest.next.is_some() };
+        }
+        Ok(count)
     }
 }

@@ -7,10 +7,10 @@ use std::task::{self, Poll};
 use std::time::Duration;
 
 use axum_core::body::Body;
-use axum_core::response::{IntoResponse, Response};
+use axum_core::response::Response;
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Request, StatusCode, header};
+use http::{HeaderName, HeaderValue, Request, header};
 use http_body_util::{BodyExt, Limited};
 use tokio::time::{Instant, sleep, timeout};
 use tower::{BoxError, Service, ServiceBuilder, ServiceExt};
@@ -22,14 +22,17 @@ use super::context::Context;
 use super::link::{Params, clean_prefix};
 use super::problem::Problem;
 use super::route::{Action, Page, Route};
+use super::tasks::Outcome;
 use super::{Console, ConsoleSettings, Right, pages};
 
 const POLICY: &str =
     "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 /// How long a request waits for the database.
 const DEADLINE: Duration = Duration::from_secs(5);
-/// How long an action may run, even after its request has been answered.
-const LONGEST_ACTION: Duration = Duration::from_mins(10);
+/// How long the request of a long action waits for its result, before it shows its progress.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// How long any other action may run, even after its request has been answered.
+pub(super) const LONGEST_ACTION: Duration = Duration::from_mins(10);
 /// A page keeps its permit for this many times its load time, so that even a script cannot keep the database busy.
 const REST: u32 = 4;
 const LONGEST_REST: Duration = Duration::from_millis(200);
@@ -80,14 +83,19 @@ fn guarded(settings: Arc<ConsoleSettings>, request: Request<Body>) -> <Console a
     Box::pin(service.map_response(|response| response.map(Body::new)).oneshot(request))
 }
 
-/// The prefix that links need, and the path below it.
-fn locate(settings: &ConsoleSettings, request: &Request<Body>) -> (String, String) {
+/// The prefix under which a router has nested the service.
+pub(super) fn nesting(request: &Request<Body>) -> String {
     let path = request.uri().path();
     #[cfg(feature = "axum")]
     let whole = request.extensions().get::<axum::extract::OriginalUri>().map_or(path, |uri| uri.path());
     #[cfg(not(feature = "axum"))]
     let whole = path;
-    let nested = clean_prefix(whole.strip_suffix(path).unwrap_or(whole));
+    clean_prefix(whole.strip_suffix(path).unwrap_or(whole))
+}
+
+/// The prefix that links need, and the path below it.
+fn locate(settings: &ConsoleSettings, request: &Request<Body>) -> (String, String) {
+    let (path, nested) = (request.uri().path(), nesting(request));
     let Some(prefix) = &settings.prefix else { return (nested, path.to_owned()) };
     let below =
         path.strip_prefix(prefix).filter(|rest| nested.is_empty() && (rest.is_empty() || rest.starts_with('/')));
@@ -112,7 +120,7 @@ async fn respond(
     let route = Route::find(&head.method, path)?;
     cx.require(route.right())?;
     let mut response = match route {
-        Route::Page(page) => timeout(DEADLINE, show(&cx, page)).await.map_err(|_| too_slow(&head))??,
+        Route::Page(page) => timeout(DEADLINE, show(&mut cx, page)).await.map_err(|_| too_slow(&head))??,
         Route::Action(action) => {
             cx.params = cx.params.and(&form(body).await.ok_or(Problem::BadField("form"))?);
             act(cx, action).await?
@@ -132,9 +140,21 @@ async fn form(body: Body) -> Option<Bytes> {
     Some(timeout(DEADLINE, Limited::new(body, MAX_FORM).collect()).await.ok()?.ok()?.to_bytes())
 }
 
-async fn show(cx: &Context, page: Page) -> Result<Response, Problem> {
-    let (turn, started) = (cx.settings.turns.clone().acquire_owned().await, Instant::now());
-    let response = page.show(cx).await;
+async fn show(cx: &mut Context, page: Page) -> Result<Response, Problem> {
+    let settings = cx.settings.clone();
+    let work = async {
+        if page.takes_names() {
+            cx.resolve_names().await?;
+        }
+        Box::pin(page.show(cx)).await
+    };
+    in_turn(&settings, work).await
+}
+
+/// Waits for one of the few permits to read, and keeps it for a while afterwards.
+pub(super) async fn in_turn<T>(settings: &ConsoleSettings, work: impl Future<Output = T>) -> T {
+    let (turn, started) = (settings.turns.clone().acquire_owned().await, Instant::now());
+    let response = work.await;
     let rest = (started.elapsed() * REST).min(LONGEST_REST);
     tokio::spawn(async move {
         sleep(rest).await;
@@ -144,11 +164,22 @@ async fn show(cx: &Context, page: Page) -> Result<Response, Problem> {
 }
 
 /// Runs the action in its own task, so that a closed tab does not stop it halfway.
-async fn act(cx: Context, action: Action) -> Result<Response, Problem> {
-    let task = tokio::spawn(async move { timeout(LONGEST_ACTION, action.run(&cx)).await });
-    match timeout(DEADLINE, task).await {
-        Ok(Ok(Ok(Ok(next)))) => Ok((StatusCode::SEE_OTHER, [(header::LOCATION, next.to_string())]).into_response()),
-        Ok(Ok(Ok(Err(problem)))) if problem != Problem::Unavailable => Err(problem),
-        _ => Err(Problem::Unfinished),
+async fn act(mut cx: Context, action: Action) -> Result<Response, Problem> {
+    if action.takes_names() {
+        timeout(DEADLINE, cx.resolve_names()).await.map_err(|_| Problem::Unavailable)??;
     }
+    let cx = Arc::new(cx);
+    let for_work = cx.clone();
+    let work = async move { action.run(&for_work).await };
+    let outcome = match action.title_if_long() {
+        Some(title) => {
+            let task = cx.settings.tasks.start(&cx, title, work)?;
+            task.result(PATIENCE).await.unwrap_or_else(|| Ok(Outcome::Next(task.link(&cx))))?
+        }
+        None => match timeout(DEADLINE, tokio::spawn(timeout(LONGEST_ACTION, work))).await {
+            Ok(Ok(Ok(result))) if result.as_ref().err() != Some(&Problem::Unavailable) => result?,
+            _ => return Err(Problem::Unfinished),
+        },
+    };
+    Ok(pages::task::of_outcome(&cx, &outcome))
 }

@@ -82,8 +82,9 @@ pub use ingest::{Difference, Enqueued, InboxService, Lookalike, LookalikeId, New
 #[cfg(feature = "api")]
 pub(crate) use ledger::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
 pub use ledger::{
-    Comparison, Discrepancy, DiscrepancyKind, PaymentConcern, PaymentDifference, PaymentFilter, PaymentId, Question,
-    Rebuilt, Side, StoredComparison, StoredPayment, StoredReport, Sum, Total,
+    Comparison, Discrepancy, DiscrepancyKind, PaymentConcern, PaymentDifference, PaymentFilter, PaymentHistory,
+    PaymentId, PaymentPage, PaymentStep, Question, Rebuilt, Side, StoredComparison, StoredPayment, StoredReport, Sum,
+    Total,
 };
 #[cfg(feature = "forward")]
 pub use monitor::AlertChannel;

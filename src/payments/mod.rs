@@ -29,6 +29,7 @@ mod expected;
 mod mapping;
 mod money;
 mod report;
+mod sequence;
 mod state;
 mod tally;
 mod verdict;

@@ -54,9 +54,9 @@ async fn no_list_count_or_chart_includes_another_account(db: Db) {
         assert!(site.get(&format!("/events?{query}")).await.is(200).events().is_empty());
     }
     let overview =
-        ["1 dead job<", "1 request for", "1 watch was", "Received</span> <strong>2<", "Dead</span> <strong>2<"];
+        ["1 job is dead", "1 request was", "1 watch was", "received</span> <strong>2<", "died</span> <strong>2<"];
     site.get("/").await.has(&overview);
-    everything.get("/").await.has(&["2 dead jobs<", "Received</span> <strong>5<", "Refused</span> <strong>2<"]);
+    everything.get("/").await.has(&["2 jobs are dead", "received</span> <strong>5<", "Refused</span> <strong>2<"]);
     site.get("/events/retry").await.has(&["Retry 2 jobs?"]);
     site.get("/consumers").await.lacks(&["state=waiting"]);
     everything.with("x-account", "rival").get("/consumers").await.has(&["rival-ledger", "state=waiting"]);

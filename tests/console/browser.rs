@@ -9,6 +9,7 @@ use tower_webhook::delivery::Scope;
 use tower_webhook::inbox::Origin;
 
 use crate::database::Db;
+use crate::shop::Shop;
 use crate::site::{Site, by_headers};
 use crate::world::World;
 
@@ -41,6 +42,10 @@ async fn an_operator_works_in_a_browser() {
     node.env("AT_ROOT", at_root.site().await.origin).env("HOSTILE_EVENT", hostile.to_string());
     node.env("NESTED", format!("{}/ops/hooks", Site::start(locked).await.origin)).env("PASSWORD", "open sesame");
     node.env("EMPTY", Site::of(Console::new(empty.inbox().await, by_headers())).await.origin);
+    let [sqlite, postgres] =
+        [Db::sqlite(), Db::postgres().await].map(async |db| Shop::in_trouble(db).await.stage().await);
+    let shops = serde_json::json!({ "sqlite": sqlite.await.origin, "postgres": postgres.await.origin });
+    node.env("SHOPS", shops.to_string());
     assert!(node.status().await.unwrap().success());
 
     let kinds = [

@@ -4,6 +4,7 @@
 #[allow(dead_code, unused_macros, reason = "the inbox's tests use the rest")]
 #[path = "../inbox/database.rs"]
 mod database;
+mod shop;
 mod site;
 mod world;
 
@@ -14,5 +15,6 @@ mod browser;
 mod command;
 mod masks;
 mod pages;
+mod payments;
 mod rights;
 mod safety;

@@ -1,7 +1,6 @@
 //! What the pages say.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use tower_webhook::console::Console;
 use tower_webhook::delivery::{Identity, Payload, Scope};
@@ -30,14 +29,15 @@ async fn an_order_is_found_and_its_story_told(db: Db) {
         "q=m1-order-77".to_owned(),
         format!("q=%23{done}"),
         "q=m1-order-77&since=2020-01-01".into(),
-        "only=lookalikes&account=m1".into(),
+        "lookalikes=true&account=m1".into(),
     ] {
         assert_eq!(site.get(&format!("/events?{query}")).await.has(&["2,500.00 NGN"]).events(), [i64::from(done)]);
     }
     let event = site.get(&format!("/events/{done}")).await;
     let event = event.has(&["12345678901234567890.10", "/data/channel", "&quot;bank&quot;", "Attempt 1", " UTC"]);
-    let timeline = format!("/payment{}", event.values("href=\"/payment")[0]);
-    site.get(&timeline).await.has(&["Came again 2 times", "Attempt 1 by receipts", "2,500.00 NGN", "Settled"]);
+    let timeline = format!("/events/{done}/payment");
+    event.has(&[&timeline]);
+    site.get(&timeline).await.has(&["Came again 2 times", "Attempt 1 by receipts", "2,500.00 NGN", "Paid"]);
     let download = site.get(&format!("/events/{done}/body")).await;
     assert_eq!(download.text.as_bytes(), world.inbox.payload(done).await.unwrap().unwrap().body());
     let polled = world.add(world.own.scope(), "a-subject", Origin::Poll).await;
@@ -53,17 +53,15 @@ async fn an_order_is_found_and_its_story_told(db: Db) {
 }
 
 #[tokio::test]
-async fn the_host_sets_what_counts_as_silence_and_how_its_own_providers_payments_are_read() {
+async fn the_host_sets_how_its_own_providers_payments_are_read() {
     let world = World::new(Db::sqlite()).await;
     let payload = world.inbox.payload(world.own.done).await.unwrap().unwrap();
     world.inbox.enqueue(NewEvent::new(Scope::new("reseller"), payload, Identity::new())).await.unwrap();
     let usual = world.site().await;
-    let console = world.console().silent_after(Duration::ZERO).payments::<paystack::Event>("reseller");
+    let console = world.console().payments::<paystack::Event>("reseller");
     let configured = Site::of(console).await;
-    for (path, text) in [("/", "Silent"), ("/events?provider=reseller", "2,500.00 NGN")] {
-        usual.get(path).await.is(200).lacks(&[text]);
-        configured.get(path).await.has(&[text]);
-    }
+    usual.get("/events?provider=reseller").await.is(200).lacks(&["2,500.00 NGN"]);
+    configured.get("/events?provider=reseller").await.has(&["2,500.00 NGN"]);
 }
 
 async fn a_change_reads_as_its_payment_and_shows_nothing_that_is_masked(db: Db) {
@@ -82,8 +80,9 @@ async fn a_change_reads_as_its_payment_and_shows_nothing_that_is_masked(db: Db) 
 
     let site = Site::of(Console::new(inbox.clone(), by_headers())).await;
     site.get("/events?consumer=ledger").await.has(&["payment.changed", "2,500.00 NGN"]);
-    let page = site.get(&format!("/events/{change}")).await.has(&["2,500.00 NGN", "Settled", "order-77"]);
-    site.get(&format!("/payment{}", page.values("href=\"/payment")[0])).await.has(&["payment.changed", "Settled"]);
+    site.get(&format!("/events/{change}")).await.has(&["2,500.00 NGN", "Paid", "order-77"]);
+    let payment = site.get(&format!("/events/{change}/payment")).await.is(303);
+    site.get(payment.header("location")).await.has(&["Version 1", "Taken"]);
     site.get("/consumers").await.has(&["@payments"]);
 
     // A change also has the amount as `paid` and `net`.
@@ -113,7 +112,7 @@ async fn a_backlog_is_paged_and_counted_up_to_a_limit(db: Db) {
     world.db.age(600).await;
     let site = world.site().await;
     site.get("/consumers").await.has(&["1,000+", "10 min"]);
-    site.get("/").await.has(&["has been due for 10 min"]);
+    site.get("/").await.has(&["1000 or more jobs are waiting: receipts"]);
     for (account, waiting) in [(None, 500), (Some("m1"), 500), (Some("rival"), 0)] {
         let filter = account.into_iter().fold(Filter::new(), Filter::account);
         assert_eq!(world.inbox.consumers_capped(&filter, 500).await.unwrap()[1].jobs(State::Waiting), waiting);
@@ -134,8 +133,9 @@ async fn a_backlog_is_paged_and_counted_up_to_a_limit(db: Db) {
 async fn an_open_circuit_needs_a_person(db: Db) {
     let world = World::new(db).await;
     world.db.execute("UPDATE webhook_consumers SET circuit_open_since = created_at WHERE name = 'receipts'").await;
+    world.add(world.own.scope(), "waits", Origin::Poll).await;
     let site = world.site().await;
-    site.get("/").await.has(&["The destination receipts went down"]);
+    site.get("/").await.has(&["A destination is down, and 1 job is waiting: receipts"]);
     site.get("/consumers").await.has(&["Circuit open", "Down since"]);
 }
 
@@ -158,7 +158,7 @@ async fn a_closed_database_gives_a_plain_page(db: Db) {
     let site = Site::of(Console::new(inbox.clone(), by_headers())).await;
     site.get("/").await.has(&["All is well", "No webhook has come yet"]);
     inbox.close().await;
-    for path in ["/", "/events", "/events/1", "/failures", "/refusals", "/consumers"] {
+    for path in ["/", "/payments", "/payments/pay_1", "/events", "/events/1", "/failures", "/refusals", "/consumers"] {
         site.get(path).await.is(503).has(&["The database is not answering"]);
     }
     site.post("/events/1/retry", "").await.is(503);

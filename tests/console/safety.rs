@@ -14,10 +14,19 @@ async fn a_senders_text_stays_text(db: Db) {
     let world = World::new(db).await;
     let (hostile, site) = (world.add_hostile().await, world.site().await);
     let event = format!("/events/{hostile}");
-    let timeline = format!("/payment{}", site.get(&event).await.values("href=\"/payment")[0]);
-    for path in
-        ["/", "/events", "/failures", "/consumers", "/events/retry", "/events?q=%22%3E%3Cscript%3E", &event, &timeline]
-    {
+    let search = format!("/payments?q=%23{hostile}");
+    for path in [
+        "/",
+        "/events",
+        "/failures",
+        "/consumers",
+        "/events/retry",
+        "/events?q=%22%3E%3Cscript%3E",
+        &event,
+        &search,
+        "/watches",
+        "/erase",
+    ] {
         let page = site.get(path).await.is(200).has(&["&lt;script&gt;"]).lacks(&[
             "<script",
             "<img src=x",

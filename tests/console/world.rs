@@ -161,11 +161,22 @@ impl Merchant {
         let watch = format!("{scope}&kind=transfer&subject={name}-payout");
         let get = |path: String, right| Route { method: Method::GET, path, form: String::new(), right };
         let post = |path: &str, form: String, right| Route { method: Method::POST, path: path.to_owned(), form, right };
-        let pages = ["/", "/?range=hour", "/?range=week", "/events", "/failures", "/refusals", "/consumers"];
+        let pages = [
+            "/",
+            "/?range=hour",
+            "/?range=week",
+            "/payments",
+            "/comparisons",
+            "/watches",
+            "/events",
+            "/failures",
+            "/refusals",
+            "/consumers",
+        ];
         let of_ids = [
             get(format!("/events/{done}"), "view"),
             get(format!("/events/{dead}"), "view"),
-            get(format!("/payment?{watch}"), "view"),
+            get(format!("/events/{done}/payment"), "view"),
             get(format!("/refusals/{refusal}"), "view"),
             get(format!("/events/{done}/body"), "see_bodies"),
             get(format!("/events?in=bodies&q=order&{scope}"), "see_bodies"),

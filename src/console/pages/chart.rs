@@ -1,10 +1,12 @@
 //! Outcomes over time, as stacked bars. Sizes are percentages, so that the picture fits any width.
+//!
+//! These count what happened: a job that died twice counts twice, and stays counted once it is mended. No list has
+//! those rows, so none of these figures is a link.
 
 use jiff::Timestamp;
 
 use crate::console::context::Context;
 use crate::console::format;
-use crate::console::link::Link;
 use crate::console::problem::Problem;
 use crate::inbox::{Activity, Resolution};
 
@@ -30,31 +32,19 @@ pub(super) const RANGES: &[TimeRange] = &[
 
 pub(super) struct Series {
     pub(super) label: &'static str,
-    /// The bar's CSS class. `None` for "Received", which is not an outcome and so is not drawn.
+    /// The bar's CSS class. `None` for what was received, which is not an outcome and so is not drawn.
     pub(super) class: Option<&'static str>,
     activities: &'static [Activity],
-    path: &'static str,
-    state: Option<&'static str>,
 }
 
-const SERIES: [Series; 6] = {
-    const fn outcome(
-        label: &'static str,
-        class: &'static str,
-        activities: &'static [Activity],
-        state: &'static str,
-    ) -> Series {
-        Series { label, class: Some(class), activities, path: "/events", state: Some(state) }
-    }
-    [
-        Series { class: None, state: None, ..outcome("Received", "", &[Activity::Received, Activity::Enqueued], "") },
-        outcome("Succeeded", "succeeded", &[Activity::Succeeded], "done"),
-        outcome("Failed attempts", "failed", &[Activity::Failed], "failing"),
-        outcome("Dead", "dead", &[Activity::Dead], "dead"),
-        outcome("Parked", "parked", &[Activity::Parked], "parked"),
-        Series { path: "/refusals", state: None, ..outcome("Refused", "refused", &[Activity::Refused], "") },
-    ]
-};
+const SERIES: [Series; 6] = [
+    Series { label: "Events received", class: None, activities: &[Activity::Received, Activity::Enqueued] },
+    Series { label: "Jobs succeeded", class: Some("succeeded"), activities: &[Activity::Succeeded] },
+    Series { label: "Failed attempts", class: Some("failed"), activities: &[Activity::Failed] },
+    Series { label: "Jobs died", class: Some("dead"), activities: &[Activity::Dead] },
+    Series { label: "Jobs parked", class: Some("parked"), activities: &[Activity::Parked] },
+    Series { label: "Refused", class: Some("refused"), activities: &[Activity::Refused] },
+];
 
 pub(super) struct Chart {
     pub(super) range: &'static TimeRange,
@@ -65,20 +55,18 @@ pub(super) struct Chart {
 
 pub(super) struct Bar {
     pub(super) start: Timestamp,
-    end: Timestamp,
+    pub(super) end: Timestamp,
     amounts: [u64; SERIES.len()],
 }
 
 pub(super) struct Figure {
     pub(super) series: &'static Series,
     pub(super) amount: u64,
-    pub(super) link: Link,
 }
 
 pub(super) struct Segment {
     pub(super) class: &'static str,
     pub(super) title: String,
-    pub(super) link: Link,
     /// `x`, `y`, `width` and `height`.
     pub(super) place: [String; 4],
 }
@@ -104,28 +92,26 @@ impl Chart {
         Ok(Self { range, bars, top: round_up(highest.unwrap_or_default()) })
     }
 
-    pub(super) fn totals(&self, cx: &Context) -> Vec<Figure> {
-        let start = self.bars.first().map(|bar| bar.start);
+    pub(super) fn totals(&self) -> Vec<Figure> {
         let total = |(index, series): (usize, &'static Series)| Figure {
             series,
             amount: self.bars.iter().map(|bar| bar.amounts[index]).fold(0, u64::saturating_add),
-            link: series.link(cx).with_any("since", start),
         };
         SERIES.iter().enumerate().map(total).collect()
     }
 
-    pub(super) fn segments(&self, cx: &Context) -> Vec<Segment> {
+    pub(super) fn segments(&self) -> Vec<Segment> {
         let (mut segments, slot) = (Vec::new(), 100.0 / self.bars.len() as f64);
         for (index, bar) in self.bars.iter().enumerate() {
             let mut y = 100.0;
-            for Figure { series, amount, link } in bar.figures(cx) {
+            for Figure { series, amount } in bar.figures() {
                 let Some(class) = series.class.filter(|_| amount > 0) else { continue };
                 // One dead job among thousands must still show.
                 let height = (amount as f64 / self.top as f64 * 100.0).max(1.5);
                 y -= height;
                 let place = [(index as f64 + 0.14) * slot, y, slot * 0.72, height].map(|size| format!("{size:.2}%"));
                 let title = format!("{}: {} from {}", series.label, format::number(amount), format::time(bar.start));
-                segments.push(Segment { class, title, link, place });
+                segments.push(Segment { class, title, place });
             }
         }
         segments
@@ -144,19 +130,8 @@ impl Bar {
         self.amounts == [0; _]
     }
 
-    pub(super) fn figures(&self, cx: &Context) -> Vec<Figure> {
-        let figure = |(series, amount): (&'static Series, u64)| Figure {
-            series,
-            amount,
-            link: series.link(cx).with("since", self.start).with("until", self.end),
-        };
-        SERIES.iter().zip(self.amounts).map(figure).collect()
-    }
-}
-
-impl Series {
-    fn link(&self, cx: &Context) -> Link {
-        cx.link(self.path).with_any("state", self.state)
+    pub(super) fn figures(&self) -> Vec<Figure> {
+        SERIES.iter().zip(self.amounts).map(|(series, amount)| Figure { series, amount }).collect()
     }
 }
 

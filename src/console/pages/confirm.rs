@@ -2,6 +2,7 @@
 
 use askama::Template;
 use axum_core::response::Response;
+use jiff::Timestamp;
 use tokio::time::Instant;
 
 use crate::console::context::Context;
@@ -22,6 +23,7 @@ const EXAMPLES: usize = 5;
 struct Page<'a> {
     cx: &'a Context,
     change: Change,
+    as_of: Timestamp,
     groups: Vec<Group>,
     total: u64,
     is_complete: bool,
@@ -36,8 +38,9 @@ struct Group {
 }
 
 pub(in crate::console) async fn show(cx: &Context, change: Change) -> Result<Response, Problem> {
-    let consumers = cx.consumer_names().await?;
-    let (mut jobs, is_complete) = eligible(cx, change, &Selection::new(cx, &consumers)?).await?;
+    // Taken first, so that whatever happens during the count is left alone too.
+    let as_of = cx.inbox().now().await?;
+    let (mut jobs, is_complete) = eligible(cx, change, &Selection::new(cx)?).await?;
     let mut examples: Vec<_> = jobs.iter().take(EXAMPLES).cloned().collect();
     examples.sort_by_key(|job| std::cmp::Reverse(job.id()));
     examples.dedup_by_key(|job| job.id());
@@ -51,7 +54,7 @@ pub(in crate::console) async fn show(cx: &Context, change: Change) -> Result<Res
     };
     let groups = jobs.chunk_by(|one, other| one.consumer() == other.consumer()).map(group).collect();
     let rows = rows::load(cx, examples).await?;
-    Ok(super::html(&Page { cx, change, groups, total: jobs.len() as u64, is_complete, rows }))
+    Ok(super::html(&Page { cx, change, as_of, groups, total: jobs.len() as u64, is_complete, rows }))
 }
 
 /// The chosen jobs that the change applies to, and whether those are all.

@@ -1,21 +1,24 @@
 //! Backlogs, pauses and watches.
 
+use std::time::Duration;
+
 use askama::Template;
 use axum_core::response::Response;
 
-use super::attention::LONGEST_LAG;
 use crate::console::badge::{Badge, Tone};
 use crate::console::context::Context;
-use crate::console::format;
-use crate::console::link::Link;
+use crate::console::link::{self, Link};
 use crate::console::problem::Problem;
+use crate::console::{actions, format};
 use crate::inbox::{Action, ConsumerStatus, Pause, State, Watch};
 
 const SECTION: &str = "/consumers";
 /// The most watches that are listed, applied separately to the abandoned ones and the others.
 const WATCHES_SHOWN: usize = 50;
 const ACTIONS_SHOWN: usize = 15;
-const COUNTED_STATES: &[State] = &[State::Waiting, State::Running, State::Dead, State::Parked];
+/// A job that has been due for longer than this shows that workers are down or too few.
+const LONGEST_LAG: Duration = Duration::from_mins(1);
+pub(super) const COUNTED_STATES: &[State] = &[State::Waiting, State::Running, State::Dead, State::Parked];
 
 #[derive(Template)]
 #[template(path = "consumers.html")]
@@ -52,11 +55,19 @@ impl Page<'_> {
         let troubles = [
             consumer.circuit_open_since().map(|_| Tone::Bad.badge("circuit open")),
             pause.map(|word| Tone::Warning.badge(word)),
+            (consumer.jobs(State::Dead) + consumer.jobs(State::Parked) > 0)
+                .then(|| Tone::Bad.badge("has stopped jobs")),
             consumer.is_absent().then(|| Tone::Warning.badge("absent")),
             (consumer.lag() > Some(LONGEST_LAG)).then(|| Tone::Warning.badge("behind")),
         ];
         let troubles: Vec<_> = troubles.into_iter().flatten().collect();
         if troubles.is_empty() { vec![Tone::Good.badge("keeping up")] } else { troubles }
+    }
+
+    /// After a pause has been ended, those that still hold some of its jobs.
+    fn still_holding(&self) -> Vec<&Pause> {
+        let ended = actions::named_pause(self.cx).ok().filter(|_| self.cx.params.is("done", "resumed"));
+        self.pauses.iter().filter(|pause| ended.as_ref().is_some_and(|ended| ended.overlaps(pause))).collect()
     }
 
     /// Whether the pause that this consumer's own button would create is in force.

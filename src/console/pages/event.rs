@@ -8,10 +8,11 @@ use jiff::Timestamp;
 use crate::console::badge::Badge;
 use crate::console::context::Context;
 use crate::console::disclosure::{BodyView, DifferenceView, Disclosure};
+use crate::console::hold::Holds;
 use crate::console::link::{self, Link};
 use crate::console::problem::Problem;
 use crate::console::route::Change;
-use crate::console::rows::PaymentView;
+use crate::console::rows::{self, PaymentView};
 use crate::console::{Right, format};
 use crate::inbox::{Attempt, EventId, History, LookalikeId, Record};
 
@@ -26,6 +27,9 @@ struct Page<'a> {
     body: BodyView,
     payment: Option<PaymentView>,
     jobs: Vec<Record>,
+    holds: Holds,
+    /// The buttons leave a job alone that has changed since.
+    as_of: Timestamp,
     /// The consumers to which the viewer may give this event, if it is unrouted.
     takers: Vec<String>,
     history: History,
@@ -42,6 +46,7 @@ struct LookalikeView {
 
 pub(in crate::console) async fn show(cx: &Context, id: EventId) -> Result<Response, Problem> {
     let (record, inbox) = (cx.event(id).await?, cx.inbox());
+    let as_of = inbox.now().await?;
     let (jobs, history) = (inbox.jobs(id).await?, inbox.history(id).await?);
     let disclosure = Disclosure::load(cx, &record).await?;
     let lookalikes = disclosure.lookalikes().iter().map(|lookalike| LookalikeView {
@@ -50,10 +55,12 @@ pub(in crate::console) async fn show(cx: &Context, id: EventId) -> Result<Respon
         released_as: lookalike.released_as(),
         differences: disclosure.differences(lookalike),
     });
-    let (lookalikes, body, payment) = (lookalikes.collect(), disclosure.view(), PaymentView::of(&disclosure, &record));
+    let (lookalikes, body, holds) = (lookalikes.collect(), disclosure.view(), Holds::of(cx, &jobs).await?);
+    let reports = inbox.event_reports(std::slice::from_ref(&record)).await?.remove(&id).unwrap_or_default();
+    let payment = PaymentView::of(cx, &disclosure, &record, &reports);
     let may_replay = jobs.is_empty() && record.body_size().is_some() && cx.may_act() && cx.confinement().is_none();
     let takers = if may_replay { cx.consumer_names().await? } else { Vec::new() };
-    Ok(super::html(&Page { cx, record, disclosure, body, payment, jobs, takers, history, lookalikes }))
+    Ok(super::html(&Page { cx, record, disclosure, body, payment, jobs, holds, as_of, takers, history, lookalikes }))
 }
 
 /// Serves the body as a file. The sender chooses neither its type nor its name, so it always opens as text.
@@ -72,6 +79,10 @@ pub(in crate::console) async fn download(cx: &Context, id: EventId) -> Result<Re
 impl Page<'_> {
     fn link(&self, below: impl std::fmt::Display) -> Link {
         self.cx.link(format_args!("/events/{}/{below}", self.record.id()))
+    }
+
+    fn change_link(&self, change: Change, job: &Record) -> Link {
+        self.link(change.verb()).consumer(job.consumer()).with("as_of", self.as_of)
     }
 
     fn offers(&self, change: Change, job: &Record) -> bool {

@@ -4,33 +4,41 @@ use askama::Template;
 use axum_core::response::Response;
 use jiff::Timestamp;
 
+use crate::console::Right;
 use crate::console::context::Context;
-use crate::console::format;
+use crate::console::format::{self, Tally};
 use crate::console::link::Link;
 use crate::console::problem::Problem;
 use crate::console::rows::{self, EventRow};
-use crate::console::selection::{FIELDS, Selection};
+use crate::console::selection::{self, FIELDS, Selection};
 use crate::inbox::EventId;
 
 const SECTION: &str = "/events";
 const PAGE_SIZE: usize = 50;
 const STATES: &[&str] = &["failing", "dead", "parked", "waiting", "running", "done", "dismissed", "unrouted"];
+/// The filters that the form has no control for.
+const CARRIED: &[&str] = &["subject", "error", "failed_since", "failed_until", "retrying", "overlooked"];
 
 #[derive(Template)]
 #[template(path = "events.html")]
 struct Page<'a> {
     cx: &'a Context,
     rows: Vec<EventRow>,
+    /// Only a filtered list is counted, on its first page.
+    count: Option<Tally>,
     next: Option<(EventId, Timestamp)>,
-    consumers: Vec<String>,
 }
 
 pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
-    let consumers = cx.consumer_names().await?;
-    let found = Selection::new(cx, &consumers)?.find(cx, PAGE_SIZE).await?;
-    let rows = rows::load(cx, found.records).await?;
-    let consumers = if cx.confinement().is_none() { consumers } else { Vec::new() };
-    Ok(super::html(&Page { cx, rows, next: found.next, consumers }))
+    let (selection, before) = (Selection::new(cx)?, cx.params.parsed("before")?);
+    let found = selection.find(cx, before, PAGE_SIZE).await?;
+    let is_counted = before.is_none() && is_filtered(cx);
+    let count = if is_counted { Some(selection.count(cx, &found, PAGE_SIZE).await?) } else { None };
+    Ok(super::html(&Page { cx, count, next: found.next, rows: rows::load(cx, found.records).await? }))
+}
+
+fn is_filtered(cx: &Context) -> bool {
+    FIELDS.iter().any(|field| cx.params.get(field).is_some())
 }
 
 impl Page<'_> {
@@ -39,30 +47,11 @@ impl Page<'_> {
         self.cx.link(path).keeping(&self.cx.params, FIELDS)
     }
 
-    fn is_filtered(&self) -> bool {
-        FIELDS.iter().any(|field| self.cx.params.get(field).is_some())
-    }
-
-    /// The filters that are in force and folded away, each with the link that removes it.
+    /// Those of the filters that are folded away.
     fn chips(&self) -> Vec<(String, Link)> {
-        let chip = |field: &&'static str| {
-            let time = self.cx.params.time(field).ok().flatten().filter(|_| matches!(*field, "since" | "until"));
-            let value = time.map(format::time).or_else(|| {
-                let empty = if *field == "consumer" { format::consumer(None) } else { "(none)" };
-                self.cx.params.name(field).map(|name| if name.is_empty() { empty } else { name }.to_owned())
-            })?;
-            Some((
-                format!("{}: {}", format::words(field), format::shortened(&value, 40)),
-                self.link("/events").without(field),
-            ))
-        };
-        FIELDS.iter().filter(|field| !matches!(**field, "q" | "in" | "state")).filter_map(chip).collect()
-    }
-
-    /// Formats a time for a browser's date field.
-    fn time_field(&self, field: &'static str) -> String {
-        let time = self.cx.params.time(field).ok().flatten();
-        time.map(|time| time.strftime("%Y-%m-%dT%H:%M:%S").to_string()).unwrap_or_default()
+        let verb = if selection::is_of_failures(self.cx) { "Failed" } else { "Received" };
+        let folded: Vec<_> = FIELDS.iter().copied().filter(|field| !matches!(*field, "q" | "in" | "state")).collect();
+        self.cx.params.chips(&self.link("/events"), &folded, verb)
     }
 
     fn has_failures(&self) -> bool {

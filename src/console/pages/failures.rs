@@ -6,15 +6,18 @@ use askama::Template;
 use axum_core::response::Response;
 
 use crate::console::badge::{Badge, Tone};
-use crate::console::context::{Context, SCOPE_FIELDS};
+use crate::console::context::Context;
 use crate::console::disclosure::Disclosure;
-use crate::console::format::{self, COUNT_LIMIT};
+use crate::console::format::{self, COUNT_LIMIT, Tally};
 use crate::console::link::Link;
 use crate::console::problem::Problem;
+use crate::console::selection;
 use crate::inbox::{ErrorGroup, State};
 
 const SECTION: &str = "/failures";
 const GROUPS_SHOWN: usize = 50;
+/// The fields of a URL that choose failures.
+const FIELDS: &[&str] = &["provider", "environment", "account", "consumer", "since", "until"];
 
 #[derive(Template)]
 #[template(path = "failures.html")]
@@ -26,31 +29,42 @@ struct Page<'a> {
 
 struct Group {
     jobs: ErrorGroup,
+    /// Whether its consumer has more failures than were counted.
+    is_capped: bool,
     error: String,
 }
 
 pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
-    let (filter, mut all, mut is_complete) = (cx.scoped()?, Vec::new(), true);
-    for consumer in cx.consumer_names().await? {
-        let found = cx.inbox().errors(&filter.clone().consumer(&consumer), COUNT_LIMIT).await?;
-        is_complete &= found.is_complete();
-        all.extend_from_slice(found.groups());
+    cx.refuse_unknown_names()?;
+    let (filter, mut all) = (selection::failed_within(cx, cx.scoped()?, ["since", "until"])?, Vec::new());
+    for consumer in cx.names.consumers().filter(|name| cx.params.name("consumer").is_none_or(|only| only == *name)) {
+        let found = cx.inbox().errors(&filter.clone().consumer(consumer), COUNT_LIMIT).await?;
+        all.extend(found.groups().iter().map(|group| (group.clone(), !found.is_complete())));
     }
-    all.sort_by_key(|group| Reverse(group.total()));
-    is_complete &= all.len() <= GROUPS_SHOWN;
+    all.sort_by_key(|(group, _)| Reverse(group.total()));
+    let is_complete = all.len() <= GROUPS_SHOWN && all.iter().all(|(_, is_capped)| !is_capped);
 
     let mut groups = Vec::new();
-    for jobs in all.into_iter().take(GROUPS_SHOWN) {
+    for (jobs, is_capped) in all.into_iter().take(GROUPS_SHOWN) {
         let error = Disclosure::of_group(cx, &jobs).await?;
-        groups.push(Group { error: format::shortened(&error, 400), jobs });
+        groups.push(Group { error: format::shortened(&error, 400), is_capped, jobs });
     }
     Ok(super::html(&Page { cx, groups, is_complete }))
 }
 
+impl Page<'_> {
+    fn link(&self) -> Link {
+        self.cx.link("/failures").keeping(&self.cx.params, FIELDS)
+    }
+
+    fn chips(&self) -> Vec<(String, Link)> {
+        self.cx.params.chips(&self.link(), FIELDS, "Failed")
+    }
+}
+
 impl Group {
     fn link(&self, cx: &Context, path: &str) -> Link {
-        let link = cx.link(path).keeping(&cx.params, SCOPE_FIELDS);
-        link.with("error", self.jobs.id()).consumer(self.jobs.newest().consumer())
+        cx.link(path).keeping(&cx.params, FIELDS).with("error", self.jobs.id()).consumer(self.jobs.newest().consumer())
     }
 
     fn states(&self) -> Vec<(State, Badge)> {
@@ -61,8 +75,8 @@ impl Group {
             (State::Running, Tone::Busy, "running"),
         ];
         let present = states.into_iter().filter(|&(state, ..)| self.jobs.jobs(state) > 0);
-        let badge = |state, tone: Tone, word| tone.badge(&format!("{} {word}", format::number(self.jobs.jobs(state))));
-        present.map(|(state, tone, word)| (state, badge(state, tone, word))).collect()
+        let count = |state| Tally { value: self.jobs.jobs(state), is_capped: self.is_capped };
+        present.map(|(state, tone, word)| (state, tone.badge(&format!("{} {word}", count(state))))).collect()
     }
 
     fn can_be_dismissed(&self) -> bool {

@@ -1,18 +1,19 @@
 //! The health of each provider and account over the last day.
 
-use std::collections::BTreeMap;
-use std::time::Duration;
+use std::collections::{BTreeMap, HashSet};
 
 use jiff::Timestamp;
 
 use crate::console::badge::{Badge, Tone};
 use crate::console::context::Context;
 use crate::console::link::Link;
-use crate::delivery::{Environment, Scope};
-use crate::inbox::{AccountHealth, Activity};
+use crate::delivery::Scope;
+use crate::inbox::{AccountHealth, Activity, Concern, ConcernKind};
 
 /// How many accounts are shown for each provider, unless the URL asks for all of them.
 const ACCOUNTS_SHOWN: usize = 8;
+
+type Troubles<'a> = HashSet<(ConcernKind, &'a Scope)>;
 
 pub(super) struct ProviderHealth {
     pub(super) total: Health,
@@ -25,25 +26,24 @@ pub(super) struct Health {
     pub(super) scope: Scope,
     pub(super) is_account: bool,
     pub(super) last_heard: Option<Timestamp>,
-    /// The time since the last webhook, if that is long enough to warn of.
-    pub(super) silence: Option<Duration>,
-    pub(super) is_being_refused: bool,
+    is_silent: bool,
+    is_being_refused: bool,
     pub(super) received: u64,
     pub(super) failures: u64,
     pub(super) refused: u64,
-    pub(super) lookalikes: u64,
 }
 
-pub(super) fn by_provider(cx: &Context, accounts: &[AccountHealth]) -> Vec<ProviderHealth> {
+pub(super) fn by_provider(cx: &Context, accounts: &[AccountHealth], concerns: &[Concern]) -> Vec<ProviderHealth> {
+    let troubles: Troubles<'_> = concerns.iter().filter_map(|one| Some((one.kind(), one.scope()?))).collect();
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for account in accounts {
         groups.entry((account.scope().provider(), account.scope().environment().as_str())).or_default().push(account);
     }
     let provider = |group: Vec<&AccountHealth>| {
-        let total = Health::sum(cx, group.first()?.scope().clone().with_account(""), &group);
+        let total = Health::sum(&troubles, group.first()?.scope().clone().with_account(""), &group);
         let has_accounts = cx.confinement().is_none() && group.iter().any(|one| one.scope().account().is_some());
         let each = group.iter().filter(|_| has_accounts);
-        let each = each.map(|&one| Health { is_account: true, ..Health::sum(cx, one.scope().clone(), &[one]) });
+        let each = each.map(|&one| Health { is_account: true, ..Health::sum(&troubles, one.scope().clone(), &[one]) });
         let mut accounts: Vec<_> = each.collect();
         accounts.sort_by_cached_key(|account| account.badge().tone);
         let shown = if cx.params.get("accounts") == Some(total.scope.provider()) { usize::MAX } else { ACCOUNTS_SHOWN };
@@ -55,23 +55,20 @@ pub(super) fn by_provider(cx: &Context, accounts: &[AccountHealth]) -> Vec<Provi
 }
 
 impl Health {
-    fn sum(cx: &Context, scope: Scope, accounts: &[&AccountHealth]) -> Self {
+    fn sum(troubles: &Troubles<'_>, scope: Scope, accounts: &[&AccountHealth]) -> Self {
         let recent = |activities: &[Activity]| {
             let each = accounts.iter().flat_map(|account| activities.iter().map(|&activity| account.recent(activity)));
             each.fold(0, u64::saturating_add)
         };
-        // A sandbox is expected to be quiet.
-        let is_too_long =
-            |silence: &Duration| *silence > cx.settings.silence && scope.environment() == Environment::Production;
+        let has = |kind| accounts.iter().any(|account| troubles.contains(&(kind, account.scope())));
         Self {
             is_account: false,
             last_heard: accounts.iter().filter_map(|account| account.last_heard()).max(),
-            silence: accounts.iter().filter_map(|account| account.silence()).min().filter(is_too_long),
-            is_being_refused: accounts.iter().any(|account| account.is_being_refused()),
+            is_silent: has(ConcernKind::Silence),
+            is_being_refused: has(ConcernKind::Refusals),
             received: recent(&[Activity::Received, Activity::Enqueued]),
             failures: recent(&[Activity::Failed, Activity::Dead, Activity::Parked]),
             refused: recent(&[Activity::Refused]),
-            lookalikes: recent(&[Activity::Lookalike]),
             scope,
         }
     }
@@ -79,7 +76,7 @@ impl Health {
     pub(super) fn badge(&self) -> Badge {
         match self {
             Self { is_being_refused: true, .. } => Tone::Bad.badge("being refused"),
-            Self { silence: Some(_), .. } => Tone::Warning.badge("silent"),
+            Self { is_silent: true, .. } => Tone::Warning.badge("silent"),
             Self { failures: 1.., .. } => Tone::Warning.badge("had failures"),
             Self { last_heard: None, .. } => Tone::Neutral.badge("no webhook yet"),
             _ => Tone::Good.badge("healthy"),

@@ -1,111 +1,163 @@
-//! One subject's timeline.
+//! One payment: its amounts, whether each consumer has taken it, and its timeline.
 
 use askama::Template;
 use axum_core::response::Response;
-use jiff::Timestamp;
 
-use crate::console::badge::{Badge, Tone};
+use super::timeline::{self, Entry};
+use super::uptake::{self, READER, Uptake};
 use crate::console::context::Context;
-use crate::console::disclosure::Disclosure;
-use crate::console::format::{self, plural};
+use crate::console::format;
+use crate::console::hold::Holds;
+use crate::console::link::Link;
 use crate::console::problem::Problem;
-use crate::console::rows::PaymentView;
-use crate::delivery::{Scope, Subject};
-use crate::inbox::{EventId, History, Origin, Record, Watch};
+use crate::console::standing::{self, Names};
+use crate::delivery::Scope;
+use crate::inbox::{
+    EventId, Filter, Origin, PaymentHistory, PaymentId, PaymentStep, Record, State, StoredPayment, Watch,
+};
+use crate::payments::{PaymentKind, PaymentState};
 
-const SECTION: &str = "/events";
-const MAX_EVENTS: usize = 50;
+const SECTION: &str = "/payments";
+const MAX_CHANGES: usize = 50;
 
 #[derive(Template)]
 #[template(path = "payment.html")]
 struct Page<'a> {
     cx: &'a Context,
+    history: &'a PaymentHistory,
+    state: &'a PaymentState,
     scope: Scope,
-    subject: Subject,
-    reference: Option<String>,
-    /// The latest state by the provider's own times, so that a late webhook cannot bring back an older state.
-    latest: Option<PaymentView>,
-    watch: Option<Watch>,
-    entries: Vec<TimelineEntry>,
+    names: Names<'a>,
+    acceptance: Option<Acceptance>,
+    uptakes: Vec<Uptake>,
+    /// Its events that report something, and that no consumer took.
+    unrouted: Vec<EventId>,
+    /// Its events that have yet to be read into it.
+    unread: Vec<EventId>,
+    watches: Vec<Watch>,
+    entries: Vec<Entry>,
     is_complete: bool,
 }
 
-struct TimelineEntry {
-    at: Timestamp,
-    badge: Badge,
-    text: String,
-    /// Whether the entry is an event's arrival, and not something that happened to the event later.
-    is_arrival: bool,
-    event: Option<EventId>,
-    payment: Option<PaymentView>,
-    quote: Option<String>,
+struct Acceptance {
+    question: String,
+    link: Link,
 }
 
-pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
-    let ((scope, filter), subject) = (cx.scope()?, cx.params.subject()?);
-    let filter = filter.subject(subject.id());
-    let watch = cx.inbox().watches(&filter, MAX_EVENTS).await?.into_iter().find(|watch| *watch.subject() == subject);
-    let mut records = cx.inbox().list(&filter, MAX_EVENTS + 1).await?;
-    let is_complete = records.len() <= MAX_EVENTS;
-    records.truncate(MAX_EVENTS);
-    records.retain(|record| record.identity().subject() == Some(&subject));
-    if records.is_empty() && watch.is_none() {
-        return Err(Problem::NotFound);
-    }
-    records.sort_by_key(|record| (record.identity().time().unwrap_or(record.received_at()), record.id()));
-
-    let began = watch.as_ref().and_then(|watch| cx.now.checked_sub(watch.age()).ok());
-    let began = began
-        .map(|at| TimelineEntry::new(at, Tone::Busy.badge("watch"), "The wait for a final event began".to_owned()));
-    let (mut entries, mut latest, mut reference) = (Vec::from_iter(began), None, None);
-    for record in &records {
-        let disclosure = Disclosure::in_list(cx, record).await?;
-        let payment = PaymentView::of(&disclosure, record);
-        (latest, reference) = (payment.clone().or(latest), disclosure.reference(record).or(reference));
-        let arrival = TimelineEntry { payment, is_arrival: true, ..arrival(record) };
-        let later = story(&cx.inbox().history(record.id()).await?, &disclosure);
-        entries.extend(
-            [arrival].into_iter().chain(later).map(|entry| TimelineEntry { event: Some(record.id()), ..entry }),
-        );
-    }
-    entries.sort_by_key(|entry| (entry.at, entry.event));
-    Ok(super::html(&Page { cx, scope, subject, reference, latest, watch, entries, is_complete }))
+pub(in crate::console) async fn show(cx: &Context, id: PaymentId) -> Result<Response, Problem> {
+    render(cx, &cx.payment(id).await?).await
 }
 
-fn arrival(record: &Record) -> TimelineEntry {
-    let way = if record.origin() == Origin::Application { "enqueued" } else { record.origin().as_str() };
-    let name = record.identity().event().unwrap_or("(no name)");
-    TimelineEntry::new(record.received_at(), Tone::Neutral.badge(way), name.to_owned())
-}
-
-fn story(history: &History, disclosure: &Disclosure<'_>) -> Vec<TimelineEntry> {
-    let duplicates = history.last_duplicate_at().map(|at| {
-        TimelineEntry::new(
-            at,
-            Tone::Neutral.badge("duplicate"),
-            format!("Came again {}", plural(history.duplicates(), "time")),
-        )
-    });
-    let attempts = history.attempts().iter().map(|attempt| {
-        let by = attempt.consumer().map(|name| format!(" by {name}")).unwrap_or_default();
-        let answer = attempt.answer().map(|answer| format!(", answered {}", answer.status())).unwrap_or_default();
-        let text = format!("Attempt {}{by}{answer}", attempt.number());
-        let quote = attempt.error().map(|error| format::shortened(&disclosure.quote(error), 300));
-        TimelineEntry { quote, ..TimelineEntry::new(attempt.started_at(), Badge::of_attempt(attempt.outcome()), text) }
-    });
-    let actions = history.actions().iter().map(|action| {
-        let text = format!("By {}", action.operator().unwrap_or("the application"));
-        let quote = action.reason().map(str::to_owned);
-        TimelineEntry {
-            quote,
-            ..TimelineEntry::new(action.acted_at(), Tone::Neutral.badge(action.kind().as_str()), text)
+/// The payment that an event reports. The field `item` chooses among those of a batch.
+pub(in crate::console) async fn show_of_event(cx: &Context, id: EventId) -> Result<Response, Problem> {
+    cx.event(id).await?;
+    let histories = cx.inbox().payment_histories_of(id).await?;
+    let next = match (cx.params.parsed::<usize>("item")?, &histories[..]) {
+        (None, [] | [_, _, ..]) => cx.link("/payments").with("q", format_args!("#{id}")),
+        (item, _) => {
+            let history = histories.get(item.unwrap_or_default()).ok_or(Problem::NotFound)?;
+            let Some(stored) = history.stored() else { return render(cx, history).await };
+            cx.payment_link(stored.id())
         }
-    });
-    duplicates.into_iter().chain(attempts).chain(actions).collect()
+    };
+    Ok(super::see_other(&next))
 }
 
-impl TimelineEntry {
-    fn new(at: Timestamp, badge: Badge, text: String) -> Self {
-        Self { at, badge, text, is_arrival: false, event: None, payment: None, quote: None }
+/// A stored payment's newest changes, each with its most pressing job.
+pub(super) async fn changes(cx: &Context, id: PaymentId, limit: usize) -> Result<Vec<Record>, Problem> {
+    Ok(cx.inbox().list(&Filter::new().subject(id.to_string()).origin(Origin::Change), limit).await?)
+}
+
+/// Tells one version of a payment from another, so that an operator accepts only what they have seen.
+pub(in crate::console) fn version(history: &PaymentHistory) -> String {
+    let reports: usize = history.steps().iter().map(|step| step.reports().len()).sum();
+    let changed_at = history.stored().map(StoredPayment::changed_at).unwrap_or_default();
+    format!("{reports}.{}", changed_at.as_microsecond())
+}
+
+async fn render(cx: &Context, history: &PaymentHistory) -> Result<Response, Problem> {
+    let state = history.state();
+    let mut changes = match history.stored() {
+        Some(stored) => changes(cx, stored.id(), MAX_CHANGES + 1).await?,
+        None => Vec::new(),
+    };
+    let is_complete = history.is_complete() && changes.len() <= MAX_CHANGES;
+    changes.truncate(MAX_CHANGES);
+
+    let mut jobs = Vec::new();
+    for record in history.steps().iter().filter_map(PaymentStep::record).chain(&changes) {
+        jobs.extend(cx.inbox().jobs(record.id()).await?);
+    }
+    let holds = Holds::of(cx, &jobs).await?;
+    let reporting = history.steps().iter().filter(|step| !step.reports().is_empty()).filter_map(PaymentStep::record);
+    let is_unread = |job: &&Record| job.consumer() == Some(READER) && !job.state().is_finished();
+    let names = standing::names(cx, state, &standing::events(history)).await?;
+    let page = Page {
+        cx,
+        history,
+        state,
+        scope: state.scope(),
+        acceptance: acceptance(cx, history).await?,
+        uptakes: uptake::by_consumer(cx, history, &Vec::from_iter(&jobs), &holds),
+        unrouted: reporting.filter(|record| record.state() == State::Unrouted).map(Record::id).collect(),
+        unread: jobs.iter().filter(is_unread).map(Record::id).collect(),
+        watches: watches(cx, history).await?,
+        entries: timeline::load(cx, history, &names, &changes).await?,
+        names,
+        is_complete,
+    };
+    Ok(super::html(&page))
+}
+
+async fn acceptance(cx: &Context, history: &PaymentHistory) -> Result<Option<Acceptance>, Problem> {
+    let Some(id) = history.stored().filter(|one| one.needs_attention() && cx.may_act()).map(StoredPayment::id) else {
+        return Ok(None);
+    };
+    let moved = cx.operator().dry_run().accept_payment(id).await?.movements();
+    let moved: Vec<_> = moved.into_iter().map(|(kind, money)| timeline::movement(cx, kind, money)).collect();
+    let effect = match moved.join(", ") {
+        moved if moved.is_empty() => "No money moves, and it needs nobody until it changes again.".to_owned(),
+        moved => format!("Its consumers will book this, and may fulfil the order: {moved}."),
+    };
+    Ok(Some(Acceptance {
+        question: format!("Check it in the provider’s dashboard first. {effect}"),
+        link: cx.link(format_args!("/payments/{id}/accept")).with("version", version(history)),
+    }))
+}
+
+async fn watches(cx: &Context, history: &PaymentHistory) -> Result<Vec<Watch>, Problem> {
+    let (state, mut watches) = (history.state(), Vec::new());
+    let (scope, number) = (state.scope(), history.stored().map(|stored| stored.id().to_string()));
+    let filter = Filter::new().provider(scope.provider()).environment(scope.environment());
+    let filter = filter.account(scope.account().unwrap_or_default());
+    let reference = state.reference().filter(|reference| Some(*reference) != state.id());
+    for subject in [state.id(), reference, number.as_deref()].into_iter().flatten() {
+        watches.extend(cx.inbox().watches(&filter.clone().subject(subject), 1).await?);
+    }
+    Ok(watches)
+}
+
+impl Page<'_> {
+    fn title(&self) -> String {
+        let number = self.history.stored().map(|stored| stored.id().to_string());
+        format::shortened(
+            self.names.reference.as_deref().or(self.names.id.as_deref()).or(number.as_deref()).unwrap_or("(no name)"),
+            80,
+        )
+    }
+
+    fn is_payout(&self) -> bool {
+        self.state.kind() == PaymentKind::Payout
+    }
+
+    /// The reasons for attention, unless an operator has accepted them.
+    fn doubts(&self) -> Vec<&'static str> {
+        let is_settled = self.history.stored().is_some_and(|stored| !stored.needs_attention());
+        if is_settled { Vec::new() } else { standing::doubts(self.state) }
+    }
+
+    fn erased_events(&self) -> u64 {
+        let records = self.history.steps().iter().filter_map(PaymentStep::record);
+        records.filter(|record| record.body_size().is_none()).count() as u64
     }
 }

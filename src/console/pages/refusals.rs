@@ -9,7 +9,7 @@ use axum_core::response::Response;
 use jiff::Timestamp;
 
 use crate::RejectionKind;
-use crate::console::context::{Context, SCOPE_FIELDS};
+use crate::console::context::Context;
 use crate::console::disclosure::{BodyView, Disclosure};
 use crate::console::format;
 use crate::console::link::Link;
@@ -18,6 +18,7 @@ use crate::delivery::Scope;
 use crate::inbox::{Refusal, RefusalId};
 
 const SECTION: &str = "/refusals";
+const FIELDS: &[&str] = &["provider", "no_provider", "environment", "account", "since", "until"];
 const SOURCES_SHOWN: usize = 10;
 const LATEST_SHOWN: usize = 20;
 
@@ -63,11 +64,16 @@ struct OnePage<'a> {
 }
 
 pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
-    let filter = cx.params.time("since")?.into_iter().fold(cx.scoped()?, |filter, since| filter.since(since));
+    // Requests that were refused before a provider was chosen have its empty name.
+    let filter = if cx.params.is_on("no_provider") { cx.scoped()?.provider("") } else { cx.scoped()? };
+    let filter = cx.params.time("since")?.into_iter().fold(filter, |filter, since| filter.since(since));
     let filter = cx.params.time("until")?.into_iter().fold(filter, |filter, until| filter.until(until));
     let refusals = cx.inbox().refusals();
     let (mut reasons, mut recoverable) = (Vec::new(), Vec::new());
     let sums = refusals.summary(&filter, usize::MAX).await?;
+    if sums.is_empty() {
+        cx.refuse_unknown_names()?;
+    }
     // The count of an action on every account must cover them all.
     let shared_keys = if cx.account()?.is_none() { shared_keys(cx, &sums) } else { HashSet::new() };
     for sum in sums {
@@ -105,8 +111,12 @@ pub(in crate::console) async fn show_one(cx: &Context, id: RefusalId) -> Result<
 }
 
 impl Page<'_> {
-    fn is_filtered(&self) -> bool {
-        SCOPE_FIELDS.iter().chain(&["since", "until"]).any(|field| self.cx.params.get(field).is_some())
+    fn chips(&self) -> Vec<(String, Link)> {
+        self.cx.params.chips(&self.cx.link("/refusals").keeping(&self.cx.params, FIELDS), FIELDS, "Received")
+    }
+
+    fn total(&self) -> u64 {
+        self.reasons.iter().map(|reason| reason.count).fold(0, u64::saturating_add)
     }
 }
 

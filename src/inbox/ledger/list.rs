@@ -41,9 +41,9 @@ pub struct PaymentFilter {
     kind: Option<PaymentKind>,
     id: Option<String>,
     reference: Option<String>,
-    since: Option<Timestamp>,
+    pub(super) since: Option<Timestamp>,
     until: Option<Timestamp>,
-    before: Option<PaymentId>,
+    pub(super) before: Option<PaymentId>,
     is_open: bool,
     is_overdue: bool,
     needs_attention: bool,
@@ -122,7 +122,7 @@ impl PaymentFilter {
     }
 
     /// The next rows of the narrowest index that the filter can use.
-    fn step(&self, before: PaymentId) -> Query<PaymentRow> {
+    pub(super) fn step(&self, before: PaymentId) -> Query<PaymentRow> {
         if let Some(concern) = self.concern {
             return payments_of_concern_before(before, BATCH, concern);
         }
@@ -135,7 +135,7 @@ impl PaymentFilter {
         }
     }
 
-    fn choose(&self, row: PaymentRow) -> Result<Option<StoredPayment>, Error> {
+    pub(super) fn choose(&self, row: PaymentRow) -> Result<Option<StoredPayment>, Error> {
         let is = |wanted: &Option<String>, own: &str| wanted.as_deref().is_none_or(|wanted| wanted == own);
         let may_be = |wanted: &Option<String>, Text(own): &Text| is(wanted, own) || escape(own).len() > 128;
         if !(row.is_shown
@@ -169,7 +169,7 @@ pub struct StoredPayment {
 }
 
 impl StoredPayment {
-    fn read(row: &PaymentRow) -> Result<Self, Error> {
+    pub(super) fn read(row: &PaymentRow) -> Result<Self, Error> {
         let &PaymentRow { id, first_seen_at, changed_at, needs_attention, .. } = row;
         let mut state: PaymentState = from_json(&row.state, "payment")?;
         // It is no change for consumers, so it is kept beside the state.
@@ -288,7 +288,7 @@ impl Inbox {
     }
 
     /// The numbers of the payments with the filter's id and reference, in order. `None` if it has neither.
-    async fn payments_named(&self, filter: &PaymentFilter) -> Result<Option<Vec<PaymentId>>, Error> {
+    pub(super) async fn payments_named(&self, filter: &PaymentFilter) -> Result<Option<Vec<PaymentId>>, Error> {
         let keys = [filter.id.clone().map(PaymentKey::Id), filter.reference.as_deref().map(PaymentKey::of_reference)];
         let mut named: Option<Vec<_>> = None;
         for (least, greatest) in keys.iter().flatten().map(Name::bounds) {

@@ -17,6 +17,7 @@ mod consumer;
 mod duplicates;
 mod erasure;
 mod expect;
+mod history;
 mod list;
 mod mend;
 mod name;
@@ -25,8 +26,10 @@ mod position;
 mod question;
 mod reader;
 mod save;
+mod search;
 mod start;
 mod tables;
+mod unread;
 mod update;
 mod upkeep;
 
@@ -40,12 +43,14 @@ pub use compare::{Comparison, Discrepancy, DiscrepancyKind, Side, StoredComparis
 pub use concern::PaymentConcern;
 pub(super) use consumer::{ChangeBody, drain_readers, run_readers, subscriptions_for};
 pub(super) use duplicates::note_duplicates;
+pub use history::{PaymentHistory, PaymentStep};
 pub use list::{PaymentFilter, StoredPayment, StoredReport};
 pub(super) use mend::redact;
 pub use mend::{PaymentDifference, Rebuilt};
 pub use name::PaymentId;
 pub use question::Question;
 pub(super) use question::{QUESTION, Silence};
+pub use search::PaymentPage;
 pub(super) use start::Start;
 
 use super::ingest::SharedMappings;

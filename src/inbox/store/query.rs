@@ -25,7 +25,7 @@ macro_rules! files {
     };
 }
 
-const COMMON: &str = files!("common");
+const COMMON: &str = concat!(files!("common"), files!("common": "payment_history"));
 const POSTGRES: &str = files!("postgres");
 const SQLITE: &str = files!("sqlite");
 

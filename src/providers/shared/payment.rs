@@ -17,6 +17,13 @@ impl crate::payments::Mappings {
         }
         mappings
     }
+
+    /// For a preset that lacks its setting, the reading that counts the least as paid. It is shown, and never booked.
+    pub(crate) fn cautious(provider: &str) -> Option<crate::payments::Mapping> {
+        use crate::providers::adyen;
+
+        (provider == adyen::PRESET.name()).then(|| adyen::payments(adyen::Capture::Manual))
+    }
 }
 
 /// An event that can be about a [`Payment`], so that one handler serves several providers.

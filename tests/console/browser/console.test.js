@@ -1,12 +1,16 @@
 // ../browser.rs starts the consoles that these variables name, and afterwards checks what was recorded.
-const { AT_ROOT, NESTED, EMPTY, PASSWORD, HOSTILE_EVENT, SCREENSHOTS, CHROMIUM } = process.env;
+const { AT_ROOT, NESTED, EMPTY, SHOPS, PASSWORD, HOSTILE_EVENT, SCREENSHOTS, CHROMIUM } = process.env;
 
 const assert = require("node:assert/strict");
 const { execFileSync } = require("node:child_process");
 const { after, before, test } = require("node:test");
 const { chromium } = require("playwright-core");
 const { inspect } = require("./inspect");
+const oncall = require("./oncall");
 const { operate } = require("./operate");
+const { support } = require("./support");
+
+const EMPTY_PAGES = ",payments,comparisons,events,events/retry,erase,failures,refusals,consumers,watches,missing".split(",");
 
 let browser;
 before(async () => {
@@ -18,6 +22,7 @@ after(() => browser.close());
 // Fails if a page breaks its own content security policy, or asks another site for anything.
 async function withPage(base, options, work) {
   const context = await browser.newContext(options);
+  context.setDefaultTimeout(60_000);
   const [page, faults] = [await context.newPage(), []];
   page.on("console", (message) => message.text().includes("Content Security Policy") && faults.push(message.text()));
   page.on("request", (request) => request.url().startsWith(base) || faults.push(request.url()));
@@ -28,7 +33,7 @@ async function withPage(base, options, work) {
 
 test("every page fits and is accessible when it is empty", () =>
   withPage(EMPTY, {}, async (page) => {
-    for (const path of ["", "events", "events/retry", "failures", "refusals", "consumers", "missing"]) {
+    for (const path of EMPTY_PAGES) {
       await page.goto(`${EMPTY}/${path}`);
       await inspect(page, `empty-${path || "overview"}`, SCREENSHOTS);
     }
@@ -44,10 +49,9 @@ test("every page fits and is accessible when it is full, with long and hostile t
     for (const path of ["events", "events/retry", "failures", "refusals", "refusals/1", "consumers"]) await visit(path);
     for (const id of [1, 2, HOSTILE_EVENT]) {
       await visit(`events/${id}`);
-      if (id === 2) continue;
-      await page.getByRole("link", { name: "Timeline" }).click();
-      await inspect(page, `full-timeline-${id}`, SCREENSHOTS);
     }
+    await visit("events/1/payment", "worked-out");
+    await visit("payments", "not-stored");
     await page.goto(`${AT_ROOT}/events?account=m1&since=2020-01-01`);
     await page.getByText("More filters").click();
     await inspect(page, "full-filters", SCREENSHOTS);
@@ -67,3 +71,29 @@ test("an operator works under a prefix, on a phone, behind a password", () => {
   const options = { httpCredentials: { username: "admin", password: PASSWORD }, viewport: { width: 375, height: 700 } };
   return withPage(NESTED, options, (page) => operate(page, NESTED));
 });
+
+for (const [database, origin] of Object.entries(JSON.parse(SHOPS))) {
+  // The pages look the same on both databases.
+  const look = (page, name) => database === "sqlite" && inspect(page, `shop-${name}`, SCREENSHOTS);
+  const step = (name, work) => test(`${name}, on ${database}`, () => withPage(origin, {}, (page) => work(page, origin)));
+
+  step("every figure of a busy overview is its list's count", oncall.figures);
+  step("the pages of payments fit and are accessible", async (page) => {
+    for (const path of ["", "payments", "comparisons", "failures", "watches"]) {
+      await page.goto(`${origin}/ops/${path}`);
+      await look(page, path || "overview");
+    }
+    for (const order of ["order-77", "order-78", "order-81"]) {
+      await page.goto(`${origin}/ops/payments?q=${order}`);
+      await page.getByRole("link", { name: order }).click();
+      await page.waitForURL(/pay_/);
+      await look(page, order);
+    }
+  });
+  step("support learns whether each order was paid and booked", support);
+  step("masked values and credentials show nowhere", oncall.masks);
+  step("concerns are counted, muted and ended, on a phone", oncall.concerns);
+  step("failures, dismissals and pauses are as the pages say", oncall.failures);
+  step("a customer is erased, and the rest is named", (page) => oncall.erasing(page, origin, () => look(page, "erase")));
+  step("a long action shows its progress and its result", (page) => oncall.reverifying(page, origin));
+}

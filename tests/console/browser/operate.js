@@ -1,19 +1,15 @@
 const assert = require("node:assert/strict");
 const { readFileSync } = require("node:fs");
+const { steps } = require("./steps");
 
 // A shift's work, on every page, reached only by the console's own links and buttons.
 exports.operate = async (page, base) => {
-  const sees = (text) => page.getByText(text).first().waitFor();
-  const follow = (name, within = page) => within.getByRole("link", { name, exact: true }).first().click();
-  const press = (name, within = page) => within.getByRole("button", { name, exact: true }).first().click();
-  const unfold = (name, within = page) => within.getByText(name, { exact: true }).first().click();
-  const open = (section) => follow(section, page.getByRole("navigation", { name: "Sections" }));
-  const row = (text) => page.locator("tr", { hasText: text });
+  const { sees, follow, press, unfold, open, row } = steps(page);
 
   await page.goto(base);
   await follow("Week");
   await page.waitForURL(/range=week/);
-  await page.getByRole("link", { name: /dead jobs of receipts/ }).click();
+  await page.getByRole("link", { name: /jobs are dead: receipts/ }).click();
   await follow("charge.success", row("m1-order-78"));
   await sees("no wallet for ada@example.com");
   await press("Retry", page.locator("section", { hasText: "Job of receipts" }));
@@ -28,17 +24,19 @@ exports.operate = async (page, base) => {
   await press("Retry 1 job");
   await sees("1 job will run again.");
 
-  // By keyboard alone: past the skip link, the brand and five sections to the search box.
+  // By keyboard alone: past the skip link, the brand and six sections to the search box.
   await page.goto(base);
-  for (let stop = 0; stop < 8; stop++) await page.keyboard.press("Tab");
+  for (let stop = 0; stop < 9; stop++) await page.keyboard.press("Tab");
   await page.keyboard.type("m1-order-77");
   await page.keyboard.press("Enter");
-  await page.waitForURL(/events\?q=m1-order-77/);
+  await page.waitForURL(/payments\?q=m1-order-77/);
+  await open("Events");
+  await page.getByLabel("Search").fill("m1-order-77");
   await page.getByLabel("State").selectOption("done");
   await press("Search");
   await page.waitForURL(/q=m1-order-77&state=done/);
   await follow("charge.success");
-  await follow("Timeline");
+  await follow("Payment");
   await sees("Came again 2 times");
   await follow("#1");
   const [download] = await Promise.all([page.waitForEvent("download"), follow("Download")]);
@@ -65,7 +63,7 @@ exports.operate = async (page, base) => {
   await press("Pause the consumer", row("receipts"));
   await sees("Paused. Events are still stored");
   await press("Resume", row("receipts"));
-  await sees("Resumed.");
+  await sees("That pause has ended.");
   await press("Restart", row("m1-payout"));
   await sees("The watch has started afresh.");
   await unfold("End…", row("m1-payout"));

@@ -1,0 +1,147 @@
+//! A payment's events, reports, movements and changes, with what became of their jobs.
+
+use std::collections::HashSet;
+
+use jiff::Timestamp;
+use serde::Deserialize;
+
+use super::uptake::READER;
+use crate::console::badge::{Badge, Tone};
+use crate::console::context::Context;
+use crate::console::disclosure::Disclosure;
+use crate::console::format::{self, plural};
+use crate::console::problem::Problem;
+use crate::console::rows::ReportView;
+use crate::console::standing::Names;
+use crate::inbox::{AttemptOutcome, EventId, Origin, PaymentHistory, PaymentStep, Record};
+use crate::payments::{Money, MovementKind, PaymentChange};
+
+pub(super) struct Entry {
+    pub(super) at: Timestamp,
+    pub(super) badge: Badge,
+    pub(super) text: String,
+    /// Whether the entry is an event's arrival, and not something that followed from it.
+    pub(super) is_arrival: bool,
+    pub(super) is_late: bool,
+    pub(super) event: Option<EventId>,
+    pub(super) reports: Vec<ReportView>,
+    pub(super) movements: Vec<String>,
+    pub(super) remark: Option<String>,
+    pub(super) quote: Option<String>,
+}
+
+/// Oldest first.
+pub(super) async fn load(
+    cx: &Context,
+    history: &PaymentHistory,
+    names: &Names<'_>,
+    changes: &[Record],
+) -> Result<Vec<Entry>, Problem> {
+    let mut entries: Vec<_> = history.steps().iter().map(|step| arrival(cx, step)).collect();
+    for report in entries.iter_mut().flat_map(|entry| &mut entry.reports) {
+        report.id = report.id.as_deref().map(|id| names.id_of(history.state(), id));
+    }
+    if let Some(stored) = history.stored().filter(|stored| stored.state().expected().is_some())
+        && entries.iter().all(|entry| stored.first_seen_at() < entry.at)
+    {
+        let text = format!("Your application expects {}", cx.amount(stored.state().expected()));
+        entries.push(Entry::new(stored.first_seen_at(), Tone::Neutral.badge("expected"), text));
+    }
+    for record in changes {
+        entries.push(change(cx, record).await?);
+    }
+    // One action can be on several of the events.
+    let mut actions = HashSet::new();
+    for record in history.steps().iter().filter_map(PaymentStep::record).chain(changes) {
+        entries.extend(aftermath(cx, record, &mut actions).await?);
+    }
+    entries.sort_by_key(|entry| entry.at);
+    Ok(entries)
+}
+
+fn arrival(cx: &Context, step: &PaymentStep) -> Entry {
+    let (way, name) = match step.record() {
+        None => ("event", "(forgotten)"),
+        Some(record) => {
+            let way = if record.origin() == Origin::Application { "enqueued" } else { record.origin().as_str() };
+            (way, record.identity().event().unwrap_or("(no name)"))
+        }
+    };
+    let has_no_body = step.record().is_some_and(|record| record.body_size().is_none());
+    Entry {
+        is_arrival: true,
+        is_late: step.is_late(),
+        event: step.record().map(Record::id),
+        reports: step.reports().iter().map(|evidence| ReportView::of(cx, evidence)).collect(),
+        movements: step.movements().iter().map(|&(kind, money)| movement(cx, kind, money)).collect(),
+        remark: (has_no_body && step.reports().is_empty()).then(|| "Its body has been erased.".to_owned()),
+        ..Entry::new(step.received_at(), Tone::Neutral.badge(way), name.to_owned())
+    }
+}
+
+pub(super) fn movement(cx: &Context, kind: MovementKind, money: Money) -> String {
+    let sign = if money.amount().is_sign_positive() && !cx.settings.hides_amounts { "+" } else { "" };
+    format!("{} {sign}{}", format::words(kind.as_str()), cx.money(money))
+}
+
+async fn change(cx: &Context, record: &Record) -> Result<Entry, Problem> {
+    let payload = cx.inbox().payload(record.id()).await?;
+    let change = payload.and_then(|payload| PaymentChange::deserialize(payload.json().get("data")?).ok());
+    let text = change.as_ref().map_or("(erased)".to_owned(), |change| format!("Version {}", change.version()));
+    let told = change.map(|change| {
+        let moved = change.movements().iter().map(|one| movement(cx, one.kind(), one.money()));
+        let told: Vec<_> = moved.chain(change.fulfil().then(|| "Fulfil the order".to_owned())).collect();
+        if told.is_empty() { "No money moves".to_owned() } else { told.join(" · ") }
+    });
+    let entry = Entry::new(record.received_at(), Tone::Neutral.badge("change"), text);
+    Ok(Entry { event: Some(record.id()), remark: told, ..entry })
+}
+
+/// An event's duplicates, attempts and operators' actions.
+async fn aftermath(cx: &Context, record: &Record, actions: &mut HashSet<Timestamp>) -> Result<Vec<Entry>, Problem> {
+    let (history, mut entries) = (cx.inbox().history(record.id()).await?, Vec::new());
+    let event = Some(record.id());
+    entries.extend(history.last_duplicate_at().map(|at| {
+        let text = format!("Came again {}", plural(history.duplicates(), "time"));
+        Entry { event, ..Entry::new(at, Tone::Neutral.badge("duplicate"), text) }
+    }));
+    let has_errors = history.attempts().iter().any(|attempt| attempt.error().is_some());
+    let disclosure = if has_errors { Disclosure::in_list(cx, record).await? } else { Disclosure::new(cx, None) };
+    for attempt in history.attempts() {
+        if attempt.consumer() == Some(READER) && attempt.outcome() == AttemptOutcome::Succeeded {
+            continue;
+        }
+        let answer = attempt.answer().map(|answer| format!(", answered {}", answer.status())).unwrap_or_default();
+        let text = format!("Attempt {} by {}{answer}", attempt.number(), format::consumer(attempt.consumer()));
+        let quote = attempt.error().map(|error| format::shortened(&disclosure.quote(error), 300));
+        entries.push(Entry {
+            event,
+            quote,
+            ..Entry::new(attempt.started_at(), Badge::of_attempt(attempt.outcome()), text)
+        });
+    }
+    for action in history.actions().iter().filter(|action| actions.insert(action.acted_at())) {
+        let text = format!("By {}", action.operator().unwrap_or("the application"));
+        let entry = Entry::new(action.acted_at(), Tone::Neutral.badge(action.kind().as_str()), text);
+        entries.push(Entry { quote: action.reason().map(str::to_owned), ..entry });
+    }
+    Ok(entries)
+}
+
+impl Entry {
+    fn new(at: Timestamp, badge: Badge, text: String) -> Self {
+        let (reports, movements) = (Vec::new(), Vec::new());
+        Self {
+            at,
+            badge,
+            text,
+            is_arrival: false,
+            is_late: false,
+            event: None,
+            reports,
+            movements,
+            remark: None,
+            quote: None,
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Actions that can outlast their request. They are kept in this process's memory, for their progress and result.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::context::Context;
+use super::link::Link;
+use super::pages::erase::Erasure;
+use super::problem::Problem;
+use crate::inbox::Progress;
+use crate::util::lock;
+
+/// How many may run at once, and how many are remembered.
+const MAX_RUNNING: usize = 8;
+const MAX_KEPT: usize = 64;
+/// How long a result is kept. That of an erasure holds a customer's name.
+const KEPT_FOR: Duration = Duration::from_hours(1);
+
+/// What an action leads to.
+#[derive(Clone)]
+pub(super) enum Outcome {
+    Next(Link),
+    Erasure(Arc<Erasure>),
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Tasks(Arc<Mutex<VecDeque<Task>>>);
+
+#[derive(Clone)]
+pub(super) struct Task {
+    pub(super) id: u64,
+    pub(super) title: &'static str,
+    pub(super) started_at: Timestamp,
+    pub(super) progress: Progress,
+    /// The viewer's name and account. Nobody else sees it.
+    owner: (String, Option<String>),
+    result: watch::Receiver<Option<Result<Outcome, Problem>>>,
+}
+
+impl Tasks {
+    /// Runs `work` to its end, whatever becomes of the request.
+    pub(super) fn start(
+        &self,
+        cx: &Context,
+        title: &'static str,
+        work: impl Future<Output = Result<Outcome, Problem>> + Send + 'static,
+    ) -> Result<Task, Problem> {
+        // A random number cannot be mistaken for another replica's, or for one from before a restart.
+        let (id, (done, result)) = (getrandom::u64().map_err(|_| Problem::Internal)?, watch::channel(None));
+        let task = Task { id, title, started_at: cx.now, progress: cx.progress.clone(), owner: owner(cx), result };
+        let mut tasks = lock(&self.0);
+        if tasks.iter().filter(|task| task.is_running()).count() >= MAX_RUNNING {
+            return Err(Problem::Busy);
+        }
+        if let Some(oldest) = tasks.iter().position(|task| !task.is_running()).filter(|_| tasks.len() >= MAX_KEPT) {
+            tasks.remove(oldest);
+        }
+        tasks.push_back(task.clone());
+        let tasks = Arc::downgrade(&self.0);
+        tokio::spawn(async move {
+            let result = tokio::spawn(work).await.unwrap_or(Err(Problem::Unfinished));
+            // Some of its batches may have been committed.
+            let unfinished = |problem| if problem == Problem::Unavailable { Problem::Unfinished } else { problem };
+            done.send_replace(Some(result.map_err(unfinished)));
+            drop(done);
+            tokio::time::sleep(KEPT_FOR).await;
+            tasks.upgrade().inspect(|tasks| lock(tasks).retain(|task| task.id != id));
+        });
+        Ok(task)
+    }
+
+    pub(super) fn find(&self, cx: &Context, id: u64) -> Option<Task> {
+        lock(&self.0).iter().find(|task| task.id == id && task.owner == owner(cx)).cloned()
+    }
+
+    /// The viewer's own that have yet to end.
+    pub(super) fn running(&self, cx: &Context) -> Vec<Task> {
+        lock(&self.0).iter().filter(|task| task.is_running() && task.owner == owner(cx)).cloned().collect()
+    }
+}
+
+fn owner(cx: &Context) -> (String, Option<String>) {
+    (cx.viewer.name.clone(), cx.viewer.account.clone())
+}
+
+impl Task {
+    fn is_running(&self) -> bool {
+        self.result.borrow().is_none()
+    }
+
+    /// `None` if it is still running after `patience`.
+    pub(super) async fn result(&self, patience: Duration) -> Option<Result<Outcome, Problem>> {
+        let mut result = self.result.clone();
+        let _ = timeout(patience, result.wait_for(Option::is_some)).await;
+        self.result.borrow().clone()
+    }
+
+    pub(super) fn link(&self, cx: &Context) -> Link {
+        cx.link(format_args!("/tasks/{}", self.id))
+    }
+}
