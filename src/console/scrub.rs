@@ -16,12 +16,16 @@ const LONGEST_PIECE: usize = 64;
 /// The inbox cuts errors and answers, but to no less than this.
 const SHORTEST_CUT: usize = 500;
 const LONGEST_ESCAPE: usize = 20;
-/// How much of a value must end a shorter text, which a handler may have cut itself.
-const SHORTEST_STUMP: usize = 5;
 
 /// The values to hide, as their letters and digits in lower case.
 #[derive(Clone, Default)]
 pub(super) struct Values(BTreeSet<String>);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    Whole,
+    Cut,
+}
 
 /// A text's letters and digits.
 struct Letters {
@@ -49,10 +53,11 @@ impl Letters {
 }
 
 impl Values {
-    /// One letter, or a number below 100, would be found all over any text.
+    /// One letter, or a number below 100, would be found all over any text, and `N/A` is no value.
     pub(super) fn add(&mut self, value: &str) {
         let letters: Vec<_> = Letters::of(value).text.chars().collect();
-        if letters.len() > if letters.iter().all(char::is_ascii_digit) { 2 } else { 1 } {
+        let shortest = if letters.iter().all(char::is_ascii_digit) { 3 } else { 2 };
+        if letters.len() >= shortest && value != "N/A" {
             let last = &letters[letters.len().saturating_sub(LONGEST_PIECE)..];
             self.0.extend(letters.chunks_exact(LONGEST_PIECE).chain([last]).map(String::from_iter));
         }
@@ -63,13 +68,14 @@ impl Values {
     }
 
     pub(super) fn scrub(&self, text: &str) -> String {
-        self.hide(text, None)
+        self.hide(text, Ending::Whole)
     }
 
     /// Like [`scrub`](Self::scrub), for a text that may have been cut in the middle of a value.
     pub(super) fn scrub_cut(&self, text: &str) -> String {
-        if self.0.is_empty() || text.len() < SHORTEST_CUT {
-            return self.hide(text, Some(SHORTEST_STUMP));
+        // A handler that cuts a text says so.
+        if text.len() < SHORTEST_CUT && !text.ends_with('…') && !text.ends_with("...") {
+            return self.scrub(text);
         }
         // Half an escape would read as letters of its own.
         let is_escape =
@@ -77,17 +83,17 @@ impl Values {
         let mut places = spelling::characters(text).map(|(place, _)| place);
         let end =
             places.find(|place| place.end + LONGEST_ESCAPE > text.len() && is_escape(place)).map(|place| place.start);
-        self.hide(&text[..end.unwrap_or(text.len())], Some(1)) + if end.is_some() { "…" } else { "" }
+        self.hide(&text[..end.unwrap_or(text.len())], Ending::Cut) + if end.is_some() { "…" } else { "" }
     }
 
-    fn hide(&self, source: &str, shortest_stump: Option<usize>) -> String {
+    fn hide(&self, source: &str, ending: Ending) -> String {
         if self.0.is_empty() {
             return source.to_owned();
         }
         let (letters, mut shown, mut hidden_to) = (Letters::of(source), String::new(), None);
         for (start, _) in letters.text.char_indices() {
             let rest = &letters.text[start..];
-            let is_stump = shortest_stump.is_some_and(|shortest| rest.len() >= shortest)
+            let is_stump = ending == Ending::Cut
                 && (letters.is_boundary(start) || rest.len() >= SHORTEST_INSIDE_WORD)
                 && self.begins_with(rest);
             let Some(length) = is_stump.then_some(rest.len()).or_else(|| self.length_at(&letters, start)) else {
@@ -148,6 +154,7 @@ mod tests {
 
     #[test]
     fn no_cut_leaves_the_start_of_a_value() {
+        assert_eq!(["to zoé@ex...", "to zoé@ex"].map(|text| values().scrub_cut(text)), ["to •••...", "to zoé@ex"]);
         for spelling in ["zoé@example.com", r"zo\u00e9\u0040example.com", "zo%C3%A9%40example.com"] {
             for length in 1..=spelling.len() {
                 let text = "- ".repeat(300) + &String::from_utf8_lossy(&spelling.as_bytes()[..length]);

@@ -6,6 +6,7 @@ use tower_webhook::inbox::{Inbox, Job, NewEvent, Watch};
 
 use crate::harness::*;
 use crate::inbox::{filled, inbox};
+use crate::serve::{configure, serve, source};
 
 const STORING: &str = "--provider transfaar --inbox sqlite://inbox.db";
 
@@ -100,6 +101,14 @@ async fn a_pause_finds_what_was_typed_or_is_refused_and_a_job_says_what_holds_it
     inbox(&folder, "resume --default-consumer").ends(0, "still paused: provider transfaar, which holds");
     inbox(&folder, "list").ends(0, "paused (provider transfaar)");
     assert_eq!(inbox(&folder, "show 3 --json").json()[0]["jobs"][0]["held_by"], json!(["paused (provider transfaar)"]));
+}
+
+#[test]
+fn a_source_of_serve_can_be_paused_before_its_first_event() {
+    let folder = Folder::with_secret();
+    configure(&folder, &["inbox = 'sqlite://inbox.db'", &source("/hooks")]);
+    let _server = serve(&folder);
+    inbox(&folder, "pause --provider Transfaar --account M1").ends(0, "paused provider transfaar, account m1");
 }
 
 #[tokio::test]

@@ -112,9 +112,7 @@ impl Operator {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`retry`](Self::retry).
     pub async fn retry_including_done(&self, filter: &Filter) -> Result<Changed, Error> {
         self.change_jobs(filter, JobChange::RetryIncludingDone).await
     }
@@ -124,9 +122,7 @@ impl Operator {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`retry`](Self::retry).
     pub async fn dismiss(&self, filter: &Filter) -> Result<Changed, Error> {
         self.change_jobs(filter, JobChange::Dismiss).await
     }
@@ -139,9 +135,7 @@ impl Operator {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`retry`](Self::retry).
     pub async fn redact(&self, filter: &Filter) -> Result<Changed, Error> {
         self.erase(filter, Erasure::Redact, |_| {}).await
     }
@@ -154,9 +148,7 @@ impl Operator {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`retry`](Self::retry).
     pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
         self.erase(filter, Erasure::Purge(Timestamp::MAX), |_| {}).await
     }

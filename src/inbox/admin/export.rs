@@ -66,9 +66,7 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`list`](Self::list).
     pub async fn export(&self, filter: &Filter) -> Result<Export, Error> {
         let scan = Scan::so_far(self.db(), filter).await?;
         Ok(Export { inbox: self.clone(), scan, found: VecDeque::new(), payloads: HashMap::new() })

@@ -124,6 +124,7 @@ impl Serve {
         let mut workers = Workers::new(&inbox, files);
         workers.replace(&plan).await?;
         let routes = Routes::new(&inbox, &plan, readiness.clone());
+        inbox.declare(plan.sources.iter().map(|source| source.provider.scope().clone())).await;
         let interrupted = server::interrupted().map_err(Failure::failed)?;
         admin.as_mut().map(|admin| admin.replace(&inbox, &plan)).transpose()?;
 

@@ -180,9 +180,7 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// The same as [`list`](Self::list).
     pub async fn errors(&self, filter: &Filter, limit: usize) -> Result<ErrorGroups, Error> {
         let (filter, mut failures) = (filter.clone().failing(), Vec::new());
         let mut scan = Scan::new(self.db(), &filter, ScanOrder::NewestFirst, limit).await?;
