@@ -29,21 +29,6 @@ UPDATE webhook_comparisons SET lease = NULL, due_at = 0 WHERE provider = $1 AND 
 UPDATE webhook_comparisons SET due_at = 0
 WHERE provider = $1 AND environment = $2 AND account = $3 AND lease IS NULL AND doubted_at IS NOT NULL;
 
--- name: payments_paid_after
--- With `(paid_at, id) > (..)`, SQLite would scan all the payments of one time again for each page.
-SELECT * FROM (
-    SELECT * FROM webhook_payments
-    WHERE provider = $1 AND environment = $2 AND account = $3 AND paid_at = $4 AND id > $5 AND $4 < $6
-    ORDER BY id LIMIT $7
-) AS same_time
-UNION ALL
-SELECT * FROM (
-    SELECT * FROM webhook_payments
-    WHERE provider = $1 AND environment = $2 AND account = $3 AND paid_at > $4 AND paid_at < $6
-    ORDER BY paid_at, id LIMIT $7
-) AS later
-ORDER BY paid_at, id LIMIT $7;
-
 -- name: unread_events
 -- The running jobs, and the first few that wait. A parked one cannot be read, so there is no waiting for it.
 -- `+ 0` keeps the planner from the index of event ids, which has every consumer's jobs.
