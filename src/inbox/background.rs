@@ -9,10 +9,9 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::admin::Tally;
-use super::consumers::{Router, Subscriber};
-use super::notifier::Notifier;
-use super::store::{DatabaseId, Db, within};
-use super::{Error, RefusalLimits, Retention, consumers, refusals};
+use super::consumers::Subscriber;
+use super::store::within;
+use super::{Core, Error, RefusalLimits, Retention, consumers, refusals};
 use crate::util::Throttle;
 
 /// After a write, its task rests this many times as long as the write took, which limits its share of database time.
@@ -26,9 +25,7 @@ const CLEAN_UP_EVERY: Duration = Duration::from_mins(10);
 const REFUSALS_KEPT_FOR: Duration = Duration::from_hours(14 * 24);
 
 pub(super) struct Background {
-    db: Db,
-    database: DatabaseId,
-    notifier: Arc<Notifier>,
+    core: Arc<Core>,
     pub(super) refusals: refusals::Buffer,
     writer: Mutex<refusals::Writer>,
     pub(super) stop: CancellationToken,
@@ -38,19 +35,14 @@ pub(super) struct Background {
 impl Background {
     /// The tasks end when `stop` is cancelled. They do nothing until there is something to write.
     pub(super) fn spawn(
-        db: Db,
-        database: DatabaseId,
-        notifier: Arc<Notifier>,
-        router: Arc<Router>,
+        core: Arc<Core>,
         subscriber: Arc<Subscriber>,
         limits: RefusalLimits,
         retention: Retention,
     ) -> Arc<Self> {
         let this = Arc::new(Self {
-            writer: Mutex::new(refusals::Writer::new(db.clone(), &database, limits)),
-            db,
-            database,
-            notifier,
+            writer: Mutex::new(refusals::Writer::new(core.db.clone(), &core.id, limits)),
+            core,
             refusals: refusals::Buffer::default(),
             stop: CancellationToken::new(),
             warning: Throttle::new(Duration::from_mins(1)),
@@ -60,7 +52,7 @@ impl Background {
             let refusals_kept_for = retention.refusals.unwrap_or(REFUSALS_KEPT_FOR);
             let enforce = async {
                 if retention.is_set() {
-                    retention.enforce(&task.db, &task.database, &router).await;
+                    retention.enforce(&task.core.db, &task.core.id, &task.core.router).await;
                 }
             };
             let work = async {
@@ -88,19 +80,19 @@ impl Background {
 
     async fn flush_counts(self: &Arc<Self>) -> Result<(), Error> {
         let this = self.clone();
-        to_its_end(async move { this.notifier.tally.flush(&this.db, &this.database).await }).await
+        to_its_end(async move { this.core.notifier.tally.flush(&this.core.db, &this.core.id).await }).await
     }
 
     async fn write_counts(self: &Arc<Self>) {
         let clean_up = Throttle::new(CLEAN_UP_EVERY);
         loop {
-            self.notifier.tally.changed.notified().await;
+            self.core.notifier.tally.changed.notified().await;
             sleep(COUNTS_EVERY).await;
             self.write_and_rest(async {
                 self.flush_counts().await?;
                 if clean_up.admit() {
-                    consumers::warn_of_absent(&self.db).await?;
-                    Tally::drop_old_counts(&self.db).await?;
+                    consumers::warn_of_absent(&self.core.db).await?;
+                    Tally::drop_old_counts(&self.core.db).await?;
                 }
                 Ok(())
             })
@@ -113,7 +105,7 @@ impl Background {
         // This process has begun to keep refusals, so it must also expire them.
         let expire = async {
             loop {
-                self.write_and_rest(refusals::expire(&self.db, kept_for)).await;
+                self.write_and_rest(refusals::expire(&self.core.db, kept_for)).await;
                 sleep(CLEAN_UP_EVERY).await;
             }
         };

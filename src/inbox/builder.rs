@@ -3,12 +3,12 @@ use std::time::Duration;
 
 use super::background::Background;
 use super::consumers::{Router, Subscriber};
-use super::ingest::{Admission, Inserter, QueueLimits};
+use super::ingest::{Admission, QueueLimits};
 use super::ledger::Ledger;
 use super::notifier::Notifier;
 use super::store::{self, Db, IfMissing};
 use super::worker::{DispatcherHandle, Limits};
-use super::{Error, Inbox, Pool, RefusalLimits, Retention, Shared};
+use super::{Core, Error, Inbox, Pool, RefusalLimits, Retention, Shared};
 use crate::util::CENTURY;
 
 /// Settings for an [`Inbox`].
@@ -135,37 +135,16 @@ impl InboxBuilder {
             SchemaSetup::Migrate => store::migrate(&db).await?,
             SchemaSetup::CheckOnly => store::check_schema(&db).await?,
         };
-        let (notifier, wakes) = Notifier::new();
-        let (notifier, router) = (Arc::new(notifier), Arc::<Router>::default());
-        let ledger = Ledger::default();
-        let inserter = Inserter::new(id.clone(), router.clone(), notifier.clone(), ledger.mappings.clone());
-        let subscriber = Arc::new(Subscriber::new(db.clone(), id.clone(), router.clone(), notifier.clone()));
+        let ((notifier, wakes), ledger) = (Notifier::new(), Ledger::default());
+        let core = Arc::new(Core { db, id, router: Router::default(), notifier, mappings: ledger.mappings.clone() });
+        let subscriber = Arc::new(Subscriber::new(core.clone()));
         Ok(Inbox(Arc::new(Shared {
-            admission: Admission::spawn(db.clone(), inserter.clone(), self.limits),
-            dispatcher: DispatcherHandle::spawn(
-                db.clone(),
-                id.clone(),
-                router.clone(),
-                notifier.clone(),
-                wakes,
-                self.work_limits,
-            ),
-            background: Background::spawn(
-                db.clone(),
-                id.clone(),
-                notifier.clone(),
-                router.clone(),
-                subscriber.clone(),
-                self.refusal_limits,
-                self.retention,
-            ),
+            admission: Admission::spawn(core.clone(), self.limits),
+            dispatcher: DispatcherHandle::spawn(core.clone(), wakes, self.work_limits),
+            background: Background::spawn(core.clone(), subscriber.clone(), self.refusal_limits, self.retention),
             log_limit: Default::default(),
+            core,
             ledger,
-            db,
-            id,
-            router,
-            inserter,
-            notifier,
             subscriber,
         })))
     }

@@ -62,6 +62,7 @@ mod worker;
 
 use std::collections::HashSet;
 use std::fmt;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -124,18 +125,31 @@ use crate::util::BoxFuture;
 #[derive(Clone)]
 pub struct Inbox(Arc<Shared>);
 
-struct Shared {
+/// What all parts of an inbox work with. Its tasks hold only this, so they end when the last [`Inbox`] is dropped.
+struct Core {
     db: Db,
     id: store::DatabaseId,
-    router: Arc<consumers::Router>,
-    inserter: ingest::Inserter,
+    router: consumers::Router,
+    notifier: notifier::Notifier,
+    mappings: ingest::SharedMappings,
+}
+
+struct Shared {
+    core: Arc<Core>,
     admission: ingest::Admission,
     log_limit: crate::layer::LogLimit,
-    notifier: Arc<notifier::Notifier>,
     subscriber: Arc<consumers::Subscriber>,
     dispatcher: worker::DispatcherHandle,
     background: Arc<background::Background>,
     ledger: ledger::Ledger,
+}
+
+impl Deref for Shared {
+    type Target = Core;
+
+    fn deref(&self) -> &Core {
+        &self.core
+    }
 }
 
 impl Drop for Shared {
@@ -309,7 +323,7 @@ impl Inbox {
     /// Stores an event with whatever else the transaction goes on to do. Once that has committed, tell the notifier.
     async fn begin_with_event(&self, event: &NewEvent) -> Result<(Tx, ingest::Batch), Error> {
         let mut tx = self.begin_ingest().await?;
-        self.0.inserter.insert(&mut tx, &[event]).await.map(|batch| (tx, batch))
+        self.0.insert(&mut tx, &[event]).await.map(|batch| (tx, batch))
     }
 
     fn db(&self) -> &Db {

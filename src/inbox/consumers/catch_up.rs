@@ -9,8 +9,8 @@ use crate::inbox::admin::{BATCH, Found, Mode, Scan, ScanOrder, lock_bodies};
 use crate::inbox::ingest::remove_overlooked;
 use crate::inbox::notifier::Wake;
 use crate::inbox::record::StoredEvent;
-use crate::inbox::store::{Consumer, DatabaseId, Db, Purpose, statements};
-use crate::inbox::{ActionKind, Changed, Error, EventId, Filter, Operator};
+use crate::inbox::store::{Consumer, Purpose, statements};
+use crate::inbox::{ActionKind, Changed, Core, Error, EventId, Filter, Operator};
 
 statements! {
     /// Call it under [`lock_bodies`].
@@ -18,21 +18,10 @@ statements! {
     fn caught_up(subscription: i64) -> ();
 }
 
-/// Gives the consumer the past events that its subscriptions still await, and returns whether it had any such. Any
-/// number of processes may do this at once.
-pub(super) async fn catch_up(
-    db: &Db,
-    database: &DatabaseId,
-    router: &Router,
-    routing: &Routing,
-    consumer: &Consumer,
-) -> Result<bool, Error> {
-    let behind = routing
-        .stored_of(consumer)
-        .filter(|stored| stored.is_behind())
-        .filter_map(|stored| Some((stored, stored.behind_since?)));
-    let behind: Vec<_> = behind.collect();
-    for &(stored, since) in &behind {
+/// Gives the consumer the past events that its subscriptions still await. Any number of processes may do this at once.
+pub(super) async fn catch_up(core: &Core, routing: &Routing, consumer: &Consumer) -> Result<(), Error> {
+    for stored in routing.stored_of(consumer) {
+        let Some(since) = stored.behind_since.filter(|_| stored.is_behind()) else { continue };
         let subscription = &stored.subscription;
         // A provider with a subscription of its own has been handled before.
         let is_handled = |found: &Found| {
@@ -47,30 +36,29 @@ pub(super) async fn catch_up(
         let takers = |found: &Found| {
             let StoredEvent { scope, identity, origin, .. } = &*found.event;
             if found.jobs.is_empty() && scope.environment() == Environment::Sandbox {
-                router.explain_unrouted(routing, scope);
+                core.router.explain_unrouted(routing, scope);
             }
             Vec::from_iter(
                 (subscription.takes(scope, identity, *origin) && !is_handled(found)).then(|| subscription.taker()),
             )
         };
-        give_missing_jobs(db, database, &filter, takers).await?;
-        let mut tx = db.begin(Purpose::Write).await?;
+        give_missing_jobs(core, &filter, takers).await?;
+        let mut tx = core.db.begin(Purpose::Write).await?;
         Router::note_change(&mut tx).await?;
         tx.run(caught_up(stored.id)).await?;
         tx.commit().await?;
+        core.notifier.wake(Wake::Changed);
     }
-    Ok(!behind.is_empty())
+    Ok(())
 }
 
-/// Gives each event that the filter chooses a job of each of its `takers` that has had none, and returns whether there
-/// was any such.
+/// Gives each event that the filter chooses a job of each of its `takers` that has had none.
 pub(super) async fn give_missing_jobs<'a>(
-    db: &Db,
-    database: &DatabaseId,
+    core: &Core,
     filter: &Filter,
     takers: impl Fn(&Found) -> Vec<Taker<'a>>,
-) -> Result<bool, Error> {
-    let (mut scan, mut has_given) = (Scan::new(db, filter, ScanOrder::OldestFirst, BATCH).await?, false);
+) -> Result<(), Error> {
+    let (mut scan, mut has_given) = (Scan::new(&core.db, filter, ScanOrder::OldestFirst, BATCH).await?, false);
     while !scan.is_over() {
         let found = scan.step().await?;
         let jobs: Vec<_> = found
@@ -78,15 +66,18 @@ pub(super) async fn give_missing_jobs<'a>(
             .flat_map(|found| takers(found).into_iter().filter_map(|taker| found.missing_job(taker)))
             .collect();
         for jobs in jobs.chunks(BATCH) {
-            let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
-            lock_bodies(&mut tx, database).await?;
+            let (started, mut tx) = (Instant::now(), core.db.begin(Purpose::Write).await?);
+            lock_bodies(&mut tx, &core.id).await?;
             let given = tx.all(add_missing_jobs(tx.now(), jobs)).await?;
             tx.run(remove_overlooked(&given)).await?;
             tx.commit_and_rest(started).await?;
             has_given = true;
         }
     }
-    Ok(has_given)
+    if has_given {
+        core.notifier.wake(Wake::Changed);
+    }
+    Ok(())
 }
 
 impl Operator {

@@ -10,7 +10,10 @@ use super::Pause;
 use crate::delivery::{Environment, Identity, Scope};
 use crate::inbox::record::StoredEvent;
 use crate::inbox::store::text::Text;
-use crate::inbox::store::{Consumer, Db, FromRow, Line, Purpose, Queue, Row, Tx, columns, parameters, statements};
+use crate::inbox::store::{
+    Argument, Bind, Consumer, Db, Line, Purpose, Queue, Row, Tx, columns, from_column, parameters, rows, statements,
+    to_value,
+};
 use crate::inbox::{Error, EventId, Origin, telemetry};
 use crate::util::{Escaped, Throttle, lock};
 
@@ -48,30 +51,35 @@ impl Feed {
     }
 }
 
-/// Which of a provider's events a consumer gets.
-#[derive(Debug, Clone, PartialEq)]
-pub(in crate::inbox) struct Subscription {
-    pub(in crate::inbox) consumer: Consumer,
-    pub(in crate::inbox) feed: Feed,
-    /// `None` for any, as are the accounts.
-    pub(in crate::inbox) provider: Option<String>,
-    pub(in crate::inbox) environment: Environment,
-    pub(in crate::inbox) accounts: Option<BTreeSet<String>>,
-    /// A name that ends in `*` is a prefix.
-    pub(in crate::inbox) events: BTreeSet<String>,
-    /// A hash of the URL to which the consumer forwards.
-    pub(in crate::inbox) destination: Option<i64>,
+rows! {
+    /// Which of a provider's events a consumer gets.
+    #[derive(Debug, Clone, PartialEq)]
+    pub(in crate::inbox) struct Subscription {
+        consumer: Consumer,
+        feed: Feed,
+        /// `None` for any, as are the accounts.
+        provider: Option<String> = provider,
+        environment: Environment,
+        accounts: Option<BTreeSet<String>>,
+        /// A name that ends in `*` is a prefix.
+        events: BTreeSet<String>,
+        /// A hash of the URL to which the consumer forwards.
+        destination: Option<i64>,
+    }
+
+    /// A subscription's row.
+    pub(super) struct Stored {
+        id: i64,
+        subscription: Subscription = Subscription::from_row,
+        starts_at: Option<Timestamp>,
+        behind_since: Option<Timestamp>,
+        /// `None` once a consumer of payments has been told of those that were stored before.
+        swept_to: Option<i64>,
+    }
 }
 
-/// A subscription's row.
-pub(super) struct Stored {
-    pub(super) id: i64,
-    pub(super) subscription: Subscription,
-    pub(super) starts_at: Option<Timestamp>,
-    pub(super) behind_since: Option<Timestamp>,
-    /// False until a consumer of payments has been told of those that were stored before.
-    pub(super) is_swept: bool,
-}
+to_value!(BTreeSet<String> => Text(|names| serde_json::to_string(names).unwrap_or_default()));
+from_column!(BTreeSet<String> => String(|json| serde_json::from_str(&json).ok()));
 
 /// A consumer that gets an event, and the destination for which.
 #[derive(Clone, Copy)]
@@ -154,7 +162,7 @@ impl Stored {
         starts_at: Option<Timestamp>,
         behind_since: Option<Timestamp>,
     ) -> Self {
-        Self { id: 0, subscription, starts_at, behind_since, is_swept: false }
+        Self { id: 0, subscription, starts_at, behind_since, swept_to: Some(0) }
     }
 
     /// A subscription to nothing only keeps its time for one that may replace it.
@@ -163,25 +171,20 @@ impl Stored {
     }
 }
 
-impl FromRow for Stored {
-    fn from_row(row: &Row) -> Result<Self, Error> {
-        let names = |json: String| serde_json::from_str(&json).map_err(|_| Error::corrupt("subscription"));
-        let subscription = Subscription {
-            consumer: row.get("consumer")?,
-            feed: row.get("feed")?,
-            provider: row.get::<Option<Text>>("provider")?.map(|name| name.0),
-            environment: row.get("environment")?,
-            accounts: row.get::<Option<String>>("accounts")?.map(names).transpose()?,
-            events: names(row.get("events")?)?,
-            destination: row.get("destination")?,
-        };
-        Ok(Self {
-            id: row.get("id")?,
-            subscription,
-            starts_at: row.get("starts_at")?,
-            behind_since: row.get("behind_since")?,
-            is_swept: row.get::<Option<i64>>("swept_to")?.is_none(),
-        })
+fn provider(row: &Row) -> Result<Option<String>, Error> {
+    Ok(row.get::<Option<Text>>("provider")?.map(|name| name.0))
+}
+
+/// Binds its fields in their order.
+impl Bind for Subscription {
+    fn bind(self, arguments: &mut Vec<Argument>) {
+        self.consumer.bind(arguments);
+        self.feed.bind(arguments);
+        self.provider.map(Text).bind(arguments);
+        self.environment.bind(arguments);
+        self.accounts.bind(arguments);
+        self.events.bind(arguments);
+        self.destination.bind(arguments);
     }
 }
 
@@ -255,7 +258,8 @@ impl Routing {
 
     /// The subscriptions to changes whose consumers have yet to be told of the stored payments, with their ids.
     pub(in crate::inbox) fn unswept(&self) -> impl Iterator<Item = (i64, &Subscription)> {
-        let unswept = self.stored.iter().filter(|stored| stored.subscription.feed == Feed::Changes && !stored.is_swept);
+        let unswept =
+            self.stored.iter().filter(|stored| stored.subscription.feed == Feed::Changes && stored.swept_to.is_some());
         unswept.map(|stored| (stored.id, &stored.subscription))
     }
 

@@ -5,19 +5,13 @@ use tokio::time::Instant;
 
 use super::routing::Stored;
 use super::{Feed, Router, Routing, Subscription};
-use crate::delivery::Environment;
 use crate::inbox::admin::{BATCH, Mode};
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{Consumer, Db, Purpose, Tx, retrying, statements};
-use crate::inbox::{ActionKind, Error, ErrorKind, EventId, Operator, State};
+use crate::inbox::store::{Consumer, Purpose, Tx, retrying, statements};
+use crate::inbox::{ActionKind, Core, Error, ErrorKind, EventId, Operator, State};
 
 statements! {
     fn add_consumer(consumer: &Consumer, now: Timestamp) -> ();
-    fn add_subscription(
-        consumer: &Consumer, provider: Option<Text>, environment: Environment, accounts: Option<String>, events: String,
-        destination: Option<i64>, starts_at: Option<Timestamp>, behind_since: Option<Timestamp>, now: Timestamp,
-        feed: Feed,
-    ) -> ();
+    fn add_subscription(subscription: Subscription, starts_at: Option<Timestamp>, behind_since: Option<Timestamp>, now: Timestamp) -> ();
     pub(super) fn remove_subscriptions(ids: &[i64]) -> ();
     fn adopt_jobs(consumer: &Consumer, destination: i64) -> ();
     pub(super) fn keep_places(consumer: &Consumer) -> ();
@@ -95,9 +89,6 @@ impl Change {
         let rivals = interest.rivals(routing);
         let stored = routing.stored_of(&interest.consumer);
         for wanted in interest.missing(routing) {
-            let mut add = |subscription, starts_at, behind_since| {
-                self.added.push(Stored::new(subscription, starts_at, behind_since))
-            };
             let known: Vec<_> = stored.clone().filter(|old| old.subscription.overlaps(wanted)).collect();
             let is_default = interest.consumer.name().is_none();
             // Only a consumer that is new to a provider starts in the past. Otherwise, widening a filter would replay.
@@ -107,21 +98,18 @@ impl Change {
                     && known.iter().all(|old| old.subscription.provider.is_some())
             {
                 let since = interest.since.or(is_default.then_some(Timestamp::MIN));
-                add(wanted.clone(), since.filter(|since| *since > now), since.filter(|since| *since <= now));
+                let (starts_at, behind_since) =
+                    (since.filter(|since| *since > now), since.filter(|since| *since <= now));
+                self.added.push(Stored::new(wanted.clone(), starts_at, behind_since));
                 // The providers that it has handled keep rows of their own, which the catch-up leaves alone.
                 for old in known.iter().filter(|old| rivals.clone().any(|rival| rival.id == old.id)) {
-                    add(
-                        Subscription { provider: old.subscription.provider.clone(), ..wanted.clone() },
-                        None,
-                        old.behind_since,
-                    );
+                    let own = Subscription { provider: old.subscription.provider.clone(), ..wanted.clone() };
+                    self.added.push(Stored::new(own, None, old.behind_since));
                 }
             } else {
-                add(
-                    wanted.clone(),
-                    known.iter().filter_map(|old| old.starts_at).min(),
-                    known.iter().filter_map(|old| old.behind_since).min(),
-                );
+                let starts_at = known.iter().filter_map(|old| old.starts_at).min();
+                let behind_since = known.iter().filter_map(|old| old.behind_since).min();
+                self.added.push(Stored::new(wanted.clone(), starts_at, behind_since));
             }
         }
         if rivals.clone().any(|old| old.subscription.destination.is_none()) {
@@ -145,23 +133,8 @@ impl Change {
     async fn apply(self, tx: &mut Tx) -> Result<(), Error> {
         let now = tx.now();
         for Stored { subscription, starts_at, behind_since, .. } in self.added {
-            let Subscription { consumer, feed, provider, environment, accounts, events, destination } = subscription;
-            let [accounts, events] = [accounts, Some(events)].map(|names| serde_json::to_string(&names?).ok());
-            let (provider, events) = (provider.as_deref().map(text), events.unwrap_or_default());
-            tx.run(add_consumer(&consumer, now)).await?;
-            tx.run(add_subscription(
-                &consumer,
-                provider,
-                environment,
-                accounts,
-                events,
-                destination,
-                starts_at,
-                behind_since,
-                now,
-                feed,
-            ))
-            .await?;
+            tx.run(add_consumer(&subscription.consumer, now)).await?;
+            tx.run(add_subscription(subscription, starts_at, behind_since, now)).await?;
         }
         for (consumer, destination) in self.adopted {
             tx.run(adopt_jobs(&consumer, destination)).await?;
@@ -173,8 +146,7 @@ impl Change {
 
 /// Applies the change that `plan` makes of the routing, in one transaction, and returns a time at which it was in force.
 pub(super) async fn change(
-    db: &Db,
-    router: &Router,
+    Core { db, router, .. }: &Core,
     plan: impl Fn(&Routing, Timestamp) -> Change + Sync,
 ) -> Result<Timestamp, Error> {
     let (routing, now) = router.read(db).await?;

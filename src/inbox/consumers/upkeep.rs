@@ -17,9 +17,8 @@ use super::routing::Stored;
 use super::subscriptions::{Change, RetryOrder, change, keep_places, remove_subscriptions};
 use super::{Interest, Router, Routing};
 use crate::inbox::admin::Found;
-use crate::inbox::notifier::{Notifier, Wake};
-use crate::inbox::store::{Consumer, DatabaseId, Db, PATIENCE, Purpose, columns, statements, within};
-use crate::inbox::{Error, Filter};
+use crate::inbox::store::{Consumer, PATIENCE, Purpose, columns, statements, within};
+use crate::inbox::{Core, Error, Filter};
 use crate::util::{BoxFuture, Throttle, lock};
 
 const CHECK_EVERY: Duration = Duration::from_millis(500);
@@ -32,10 +31,7 @@ statements! {
 }
 
 pub(in crate::inbox) struct Subscriber {
-    db: Db,
-    database: DatabaseId,
-    router: Arc<Router>,
-    notifier: Arc<Notifier>,
+    core: Arc<Core>,
     running: Mutex<Running>,
     /// Held while this process changes subscriptions.
     changing: tokio::sync::Mutex<()>,
@@ -63,8 +59,8 @@ pub(in crate::inbox) struct Hold {
 }
 
 impl Subscriber {
-    pub(in crate::inbox) fn new(db: Db, database: DatabaseId, router: Arc<Router>, notifier: Arc<Notifier>) -> Self {
-        Self { db, database, router, notifier, running: Mutex::default(), changing: Default::default() }
+    pub(in crate::inbox) fn new(core: Arc<Core>) -> Self {
+        Self { core, running: Mutex::default(), changing: Default::default() }
     }
 
     /// Stores these subscriptions in one transaction, gives jobs to the past events that they ask for, and returns a
@@ -85,13 +81,13 @@ impl Subscriber {
                 interests.iter().for_each(|interest| change.replace(interest, routing, now));
                 change
             };
-            let in_force = change(&self.db, &self.router, replace).await?;
+            let in_force = change(&self.core, replace).await?;
             let whole = interests.iter().filter(|interest| interest.is_whole());
             lock(&self.running).latest.extend(whole.map(|interest| (interest.consumer.clone(), interest.clone())));
             drop(changing);
 
             for interest in interests.iter().filter(|interest| interest.order == RetryOrder::Strict) {
-                self.db.write(|_| keep_places(&interest.consumer)).await?;
+                self.core.db.write(|_| keep_places(&interest.consumer)).await?;
             }
             self.catch_up(interests.iter().map(|interest| &interest.consumer).collect()).await.map(|()| in_force)
         })
@@ -145,7 +141,7 @@ impl Subscriber {
                 return Ok(());
             }
             chosen.sort_by_key(|(_, held)| held.in_force);
-            let (routing, now) = within(PATIENCE, self.router.read(&self.db)).await?;
+            let (routing, now) = within(PATIENCE, self.core.router.read(&self.core.db)).await?;
             let unchecked: Vec<_> =
                 chosen.iter().map(|(_, held)| held).filter(|held| held.version != routing.version).collect();
             for Held { interest, .. } in
@@ -163,7 +159,7 @@ impl Subscriber {
                     unchecked.iter().for_each(|held| change.restore(&held.interest, routing, held.in_force));
                     change
                 };
-                within(PATIENCE, change(&self.db, &self.router, restore)).await?;
+                within(PATIENCE, change(&self.core, restore)).await?;
                 self.fill_gap(&unchecked).await?;
                 self.catch_up(unchecked.iter().map(|held| &held.interest.consumer).collect()).await?;
             }
@@ -187,20 +183,13 @@ impl Subscriber {
         let (own, since) = (Routing::new(0, own, Vec::new()), workers.iter().map(|held| held.in_force).min());
         let takers =
             |Found { event, .. }: &Found| own.takers(&event.scope, &event.identity, event.origin, event.received_at);
-        if give_missing_jobs(&self.db, &self.database, &since.into_iter().fold(Filter::new(), Filter::since), takers)
-            .await?
-        {
-            self.notifier.wake(Wake::Changed);
-        }
-        Ok(())
+        give_missing_jobs(&self.core, &since.into_iter().fold(Filter::new(), Filter::since), takers).await
     }
 
     async fn catch_up(&self, consumers: Vec<&Consumer>) -> Result<(), Error> {
-        let (routing, _) = within(PATIENCE, self.router.read(&self.db)).await?;
+        let (routing, _) = within(PATIENCE, self.core.router.read(&self.core.db)).await?;
         for consumer in consumers {
-            if catch_up(&self.db, &self.database, &self.router, &routing, consumer).await? {
-                self.notifier.wake(Wake::Changed);
-            }
+            catch_up(&self.core, &routing, consumer).await?;
         }
         Ok(())
     }
@@ -211,7 +200,7 @@ impl Subscriber {
         if held.is_empty() {
             return Ok(());
         }
-        let (routing, _) = self.router.read(&self.db).await?;
+        let (routing, _) = self.core.router.read(&self.core.db).await?;
         let (mut own, mut rivals) = (Vec::new(), HashMap::new());
         for (_, Held { interest, .. }) in &held {
             let (ours, others): (Vec<_>, Vec<_>) = routing
@@ -229,7 +218,7 @@ impl Subscriber {
         }
         let old: Vec<_> =
             contested_since.iter().filter(|(_, since)| since.elapsed() > UNDEFENDED_AFTER).map(|(id, _)| *id).collect();
-        let mut tx = self.db.begin(Purpose::Dispatch).await?;
+        let mut tx = self.core.db.begin(Purpose::Dispatch).await?;
         tx.run(defend_subscriptions(tx.now(), &own)).await?;
         let undefended = tx.all(undefended_subscriptions(tx.now(), UNDEFENDED_AFTER, &old)).await?;
         if !undefended.is_empty() {

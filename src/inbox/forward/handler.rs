@@ -11,7 +11,7 @@ use super::transport::{Received, Unanswered};
 use crate::backoff::retry_after;
 use crate::inbox::failure::Retry;
 use crate::inbox::store::{PATIENCE, within};
-use crate::inbox::worker::{DestinationHealth, Ending, Forwarded};
+use crate::inbox::worker::{DestinationHealth, Ending, Forwarded, Handler};
 use crate::inbox::{Inbox, Job, Pause, Worker};
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
@@ -42,14 +42,11 @@ impl Worker {
     /// ```
     pub fn forward(self, destination: Destination) -> Self {
         // The request must time out before the job does, and leave time to store a pause.
-        self.timeout(destination.timeout + 2 * PATIENCE).only_handler(destination.fingerprint(), |inbox, consumer| {
-            let consumer = consumer.name().unwrap_or_default().to_owned();
-            let forwarder = Arc::new(Forwarder { inbox, consumer, destination });
-            move |job| {
-                let forwarder = forwarder.clone();
-                Box::pin(async move { Ending::Forwarded(Box::new(forwarder.run(job).await)) }) as _
-            }
-        })
+        let (timeout, fingerprint) = (destination.timeout + 2 * PATIENCE, destination.fingerprint());
+        let (inbox, consumer) = (self.inbox.clone(), self.consumer.as_str().to_owned());
+        let forwarder = Arc::new(Forwarder { inbox, consumer, destination });
+        let handler = Handler::unparsed(move |job| Box::pin(forwarder.clone().run(job)));
+        self.timeout(timeout).only_handler(fingerprint, handler)
     }
 }
 
@@ -60,19 +57,12 @@ struct Forwarder {
 }
 
 impl Forwarder {
-    async fn run(&self, job: Job<()>) -> Forwarded {
-        let why = match self.destination.post(&Message::of_job(&self.inbox, &self.consumer, &job)).await {
-            Ok(received) => return self.answered(received).await,
-            Err(why) => why,
+    async fn run(self: Arc<Self>, job: Job<()>) -> Ending {
+        let forwarded = match self.destination.post(&Message::of_job(&self.inbox, &self.consumer, &job)).await {
+            Ok(received) => self.answered(received).await,
+            Err(why) => unanswered(&why),
         };
-        let (ending, health) = match why {
-            Unanswered::NoConnection(_) => {
-                (Ending::Failed(Retry::WithBackoff, why.to_string()), DestinationHealth::Unreachable)
-            }
-            Unanswered::Broken(_) => (Ending::Failed(Retry::WithBackoff, why.to_string()), DestinationHealth::Failing),
-            Unanswered::TimedOut(limit) => (Ending::TimedOut(limit), DestinationHealth::Failing),
-        };
-        Forwarded { ending, answer: None, health, hold: Duration::ZERO }
+        Ending::Forwarded(Box::new(forwarded))
     }
 
     async fn answered(&self, Received { answer, headers }: Received) -> Forwarded {
@@ -109,6 +99,16 @@ impl Forwarder {
         }
         DestinationHealth::Paused
     }
+}
+
+fn unanswered(why: &Unanswered) -> Forwarded {
+    let failed = Ending::Failed(Retry::WithBackoff, why.to_string());
+    let (ending, health) = match *why {
+        Unanswered::NoConnection(_) => (failed, DestinationHealth::Unreachable),
+        Unanswered::Broken(_) => (failed, DestinationHealth::Failing),
+        Unanswered::TimedOut(limit) => (Ending::TimedOut(limit), DestinationHealth::Failing),
+    };
+    Forwarded { ending, answer: None, health, hold: Duration::ZERO }
 }
 
 /// A proxy answers for an origin that has not, and Cloudflare with statuses of its own.

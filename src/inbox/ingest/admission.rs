@@ -10,9 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
 use super::group_commit::{BATCH_BYTES, BATCH_EVENTS, GroupCommit};
-use super::insert::Inserter;
-use crate::inbox::store::Db;
-use crate::inbox::{Enqueued, Error, ErrorKind, NewEvent};
+use crate::inbox::{Core, Enqueued, Error, ErrorKind, NewEvent};
 
 /// So many events wait for a commit only in a burst.
 const CROWD: usize = 24;
@@ -64,7 +62,7 @@ struct QueueSlot {
 
 impl Admission {
     /// Starts the group commit task, which ends when the `Admission` is dropped.
-    pub(in crate::inbox) fn spawn(db: Db, inserter: Inserter, limits: QueueLimits) -> Self {
+    pub(in crate::inbox) fn spawn(core: Arc<Core>, limits: QueueLimits) -> Self {
         let (queue, pending) = mpsc::channel(limits.events.clamp(1, tokio::sync::Semaphore::MAX_PERMITS));
         let load = Arc::new(Load {
             events: 0.into(),
@@ -72,8 +70,7 @@ impl Admission {
             commit_micros: 0.into(),
             batch_events: BATCH_EVENTS.into(),
         });
-        let group_commit = GroupCommit::new(db, inserter, pending, load.clone(), limits.timeout);
-        tokio::spawn(group_commit.run());
+        tokio::spawn(GroupCommit::new(core, pending, load.clone(), limits.timeout).run());
         Self { queue, load, timeout: limits.timeout, has_been_crowded: false.into() }
     }
 

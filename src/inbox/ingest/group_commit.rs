@@ -7,14 +7,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 use super::admission::{Load, Pending, overloaded};
-use super::insert::{Inserted, Inserter};
+use super::insert::Inserted;
 use crate::backoff::Backoff;
-use crate::inbox::store::{Db, Purpose, Tx, within};
-use crate::inbox::{Error, ErrorKind};
+use crate::inbox::store::{Purpose, Tx, within};
+use crate::inbox::{Core, Error, ErrorKind};
 
 pub(super) const BATCH_EVENTS: usize = 128;
 pub(super) const BATCH_BYTES: usize = 4 << 20;
@@ -26,8 +27,7 @@ const PROBING_LOCK_WAIT: Duration = Duration::from_millis(2);
 const AFTER_CONFLICT: Backoff = Backoff { first: Duration::from_millis(4), longest: Duration::from_millis(250) };
 
 pub(super) struct GroupCommit {
-    db: Db,
-    inserter: Inserter,
+    core: Arc<Core>,
     queue: mpsc::Receiver<Pending>,
     load: Arc<Load>,
     timeout: Duration,
@@ -40,15 +40,9 @@ pub(super) struct GroupCommit {
 }
 
 impl GroupCommit {
-    pub(super) fn new(
-        db: Db,
-        inserter: Inserter,
-        queue: mpsc::Receiver<Pending>,
-        load: Arc<Load>,
-        timeout: Duration,
-    ) -> Self {
+    pub(super) fn new(core: Arc<Core>, queue: mpsc::Receiver<Pending>, load: Arc<Load>, timeout: Duration) -> Self {
         let (contended, blocked, commit_times) = Default::default();
-        Self { db, inserter, queue, load, timeout, contended, blocked, commit_times }
+        Self { core, queue, load, timeout, contended, blocked, commit_times }
     }
 
     pub(super) async fn run(mut self) {
@@ -114,13 +108,8 @@ impl GroupCommit {
     /// broken.
     async fn begin(&self, batch: &[Pending], lock_wait: Duration) -> Result<Tx, Error> {
         let deadline = batch.iter().map(|pending| pending.deadline).max().unwrap_or_else(Instant::now);
-        let begin = async {
-            match self.db.begin(Purpose::Ingest { lock_wait }).await {
-                Err(_) => self.db.begin(Purpose::Ingest { lock_wait }).await,
-                begun => begun,
-            }
-        };
-        within(deadline.saturating_duration_since(Instant::now()), begin).await
+        let begin = || self.core.db.begin(Purpose::Ingest { lock_wait });
+        within(deadline.saturating_duration_since(Instant::now()), begin().or_else(|_| begin())).await
     }
 
     /// Answers every event of the batch, or sets it aside.
@@ -153,7 +142,7 @@ impl GroupCommit {
     /// A commit that has begun gets the whole timeout, even if its senders give up: their retries are then duplicates.
     async fn commit(&mut self, tx: Tx, batch: &[Pending]) -> Result<Vec<Inserted>, Error> {
         let (started, events) = (Instant::now(), batch.iter().map(|pending| &pending.event).collect::<Vec<_>>());
-        let outcomes = within(self.timeout, self.inserter.commit(tx, &events)).await;
+        let outcomes = within(self.timeout, self.core.commit_events(tx, &events)).await;
         let limit = self.load.batch_events.load(Relaxed);
         match &outcomes {
             Ok(_) => {

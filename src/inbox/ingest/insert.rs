@@ -1,27 +1,26 @@
 //! Writes one batch of events and their jobs, in one transaction.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
 
 use bytes::Bytes;
 use jiff::Timestamp;
 
 use super::duplicates;
 use super::keys::{self, Plan};
-use super::overlooked::{Overlooked, SharedMappings, add_overlooked};
+use super::overlooked::{Overlooked, add_overlooked};
 use crate::delivery::{Environment, EventKey, Finality};
-use crate::inbox::consumers::{NewJob, Router, Taker};
-use crate::inbox::notifier::{NewJobs, Notifier};
+use crate::inbox::consumers::{NewJob, Taker};
+use crate::inbox::notifier::NewJobs;
 use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{DatabaseId, Tx, columns, parameters, rows, statements};
+use crate::inbox::store::{Tx, columns, parameters, rows, statements};
 use crate::inbox::worker::Cause;
-use crate::inbox::{Enqueued, Error, ErrorKind, EventId, NewEvent, Origin, telemetry};
+use crate::inbox::{Core, Enqueued, Error, ErrorKind, EventId, NewEvent, Origin, telemetry};
 use crate::signature::Coverage;
 
 statements! {
     fn insert_events(now: Timestamp, events: &[EventRow]) -> InsertedRow;
     fn add_jobs(channel: String, notification: String, now: Timestamp, jobs: &[NewJob]) -> ();
-    fn add_unwatched(events: &[Unwatched]) -> ();
+    fn add_unwatched(events: &[EventId]) -> ();
 }
 
 parameters! {
@@ -45,14 +44,6 @@ parameters! {
         content_hash: Option<[u8; 32]>,
         headers: Bytes,
         body: Bytes,
-    }
-
-    struct Unwatched {
-        provider: Text,
-        environment: Environment,
-        account: Text,
-        subject_kind: Text,
-        event_id: EventId,
     }
 }
 
@@ -89,32 +80,15 @@ impl Inserted {
     }
 }
 
-/// What a transaction has inserted. Once that has committed, pass it to [`Notifier::inserted`].
+/// What a transaction has inserted. Once that has committed, pass it to [`inserted`](crate::inbox::notifier::Notifier::inserted).
 pub(in crate::inbox) struct Batch {
     /// In the order of the events.
     pub(in crate::inbox) outcomes: Vec<Inserted>,
     pub(in crate::inbox) jobs: NewJobs,
 }
 
-#[derive(Clone)]
-pub(in crate::inbox) struct Inserter {
-    database: DatabaseId,
-    router: Arc<Router>,
-    notifier: Arc<Notifier>,
-    mappings: SharedMappings,
-}
-
-impl Inserter {
-    pub(in crate::inbox) fn new(
-        database: DatabaseId,
-        router: Arc<Router>,
-        notifier: Arc<Notifier>,
-        mappings: SharedMappings,
-    ) -> Self {
-        Self { database, router, notifier, mappings }
-    }
-
-    pub(super) async fn commit(&self, mut tx: Tx, events: &[&NewEvent]) -> Result<Vec<Inserted>, Error> {
+impl Core {
+    pub(super) async fn commit_events(&self, mut tx: Tx, events: &[&NewEvent]) -> Result<Vec<Inserted>, Error> {
         match self.insert(&mut tx, events).await {
             Ok(batch) => tx.commit().await.map(|()| self.notifier.inserted(events, batch)),
             Err(error) => {
@@ -126,8 +100,8 @@ impl Inserter {
 
     /// `tx` must have been begun for [`Purpose::Ingest`](crate::inbox::store::Purpose::Ingest).
     pub(in crate::inbox) async fn insert(&self, tx: &mut Tx, events: &[&NewEvent]) -> Result<Batch, Error> {
-        let plans = keys::plan(tx, &self.database, events).await?;
-        let rows: Vec<_> = events.iter().zip(&plans).filter_map(|(event, plan)| self.row(event, *plan)).collect();
+        let plans = keys::plan(tx, &self.id, events).await?;
+        let rows: Vec<_> = events.iter().zip(&plans).filter_map(|(event, plan)| self.event_row(event, *plan)).collect();
         let mut inserted = tx.all(insert_events(tx.now(), &rows)).await?;
         // Ids rise in the order of the batch, less the events that were left out.
         inserted.sort_unstable_by_key(|row| row.id);
@@ -154,7 +128,7 @@ impl Inserter {
         Ok(Batch { outcomes, jobs })
     }
 
-    fn row(&self, event: &NewEvent, plan: Plan) -> Option<EventRow> {
+    fn event_row(&self, event: &NewEvent, plan: Plan) -> Option<EventRow> {
         let (event_key, unlocked_key) = match plan {
             Plan::Plain => (event.key, event.key),
             Plan::New { key, .. } => (key, None),
@@ -162,7 +136,7 @@ impl Inserter {
         };
         let NewEvent { scope, payload, identity, .. } = event;
         Some(EventRow {
-            lock_number: unlocked_key.map(|key| self.database.lock_number(key.as_bytes())),
+            lock_number: unlocked_key.map(|key| self.id.lock_number(key.as_bytes())),
             event_key,
             is_corrected: event.is_corrected(),
             provider: text(scope.provider()),
@@ -205,17 +179,11 @@ impl Inserter {
             jobs.extend(takers.into_iter().map(|taker| NewJob::new(taker, event_id, scope, identity, now, size)));
             // What a poll finds must not restart its own watch, or the reconciler might never give up.
             let is_pending = identity.finality() == Finality::Pending && *origin != Origin::Poll;
-            unwatched.extend(identity.subject().filter(|_| is_pending).map(|subject| Unwatched {
-                provider: text(scope.provider()),
-                environment: scope.environment(),
-                account: columns::account(scope),
-                subject_kind: text(subject.kind()),
-                event_id,
-            }));
+            unwatched.extend((is_pending && identity.subject().is_some()).then_some(event_id));
         }
         let queues = jobs.iter().map(|job| job.queue.clone()).collect::<BTreeSet<_>>();
         let new = NewJobs { queues, due_at: now, causes };
-        tx.run(add_jobs(self.database.channel(), self.notifier.notification(&new), now, &jobs)).await?;
+        tx.run(add_jobs(self.id.channel(), self.notifier.notification(&new), now, &jobs)).await?;
         tx.run(add_overlooked(now, &overlooked)).await?;
         tx.run(add_unwatched(&unwatched)).await.map(|()| new)
     }

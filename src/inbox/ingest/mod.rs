@@ -17,7 +17,7 @@ mod service;
 pub(super) use admission::{Admission, QueueLimits};
 pub use difference::Difference;
 pub(super) use group_commit::LOCK_WAIT;
-pub(super) use insert::{Batch, Inserted, Inserter};
+pub(super) use insert::{Batch, Inserted};
 pub(super) use keys::{key_holders, would_store};
 pub use lookalike::{Lookalike, LookalikeId};
 pub(super) use new_event::ASKED_AT;

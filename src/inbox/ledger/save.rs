@@ -67,7 +67,7 @@ pub(super) async fn commit(mut tx: Tx, inbox: &Inbox, update: Update) -> Result<
     let is_new = |(row, payment): &(PaymentRow, &Payment)| payment.stored.as_ref().is_none_or(|(old, _)| old != row);
     let rows: Vec<_> = rows.into_iter().zip(&batch.payments).filter(is_new).map(|(row, _)| row).collect();
     tx.run(save_payments(&rows)).await?;
-    let inserted = if events.is_empty() { None } else { Some(inbox.0.inserter.insert(&mut tx, &events).await?) };
+    let inserted = if events.is_empty() { None } else { Some(inbox.0.insert(&mut tx, &events).await?) };
     tx.commit().await?;
     inserted.map(|inserted| inbox.0.notifier.inserted(&events, inserted));
     if !questions.is_empty() {

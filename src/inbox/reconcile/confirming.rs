@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::poller::Confirm;
+use super::poller::AnyPoller;
 use super::polling::{Leased, POLL_TIMEOUT, Polling, close_watch, contained, postpone_watch};
 use crate::backoff::Backoff;
 use crate::delivery::Finality;
@@ -19,16 +19,16 @@ const WHILE_UNKNOWN: [Duration; 2] = [Duration::from_secs(15), Duration::from_mi
 const WHILE_BEHIND: Duration = Duration::from_secs(2);
 
 impl Polling {
-    /// `confirm` is `None` if a look-up has found that the account has no client.
-    pub(super) async fn confirm(&mut self, confirm: Option<&Confirm>, leased: Leased) -> Result<(), Error> {
+    /// `poller` is `None` if a look-up has found that the account has no client.
+    pub(super) async fn confirm(&mut self, poller: Option<AnyPoller>, leased: Leased) -> Result<(), Error> {
         let inbox = self.reconciler.inbox.clone();
         let payment = leased.watch.subject().id().parse::<PaymentId>().ok();
         let question = match payment {
             Some(payment) => within(PATIENCE, inbox.question(payment)).await?.map(|question| (payment, question)),
             None => None,
         };
-        let pause = match (question, confirm) {
-            (Some((payment, question)), Some(confirm)) => self.ask_about(confirm, payment, question, &leased).await?,
+        let pause = match (question, poller) {
+            (Some((payment, question)), Some(poller)) => self.ask_about(poller, payment, question, &leased).await?,
             (Some((payment, _)), None) => {
                 within(PATIENCE, inbox.note_silence(payment, Silence::NobodyToAsk)).await.map(|()| None)?
             }
@@ -46,7 +46,7 @@ impl Polling {
     /// Returns when to ask again, if at all.
     async fn ask_about(
         &mut self,
-        confirm: &Confirm,
+        poller: AnyPoller,
         payment: PaymentId,
         question: Question,
         Leased { watch, silence, leased_at, .. }: &Leased,
@@ -54,7 +54,7 @@ impl Polling {
         let (inbox, settings, provider) =
             (self.reconciler.inbox.clone(), self.reconciler.settings, watch.scope().provider());
         self.begin_call();
-        let answers = match answers(confirm, &question).await {
+        let answers = match answers(poller, &question).await {
             Ok(answers) => answers,
             Err(error) => {
                 tracing::warn!(error = %Escaped(&error.to_string()), pause = ?error.pause, "could not ask about a payment, which waits");
@@ -83,8 +83,8 @@ impl Polling {
     }
 }
 
-async fn answers(confirm: &Confirm, question: &Question) -> Result<Vec<NewEvent>, PollError> {
-    let mut answers = contained(POLL_TIMEOUT, confirm(question.clone())).await??;
+async fn answers(poller: AnyPoller, question: &Question) -> Result<Vec<NewEvent>, PollError> {
+    let mut answers = contained(POLL_TIMEOUT, poller.confirm(question.clone())).await??;
     let (scope, in_its_environment) =
         (question.scope(), |answer: &NewEvent| answer.scope.environment() == question.scope().environment());
     // A test payment is not the real one that was asked about.

@@ -79,36 +79,31 @@ pub trait Poller: Send + Sync + 'static {
     }
 }
 
-/// A type-erased [`Poller::poll`].
-pub(super) type Ask = Arc<dyn Fn(Watch) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>> + Send + Sync>;
-
-/// A type-erased [`Poller::confirm`].
-pub(super) type Confirm = Arc<dyn Fn(Question) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>> + Send + Sync>;
-
-/// What is done with the watches of one kind.
-#[derive(Clone)]
-pub(super) enum Call {
-    Poll(Ask),
-    Confirm(Confirm),
+/// A [`Poller`] of any type.
+pub(super) trait DynPoller: Send + Sync {
+    fn poll(self: Arc<Self>, watch: Watch) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>>;
+    fn confirm(self: Arc<Self>, question: Question) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>>;
 }
+
+impl<P: Poller> DynPoller for P {
+    fn poll(self: Arc<Self>, watch: Watch) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>> {
+        Box::pin(async move { Poller::poll(&*self, &watch).await })
+    }
+
+    fn confirm(self: Arc<Self>, question: Question) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>> {
+        Box::pin(async move { Poller::confirm(&*self, &question).await })
+    }
+}
+
+pub(super) type AnyPoller = Arc<dyn DynPoller>;
 
 /// Finds an account's poller.
 pub(super) type PollerLookup =
-    Arc<dyn Fn(String) -> BoxFuture<'static, Result<Vec<(PollerKey, Call)>, BoxError>> + Send + Sync>;
+    Arc<dyn Fn(String) -> BoxFuture<'static, Result<Vec<(PollerKey, AnyPoller)>, BoxError>> + Send + Sync>;
 
 /// Erases the poller's type, and pairs it with each kind of subject that it handles.
-pub(super) fn erase(poller: impl Poller) -> Vec<(PollerKey, Call)> {
+pub(super) fn erase(poller: impl Poller) -> Vec<(PollerKey, AnyPoller)> {
     let (scope, poller) = (poller.scope(), Arc::new(poller));
-    let (polling, confirming) = (poller.clone(), poller.clone());
-    let poll = Call::Poll(Arc::new(move |watch| {
-        let poller = polling.clone();
-        Box::pin(async move { poller.poll(&watch).await })
-    }));
-    let confirm = Call::Confirm(Arc::new(move |question| {
-        let poller = confirming.clone();
-        Box::pin(async move { poller.confirm(&question).await })
-    }));
-    let calls = poller.subject_kinds().into_iter().map(|kind| (kind, poll.clone()));
-    let calls = calls.chain(poller.confirms().then_some((QUESTION, confirm)));
-    calls.map(|(kind, call)| (PollerKey::new(&scope, kind), call)).collect()
+    let kinds = poller.subject_kinds().into_iter().chain(poller.confirms().then_some(QUESTION));
+    kinds.map(|kind| (PollerKey::new(&scope, kind), poller.clone() as AnyPoller)).collect()
 }

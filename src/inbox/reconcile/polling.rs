@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tower::BoxError;
 use tracing::Instrument;
 
-use super::poller::{Ask, Call};
+use super::poller::AnyPoller;
 use super::watch::whole_subject;
 use super::{Reconciler, Watch};
 use crate::backoff::Backoff;
@@ -123,8 +123,8 @@ impl Polling {
     /// Polls the watches that are due at the start, and returns their number. With a `stop` token, the pass also ends
     /// on cancellation or after [`LONGEST_PASS`].
     pub(super) async fn pass(&mut self, stop: Option<&CancellationToken>) -> Result<u64, Error> {
-        let call = match self.find_poller().await {
-            Ok(call) if call.is_some() || self.kind.name == QUESTION => call,
+        let poller = match self.find_poller().await {
+            Ok(poller) if poller.is_some() || self.kind.name == QUESTION => poller,
             _ => {
                 self.paused_until = Instant::now() + self.reconciler.settings.quiet.min(LONGEST_REST_WITHOUT_POLLER);
                 return Ok(0);
@@ -146,10 +146,9 @@ impl Polling {
             let lease = |now| lease_watch(&self.kind, cutoff, columns::token(), now, LEASE_TIME);
             let Some(leased) = self.write(lease).await?.pop() else { break };
             let span = telemetry::poll_span(&leased.watch);
-            match &call {
-                Some(Call::Poll(ask)) => self.poll(ask, leased).instrument(span).await?,
-                Some(Call::Confirm(confirm)) => self.confirm(Some(confirm), leased).instrument(span).await?,
-                None => self.confirm(None, leased).instrument(span).await?,
+            match poller.clone() {
+                Some(poller) if self.kind.name != QUESTION => self.poll(poller, leased).instrument(span).await?,
+                poller => self.confirm(poller, leased).instrument(span).await?,
             }
             polls += 1;
         }
@@ -165,7 +164,7 @@ impl Polling {
         self.paused_until = Instant::now() + pause.unwrap_or_default().min(CENTURY);
     }
 
-    async fn find_poller(&self) -> Result<Option<Call>, BoxError> {
+    async fn find_poller(&self) -> Result<Option<AnyPoller>, BoxError> {
         let (reconciler, kind) = (self.reconciler.clone(), self.kind.clone());
         let found = contained(PATIENCE, async move { reconciler.poller_for(&kind).await }).await.flatten();
         if let Err(error) = &found {
@@ -197,11 +196,8 @@ impl Polling {
         Ok((unwatched.len() < BATCH && scheduled < BATCH && removed < BATCH / 2).then_some(now))
     }
 
-    async fn poll(
-        &mut self,
-        ask: &Ask,
-        Leased { id, lease, leased_at, silence, mut watch }: Leased,
-    ) -> Result<(), Error> {
+    async fn poll(&mut self, poller: AnyPoller, leased: Leased) -> Result<(), Error> {
+        let Leased { id, lease, leased_at, silence, mut watch } = leased;
         let Reconciler { inbox, settings, on_give_up, .. } = &*self.reconciler.clone();
         watch.payloads =
             within(PATIENCE, inbox.db().read(latest_payloads(&self.kind, text(watch.subject().id())))).await?;
@@ -209,7 +205,7 @@ impl Polling {
         self.begin_call();
         let mut finality = Finality::Unknown;
         let mut may_give_up = silence >= settings.give_up;
-        let result = match Self::ask(ask, &watch).await {
+        let result = match Self::ask(poller, &watch).await {
             Ok(Some(event)) => {
                 finality = event.identity.finality();
                 match inbox.enqueue(event.with_origin(Origin::Poll).asked_at(leased_at)).await? {
@@ -246,11 +242,11 @@ impl Polling {
         Ok(())
     }
 
-    async fn ask(ask: &Ask, watch: &Watch) -> Result<Option<NewEvent>, PollError> {
+    async fn ask(poller: AnyPoller, watch: &Watch) -> Result<Option<NewEvent>, PollError> {
         let is_about = |identity: &Identity| {
             identity.subject() == Some(watch.subject()) || identity.reference() == Some(watch.subject().id())
         };
-        match contained(POLL_TIMEOUT, ask(watch.clone())).await?? {
+        match contained(POLL_TIMEOUT, poller.poll(watch.clone())).await?? {
             Some(event) if event.scope != *watch.scope() || !is_about(&event.identity) => {
                 Err("the poller's answer is about another scope or subject".into())
             }

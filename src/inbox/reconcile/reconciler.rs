@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tower::BoxError;
 
-use super::poller::{self, Call, PollerLookup};
+use super::poller::{self, AnyPoller, PollerLookup};
 use super::polling::PollerKey;
 use super::supervisor::Supervisor;
 use super::{Poller, Watch};
@@ -61,7 +61,7 @@ use crate::inbox::{Error, Inbox};
 #[must_use = "a reconciler does nothing until `run_until` or `drain` is awaited"]
 pub struct Reconciler {
     pub(super) inbox: Inbox,
-    pub(super) pollers: HashMap<PollerKey, Call>,
+    pub(super) pollers: HashMap<PollerKey, AnyPoller>,
     /// By the provider's name.
     pub(super) lookups: HashMap<String, Vec<PollerLookup>>,
     pub(super) settings: PollSettings,
@@ -212,21 +212,18 @@ impl Reconciler {
         self.pollers.contains_key(kind) || self.lookups.contains_key(kind.scope.provider())
     }
 
-    pub(super) async fn poller_for(&self, kind: &PollerKey) -> Result<Option<Call>, BoxError> {
-        if let Some(ask) = self.pollers.get(kind) {
-            return Ok(Some(ask.clone()));
+    pub(super) async fn poller_for(&self, kind: &PollerKey) -> Result<Option<AnyPoller>, BoxError> {
+        if let Some(poller) = self.pollers.get(kind) {
+            return Ok(Some(poller.clone()));
         }
         let scope = &kind.scope;
         for lookup in self.lookups.get(kind.scope.provider()).into_iter().flatten() {
-            for (taken, ask) in lookup(scope.account().unwrap_or_default().to_owned()).await? {
+            for (taken, poller) in lookup(scope.account().unwrap_or_default().to_owned()).await? {
                 if taken == *kind {
-                    return Ok(Some(ask));
+                    return Ok(Some(poller));
                 } else if taken.scope.clone().with_environment(scope.environment()) != *scope {
-                    return Err(format!(
-                        "the poller is that of {}; give it the account that was asked for",
-                        taken.scope
-                    )
-                    .into());
+                    let other = taken.scope;
+                    return Err(format!("the poller is that of {other}; give it the account that was asked for").into());
                 }
             }
         }

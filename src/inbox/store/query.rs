@@ -56,7 +56,7 @@ impl Dialect {
     /// The text of the statement with this name.
     pub(super) fn statement(self, name: &'static str) -> &'static str {
         static TEXTS: LazyLock<[HashMap<&str, &str>; 2]> =
-            LazyLock::new(|| [SQLITE, POSTGRES].map(|own| named_blocks(own).chain(named_blocks(COMMON)).collect()));
+            LazyLock::new(|| [SQLITE, POSTGRES].map(|own| named_blocks(COMMON).chain(named_blocks(own)).collect()));
         // The database refuses a bare name, and its error then says which statement is missing.
         TEXTS[usize::from(self == Self::Postgres)].get(name).copied().unwrap_or(name)
     }

@@ -16,10 +16,8 @@ use super::rotation::Position;
 use crate::delivery::Payload;
 use crate::inbox::record::{JobState, StoredEvent};
 use crate::inbox::store::columns::{self, word_column};
-use crate::inbox::store::{
-    Consumer, DatabaseId, Db, Dialect, FromRow, Line, Purpose, Queue, Row, Tx, parameters, rows, statements,
-};
-use crate::inbox::{AttemptOutcome, Error, EventId};
+use crate::inbox::store::{Consumer, Dialect, FromRow, Line, Purpose, Queue, Row, Tx, parameters, rows, statements};
+use crate::inbox::{AttemptOutcome, Core, Error, EventId};
 
 /// Consumers share this many advisory locks, so that one exchange never needs more.
 const LOCKS: i64 = 16;
@@ -211,22 +209,16 @@ fn event_or_damage(row: &Row) -> Result<Result<(StoredEvent, Payload), Error>, E
     Ok(StoredEvent::from_row(row).and_then(|event| Ok((event, Payload::from_row(row)?))))
 }
 
-pub(super) async fn run(
-    db: &Db,
-    database: &DatabaseId,
-    known_version: i64,
-    ended: &[Ended],
-    wants: &[Want],
-) -> Result<Exchanged, Error> {
-    let mut tx = db.begin(Purpose::Exchange).await?;
+pub(super) async fn run(core: &Core, known_version: i64, ended: &[Ended], wants: &[Want]) -> Result<Exchanged, Error> {
+    let mut tx = core.db.begin(Purpose::Exchange).await?;
     let (unrecorded, found) = (vec![None; ended.len()], wants.iter().map(|_| Found::default()).collect());
     let mut exchanged =
         Exchanged { now: tx.now(), lease: columns::token(), is_routing_current: false, unrecorded, found };
-    if db.dialect() == Dialect::Postgres {
+    if tx.dialect() == Dialect::Postgres {
         let consumers: BTreeSet<_> =
             ended.iter().map(|ended| &ended.consumer).chain(wants.iter().map(|want| &want.consumer)).collect();
         let lock_of = |consumer: &Consumer| {
-            database.lock_number(b"exchange") ^ database.lock_number(consumer.as_str().as_bytes()).rem_euclid(LOCKS)
+            core.id.lock_number(b"exchange") ^ core.id.lock_number(consumer.as_str().as_bytes()).rem_euclid(LOCKS)
         };
         // Sorted, so that no two exchanges deadlock.
         let locks = Vec::from_iter(consumers.into_iter().map(lock_of).collect::<BTreeSet<_>>());

@@ -157,11 +157,11 @@ impl Held {
 }
 
 impl Member {
-    pub(super) fn new(worker: Worker, interest: Interest, until: Until, gate: Gate) -> Self {
-        let (rotation, held, unloaded, loaded, reports, lookahead) = Default::default();
-        Self {
+    pub(super) fn new(worker: Worker, until: Until) -> Result<Self, Error> {
+        let (gate, rotation, held, unloaded, loaded, reports, lookahead) = Default::default();
+        Ok(Self {
+            interest: worker.interest()?,
             worker: Arc::new(worker),
-            interest,
             until,
             gate,
             rotation,
@@ -177,7 +177,7 @@ impl Member {
             next_start: Instant::now(),
             renew_at: None,
             attempts: 0,
-        }
+        })
     }
 
     pub(super) fn holds(&self, id: JobId) -> bool {

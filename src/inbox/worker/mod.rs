@@ -234,16 +234,9 @@ impl Worker {
 
     /// Makes `handler`, which posts to `destination`, the only one. It gets the unparsed events of every provider.
     #[cfg(feature = "forward")]
-    pub(in crate::inbox) fn only_handler<F>(
-        mut self,
-        destination: i64,
-        handler: impl FnOnce(Inbox, Consumer) -> F,
-    ) -> Self
-    where
-        F: Fn(Job<()>) -> crate::util::BoxFuture<'static, Ending> + Send + Sync + 'static,
-    {
+    pub(in crate::inbox) fn only_handler(mut self, destination: i64, handler: Handler) -> Self {
         self.handlers.clear();
-        self.fallback = Some(Handler::unparsed(handler(self.inbox.clone(), self.consumer.clone())));
+        self.fallback = Some(handler);
         self.destination = Some(destination);
         self
     }

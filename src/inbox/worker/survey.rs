@@ -7,9 +7,9 @@ use jiff::Timestamp;
 
 use super::exchange::Claim;
 use super::rotation::Position;
-use crate::inbox::Error;
-use crate::inbox::consumers::{Router, Routing};
+use crate::inbox::consumers::Routing;
 use crate::inbox::store::{Consumer, Db, Purpose, Queue, rows, statements};
+use crate::inbox::{Core, Error};
 
 const WOKEN_AT_ONCE: usize = 1000;
 /// How far the clock may go back before the times that were set meanwhile are corrected.
@@ -64,7 +64,7 @@ pub(super) struct Allowance {
 impl Survey {
     /// Makes ready the scheduled jobs that are due, and finds every queue with a ready job. Its statements are as many
     /// whatever the number of consumers, and their cost follows the queues that have work.
-    pub(super) async fn take(db: &Db, router: &Router, latest_time: Timestamp) -> Result<Self, Error> {
+    pub(super) async fn take(Core { db, router, .. }: &Core, latest_time: Timestamp) -> Result<Self, Error> {
         let mut tx = db.begin(Purpose::Load).await?;
         let (now, mut next_due) = (tx.now(), tx.all(next_scheduled()).await?.pop());
         let is_rewound = latest_time.duration_since(now).try_into().is_ok_and(|span: Duration| span > CLOCK_SLACK);

@@ -11,8 +11,8 @@ SELECT * FROM webhook_subscriptions;
 INSERT INTO webhook_consumers (name, created_at) VALUES ($1, $2) ON CONFLICT DO NOTHING;
 
 -- name: add_subscription
-INSERT INTO webhook_subscriptions (consumer, provider, environment, accounts, events, destination, starts_at, behind_since, seen_at,
-                                   feed)
+INSERT INTO webhook_subscriptions (consumer, feed, provider, environment, accounts, events, destination, starts_at, behind_since,
+                                   seen_at)
 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10);
 
 -- name: caught_up

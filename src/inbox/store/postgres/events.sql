@@ -57,7 +57,7 @@ LIMIT 64;
 
 -- name: add_unwatched
 INSERT INTO webhook_unwatched (provider, environment, account, subject_kind, event_id)
-SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::bigint[]);
+SELECT provider, environment, account, subject_kind, id FROM webhook_events WHERE id = ANY ($1);
 
 -- name: count_duplicates
 INSERT INTO webhook_duplicates (writer, last_at, event_id, amount) SELECT $1, $2, * FROM unnest($3::bigint[], $4::bigint[])

@@ -37,8 +37,7 @@ LIMIT 64;
 
 -- name: add_unwatched
 INSERT OR FAIL INTO webhook_unwatched (provider, environment, account, subject_kind, event_id)
-SELECT value ->> 'provider', value ->> 'environment', value ->> 'account', value ->> 'subject_kind', value ->> 'event_id'
-FROM jsonb_each($1);
+SELECT provider, environment, account, subject_kind, id FROM webhook_events WHERE id IN (SELECT value FROM json_each($1));
 
 -- name: count_duplicates
 INSERT INTO webhook_duplicates (writer, last_at, event_id, amount)

@@ -1,16 +1,14 @@
 use std::sync::Arc;
 
-use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Dispatcher, MemberId};
-use crate::inbox::consumers::Router;
-use crate::inbox::notifier::{Notifier, Wake};
-use crate::inbox::store::{DatabaseId, Db, columns};
+use super::{Dispatcher, Entry, MemberId};
+use crate::inbox::notifier::Wake;
+use crate::inbox::store::columns;
 use crate::inbox::worker::gauges::Gauges;
-use crate::inbox::worker::member::Until;
+use crate::inbox::worker::member::{Member, Until};
 use crate::inbox::worker::{Limits, Worker};
-use crate::inbox::{Error, ErrorKind};
+use crate::inbox::{Core, Error, ErrorKind};
 
 /// The dispatcher as workers see it. It ends when this is dropped.
 pub(in crate::inbox) struct DispatcherHandle {
@@ -19,31 +17,16 @@ pub(in crate::inbox) struct DispatcherHandle {
 }
 
 pub(super) enum Command {
-    Join(MemberId, Box<Joining>),
+    Join(MemberId, Box<Entry>),
     Stop(MemberId),
     /// Drops the worker's handlers and records nothing, as a crash would.
     Abort(MemberId),
 }
 
-pub(super) struct Joining {
-    pub(super) worker: Worker,
-    pub(super) until: Until,
-    pub(super) runtime: Handle,
-    pub(super) outcome: oneshot::Sender<Result<u64, Error>>,
-}
-
 impl DispatcherHandle {
-    pub(in crate::inbox) fn spawn(
-        db: Db,
-        database: DatabaseId,
-        router: Arc<Router>,
-        notifier: Arc<Notifier>,
-        wakes: mpsc::UnboundedReceiver<Wake>,
-        limits: Limits,
-    ) -> Self {
+    pub(in crate::inbox) fn spawn(core: Arc<Core>, wakes: mpsc::UnboundedReceiver<Wake>, limits: Limits) -> Self {
         let ((commands, received), gauges) = (mpsc::unbounded_channel(), Arc::<Gauges>::default());
-        let dispatcher = Dispatcher::new(db, database, router, gauges.clone(), limits);
-        tokio::spawn(dispatcher.run(received, wakes, notifier));
+        tokio::spawn(Dispatcher::new(core, gauges.clone(), limits).run(received, wakes));
         Self { commands, gauges }
     }
 
@@ -64,8 +47,8 @@ impl DispatcherHandle {
 
         let (id, (outcome, mut ended)) = (columns::token(), oneshot::channel());
         let _guard = AbortOnDrop(self, id);
-        let joining = Joining { worker, until, runtime: Handle::current(), outcome };
-        let _ = self.commands.send(Command::Join(id, Box::new(joining)));
+        let entry = Entry::new(Member::new(worker, until)?, outcome);
+        let _ = self.commands.send(Command::Join(id, Box::new(entry)));
         let outcome = tokio::select! {
             outcome = &mut ended => outcome,
             () = shutdown => {

@@ -24,12 +24,11 @@ impl Dispatcher {
         if parts.is_empty() {
             return;
         }
-        let (db, database, version) =
-            (self.db.clone(), self.database.clone(), self.routing.version.unwrap_or_default());
+        let (core, version) = (self.core.clone(), self.routing.version.unwrap_or_default());
         let ended: Vec<_> = parts.iter().flat_map(|part| &part.reports).map(|report| report.row.clone()).collect();
         let wants: Vec<_> = parts.iter().flat_map(|part| &part.wants).cloned().collect();
         self.exchanging.is_busy = true;
-        let exchange = async move { exchange::run(&db, &database, version, &ended, &wants).await };
+        let exchange = async move { exchange::run(&core, version, &ended, &wants).await };
         self.call(exchange, |this, result| this.exchanged(parts, result));
     }
 
@@ -92,7 +91,7 @@ impl Dispatcher {
         if loads.is_empty() {
             return;
         }
-        let (db, (jobs, loads)): (_, (Vec<_>, Vec<_>)) = (self.db.clone(), loads.into_iter().unzip());
+        let (db, (jobs, loads)): (_, (Vec<_>, Vec<_>)) = (self.core.db.clone(), loads.into_iter().unzip());
         self.loading.is_busy = true;
         let load = async move { db.run(Purpose::Load, |_| exchange::load_jobs(&loads)).await };
         self.call(load, |this, result| this.loaded(jobs, result));
@@ -120,7 +119,7 @@ impl Dispatcher {
     /// A renewal that fails is made up for by the next, a quarter of the lease later.
     pub(super) fn renew(&mut self, renewals: Vec<Renewal>) {
         if !renewals.is_empty() {
-            let db = self.db.clone();
+            let db = self.core.db.clone();
             let renew = async move { db.run(Purpose::Dispatch, |now| exchange::renew_leases(now, &renewals)).await };
             self.call(renew, |_, result| {
                 result.err().inspect(|error| tracing::warn!(%error, "could not renew the leases of running jobs"));

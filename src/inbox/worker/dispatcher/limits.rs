@@ -30,7 +30,7 @@ impl Dispatcher {
             return;
         }
         let turn = member.is_probing().then(|| member.rotation.take_turns(1, &HashSet::new()).pop()).flatten();
-        let (db, worker, probed) = (self.db.clone(), member.worker.clone(), turn.map(|turn| turn.queue));
+        let (db, worker, probed) = (self.core.db.clone(), member.worker.clone(), turn.map(|turn| turn.queue));
         *is_awaiting_allowance = true;
         let take = async move { Allowance::take(&db, &worker.consumer, worker.settings.spacing, probed, room).await };
         self.call_for(id, take, Entry::allowed);
@@ -41,7 +41,7 @@ impl Dispatcher {
         let Some(entry) = self.entries.get_mut(&id) else { return };
         let unused = entry.member.allowance.take().map_or(0, |allowance| allowance.jobs.saturating_sub(used));
         if let Some(spacing) = entry.member.worker.settings.spacing.filter(|_| unused > 0) {
-            let (db, consumer) = (self.db.clone(), entry.member.worker.consumer.clone());
+            let (db, consumer) = (self.core.db.clone(), entry.member.worker.consumer.clone());
             let refund = (spacing.as_micros() as i64).saturating_mul(unused as i64);
             (entry.is_awaiting_allowance, entry.member.next_start) = (true, Instant::now());
             let give_back = async move { db.run(Purpose::Dispatch, |_| shift_rate(&consumer, -refund)).await };
@@ -56,7 +56,7 @@ impl Dispatcher {
             was_open != is_open || attempts > attempts_then && time.elapsed() >= STORE_CIRCUIT_EVERY
         });
         if is_due && entry.calls == 0 && entry.member.worker.destination.is_some() {
-            let (db, consumer) = (self.db.clone(), entry.member.worker.consumer.clone());
+            let (db, consumer) = (self.core.db.clone(), entry.member.worker.consumer.clone());
             self.gauges.set_circuit(&consumer, is_open);
             entry.stored_circuit = Some((is_open, Instant::now(), attempts));
             let store = async move { db.run(Purpose::Dispatch, |now| store_circuit(&consumer, is_open, now)).await };

@@ -17,8 +17,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{self, AbortHandle, JoinError, JoinSet};
 use tokio::time::{Instant, sleep_until};
 
+use self::handle::Command;
 pub(in crate::inbox) use self::handle::DispatcherHandle;
-use self::handle::{Command, Joining};
 use self::jobs::Part;
 use super::attempt::Ending;
 use super::budget::{Budget, Limits, Usage};
@@ -28,11 +28,11 @@ use super::gauges::Gauges;
 use super::member::{Gate, JobId, Member, Until};
 use super::rotation::Position;
 use super::{AFTER_FAILURE, warn_of_failure};
-use crate::inbox::consumers::{Router, Routing};
+use crate::inbox::consumers::Routing;
 use crate::inbox::failure::panic_message;
-use crate::inbox::notifier::{NewJobs, Notifier, Wake};
-use crate::inbox::store::{Consumer, DatabaseId, Db, PATIENCE, Queue, within};
-use crate::inbox::{Error, ErrorKind};
+use crate::inbox::notifier::{NewJobs, Wake};
+use crate::inbox::store::{Consumer, PATIENCE, Queue, within};
+use crate::inbox::{Core, Error, ErrorKind};
 use crate::util::BoxFuture;
 
 /// How soon a job is found of which the database could not tell this process.
@@ -74,9 +74,7 @@ struct Lane {
 }
 
 struct Dispatcher {
-    db: Db,
-    database: DatabaseId,
-    router: Arc<Router>,
+    core: Arc<Core>,
     gauges: Arc<Gauges>,
     routing: Arc<Routing>,
     budget: Budget,
@@ -125,6 +123,13 @@ impl Failures {
 }
 
 impl Entry {
+    /// Its handlers will run on the caller's runtime.
+    fn new(member: Member, outcome: oneshot::Sender<Result<u64, Error>>) -> Self {
+        let runtime = Handle::current();
+        let (calls, is_awaiting_allowance, last_busy, failures, stored_circuit) = Default::default();
+        Self { member, runtime, outcome, calls, is_awaiting_allowance, last_busy, failures, stored_circuit }
+    }
+
     /// The result of the worker's run, if that should end now.
     fn outcome(&self, last_survey: u64) -> Option<Result<u64, Error>> {
         let member = &self.member;
@@ -150,13 +155,11 @@ impl Entry {
 }
 
 impl Dispatcher {
-    fn new(db: Db, database: DatabaseId, router: Arc<Router>, gauges: Arc<Gauges>, limits: Limits) -> Self {
+    fn new(core: Arc<Core>, gauges: Arc<Gauges>, limits: Limits) -> Self {
         let (routing, entries, by_consumer, active, breakers, requests, calls, tasks, running) = Default::default();
         let lane = || Lane { is_busy: false, failures: Failures::default(), not_before: Instant::now() };
         Self {
-            db,
-            database,
-            router,
+            core,
             gauges,
             routing,
             budget: Budget::new(limits),
@@ -179,12 +182,7 @@ impl Dispatcher {
         }
     }
 
-    async fn run(
-        mut self,
-        mut commands: mpsc::UnboundedReceiver<Command>,
-        mut wakes: mpsc::UnboundedReceiver<Wake>,
-        notifier: Arc<Notifier>,
-    ) {
+    async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>, mut wakes: mpsc::UnboundedReceiver<Wake>) {
         let (mut listener, mut wake_at) = (JoinSet::new(), None);
         loop {
             tokio::select! {
@@ -213,15 +211,15 @@ impl Dispatcher {
             if self.entries.is_empty() {
                 (listener, self.causes) = (JoinSet::new(), Causes::default());
             } else if listener.is_empty() && self.entries.values().any(|entry| entry.member.until == Until::Shutdown) {
-                let (db, database, notifier) = (self.db.clone(), self.database.clone(), notifier.clone());
-                listener.spawn(async move { db.listen(&database, |news| notifier.hear(news)).await });
+                let core = self.core.clone();
+                listener.spawn(async move { core.db.listen(&core.id, |news| core.notifier.hear(news)).await });
             }
         }
     }
 
     fn obey(&mut self, command: Command) {
         match command {
-            Command::Join(id, joining) => self.join(id, *joining),
+            Command::Join(id, entry) => self.join(id, *entry),
             Command::Stop(id) => {
                 let Some(entry) = self.entries.get_mut(&id) else { return };
                 (entry.member.until, entry.failures) = (Until::Finished, Failures::default());
@@ -235,23 +233,15 @@ impl Dispatcher {
         }
     }
 
-    fn join(&mut self, id: MemberId, Joining { worker, until, runtime, outcome }: Joining) {
-        let interest = match worker.interest() {
-            Ok(interest) => interest,
-            Err(error) => return drop(outcome.send(Err(error))),
-        };
-        let consumer = worker.consumer.clone();
-        let gate = match worker.destination.filter(|_| until == Until::Shutdown) {
-            Some(destination) => Gate {
+    fn join(&mut self, id: MemberId, mut entry: Entry) {
+        let (consumer, member) = (entry.member.worker.consumer.clone(), &mut entry.member);
+        if let Some(destination) = member.worker.destination.filter(|_| member.until == Until::Shutdown) {
+            member.gate = Gate {
                 breaker: self.breakers.entry((consumer.clone(), destination)).or_default().clone(),
                 running: self.requests.entry(consumer.clone()).or_default().clone(),
-            },
-            None => Gate::default(),
-        };
-        let (member, last_busy) = (Member::new(worker, interest, until, gate), self.surveys.0);
-        let (calls, is_awaiting_allowance, failures, stored_circuit) = Default::default();
-        let entry =
-            Entry { member, runtime, outcome, calls, is_awaiting_allowance, last_busy, failures, stored_circuit };
+            };
+        }
+        entry.last_busy = self.surveys.0;
         self.entries.insert(id, entry);
         self.by_consumer.entry(consumer).or_default().push(id);
         self.active.insert(id);

@@ -25,11 +25,10 @@ impl Dispatcher {
         if !self.surveying.is_free() || Instant::now() < self.survey_at {
             return;
         }
-        let (db, router, latest_time, started) =
-            (self.db.clone(), self.router.clone(), self.latest_time, Instant::now());
+        let (core, latest_time, started) = (self.core.clone(), self.latest_time, Instant::now());
         (self.surveying.is_busy, self.survey_at) = (true, started + LONGEST_BETWEEN_SURVEYS);
         self.surveys.0 += 1;
-        let survey = async move { Survey::take(&db, &router, latest_time).await };
+        let survey = async move { Survey::take(&core, latest_time).await };
         self.call(survey, move |this, result| this.surveyed(started.elapsed(), result));
     }
 
@@ -87,7 +86,7 @@ impl Dispatcher {
         }
         let lasting = self.entries.values().filter(|entry| entry.member.until == Until::Shutdown);
         let workers: Vec<_> = lasting.map(|entry| entry.member.worker.clone()).collect();
-        let (db, gauges, started) = (self.db.clone(), self.gauges.clone(), Instant::now());
+        let (db, gauges, started) = (self.core.db.clone(), self.gauges.clone(), Instant::now());
         (self.counting.is_busy, self.counting.not_before) = (!workers.is_empty(), started + GAUGES_EVERY);
         if !workers.is_empty() {
             let counted: Vec<_> = workers.iter().map(|worker| worker.consumer.clone()).collect();
