@@ -21,7 +21,12 @@ const PASSWORD_USER: &str = "admin";
 
 /// The rule that lets people into a [`Console`](super::Console).
 #[derive(Clone)]
-pub struct Access(Arc<Rule>);
+pub struct Access {
+    rule: Arc<Rule>,
+    /// Kept here so that the count outlives an API that is made again with other tokens.
+    #[cfg(feature = "json-api")]
+    token_guesses: Arc<Guesses>,
+}
 
 enum Rule {
     Password { credentials: Secret, guesses: Guesses },
@@ -30,7 +35,13 @@ enum Rule {
 }
 
 /// A secret that is compared by its hash, so that a comparison's timing does not reveal even its length.
+#[derive(Clone)]
 pub(super) struct Secret([u8; 32]);
+
+/// The JSON API's tokens, and whom each stands for.
+#[cfg(feature = "json-api")]
+#[derive(Clone, Default)]
+pub(super) struct BearerTokens(Arc<Vec<(Secret, Viewer)>>);
 
 pub(super) struct Authenticated {
     pub(super) viewer: Viewer,
@@ -52,14 +63,14 @@ impl Access {
             return Err(ConfigError::key("the console's password is empty"));
         }
         let credentials = Secret::new(format!("{PASSWORD_USER}:{password}").as_bytes());
-        Ok(Self(Arc::new(Rule::Password { credentials, guesses: Guesses::default() })))
+        Ok(Self::new(Rule::Password { credentials, guesses: Guesses::default() }))
     }
 
     /// Lets in whoever has opened the token's [link](Token::link), with every right and under `name`.
     ///
     /// Use this for a console on loopback. A request for any other host name is refused, which defeats DNS rebinding.
     pub fn token(token: &Token, name: impl Into<String>) -> Self {
-        Self(Arc::new(Rule::Token { token: token.clone(), name: name.into() }))
+        Self::new(Rule::Token { token: token.clone(), name: name.into() })
     }
 
     /// Asks the application who each request is from. `None` is refused with 403.
@@ -83,7 +94,15 @@ impl Access {
     where
         F: Future<Output = Option<Viewer>> + Send + 'static,
     {
-        Self(Arc::new(Rule::Custom(Box::new(move |request| Box::pin(identify(request))))))
+        Self::new(Rule::Custom(Box::new(move |request| Box::pin(identify(request)))))
+    }
+
+    fn new(rule: Rule) -> Self {
+        Self {
+            rule: Arc::new(rule),
+            #[cfg(feature = "json-api")]
+            token_guesses: Arc::default(),
+        }
     }
 
     /// Checks that a request for a route of your own, such as metrics, is from somebody who may view the console.
@@ -104,10 +123,11 @@ impl Access {
     }
 
     pub(super) async fn admit(&self, request: &Parts) -> Result<Authenticated, Problem> {
-        let (viewer, cookie) = match &*self.0 {
-            Rule::Password { credentials, guesses } => {
-                let guess = basic_credentials(request).ok_or(Problem::NeedsPassword)?;
-                guesses.judge(request, || credentials.is(&guess))?;
+        let (viewer, cookie) = match &*self.rule {
+            Rule::Password { credentials: own, guesses } => {
+                let guess = credentials(request, "basic").and_then(|encoded| BASE64_STANDARD.decode(encoded).ok());
+                let guess = guess.ok_or(Problem::NeedsPassword)?;
+                guesses.judge(request, || own.is(&guess))?;
                 (Viewer::new(PASSWORD_USER, Right::ALL), None)
             }
             Rule::Token { token, name } => (Viewer::new(name, Right::ALL), token.admit(request)?),
@@ -115,11 +135,41 @@ impl Access {
         };
         Ok(Authenticated { viewer, cookie })
     }
+
+    /// Judges a bearer by `tokens`, if there are any, and anybody else by the rule.
+    #[cfg(feature = "json-api")]
+    pub(super) async fn admit_bearer(&self, tokens: &BearerTokens, request: &Parts) -> Result<Viewer, Problem> {
+        let Some(guess) = credentials(request, "bearer").filter(|_| !tokens.0.is_empty()) else {
+            return Ok(self.admit(request).await?.viewer);
+        };
+        let guess = Secret::new(guess.as_bytes());
+        let viewer = tokens.find(&guess);
+        self.token_guesses.judge_once(request, Some(guess), || viewer.is_some())?;
+        viewer.cloned().ok_or(Problem::NeedsToken)
+    }
 }
 
-fn basic_credentials(request: &Parts) -> Option<Vec<u8>> {
-    let (scheme, encoded) = request.headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    BASE64_STANDARD.decode(encoded.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))
+#[cfg(feature = "json-api")]
+impl BearerTokens {
+    pub(super) fn add(&mut self, text: &str, viewer: Viewer) -> Result<(), ConfigError> {
+        let secret = Secret::new(text.as_bytes());
+        if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(ConfigError::key("a token's secret must be one or more visible ASCII characters"));
+        } else if self.find(&secret).is_some() {
+            return Err(ConfigError::key("two tokens have the same secret"));
+        }
+        Arc::make_mut(&mut self.0).push((secret, viewer));
+        Ok(())
+    }
+
+    fn find(&self, guess: &Secret) -> Option<&Viewer> {
+        self.0.iter().find(|(secret, _)| secret == guess).map(|(_, viewer)| viewer)
+    }
+}
+
+fn credentials<'a>(request: &'a Parts, scheme: &str) -> Option<&'a str> {
+    let (given, credentials) = request.headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
 }
 
 impl Secret {
@@ -128,13 +178,19 @@ impl Secret {
     }
 
     pub(super) fn is(&self, guess: &[u8]) -> bool {
-        self.0.ct_eq(&Self::new(guess).0).into()
+        *self == Self::new(guess)
+    }
+}
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ct_eq(&other.0).into()
     }
 }
 
 impl fmt::Debug for Access {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match *self.0 {
+        f.write_str(match *self.rule {
             Rule::Password { .. } => "Access::password(..)",
             Rule::Token { .. } => "Access::token(..)",
             Rule::Custom(_) => "Access::custom(..)",

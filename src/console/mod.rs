@@ -14,6 +14,8 @@
 
 mod access;
 mod actions;
+#[cfg(feature = "json-api")]
+mod api;
 mod badge;
 mod context;
 mod disclosure;
@@ -46,6 +48,8 @@ use tokio::sync::Semaphore;
 use tower_http::csrf::CsrfLayer;
 
 pub use access::Access;
+#[cfg(feature = "json-api")]
+pub use api::JsonApi;
 pub use token::Token;
 pub use viewer::{Right, Viewer};
 

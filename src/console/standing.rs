@@ -70,7 +70,7 @@ pub(super) fn doubts(state: &PaymentState) -> Vec<&'static str> {
 pub(super) struct Names<'a> {
     pub(super) reference: Option<String>,
     pub(super) id: Option<String>,
-    disclosure: Disclosure<'a>,
+    pub(super) disclosure: Disclosure<'a>,
 }
 
 /// `events` are those that report the payment. Their bodies show which values are masked.

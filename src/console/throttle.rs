@@ -1,4 +1,4 @@
-//! Slows down the guessing of a password.
+//! Slows down the guessing of a password or a token.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -8,6 +8,7 @@ use std::time::Duration;
 use http::request::Parts;
 use tokio::time::Instant;
 
+use super::access::Secret;
 use super::problem::Problem;
 use crate::ClientIp;
 use crate::source::Resolver;
@@ -26,11 +27,24 @@ pub(super) struct Guesses(Mutex<HashMap<Option<IpAddr>, FailedGuesses>>);
 struct FailedGuesses {
     count: u32,
     last_at: Instant,
+    /// The first few, where a repeat does not count.
+    known: Vec<Secret>,
 }
 
 impl Guesses {
     /// Checks a guess. A throttled source's guess is not evaluated, or the answer would still reveal a correct one.
     pub(super) fn judge(&self, request: &Parts, is_right: impl FnOnce() -> bool) -> Result<(), Problem> {
+        self.judge_once(request, None, is_right)
+    }
+
+    /// Like [`judge`](Self::judge), but the same wrong `guess` counts once. A script that repeats a revoked token learns
+    /// nothing, and must not lock out the others at its address.
+    pub(super) fn judge_once(
+        &self,
+        request: &Parts,
+        guess: Option<Secret>,
+        is_right: impl FnOnce() -> bool,
+    ) -> Result<(), Problem> {
         let (mut sources, now) = (lock(&self.0), Instant::now());
         sources.retain(|_, wrong| now - wrong.last_at < FORGET_AFTER);
         let source = source(request).filter(|&ip| sources.len() < MAX_SOURCES || sources.contains_key(&Some(ip)));
@@ -41,10 +55,14 @@ impl Guesses {
         if is_right() {
             return Ok(());
         }
-        let wrong = sources.entry(source).or_insert(FailedGuesses { count: 0, last_at: now });
-        *wrong = FailedGuesses { count: wrong.count.saturating_add(1), last_at: now };
+        let wrong = sources.entry(source).or_insert(FailedGuesses { count: 0, last_at: now, known: Vec::new() });
+        if guess.as_ref().is_some_and(|guess| wrong.known.contains(guess)) {
+            return Err(Problem::NeedsPassword);
+        }
+        (wrong.count, wrong.last_at) = (wrong.count.saturating_add(1), now);
+        wrong.known.extend(guess.filter(|_| wrong.count <= FREE_GUESSES));
         if wrong.count == FREE_GUESSES {
-            tracing::warn!(?source, "ten wrong passwords for the console; this source now gets one try a minute");
+            tracing::warn!(?source, "ten wrong passwords or tokens; this source now gets one try a minute");
         }
         Err(Problem::NeedsPassword)
     }

@@ -23,6 +23,7 @@ pages! {
     glossary = "../../docs/glossary.md",
     go_live = "../../docs/go-live.md",
     inbox = "../../docs/inbox.md",
+    json_api = "../../docs/json-api.md",
     keys = "../../docs/keys.md",
     limits = "../../docs/limits.md",
     local_testing = "../../docs/local-testing.md",

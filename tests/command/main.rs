@@ -18,6 +18,7 @@ mod database_url;
 mod gauges;
 mod harness;
 mod inbox;
+mod json_api;
 mod key_files;
 mod manners;
 mod nginx;

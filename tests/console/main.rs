@@ -13,6 +13,7 @@ mod accounts;
 mod actions;
 mod browser;
 mod command;
+mod json_api;
 mod masks;
 mod pages;
 mod payments;

@@ -18,20 +18,20 @@ objects! {
         since: Time,
         until: Time,
         ended_at: Time,
-        pub(crate) error: Option<String>,
+        error: Option<String>,
         #[serde(flatten)]
-        pub(crate) summary: ComparisonSummary,
-        pub(crate) first_differences: Vec<Finding>,
+        summary: ComparisonSummary,
+        first_differences: Vec<Finding>,
     }
 
     /// The counts and totals of a comparison.
     pub struct ComparisonSummary {
         agrees: bool,
         #[serde(flatten)]
-        pub(crate) counts: Option<Counts>,
+        counts: Option<Counts>,
     }
 
-    pub(crate) struct Counts {
+    struct Counts {
         compared: u64,
         differences: u64,
         /// How many of the list's items could not be read.
@@ -40,7 +40,7 @@ objects! {
         outside: u64,
         /// How many agree because the API overruled a webhook.
         overruled: u64,
-        pub(crate) totals: Vec<Total>,
+        totals: Vec<Total>,
     }
 
     /// A payment on which you and the provider differ.
@@ -48,27 +48,27 @@ objects! {
         difference: DiscrepancyKind,
         kind: PaymentKind,
         id: Option<String>,
-        pub(crate) reference: Option<String>,
+        reference: Option<String>,
         payment_id: Option<String>,
         /// Whether the provider was asked about this one payment.
         asked: bool,
-        pub(crate) here: Option<Side>,
-        pub(crate) there: Option<Side>,
+        here: Option<Side>,
+        there: Option<Side>,
     }
 
     /// What one side has of a payment.
-    pub(crate) struct Side {
+    struct Side {
         meaning: Option<Meaning>,
         confirmed: bool,
         currency: Option<Currency>,
-        pub(crate) amount: Option<String>,
-        pub(crate) paid: Option<String>,
-        pub(crate) refunded: Option<String>,
-        pub(crate) charged_back: Option<String>,
+        amount: Option<String>,
+        paid: Option<String>,
+        refunded: Option<String>,
+        charged_back: Option<String>,
     }
 
     /// Both sides' sums of one kind and currency.
-    pub(crate) struct Total {
+    struct Total {
         kind: PaymentKind,
         currency: Currency,
         here: Sum,

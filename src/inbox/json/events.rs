@@ -27,7 +27,7 @@ objects! {
         /// The id of the transaction or other thing that it is about.
         subject: Option<String>,
         /// Your own reference.
-        pub(crate) reference: Option<String>,
+        reference: Option<String>,
         finality: &'static str,
         occurred_at: Option<Time>,
         /// How much of the body was signed.
@@ -37,11 +37,11 @@ objects! {
         received_at: Time,
         key: Option<String>,
         #[serde(flatten)]
-        pub(crate) job: Job,
+        job: Job,
     }
 
     /// One consumer's work on an event.
-    pub(crate) struct Job {
+    struct Job {
         /// Null for the default consumer.
         consumer: Option<String>,
         #[serde(serialize_with = "label")]
@@ -53,8 +53,8 @@ objects! {
         failed_at: Option<Time>,
         dismissed: bool,
         dismissed_by: Option<String>,
-        pub(crate) dismissal_reason: Option<String>,
-        pub(crate) last_error: Option<String>,
+        dismissal_reason: Option<String>,
+        last_error: Option<String>,
         /// What keeps a waiting job from starting. Only the `jobs` of one event have it.
         #[serde(skip_serializing_if = "Option::is_none")]
         held_by: Option<Vec<String>>,
@@ -80,12 +80,12 @@ objects! {
     /// An event with its body, jobs, history and look-alikes.
     pub struct EventDetails {
         #[serde(flatten)]
-        pub(crate) event: Event,
+        event: Event,
         #[serde(flatten)]
-        pub(crate) body: Body,
+        body: Body,
         duplicates: u64,
         last_duplicate_at: Option<Time>,
-        pub(crate) jobs: Vec<Job>,
+        jobs: Vec<Job>,
         /// Attempts and operators' actions, oldest first.
         pub(crate) history: Vec<Entry>,
         pub(crate) lookalikes: Vec<Lookalike>,
@@ -105,10 +105,10 @@ objects! {
         duration_seconds: Option<f64>,
         #[serde(serialize_with = "label")]
         outcome: AttemptOutcome,
-        pub(crate) error: Option<String>,
+        error: Option<String>,
         /// The destination's HTTP status.
         status: Option<u16>,
-        pub(crate) answer: Option<String>,
+        answer: Option<String>,
     }
 
     /// Something that an operator did.

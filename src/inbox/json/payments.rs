@@ -23,7 +23,7 @@ objects! {
         /// The inbox's id, such as `pay_17`.
         payment_id: String,
         #[serde(flatten)]
-        pub(crate) state: PaymentState,
+        state: PaymentState,
         first_seen_at: Time,
         changed_at: Time,
         needs_attention: bool,
@@ -32,10 +32,10 @@ objects! {
     /// A payment with its reports and changes.
     pub struct PaymentDetails {
         #[serde(flatten)]
-        pub(crate) payment: Payment,
-        pub(crate) reports: Vec<Report>,
+        payment: Payment,
+        reports: Vec<Report>,
         /// Oldest first, and once for each consumer.
-        pub(crate) changes: Vec<Change>,
+        changes: Vec<Change>,
     }
 
     /// What one event says of a charge, a payout, a refund or a dispute.
@@ -45,10 +45,10 @@ objects! {
         kind: PaymentKind,
         id: Option<String>,
         parent_id: Option<String>,
-        pub(crate) reference: Option<String>,
+        reference: Option<String>,
         meaning: Meaning,
         stage: Option<DisputeStage>,
-        pub(crate) amount: Option<String>,
+        amount: Option<String>,
         currency: Option<Currency>,
         time: Option<Time>,
         /// Why it is believed: `confirmed`, `api`, `shared_key`, `accepted` or `unconfirmed`.
@@ -56,31 +56,31 @@ objects! {
     }
 
     /// One consumer's job for a change. The change's own members are null once its body has been erased.
-    pub(crate) struct Change {
+    struct Change {
         /// The id of the event that holds the change.
         event: i64,
         at: Time,
         version: Option<u64>,
         meaning: Option<Meaning>,
         fulfil: Option<bool>,
-        pub(crate) movements: Option<Vec<Movement>>,
+        movements: Option<Vec<Movement>>,
         consumer: Option<String>,
         #[serde(serialize_with = "label")]
         state: State,
         attempts: u32,
         dismissed: bool,
-        pub(crate) last_error: Option<String>,
+        last_error: Option<String>,
     }
 
     /// A payment before and after an operator's action.
     pub(crate) struct PaymentDifference {
-        pub(crate) before: Option<PaymentState>,
-        pub(crate) after: Option<PaymentState>,
-        pub(crate) movements: Vec<Moved>,
+        before: Option<PaymentState>,
+        after: Option<PaymentState>,
+        movements: Vec<Moved>,
     }
 
     /// Money that an operator's action moves. Towards you is positive.
-    pub(crate) struct Moved {
+    struct Moved {
         kind: MovementKind,
         #[serde(flatten)]
         money: Money,

@@ -95,6 +95,12 @@ impl Inbox {
         self.0.ledger.mappings().insert(mapping);
     }
 
+    /// Whether this process knows of a mapping for the scope, though it may lack a setting.
+    #[cfg(feature = "json-api")]
+    pub(crate) fn maps_payments(&self, scope: &Scope) -> bool {
+        self.0.ledger.mapping(scope).is_some()
+    }
+
     /// Begins the one transaction that may change payments.
     async fn begin_payments(&self) -> Result<Tx, Error> {
         let mut tx = self.db().begin(Purpose::Write).await?;

@@ -55,6 +55,9 @@ async fn payments_are_found_by_any_name_and_filter(db: Db) {
         (&format!("--before {}", text(&all[2])), &[0, 1]),
         ("--open", &[]),
         ("--attention", &[]),
+        ("--concern short", &[]),
+        ("--no-account", &[]),
+        ("--account M1· --environment production", &[0]),
     ] {
         assert_eq!(
             listed(&replica, filter, "payment_id"),
@@ -62,6 +65,7 @@ async fn payments_are_found_by_any_name_and_filter(db: Db) {
             "{filter}"
         );
     }
+    replica.run("payments list --account m7").ends(1, "there is no account named");
     let page = replica.run("payments list --limit 1").ends(0, &format!("--before {} for the next page", text(&all[3])));
     assert!(page.out.contains("sandbox") && !page.out.contains('\x1b'), "{page:?}");
 

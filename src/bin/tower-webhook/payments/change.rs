@@ -25,7 +25,7 @@ pub(super) struct Accept {
     #[command(flatten)]
     acting: Acting,
     #[command(flatten)]
-    payment: Named,
+    pub(super) payment: Named,
 }
 
 impl Accept {
@@ -74,7 +74,7 @@ pub(super) struct Rebuild {
     #[command(flatten)]
     settings: SettingFlags,
     #[command(flatten)]
-    scope: ScopeFlags,
+    pub(super) scope: ScopeFlags,
     /// The events with this reference of yours
     #[arg(long, value_name = "TEXT", value_parser = input::not_empty())]
     reference: Option<String>,

@@ -47,7 +47,7 @@ pub(super) struct Export {
     #[arg(long, default_value = "jsonl")]
     format: ExportFormat,
     #[command(flatten)]
-    filter: FilterFlags,
+    pub(super) filter: FilterFlags,
 }
 
 impl Export {

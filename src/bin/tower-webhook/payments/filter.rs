@@ -2,11 +2,11 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tower_webhook::Timestamp;
-use tower_webhook::delivery::Environment;
-use tower_webhook::inbox::{Filter, Inbox, PaymentFilter, PaymentId, StoredPayment};
+use tower_webhook::delivery::{Environment, Scope};
+use tower_webhook::inbox::{Filter, Inbox, PaymentConcern, PaymentFilter, PaymentId, StoredPayment};
 use tower_webhook::payments::PaymentKind;
 
-use crate::definition::stored_as;
+use crate::definition::{preset_named, stored_as};
 use crate::failure::{Blame, Failure, Result};
 use crate::input;
 
@@ -23,10 +23,45 @@ pub(super) struct ScopeFlags {
     environment: Option<Environment>,
     /// This account
     #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
-    pub(super) account: Option<String>,
+    account: Option<String>,
+    /// Those with no account
+    #[arg(long, conflicts_with = "account")]
+    no_account: bool,
 }
 
 impl ScopeFlags {
+    /// Replaces the names that were typed with the inbox's own, so that a typo is not taken for an empty list.
+    pub(super) async fn resolve(&mut self, inbox: &Inbox) -> Result {
+        if self.provider.is_none() && self.account.is_none() {
+            return Ok(());
+        }
+        let names = inbox.names(&Filter::new()).await?;
+        let provider = self.provider().map(|typed| names.provider(typed)).transpose();
+        let account = self.account.as_deref().map(|typed| names.account(typed)).transpose();
+        match (provider, account) {
+            (Ok(provider), Ok(account)) => {
+                // A preset's name can say more than the stored one.
+                self.provider = self.provider.take().filter(|typed| preset_named(typed).is_some()).or(provider);
+                self.account = account;
+                Ok(())
+            }
+            // A payment can be expected from where nothing has come yet.
+            _ if !inbox.payments(&self.payments()?, 1).await?.is_empty() => Ok(()),
+            (Err(error), _) | (_, Err(error)) => Err(error.into()),
+        }
+    }
+
+    /// As the inbox takes it: empty for no account.
+    pub(super) fn account(&self) -> Option<&str> {
+        self.account.as_deref().or(self.no_account.then_some(""))
+    }
+
+    pub(super) fn covers(&self, scope: &Scope) -> Result<bool> {
+        Ok(self.provider().is_none_or(|name| name == scope.provider())
+            && self.environment()?.is_none_or(|environment| environment == scope.environment())
+            && self.account().is_none_or(|name| name == scope.account().unwrap_or_default()))
+    }
+
     /// The name under which the provider's payments are stored.
     pub(super) fn provider(&self) -> Option<&str> {
         self.provider.as_deref().map(|name| stored_as(name).0)
@@ -40,13 +75,13 @@ impl ScopeFlags {
     pub(super) fn payments(&self) -> Result<PaymentFilter> {
         let filter = self.provider().into_iter().fold(PaymentFilter::new(), PaymentFilter::provider);
         let filter = self.environment()?.into_iter().fold(filter, PaymentFilter::environment);
-        Ok(self.account.as_deref().into_iter().fold(filter, PaymentFilter::account))
+        Ok(self.account().into_iter().fold(filter, PaymentFilter::account))
     }
 
     pub(super) fn events(&self) -> Result<Filter> {
         let filter = self.provider().into_iter().fold(Filter::new(), Filter::provider);
         let filter = self.environment()?.into_iter().fold(filter, Filter::environment);
-        Ok(self.account.iter().fold(filter, Filter::account))
+        Ok(self.account().into_iter().fold(filter, Filter::account))
     }
 }
 
@@ -62,6 +97,9 @@ pub(super) struct FilterFlags {
     /// Payments at which a person must look
     #[arg(long)]
     attention: bool,
+    /// Payments that need a person for this reason
+    #[arg(long, value_parser = concerns())]
+    concern: Option<PaymentConcern>,
     #[command(flatten)]
     pub(super) scope: ScopeFlags,
     /// Charges or payouts
@@ -92,6 +130,7 @@ impl FilterFlags {
         let filter = self.since.into_iter().fold(filter, PaymentFilter::since);
         let filter = self.until.into_iter().fold(filter, PaymentFilter::until);
         let filter = self.before.into_iter().fold(filter, PaymentFilter::before);
+        let filter = self.concern.into_iter().fold(filter, PaymentFilter::concern);
         let filter = if self.open { filter.open() } else { filter };
         let filter = if self.overdue { filter.overdue() } else { filter };
         Ok(if self.attention { filter.needing_attention() } else { filter })
@@ -111,6 +150,12 @@ pub(super) fn kinds() -> impl TypedValueParser<Value = PaymentKind> {
     PossibleValuesParser::new(["charge", "payout"]).map(named)
 }
 
+fn concerns() -> impl TypedValueParser<Value = PaymentConcern> {
+    let all = || PaymentConcern::ALL.iter().copied();
+    let named = move |name: String| all().find(|concern| concern.as_str() == name).ok_or("there is no such concern");
+    PossibleValuesParser::new(all().map(PaymentConcern::as_str)).try_map(named)
+}
+
 /// A payment, by whichever name a person has at hand.
 #[derive(clap::Args)]
 pub(super) struct Named {
@@ -118,7 +163,7 @@ pub(super) struct Named {
     #[arg(value_name = "PAYMENT", value_parser = input::not_empty())]
     name: String,
     #[command(flatten)]
-    scope: ScopeFlags,
+    pub(super) scope: ScopeFlags,
     /// A charge or a payout
     #[arg(long, value_parser = kinds())]
     kind: Option<PaymentKind>,
@@ -153,11 +198,7 @@ impl Named {
     }
 
     fn admits(&self, payment: &StoredPayment) -> Result<bool> {
-        let scope = payment.state().scope();
-        Ok(self.scope.provider().is_none_or(|name| name == scope.provider())
-            && self.scope.environment()?.is_none_or(|environment| environment == scope.environment())
-            && self.scope.account.as_deref().is_none_or(|name| Some(name) == scope.account())
-            && self.kind.is_none_or(|kind| kind == payment.state().kind()))
+        Ok(self.scope.covers(&payment.state().scope())? && self.kind.is_none_or(|kind| kind == payment.state().kind()))
     }
 }
 

@@ -31,7 +31,7 @@ pub(super) struct List {
     #[arg(long, value_name = "N", default_value_t = 50)]
     limit: usize,
     #[command(flatten)]
-    filter: FilterFlags,
+    pub(super) filter: FilterFlags,
 }
 
 impl List {

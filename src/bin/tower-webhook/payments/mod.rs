@@ -11,6 +11,7 @@ use std::path::PathBuf;
 
 use tower_webhook::inbox::Inbox;
 
+use self::filter::ScopeFlags;
 use crate::database::Database;
 use crate::failure::{Blame, Result};
 use crate::output::Format;
@@ -46,25 +47,49 @@ enum Action {
 }
 
 impl PaymentsCommand {
-    pub(crate) async fn run(self) -> Result {
+    pub(crate) async fn run(mut self) -> Result {
         let file = self.config.as_deref().map(ServedFile::read).transpose()?;
         let (url, culprit) = match &file {
             Some(file) if !self.database.has_flag() => file.inbox()?,
             _ => self.database.required().map(|named| (named.url.clone(), named.source().to_owned()))?,
         };
         let inbox = Inbox::builder().existing_only().connect(&url).await.blame(culprit)?;
-        let (file, format) = (file.as_ref(), self.format);
-        let result = match &self.action {
-            Action::List(list) => list.run(&inbox, format).await,
-            Action::Show(show) => show.run(&inbox, format).await,
-            Action::Expect(expect) => expect.run(&inbox, file, format).await,
-            Action::Accept(accept) => accept.run(&inbox, format).await,
-            Action::Rebuild(rebuild) => rebuild.run(&inbox, file, format).await,
-            Action::Export(export) => export.run(&inbox).await,
-            Action::Reconcile(reconcile) => reconcile.run(&inbox, format).await,
-            Action::Comparisons(comparisons) => comparisons.run(&inbox, format).await,
-        };
+        let result = self.action.run(&inbox, file.as_ref(), self.format).await;
         inbox.close().await;
         result
+    }
+}
+
+impl Action {
+    async fn run(&mut self, inbox: &Inbox, file: Option<&ServedFile>, format: Format) -> Result {
+        if let Some(scope) = self.scope() {
+            scope.resolve(inbox).await?;
+        }
+        match self {
+            Self::List(list) => list.run(inbox, format).await,
+            Self::Show(show) => show.run(inbox, format).await,
+            Self::Expect(expect) => expect.run(inbox, file, format).await,
+            Self::Accept(accept) => accept.run(inbox, format).await,
+            Self::Rebuild(rebuild) => rebuild.run(inbox, file, format).await,
+            Self::Export(export) => export.run(inbox).await,
+            Self::Reconcile(reconcile) => reconcile.run(inbox, format).await,
+            Self::Comparisons(comparisons) => comparisons.run(inbox, format).await,
+        }
+    }
+
+    /// The flags that choose among what is stored.
+    fn scope(&mut self) -> Option<&mut ScopeFlags> {
+        match self {
+            Self::List(list::List { filter, .. }) | Self::Export(export::Export { filter, .. }) => {
+                Some(&mut filter.scope)
+            }
+            Self::Show(show::Show { payment }) | Self::Accept(change::Accept { payment, .. }) => {
+                Some(&mut payment.scope)
+            }
+            Self::Rebuild(change::Rebuild { scope, .. }) | Self::Comparisons(reconcile::Comparisons { scope }) => {
+                Some(scope)
+            }
+            Self::Expect(_) | Self::Reconcile(_) => None,
+        }
     }
 }

@@ -1,6 +1,7 @@
 use serde_json::json;
 use tower_webhook::inbox::{Inbox, StoredComparison};
 
+use super::filter::ScopeFlags;
 use crate::backfill::ListFlags;
 use crate::failure::{Blame, Failure, Result};
 use crate::findings::{self, Findings, Layout};
@@ -50,11 +51,17 @@ impl Reconcile {
 /// difference, or if there is none.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tower-webhook payments comparisons --config webhooks.toml")]
-pub(super) struct Comparisons;
+pub(super) struct Comparisons {
+    #[command(flatten)]
+    pub(super) scope: ScopeFlags,
+}
 
 impl Comparisons {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let all = inbox.comparisons().await?;
+        let mut all = Vec::new();
+        for stored in inbox.comparisons().await? {
+            all.extend(self.scope.covers(stored.scope())?.then_some(stored));
+        }
         if all.is_empty() {
             return Err(Failure::failed(
                 "no daily comparison has ended; a source needs `reconcile = true` in its `poll`",

@@ -62,7 +62,7 @@ impl SettingFlags {
             return Err(format!("the meaning of its events depends on {absent}, so give that")).blame("--option");
         }
         let mut accounts: Vec<_> = scopes.iter().map(|scope| scope.account().unwrap_or_default()).collect();
-        accounts.extend(chosen.account.as_deref());
+        accounts.extend(chosen.account());
         accounts.sort_unstable();
         accounts.dedup();
         if !options.is_empty() && accounts.len() > 1 {

@@ -41,7 +41,7 @@ const SHOWN: [&str; 22] = [
 #[command(after_help = "Example:\n  tower-webhook payments show order-77")]
 pub(super) struct Show {
     #[command(flatten)]
-    payment: Named,
+    pub(super) payment: Named,
 }
 
 impl Show {

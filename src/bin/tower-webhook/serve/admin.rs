@@ -11,12 +11,13 @@ use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use tokio::sync::watch;
 use tower::ServiceExt;
-use tower_webhook::console::{Access, Console};
+use tower_webhook::console::{Access, Console, JsonApi};
 use tower_webhook::inbox::Inbox;
 
 use super::exposition::{Exposition, Upkept};
 use super::plan::{Admin, Plan};
 use super::readiness::Readiness;
+use super::tokens;
 use crate::console_link::{ConsoleLink, Reader};
 use crate::failure::{Blame, Result};
 
@@ -38,6 +39,7 @@ pub(super) struct AdminPort {
 struct Opened {
     inbox: Inbox,
     console: Console,
+    api: JsonApi,
     upkept: Upkept,
 }
 
@@ -73,7 +75,9 @@ impl AdminPort {
             }
             self.settings = settings.clone();
         }
-        let opened = Opened { inbox: inbox.clone(), console: self.console(inbox, plan)?, upkept: Upkept::by(plan) };
+        let console = self.console(inbox, plan)?;
+        let api = tokens::api(&console, &self.settings.tokens)?;
+        let opened = Opened { inbox: inbox.clone(), console, api, upkept: Upkept::by(plan) };
         self.opened.send_replace(Some(Arc::new(opened)));
         Ok(())
     }
@@ -134,5 +138,9 @@ async fn metrics(State(mut shared): State<Shared>) -> std::result::Result<Respon
 }
 
 async fn pages(State(mut shared): State<Shared>, request: Request) -> std::result::Result<Response, StatusCode> {
-    Ok(shared.once_open().await?.console.clone().oneshot(request).await.into_response())
+    let opened = shared.once_open().await?;
+    Ok(match request.uri().path().split('/').nth(1) {
+        Some("api") => opened.api.clone().oneshot(request).await.into_response(),
+        _ => opened.console.clone().oneshot(request).await.into_response(),
+    })
 }

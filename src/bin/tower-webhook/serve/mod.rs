@@ -20,6 +20,7 @@ mod routes;
 mod schema;
 mod secrets;
 mod sources;
+mod tokens;
 mod workers;
 
 use std::path::PathBuf;

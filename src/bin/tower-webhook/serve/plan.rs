@@ -13,6 +13,7 @@ use super::destinations::NamedDestination;
 use super::log::LogFormat;
 use super::schema::{self, Polling, Root};
 use super::sources::Source;
+use super::tokens::{self, Token};
 use super::{inbox_url, polling, secrets};
 use crate::failure::{Blame, Result};
 use crate::mappings::Mappings;
@@ -54,6 +55,7 @@ pub(super) struct Admin {
     pub(super) mask: Vec<String>,
     pub(super) is_read_only: bool,
     pub(super) trusted_origins: Vec<String>,
+    pub(super) tokens: Vec<Token>,
 }
 
 impl Plan {
@@ -150,6 +152,7 @@ impl Admin {
             let checked = CsrfLayer::new().add_trusted_origin(origin);
             checked.map(drop).map_err(|_| "expected an origin with no path, such as https://ops.example.com")
         })?;
+        let tokens = tokens::read(file, &admin.token)?;
         let is_local =
             listen.starts_with("localhost:") || listen.parse().is_ok_and(|at: SocketAddr| at.ip().is_loopback());
         match (&admin.listen, given_public) {
@@ -163,7 +166,7 @@ impl Admin {
                 Err("other hosts can reach it, so it needs password_env or password_file")
                     .blame(file.at("admin.listen", given))
             }
-            _ => Ok(Self { listen, password, mask, is_read_only: admin.read_only, trusted_origins }),
+            _ => Ok(Self { listen, password, mask, is_read_only: admin.read_only, trusted_origins, tokens }),
         }
     }
 }

@@ -48,6 +48,8 @@ pub(super) struct Admin {
     #[serde(default)]
     pub(super) read_only: bool,
     pub(super) trusted_origin: Option<Spanned<List>>,
+    #[serde(default)]
+    pub(super) token: Vec<super::tokens::Table>,
 }
 
 #[derive(Deserialize, Default, Clone, Copy)]

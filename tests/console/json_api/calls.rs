@@ -1,0 +1,105 @@
+//! What scripts do.
+
+use serde_json::{Value, json};
+use tower_webhook::inbox::{Origin, State};
+
+use super::{Api, book, order, world};
+use crate::database::Db;
+
+async fn every_list_pages_to_its_end(db: Db) {
+    let world = world(db).await;
+    let api = Api::of(&world.console()).await;
+    for account in ["m1", "rival"] {
+        api.post("/consumers/pause", json!({ "account": account })).await;
+    }
+    let lists = "events events/export payments refusals watches accounts consumers pauses actions concerns";
+    for list in lists.split(' ') {
+        let (whole, mut paged, mut query) = (api.list(&format!("/{list}")).await, Vec::new(), String::new());
+        loop {
+            let page = api.get(&format!("/{list}?limit=1{query}")).await;
+            paged.extend(page["data"].as_array().unwrap().clone());
+            match &page["next"] {
+                Value::Null => break,
+                next => query = format!("&before={}", next.to_string().trim_matches('"')),
+            }
+        }
+        let names = |items: &[Value]| {
+            let keys = ["id", "payment_id", "account", "name", "action", "target"];
+            Vec::from_iter(items.iter().map(|item| keys.map(|key| item[key].clone())))
+        };
+        assert!(whole.len() > 1, "{list}");
+        assert_eq!(names(&paged), names(&whole), "{list}");
+    }
+}
+
+async fn an_expectation_that_is_stated_twice_counts_once(db: Db) {
+    let world = world(db).await;
+    let api = Api::of(&world.console()).await;
+    let (paid, mut unpaid) = (order("m1", "m1-order-77"), order("m1", "order-\0-'99"));
+    unpaid["within"] = json!("1h");
+    for _ in 0..2 {
+        let (one, other) = tokio::join!(api.post("/expected", paid.clone()), api.post("/expected", paid.clone()));
+        assert_eq!((&one["expected"], &one), (&json!({ "amount": "2500.00", "currency": "NGN" }), &other));
+        api.post("/expected", unpaid.clone()).await;
+        book(&world.inbox).await;
+    }
+    let (met, waiting) = (api.list("/payments?reference=m1-order-77").await, api.list("/payments?open=true").await);
+    assert_eq!((met.len(), &met[0]["expectation"]), (1, &json!("met")));
+    assert_eq!((waiting.len(), &waiting[0]["reference"]), (1, &unpaid["reference"]));
+    let details = api.get(&format!("/payments/{}", met[0]["payment_id"].as_str().unwrap())).await;
+    assert_eq!(details["changes"].as_array().unwrap().iter().filter(|change| change["fulfil"] == true).count(), 1);
+}
+
+#[tokio::test]
+async fn a_confirmed_dry_run_changes_only_what_it_counted() {
+    let world = world(Db::sqlite()).await;
+    let api = Api::of(&world.console()).await;
+    let foreseen = api.post("/events/dismiss", json!({ "state": "dead", "dry_run": true })).await;
+    assert_eq!((&foreseen["changed"], &foreseen["dry_run"]), (&json!(2), &json!(true)));
+    assert_eq!(world.actions().await.len(), 0);
+
+    let later = world.add(world.own.scope(), "later", Origin::Application).await;
+    world.work().await;
+    let dismissed = api.post("/events/dismiss", json!({ "state": "dead", "as_of": foreseen["as_of"] })).await;
+    assert_eq!(dismissed, json!({ "changed": 2, "skipped": 0 }));
+    assert_eq!(world.states(later).await[0], State::Dead);
+    assert_eq!(world.actions().await, ["dismiss by ada"]);
+}
+
+#[tokio::test]
+async fn a_concern_leads_to_its_items_and_can_be_muted() {
+    let world = world(Db::sqlite()).await;
+    let api = Api::of(&world.console()).await;
+    let mut short = order("m1", "m1-order-77");
+    short["amount"] = json!("9000");
+    api.post("/expected", short).await;
+    api.post("/consumers/pause", json!({ "default_consumer": true, "no_account": true })).await;
+    let concerns = api.list("/concerns").await;
+    assert!(concerns.len() >= 5, "{concerns:#?}");
+    for concern in &concerns {
+        let filter = concern["items"]["filter"].as_object().unwrap();
+        let query = serde_urlencoded::to_string(filter).unwrap();
+        let items = api.list(&format!("/{}?{query}", concern["items"]["list"].as_str().unwrap())).await;
+        assert_eq!(concern["count"], items.len(), "{concern}");
+    }
+
+    let id = concerns[0]["id"].as_str().unwrap();
+    let mute = async || api.list("/concerns").await.into_iter().find(|one| one["id"] == id).unwrap()["mute"].clone();
+    api.post(&format!("/concerns/{id}/mute"), json!({ "for": "2h", "reason": "known" })).await;
+    let muted = mute().await;
+    assert!(muted["operator"] == "ada" && muted["reason"] == "known" && muted["until"].is_string(), "{muted}");
+    assert_eq!(api.post(&format!("/concerns/{id}/unmute"), json!({})).await, json!({ "changed": 1 }));
+    assert_eq!(mute().await, Value::Null);
+}
+
+#[tokio::test]
+async fn refusals_are_verified_again_with_their_own_accounts_keys() {
+    let world = world(Db::sqlite()).await;
+    let api = Api::of(&world.console()).await;
+    assert_eq!(api.post("/refusals/reverify", json!({ "account": "m1" })).await["recovered"], 1);
+    assert_eq!(api.list("/events?reference=m1-order-79").await.len(), 1);
+    assert_eq!(api.list("/events?reference=rival-order-79").await.len(), 0);
+    assert_eq!(api.post("/refusals/reverify", json!({})).await["recovered"], 1);
+}
+
+on_both_databases!(every_list_pages_to_its_end, an_expectation_that_is_stated_twice_counts_once);
