@@ -6,8 +6,9 @@ use super::disclosure::Disclosure;
 use super::format;
 use super::hold::Holds;
 use super::link::Link;
+use super::mask::HIDDEN;
 use super::problem::Problem;
-use crate::inbox::{Origin, Record};
+use crate::inbox::{Action, Origin, Record};
 use crate::payments::{Basis, Evidence, Report};
 
 pub(super) struct EventRow {
@@ -99,10 +100,15 @@ impl PaymentView {
     }
 }
 
+/// An operator's reason, which can quote a masked value.
+pub(super) fn reason(action: &Action, disclosure: &Disclosure<'_>) -> Option<String> {
+    Some(disclosure.text(action.reason()?).unwrap_or_else(|| HIDDEN.to_owned()))
+}
+
 /// Who dismissed a job, and why.
-pub(super) fn dismissal(job: &Record) -> Option<String> {
+pub(super) fn dismissal(job: &Record, disclosure: &Disclosure<'_>) -> Option<String> {
     let action = job.dismissal()?;
-    let reason = action.reason().map_or(".".to_owned(), |reason| format!(": “{reason}”"));
+    let reason = reason(action, disclosure).map_or(".".to_owned(), |reason| format!(": “{reason}”"));
     Some(format!("Dismissed by {}{reason}", action.operator().unwrap_or("the application")))
 }
 
@@ -125,7 +131,7 @@ pub(super) async fn load(cx: &Context, records: Vec<Record>) -> Result<Vec<Event
             payment: PaymentView::of(cx, &disclosure, &record, &reports.remove(&record.id()).unwrap_or_default()),
             jobs: jobs.iter().map(state).collect(),
             error: error.map(|error| whose(format::shortened(&disclosure.quote(error), 200))),
-            note: holds.on(&record).or_else(|| dismissal(&record)).map(whose),
+            note: holds.on(&record).or_else(|| dismissal(&record, &disclosure)).map(whose),
             subject,
             record,
         });

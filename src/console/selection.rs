@@ -23,6 +23,7 @@ pub(super) const FIELDS: &[&str] = &[
     "consumer",
     "event",
     "subject",
+    "reference",
     "since",
     "until",
     "error",
@@ -83,6 +84,7 @@ impl Selection {
         let mut filter = cx.scoped()?;
         filter = params.get("event").map(str::trim).into_iter().fold(filter, Filter::event);
         filter = params.get("subject").into_iter().fold(filter, Filter::subject);
+        filter = params.get("reference").into_iter().fold(filter, Filter::reference);
         filter = failed_within(cx, filter, ["failed_since", "failed_until"])?;
         if is_of_failures(cx) {
             filter = failed_within(cx, filter, ["since", "until"])?;

@@ -23,6 +23,7 @@ pub(super) fn badges(state: &PaymentState) -> Vec<Badge> {
         None if state.expectation() == Expectation::Waiting => Some(Tone::Busy.badge("awaited")),
         None => None,
         Some(Meaning::Settled) if is_some(state.refunded()) => Some(Tone::Neutral.badge("partly refunded")),
+        Some(Meaning::Settled) if state.expectation() == Expectation::Short => Some(Tone::Warning.badge("partly paid")),
         Some(Meaning::Settled) => Some(Tone::Good.badge(if is_payout { "paid out" } else { "paid" })),
         Some(Meaning::PartlySettled) => Some(Tone::Warning.badge("partly paid")),
         Some(Meaning::Refunded) if is_payout => Some(Tone::Warning.badge("returned")),

@@ -15,7 +15,8 @@ use crate::site::{Site, by_headers};
 
 on_both_databases!(a_value_is_hidden_wherever_it_recurs, a_credential_is_masked_by_default_and_cannot_be_guessed);
 
-const PAGES: [&str; 6] = ["/", "/events", "/events/1", "/events/1/body", "/failures", "/refusals/1"];
+const PAGES: [&str; 8] =
+    ["/", "/payments", "/events/1/payment", "/events", "/events/1", "/events/1/body", "/failures", "/refusals/1"];
 
 fn charge(email: &str, code: &str) -> String {
     let data = json!({

@@ -37,7 +37,12 @@ async fn an_order_is_found_and_its_story_told(db: Db) {
     let event = event.has(&["12345678901234567890.10", "/data/channel", "&quot;bank&quot;", "Attempt 1", " UTC"]);
     let timeline = format!("/events/{done}/payment");
     event.has(&[&timeline]);
-    site.get(&timeline).await.has(&["Came again 2 times", "Attempt 1 by receipts", "2,500.00 NGN", "Paid"]);
+    site.get(&timeline).await.has(&[
+        "Came again 2 times",
+        "Handled by <bdi>(default), receipts",
+        "2,500.00 NGN",
+        "Paid",
+    ]);
     let download = site.get(&format!("/events/{done}/body")).await;
     assert_eq!(download.text.as_bytes(), world.inbox.payload(done).await.unwrap().unwrap().body());
     let polled = world.add(world.own.scope(), "a-subject", Origin::Poll).await;

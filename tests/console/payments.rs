@@ -54,10 +54,10 @@ async fn a_payment_is_accepted_only_as_it_was_seen(db: Db) {
     site.with("x-lacks", "act").get(&format!("/payments/{id}")).await.is(200).lacks(&["/accept"]);
     site.with("x-account", "m2").post(&seen, "").await.is(404);
 
-    shop.claim_refund_of(81).await;
+    shop.claim_more_for(81).await;
     site.submit(&seen, "").await.has(&["the payment has changed", "Unconfirmed"]);
     assert!(!shop.inbox.payment(id).await.unwrap().unwrap().state().is_confirmed());
-    site.submit(&form().await, "").await.has(&["Accepted.", "Refunded"]);
+    site.submit(&form().await, "").await.has(&["Accepted.", "Charge +"]);
 }
 
 async fn payments_stay_within_their_account_and_behind_masks(db: Db) {
@@ -81,6 +81,13 @@ async fn payments_stay_within_their_account_and_behind_masks(db: Db) {
         other.get(&path).await.is(404);
     }
 
+    shop.receive_hostile().await;
+    let masked = Site::of(shop.console().mask(["email"])).await;
+    let hostile = site.get("/payments?id=99").await.values("<a class=\"clip\" href=\"").remove(0);
+    for path in ["/payments", "/payments?q=99", &hostile, "/events"] {
+        site.get(path).await.has(&["&lt;script&gt;"]).lacks(&["<script", "\u{202e}"]);
+        masked.get(path).await.has(&["&lt;script&gt;"]).lacks(&["grace"]);
+    }
     let masked = Site::of(shop.console().mask(["amount", "reference"])).await;
     for path in ["/payments".to_owned(), format!("/payments/{id}"), "/comparisons".to_owned()] {
         masked.get(&path).await.is(200).lacks(&["2,500", "7,500", "order-78", "order-82"]);
@@ -113,8 +120,8 @@ async fn a_long_list_is_paged_and_its_totals_say_where_they_stop(db: Db) {
 async fn an_event_that_has_not_been_read_is_not_passed_over(db: Db) {
     let shop = Shop::new(db).await;
     shop.inbox.operator("ada").pause(&Pause::all().consumer("@payments")).await.unwrap();
-    shop.claim_refund_of(80).await;
     shop.receive_large_charge(84).await;
+    shop.work().await;
     let site = shop.site().await;
     let stored = format!("/payments/{}", shop.payment("order-84").await);
     site.get(&stored).await.has(&["Awaited", "These amounts may be out of date. 1 event"]);

@@ -4,10 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::routing::{post, post_service};
+use axum::routing::post;
 use http::StatusCode;
 use serde_json::{Value, json};
+use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
+use tokio::task::block_in_place;
+use tower::{Layer, ServiceExt};
+use tower_webhook::WebhookLayer;
 use tower_webhook::console::Console;
 use tower_webhook::delivery::{Identity, Payload, Scope, Subject};
 use tower_webhook::inbox::{
@@ -15,22 +19,22 @@ use tower_webhook::inbox::{
 };
 use tower_webhook::payments::{Expected, PaymentChange};
 use tower_webhook::providers::{adyen, paystack, stripe};
-use tower_webhook::signature::{Coverage, VerifyError};
 use tower_webhook::testing::{Draft, Sender, Story};
-use tower_webhook::{Provider, WebhookLayer};
 
 use crate::database::Db;
 use crate::site::{Site, by_headers};
+use crate::world::HOSTILE;
 
 pub(crate) const CUSTOMER: &str = "grace@example.com";
-const REFUSALS: usize = 12;
 const KEY: &str = "whsec_YSBzZWNyZXQgZm9yIHRoZSBob29rcyBvbmx5";
 
 pub(crate) struct Shop {
     pub(crate) db: Db,
     pub(crate) inbox: Inbox,
     workers: Vec<Worker>,
-    /// Each refusal that is verified again takes a permit, so a test decides how far that gets.
+    /// Signs the requests that are refused.
+    rotated: Sender,
+    /// Reverifying stops at the sixth refusal until this has a permit.
     gate: Arc<Semaphore>,
 }
 
@@ -71,7 +75,8 @@ impl Shop {
         let receipts = inbox.consumer("receipts").on_any(async |_: Job<Value>| Ok(()));
         let workers = vec![receipts.providers(["stripe", "paystack", "adyen"])];
         workers[0].subscribe().await.unwrap();
-        let shop = Self { db, inbox, workers, gate: Arc::new(Semaphore::new(5)) };
+        let (rotated, gate) = (Sender::new(paystack::PRESET).unwrap(), Arc::new(Semaphore::new(0)));
+        let shop = Self { db, inbox, workers, rotated, gate };
 
         let stripe = Sender::new(stripe::PRESET).unwrap();
         let story = stripe.story(Story::PartlyRefunded).reference("order-77").amount("100 USD".parse().unwrap());
@@ -145,11 +150,13 @@ impl Shop {
         lookalike["data"]["customer"]["email"] = json!("grace.h@example.org");
         shop.receive_paystack(&lookalike).await;
 
-        let refusing = Provider::with_verifier("till", Coverage::WholeBody, async |_| Err(VerifyError::refused("no")));
-        let layer = WebhookLayer::new(refusing.unwrap()).keep_refused(inbox.refusals());
-        let endpoint = Site::start(Router::new().route("/", post_service(inbox.service())).route_layer(layer)).await;
-        for number in 0..REFUSALS {
-            endpoint.post("/", &json!({ "sale": number, "email": CUSTOMER }).to_string()).await.is(401);
+        let old_key = Sender::new(paystack::PRESET).unwrap().provider().account("till");
+        let layer = WebhookLayer::new(old_key).keep_refused(inbox.refusals());
+        // Two are the customer's, and the last is a look-alike of the one before.
+        let others = (100..=110).map(|order| charge(order, "a@b.test")).chain([charge(110, "c@d.test")]);
+        for body in others.chain([charge(120, CUSTOMER), charge(121, CUSTOMER)]) {
+            let request = shop.rotated.body(body.to_string()).request("/").unwrap();
+            assert_eq!(layer.layer(inbox.service()).oneshot(request).await.unwrap().status(), 401);
         }
         inbox.watch(Watch::new(Scope::new("depot"), Subject::new("parcel", "lost"))).await.unwrap();
         shop.db.execute("UPDATE webhook_watches SET abandoned_at = created_at WHERE subject = 'lost'").await;
@@ -181,8 +188,9 @@ impl Shop {
 
     async fn receive(&self, sender: &Sender, draft: Draft) {
         let layer = WebhookLayer::new(sender.provider().account("m1"));
-        let service = tower::Layer::layer(&layer, self.inbox.service());
-        assert!(tower::ServiceExt::oneshot(service, draft.request("/").unwrap()).await.unwrap().status().is_success());
+        assert!(
+            layer.layer(self.inbox.service()).oneshot(draft.request("/").unwrap()).await.unwrap().status().is_success()
+        );
     }
 
     pub(crate) async fn receive_paystack(&self, body: &Value) {
@@ -198,8 +206,20 @@ impl Shop {
         self.inbox.enqueue(event.with_origin(Origin::Application)).await.unwrap();
     }
 
-    pub(crate) async fn claim_refund_of(&self, order: u32) {
-        self.receive_unsigned(&refund(order, "processed")).await;
+    /// Says, unsigned, that more was paid.
+    pub(crate) async fn claim_more_for(&self, order: u32) {
+        let mut body = charge(order, "a@b.test");
+        body["data"]["amount"] = json!(990_000);
+        self.receive_unsigned(&body).await;
+        self.work().await;
+    }
+
+    /// A large payment with a long and hostile reference, which holds the customer's address.
+    pub(crate) async fn receive_hostile(&self) {
+        let mut body = charge(99, CUSTOMER);
+        body["data"]["reference"] = json!(format!("{HOSTILE} {CUSTOMER} {}", "W".repeat(300)));
+        body["data"]["amount"] = json!(98_765_432_109_876_u64);
+        self.receive_paystack(&body).await;
         self.work().await;
     }
 
@@ -221,11 +241,12 @@ impl Shop {
 
     pub(crate) fn console(&self) -> Console {
         let gate = self.gate.clone();
-        let till = Provider::with_verifier("till", Coverage::WholeBody, move |_| {
-            let gate = gate.clone();
-            async move { Ok(gate.acquire().await.unwrap().forget()) }
+        let till = self.rotated.provider().account("till").test_when(move |payload| {
+            if payload.text("/data/reference").as_deref() == Some("order-105") {
+                drop(block_in_place(|| Handle::current().block_on(gate.acquire())));
+            }
+            false
         });
-        let till = till.unwrap().verifier_timeout(Duration::from_mins(5));
         Console::new(self.inbox.clone(), by_headers()).reverify_with([till])
     }
 
@@ -238,12 +259,13 @@ impl Shop {
         let consoles = Router::new().nest_service("/ops", self.console());
         let consoles = consoles.nest_service("/masked", self.console().mask(["email"]));
         let shop = Arc::new(self);
-        let (working, purging) = (shop.clone(), shop.clone());
+        let (working, purging, receiving) = (shop.clone(), shop.clone(), shop.clone());
         let purge = async move || _ = purging.inbox.purge(&Filter::new().provider("stripe")).await.unwrap();
         let controls = Router::new()
             .route("/work", post(async move || working.work().await))
+            .route("/hostile", post(async move || receiving.receive_hostile().await))
             .route("/purge", post(purge))
-            .route("/open-the-gate", post(async move || shop.gate.add_permits(REFUSALS)));
+            .route("/open-the-gate", post(async move || shop.gate.add_permits(1)));
         Site::start(consoles.merge(controls)).await
     }
 }

@@ -9,7 +9,7 @@ use crate::console::disclosure::Disclosure;
 use crate::console::format::{self, plural};
 use crate::console::problem::Problem;
 use crate::console::standing;
-use crate::inbox::{Side, StoredComparison};
+use crate::inbox::{Side, StoredComparison, Sum};
 
 const SECTION: &str = "/payments";
 /// The most accounts on the page of comparisons, and on that of payments.
@@ -62,9 +62,13 @@ impl Page<'_> {
         Disclosure::new(self.cx, None).quote(error)
     }
 
+    fn refunded(&self, sum: &Sum) -> String {
+        sum.refunded().map_or("Not compared".to_owned(), |money| self.cx.money(money))
+    }
+
     /// Such as `Settled, 100.00 USD, 20.00 USD refunded`.
     fn side(&self, side: Option<&Side>) -> String {
-        let Some(side) = side else { return "Unknown".to_owned() };
+        let Some(side) = side else { return "Nothing".to_owned() };
         let meaning = side.meaning().map(|meaning| format::words(meaning.as_str()));
         let back = [(side.refunded(), "refunded"), (side.charged_back(), "charged back")];
         let back = back.into_iter().filter(|(money, _)| standing::is_some(*money));

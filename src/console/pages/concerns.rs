@@ -10,12 +10,11 @@ pub(super) const MUTES: &[(&str, &str)] =
     &[("1", "An hour"), ("24", "A day"), ("168", "A week"), ("", "Until it ends")];
 
 pub(super) fn badge(concern: &Concern) -> Badge {
-    let tone = match concern.severity() {
-        _ if concern.mute().is_some() => Tone::Neutral,
-        Severity::Urgent => Tone::Bad,
-        _ => Tone::Warning,
-    };
-    tone.badge(concern.kind().as_str())
+    match concern.severity() {
+        _ if concern.mute().is_some() => Tone::Neutral.badge("muted"),
+        severity @ Severity::Urgent => Tone::Bad.badge(severity.as_str()),
+        severity => Tone::Warning.badge(severity.as_str()),
+    }
 }
 
 /// The list of exactly its items.

@@ -64,6 +64,11 @@ impl Page<'_> {
         if troubles.is_empty() { vec![Tone::Good.badge("keeping up")] } else { troubles }
     }
 
+    /// The reason for an action on events can quote a masked value, which only their bodies would show.
+    fn reason(&self, action: &Action) -> Option<String> {
+        action.reason().filter(|_| self.cx.settings.mask.is_empty() || action.events() == 0).map(str::to_owned)
+    }
+
     /// After a pause has been ended, those that still hold some of its jobs.
     fn still_holding(&self) -> Vec<&Pause> {
         let ended = actions::named_pause(self.cx).ok().filter(|_| self.cx.params.is("done", "resumed"));

@@ -14,7 +14,7 @@ use crate::console::problem::Problem;
 use crate::console::route::Change;
 use crate::console::rows::{self, PaymentView};
 use crate::console::{Right, format};
-use crate::inbox::{Attempt, EventId, History, LookalikeId, Record};
+use crate::inbox::{Action, Attempt, EventId, History, LookalikeId, Record};
 
 const SECTION: &str = "/events";
 
@@ -83,6 +83,10 @@ impl Page<'_> {
 
     fn change_link(&self, change: Change, job: &Record) -> Link {
         self.link(change.verb()).consumer(job.consumer()).with("as_of", self.as_of)
+    }
+
+    fn reason(&self, action: &Action) -> Option<String> {
+        rows::reason(action, &self.disclosure)
     }
 
     fn offers(&self, change: Change, job: &Record) -> bool {

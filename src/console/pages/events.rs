@@ -17,7 +17,7 @@ const SECTION: &str = "/events";
 const PAGE_SIZE: usize = 50;
 const STATES: &[&str] = &["failing", "dead", "parked", "waiting", "running", "done", "dismissed", "unrouted"];
 /// The filters that the form has no control for.
-const CARRIED: &[&str] = &["subject", "error", "failed_since", "failed_until", "retrying", "overlooked"];
+const CARRIED: &[&str] = &["subject", "reference", "error", "failed_since", "failed_until", "retrying", "overlooked"];
 
 #[derive(Template)]
 #[template(path = "events.html")]

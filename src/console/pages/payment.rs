@@ -98,7 +98,7 @@ async fn render(cx: &Context, history: &PaymentHistory) -> Result<Response, Prob
         state,
         scope: state.scope(),
         acceptance: acceptance(cx, history).await?,
-        uptakes: uptake::by_consumer(cx, history, &Vec::from_iter(&jobs), &holds),
+        uptakes: uptake::by_consumer(cx, history, &Vec::from_iter(&jobs), &holds, &names.disclosure),
         unrouted: reporting.filter(|record| record.state() == State::Unrouted).map(Record::id).collect(),
         unread: jobs.iter().filter(is_unread).map(Record::id).collect(),
         watches: watches(cx, history).await?,

@@ -32,8 +32,20 @@ const FEW: usize = 20;
 /// How long adding up all the payments may take.
 const TIME_FOR_ALL: Duration = Duration::from_secs(3);
 /// The fields of a URL that choose payments.
-const FIELDS: &[&str] =
-    &["open", "overdue", "attention", "concern", "provider", "environment", "account", "kind", "since", "until"];
+const FIELDS: &[&str] = &[
+    "open",
+    "overdue",
+    "attention",
+    "concern",
+    "provider",
+    "environment",
+    "account",
+    "kind",
+    "reference",
+    "id",
+    "since",
+    "until",
+];
 const VIEWS: &[(&str, &str)] = &[("open", "Open"), ("overdue", "Overdue"), ("attention", "Needing attention")];
 
 #[derive(Template)]
@@ -81,7 +93,7 @@ struct TotalRow {
     label: String,
     is_sandbox: bool,
     payments: u64,
-    amounts: Vec<(&'static str, String)>,
+    amounts: Vec<(&'static str, Money)>,
 }
 
 const AMOUNTS: [&str; 5] = ["Paid", "Refunded", "Disputed", "Charged back", "Left"];
@@ -111,6 +123,8 @@ fn filter(cx: &Context) -> Result<PaymentFilter, Problem> {
     let mut filter = cx.account()?.into_iter().fold(PaymentFilter::new(), PaymentFilter::account);
     filter = params.get("provider").into_iter().fold(filter, PaymentFilter::provider);
     filter = params.environment()?.into_iter().fold(filter, PaymentFilter::environment);
+    filter = params.get("reference").into_iter().fold(filter, PaymentFilter::reference);
+    filter = params.get("id").into_iter().fold(filter, PaymentFilter::id);
     filter = params.time("since")?.into_iter().fold(filter, PaymentFilter::since);
     filter = params.time("until")?.into_iter().fold(filter, PaymentFilter::until);
     if let Some(word) = params.get("concern") {
@@ -248,7 +262,7 @@ impl PaymentRow {
             state: stored.state().clone(),
             name: name(cx, stored.state(), &events).await?.unwrap_or_else(|| stored.id().to_string()),
             first_seen_at: stored.first_seen_at(),
-            uptake: uptake::badge(&payment::changes(cx, stored.id(), PAGE_SIZE).await?),
+            uptake: uptake::badge(stored.state(), &payment::changes(cx, stored.id(), PAGE_SIZE).await?),
         })
     }
 
@@ -261,7 +275,7 @@ impl PaymentRow {
                 .await?
                 .unwrap_or_else(|| "(no name)".to_owned()),
             first_seen_at: history.steps().first().map_or(cx.now, PaymentStep::received_at),
-            uptake: uptake::badge(reporting.filter_map(PaymentStep::record)),
+            uptake: uptake::badge(history.state(), reporting.filter_map(PaymentStep::record)),
         })
     }
 }
@@ -285,12 +299,12 @@ impl Totals {
         }
     }
 
-    fn rows(&self, cx: &Context) -> Vec<TotalRow> {
+    fn rows(&self) -> Vec<TotalRow> {
         let row = |(&(is_sandbox, currency, kind), sum): (&(bool, Currency, PaymentKind), &Sum)| TotalRow {
             label: format!("{} {kind}s", currency.code()),
             is_sandbox,
             payments: sum.payments,
-            amounts: AMOUNTS.into_iter().zip(sum.amounts.map(|sum| cx.money(Money::new(sum, currency)))).collect(),
+            amounts: AMOUNTS.into_iter().zip(sum.amounts.map(|sum| Money::new(sum, currency))).collect(),
         };
         self.sums.iter().map(row).collect()
     }

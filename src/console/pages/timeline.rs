@@ -11,9 +11,9 @@ use crate::console::context::Context;
 use crate::console::disclosure::Disclosure;
 use crate::console::format::{self, plural};
 use crate::console::problem::Problem;
-use crate::console::rows::ReportView;
+use crate::console::rows::{self, ReportView};
 use crate::console::standing::Names;
-use crate::inbox::{AttemptOutcome, EventId, Origin, PaymentHistory, PaymentStep, Record};
+use crate::inbox::{Attempt, AttemptOutcome, EventId, History, Origin, PaymentHistory, PaymentStep, Record};
 use crate::payments::{Money, MovementKind, PaymentChange};
 
 pub(super) struct Entry {
@@ -27,6 +27,8 @@ pub(super) struct Entry {
     pub(super) reports: Vec<ReportView>,
     pub(super) movements: Vec<String>,
     pub(super) remark: Option<String>,
+    /// The consumers whose first attempt at the event succeeded. Other attempts are entries of their own.
+    pub(super) handled_by: Vec<String>,
     pub(super) quote: Option<String>,
 }
 
@@ -53,7 +55,18 @@ pub(super) async fn load(
     // One action can be on several of the events.
     let mut actions = HashSet::new();
     for record in history.steps().iter().filter_map(PaymentStep::record).chain(changes) {
-        entries.extend(aftermath(cx, record, &mut actions).await?);
+        let later = cx.inbox().history(record.id()).await?;
+        if let Some(arrival) = entries.iter_mut().find(|entry| entry.event == Some(record.id())) {
+            let smooth =
+                later.attempts().iter().filter(|attempt| is_smooth(attempt) && attempt.consumer() != Some(READER));
+            arrival.handled_by = smooth.map(|attempt| format::consumer(attempt.consumer()).to_owned()).collect();
+        }
+        entries.extend(aftermath(cx, record, &later).await?);
+        for action in later.actions().iter().filter(|action| actions.insert(action.acted_at())) {
+            let text = format!("By {}", action.operator().unwrap_or("the application"));
+            let entry = Entry::new(action.acted_at(), Tone::Neutral.badge(action.kind().as_str()), text);
+            entries.push(Entry { quote: rows::reason(action, &names.disclosure), ..entry });
+        }
     }
     entries.sort_by_key(|entry| entry.at);
     Ok(entries)
@@ -97,20 +110,20 @@ async fn change(cx: &Context, record: &Record) -> Result<Entry, Problem> {
     Ok(Entry { event: Some(record.id()), remark: told, ..entry })
 }
 
-/// An event's duplicates, attempts and operators' actions.
-async fn aftermath(cx: &Context, record: &Record, actions: &mut HashSet<Timestamp>) -> Result<Vec<Entry>, Problem> {
-    let (history, mut entries) = (cx.inbox().history(record.id()).await?, Vec::new());
-    let event = Some(record.id());
+fn is_smooth(attempt: &Attempt) -> bool {
+    attempt.number() == 1 && attempt.outcome() == AttemptOutcome::Succeeded
+}
+
+/// An event's duplicates, and the attempts that did not go smoothly.
+async fn aftermath(cx: &Context, record: &Record, history: &History) -> Result<Vec<Entry>, Problem> {
+    let (event, mut entries) = (Some(record.id()), Vec::new());
     entries.extend(history.last_duplicate_at().map(|at| {
         let text = format!("Came again {}", plural(history.duplicates(), "time"));
         Entry { event, ..Entry::new(at, Tone::Neutral.badge("duplicate"), text) }
     }));
     let has_errors = history.attempts().iter().any(|attempt| attempt.error().is_some());
     let disclosure = if has_errors { Disclosure::in_list(cx, record).await? } else { Disclosure::new(cx, None) };
-    for attempt in history.attempts() {
-        if attempt.consumer() == Some(READER) && attempt.outcome() == AttemptOutcome::Succeeded {
-            continue;
-        }
+    for attempt in history.attempts().iter().filter(|attempt| !is_smooth(attempt)) {
         let answer = attempt.answer().map(|answer| format!(", answered {}", answer.status())).unwrap_or_default();
         let text = format!("Attempt {} by {}{answer}", attempt.number(), format::consumer(attempt.consumer()));
         let quote = attempt.error().map(|error| format::shortened(&disclosure.quote(error), 300));
@@ -119,11 +132,6 @@ async fn aftermath(cx: &Context, record: &Record, actions: &mut HashSet<Timestam
             quote,
             ..Entry::new(attempt.started_at(), Badge::of_attempt(attempt.outcome()), text)
         });
-    }
-    for action in history.actions().iter().filter(|action| actions.insert(action.acted_at())) {
-        let text = format!("By {}", action.operator().unwrap_or("the application"));
-        let entry = Entry::new(action.acted_at(), Tone::Neutral.badge(action.kind().as_str()), text);
-        entries.push(Entry { quote: action.reason().map(str::to_owned), ..entry });
     }
     Ok(entries)
 }
@@ -141,6 +149,7 @@ impl Entry {
             reports,
             movements,
             remark: None,
+            handled_by: Vec::new(),
             quote: None,
         }
     }

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use crate::console::badge::{Badge, Tone};
 use crate::console::context::Context;
+use crate::console::disclosure::Disclosure;
 use crate::console::format::{self, plural};
 use crate::console::hold::Holds;
 use crate::console::rows;
 use crate::inbox::{EventId, Origin, PaymentHistory, Record, State};
+use crate::payments::PaymentState;
 
 /// The consumer that reads events into payments, and books nothing.
 pub(super) const READER: &str = "@payments";
@@ -21,7 +23,14 @@ pub(super) struct Uptake {
 }
 
 /// `jobs` are those of the payment's events and changes. Consumers of payments come first.
-pub(super) fn by_consumer(cx: &Context, history: &PaymentHistory, jobs: &[&Record], holds: &Holds) -> Vec<Uptake> {
+pub(super) fn by_consumer(
+    cx: &Context,
+    history: &PaymentHistory,
+    jobs: &[&Record],
+    holds: &Holds,
+    disclosure: &Disclosure<'_>,
+) -> Vec<Uptake> {
+    let of = |name: &str, jobs: &[&Record]| Uptake::of(cx, history.state(), name, jobs, holds, disclosure);
     let mut groups = BTreeMap::<_, Vec<&Record>>::new();
     for job in jobs.iter().filter(|job| job.consumer() != Some(READER)) {
         groups.entry(job.consumer().unwrap_or_default()).or_default().push(job);
@@ -30,7 +39,7 @@ pub(super) fn by_consumer(cx: &Context, history: &PaymentHistory, jobs: &[&Recor
     for (name, version) in history.consumers() {
         let (tone, word, text) = match (groups.remove(name), version) {
             (Some(jobs), _) => {
-                all.push(Uptake::of(cx, name, &jobs, holds));
+                all.push(of(name, &jobs));
                 continue;
             }
             (None, None) => (Tone::Busy, "not yet", "It has yet to be told of this payment."),
@@ -44,14 +53,16 @@ pub(super) fn by_consumer(cx: &Context, history: &PaymentHistory, jobs: &[&Recor
         };
         all.push(Uptake { consumer: name.to_owned(), badge: tone.badge(word), text: text.to_owned(), obstacle: None });
     }
-    all.extend(groups.iter().map(|(name, jobs)| Uptake::of(cx, name, jobs, holds)));
+    all.extend(groups.iter().map(|(name, jobs)| of(name, jobs)));
     all
 }
 
 /// The most pressing of these jobs' badges.
-pub(super) fn badge<'a>(jobs: impl IntoIterator<Item = &'a Record>) -> Option<Badge> {
+pub(super) fn badge<'a>(state: &PaymentState, jobs: impl IntoIterator<Item = &'a Record>) -> Option<Badge> {
     let badge = |job: &Record| match job.state() {
         State::Dismissed => Tone::Warning.badge("dismissed"),
+        // A green mark beside a payment that has failed would read as booked.
+        State::Done if state.movements_since(None).is_empty() => Tone::Neutral.badge("told"),
         State::Done => Tone::Good.badge("taken"),
         State::Waiting | State::Running => Tone::Busy.badge("not yet"),
         State::Unrouted => Tone::Warning.badge("not taken"),
@@ -61,11 +72,18 @@ pub(super) fn badge<'a>(jobs: impl IntoIterator<Item = &'a Record>) -> Option<Ba
 }
 
 impl Uptake {
-    fn of(cx: &Context, name: &str, jobs: &[&Record], holds: &Holds) -> Self {
+    fn of(
+        cx: &Context,
+        payment: &PaymentState,
+        name: &str,
+        jobs: &[&Record],
+        holds: &Holds,
+        disclosure: &Disclosure<'_>,
+    ) -> Self {
         let noun = if jobs.iter().any(|job| job.origin() == Origin::Change) { "change" } else { "event" };
         let has_succeeded = |job: &Record| job.state() == State::Done;
         let unfinished = jobs.iter().copied().filter(|job| !has_succeeded(job));
-        let obstacle = unfinished.min_by_key(|job| (badge([*job]).map(|badge| badge.tone), job.id()));
+        let obstacle = unfinished.min_by_key(|job| (badge(payment, [*job]).map(|badge| badge.tone), job.id()));
         let (done, all) = (jobs.iter().filter(|job| has_succeeded(job)).count(), plural(jobs.len() as u64, noun));
         let text = match obstacle {
             None => {
@@ -79,13 +97,13 @@ impl Uptake {
                 let state = || format!("One is {}.", Badge::of_job(job).label.to_lowercase());
                 format!(
                     "It has handled {done} of {all}. {}",
-                    holds.on(job).or_else(|| rows::dismissal(job)).unwrap_or_else(state)
+                    holds.on(job).or_else(|| rows::dismissal(job, disclosure)).unwrap_or_else(state)
                 )
             }
         };
         Self {
             consumer: format::consumer(Some(name)).to_owned(),
-            badge: badge(jobs.iter().copied()).unwrap_or_else(|| Tone::Neutral.badge("nothing to take")),
+            badge: badge(payment, jobs.iter().copied()).unwrap_or_else(|| Tone::Neutral.badge("nothing to take")),
             text,
             obstacle: obstacle.map(Record::id),
         }

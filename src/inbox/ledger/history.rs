@@ -75,8 +75,8 @@ impl PaymentHistory {
         self.missing_setting.as_deref()
     }
 
-    /// False if it has more than 200 reports or 100 events, so that some are left out and no step has movements. The
-    /// state of a payment that is not stored then lacks them too.
+    /// False if it has more than 200 reports, or 100 events share its names, so that some are left out. A payment that
+    /// is not stored may then lack amounts too.
     pub fn is_complete(&self) -> bool {
         self.is_complete
     }
@@ -115,6 +115,7 @@ impl PaymentStep {
     }
 
     /// The money that it moved, beyond what the events before it had. An accepted report counts from its arrival.
+    /// No step has any if some of the payment's reports are left out.
     pub fn movements(&self) -> &[(MovementKind, Money)] {
         &self.movements
     }
@@ -159,10 +160,14 @@ impl Inbox {
         let positions: HashMap<String, Position> = from_json(&row.positions, "payment")?;
         consumers.extend(positions.into_iter().map(|(name, position)| (name, Some(position.version))));
 
-        let is_complete = rows.len() <= MAX_REPORTS && relatives.is_complete;
+        let has_all_reports = rows.len() <= MAX_REPORTS;
+        let is_complete = has_all_reports && relatives.is_complete;
         let (steps, stored) = (Vec::new(), Some(stored));
         let history = PaymentHistory { state, stored, steps, consumers, missing_setting: None, is_complete };
-        Ok(Some(history.with_steps(reports, events, expected.as_ref())))
+        let history = history.with_steps(reports, events);
+        Ok(Some(
+            if has_all_reports { history.with_movements(expected.as_ref()) } else { history }.with_statuses_alone(),
+        ))
     }
 
     /// The histories of up to 20 payments that an event reports, or is a change of.
@@ -221,7 +226,8 @@ impl Inbox {
                 missing_setting: missing_setting.clone(),
                 is_complete: relatives.is_complete && evidence.len() <= MAX_REPORTS,
             };
-            Some(history.with_steps(own, events, None))
+            let (is_short, history) = (evidence.len() <= MAX_REPORTS, history.with_steps(own.clone(), events));
+            Some(if is_short { history.with_movements(None) } else { history }.with_statuses_alone())
         };
         let payments = by_payment(&reports).into_iter().filter(|own| own.contains_key(&event));
         Ok(payments.take(MAX_PAYMENTS).filter_map(history).collect())
@@ -244,12 +250,10 @@ fn by_payment(reports: &HashMap<EventId, Vec<Evidence>>) -> Vec<BTreeMap<EventId
 }
 
 impl PaymentHistory {
-    /// Goes through the events as they came, and works the state out again after each.
     fn with_steps(
         mut self,
         mut reports: BTreeMap<EventId, Vec<Evidence>>,
         mut events: BTreeMap<EventId, Record>,
-        expected: Option<&Expected>,
     ) -> Self {
         for event_id in BTreeSet::from_iter(reports.keys().chain(events.keys()).copied()) {
             let (record, reports) = (events.remove(&event_id), reports.remove(&event_id).unwrap_or_default());
@@ -259,20 +263,32 @@ impl PaymentHistory {
         }
         self.steps.sort_by_key(|step| step.received_at);
 
-        let (scope, mut earlier, mut before) = (self.state.scope(), Vec::<Evidence>::new(), None);
+        let mut earlier = Vec::<Evidence>::new();
         for step in &mut self.steps {
             let is_overtaken = |one: &Evidence| earlier.iter().any(|other| one.report.precedes(&other.report));
             // An API tells of the past by design, and an event can repeat an old status beside its news.
             let mut statuses = step.reports.iter().filter(|one| one.report.has_status()).peekable();
             step.is_late = statuses.peek().is_some() && statuses.all(|one| !one.is_fetched && is_overtaken(one));
             earlier.extend_from_slice(&step.reports);
-            if self.is_complete && !step.reports.is_empty() {
-                let after = PaymentState::of(&scope, self.state.kind(), &Vec::from_iter(&earlier), expected);
-                step.movements = after.movements_since(before.as_ref());
-                before = Some(after);
-            }
-            step.reports.retain(|one| one.report.has_status());
         }
+        self
+    }
+
+    /// Goes through the events as they came, and works the state out again after each.
+    fn with_movements(mut self, expected: Option<&Expected>) -> Self {
+        let (scope, mut so_far, mut before) = (self.state.scope(), Vec::new(), None);
+        for PaymentStep { reports, movements, .. } in self.steps.iter_mut().filter(|step| !step.reports.is_empty()) {
+            so_far.extend(&*reports);
+            let after = PaymentState::of(&scope, self.state.kind(), &so_far, expected);
+            *movements = after.movements_since(before.as_ref());
+            before = Some(after);
+        }
+        self
+    }
+
+    /// Links and notices count towards a state, but tell a reader nothing.
+    fn with_statuses_alone(mut self) -> Self {
+        self.steps.iter_mut().for_each(|step| step.reports.retain(|one| one.report.has_status()));
         self
     }
 }

@@ -73,27 +73,29 @@ test("an operator works under a prefix, on a phone, behind a password", () => {
 });
 
 for (const [database, origin] of Object.entries(JSON.parse(SHOPS))) {
+  const step = (name, work) => test(`${name}, on ${database}`, () => withPage(origin, {}, (page) => work(page, origin)));
   // The pages look the same on both databases.
   const look = (page, name) => database === "sqlite" && inspect(page, `shop-${name}`, SCREENSHOTS);
-  const step = (name, work) => test(`${name}, on ${database}`, () => withPage(origin, {}, (page) => work(page, origin)));
 
   step("every figure of a busy overview is its list's count", oncall.figures);
-  step("the pages of payments fit and are accessible", async (page) => {
-    for (const path of ["", "payments", "comparisons", "failures", "watches"]) {
-      await page.goto(`${origin}/ops/${path}`);
-      await look(page, path || "overview");
-    }
-    for (const order of ["order-77", "order-78", "order-81"]) {
-      await page.goto(`${origin}/ops/payments?q=${order}`);
-      await page.getByRole("link", { name: order }).click();
-      await page.waitForURL(/pay_/);
-      await look(page, order);
-    }
-  });
-  step("support learns whether each order was paid and booked", support);
+  step("support learns whether each order was paid and booked", (page) => support(page, origin, look));
   step("masked values and credentials show nowhere", oncall.masks);
   step("concerns are counted, muted and ended, on a phone", oncall.concerns);
   step("failures, dismissals and pauses are as the pages say", oncall.failures);
   step("a customer is erased, and the rest is named", (page) => oncall.erasing(page, origin, () => look(page, "erase")));
-  step("a long action shows its progress and its result", (page) => oncall.reverifying(page, origin));
+  step("a long action shows its progress and its result", oncall.reverifying);
 }
+
+test("the pages of payments fit and are accessible, with long and hostile text", () => {
+  const origin = JSON.parse(SHOPS).sqlite;
+  return withPage(origin, {}, async (page) => {
+    await page.request.post(`${origin}/hostile`);
+    for (const path of ["comparisons", "payments"]) {
+      await page.goto(`${origin}/ops/${path}`);
+      await inspect(page, `shop-${path}`, SCREENSHOTS);
+    }
+    await page.getByRole("link", { name: /script/ }).click();
+    await page.waitForURL(/pay_/);
+    await inspect(page, "shop-hostile", SCREENSHOTS);
+  });
+});

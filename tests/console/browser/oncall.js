@@ -124,7 +124,7 @@ exports.failures = async (page, origin) => {
   assert.equal(await page.getByText("Due ").count(), 0);
 };
 
-exports.reverifying = async (page, origin, inspect) => {
+exports.reverifying = async (page, origin) => {
   const { sees, follow, press, unfold, open } = steps(page);
   await page.goto(`${origin}/ops/refusals`);
   await unfold("Reverify…");
@@ -132,9 +132,11 @@ exports.reverifying = async (page, origin, inspect) => {
   await sees("5 of 12");
   await open("Overview");
   await follow("See its progress");
-  await inspect?.();
+  await sees("5 of 12");
   await page.request.post(`${origin}/open-the-gate`);
-  await sees("Recovered 12 events. Known already: 0. Kept as look-alikes: 0.");
+  await sees("Recovered 11 events. Known already: 0. Kept as look-alikes: 1.");
+  await follow("Look at them");
+  await sees("order-110");
 };
 
 exports.erasing = async (page, origin, inspect) => {
@@ -148,8 +150,8 @@ exports.erasing = async (page, origin, inspect) => {
   };
   await page.goto(`${origin}/masked/`);
   await find();
-  assert.match(await textOf(".confirm"), /can be erased from \d+ events?, 12 kept refusals/);
-  await inspect?.();
+  assert.match(await textOf(".confirm"), /can be erased from \d+ events?, 2 kept refusals/);
+  await inspect();
   await press("Erase for good");
   await sees("Erased from");
   assert.ok(!page.url().toLowerCase().includes("grace"));

@@ -2,7 +2,7 @@ const assert = require("node:assert/strict");
 const { steps } = require("./steps");
 
 // Support's questions about the orders of ../shop.rs.
-exports.support = async (page, origin) => {
+exports.support = async (page, origin, look) => {
   const { sees, follow, press, unfold, open, row, textOf } = steps(page);
   const find = async (text, order = text) => {
     await page.goto(`${origin}/ops/`);
@@ -25,11 +25,11 @@ exports.support = async (page, origin) => {
   assert.equal(await textOf(".amounts"), refunded);
   assert.match(await textOf(".uptakes"), /^Taken ledger .* Taken receipts /);
   assert.equal(await textOf(".timeline .money"), "Charge +100.00 USD Refund -20.00 USD");
-  const [address, refund] = [page.url(), await textOf(".report:has-text('Refund ') >> nth=0 >> .mono")];
+  const [address, intent] = [page.url(), await textOf(".over .mono")];
   await page.locator(".event a").last().click();
   await follow("Payment");
   await page.waitForURL(address);
-  await find(refund, "order-77");
+  await find(intent.replace("pi_", "ch_"), "order-77");
 
   await page.request.post(`${origin}/purge`);
   await page.reload();
@@ -45,6 +45,7 @@ exports.support = async (page, origin) => {
   await find("order-79");
   assert.equal(await textOf("h1"), "order-79 Failed");
   assert.match(await textOf(".amounts"), /Paid 0.00 EUR .* Left 0.00 EUR/);
+  assert.match(await textOf(".uptakes"), /^Told ledger/);
 
   await find("order-80");
   assert.match(await textOf(".uptakes"), /^Not taken ledger It has handled 0 of 1 change. One is dead/);
@@ -63,6 +64,7 @@ exports.support = async (page, origin) => {
   assert.equal(await textOf("h1"), "order-81 Unconfirmed");
   await unfold("Accept…");
   await sees("Charge +2,500.00 NGN");
+  await look(page, "unconfirmed");
   await page.getByLabel("Reason").fill("seen in the dashboard");
   await press("Accept the payment");
   await sees("seen in the dashboard");
