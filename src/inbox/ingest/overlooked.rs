@@ -25,6 +25,7 @@ parameters! {
         provider: Text,
         environment: Environment,
         account: Text,
+        name: Text,
     }
 }
 
@@ -47,6 +48,7 @@ impl Overlooked {
             provider: text(scope.provider()),
             environment,
             account: columns::account(scope),
+            name: text(event.identity.event().unwrap_or_default()),
         })
     }
 }

@@ -62,6 +62,8 @@ pub(super) struct AlertData<C> {
 pub(super) struct Alerts {
     channel: i64,
     groups: BTreeMap<(Phase, String), Vec<(ConcernId, Value)>>,
+    /// Those that have been muted since it was told. A reminder is then due as soon as the mute ends.
+    muted: Vec<(ConcernId, String)>,
 }
 
 impl Alerts {
@@ -73,7 +75,10 @@ impl Alerts {
         remind_every: Duration,
     ) -> Result<Self, Error> {
         let told: HashMap<_, _> = tx.all(alerted(channel)).await?.into_iter().map(|row| (row.concern, row)).collect();
-        let mut this = Self { channel, groups: BTreeMap::new() };
+        let mut this = Self { channel, groups: BTreeMap::new(), muted: Vec::new() };
+        let muted = findings.concerns.iter().filter(|one| one.mute().is_some()).filter_map(|one| told.get(&one.id()));
+        let newly_muted = muted.filter(|row| row.alerted_at != Timestamp::UNIX_EPOCH);
+        this.muted.extend(newly_muted.map(|row| (row.concern, row.content.clone())));
         for concern in findings.concerns.iter().filter(|one| one.mute().is_none() && sightings.has_lasted(one.id())) {
             let phase = match told.get(&concern.id()) {
                 None => Phase::Began,
@@ -98,11 +103,14 @@ impl Alerts {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.groups.is_empty()
+        self.groups.is_empty() && self.muted.is_empty()
     }
 
     pub(super) async fn store(self, tx: &mut Tx) -> Result<(), Error> {
         let (channel, now) = (self.channel, tx.now());
+        for (id, content) in self.muted {
+            tx.run(save_alerted(channel, id, Timestamp::UNIX_EPOCH, content)).await?;
+        }
         for ((phase, kind), concerns) in self.groups {
             for concerns in concerns.chunks(CONCERNS_IN_AN_ALERT) {
                 let data = AlertData { kind: kind.clone(), concerns: concerns.iter().map(|(_, json)| json).collect() };

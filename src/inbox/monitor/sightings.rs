@@ -16,6 +16,7 @@ use crate::inbox::{ConcernId, ConcernKind, Error};
 const SETTLING: Duration = Duration::from_secs(2);
 /// How long one that flickers must be gone.
 const LINGERING: Duration = Duration::from_mins(1);
+const STRAYS: u64 = 2;
 
 statements! {
     fn save_sighting(
@@ -54,10 +55,19 @@ impl Sightings {
                 });
                 continue;
             };
-            // A busy inbox always has some job or payment in passing trouble, so it is the oldest item that must last.
-            // Refusals are counted only since the last authentic request, and are always young if every other one is.
-            let onset = if kind == ConcernKind::Refusals { sighting.since } else { concern.onset };
-            if has_passed(sighting.first_seen_at, SETTLING) && has_passed(onset, kind.grace()) {
+            let has_lasted = match kind {
+                // A stray request or two are no alert, whereas a provider tries again.
+                ConcernKind::Refusals => {
+                    let end = if concern.count() > STRAYS { now } else { concern.latest.unwrap_or(now) };
+                    Duration::try_from(end.duration_since(sighting.since))
+                        .is_ok_and(|span| span >= kind.grace().min(longest_wait))
+                }
+                // Jobs are as old as the pause or the downtime that has just ended.
+                ConcernKind::JobsBehind => has_passed(sighting.first_seen_at, kind.grace()),
+                // A busy inbox always has some job or payment in passing trouble, so the oldest item must last.
+                _ => has_passed(concern.onset, kind.grace()),
+            };
+            if has_lasted && has_passed(sighting.first_seen_at, SETTLING) {
                 this.lasting.insert(id);
             }
             if sighting.gone_at.is_some_and(|gone_at| gone_at < now) {
@@ -120,7 +130,11 @@ mod tests {
 
     /// Plays looks, each as its time and the onset of the concern if that was there. Returns when it began and ended.
     fn play(kind: ConcernKind, looks: impl IntoIterator<Item = (i64, Option<i64>)>) -> Vec<(i64, &'static str)> {
-        let concern = |onset| Concern::new(kind, Items::Events(Filter::new()), 1, at(onset));
+        let concern = |onset| {
+            let mut concern = Concern::new(kind, Items::Events(Filter::new()), 1, at(onset));
+            concern.latest = Some(at(onset));
+            concern
+        };
         let (id, mut stored, mut is_told, mut alerts) = (concern(0).id(), None, false, Vec::new());
         for (time, onset) in looks {
             let findings = Findings { time: at(time), concerns: onset.map(concern).into_iter().collect() };
@@ -150,7 +164,15 @@ mod tests {
     #[test]
     fn refusals_between_authentic_requests_are_one_concern() {
         let looks = (0..400).map(|time| (time, (time % 4 == 0 && time <= 200).then_some(time)));
-        assert_eq!(play(ConcernKind::Refusals, looks), [(64, "began"), (262, "ended")]);
+        assert_eq!(play(ConcernKind::Refusals, looks), [(60, "began"), (262, "ended")]);
+        assert_eq!(play(ConcernKind::Refusals, (0..400).map(|time| (time, Some(0)))), [], "one stray request");
+    }
+
+    #[test]
+    fn an_old_backlog_has_time_to_drain() {
+        let looks = |end| (9000..9400).map(move |time| (time, (time < end).then_some(0)));
+        assert_eq!(play(ConcernKind::JobsBehind, looks(9200)), []);
+        assert_eq!(play(ConcernKind::JobsBehind, looks(9999)), [(9301, "began")]);
     }
 
     #[test]

@@ -42,6 +42,17 @@ async fn a_mute_holds_back_reminders_and_hides_nothing_new(db: Db) {
     eventually(async || heard(&service, "concern.began") == ["dead_jobs", "pause"]).await;
     replica.stop().await;
 
+    // As many as before, of which one is new.
+    let replica = Replica::start(inbox.monitor().alert(channel(&service)));
+    ada.mute(&concerns(&inbox).await[0], None).await.unwrap();
+    eventually(async || db.number("SELECT count(*) FROM webhook_alerted WHERE alerted_at = 0").await == 1).await;
+    eventually(async || db.number("SELECT count(*) FROM webhook_alerts").await == 0).await;
+    service.seen.take();
+    inbox.dismiss(&Filter::new().id(2.into())).await.unwrap();
+    kill(4).await;
+    eventually(async || heard(&service, "concern.continues") == ["dead_jobs"]).await;
+    replica.stop().await;
+
     // For a time, a mute holds whatever happens.
     ada.mute(&dead, Some(Duration::from_hours(1))).await.unwrap();
     inbox.dismiss(&Filter::new().state(State::Dead)).await.unwrap();

@@ -1,10 +1,12 @@
 //! Each kind of concern is caused, listed, alerted once and mended. Those about payments are beside the payments' tests.
 
 use serde_json::json;
-use tower_webhook::WebhookLayer;
 use tower_webhook::delivery::{Environment, Identity, Payload, Scope, Subject};
-use tower_webhook::inbox::{ConcernKind, Job, JobError, NewEvent, Origin, Pause, PollError, Poller, State, Watch};
+use tower_webhook::inbox::{
+    ConcernKind, Job, JobError, NewEvent, Origin, Pause, PollError, Poller, Severity, State, Watch,
+};
 use tower_webhook::providers::paystack;
+use tower_webhook::{Provider, WebhookLayer};
 
 use super::*;
 use crate::stand_in::deliver;
@@ -14,6 +16,9 @@ on_both_databases!(
     trouble_with_what_arrives,
     silence_is_judged_by_each_accounts_habit,
     an_account_sees_only_its_own,
+    muting_unwanted_events_hides_no_others,
+    a_retry_starts_the_failing_afresh,
+    only_a_provider_that_asks_for_an_unknown_path_is_a_concern,
     a_count_stops_at_a_thousand_and_hides_no_other_consumer,
 );
 
@@ -211,4 +216,46 @@ async fn a_count_stops_at_a_thousand_and_hides_no_other_consumer(db: Db) {
         ("Work is behind, and 1000 or more jobs are waiting: a", true),
     ];
     assert_eq!(summaries, expected.map(|(summary, is_capped)| (summary.to_owned(), is_capped)));
+}
+
+async fn muting_unwanted_events_hides_no_others(db: Db) {
+    let (inbox, mut id) = (db.inbox().await, 0);
+    let mut is_muted_after = async |account, event| {
+        id += 1;
+        let body = json!({"event": event, "data": {"id": id, "status": "success", "amount": 500, "currency": "NGN"}});
+        let (scope, identity) = (Scope::new("paystack").with_account(account), Identity::new().with_event(Some(event)));
+        inbox.enqueue(NewEvent::new(scope, Payload::new(body.to_string()), identity)).await.unwrap();
+        let concern = concerns(&inbox).await.remove(0);
+        inbox.operator("ada").mute(&concern, None).await.unwrap();
+        concern.mute().is_some()
+    };
+    assert!(!is_muted_after("m1", "transfer.success").await);
+    assert!(is_muted_after("m1", "transfer.success").await);
+    assert!(!is_muted_after("m2", "transfer.success").await);
+    assert!(!is_muted_after("m1", "charge.success").await);
+    assert_eq!(status(&inbox, &Filter::new().account("m1")).await, ["unrouted_money 3"]);
+}
+
+async fn a_retry_starts_the_failing_afresh(db: Db) {
+    let inbox = db.inbox().await;
+    add(&inbox, order(1, "paid", 0)).await;
+    inbox.worker().on("acme", give_up).drain().await.unwrap();
+    db.age(HOUR).await;
+    let before = inbox.now().await.unwrap();
+    inbox.retry(&Filter::new().state(State::Dead)).await.unwrap();
+    let [failing] = &concerns(&inbox).await[..] else { panic!() };
+    assert!(failing.kind() == ConcernKind::FailingJobs && failing.since() >= before, "{failing:?}");
+}
+
+async fn only_a_provider_that_asks_for_an_unknown_path_is_a_concern(db: Db) {
+    let inbox = db.inbox().await;
+    let known = WebhookLayer::new(acme()).keep_refused(inbox.refusals());
+    let unknown =
+        WebhookLayer::select(async |_| Ok::<Option<Provider>, std::io::Error>(None)).keep_refused(inbox.refusals());
+    assert_eq!(pass(&known, &inbox, "192.0.2.1", signed(SECRET, order(1, "paid", 0))).await, 200);
+    assert_eq!(pass(&unknown, &inbox, "203.0.113.9", signed(SECRET, order(2, "paid", 0))).await, 401);
+    assert_eq!(status(&inbox, &Filter::new()).await, [""; 0]);
+    assert_eq!(pass(&unknown, &inbox, "192.0.2.1", signed(SECRET, order(2, "paid", 0))).await, 401);
+    assert_eq!(status(&inbox, &Filter::new()).await, ["refusals 2"]);
+    assert_eq!(concerns(&inbox).await[0].severity(), Severity::Warning);
 }

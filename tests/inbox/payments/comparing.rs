@@ -302,6 +302,8 @@ async fn one_replica_compares_each_day_and_a_difference_stays_until_it_ends(db: 
     shop.books.entries().withheld = 1;
     let failed = next_day(&db, &shop, Some(&first)).await;
     assert!(failed.needs_attention() && failed.error().unwrap().contains("fell short"));
+    let concerns = crate::concerns::status(&shop.inbox, &Filter::new()).await;
+    assert_eq!(concerns, ["differences 1", "failed_comparison 1"], "a failure mends nothing");
 
     shop.books.entries().withheld = 0;
     shop.books.entries().listed.push(today);

@@ -80,7 +80,12 @@ impl Chosen {
 
     async fn find(&self, inbox: &Inbox) -> Result<Concern> {
         let concern = self.status.concerns(inbox).await?.into_iter().find(|concern| concern.id() == self.id);
-        concern.ok_or_else(|| Failure::failed(format_args!("no concern has the id {}; it may have ended", self.id)))
+        concern.ok_or_else(|| {
+            Failure::failed(format_args!(
+                "no concern has the id {}; it may have ended, or need the --account that listed it",
+                self.id
+            ))
+        })
     }
 }
 

@@ -31,6 +31,10 @@ pub struct Concern {
     count: u64,
     /// When the oldest of its present items arose.
     pub(in crate::inbox) onset: Timestamp,
+    /// When the newest did, where that is known.
+    pub(in crate::inbox) latest: Option<Timestamp>,
+    /// How many things a person must judge one by one.
+    pub(super) cases: u64,
     pub(super) since: Timestamp,
     pub(super) mute: Option<Mute>,
 }
@@ -75,7 +79,18 @@ impl Concern {
         name.retain(|(condition, _)| *condition != "since");
         let hash = Sha256::digest(serde_json::to_vec(&(kind, name)).unwrap_or_default());
         let id = ConcernId(std::array::from_fn(|index| hash[index]));
-        Self { id, kind, scope: items.scope(), items, count, onset: since, since, mute: None }
+        Self {
+            id,
+            kind,
+            scope: items.scope(),
+            items,
+            count,
+            onset: since,
+            latest: None,
+            cases: count,
+            since,
+            mute: None,
+        }
     }
 
     /// Its name, by which an operator mutes it.
@@ -90,7 +105,8 @@ impl Concern {
 
     /// How soon it needs a person.
     pub fn severity(&self) -> Severity {
-        self.kind.severity()
+        let is_stray = self.kind == ConcernKind::Refusals && self.scope.is_none();
+        if is_stray { Severity::Warning } else { self.kind.severity() }
     }
 
     /// The consumer that it is about, if it is about one. The default consumer's name is empty.
@@ -180,7 +196,7 @@ impl Concern {
         self.items.conditions()
     }
 
-    /// Who has muted it. A muted concern is still listed, but raises no alert and counts for no gauge.
+    /// Who has muted it. A muted concern is still listed, but is not announced, and counts for no gauge.
     pub fn mute(&self) -> Option<&Mute> {
         self.mute.as_ref()
     }

@@ -42,36 +42,44 @@ rows! {
         queue: Queue,
         state: JobState,
         since: Timestamp,
+        latest: Timestamp,
     }
 }
 
 /// What the indexes show of one consumer, and since when.
 #[derive(Default)]
 struct Signs {
-    dead: Option<Timestamp>,
-    parked: Option<Timestamp>,
-    /// When the first job that no pause holds fell due, or will.
-    due: Option<Timestamp>,
+    dead: Option<Span>,
+    parked: Option<Span>,
+    /// The jobs that no pause holds, by when they fell due or will.
+    due: Option<Span>,
     absent: Option<Timestamp>,
     circuit_open: Option<Timestamp>,
     is_retrying: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Span {
+    since: Timestamp,
+    latest: Timestamp,
 }
 
 impl Inspection<'_> {
     pub(super) async fn consumers(&mut self) -> Result<(), Error> {
         let pauses = self.pauses().await?;
         let mut consumers = BTreeMap::<Consumer, Signs>::new();
-        for QueueHead { queue, state, since } in self.tx.all(queue_heads()).await? {
+        for QueueHead { queue, state, since, latest } in self.tx.all(queue_heads()).await? {
             let Some((consumer, scope)) = self.own(&queue) else { continue };
             let is_paused = Pause::that_would_hold(&consumer, &scope).any(|pause| pauses.contains(&pause));
             let signs = consumers.entry(consumer).or_default();
-            let earliest = match state {
+            let span = match state {
                 JobState::Dead => &mut signs.dead,
                 JobState::Parked => &mut signs.parked,
                 _ if is_paused => continue,
                 _ => &mut signs.due,
             };
-            *earliest = Some(earliest.map_or(since, |other| other.min(since)));
+            let others = span.unwrap_or(Span { since, latest });
+            *span = Some(Span { since: others.since.min(since), latest: others.latest.max(latest) });
         }
         for queue in self.tx.all(retrying_queues()).await? {
             if let Some((consumer, _)) = self.own(&queue) {
@@ -99,9 +107,11 @@ impl Inspection<'_> {
             (ConcernKind::DeadJobs, JobState::Dead, signs.dead),
             (ConcernKind::ParkedJobs, JobState::Parked, signs.parked),
         ];
-        for (kind, state, since) in stopped.into_iter().filter(|(.., since)| since.is_some()) {
+        for (kind, state, span) in stopped {
+            let Some(Span { since, latest }) = span else { continue };
             let amount = self.tx.one(count_stopped(start, end, COUNT_LIMIT, state)).await?;
-            self.add(kind, Items::Events(jobs.clone().state(state.into())), Tally { amount, since });
+            let tally = Tally { amount, since: Some(since), latest: Some(latest) };
+            self.add(kind, Items::Events(jobs.clone().state(state.into())), tally);
         }
         // Each of these explains the ones after it.
         let delay = match *signs {
@@ -110,12 +120,14 @@ impl Inspection<'_> {
             Signs { circuit_open: Some(since), .. } if signs.due.is_some() || signs.is_retrying => {
                 Some((ConcernKind::OpenCircuit, since))
             }
-            Signs { due: Some(since), .. } if since < self.ago(LONGEST_LAG) => Some((ConcernKind::JobsBehind, since)),
+            Signs { due: Some(Span { since, .. }), .. } if since < self.ago(LONGEST_LAG) => {
+                Some((ConcernKind::JobsBehind, since))
+            }
             _ => None,
         };
         if let Some((kind, since)) = delay {
             let amount = self.tx.one(count_waiting(start, end, COUNT_LIMIT)).await?;
-            self.add(kind, Items::Events(jobs.clone().state(State::Waiting)), Tally { amount, since: Some(since) });
+            self.add(kind, Items::Events(jobs.clone().state(State::Waiting)), Tally::of(amount, Some(since)));
         }
         if signs.is_retrying && !matches!(delay, Some((ConcernKind::OpenCircuit, _))) {
             let tally = self.tx.one(count_retrying(start, end, COUNT_LIMIT)).await?;
@@ -130,7 +142,7 @@ impl Inspection<'_> {
         for PauseRow { pause, paused_at, .. } in rows.iter().filter(|row| !row.is_retired) {
             // A wider pause is not this account's to mute, and its jobs say what holds them.
             if self.account.is_none() || pause.only_account() == self.account {
-                self.add(ConcernKind::Pause, Items::Pause(pause.clone()), Tally { amount: 1, since: Some(*paused_at) });
+                self.add(ConcernKind::Pause, Items::Pause(pause.clone()), Tally::of(1, Some(*paused_at)));
             }
         }
         Ok(rows.into_iter().map(|row| row.pause).collect())

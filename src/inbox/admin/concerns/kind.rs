@@ -126,7 +126,7 @@ impl ConcernKind {
             }
             Self::Pause => "Events are stored, and their jobs wait. Resume them, or mute this if it is intended.",
             Self::Silence => {
-                "Check the webhook's address and its deliveries in the provider's dashboard, then backfill."
+                "Check the webhook's address and its deliveries in the provider's dashboard, then backfill. If the account has closed, mute this."
             }
             Self::AbandonedWatches => {
                 "No final event came, and polling has stopped. Ask the provider, then restart or end them."
@@ -147,8 +147,8 @@ impl ConcernKind {
                 Duration::from_mins(1)
             }
             Self::FailingJobs => Duration::from_mins(2),
-            // Longer than a consumer takes to count as absent, so that one outage is one alert.
-            Self::JobsBehind => Duration::from_mins(6),
+            // By then a consumer counts as absent, so one outage is one alert.
+            Self::JobsBehind => Duration::from_mins(5),
             Self::FailedComparison => Duration::from_mins(90),
             _ => Duration::ZERO,
         }
@@ -164,12 +164,13 @@ impl ConcernKind {
         self.flickers() || matches!(self, Self::UnroutedMoney | Self::TestEvents)
     }
 
-    /// Whether each item is a case of its own, so that a mute must not hide a new one.
+    /// Whether it is made of separate cases, so that a mute must not hide a new one.
     pub(super) fn has_cases(self) -> bool {
         matches!(
             self,
             Self::DeadJobs
                 | Self::ParkedJobs
+                | Self::UnroutedMoney
                 | Self::Differences
                 | Self::ConflictingPayments
                 | Self::UnconfirmedPayments

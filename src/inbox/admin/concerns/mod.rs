@@ -36,10 +36,17 @@ rows! {
         gone_at: Option<Timestamp>,
     }
 
-    /// How many there are, and when the oldest arose.
+    /// How many there are, and when the oldest and the newest arose.
     struct Tally {
         amount: u64,
         since: Option<Timestamp>,
+        latest: Option<Timestamp>,
+    }
+}
+
+impl Tally {
+    fn of(amount: u64, since: Option<Timestamp>) -> Self {
+        Self { amount, since, latest: None }
     }
 }
 
@@ -106,7 +113,9 @@ impl Inbox {
             }
             mutes::apply(&mut tx, &mut concerns).await?;
         }
-        concerns.sort_by_key(|concern| (concern.mute.is_some(), concern.kind(), concern.since, concern.id()));
+        concerns.sort_by_key(|concern| {
+            (concern.mute.is_some(), concern.severity(), concern.kind(), concern.since, concern.id())
+        });
         let time = tx.now();
         tx.commit().await.map(|()| Findings { time, concerns })
     }
@@ -126,7 +135,10 @@ impl Inspection<'_> {
     }
 
     /// Adds a concern, unless the tally is of nothing.
-    fn add(&mut self, kind: ConcernKind, items: Items, Tally { amount, since }: Tally) {
-        self.found.extend(since.map(|since| Concern::new(kind, items, amount, since)));
+    fn add(&mut self, kind: ConcernKind, items: Items, Tally { amount, since, latest }: Tally) -> Option<&mut Concern> {
+        let mut concern = Concern::new(kind, items, amount, since?);
+        concern.latest = latest;
+        self.found.push(concern);
+        self.found.last_mut()
     }
 }

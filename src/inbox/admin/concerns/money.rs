@@ -1,22 +1,30 @@
 //! Concerns about payments, and about asking the provider.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 
 use super::{COUNT_LIMIT, ConcernKind, Inspection, Items, Tally};
+use crate::delivery::Scope;
 use crate::inbox::store::text::Text;
-use crate::inbox::store::{rows, statements};
-use crate::inbox::{Error, PaymentConcern, PaymentFilter, StoredComparison};
+use crate::inbox::store::{columns, rows, statements};
+use crate::inbox::{Error, PaymentConcern, PaymentFilter};
+
+/// A daily comparison that is this late has been turned off.
+const DISCONTINUED_AFTER: Duration = Duration::from_hours(3 * 24);
 
 statements! {
     fn count_payments_of_concern(account: Option<Text>, limit: u64, concern: PaymentConcern) -> Tally;
     fn count_abandoned_watches(account: Option<Text>, limit: u64) -> Tally;
-    fn doubted_comparisons(account: Option<Text>) -> DoubtedComparison;
+    fn doubted_comparisons(account: Option<Text>, due_after: Timestamp) -> DoubtedComparison;
 }
 
 rows! {
     struct DoubtedComparison {
-        stored: StoredComparison = StoredComparison::from_row,
-        doubted_at: Timestamp,
+        scope: Scope = columns::scope,
+        differences: u64,
+        differed_at: Option<Timestamp>,
+        failed_at: Option<Timestamp>,
     }
 }
 
@@ -43,12 +51,10 @@ impl Inspection<'_> {
     }
 
     pub(super) async fn comparisons(&mut self) -> Result<(), Error> {
-        for DoubtedComparison { stored, doubted_at } in self.tx.all(doubted_comparisons(self.account())).await? {
-            let (kind, amount) = match stored.comparison() {
-                Some(found) => (ConcernKind::Differences, found.differences().saturating_add(found.unreadable())),
-                None => (ConcernKind::FailedComparison, 1),
-            };
-            self.add(kind, Items::Comparison(stored.scope().clone()), Tally { amount, since: Some(doubted_at) });
+        for row in self.tx.all(doubted_comparisons(self.account(), self.ago(DISCONTINUED_AFTER))).await? {
+            let items = Items::Comparison(row.scope);
+            self.add(ConcernKind::Differences, items.clone(), Tally::of(row.differences, row.differed_at));
+            self.add(ConcernKind::FailedComparison, items, Tally::of(1, row.failed_at));
         }
         Ok(())
     }

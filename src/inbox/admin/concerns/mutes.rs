@@ -33,7 +33,8 @@ rows! {
 
 impl MuteRow {
     fn covers(&self, concern: &Concern) -> bool {
-        let has_new_cases = concern.kind().has_cases() && concern.count() > self.amount;
+        let has_new_cases =
+            concern.kind().has_cases() && (concern.cases > self.amount || concern.latest > Some(self.muted_at));
         // If all its items have come since the mute, it has begun anew, however briefly it was gone.
         let began = if concern.kind().has_passing_items() { concern.since } else { concern.onset };
         self.ends_at.is_some() || began <= self.muted_at && !has_new_cases
@@ -56,12 +57,12 @@ impl Operator {
     /// Mutes a concern, so that it raises no alert and counts for no gauge.
     ///
     /// With a `duration`, it is muted for that long, even if it ends and comes back. Without one, it is muted until it
-    /// ends. Where each item is a case of its own, as dead jobs and payments are, that mute also ends when there are more.
+    /// ends. Where each item is a case of its own, as dead jobs and payments are, that mute also ends with a new one.
     pub async fn mute(&self, concern: &Concern, duration: Option<Duration>) -> Result<(), Error> {
         let [actor, reason] = [&self.name, &self.reason].map(|text| text.as_deref().map(message));
         let query = |now: Timestamp| {
             let until = duration.map(|duration| now.saturating_add(duration.min(CENTURY)).unwrap_or(now));
-            mute(concern.id(), now, until, concern.count(), actor, reason)
+            mute(concern.id(), now, until, concern.cases, actor, reason)
         };
         let action = self.begin_action(ActionKind::Mute).on(concern.summary());
         self.apply(self.inbox.db().begin(Purpose::Write).await?, query, action).await.map(drop)

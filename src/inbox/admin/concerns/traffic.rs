@@ -22,6 +22,8 @@ statements! {
     fn silent_accounts(
         account: Option<Text>, now: Timestamp, learning: Duration, shortest: Duration, shortest_while_learning: Duration,
     ) -> AccountSince;
+    fn any_stray_request_of_a_provider(since: Timestamp) -> ();
+    fn count_overlooked_sorts(account: Option<Text>, provider: Text) -> u64;
     fn count_lookalikes(account: Option<Text>, limit: u64) -> Tally;
     fn count_overlooked(account: Option<Text>, limit: u64, environment: Environment, since: Timestamp) -> ProviderTally;
 }
@@ -41,8 +43,10 @@ rows! {
 impl Inspection<'_> {
     pub(super) async fn refusals(&mut self) -> Result<(), Error> {
         let mut accounts = self.tx.all(refused_accounts(self.account(), self.ago(RECENTLY))).await?;
-        accounts
-            .extend(self.account.is_none().then(|| AccountSince { scope: Scope::new(""), since: self.ago(JUST_NOW) }));
+        let since = self.ago(JUST_NOW);
+        if self.account.is_none() && !self.tx.all(any_stray_request_of_a_provider(since)).await?.is_empty() {
+            accounts.push(AccountSince { scope: Scope::new(""), since });
+        }
         for AccountSince { scope, since } in accounts {
             let tally = self.tx.one(count_refusals(&scope, since, COUNT_LIMIT)).await?;
             let filter = Filter::new().provider(scope.provider()).environment(scope.environment());
@@ -56,7 +60,7 @@ impl Inspection<'_> {
         let (account, now) = (self.account(), self.tx.now());
         let silent = silent_accounts(account, now, LEARNT_AFTER, SHORTEST_SILENCE, SHORTEST_SILENCE_WHILE_LEARNING);
         for AccountSince { scope, since } in self.tx.all(silent).await? {
-            self.add(ConcernKind::Silence, Items::Account(scope), Tally { amount: 1, since: Some(since) });
+            self.add(ConcernKind::Silence, Items::Account(scope), Tally::of(1, Some(since)));
         }
         Ok(())
     }
@@ -73,9 +77,14 @@ impl Inspection<'_> {
             (ConcernKind::TestEvents, Environment::Sandbox, self.ago(RECENTLY)),
         ] {
             let counts = count_overlooked(self.account(), COUNT_LIMIT, environment, start);
-            for ProviderTally { provider: Text(provider), tally } in self.tx.all(counts).await? {
-                let filter = self.filter().provider(provider).environment(environment).overlooked();
-                self.add(kind, Items::Events(filter.since(tally.since.unwrap_or(start))), tally);
+            for ProviderTally { provider, tally } in self.tx.all(counts).await? {
+                let filter = self.filter().provider(&provider.0).environment(environment).overlooked();
+                // Events that a filter passes over on purpose keep coming, so a case is an account and a name.
+                let sorts = self.tx.one(count_overlooked_sorts(self.account(), provider)).await?;
+                if let Some(concern) = self.add(kind, Items::Events(filter.since(tally.since.unwrap_or(start))), tally)
+                {
+                    concern.cases = sorts;
+                }
             }
         }
         Ok(())

@@ -173,7 +173,7 @@ impl<'a> Comparer<'a> {
         self.judge_mended(observer).await?;
         // What has been mended should not be a concern until the next day.
         if self.aim == Aim::Mend {
-            self.inbox.db().write(|_| super::repeat_doubted_comparison(self.scope)).await?;
+            self.inbox.db().write(|now| super::repeat_doubted_comparison(self.scope, now)).await?;
         }
         Ok(self.found)
     }

@@ -44,7 +44,7 @@ use crate::util::labelled_enum;
 statements! {
     fn comparisons() -> StoredComparison;
     #[cfg(feature = "api")]
-    fn repeat_doubted_comparison(scope: &Scope) -> ();
+    fn repeat_doubted_comparison(scope: &Scope, now: Timestamp) -> ();
 }
 
 impl FromRow for StoredComparison {

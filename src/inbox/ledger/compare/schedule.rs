@@ -28,8 +28,8 @@ statements! {
     fn add_comparison(scope: &Scope, earliest: Timestamp) -> ();
     fn claim_comparison(scope: &Scope, now: Timestamp, lease: i64, until: Timestamp) -> ScheduleRow;
     fn renew_comparison(scope: &Scope, lease: i64, until: Timestamp) -> ();
-    fn end_comparison(scope: &Scope, lease: i64, due_at: Timestamp, result: String, doubted_at: Option<Timestamp>) -> ();
-    fn give_back_comparison(scope: &Scope, lease: i64) -> ();
+    fn end_comparison(scope: &Scope, lease: i64, due_at: Timestamp, result: String, differences: Option<u64>, now: Timestamp) -> ();
+    fn give_back_comparison(scope: &Scope, lease: i64, now: Timestamp) -> ();
 }
 
 rows! {
@@ -68,7 +68,7 @@ pub(crate) async fn compare_daily<Fut: Future<Output = Result<Comparison, String
         _ = shutdown => {}
     }
     // Failing this, the next replica waits for the lease to end.
-    let _ = within(Duration::from_secs(1), inbox.db().write(|_| give_back_comparison(scope, lease))).await;
+    let _ = within(Duration::from_secs(1), inbox.db().write(|now| give_back_comparison(scope, lease, now))).await;
 }
 
 async fn run_if_due<Fut: Future<Output = Result<Comparison, String>>>(
@@ -90,8 +90,9 @@ async fn run_if_due<Fut: Future<Output = Result<Comparison, String>>>(
     // A redaction would not find them here.
     run.outcome.iter_mut().flat_map(|found| &mut found.first_differences).for_each(|one| one.reference = None);
     let due_at = later(run.span.end, if run.outcome.is_ok() { DAY } else { AFTER_FAILURE });
-    let doubted_at = (!run.agrees()).then_some(run.ended_at);
-    within(PATIENCE, inbox.db().write(|_| end_comparison(scope, lease, due_at, to_json(&run), doubted_at))).await?;
+    let differences = run.outcome.as_ref().ok().map(|found| found.differences + found.unreadable);
+    within(PATIENCE, inbox.db().write(|now| end_comparison(scope, lease, due_at, to_json(&run), differences, now)))
+        .await?;
     run.set_gauges(scope);
     run.log(scope);
     Ok(())

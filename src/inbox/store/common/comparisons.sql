@@ -18,16 +18,19 @@ RETURNING earliest, due_at, result;
 UPDATE webhook_comparisons SET due_at = $5 WHERE provider = $1 AND environment = $2 AND account = $3 AND lease = $4 RETURNING 1;
 
 -- name: end_comparison
+-- It found $7 differences at the time $8. If it failed, $7 is null, and says nothing of the earlier ones.
 UPDATE webhook_comparisons
-SET lease = NULL, due_at = $5, result = $6, doubted_at = CASE WHEN $7 IS NOT NULL THEN COALESCE(doubted_at, $7) END
+SET lease = NULL, due_at = $5, result = $6, differences = COALESCE($7, differences),
+    differed_at = CASE WHEN $7 IS NULL THEN differed_at WHEN $7 > 0 THEN COALESCE(differed_at, $8) END,
+    failed_at = CASE WHEN $7 IS NULL THEN COALESCE(failed_at, $8) END
 WHERE provider = $1 AND environment = $2 AND account = $3 AND lease = $4;
 
 -- name: give_back_comparison
-UPDATE webhook_comparisons SET lease = NULL, due_at = 0 WHERE provider = $1 AND environment = $2 AND account = $3 AND lease = $4;
+UPDATE webhook_comparisons SET lease = NULL, due_at = $5 WHERE provider = $1 AND environment = $2 AND account = $3 AND lease = $4;
 
 -- name: repeat_doubted_comparison
-UPDATE webhook_comparisons SET due_at = 0
-WHERE provider = $1 AND environment = $2 AND account = $3 AND lease IS NULL AND doubted_at IS NOT NULL;
+UPDATE webhook_comparisons SET due_at = $4
+WHERE provider = $1 AND environment = $2 AND account = $3 AND due_at > $4 AND lease IS NULL AND COALESCE(differed_at, failed_at) IS NOT NULL;
 
 -- name: unread_events
 -- The running jobs, and the first few that wait. A parked one cannot be read, so there is no waiting for it.

@@ -19,15 +19,31 @@ WHERE ($1 IS NULL OR account = $1) AND refused_at > $2 AND refused_at > COALESCE
 
 -- name: count_refusals
 -- Up to $5 that are kept, and those that are only counted.
-SELECT CAST(COALESCE(sum(amount), 0) AS BIGINT) AS amount, min(since) AS since FROM (
+SELECT CAST(COALESCE(sum(amount), 0) AS BIGINT) AS amount, min(since) AS since, max(latest) AS latest FROM (
     SELECT * FROM (
-        SELECT CAST(1 AS BIGINT) AS amount, received_at AS since FROM webhook_refusals
+        SELECT CAST(1 AS BIGINT) AS amount, received_at AS since, received_at AS latest FROM webhook_refusals
         WHERE provider = $1 AND environment = $2 AND account = $3 AND received_at >= $4 LIMIT $5
     ) kept
     UNION ALL
-    SELECT amount, CASE WHEN first_at > $4 THEN first_at ELSE $4 END FROM webhook_refusal_counts
+    SELECT amount, CASE WHEN first_at >= $4 THEN first_at ELSE last_at END, last_at FROM webhook_refusal_counts
     WHERE provider = $1 AND environment = $2 AND account = $3 AND last_at >= $4
 ) r;
+
+-- name: any_stray_request_of_a_provider
+-- Scanners ask for unknown paths all day. So only an address that has delivered counts, once there is one.
+SELECT 1 FROM webhook_refusal_counts
+WHERE provider = '' AND last_at >= $1
+    AND (source IN (SELECT source FROM webhook_sources) OR NOT EXISTS (SELECT 1 FROM webhook_sources))
+LIMIT 1;
+
+-- name: count_overlooked_sorts
+WITH RECURSIVE sorts (name) AS (
+    SELECT (SELECT sort FROM webhook_overlooked WHERE environment = 'production' AND provider = $2 ORDER BY sort LIMIT 1)
+    UNION ALL
+    SELECT (SELECT sort FROM webhook_overlooked WHERE environment = 'production' AND provider = $2 AND sort > s.name ORDER BY sort LIMIT 1)
+    FROM sorts s WHERE s.name IS NOT NULL
+)
+SELECT count(name) FROM sorts WHERE $1 IS NULL OR (name >= $1 || '\/' AND name < $1 || '\0');
 
 -- name: count_overlooked
 -- For each provider that is expected in production, up to $2 events of the environment $3 from $4 on.
@@ -45,7 +61,7 @@ SELECT p.name AS provider, (
 ) AS amount, (
     SELECT received_at FROM webhook_overlooked
     WHERE environment = $3 AND provider = p.name AND received_at >= $4 AND ($1 IS NULL OR account = $1) ORDER BY received_at LIMIT 1
-) AS since
+) AS since, CAST(NULL AS BIGINT) AS latest
 FROM providers p WHERE p.name IS NOT NULL AND (
     $3 = 'production'
     OR EXISTS (SELECT 1 FROM webhook_subscriptions WHERE environment = 'production' AND COALESCE(provider, p.name) = p.name)
@@ -53,13 +69,15 @@ FROM providers p WHERE p.name IS NOT NULL AND (
 );
 
 -- name: count_abandoned_watches
-SELECT count(*) AS amount, min(abandoned_at) AS since FROM (
+SELECT count(*) AS amount, min(abandoned_at) AS since, max(abandoned_at) AS latest FROM (
     SELECT abandoned_at FROM webhook_watch_states
-    WHERE abandoned_at IS NOT NULL AND ($1 IS NULL OR account = $1) AND NOT is_settled ORDER BY id LIMIT $2
+    WHERE abandoned_at IS NOT NULL AND ($1 IS NULL OR account = $1) AND NOT is_settled ORDER BY id DESC LIMIT $2
 ) w;
 
 -- name: doubted_comparisons
-SELECT * FROM webhook_comparisons WHERE doubted_at IS NOT NULL AND ($1 IS NULL OR account = $1);
+-- One that was due before $2 is run no more.
+SELECT provider, environment, account, differences, differed_at, failed_at FROM webhook_comparisons
+WHERE COALESCE(differed_at, failed_at) IS NOT NULL AND ($1 IS NULL OR account = $1) AND due_at >= $2;
 
 -- name: mutes
 SELECT * FROM webhook_mutes WHERE ends_at IS NULL OR ends_at > $1;

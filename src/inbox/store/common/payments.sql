@@ -18,7 +18,7 @@ SELECT * FROM webhook_payments WHERE is_overdue AND id < $1 ORDER BY id DESC LIM
 SELECT * FROM webhook_payments WHERE needs_attention AND id < $1 ORDER BY id DESC LIMIT $2;
 
 -- name: payments_of_concern_before
-SELECT * FROM webhook_payments WHERE concern = $3 AND concern IS NOT NULL AND id < $1 ORDER BY concern DESC, id DESC LIMIT $2;
+SELECT * FROM webhook_payments WHERE (concern, id) < ($3, $1) AND concern >= $3 ORDER BY concern DESC, id DESC LIMIT $2;
 
 -- name: payments_of_account_before
 SELECT * FROM webhook_payments WHERE account = $3 AND account <> '' AND id < $1 ORDER BY account DESC, id DESC LIMIT $2;

@@ -1,5 +1,5 @@
 -- name: queue_heads
--- Each queue that has jobs in one of these states, with when its first job fell due or stopped.
+-- Each queue that has jobs in one of these states, with when its first job fell due or stopped, and its last.
 WITH RECURSIVE states (name) AS (VALUES ('ready'), ('scheduled'), ('dead'), ('parked')),
 queues (state, queue) AS (
     SELECT name, (
@@ -15,7 +15,10 @@ queues (state, queue) AS (
 SELECT queue, state, (
     SELECT CASE WHEN changed_at > due_at THEN changed_at ELSE due_at END FROM webhook_jobs
     WHERE lease_until IS NULL AND state = q.state AND queue = q.queue ORDER BY due_at LIMIT 1
-) AS since
+) AS since, (
+    SELECT changed_at FROM webhook_jobs
+    WHERE lease_until IS NULL AND state = q.state AND queue = q.queue ORDER BY due_at DESC LIMIT 1
+) AS latest
 FROM queues q WHERE queue IS NOT NULL;
 
 -- name: retrying_queues
@@ -33,12 +36,14 @@ WITH RECURSIVE queues (queue) AS (
 SELECT queue FROM queues WHERE queue IS NOT NULL;
 
 -- name: count_retrying
--- This and the next two count up to $3 jobs in the queues from $1 to $2.
+-- This and the next two count up to $3 jobs in the queues from $1 to $2. Failures from before a retry are over.
 SELECT count(*) AS amount, min(COALESCE(
-    (SELECT started_at FROM webhook_attempts WHERE event_id = j.event_id AND consumer = j.consumer ORDER BY number LIMIT 1), changed_at
-)) AS since
+    (SELECT started_at FROM webhook_attempts WHERE event_id = j.event_id AND consumer = j.consumer AND number > j.forgiven
+     ORDER BY number LIMIT 1),
+    changed_at
+)) AS since, max(changed_at) AS latest
 FROM (
-    SELECT event_id, consumer, changed_at FROM webhook_jobs
+    SELECT event_id, consumer, forgiven, changed_at FROM webhook_jobs
     WHERE last_error IS NOT NULL AND state NOT IN ('dead', 'parked', 'completed') AND queue >= $1 AND queue < $2 LIMIT $3
 ) j;
 
@@ -55,22 +60,35 @@ SELECT count(*) FROM (
 ) j;
 
 -- name: count_lookalikes
--- Up to $2 events with a look-alike, of the account $1 or of all.
-SELECT count(*) AS amount, min(since) AS since FROM (
+-- Up to $2 events with a look-alike, of the account $1 or of all. The latest is sought among the newest events.
+SELECT count(*) AS amount, min(since) AS since, (
+    SELECT max(received_at) FROM (
+        SELECT received_at FROM webhook_lookalikes l
+        WHERE body IS NOT NULL AND ($1 IS NULL OR (SELECT account FROM webhook_events WHERE id = l.event_id) = $1)
+        ORDER BY event_id DESC LIMIT $2
+    ) newest
+) AS latest FROM (
     SELECT min(received_at) AS since FROM webhook_lookalikes l
     WHERE body IS NOT NULL AND ($1 IS NULL OR (SELECT account FROM webhook_events WHERE id = l.event_id) = $1)
     GROUP BY event_id ORDER BY event_id LIMIT $2
-) l;
+) oldest;
 
 -- name: count_payments_of_concern
-SELECT count(*) AS amount, min(changed_at) AS since FROM (
+-- With `concern = $3`, PostgreSQL would walk all payments by id.
+SELECT count(*) AS amount, min(changed_at) AS since, (
+    SELECT max(changed_at) FROM (
+        SELECT changed_at FROM webhook_payments
+        WHERE concern BETWEEN $3 AND $3 AND ($1 IS NULL OR account = $1) ORDER BY concern DESC, id DESC LIMIT $2
+    ) newest
+) AS latest FROM (
     SELECT changed_at FROM webhook_payments
-    WHERE concern = $3 AND concern IS NOT NULL AND ($1 IS NULL OR account = $1) ORDER BY id LIMIT $2
-) p;
+    WHERE concern BETWEEN $3 AND $3 AND ($1 IS NULL OR account = $1) ORDER BY concern, id LIMIT $2
+) oldest;
 
 -- name: add_overlooked
-INSERT INTO webhook_overlooked (received_at, event_id, provider, environment, account)
-SELECT $1, * FROM unnest($2::bigint[], $3::text[], $4::text[], $5::text[]);
+INSERT INTO webhook_overlooked (received_at, event_id, provider, environment, account, sort)
+SELECT $1, event_id, provider, environment, account, account || '\/' || name
+FROM unnest($2::bigint[], $3::text[], $4::text[], $5::text[], $6::text[]) n (event_id, provider, environment, account, name);
 
 -- name: overlooked_among
 SELECT event_id FROM webhook_overlooked WHERE event_id = ANY ($1);

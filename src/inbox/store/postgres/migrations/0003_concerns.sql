@@ -14,15 +14,18 @@ CREATE TABLE webhook_overlooked (
     provider    TEXT COLLATE "C" NOT NULL,
     environment TEXT COLLATE "C" NOT NULL,
     account     TEXT COLLATE "C" NOT NULL,
+    -- The account and the event's name, since a filter passes over events by those.
+    sort        TEXT COLLATE "C" NOT NULL,
     received_at BIGINT NOT NULL
 );
 -- SQL cannot read their reports, so those that say how a payment stands, or name one, are taken to report money.
 INSERT INTO webhook_overlooked
-SELECT id, provider, environment, account, received_at FROM webhook_events e
+SELECT id, provider, environment, account, account || '\/' || COALESCE(name, ''), received_at FROM webhook_events e
 WHERE body IS NOT NULL AND environment = 'production' AND (finality <> 'unknown' OR merchant_reference IS NOT NULL)
     AND NOT EXISTS (SELECT 1 FROM webhook_results WHERE event_id = e.id)
     AND NOT EXISTS (SELECT 1 FROM webhook_jobs WHERE event_id = e.id);
 CREATE INDEX webhook_overlooked_by_time ON webhook_overlooked (environment, provider, received_at, account);
+CREATE INDEX webhook_overlooked_by_sort ON webhook_overlooked (environment, provider, sort);
 
 -- The concerns that a monitor has seen, until they have been gone for a while.
 CREATE TABLE webhook_sightings (
@@ -38,7 +41,7 @@ CREATE TABLE webhook_mutes (
     muted_at BIGINT NOT NULL,
     -- Null for as long as the concern lasts.
     ends_at  BIGINT,
-    -- How many items it had then.
+    -- How many cases it had then.
     amount   BIGINT NOT NULL,
     actor    TEXT COLLATE "C",
     reason   TEXT COLLATE "C"

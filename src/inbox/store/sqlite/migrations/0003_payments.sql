@@ -126,7 +126,9 @@ CREATE TABLE webhook_comparisons (
     lease       BIGINT,
     -- Null until the first has ended.
     result      TEXT,
-    -- Set from when one has failed or found a difference, until one agrees.
-    doubted_at  BIGINT,
+    -- What the last one that finished found, and since when they have differed, or failed.
+    differences BIGINT NOT NULL DEFAULT 0,
+    differed_at BIGINT,
+    failed_at   BIGINT,
     PRIMARY KEY (provider, environment, account)
 ) WITHOUT ROWID;
