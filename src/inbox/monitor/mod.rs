@@ -12,7 +12,7 @@ mod channel;
 mod outbox;
 mod sightings;
 
-use std::pin::pin;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -101,11 +101,10 @@ impl Monitor {
     /// Watches until `shutdown` completes, and then finishes any alert that is being sent. It outlasts the database's
     /// failures, and logs them.
     pub async fn run_until(self, shutdown: impl Future) {
-        let stop = CancellationToken::new();
+        let (stop, _running) = (CancellationToken::new(), Running::start());
         let watch = async {
-            let mut shutdown = pin!(shutdown);
             tokio::select! {
-                _ = &mut shutdown => {}
+                _ = shutdown => {}
                 () = Box::pin(self.watch()) => {}
             }
             stop.cancel();
@@ -161,6 +160,26 @@ impl Monitor {
             #[cfg(feature = "forward")]
             alerts,
         })
+    }
+}
+
+/// Resets the gauge when the process's last monitor stops, since it would otherwise stick.
+struct Running;
+
+static MONITORS: AtomicUsize = AtomicUsize::new(0);
+
+impl Running {
+    fn start() -> Self {
+        MONITORS.fetch_add(1, Ordering::Relaxed);
+        Self
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if MONITORS.fetch_sub(1, Ordering::Relaxed) == 1 {
+            telemetry::concerns(&[]);
+        }
     }
 }
 
