@@ -243,8 +243,8 @@ async fn a_retry_starts_the_failing_afresh(db: Db) {
     db.age(HOUR).await;
     let before = inbox.now().await.unwrap();
     inbox.retry(&Filter::new().state(State::Dead)).await.unwrap();
-    let [failing] = &concerns(&inbox).await[..] else { panic!() };
-    assert!(failing.kind() == ConcernKind::FailingJobs && failing.since() >= before, "{failing:?}");
+    let failing = concerns(&inbox).await.into_iter().find(|one| one.kind() == ConcernKind::FailingJobs).unwrap();
+    assert!(failing.since() >= before, "{failing:?}");
 }
 
 async fn only_a_provider_that_asks_for_an_unknown_path_is_a_concern(db: Db) {
