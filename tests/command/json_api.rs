@@ -46,7 +46,7 @@ impl Shop {
         shop.replica
             .run(&format!("{send} --key-file secret --story paid --reference order-77 --amount 25·NGN"))
             .ends(0, " ms");
-        shop.replica.run(&format!("{send} --key-file forged")).ends(1, "401");
+        shop.replica.run(&format!("{send} --key-file forged --event charge.success")).ends(1, "401");
         eventually("the order's last change", async || {
             let changes = shop.get("/payments/pay_1").await["changes"].as_array().unwrap().clone();
             changes.iter().any(|change| change["fulfil"] == true && change["state"] == "done")
@@ -164,6 +164,7 @@ async fn schemathesis_in_python_finds_nothing() {
     let shop = Shop::open(&db).await;
     let flags = std::env::var("SCHEMATHESIS_FLAGS").unwrap_or("--phases fuzzing --max-examples 5 --seed 1".into());
     let mut run = Command::new(packages.join("bin/schemathesis"));
+    run.args(["--config-file", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/command/schemathesis.toml")]);
     run.args(["run", &format!("{}/openapi.json", shop.url), "--checks", "all", "--no-color"]).args(flags.split(' '));
     run.args(["--header", "Authorization: Bearer key-of-ops", "--suppress-health-check", "too_slow"]);
     let run = run.env("PYTHONPATH", &packages).env("NO_PROXY", "*").current_dir(shop.replica.folder.path(""));

@@ -114,7 +114,7 @@ async fn resolved_pause(cx: &Context, whose: Whose, for_whom: ForWhom) -> Result
     match for_whom.resolve(cx).await? {
         Named::Nobody => Ok(pause),
         Named::Consumer(name) => Ok(pause.consumer(name)),
-        Named::Absent => Err(Fault::not_found().in_field("consumer")),
+        Named::Absent(_) => Err(Fault::not_found().in_field("consumer")),
     }
 }
 

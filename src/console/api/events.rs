@@ -74,7 +74,7 @@ pub(super) async fn show(cx: Context, (event, for_whom): (OfEvent, ForWhom)) -> 
     let filter = match for_whom.resolve(&cx).await? {
         Named::Nobody => filter,
         Named::Consumer(name) => filter.consumer(&name),
-        Named::Absent => return Err(Fault::not_found()),
+        Named::Absent(_) => return Err(Fault::not_found()),
     };
     let record = cx.inbox().list(&filter, 1).await?.pop().ok_or_else(Fault::not_found)?;
     let disclosure = Disclosure::load(&cx, &record).await?;

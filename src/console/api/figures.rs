@@ -73,8 +73,7 @@ pub(super) async fn counts(
     let filter = whose.resolve(&cx).await?.events().since(cx.now - Duration::from_hours(24));
     let filter = match for_whom.resolve(&cx).await? {
         Named::Nobody => filter,
-        Named::Consumer(name) => filter.consumer(&name),
-        Named::Absent => return Ok(paging.page([])),
+        Named::Consumer(name) | Named::Absent(name) => filter.consumer(&name),
     };
     let resolution = if counting.by_minute { Resolution::Minute } else { Resolution::Hour };
     Ok(paging.page(cx.inbox().counts(&when.narrow(filter), resolution).await?.iter().map(Into::into)))

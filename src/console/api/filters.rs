@@ -219,7 +219,7 @@ pub(super) enum Named {
     /// The name is empty for the default consumer.
     Consumer(String),
     /// One that does not exist. A confined caller is not told so, or they could find out other merchants' consumers.
-    Absent,
+    Absent(String),
 }
 
 impl ForWhom {
@@ -233,7 +233,7 @@ impl ForWhom {
         Ok(match cx.confinement() {
             None => Named::Consumer(names.consumer(&typed).map_err(unknown("consumer"))?),
             Some(_) if names.consumers().any(|name| name == typed) => Named::Consumer(typed),
-            Some(_) => Named::Absent,
+            Some(_) => Named::Absent(typed),
         })
     }
 }

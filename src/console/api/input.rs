@@ -144,7 +144,10 @@ impl Fields {
             return Err(Fault::bad_request(format_args!("give at least one of {}", self.choice.join(", "))));
         }
         object.extend(ids.iter().map(|&(name, text)| (name.to_owned(), typed(&self.properties[name], text))));
-        Ok(object.into())
+        match self.required.iter().filter_map(Value::as_str).find(|name| !object.contains_key(*name)) {
+            Some(name) => Err(Fault::bad_field(name, "it is required")),
+            None => Ok(object.into()),
+        }
     }
 }
 

@@ -14,6 +14,8 @@ use crate::util::schema;
 
 const LONGEST_TEXT: usize = 1000;
 const MOST_TEXTS: usize = 20;
+/// The largest number that JSON carries exactly. To JSON Schema, `7.0` is an integer too.
+const LARGEST_ID: i64 = (1 << 53) - 1;
 const MOST_IDS: usize = 1000;
 const MOST_LISTED: usize = 500;
 /// A list with no cursor of its own is read from its start for each page, so that has a limit.
@@ -49,7 +51,7 @@ values! {
             "items": {"type": "string", "minLength": 1, "maxLength": LONGEST_TEXT}};
 
     Moment(String => Timestamp) = |text| parse_time(&text),
-        "a time such as 2026-03-02T09:15:00Z, a date (UTC), Unix seconds, or a time ago such as 12h",
+        "a time such as 2026-03-02T09:15:00Z, a date (UTC), Unix seconds, or a time ago such as 12h; in a query, + is %2B",
         {"type": "string", "anyOf": [
             {"format": "date-time", "pattern": "^[0-8]"},
             {"format": "date", "pattern": "^[0-8]"},
@@ -60,15 +62,15 @@ values! {
         "a length of time, such as 30m, 12h or 90d",
         {"type": "string", "pattern": PERIOD};
 
-    Number(i64 => i64) = |number| (number >= 0).then_some(number),
+    Number(f64 => i64) = |id| (id.fract() == 0.0 && (0.0..=LARGEST_ID as f64).contains(&id)).then_some(id as i64),
         "an id, which is a whole number",
-        {"type": "integer", "format": "int64", "minimum": 0, "maximum": i64::MAX};
+        {"type": "integer", "format": "int64", "minimum": 0, "maximum": LARGEST_ID};
 
     EventIds(Vec<Number> => Vec<EventId>) =
         |ids| (1..=MOST_IDS).contains(&ids.len()).then(|| ids.iter().map(|id| id.0.into()).collect()),
         "a list of 1 to 1,000 ids",
         {"type": "array", "minItems": 1, "maxItems": MOST_IDS,
-            "items": {"type": "integer", "format": "int64", "minimum": 0, "maximum": i64::MAX}};
+            "items": {"type": "integer", "format": "int64", "minimum": 0, "maximum": LARGEST_ID}};
 
     Limit(usize => usize) = |limit| (1..=MOST_LISTED).contains(&limit).then_some(limit),
         "a number from 1 to 500",

@@ -138,6 +138,7 @@ async fn every_bad_request_is_a_problem_and_changes_nothing() {
         body[field] = value;
         api.ask("/expected", &body).await.is_problem(status);
     }
+    assert_eq!(api.ask("/expected", &json!({})).await.is_problem(400).json()["field"], "provider");
     assert_eq!(api.list("/payments?reference=order-1").await.len(), 0);
 }
 
