@@ -12,7 +12,7 @@ use crate::inbox::{Difference, ErrorGroup, EventId, Filter, Lookalike, Origin, R
 use crate::payments::PaymentState;
 use crate::providers::{Payment, Preset};
 
-/// The largest body that a list reads, since it reads one for each row.
+/// The largest body that a list reads, since it reads one for each row, unless it has an error to mask.
 const MAX_BODY_IN_LIST: u64 = 64 * 1024;
 const MAX_BODY_ON_PAGE: usize = 256 * 1024;
 /// The most bodies that are read to mask one payment's texts.
@@ -67,18 +67,20 @@ pub(super) fn search(cx: &Context, filter: Filter, text: &str) -> Result<Filter,
         return Err(Problem::MaskedSearch);
     }
     let sought = text.to_owned();
-    Ok(filter.contains(text).matching(move |record, payload| {
+    Ok(filter.contains(text).matching(move |record, texts| {
         let mut masker = Masker::new(&Mask::default(), credentials(record.scope()));
-        if masker.is_idle() {
+        if masker.is_idle() || record.origin() == Origin::Change {
             return true;
         }
-        let error = payload.and(record.last_error());
-        let body = payload.map(|payload| {
-            masker.learn(payload);
-            String::from_utf8_lossy(masker.payload(payload).body()).into_owned()
+        // Without the body, errors are withheld.
+        let texts = if record.body_size().is_some() { texts } else { &[] };
+        let have_fields: Vec<_> = texts.iter().map(|text| masker.learn(text)).collect();
+        let shown = texts.iter().zip(have_fields).map(|(text, has_fields)| match has_fields {
+            true => String::from_utf8_lossy(masker.payload(text).body()).into_owned(),
+            false => masker.quote(&String::from_utf8_lossy(text.body())),
         });
         let reference = record.identity().reference().map(|reference| masker.text(reference));
-        [body, reference, error.map(|error| masker.quote(error))].iter().flatten().any(|shown| shown.contains(&sought))
+        shown.chain(reference).any(|shown| shown.contains(&sought))
     }))
 }
 
@@ -118,7 +120,8 @@ impl<'a> Disclosure<'a> {
 
     pub(super) async fn in_list(cx: &'a Context, record: &Record) -> Result<Self, Problem> {
         let is_small = record.body_size().is_some_and(|size| size <= MAX_BODY_IN_LIST);
-        let payload = if is_small { cx.inbox().payload(record.id()).await? } else { None };
+        let payload =
+            if is_small || record.failed_at().is_some() { cx.inbox().payload(record.id()).await? } else { None };
         Ok(Self::with_lookalikes(cx, record, payload, Vec::new()))
     }
 

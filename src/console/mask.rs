@@ -137,6 +137,8 @@ impl Masker {
     /// The masked body, unless it is neither JSON nor a form.
     fn fields_of(&self, payload: &Payload, found: &mut Values) -> Option<String> {
         let is_form = payload.header("content-type").is_some_and(|kind| kind.contains("x-www-form-urlencoded"));
+        // It is the default type of some clients, whatever they send.
+        let is_form = is_form && !matches!(payload.body().trim_ascii_start(), [b'{' | b'[' | b'<', ..]);
         match json::valid(payload.body()) {
             Some(json) => Some(self.nested_json(json, MAX_NESTING, found)),
             None => is_form.then(|| self.form(payload.body(), found)),
@@ -182,7 +184,7 @@ impl Masker {
                 found.add(&value);
                 [self.values.scrub(&name), HIDDEN.to_owned()]
             } else {
-                [self.values.scrub(&name), self.value(&value, MAX_NESTING, found)]
+                [self.text(&name), self.value(&value, MAX_NESTING, found)]
             };
             if shown == [name, value] {
                 return String::from_utf8_lossy(pair).into_owned();
@@ -263,9 +265,12 @@ mod tests {
             assert_eq!(masked(&Payload::new(json)), expected);
         }
         let kind = http::HeaderValue::from_static("application/x-www-form-urlencoded");
-        let form = Payload::new("cc=a%40b&to[email]=a%40b&n=1%2c").with_header(http::header::CONTENT_TYPE, kind);
+        let form =
+            Payload::new("cc=a%40b&to[email]=a%40b&n=1%2c").with_header(http::header::CONTENT_TYPE, kind.clone());
         assert_eq!(masked(&form), "cc=***&to%5Bemail%5D=***&n=1%2c");
-        assert!(!masker(&form).learn(&Payload::new("<email>a@b</email>")));
+        for other in ["<email>a@b</email>", r#"{"email":"a@b",}"#] {
+            assert!(!masker(&form).learn(&Payload::new(other).with_header(http::header::CONTENT_TYPE, kind.clone())));
+        }
     }
 
     #[test]

@@ -20,10 +20,11 @@ const PAGES: [&str; 8] =
 
 fn charge(email: &str, code: &str) -> String {
     let data = json!({
-        "id": 77, "status": "success", "reference": "order-77", "amount": 250_000, "currency": "NGN",
+        "id": 77, "status": "success", "reference": "order-77-quillon@example.com", "amount": 250_000, "currency": "NGN",
         "customer": { "email": email }, "authorization": { "authorization_code": code },
         "receipt_email": email, "message": format!("Sent to {} with {code}", email.to_uppercase()),
         "return_url": format!("https://shop.example/?to={}", email.replace('@', "%40")),
+        "padding": "-".repeat(70_000),
     });
     json!({ "event": "charge.success", "data": data }).to_string()
 }
@@ -31,7 +32,8 @@ fn charge(email: &str, code: &str) -> String {
 /// A charge with a look-alike and a refused copy. Its destination quotes it, and is cut off inside the address.
 async fn troubled(db: &Db) -> Inbox {
     let (inbox, body) = (db.inbox().await, charge("quillon@example.com", "AUTH_vexing1"));
-    let answer = format!("{:4087}quillon@example.com", format!("cannot book {body}"));
+    let answer =
+        format!("{:4087}quillon@example.com", format!("cannot book {}", body.replace(&"-".repeat(70_000), "")));
     let service = Site::start(Router::new().fallback(post(async || (StatusCode::CONFLICT, answer)))).await;
     let destination = Destination::new(&service.origin, "whsec_YSBzZWNyZXQgZm9yIHRoZSBsZWRnZXIgb25seQ==").unwrap();
     let ledger = inbox.consumer("ledger").forward(destination).max_attempts(1);
@@ -55,7 +57,7 @@ async fn a_value_is_hidden_wherever_it_recurs(db: Db) {
     for path in PAGES {
         site.get(path).await.is(200).lacks(&["quillon", "QUILLON", "zephyrine", "ZEPHYRINE", "vexing"]);
     }
-    site.get("/events/1").await.has(&["/data/message", "Sent to ••• with •••", "cannot book", "order-77"]);
+    site.get("/events/1").await.has(&["/data/message", "Sent to ••• with •••", "cannot book", "order-77-•••"]);
     site.get("/failures").await.has(&["the destination answered 409: cannot book"]);
 }
 
@@ -65,7 +67,15 @@ async fn a_credential_is_masked_by_default_and_cannot_be_guessed(db: Db) {
         site.get(path).await.is(200).lacks(&["vexing"]);
     }
     site.get("/events/1").await.has(&["quillon@example.com", "Some fields are masked"]);
-    for (text, found) in [("quillon", true), ("AUTH_v", false), ("with+AUTH", false)] {
+    site.get("/failures").await.has(&["the destination answered 409: cannot book"]);
+    for (text, found) in [
+        ("quillon", true),
+        ("zephyrine", true),
+        ("cannot+book", true),
+        ("AUTH_v", false),
+        ("AUTH_vexing2", false),
+        ("with+AUTH", false),
+    ] {
         assert_eq!(
             site.get(&format!("/events?in=bodies&q={text}")).await.is(200).events().contains(&1),
             found,

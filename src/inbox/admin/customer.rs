@@ -1,21 +1,24 @@
 //! Finds and erases one customer everywhere.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
 use super::erase::Erasure;
+use super::export::texts;
 use super::sought::{Occurrence, Sought};
 use super::{BATCH, Found, Mode, Operator, Progress, ScopeFilter, batches};
+use crate::delivery::Environment;
+use crate::inbox::ingest::overlooked_among;
+use crate::inbox::record::StoredEvent;
 use crate::inbox::refusals::{self, KeptRefusal};
 use crate::inbox::store::{Purpose, rows, statements};
 use crate::inbox::{ActionKind, Error, EventId, Filter, RefusalId, State};
 use crate::util::labelled_enum;
 
 statements! {
-    fn texts_of(events: &[EventId]) -> EventTexts;
     fn refusal_texts(scope: ScopeFilter<'_>, until: Timestamp, after: RefusalId, limit: usize) -> RefusalTexts;
     fn notes_after(action: i64, limit: usize) -> Note;
     fn notes_on(event: EventId) -> Note;
@@ -25,12 +28,6 @@ statements! {
 }
 
 rows! {
-    struct EventTexts {
-        event_id: EventId,
-        one: Option<Bytes>,
-        other: Option<Bytes>,
-    }
-
     struct RefusalTexts {
         refusal: KeptRefusal = KeptRefusal::from_row,
         body: Bytes,
@@ -56,6 +53,8 @@ labelled_enum! {
         Unfinished = "unfinished",
         /// A consumer has yet to take it up, or it has changed since the erasure was [shown](Operator::as_of).
         Awaited = "awaited",
+        /// The event reports money, and no consumer has taken it. Without its body it could never be booked.
+        Unbooked = "unbooked",
         /// The text is in the provider's id, by which later events find their payment and their order.
         Identifier = "identifier",
         /// The text is only a part of a longer word or address, which may be another customer's.
@@ -69,6 +68,9 @@ impl LeftoverReason {
         match self {
             Self::Unfinished => "A job still needs the body. Let it finish or dismiss it, and erase again.",
             Self::Awaited => "A consumer has yet to take it up, or has only just finished. Erase again once it has.",
+            Self::Unbooked => {
+                "It reports money that no consumer has taken. Replay it and erase again, or redact it by its id."
+            }
             Self::Identifier => {
                 "The text is in the provider's id, which stays so that later events are not booked twice."
             }
@@ -195,20 +197,32 @@ impl Operator {
     /// any condition but a provider, an environment and an account. [`Database`](crate::inbox::ErrorKind::Database) or
     /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails; calling again then finishes the work.
     pub async fn erase_customer(&self, texts: &[impl AsRef<str>], filter: &Filter) -> Result<Erased, Error> {
-        let (sought, mut erased) = (Sought::new(texts)?, Erased::default());
+        let (mut sought, mut erased) = (Sought::new(texts)?, Erased::default());
         if !filter.is_of_scope() {
             return Err(Error::config("a customer is erased by provider, environment and account alone"));
         }
-        let mut operator = self.clone();
+        let (mut candidates, mut references) = (Vec::new(), BTreeSet::new());
+        let note = |event: &StoredEvent, in_data, _| {
+            candidates.push(event.id);
+            // Of itself, `order-ada@example.com` could be another address.
+            let is_its_part = |reference: &&str| sought.find(reference) == Some(Occurrence::Part);
+            let reference =
+                event.identity.reference().filter(is_its_part).filter(|_| in_data == Some(Occurrence::Whole));
+            references.extend(reference.map(str::to_owned));
+        };
+        Box::pin(self.look_through(&sought, filter, note)).await?;
+        sought.add(references);
+
+        let (mut operator, narrowed) = (self.clone(), self.narrowed(filter));
         operator.reason = cleared(&sought, operator.reason);
-        let narrowed = self.narrowed(filter);
         operator.erase_refusals(&sought, &narrowed, &mut erased).await?;
-        Box::pin(operator.erase_payments(&sought, &narrowed, &mut erased)).await?;
-        let events = Box::pin(operator.erase_events(&sought, filter, &mut erased)).await?;
+        candidates.extend(Box::pin(operator.erase_payments(&sought, &narrowed, &mut erased)).await?);
+        let events =
+            Box::pin(operator.progress(&Progress::new()).erase_events(&sought, candidates, &mut erased)).await?;
         for watch in self.inbox.watches(filter, usize::MAX).await? {
-            let in_context = watch.context().and_then(|context| sought.in_text(context));
+            let in_context = watch.context().and_then(|context| sought.find(context));
             let place = || format!("a watch of the kind {}", watch.subject().kind());
-            erased.sort(place, None, None, sought.in_reference(watch.subject().id()).max(in_context));
+            erased.sort(place, None, None, sought.find(watch.subject().id()).max(in_context));
         }
         // An action has no account, so a narrower erasure reaches only those on its own events.
         erased.notes = self.erase_notes(&sought, Some(&events[..]).filter(|_| !filter.is_empty())).await?;
@@ -225,7 +239,7 @@ impl Operator {
             self.progress.advance(rows.len());
             let mut found = Vec::new();
             for RefusalTexts { refusal, body, headers, query } in rows {
-                let occurrence = [body, headers].iter().chain(&query).filter_map(|text| sought.in_text(text)).max();
+                let occurrence = [body, headers].iter().chain(&query).filter_map(|text| sought.find(text)).max();
                 if erased.sort(|| format!("refusal {}", refusal.id), None, occurrence, None) {
                     found.push(refusal);
                 }
@@ -240,27 +254,52 @@ impl Operator {
         }
     }
 
-    /// Returns the events that held the text.
-    async fn erase_events(&self, sought: &Sought, filter: &Filter, erased: &mut Erased) -> Result<Vec<EventId>, Error> {
-        let (mut scan, mut events) = (self.scan(filter).await?, Vec::new());
+    /// Calls `note` for each event that holds a text, with how its data and its ids do.
+    async fn look_through(
+        &self,
+        sought: &Sought,
+        filter: &Filter,
+        mut note: impl FnMut(&StoredEvent, Option<Occurrence>, Option<Occurrence>),
+    ) -> Result<(), Error> {
+        let mut scan = self.scan(filter).await?;
         while !scan.is_over() {
             for batch in batches(&scan.step().await?) {
-                let (ids, mut in_texts) = (Vec::from_iter(batch.iter().map(|found| found.event.id)), HashMap::new());
-                for EventTexts { event_id, one, other } in self.inbox.db().browse(texts_of(&ids)).await? {
-                    let best: &mut Option<Occurrence> = in_texts.entry(event_id).or_default();
-                    *best = one.iter().chain(&other).filter_map(|text| sought.in_text(text)).max().max(*best);
-                }
+                let texts = texts(self.inbox.db(), batch).await?;
                 for Found { event, .. } in batch {
-                    let (identity, find) = (&event.identity, |text: Option<&str>| sought.in_reference(text?));
-                    let in_data = in_texts.remove(&event.id).flatten().max(find(identity.reference()));
+                    let (identity, find) = (&event.identity, |text: Option<&str>| sought.find(text?));
+                    let in_texts =
+                        texts.get(&event.id).into_iter().flatten().filter_map(|text| sought.in_payload(text));
+                    let in_data = in_texts.max().max(find(identity.reference()));
                     let in_id = find(identity.subject().map(|subject| subject.id())).max(find(identity.parent_id()));
-                    if erased.sort(|| format!("event {}", event.id), Some(event.id), in_data, in_id) {
-                        events.push(event.id);
+                    if in_data.or(in_id).is_some() {
+                        note(event, in_data, in_id);
                     }
                 }
                 self.progress.advance(batch.len());
             }
         }
+        Ok(())
+    }
+
+    /// Returns those of the candidates that held the text.
+    async fn erase_events(
+        &self,
+        sought: &Sought,
+        candidates: Vec<EventId>,
+        erased: &mut Erased,
+    ) -> Result<Vec<EventId>, Error> {
+        let (overlooked, mut events) = (self.inbox.db().browse(overlooked_among(&candidates)).await?, Vec::new());
+        let sort = |event: &StoredEvent, in_data, in_id| {
+            let place = || format!("event {}", event.id);
+            match erased.sort(place, Some(event.id), in_data, in_id) {
+                true if overlooked.contains(&event.id) && event.scope.environment() == Environment::Production => {
+                    erased.leave(place(), Some(event.id), LeftoverReason::Unbooked);
+                }
+                true => events.push(event.id),
+                false => {}
+            }
+        };
+        self.look_through(sought, &Filter::new().ids(candidates), sort).await?;
         erased.events = events.len() as u64;
         let skip = |Found { event, jobs }: &Found| {
             let is_finished = jobs.iter().all(|job| State::from(job.state).is_finished());
@@ -269,7 +308,7 @@ impl Operator {
             erased.leave(format!("event {}", event.id), Some(event.id), reason);
         };
         let found = Filter::new().ids(events.iter().copied());
-        self.clone().progress(&Progress::new()).erase(&found, Erasure::Redact, skip).await.map(|_| events)
+        self.erase(&found, Erasure::Redact, skip).await.map(|_| events)
     }
 
     /// Clears the actions on these events, or else all, and returns how many held the text.
@@ -295,7 +334,7 @@ impl Operator {
         }
         // A mute has a copy of its action's reason.
         for reason in db.read(mute_reasons()).await?.iter().filter(|_| self.mode == Mode::Change && events.is_none()) {
-            if sought.in_reference(reason) == Some(Occurrence::Whole) {
+            if sought.find(reason) == Some(Occurrence::Whole) {
                 db.write(|_| rewrite_mute_reason(reason, ERASED)).await?;
             }
         }
@@ -304,5 +343,5 @@ impl Operator {
 }
 
 fn cleared(sought: &Sought, text: Option<String>) -> Option<String> {
-    text.map(|text| if sought.in_reference(&text) == Some(Occurrence::Whole) { ERASED.to_owned() } else { text })
+    text.map(|text| if sought.find(&text) == Some(Occurrence::Whole) { ERASED.to_owned() } else { text })
 }

@@ -3,11 +3,20 @@ use std::fmt;
 
 use super::{Found, Scan};
 use crate::delivery::Payload;
-use crate::inbox::store::{FromRow, Row, statements};
+use crate::inbox::store::{Db, FromRow, Row, columns, rows, statements};
 use crate::inbox::{Error, EventId, Filter, Inbox, Record};
 
 statements! {
     pub(in crate::inbox) fn payloads(events: &[EventId]) -> (EventId, Payload);
+    fn texts_of(events: &[EventId]) -> Texts;
+}
+
+rows! {
+    struct Texts {
+        event_id: EventId,
+        payload: Option<Payload> = columns::payload,
+        error: Option<String>,
+    }
 }
 
 impl FromRow for (EventId, Payload) {
@@ -95,6 +104,15 @@ impl Export {
             ExportedEvent { record: found.record(self.scan.filter()), payload }
         }))
     }
+}
+
+/// Each event's body, its look-alikes' bodies, its errors and its destinations' answers.
+pub(super) async fn texts(db: &Db, batch: &[Found]) -> Result<HashMap<EventId, Vec<Payload>>, Error> {
+    let (ids, mut all) = (Vec::from_iter(batch.iter().map(|found| found.event.id)), HashMap::<_, Vec<_>>::new());
+    for Texts { event_id, payload, error } in db.browse(texts_of(&ids)).await? {
+        all.entry(event_id).or_default().extend(payload.into_iter().chain(error.map(Payload::new)));
+    }
+    Ok(all)
 }
 
 /// The longest prefix of `events` whose bodies may be held in memory at once.

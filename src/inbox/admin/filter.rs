@@ -46,7 +46,7 @@ pub struct Filter {
     pub(super) check: Option<Check>,
 }
 
-type CheckFn = dyn Fn(&Record, Option<&Payload>) -> bool + Send + Sync;
+type CheckFn = dyn Fn(&Record, &[Payload]) -> bool + Send + Sync;
 
 /// A caller's own condition, which is equal only to its clones.
 #[derive(Clone)]
@@ -148,8 +148,8 @@ impl Filter {
     }
 
     /// Only events for which `check` holds, in place of any earlier one. It gets each event that meets the other
-    /// conditions, with its body unless that has been erased.
-    pub fn matching(self, check: impl Fn(&Record, Option<&Payload>) -> bool + Send + Sync + 'static) -> Self {
+    /// conditions, with all that is kept of its body, look-alikes, errors and answers, in no particular order.
+    pub fn matching(self, check: impl Fn(&Record, &[Payload]) -> bool + Send + Sync + 'static) -> Self {
         Self { check: Some(Check(Callback::new(Arc::new(check)))), ..self }
     }
 

@@ -11,7 +11,8 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::{BATCH, ScopeFilter, batches, payloads};
+use super::export::texts;
+use super::{BATCH, ScopeFilter, batches};
 use crate::inbox::consumers::{self, NewJob, Taker};
 use crate::inbox::ingest::overlooked_among;
 use crate::inbox::record::{JobState, StoredEvent, StoredJob};
@@ -223,9 +224,9 @@ impl Scan {
         let Some(check) = &self.filter.check else { return Ok(events) };
         let mut passed = HashSet::new();
         for batch in batches(&events) {
-            let ids: Vec<_> = batch.iter().map(|found| found.event.id).collect();
-            let bodies: HashMap<_, _> = self.db.browse(payloads(&ids)).await?.into_iter().collect();
-            let passes = |found: &&Found| check.0.get()(&found.record(&self.filter), bodies.get(&found.event.id));
+            let texts = texts(&self.db, batch).await?;
+            let of = |found: &Found| texts.get(&found.event.id).map_or(&[][..], Vec::as_slice);
+            let passes = |found: &&Found| check.0.get()(&found.record(&self.filter), of(found));
             passed.extend(batch.iter().filter(passes).map(|found| found.event.id));
         }
         events.retain(|found| passed.contains(&found.event.id));

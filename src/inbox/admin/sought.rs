@@ -1,5 +1,8 @@
 //! Recognises a customer in a text, without taking another customer for them.
 
+use std::collections::BTreeSet;
+
+use crate::delivery::Payload;
 use crate::inbox::Error;
 use crate::spelling;
 
@@ -35,31 +38,38 @@ impl Sought {
         Ok(Self(texts))
     }
 
-    pub(super) fn in_text(&self, text: &[u8]) -> Option<Occurrence> {
-        self.find(&String::from_utf8_lossy(text), ".-_+")
+    /// Adds references that are known to be the customer's, although the text is only a part of them.
+    pub(super) fn add(&mut self, references: BTreeSet<String>) {
+        self.0.extend(references.iter().map(|reference| plain(reference)));
     }
 
-    /// A merchant joins a reference's parts with punctuation, as in `order-ada@example.com`.
-    pub(in crate::inbox) fn in_reference(&self, text: &str) -> Option<Occurrence> {
-        self.find(text, ".")
+    pub(super) fn in_payload(&self, payload: &Payload) -> Option<Occurrence> {
+        let headers = payload.headers().map(|(_, value)| value.as_bytes());
+        headers.chain([&payload.body()[..]]).filter_map(|text| self.find(text)).max()
     }
 
-    /// An address goes on across the `joiners`. Any other text ends at any punctuation.
-    fn find(&self, text: &str, joiners: &str) -> Option<Occurrence> {
-        let text = &plain(text);
+    /// An address goes on across some punctuation. Any other text ends at any.
+    pub(in crate::inbox) fn find(&self, text: impl AsRef<[u8]>) -> Option<Occurrence> {
+        let text = &plain(&String::from_utf8_lossy(text.as_ref()));
         let occurrences = self.0.iter().flat_map(|sought| {
-            let goes_on = move |next: Option<char>, then: Option<char>| {
+            let goes_on = move |joiners: &str, next: Option<char>, then: Option<char>| {
                 let is_joined = sought.contains('@') && next.is_some_and(|c| joiners.contains(c));
-                (if is_joined { then } else { next }).is_some_and(|c| c.is_ascii_alphanumeric())
+                (if is_joined { then } else { next }).is_some_and(is_part_of_word)
             };
             text.match_indices(sought.as_str()).map(move |(start, _)| {
                 let (mut before, mut after) = (text[..start].chars().rev(), text[start + sought.len()..].chars());
-                let is_part = goes_on(before.next(), before.next()) || goes_on(after.next(), after.next());
+                let is_part =
+                    goes_on(".-_+'", before.next(), before.next()) || goes_on(".-", after.next(), after.next());
                 if is_part { Occurrence::Part } else { Occurrence::Whole }
             })
         });
         occurrences.max()
     }
+}
+
+/// The scripts from Thai to Myanmar, and those of East Asia, put no spaces between their words.
+fn is_part_of_word(c: char) -> bool {
+    c.is_alphanumeric() && !matches!(c, '\u{e00}'..'\u{10a0}' | '\u{2e80}'..)
 }
 
 #[test]
@@ -71,10 +81,12 @@ fn a_longer_word_or_address_may_be_another_customers() {
         ("write to ada%40example.com.", Some(Whole)),
         ("name=Ada+Obi&", Some(Whole)),
         ("nada@example.com, jo.ada@example.com, jo_ada@example.com, ada@example.com.ng, cus_123", Some(Part)),
+        ("o'ada@example.com, jo-ada@example.com, ada@example.com-mail.ng, Ada Obié", Some(Part)),
+        ("'ada@example.com's wallet", Some(Whole)),
+        ("请联系ada@example.com谢谢", Some(Whole)),
         ("ada@example.org", None),
     ] {
-        assert_eq!(sought.in_text(text.as_bytes()), expected, "{text}");
+        assert_eq!(sought.find(text), expected, "{text}");
     }
-    assert_eq!(sought.in_reference("order-ada@example.com-7"), Some(Whole));
     assert!(Sought::new(&["a@b", "long enough"]).is_err() && Sought::new(&[""; 0]).is_err());
 }

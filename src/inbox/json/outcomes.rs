@@ -52,7 +52,7 @@ objects! {
     /// Something that still holds the customer's text.
     pub(crate) struct Leftover {
         place: String,
-        /// `unfinished`, `awaited`, `identifier` or `similar`.
+        /// `unfinished`, `awaited`, `unbooked`, `identifier` or `similar`.
         reason: &'static str,
         advice: &'static str,
     }

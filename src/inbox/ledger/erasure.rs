@@ -10,7 +10,7 @@ use super::mend::redact_payments;
 use super::tables::{PaymentRow, expectations_named, from_json, reports_of_payments};
 use crate::inbox::admin::{BATCH, Erased, LeftoverReason, Mode, Sought};
 use crate::inbox::store::statements;
-use crate::inbox::{ActionKind, Error, Filter, Operator};
+use crate::inbox::{ActionKind, Error, EventId, Filter, Operator};
 use crate::payments::{Evidence, KnownBy, PaymentState};
 
 statements! {
@@ -18,24 +18,26 @@ statements! {
 }
 
 impl Operator {
-    /// This finds a payment that is only expected, or whose events have been forgotten, as well as any other.
+    /// This finds a payment that is only expected, or whose events have been forgotten, as well as any other. Returns
+    /// their finished changes, which hold the text too.
     pub(in crate::inbox) async fn erase_payments(
         &self,
         sought: &Sought,
         filter: &Filter,
         erased: &mut Erased,
-    ) -> Result<(), Error> {
+    ) -> Result<Vec<EventId>, Error> {
         let (db, mut after, mut action) = (self.inbox.db(), PaymentId(0), self.begin_action(ActionKind::Redact));
         for (expected, _) in
             db.browse(new_expectations(usize::MAX)).await?.iter().filter_map(|row| decode(&row.expected).ok())
         {
-            if filter.has_scope(&expected.scope) && sought.in_reference(&expected.name).is_some() {
+            if filter.has_scope(&expected.scope) && sought.find(&expected.name).is_some() {
                 erased.leave("a new expectation".to_owned(), None, LeftoverReason::Awaited);
             }
         }
+        let mut changes = Vec::new();
         loop {
             let rows = db.browse(payments_after(after, BATCH)).await?;
-            let Some(last) = rows.last() else { return Ok(()) };
+            let Some(last) = rows.last() else { return Ok(changes) };
             after = last.id;
             let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
             let names: Vec<_> = rows.iter().filter_map(|row| row.expected_name).collect();
@@ -59,8 +61,8 @@ impl Operator {
                     reports().map(|report| report.reference()).chain([state.reference(), expected(KnownBy::Reference)]);
                 let ids = reports().map(|report| report.id()).chain([state.id(), expected(KnownBy::Id)]);
                 let (in_reference, in_id) = (
-                    references.flatten().filter_map(|text| sought.in_reference(text)).max(),
-                    ids.flatten().filter_map(|text| sought.in_reference(text)).max(),
+                    references.flatten().filter_map(|text| sought.find(text)).max(),
+                    ids.flatten().filter_map(|text| sought.find(text)).max(),
                 );
                 if erased.sort(|| format!("payment {}", row.id), None, in_reference, in_id) {
                     found.push(row.id);
@@ -69,8 +71,7 @@ impl Operator {
             erased.payments += found.len() as u64;
             if self.mode == Mode::Change && !found.is_empty() {
                 let (started, mut tx) = (Instant::now(), self.inbox.begin_payments().await?);
-                // Their changes hold the text too, and are found among the events.
-                redact_payments(&mut tx, &found).await?;
+                changes.extend(redact_payments(&mut tx, &found).await?);
                 action.record(&mut tx, &[]).await?;
                 tx.commit_and_rest(started).await?;
             }

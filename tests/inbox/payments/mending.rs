@@ -6,6 +6,8 @@ use tower_webhook::payments::{Expectation, Expected};
 use super::*;
 
 on_both_databases!(
+    an_erasure_leaves_another_customers_reference,
+    an_erasure_leaves_money_that_nobody_has_taken,
     a_customer_is_erased_from_payments_that_have_no_event_too,
     rebuilding_undoes_neither_an_acceptance_nor_a_redaction,
     a_corrected_mapping_shows_its_differences_and_then_books_them,
@@ -96,15 +98,38 @@ async fn rebuilding_undoes_neither_an_acceptance_nor_a_redaction(db: Db) {
 async fn a_customer_is_erased_from_payments_that_have_no_event_too(db: Db) {
     let inbox = open(&db).await;
     let ledger = Ledger::subscribed(&inbox).await;
-    inbox.expect(Expected::charge(Scope::new("acme"), "unpaid-marker@example.com", usd(5))).await.unwrap();
-    receive(&inbox, [charge("c1", "forgotten-marker@example.com", 100)]).await;
+    inbox.expect(Expected::charge(Scope::new("acme"), "unpaid:marker@example.com", usd(5))).await.unwrap();
+    receive(&inbox, [charge("c1", "marker@example.com", 100)]).await;
     ledger.changes().await;
     inbox.insecure_forget(tower_webhook::Timestamp::MAX).await.unwrap();
-    receive(&inbox, [charge("c2", "paid-marker@example.com", 100), charge("c3", "order-3", 100)]).await;
+    let paid = with(charge("c2", "paid-marker@example.com", 100), "email", "marker@example.com");
+    receive(&inbox, [paid, charge("c3", "order-3", 100)]).await;
     ledger.changes().await;
 
     let erased = inbox.operator("ada").erase_customer(&["marker@example.com"], &Filter::new()).await.unwrap();
     assert_eq!((erased.payments(), erased.events(), erased.left_count()), (3, 2, 0), "{erased:?}");
     assert_eq!(db.tables_holding("marker").await, [""; 0]);
     assert_eq!(references(&inbox, PaymentFilter::new()).await, ["?", "?", "?", "order-3"]);
+}
+
+/// Erases Ada, checks that every body has stayed, and says what was left.
+async fn left_of_ada(inbox: &Inbox) -> Vec<String> {
+    let erased = inbox.operator("ada").erase_customer(&["ada@example.com"], &Filter::new()).await.unwrap();
+    assert!(all(inbox).await.iter().all(|event| event.body_size().is_some()));
+    erased.left().iter().map(|one| format!("{} {}", one.place(), one.reason())).collect()
+}
+
+async fn an_erasure_leaves_another_customers_reference(db: Db) {
+    let inbox = open(&db).await;
+    let ledger = Ledger::subscribed(&inbox).await;
+    receive(&inbox, [charge("c1", "jo_ada@example.com", 100)]).await;
+    ledger.changes().await;
+    assert_eq!(left_of_ada(&inbox).await, ["payment pay_1 similar", "event 1 similar", "event 2 similar"]);
+    assert_eq!(references(&inbox, PaymentFilter::new()).await, ["jo_ada@example.com"]);
+}
+
+async fn an_erasure_leaves_money_that_nobody_has_taken(db: Db) {
+    let inbox = open(&db).await;
+    receive(&inbox, [charge("c1", "ada@example.com", 100)]).await;
+    assert_eq!(left_of_ada(&inbox).await, ["event 1 unbooked"]);
 }

@@ -177,12 +177,12 @@ DELETE FROM webhook_duplicates WHERE event_id IN (SELECT value FROM json_each($1
 DELETE FROM webhook_event_actions WHERE event_id IN (SELECT value FROM json_each($1));
 
 -- name: texts_of
--- All that senders, handlers and destinations have written of these events, up to two texts to a row.
-SELECT id AS event_id, body AS one, headers AS other FROM webhook_events WHERE id IN (SELECT value FROM json_each($1))
-UNION ALL SELECT event_id, body, headers FROM webhook_lookalikes WHERE event_id IN (SELECT value FROM json_each($1))
-UNION ALL SELECT event_id, CAST(last_error AS BLOB), NULL FROM webhook_jobs WHERE event_id IN (SELECT value FROM json_each($1))
-UNION ALL SELECT event_id, CAST(last_error AS BLOB), answer FROM webhook_results WHERE event_id IN (SELECT value FROM json_each($1))
-UNION ALL SELECT event_id, CAST(error AS BLOB), answer FROM webhook_attempts WHERE event_id IN (SELECT value FROM json_each($1));
+-- All that senders, handlers and destinations have written of these events.
+SELECT id AS event_id, body, headers, CAST(NULL AS TEXT) AS error FROM webhook_events WHERE id IN (SELECT value FROM json_each($1))
+UNION ALL SELECT event_id, body, headers, NULL FROM webhook_lookalikes WHERE event_id IN (SELECT value FROM json_each($1))
+UNION ALL SELECT event_id, NULL, NULL, last_error FROM webhook_jobs WHERE event_id IN (SELECT value FROM json_each($1))
+UNION ALL SELECT event_id, answer, NULL, last_error FROM webhook_results WHERE event_id IN (SELECT value FROM json_each($1))
+UNION ALL SELECT event_id, answer, NULL, error FROM webhook_attempts WHERE event_id IN (SELECT value FROM json_each($1));
 
 -- name: bodies
 SELECT body FROM webhook_events WHERE id IN (SELECT value FROM json_each($1)) AND body IS NOT NULL
