@@ -12,6 +12,7 @@ mod life;
 mod support;
 
 mod admin_port;
+mod alert_rules;
 mod alerts;
 mod api;
 mod database_url;

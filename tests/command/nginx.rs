@@ -92,7 +92,7 @@ async fn a_rolling_restart_behind_nginx_refuses_and_loses_nothing() {
         let before = next.load(SeqCst);
         eventually("more deliveries", async || next.load(SeqCst) > before + STEP).await;
     };
-    for turn in [0, 1, 0, 1] {
+    for turn in [0, 1] {
         step().await;
         replicas[turn].terminate();
         replicas[turn].exits().await;

@@ -124,8 +124,8 @@ impl Serve {
         let inbox = builder.connect(&startup.inbox).await.blame("inbox")?;
         let mut workers = Workers::new(&inbox, files);
         workers.replace(&plan).await?;
+        inbox.declare(plan.scopes()).await;
         let routes = Routes::new(&inbox, &plan, readiness.clone());
-        inbox.declare(plan.sources.iter().map(|source| source.provider.scope().clone())).await;
         let interrupted = server::interrupted().map_err(Failure::failed)?;
         admin.as_mut().map(|admin| admin.replace(&inbox, &plan)).transpose()?;
 

@@ -6,6 +6,7 @@ use std::path::Path;
 use toml::Spanned;
 use tower_http::csrf::CsrfLayer;
 use tower_webhook::Proxy;
+use tower_webhook::delivery::Scope;
 use tower_webhook::inbox::Retention;
 
 use super::alerts::Alerts;
@@ -99,6 +100,10 @@ impl Plan {
             destinations,
             alerts,
         })
+    }
+
+    pub(super) fn scopes(&self) -> impl Iterator<Item = Scope> {
+        self.sources.iter().map(|source| source.scope().clone())
     }
 
     /// What looks like a mistake, and may be none.

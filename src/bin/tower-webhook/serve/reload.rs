@@ -121,6 +121,7 @@ impl Running {
         self.workers.replace(&plan).await?;
         self.routes.replace(&self.inbox, &plan);
         self.files = plan.files.clone();
+        self.inbox.declare(plan.scopes()).await;
         if let Some(admin) = &mut self.admin {
             admin.replace(&self.inbox, &plan)?;
         }
