@@ -31,12 +31,51 @@ pub(crate) fn check(folder: &Folder, content: impl AsRef<[u8]>) -> Ran {
 fn it_is_read_as_editors_save_it_and_a_check_touches_nothing() {
     let folder = Folder::with_secret();
     let utf16 = format!("\u{feff}{FILE}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let latin1 = FILE.chars().map(|c| c as u8).collect();
-    let texts = [FILE.to_owned(), format!("\u{feff}{}", FILE.replace('\n', "\r\n")), FILE.replace('\n', "\r")];
-    for content in texts.map(String::into_bytes).into_iter().chain([utf16, latin1]) {
+    let texts = [FILE.to_owned(), format!("\u{feff}{}", FILE.replace('\n', "\r\n"))];
+    for content in texts.map(String::into_bytes).into_iter().chain([utf16]) {
         check(&folder, content).ends(0, "destination ledger");
     }
     assert!(!folder.path("webhooks.db").exists());
+}
+
+#[test]
+fn another_encoding_or_line_end_is_refused_with_its_cause() {
+    let folder = Folder::with_secret();
+    let latin1 = Vec::from_iter(format!("\n{FILE}").chars().map(|c| c as u8));
+    check(&folder, latin1).ends(2, "line 2: this is not UTF-8");
+    check(&folder, Vec::from_iter(FILE.encode_utf16().flat_map(u16::to_le_bytes))).ends(2, "line 1: this is not UTF-8");
+    for end in ["\r", "\r\r\n"] {
+        check(&folder, FILE.replace('\n', end)).ends(2, "LF or CRLF");
+    }
+}
+
+#[test]
+fn a_file_past_its_limit_is_refused_within_a_cap_on_memory() {
+    let folder = Folder::with_secret();
+    // It is sparse, and so takes no room.
+    std::fs::File::create(folder.path("huge")).unwrap().set_len(8 << 30).unwrap();
+    folder.write("key.toml", FILE.replace("secret", "huge"));
+    folder.write("provider.toml", FILE.replace(r#"provider = "transfaar""#, "provider_file = 'huge'"));
+    folder.write("inbox.toml", "inbox_file = 'huge'");
+    for (words, limit) in [
+        ("serve --check --config huge", 8),
+        ("serve --check --config provider.toml", 8),
+        ("serve --check --config key.toml", 1),
+        ("serve --check --config inbox.toml", 1),
+        ("verify --provider-file huge --key-file secret --body body", 8),
+        ("verify --provider transfaar --key-file huge --body body", 1),
+        ("verify --provider transfaar --key-file secret --body huge", 64),
+        ("verify --provider transfaar --key-file secret --body - < huge", 64),
+    ] {
+        let mut command = std::process::Command::new("sh");
+        command.args(["-c", &format!("ulimit -d 500000; exec \"$0\" {words}")]).arg(folder.command("").get_program());
+        let output = command.current_dir(folder.path("")).env("TOKIO_WORKER_THREADS", "2").output().unwrap();
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(2) && error.contains(&format!("larger than {limit} MiB")),
+            "{words}: {error}"
+        );
+    }
 }
 
 #[test]

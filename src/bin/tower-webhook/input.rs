@@ -1,11 +1,13 @@
 //! Reads what the user names: keys, options, files, headers and times.
 
-use std::io::Read;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
+use encoding_rs::UTF_8;
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 use tower_webhook::Decimal;
@@ -17,6 +19,15 @@ use tower_webhook::signature::Key;
 use crate::definition::{Definition, Endpoint};
 use crate::failure::{Blame, Failure, Result};
 use crate::secrets::{LocatedKey, Secrets};
+
+/// What a file holds, which decides how large it may be.
+#[derive(Clone, Copy)]
+pub(crate) enum Content {
+    Key,
+    /// A configuration or a provider file.
+    Settings,
+    Body,
+}
 
 #[derive(clap::Args)]
 pub(crate) struct Keys {
@@ -48,7 +59,7 @@ pub(crate) enum KeyContent {
 impl KeyContent {
     /// Reads a key file's bytes.
     pub(crate) fn of(bytes: Vec<u8>) -> std::result::Result<Self, &'static str> {
-        match decode(bytes.clone()) {
+        match decode(&bytes).ok() {
             Some(text) => Ok(Self::Text(text)),
             None if is_der(&bytes) => Ok(Self::Binary(bytes)),
             None => Err("it is neither text nor a public key in DER"),
@@ -129,7 +140,7 @@ fn named_keys(flag: &str, paths: &[PathBuf], names: &[String]) -> Result<Vec<Loc
     let (file_flag, variable_flag) = (format!("{flag}-file"), format!("{flag}-env"));
     let files = paths.iter().map(|path| {
         let location = format!("{file_flag} {}", path.display());
-        Ok(LocatedKey { content: KeyContent::of(read(&file_flag, path)?).blame(&location)?, location })
+        Ok(LocatedKey { content: KeyContent::of(read(&file_flag, path, Content::Key)?).blame(&location)?, location })
     });
     let variables = names
         .iter()
@@ -156,29 +167,46 @@ fn is_der(bytes: &[u8]) -> bool {
     )
 }
 
-/// UTF-8, or the UTF-16 that Windows editors and PowerShell write.
-pub(crate) fn decode(bytes: Vec<u8>) -> Option<String> {
-    let unit: fn([u8; 2]) -> u16 = match bytes[..] {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8(bytes).ok().filter(|text| !text.contains('\0')),
-    };
-    String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+/// UTF-8, or the UTF-16 that a byte-order mark announces. The error is the first line that is not text.
+pub(crate) fn decode(bytes: &[u8]) -> std::result::Result<String, usize> {
+    let (text, _, is_damaged) = UTF_8.decode(bytes);
+    match text.find(|c| c == '\0' || is_damaged && c == char::REPLACEMENT_CHARACTER) {
+        Some(offset) => Err(1 + text[..offset].matches('\n').count()),
+        None => Ok(text.into_owned()),
+    }
 }
 
 /// A file's bytes, or standard input's for `-`.
-pub(crate) fn read(flag: &str, path: &Path) -> Result<Vec<u8>> {
+pub(crate) fn read(flag: &str, path: &Path, content: Content) -> Result<Vec<u8>> {
     static STDIN_TAKEN: AtomicBool = AtomicBool::new(false);
     let culprit = format!("{flag} {}", path.display());
     if path != Path::new("-") {
-        return std::fs::read(path).blame(culprit);
+        return content.read_file(path).blame(culprit);
     }
     if STDIN_TAKEN.swap(true, Ordering::Relaxed) {
         return Err("standard input can be read only once").blame(culprit);
     }
-    let mut bytes = Vec::new();
-    std::io::stdin().read_to_end(&mut bytes).blame(culprit)?;
-    Ok(bytes)
+    content.read(io::stdin()).blame(culprit)
+}
+
+impl Content {
+    pub(crate) fn read_file(self, path: &Path) -> io::Result<Vec<u8>> {
+        self.read(File::open(path)?)
+    }
+
+    /// It stops at the limit, since a pipe or a device has no size to go by.
+    fn read(self, source: impl Read) -> io::Result<Vec<u8>> {
+        let (mebibytes, what) = match self {
+            Self::Key => (1, "a key"),
+            Self::Settings => (8, "a file of settings"),
+            Self::Body => (64, "a body"),
+        };
+        let (limit, mut bytes) = (mebibytes << 20, Vec::new());
+        if source.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+            return Err(io::Error::other(format!("it is larger than {mebibytes} MiB, which is the limit for {what}")));
+        }
+        Ok(bytes)
+    }
 }
 
 /// The content type of a form, if `body` starts as one does, with `name=`.

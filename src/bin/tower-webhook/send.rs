@@ -139,7 +139,7 @@ impl Send {
     async fn drafts(&self, definition: &Definition, sender: &Sender) -> Result<Vec<Draft>> {
         Ok(vec![match (&self.event, &self.body, self.stored) {
             (_, _, Some(id)) => self.stored_draft(sender, id).await?,
-            (_, Some(path), _) => sender.body(input::read("--body", path)?),
+            (_, Some(path), _) => sender.body(input::read("--body", path, input::Content::Body)?),
             (Some(event), ..) => definition.sample(sender, event)?,
             (None, ..) => return self.story.drafts(definition, sender, self.repeat),
         }])

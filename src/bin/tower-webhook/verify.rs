@@ -99,7 +99,12 @@ impl Verify {
     }
 
     fn request(&self, secrets: &Secrets) -> Result<Request<Bytes>> {
-        let body = self.body.as_ref().map(|path| input::read("--body", path)).transpose()?.unwrap_or_default();
+        let body = self
+            .body
+            .as_ref()
+            .map(|path| input::read("--body", path, input::Content::Body))
+            .transpose()?
+            .unwrap_or_default();
         let form_type = input::form_type(&body);
         let mut request = Request::new(Bytes::from(body));
         *request.method_mut() = self.method.clone().unwrap_or(Method::POST);

@@ -17,6 +17,7 @@ mod signed;
 mod template;
 mod words;
 
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::path::Path;
 
@@ -57,10 +58,9 @@ impl ProviderFile {
         if Preset::named(name).is_some() {
             return Err("a preset has this name, and their events would be mixed up; choose another").blame(location);
         }
-        for (index, sample) in root.sample.iter().enumerate() {
-            if root.sample[..index].iter().any(|earlier| earlier.name == sample.name) {
-                return Err("an earlier sample has this name").blame(file.at("sample.name", &sample.name));
-            }
+        let mut names = HashSet::new();
+        if let Some(sample) = root.sample.iter().find(|sample| !names.insert(sample.name.get_ref())) {
+            return Err("an earlier sample has this name").blame(file.at("sample.name", &sample.name));
         }
         // The library checks a name only as part of a provider.
         let unsigned = Provider::insecure_unsigned(name, ["192.0.2.1"]).blame(location)?;

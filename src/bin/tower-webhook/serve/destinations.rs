@@ -1,5 +1,6 @@
 //! The services to which events are forwarded.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -8,7 +9,7 @@ use tower_webhook::inbox::{Destination, Inbox, Worker};
 
 use super::filter::EventFilter;
 use super::payments::PaymentsConsumer;
-use super::sources::Source;
+use super::sources::Sources;
 use super::{schema, secrets};
 use crate::failure::{Blame, Result};
 use crate::mappings::Mappings;
@@ -33,8 +34,8 @@ impl NamedDestination {
     pub(super) fn new(
         file: &File,
         settings: schema::Destination,
-        earlier: &[Self],
-        sources: &[Source],
+        earlier_names: &mut HashSet<String>,
+        sources: &Sources,
         mappings: &Mappings,
     ) -> Result<Self> {
         let (name, location) = (settings.name.get_ref().clone(), file.at("destination.name", &settings.name));
@@ -42,7 +43,7 @@ impl NamedDestination {
         if !(1..=64).contains(&name.len()) || !name.bytes().all(is_plain) {
             return Err("expected 1 to 64 letters, digits, `-`, `_` and `.`").blame(location);
         }
-        if earlier.iter().any(|other| other.name == name) {
+        if !earlier_names.insert(name.clone()) {
             return Err("an earlier destination has this name").blame(location);
         }
         check_bounds(file, &settings)?;

@@ -7,7 +7,7 @@ use tower_webhook::inbox::Worker;
 use tower_webhook::testing::Sender;
 
 use super::schema;
-use super::sources::Source;
+use super::sources::{Source, Sources};
 use crate::definition::preset_named;
 use crate::failure::{Blame, Result};
 use crate::input;
@@ -26,7 +26,7 @@ pub(super) struct EventFilter {
 impl EventFilter {
     /// Refuses what nothing can match. A file without sources forwards an application's events, which can be of any
     /// provider and account.
-    pub(super) fn new(file: &File, settings: &schema::Destination, sources: &[Source]) -> Result<Self> {
+    pub(super) fn new(file: &File, settings: &schema::Destination, sources: &Sources) -> Result<Self> {
         let providers = settings.providers.as_ref().map(|names| {
             let stored = names.get_ref().0.iter().map(|name| stored_provider(name, sources));
             stored.collect::<std::result::Result<_, _>>().blame(file.at("destination.providers", names))
@@ -38,7 +38,7 @@ impl EventFilter {
             environment: environment(settings, sources),
         };
         if let Some(names) = &settings.accounts {
-            let is_known = |name: &&String| filter.feeding(sources).any(|source| account(source.scope()) == *name);
+            let is_known = |name: &&String| sources.of_account(name).any(|source| filter.has_provider_of(source));
             if let Some(name) = names.get_ref().0.iter().find(|name| !sources.is_empty() && !is_known(name)) {
                 let which = if filter.providers.is_some() { " of these providers" } else { "" };
                 return Err(format!("no source{which} has the account {name}"))
@@ -70,17 +70,18 @@ impl EventFilter {
     }
 
     /// What the destination can get several of, and so would have to tell apart by an unsigned header.
-    pub(super) fn mixes(&self, sources: &[Source]) -> Option<&'static str> {
+    pub(super) fn mixes(&self, sources: &Sources) -> Option<&'static str> {
         let has_several_accounts = if sources.is_empty() {
             self.accounts.as_ref().is_none_or(|names| names.len() > 1)
         } else {
-            self.reaching(sources).map(|source| account(source.scope())).collect::<BTreeSet<_>>().len() > 1
+            let mut accounts = self.reaching(sources).map(|source| account(source.scope()));
+            accounts.next().is_some_and(|first| accounts.any(|other| other != first))
         };
         has_several_accounts.then_some("accounts").or(self.environment.is_none().then_some("environments"))
     }
 
     /// What looks like a mistake and may be none: a preset has no sample of some of its provider's events.
-    pub(super) fn doubts(&self, file: &File, settings: &schema::Destination, sources: &[Source]) -> Vec<String> {
+    pub(super) fn doubts(&self, file: &File, settings: &schema::Destination, sources: &Sources) -> Vec<String> {
         if !sources.is_empty() && self.reaching(sources).next().is_none() {
             let location = file.at("destination", &settings.name);
             return vec![format!(
@@ -110,25 +111,25 @@ impl EventFilter {
         patterns.get_ref().0.iter().filter(is_unknown).map(doubt).collect()
     }
 
-    fn selects_scope(&self, scope: &Scope) -> bool {
-        let has =
-            |list: &Option<Vec<String>>, name| list.as_ref().is_none_or(|list| list.iter().any(|one| one == name));
-        has(&self.providers, scope.provider()) && has(&self.accounts, account(scope))
+    fn has_provider_of(&self, source: &Source) -> bool {
+        self.providers.as_ref().is_none_or(|names| names.iter().any(|name| name == source.scope().provider()))
     }
 
-    fn feeding<'a>(&self, sources: &'a [Source]) -> impl Iterator<Item = &'a Source> {
-        sources.iter().filter(|source| self.selects_scope(source.scope()))
+    fn feeding<'a>(&'a self, sources: &'a Sources) -> impl Iterator<Item = &'a Source> {
+        let named = self.accounts.iter().flatten().flat_map(|name| sources.of_account(name));
+        let all = self.accounts.is_none().then(|| sources.iter()).into_iter().flatten();
+        named.chain(all).filter(|source| self.has_provider_of(source))
     }
 
     /// A production source can give test events too, but a sandbox never gives live ones.
-    pub(super) fn reaching<'a>(&self, sources: &'a [Source]) -> impl Iterator<Item = &'a Source> {
+    pub(super) fn reaching<'a>(&'a self, sources: &'a Sources) -> impl Iterator<Item = &'a Source> {
         self.feeding(sources).filter(|source| !source.is_sandbox() || self.environment != Some(Environment::Production))
     }
 }
 
 /// The name under which the events of the provider that was typed as `name` are stored.
-fn stored_provider(name: &str, sources: &[Source]) -> std::result::Result<String, String> {
-    let is_declared = |name: &str| sources.iter().any(|source| source.scope().provider() == name);
+fn stored_provider(name: &str, sources: &Sources) -> std::result::Result<String, String> {
+    let is_declared = |name: &str| sources.has_provider(name);
     let mut name = name.trim().to_ascii_lowercase();
     // Several presets can be one provider's, and only a provider that is made from one knows which.
     if let Some(preset) = preset_named(&name).filter(|_| !is_declared(&name)) {
@@ -141,12 +142,12 @@ fn stored_provider(name: &str, sources: &[Source]) -> std::result::Result<String
     if sources.is_empty() || is_declared(&name) { Ok(name) } else { Err(format!("no source has the provider {name}")) }
 }
 
-fn environment(settings: &schema::Destination, sources: &[Source]) -> Option<Environment> {
+fn environment(settings: &schema::Destination, sources: &Sources) -> Option<Environment> {
     match &settings.environment {
         Some(list) => {
             list.0.first().filter(|first| list.0.iter().all(|other| other == *first)).map(|&only| only.into())
         }
-        None if !sources.is_empty() && sources.iter().all(Source::is_sandbox) => Some(Environment::Sandbox),
+        None if sources.are_all_sandboxes() => Some(Environment::Sandbox),
         None => Some(Environment::Production),
     }
 }

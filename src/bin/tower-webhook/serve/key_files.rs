@@ -8,6 +8,7 @@ use std::fs::{self, Metadata};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use crate::input::Content;
 use crate::toml_file::Snapshot;
 
 pub(super) struct KeyFiles(BTreeMap<PathBuf, KeyFile>);
@@ -15,8 +16,6 @@ pub(super) struct KeyFiles(BTreeMap<PathBuf, KeyFile>);
 struct KeyFile {
     /// The file whose bytes are in force.
     in_force: Option<Stamp>,
-    /// Whether its bytes have been compared with those in force. It may have changed while `serve` was reading it.
-    is_confirmed: bool,
     last_seen: Option<Stamp>,
 }
 
@@ -38,31 +37,30 @@ pub(super) struct Replaced {
 impl KeyFiles {
     /// A pipe is left out, since it can be read only once.
     pub(super) fn of(files: &Snapshot) -> Self {
-        let watch = |path: PathBuf| {
-            let stamp = Stamp::of(&path);
-            (path, KeyFile { in_force: stamp, is_confirmed: false, last_seen: stamp })
+        let watch = |(path, file): (PathBuf, Metadata)| {
+            let stamp = Some(Stamp::of(&file)?);
+            Some((path, KeyFile { in_force: stamp, last_seen: stamp }))
         };
-        let is_pipe = |path: &PathBuf| fs::metadata(path).is_ok_and(|file| !file.is_file());
-        Self(files.secret_paths().into_iter().filter(|path| !is_pipe(path)).map(watch).collect())
+        Self(files.secret_files().into_iter().filter_map(watch).collect())
     }
 
     /// The files that differ from those `in_force`. `None` while one is being written.
     pub(super) fn look(&mut self, in_force: &Snapshot) -> Option<Vec<Replaced>> {
         let (mut replaced, mut is_at_rest) = (Vec::new(), true);
         for (path, file) in &mut self.0 {
-            let stamp = Stamp::of(path);
-            if file.is_confirmed && stamp == file.in_force && stamp == file.last_seen {
+            let stamp = Stamp::at(path);
+            if stamp == file.in_force && stamp == file.last_seen {
                 continue;
             }
-            let (old, new) = (in_force.secret(path).unwrap_or_default(), stamp.map(|_| fs::read(path)));
-            if std::mem::replace(&mut file.last_seen, stamp) != stamp || Stamp::of(path) != stamp {
+            let (old, new) = (in_force.secret(path).unwrap_or_default(), stamp.map(|_| Content::Key.read_file(path)));
+            if std::mem::replace(&mut file.last_seen, stamp) != stamp || Stamp::at(path) != stamp {
                 is_at_rest = false;
                 continue;
             }
             let is_in_place = stamp.map(|stamp| stamp.inode) == file.in_force.map(|stamp| stamp.inode);
             let bytes = match new {
                 Some(Ok(new)) if new == old => {
-                    (file.in_force, file.is_confirmed) = (stamp, true);
+                    file.in_force = stamp;
                     continue;
                 }
                 Some(Ok(new)) if is_in_place && seems_cut(&new, &old) => {
@@ -83,12 +81,15 @@ fn seems_cut(new: &[u8], old: &[u8]) -> bool {
 }
 
 impl Stamp {
-    fn of(path: &Path) -> Option<Self> {
-        let file = fs::metadata(path).ok().filter(Metadata::is_file)?;
+    fn at(path: &Path) -> Option<Self> {
+        Self::of(&fs::metadata(path).ok()?)
+    }
+
+    fn of(file: &Metadata) -> Option<Self> {
         #[cfg(unix)]
-        let inode = std::os::unix::fs::MetadataExt::ino(&file);
+        let inode = std::os::unix::fs::MetadataExt::ino(file);
         #[cfg(not(unix))]
         let inode = 0;
-        Some(Self { inode, size: file.len(), modified: file.modified().ok() })
+        file.is_file().then(|| Self { inode, size: file.len(), modified: file.modified().ok() })
     }
 }

@@ -6,7 +6,7 @@ use tower_webhook::inbox::{self, Filter, Inbox, Worker};
 
 use super::filter::EventFilter;
 use super::plan::Plan;
-use super::sources::{self, Source};
+use super::sources::{self, Source, Sources};
 use super::{inbox_url, schema};
 use crate::failure::{Blame, Failure, Result};
 use crate::mappings::{self, Mappings};
@@ -56,7 +56,7 @@ impl PaymentsConsumer {
     pub(super) fn check_sources(
         &self,
         filter: &EventFilter,
-        sources: &[Source],
+        sources: &Sources,
         mappings: &Mappings,
     ) -> Result<Vec<String>> {
         let (mut has_mapped, mut doubts) = (false, Vec::new());

@@ -1,5 +1,6 @@
 //! All that the file asks for, checked as far as that can be done without binding or connecting.
 
+use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::path::Path;
 
@@ -13,7 +14,7 @@ use super::alerts::Alerts;
 use super::destinations::NamedDestination;
 use super::log::LogFormat;
 use super::schema::{self, Polling, Root};
-use super::sources::Source;
+use super::sources::Sources;
 use super::tokens::{self, Token};
 use super::{inbox_url, polling, secrets};
 use crate::failure::{Blame, Result};
@@ -30,7 +31,7 @@ pub(super) struct Plan {
     pub(super) proxy: Option<Proxy>,
     pub(super) keeps_refused: bool,
     pub(super) polling: Polling,
-    pub(super) sources: Vec<Source>,
+    pub(super) sources: Sources,
     pub(super) mappings: Mappings,
     pub(super) destinations: Vec<NamedDestination>,
     pub(super) alerts: Alerts,
@@ -73,13 +74,11 @@ impl Plan {
             .trusted_proxies
             .as_ref()
             .map(|proxies| Proxy::x_forwarded_for(&proxies.get_ref().0).blame(file.at("trusted_proxies", proxies)));
-        let (proxy, mut sources, mut destinations) = (proxy.transpose()?, Vec::new(), Vec::new());
+        let (proxy, mut names, mut destinations) = (proxy.transpose()?, HashSet::new(), Vec::new());
         let mut mappings = Mappings::default();
-        for source in &root.source {
-            sources.push(Source::new(&file, source, &sources, &mut mappings)?);
-        }
+        let sources = Sources::read(&file, &root.source, &mut mappings)?;
         for destination in root.destination {
-            destinations.push(NamedDestination::new(&file, destination, &destinations, &sources, &mappings)?);
+            destinations.push(NamedDestination::new(&file, destination, &mut names, &sources, &mappings)?);
         }
         if sources.is_empty() && destinations.is_empty() {
             return Err("it has no [[source]] and no [[destination]]").blame(file.name());

@@ -1,5 +1,6 @@
 //! Replaces the settings of a running `serve`: all of them when it is asked to, and a key when its file changes.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -144,9 +145,10 @@ pub(super) async fn warn_of_doubts(inbox: &Inbox, plan: &Plan) {
     plan.doubts().for_each(|doubt| tracing::warn!("{}", output::escaped(doubt)));
     // A destination that has left the file still gets jobs, so that leaving it out by mistake loses nothing.
     let consumers = tokio::time::timeout(Duration::from_secs(2), inbox.consumers()).await;
+    let names: HashSet<_> = plan.destinations.iter().map(|destination| destination.name.as_str()).collect();
     for consumer in consumers.iter().flatten().flatten().filter_map(|status| status.name()) {
         // The inbox's own consumers, such as `@payments`, are in no file.
-        if !consumer.starts_with('@') && plan.destinations.iter().all(|destination| destination.name != consumer) {
+        if !consumer.starts_with('@') && !names.contains(consumer) {
             tracing::warn!(
                 consumer,
                 "this consumer is not in the file, and still gets jobs; if nothing else runs it, use `inbox consumers --remove`"

@@ -39,7 +39,7 @@ pub(super) fn text(file: &File, key: &str, name: Option<&Text>, path: Option<&Te
         (Some(name), None) => (variable(name.get_ref()), file.at(&format!("{key}_env"), name)),
         (None, Some(path)) => {
             let bytes = file.secret(path.get_ref()).map_err(|error| error.to_string());
-            let text = bytes.and_then(|bytes| input::decode(bytes).ok_or_else(|| "that file is not text".to_owned()));
+            let text = bytes.and_then(|bytes| input::decode(&bytes).map_err(|_| "that file is not text".to_owned()));
             (text, file.at(&format!("{key}_file"), path))
         }
         (Some(_), Some(path)) => {

@@ -1,5 +1,8 @@
 //! The paths on which providers deliver.
 
+use std::collections::{HashMap, HashSet};
+use std::ops::Deref;
+
 use http::uri::PathAndQuery;
 use toml::Spanned;
 use tower_webhook::Provider;
@@ -42,20 +45,69 @@ pub(super) struct Source {
     pub(super) sample_events: Vec<String>,
 }
 
+/// All of a file's sources, indexed so that reading thousands is not quadratic.
+#[derive(Default)]
+pub(super) struct Sources {
+    all: Vec<Source>,
+    /// Without a final slash.
+    paths: HashSet<String>,
+    polled: HashSet<Scope>,
+    providers: HashSet<String>,
+    /// Places in `all`. An empty name is no account.
+    by_account: HashMap<String, Vec<usize>>,
+    has_production: bool,
+}
+
+impl Sources {
+    pub(super) fn read(file: &File, tables: &[Spanned<schema::Source>], mappings: &mut Mappings) -> Result<Self> {
+        let mut sources = Self::default();
+        for table in tables {
+            let source = Source::new(file, table, &sources, mappings)?;
+            sources.add(source);
+        }
+        Ok(sources)
+    }
+
+    fn add(&mut self, source: Source) {
+        let scope = source.scope();
+        self.paths.insert(without_final_slash(&source.path).to_owned());
+        self.polled.extend(source.poller.as_ref().map(|_| scope.clone()));
+        self.providers.insert(scope.provider().to_owned());
+        self.by_account.entry(scope.account().unwrap_or_default().to_owned()).or_default().push(self.all.len());
+        self.has_production |= !source.is_sandbox();
+        self.all.push(source);
+    }
+
+    pub(super) fn has_provider(&self, name: &str) -> bool {
+        self.providers.contains(name)
+    }
+
+    pub(super) fn of_account(&self, name: &str) -> impl Iterator<Item = &Source> {
+        self.by_account.get(name).into_iter().flatten().map(|&place| &self.all[place])
+    }
+
+    pub(super) fn are_all_sandboxes(&self) -> bool {
+        !self.all.is_empty() && !self.has_production
+    }
+}
+
+impl Deref for Sources {
+    type Target = [Source];
+
+    fn deref(&self) -> &[Source] {
+        &self.all
+    }
+}
+
 impl Source {
-    pub(super) fn new(
-        file: &File,
-        table: &Spanned<schema::Source>,
-        earlier: &[Self],
-        mappings: &mut Mappings,
-    ) -> Result<Self> {
+    fn new(file: &File, table: &Spanned<schema::Source>, earlier: &Sources, mappings: &mut Mappings) -> Result<Self> {
         let source = table.get_ref();
         let (path, path_location) = (source.path.get_ref().clone(), file.at("source.path", &source.path));
         let is_path = path.starts_with('/') && path.is_ascii() && !path.contains(['{', '*']);
         if !is_path || !path.parse().is_ok_and(|parsed: PathAndQuery| parsed.path() == path) {
             return Err("expected an exact path with no query, such as /hooks/paystack").blame(path_location);
         }
-        if earlier.iter().any(|other| without_final_slash(&other.path) == without_final_slash(&path)) {
+        if earlier.paths.contains(without_final_slash(&path)) {
             return Err("an earlier source has this path").blame(path_location);
         }
         let (definition, location) = definition(file, table)?;
@@ -71,7 +123,7 @@ impl Source {
         let secrets = read_secrets(file, source, &definition, location.clone())?;
         let provider = provider(file, source, &definition, &secrets)?;
         let mut poller = None;
-        let is_polled = earlier.iter().any(|other| other.poller.is_some() && other.scope() == provider.scope());
+        let is_polled = earlier.polled.contains(provider.scope());
         if let Some(poll) = &source.poll {
             if is_polled {
                 return Err("an earlier source polls for this provider, environment and account")

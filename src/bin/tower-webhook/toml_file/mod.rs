@@ -19,6 +19,7 @@ use crate::input;
 pub(crate) struct File {
     path: PathBuf,
     text: String,
+    line_ends: Vec<usize>,
     /// Holds this file, and those that it names.
     snapshot: Snapshot,
 }
@@ -31,19 +32,11 @@ impl File {
 
     pub(crate) fn read_from(snapshot: &Snapshot, path: &Path, named_by: impl Display) -> Result<Self> {
         let bytes = snapshot.settings(path).blame(named_by)?;
-        // Another encoding does no harm in a comment.
-        let text = input::decode(bytes.clone()).unwrap_or_else(|| String::from_utf8_lossy(&bytes).into_owned());
-        let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-        let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
-        let is_damaged = |line: &str| line.split('#').next().is_some_and(|code| code.contains(['\u{fffd}', '\0']));
-        if let Some(index) = text.lines().position(is_damaged) {
-            return Err("this is not UTF-8; save the file as that").blame(format_args!(
-                "{}, line {}",
-                path.display(),
-                index + 1
-            ));
-        }
-        Ok(Self { path: path.to_owned(), text, snapshot: snapshot.clone() })
+        let text = input::decode(&bytes).or_else(|line| {
+            Err("this is not UTF-8; save the file as that").blame(format_args!("{}, line {line}", path.display()))
+        })?;
+        let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
+        Ok(Self { path: path.to_owned(), text, line_ends, snapshot: snapshot.clone() })
     }
 
     /// Another TOML file, which this one names.
@@ -97,7 +90,7 @@ impl File {
     }
 
     fn line(&self, offset: usize) -> usize {
-        1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+        1 + self.line_ends.partition_point(|&end| end < offset)
     }
 }
 
@@ -108,7 +101,9 @@ fn key_of(line: &str) -> &str {
 }
 
 fn syntax_advice(line: &str) -> &'static str {
-    if line.contains(['“', '”', '‘', '’']) {
+    if line.strip_suffix('\r').unwrap_or(line).contains('\r') {
+        "; save the file with LF or CRLF at the ends of its lines"
+    } else if line.contains(['“', '”', '‘', '’']) {
         "; the line has curly quotes, and needs straight ones"
     } else if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
         "; the line has a non-breaking or invisible space"

@@ -1,9 +1,12 @@
 //! The files that make up a configuration, as they were when it was read.
 
 use std::collections::BTreeMap;
+use std::fs::{self, Metadata};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::{fs, io};
+
+use crate::input::Content;
 
 /// Reads each file once. So a configuration can be built again with a new key, and without an edit that is under way.
 ///
@@ -15,19 +18,25 @@ pub(crate) struct Snapshot(Arc<Mutex<Files>>);
 struct Files {
     settings: BTreeMap<PathBuf, Vec<u8>>,
     secrets: BTreeMap<PathBuf, Vec<u8>>,
+    /// Of each secret's file, from just before it was read.
+    metadata: BTreeMap<PathBuf, Metadata>,
 }
 
 impl Snapshot {
     pub(super) fn settings(&self, path: &Path) -> io::Result<Vec<u8>> {
-        read_once(&mut self.files().settings, path)
+        read_once(&mut self.files().settings, path, Content::Settings)
     }
 
     pub(crate) fn secret(&self, path: &Path) -> io::Result<Vec<u8>> {
-        read_once(&mut self.files().secrets, path)
+        let mut files = self.files();
+        if !files.secrets.contains_key(path) {
+            files.metadata.insert(path.to_owned(), fs::metadata(path)?);
+        }
+        read_once(&mut files.secrets, path, Content::Key)
     }
 
-    pub(crate) fn secret_paths(&self) -> Vec<PathBuf> {
-        self.files().secrets.keys().cloned().collect()
+    pub(crate) fn secret_files(&self) -> BTreeMap<PathBuf, Metadata> {
+        self.files().metadata.clone()
     }
 
     /// A copy in which these files have other bytes.
@@ -42,11 +51,11 @@ impl Snapshot {
     }
 }
 
-fn read_once(files: &mut BTreeMap<PathBuf, Vec<u8>>, path: &Path) -> io::Result<Vec<u8>> {
+fn read_once(files: &mut BTreeMap<PathBuf, Vec<u8>>, path: &Path, content: Content) -> io::Result<Vec<u8>> {
     if let Some(bytes) = files.get(path) {
         return Ok(bytes.clone());
     }
-    let bytes = fs::read(path)?;
+    let bytes = content.read_file(path)?;
     files.insert(path.to_owned(), bytes.clone());
     Ok(bytes)
 }
