@@ -93,8 +93,11 @@ impl Dispatcher {
             self.call(async move { gauges.update(&db, &workers).await }, move |this, result| {
                 // One that has left meanwhile has had its gauges set again.
                 counted.iter().for_each(|consumer| this.reset_gauges_if_gone(consumer));
+                // Once the last worker has left, the inbox may have been closed under the count.
+                if let Some(error) = result.err().filter(|_| !this.entries.is_empty()) {
+                    tracing::warn!(%error, "could not count the waiting jobs");
+                }
                 let counting = &mut this.counting;
-                result.err().inspect(|error| tracing::warn!(%error, "could not count the waiting jobs"));
                 // Counting a large backlog takes a while, and must not take much of the database's time.
                 counting.not_before = counting.not_before.max(Instant::now() + started.elapsed() * 50);
                 counting.is_busy = false;
