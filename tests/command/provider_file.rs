@@ -107,6 +107,9 @@ fn it_is_read_as_editors_save_it() {
     for file in [ACME.into(), format!("\u{feff}{}", ACME.replace('\n', "\r\n")).into_bytes(), utf16] {
         Case::acme(file).holds("valid: paid; signed: whole body", "evt_1", "evt_2");
     }
+    let two_lines = ACME.replace(r#""{timestamp}.{body}""#, "'''{timestamp}\n{body}'''").replace('\n', "\r\n");
+    let signature = format!("acme-signature: t={NOW},v1={}", mac(format!("{NOW}\n{EVENT}")));
+    Case { file: two_lines.into(), ..Case::new("") }.header(signature).verify().ends(0, "valid");
     Case::acme(ACME).flag("--provider", "acme").verify().ends(0, "valid");
     Case::acme(ACME).flag("--provider", "stripe").verify().ends(2, "--provider: acme.toml declares acme");
     Case::acme(ACME).flag("--option", "a=b").verify().ends(2, "--option: only a preset");

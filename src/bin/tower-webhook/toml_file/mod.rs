@@ -32,11 +32,17 @@ impl File {
 
     pub(crate) fn read_from(snapshot: &Snapshot, path: &Path, named_by: impl Display) -> Result<Self> {
         let bytes = snapshot.settings(path).blame(named_by)?;
-        let text = input::decode(&bytes).or_else(|line| {
-            Err("this is not UTF-8; save the file as that").blame(format_args!("{}, line {line}", path.display()))
-        })?;
+        let at = |line: usize| format!("{}, line {line}", path.display());
+        let text =
+            input::decode(&bytes).or_else(|line| Err("this is not UTF-8; save the file as that").blame(at(line)))?;
+        // The parser would keep CRLF in a string of several lines, and so change a signed message.
+        let text = text.replace("\r\n", "\n");
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
-        Ok(Self { path: path.to_owned(), text, line_ends, snapshot: snapshot.clone() })
+        let file = Self { path: path.to_owned(), text, line_ends, snapshot: snapshot.clone() };
+        match file.text.find('\r') {
+            Some(offset) => Err("save the file with LF or CRLF at the ends of its lines").blame(at(file.line(offset))),
+            None => Ok(file),
+        }
     }
 
     /// Another TOML file, which this one names.
@@ -101,9 +107,7 @@ fn key_of(line: &str) -> &str {
 }
 
 fn syntax_advice(line: &str) -> &'static str {
-    if line.strip_suffix('\r').unwrap_or(line).contains('\r') {
-        "; save the file with LF or CRLF at the ends of its lines"
-    } else if line.contains(['“', '”', '‘', '’']) {
+    if line.contains(['“', '”', '‘', '’']) {
         "; the line has curly quotes, and needs straight ones"
     } else if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
         "; the line has a non-breaking or invisible space"
