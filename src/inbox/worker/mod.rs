@@ -28,10 +28,10 @@ use serde::de::DeserializeOwned;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+#[cfg(feature = "forward")]
 pub(super) use self::attempt::Forwarded;
 pub(super) use self::attempt::{Ending, Handler};
 pub(super) use self::budget::Limits;
-#[cfg(feature = "forward")]
 pub(super) use self::causes::Cause;
 #[cfg(feature = "forward")]
 pub(super) use self::circuit_breaker::DestinationHealth;
