@@ -99,8 +99,12 @@ async fn it_is_live_without_its_database_and_ready_only_if_it_can_store() {
 
     // Like a full disk, this lets all pass but a real write.
     db.execute("CREATE TRIGGER no_room BEFORE INSERT ON webhook_events BEGIN SELECT RAISE(ABORT, 'full'); END").await;
-    assert_eq!(replica.provider.status("m1", 1).await, 503);
-    assert_eq!(probes(&replica).await, [200, 503, 200]);
+    for (events, ready) in [([1, 1, 1], 200), ([1, 2, 3], 503)] {
+        for number in events {
+            assert_eq!(replica.provider.status("m1", number).await, 503);
+        }
+        assert_eq!(probes(&replica).await, [200, ready, 200], "{events:?}");
+    }
     db.execute("DROP TRIGGER no_room").await;
     replica.provider.deliver("m1", 1..2).await;
     assert_eq!(probes(&replica).await, [200; 3]);
