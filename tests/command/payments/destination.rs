@@ -1,9 +1,11 @@
 //! A destination with `payments = true`.
 
 use serde_json::json;
-use tower_webhook::payments::{Money, PaymentState};
-use tower_webhook::providers::{Preset, Setup};
-use tower_webhook::testing::Sender;
+use tower_webhook::delivery::Scope;
+use tower_webhook::payments::{Expected, Money, PaymentState};
+use tower_webhook::providers::{Preset, Setup, pawapay};
+use tower_webhook::signature::KeyKind;
+use tower_webhook::testing::{Sender, SigningKey};
 use tower_webhook::{Decimal, Delivery};
 
 use super::{Ledger, listed, send, settle, source, with_keys};
@@ -188,6 +190,40 @@ async fn each_account_has_its_own_capture_and_a_failed_reload_keeps_it(db: Db) {
     authorise("later", "e");
     settle(&db).await;
     assert_eq!(["a", "b", "c", "d", "e"].map(|order| ledger.balance(order)), [100, 0, 100, 0, 100].map(Decimal::from));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_secret_in_pawapays_url_lets_an_expected_callback_move_money() {
+    const SECRET: &str = "9f2c71d04be8a6355c1e07ab94d3f862";
+    let (db, ledger, folder) = (Db::sqlite(), Ledger::start().await, Folder::new());
+    let sender_to = |account: &str, url: &str| {
+        let key = SigningKey::generate_kind(&pawapay::PRODUCTION.scheme().unwrap(), KeyKind::P256).unwrap();
+        folder.write(&format!("{account}.key"), key.verifying_key());
+        Sender::from_preset(pawapay::PRODUCTION, Some(key), url).unwrap()
+    };
+    let public = sender_to("public", Sender::PUBLIC_URL);
+    let secret = sender_to("secret", &format!("{}/{SECRET}", Sender::PUBLIC_URL));
+    folder.write("url.secret", SECRET);
+    let source = |account: &str| {
+        format!(
+            "[[source]]\npath = '/{account}'\nprovider = 'pawapay'\naccount = '{account}'\nkey_file = '{account}.key'\nurl = '{}'\n",
+            Sender::PUBLIC_URL
+        )
+    };
+    let tables = [&*source("public"), &(source("secret") + "url_secret_file = 'url.secret'"), &ledger.table()];
+    let replica = Replica::start_in(folder, &db, &tables).await;
+    let (inbox, client) = (db.inbox().await, reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap());
+    for (account, sender, path) in [("public", public, "/public"), ("secret", secret, &format!("/secret/{SECRET}"))] {
+        let scope = Scope::new("pawapay").with_account(account);
+        inbox.expect(Expected::charge_with_id(scope, "d1", "25 ZMW".parse().unwrap())).await.unwrap();
+        let paid = json!({"depositId": "d1", "status": "COMPLETED", "amount": "25", "currency": "ZMW"});
+        let (head, body) = sender.body(paid.to_string()).sign(path).unwrap().into_parts();
+        let request = client.post(format!("{}{path}", replica.provider.url)).headers(head.headers);
+        assert_eq!(request.body(body).send().await.unwrap().status(), 200);
+    }
+    settle(&db).await;
+    assert_eq!(listed(&replica, "--account public", "confirmed"), json!([false]));
+    eventually("the booking", async || ledger.movements("account", "secret").len() == 1).await;
 }
 
 #[test]

@@ -8,6 +8,7 @@ use super::filter::EventFilter;
 use super::plan::Plan;
 use super::sources::{self, Source, Sources};
 use super::{inbox_url, schema};
+use crate::definition::Definition;
 use crate::failure::{Blame, Failure, Result};
 use crate::mappings::{self, Mappings};
 use crate::toml_file::File;
@@ -95,6 +96,22 @@ impl PaymentsConsumer {
             None => String::new(),
         }
     }
+}
+
+/// Adds the option by which a mapping learns that the source's URL has a secret. That needs no secret to be read.
+pub(super) fn with_implied(
+    mut options: Vec<(String, String)>,
+    source: &schema::Source,
+    definition: &Definition,
+) -> Vec<(String, String)> {
+    const OPTION: &str = "callback-url";
+    let has_secret =
+        source.url_secret_env.iter().chain(&source.url_secret_file).any(|list| !list.get_ref().0.is_empty());
+    let takes_it = matches!(definition, Definition::Preset(preset) if preset.options().any(|name| name == OPTION));
+    if has_secret && takes_it && options.iter().all(|(name, _)| name != OPTION) {
+        options.push((OPTION.to_owned(), "secret".to_owned()));
+    }
+    options
 }
 
 /// Says in the file's terms that a destination lacks a start, if that is why it could not subscribe.

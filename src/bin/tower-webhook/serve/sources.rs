@@ -180,7 +180,7 @@ fn options(file: &File, source: &schema::Source) -> (Vec<(String, String)>, Stri
 pub(super) fn add_mapping(file: &File, source: &schema::Source, definition: &Definition, mappings: &mut Mappings) {
     let (options, location) = options(file, source);
     let account = source.account.as_ref().map_or("", |name| name.get_ref());
-    mappings.add(definition, account, &options, &location);
+    mappings.add(definition, account, &super::payments::with_implied(options, source, definition), &location);
 }
 
 fn read_secrets(file: &File, source: &schema::Source, definition: &Definition, location: String) -> Result<Secrets> {
