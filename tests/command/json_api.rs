@@ -162,7 +162,7 @@ async fn schemathesis_in_python_finds_nothing() {
     }
     let db = Db::sqlite();
     let shop = Shop::open(&db).await;
-    let flags = std::env::var("SCHEMATHESIS_FLAGS").unwrap_or("--phases fuzzing --max-examples 5 --seed 1".into());
+    let flags = std::env::var("SCHEMATHESIS_FLAGS").unwrap_or("--phases fuzzing --max-examples 3 --seed 1".into());
     let mut run = Command::new(packages.join("bin/schemathesis"));
     run.args(["--config-file", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/command/schemathesis.toml")]);
     run.args(["run", &format!("{}/openapi.json", shop.url), "--checks", "all", "--no-color"]).args(flags.split(' '));

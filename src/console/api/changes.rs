@@ -130,6 +130,10 @@ enum Change {
 impl Change {
     async fn apply(self, cx: Context, selection: Selection) -> Result<Acted<Outcome>> {
         let (events, acting, as_of) = selection;
+        // Refusals go too, whoever the consumer is, so the answer would show a confined caller that it exists.
+        if matches!(self, Self::Redact | Self::Purge) && events.names_consumer() && cx.confinement().is_some() {
+            return Err(Fault::confined().in_field("consumer"));
+        }
         let filter = events.filter(&cx).await?;
         let act = acting.begin_as_of(&cx, as_of).await?;
         let changed = match (self, &filter) {

@@ -47,14 +47,14 @@ impl Part for OfWatch {}
 
 impl Narrow for Pause {}
 
-async fn known(cx: &Context) -> Result<Vec<ConsumerStatus>> {
-    let mut consumers = cx.inbox().consumers_capped(&cx.visible(), usize::MAX).await?;
+async fn known(cx: &Context, max_jobs: usize) -> Result<Vec<ConsumerStatus>> {
+    let mut consumers = cx.inbox().consumers_capped(&cx.visible(), max_jobs).await?;
     consumers.retain(|consumer| cx.may_know(consumer));
     Ok(consumers)
 }
 
 pub(super) async fn list(cx: Context, paging: Paging) -> Result<List<Consumer>> {
-    let consumers = known(&cx).await?;
+    let consumers = known(&cx, usize::MAX).await?;
     let pauses = cx.pauses(&consumers).await?;
     Ok(paging.page(consumers.iter().map(|consumer| Consumer::new(consumer, &pauses))))
 }
@@ -72,8 +72,7 @@ pub(super) async fn pauses(
 ) -> Result<List<PauseInForce>> {
     let (chosen, consumer) = (whose.exactly(&cx)?, for_whom.exactly()?);
     let overlaps = |own: Option<&str>, named: &Option<String>| own.zip(named.as_deref()).is_none_or(|(a, b)| a == b);
-    let pauses =
-        cx.pauses(&cx.consumers().await?.into_iter().filter(|one| cx.may_know(one)).collect::<Vec<_>>()).await?;
+    let pauses = cx.pauses(&known(&cx, 1).await?).await?;
     let chosen = pauses.iter().filter(|pause| {
         overlaps(pause.only_provider(), &chosen.provider)
             && overlaps(pause.only_account(), &chosen.account)
@@ -89,7 +88,7 @@ pub(super) async fn pauses(
 pub(super) async fn pause(cx: Context, (whose, for_whom, acting): (Whose, ForWhom, Acting)) -> Result<Acted<Outcome>> {
     let (pause, act) = (resolved_pause(&cx, whose, for_whom).await?, acting.begin(&cx));
     if let Some(name) = pause.only_consumer().filter(|name| !name.is_empty() && cx.confinement().is_some())
-        && !cx.consumers().await?.iter().any(|known| known.name() == Some(name) && cx.may_know(known))
+        && !known(&cx, 1).await?.iter().any(|known| known.name() == Some(name))
     {
         return Err(Fault::not_found().in_field("consumer"));
     }

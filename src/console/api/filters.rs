@@ -239,6 +239,10 @@ impl ForWhom {
 }
 
 impl Events {
+    pub(super) fn names_consumer(&self) -> bool {
+        self.for_whom.consumer.is_some() || self.for_whom.default_consumer
+    }
+
     /// Makes `since` and `until` mean the time of failure.
     pub(super) fn by_time_of_failure(mut self) -> Self {
         let (When { since, until }, which) = (&mut self.when, &mut self.which);

@@ -12,7 +12,7 @@ async fn every_list_pages_to_its_end(db: Db) {
     for account in ["m1", "rival"] {
         api.post("/consumers/pause", json!({ "account": account })).await;
     }
-    let lists = "events events/export payments refusals watches accounts consumers pauses actions concerns";
+    let lists = "events events/export payments refusals watches accounts consumers pauses actions concerns comparisons";
     for list in lists.split(' ') {
         let (whole, mut paged, mut query) = (api.list(&format!("/{list}")).await, Vec::new(), String::new());
         loop {

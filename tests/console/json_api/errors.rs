@@ -24,8 +24,8 @@ async fn a_token_opens_the_api_alone_and_acts_in_its_own_name() {
     }
     assert!(!format!("{api:?}").contains("t0ken"));
     let api = Api(Site::start(Router::new().nest_service("/api", api).fallback_service(console)).await);
-    assert_eq!(api.ask("/events", &Value::Null).await.is_problem(401).header("www-authenticate"), "Bearer");
-    api.ask("/no-such-route", &Value::Null).await.is_problem(401);
+    assert_eq!(api.ask("/events", &Value::Null).await.fails_with(401).header("www-authenticate"), "Bearer");
+    api.ask("/no-such-route", &Value::Null).await.fails_with(401);
 
     let (script, person) = (api.with("authorization", "bearer t0ken"), Api(api.0.signed_in("admin:open sesame")));
     script.0.get("/events").await.is(401);
@@ -43,13 +43,13 @@ async fn guessing_tokens_is_throttled_but_a_stale_one_locks_nobody_out() {
     let with =
         async |token: &str| api.with("authorization", &format!("Bearer {token}")).ask("/pauses", &Value::Null).await;
     for _ in 0..30 {
-        with("stale").await.is_problem(401);
+        with("stale").await.fails_with(401);
     }
     for guess in 1..10 {
         with("t0ken").await.is(200);
-        with(&format!("guess-{guess}")).await.is_problem(401);
+        with(&format!("guess-{guess}")).await.fails_with(401);
     }
-    assert_eq!(with("t0ken").await.is_problem(429).header("retry-after"), "60");
+    assert_eq!(with("t0ken").await.fails_with(429).header("retry-after"), "60");
 }
 
 #[tokio::test]
@@ -60,11 +60,11 @@ async fn another_site_cannot_act_with_a_browsers_password() {
     for (name, value) in
         [("sec-fetch-site", "cross-site"), ("sec-fetch-site", "same-site"), ("origin", "https://a.test")]
     {
-        browser.with(name, value).ask("/consumers/pause", &json!({})).await.is_problem(403);
+        browser.with(name, value).ask("/consumers/pause", &json!({})).await.fails_with(403);
     }
     // What a form can send, from a browser that names no origin.
     for (kind, body) in [("text/plain", "{}"), ("application/x-www-form-urlencoded", ""), ("multipart/form-data", "")] {
-        browser.0.with("content-type", kind).post("/api/consumers/pause", body).await.is_problem(415);
+        browser.0.with("content-type", kind).post("/api/consumers/pause", body).await.fails_with(415);
     }
     assert_eq!(browser.list("/pauses").await.len(), 0);
     browser.with("origin", "https://ops.example.com").post("/consumers/pause", json!({})).await;
@@ -93,10 +93,10 @@ async fn every_bad_request_is_a_problem_and_changes_nothing() {
         ("/events/1?id=2", 400, Some("id")),
         ("/events/retry", 405, None),
     ] {
-        assert_eq!(api.ask(path, &Value::Null).await.is_problem(status).json()["field"].as_str(), field, "{path}");
+        assert_eq!(api.ask(path, &Value::Null).await.fails_with(status).json()["field"].as_str(), field, "{path}");
     }
     assert_eq!(
-        api.0.send(Method::DELETE, "/api/events/1", String::new()).await.is_problem(405).header("allow"),
+        api.0.send(Method::DELETE, "/api/events/1", String::new()).await.fails_with(405).header("allow"),
         "GET, HEAD"
     );
 
@@ -112,12 +112,12 @@ async fn every_bad_request_is_a_problem_and_changes_nothing() {
         json!({ "state": "done", "dry_run": "true" }),
         json!({ "state": "done", "dry_run": true, "dry-run": false }),
     ] {
-        api.ask("/events/purge", &body).await.is_problem(400);
+        api.ask("/events/purge", &body).await.fails_with(400);
     }
-    api.ask("/events/purge?dry_run=true", &json!({ "state": "done" })).await.is_problem(400);
+    api.ask("/events/purge?dry_run=true", &json!({ "state": "done" })).await.fails_with(400);
     let raw = api.0.with("content-type", "application/json");
-    raw.post("/api/events/purge", "{\"state\":").await.is_problem(400);
-    raw.post("/api/events/purge", &" ".repeat(65 * 1024)).await.is_problem(413);
+    raw.post("/api/events/purge", "{\"state\":").await.fails_with(400);
+    raw.post("/api/events/purge", &" ".repeat(65 * 1024)).await.fails_with(413);
     assert_eq!(world.actions().await.len(), 0);
 
     for (field, value, status) in [
@@ -136,9 +136,9 @@ async fn every_bad_request_is_a_problem_and_changes_nothing() {
     ] {
         let mut body = order("m1", "order-1");
         body[field] = value;
-        api.ask("/expected", &body).await.is_problem(status);
+        api.ask("/expected", &body).await.fails_with(status);
     }
-    assert_eq!(api.ask("/expected", &json!({})).await.is_problem(400).json()["field"], "provider");
+    assert_eq!(api.ask("/expected", &json!({})).await.fails_with(400).json()["field"], "provider");
     assert_eq!(api.list("/payments?reference=order-1").await.len(), 0);
 }
 
@@ -148,8 +148,8 @@ async fn a_database_that_is_gone_is_a_problem_too() {
     let inbox = db.inbox().await;
     let api = Api::of(&Console::new(inbox.clone(), crate::site::by_headers())).await;
     inbox.close().await;
-    api.ask("/events", &Value::Null).await.is_problem(503).lacks(&[&db.url]);
-    api.ask("/consumers/pause", &json!({})).await.is_problem(503);
+    api.ask("/events", &Value::Null).await.fails_with(503).lacks(&[&db.url]);
+    api.ask("/consumers/pause", &json!({})).await.fails_with(503);
 }
 
 #[tokio::test]

@@ -15,6 +15,8 @@ use crate::database::Db;
 use crate::site::{Answer, Site};
 use crate::world::{Merchant, World};
 
+const DAY: &str = "2026-03-02T00:00:00Z";
+
 /// A client of an API, which is under `/api`.
 #[derive(Clone)]
 struct Api(Site);
@@ -62,7 +64,7 @@ impl Answer {
 
     /// Checks that it is an error in RFC 9457's form.
     #[track_caller]
-    fn is_problem(self, status: u16) -> Self {
+    fn fails_with(self, status: u16) -> Self {
         let answer = self.is(status);
         assert_eq!(answer.header("content-type"), "application/problem+json");
         let problem = answer.json();
@@ -71,10 +73,17 @@ impl Answer {
     }
 }
 
-/// The console's two merchants, whose payments have been worked out too.
+/// The console's two merchants, whose payments have been worked out too, and whose daily comparisons have failed.
 async fn world(db: Db) -> World {
     let world = World::new(db).await;
     book(&world.inbox).await;
+    for Merchant { name, .. } in [&world.own, &world.rival] {
+        let (span, error) = (json!({ "start": DAY, "end": DAY }), format!("{name}-order-77 could not be read"));
+        let run = json!({ "span": span, "ended_at": DAY, "outcome": { "Err": error } });
+        let columns = "provider, environment, account, earliest, due_at, result";
+        let row = format!("'paystack', 'production', '{name}', 0, 0, '{run}'");
+        world.db.execute(&format!("INSERT INTO webhook_comparisons ({columns}) VALUES ({row})")).await;
+    }
     world
 }
 

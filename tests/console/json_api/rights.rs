@@ -86,10 +86,10 @@ async fn every_route_is_refused_without_each_right_that_it_needs() {
     let (calls, before) = (calls(&api, &world, &world.own).await, state_of(&api, &world.own).await);
     for Call { path, body, right, .. } in &calls {
         for missing in ["view", *right] {
-            api.with("x-lacks", missing).ask(path, body).await.is_problem(403).has(&[missing]);
+            api.with("x-lacks", missing).ask(path, body).await.fails_with(403).has(&[missing]);
         }
         let answer = read_only.ask(path, body).await;
-        _ = if body.is_null() { answer.is(200) } else { answer.is_problem(403) };
+        _ = if body.is_null() { answer.is(200) } else { answer.fails_with(403) };
     }
     assert_eq!((world.actions().await, state_of(&api, &world.own).await), (vec![], before));
 
@@ -100,9 +100,9 @@ async fn every_route_is_refused_without_each_right_that_it_needs() {
             assert!(missing != "see_bodies" || !answer.text.contains(EMAIL), "{path}: {}", answer.text);
         }
     }
-    api.with("x-lacks", "see_bodies").ask("/events?contains=ada", &Value::Null).await.is_problem(403);
+    api.with("x-lacks", "see_bodies").ask("/events?contains=ada", &Value::Null).await.fails_with(403);
     let guess = json!({ "contains": "ada", "dry_run": true });
-    api.with("x-lacks", "see_bodies").ask("/events/redact", &guess).await.is_problem(403);
+    api.with("x-lacks", "see_bodies").ask("/events/redact", &guess).await.fails_with(403);
 }
 
 async fn no_route_reaches_another_account(db: Db) {
@@ -130,7 +130,7 @@ async fn no_route_reaches_another_account(db: Db) {
         assert_eq!(api.list(&format!("/events?{query}")).await, [] as [Value; 0]);
     }
     assert_eq!(api.list("/payments?reference=rival-order-77").await, [] as [Value; 0]);
-    api.ask("/refusals/reverify", &json!({ "all_accounts": true })).await.is_problem(403);
+    api.ask("/refusals/reverify", &json!({ "all_accounts": true })).await.fails_with(403);
     api.post("/events/purge", json!({ "since": "2001-01-01" })).await;
     assert_eq!(state_of(&all, &world.rival).await, before);
     let expected = world.inbox.payments(&PaymentFilter::new().reference("order-1"), 9).await.unwrap();
@@ -192,7 +192,15 @@ async fn no_route_shows_a_masked_value() {
     }
     assert!(secrets.iter().all(|secret| seen.contains(secret)));
     masked.ask(&format!("/events/{}", world.own.dead), &Value::Null).await.has(&["no wallet for •••"]).lacks(&secrets);
-    masked.ask("/events?contains=ada", &Value::Null).await.is_problem(403);
+    masked.ask("/events?contains=ada", &Value::Null).await.fails_with(403);
+}
+
+#[tokio::test]
+async fn a_providers_credential_is_hidden_with_no_setting() {
+    let shop = crate::shop::Shop::without_ledger(Db::sqlite()).await;
+    let api = Api::of(&shop.console()).await;
+    api.ask("/events/export", &Value::Null).await.is(200).has(&["authorization_code"]).lacks(&["AUTH_"]);
+    assert_eq!(api.list("/events?contains=AUTH_").await.len(), 0);
 }
 
 on_both_databases!(no_route_reaches_another_account);
