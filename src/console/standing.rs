@@ -74,12 +74,17 @@ pub(super) struct Names<'a> {
     pub(super) disclosure: Disclosure<'a>,
 }
 
+/// Whether to hide a reference that only the application has named.
+pub(super) fn may_be_masked(cx: &Context, reference: &str) -> bool {
+    let mask = &cx.settings.mask;
+    !mask.is_empty() && (mask.covers("reference") || reference.contains('@'))
+}
+
 /// `events` are those that report the payment. Their bodies show which values are masked.
 pub(super) async fn names<'a>(cx: &'a Context, state: &PaymentState, events: &[EventId]) -> Result<Names<'a>, Problem> {
-    let (disclosure, mask) = (Disclosure::of_events(cx, events).await?, &cx.settings.mask);
+    let disclosure = Disclosure::of_events(cx, events).await?;
     // If only the application has named it, there is no body to learn from.
-    let may_be_masked =
-        |text: &str| events.is_empty() && !mask.is_empty() && (mask.covers("reference") || text.contains('@'));
+    let may_be_masked = |text: &str| events.is_empty() && may_be_masked(cx, text);
     let shown = |text| disclosure.text(text).filter(|_| !may_be_masked(text)).unwrap_or_else(|| HIDDEN.to_owned());
     let names = Names { reference: state.reference().map(shown), id: None, disclosure };
     Ok(Names { id: state.id().map(|id| names.id_of(state, id)), ..names })

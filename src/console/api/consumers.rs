@@ -11,6 +11,8 @@ use super::input::Part;
 use super::list::{List, Paging};
 use super::values::Text;
 use crate::console::context::Context;
+use crate::console::mask::HIDDEN;
+use crate::console::standing;
 use crate::inbox::json::figures::Watch;
 use crate::inbox::json::{Consumer, Outcome};
 use crate::inbox::{ConsumerStatus, Filter, Pause};
@@ -127,7 +129,14 @@ pub(super) async fn watches(
     } else {
         cx.inbox().watches(&filter, paging.needed()).await?
     };
-    Ok(paging.page(watches.iter().map(Into::into)))
+    Ok(paging.page(watches.iter().map(|watch| {
+        let mut shown = Watch::from(watch);
+        // An expectation's reference becomes the subject of its watch.
+        if standing::may_be_masked(&cx, &shown.subject) {
+            shown.subject = HIDDEN.to_owned();
+        }
+        shown
+    })))
 }
 
 async fn one_watch(cx: &Context, whose: InScope, of: OfWatch) -> Result<crate::inbox::Watch> {

@@ -16,12 +16,12 @@ use super::values::{self, Amount, CurrencyCode, Period, Text};
 use crate::console::context::Context;
 use crate::console::disclosure::Disclosure;
 use crate::console::mask::HIDDEN;
-use crate::console::standing;
+use crate::console::{pages, standing};
 use crate::delivery::{Environment, Scope};
 use crate::inbox::json::PaymentDetails;
 use crate::inbox::json::comparisons::Comparison;
 use crate::inbox::json::payments::{self as json, Payment, PaymentDifference, Rebuilt};
-use crate::inbox::{Filter, PaymentConcern, PaymentFilter, StoredPayment, StoredReport};
+use crate::inbox::{AccountHealth, Filter, PaymentConcern, PaymentFilter, StoredPayment, StoredReport};
 use crate::payments::{Expected, Money, PaymentKind};
 use crate::providers::Preset;
 
@@ -78,6 +78,15 @@ pub(super) struct OfPayment {
 impl Part for OfPayment {}
 
 #[derive(Deserialize, JsonSchema)]
+#[schemars(transform = refuse_null)]
+pub(super) struct Seen {
+    /// A dry run's `version`. Nothing is accepted if a report has come since.
+    version: Option<Text>,
+}
+
+impl Part for Seen {}
+
+#[derive(Deserialize, JsonSchema)]
 #[schemars(transform = one_name)]
 pub(super) struct Expecting {
     /// The provider, as its events name it.
@@ -110,6 +119,8 @@ fn one_name(schema: &mut Schema) {
 #[derive(Serialize, JsonSchema)]
 pub(super) struct Accepted {
     payment_id: String,
+    /// Of the payment before this call. Pass a dry run's to the real call.
+    version: String,
     #[serde(flatten)]
     difference: PaymentDifference,
 }
@@ -168,11 +179,18 @@ pub(super) async fn show(cx: Context, of: OfPayment) -> Result<Masked<PaymentDet
     Ok(Masked::new(&cx, &disclosure(&cx, &payment).await?, details))
 }
 
-pub(super) async fn accept(cx: Context, (of, acting): (OfPayment, Acting)) -> Result<Masked<Acted<Accepted>>> {
+pub(super) async fn accept(
+    cx: Context,
+    (of, seen, acting): (OfPayment, Seen, Acting),
+) -> Result<Masked<Acted<Accepted>>> {
     let payment = find(&cx, of).await?;
     let (id, act) = (payment.id(), acting.begin(&cx));
+    let version = pages::payment::version(&cx.payment(id).await?);
+    if seen.version.is_some_and(|seen| seen.0 != version) {
+        return Err(Fault::conflict("the payment has changed since, so nothing was accepted").in_field("version"));
+    }
     let (disclosure, difference) = (disclosure(&cx, &payment).await?, act.operator.accept_payment(id).await?);
-    let accepted = Accepted { payment_id: id.to_string(), difference: (&difference).into() };
+    let accepted = Accepted { payment_id: id.to_string(), version, difference: (&difference).into() };
     Ok(Masked::new(&cx, &disclosure, act.gives(accepted)?))
 }
 
@@ -202,6 +220,9 @@ pub(super) async fn expect(cx: Context, stated: Expecting) -> Result<json::Expec
     let scope = Scope::new(&stated.provider.0).with_environment(stated.environment.unwrap_or_default());
     let scope = scope.with_account(&whose.account.unwrap_or_default());
     let money = Money::new(stated.amount.0, stated.currency.0);
+    if money.amount().scale() > money.currency().exponent() {
+        return Err(Fault::conflict("the amount has more decimals than its currency").in_field("amount"));
+    }
     let expected = match (stated.kind, text(stated.reference), text(stated.id)) {
         (Kind::Charge, Some(reference), None) => Expected::charge(scope, &reference, money),
         (Kind::Payout, Some(reference), None) => Expected::payout(scope, &reference, money),
@@ -212,7 +233,7 @@ pub(super) async fn expect(cx: Context, stated: Expecting) -> Result<json::Expec
     let expected = stated.within.map(|period| period.0).into_iter().fold(expected, Expected::within);
     check_can_come(&cx, &expected.scope).await?;
     let answer = json::Expected::from(&expected);
-    cx.inbox().expect(expected).await?;
+    cx.operator().expect(expected).await?;
     Ok(answer)
 }
 
@@ -221,6 +242,13 @@ async fn check_can_come(cx: &Context, scope: &Scope) -> Result<()> {
     let names = cx.inbox().names(&Filter::new().account(scope.account().unwrap_or_default())).await?;
     if names.providers().all(|name| name != scope.provider()) {
         return Err(Fault::new(StatusCode::NOT_FOUND, "no source has this provider and account"));
+    }
+    // The reverse is no slip, since a production source can get test events.
+    let own = Filter::new().provider(scope.provider()).account(scope.account().unwrap_or_default());
+    let sources = cx.inbox().accounts(&own).await?;
+    let is_sandbox = |source: &AccountHealth| source.scope().environment() == Environment::Sandbox;
+    if scope.environment() == Environment::Production && !sources.is_empty() && sources.iter().all(is_sandbox) {
+        return Err(Fault::new(StatusCode::NOT_FOUND, "that source is a sandbox, so say so").in_field("environment"));
     }
     // Any other provider can be mapped in another process.
     if Preset::named(scope.provider()).is_some() && !cx.inbox().maps_payments(scope) {

@@ -117,7 +117,7 @@ objects! {
         #[serde(serialize_with = "label")]
         action: ActionKind,
         by: Option<String>,
-        reason: Option<String>,
+        pub(crate) reason: Option<String>,
         consumer: Option<String>,
         target: Option<String>,
         /// How many events it concerned. Null for a caller who is confined to an account.

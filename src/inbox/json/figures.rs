@@ -105,7 +105,7 @@ objects! {
         #[serde(flatten)]
         owner: Owner,
         kind: String,
-        subject: String,
+        pub(crate) subject: String,
         age_seconds: u64,
         polls: u32,
         abandoned: bool,

@@ -167,3 +167,28 @@ impl Inbox {
         run_as_guest(tx, "add_new_expectation_as_guest", call).await.map(drop)
     }
 }
+
+#[cfg(feature = "json-api")]
+impl crate::inbox::Operator {
+    /// Like [`Inbox::expect`], but first records who changes what is expected of a known payment, since that can have
+    /// an order fulfilled. A new order and a repeat are not recorded.
+    pub(crate) async fn expect(&self, expected: Expected) -> Result<(), Error> {
+        use crate::inbox::store::Purpose;
+        use crate::inbox::{ActionKind, PaymentFilter};
+
+        let scope = &expected.scope;
+        let filter = PaymentFilter::new().provider(scope.provider()).environment(scope.environment());
+        let filter = filter.account(scope.account().unwrap_or_default()).kind(expected.kind);
+        let filter = match expected.known_by {
+            KnownBy::Id => filter.id(expected.name.as_str()),
+            KnownBy::Reference => filter.reference(expected.name.as_str()),
+        };
+        let payments = self.inbox.payments(&filter, BATCH).await?;
+        if let Some(payment) = payments.iter().find(|payment| payment.state().expected() != Some(expected.money)) {
+            let mut tx = self.inbox.db().begin(Purpose::Write).await?;
+            self.begin_action(ActionKind::Expect).on(payment.id().to_string()).record(&mut tx, &[]).await?;
+            tx.commit().await?;
+        }
+        self.inbox.expect(expected).await
+    }
+}

@@ -1,10 +1,12 @@
 //! What scripts do.
 
 use serde_json::{Value, json};
-use tower_webhook::inbox::{Origin, State};
+use tower_webhook::delivery::{Environment, Subject};
+use tower_webhook::inbox::{Origin, State, Watch};
 
 use super::{Api, book, order, world};
 use crate::database::Db;
+use crate::world::EMAIL;
 
 async fn every_list_pages_to_its_end(db: Db) {
     let world = world(db).await;
@@ -100,6 +102,48 @@ async fn refusals_are_verified_again_with_their_own_accounts_keys() {
     assert_eq!(api.list("/events?reference=m1-order-79").await.len(), 1);
     assert_eq!(api.list("/events?reference=rival-order-79").await.len(), 0);
     assert_eq!(api.post("/refusals/reverify", json!({})).await["recovered"], 1);
+}
+
+#[tokio::test]
+async fn changing_an_expectation_is_recorded_and_spoils_an_earlier_dry_run() {
+    let world = world(Db::sqlite()).await;
+    let (api, mut stated) = (Api::of(&world.console()).await, order("m1", "order-1"));
+    api.post("/expected", stated.clone()).await;
+    api.post("/expected", stated.clone()).await;
+    assert_eq!(world.actions().await.len(), 0);
+    let payment = api.list("/payments?reference=order-1").await.remove(0);
+    let accept = format!("/payments/{}/accept", payment["payment_id"].as_str().unwrap());
+    let seen = json!({ "version": api.post(&accept, json!({ "dry_run": true })).await["version"] });
+
+    stated["amount"] = json!("50");
+    api.post("/expected", stated.clone()).await;
+    api.ask(&accept, &seen).await.fails_with(409);
+    assert_eq!(world.actions().await, ["expect by ada"]);
+
+    stated["amount"] = json!("50.005");
+    api.ask("/expected", &stated).await.fails_with(409);
+    let sandbox = world.own.scope().with_account("m3").with_environment(Environment::Sandbox);
+    world.inbox.declare([sandbox]).await;
+    let mut trial = order("m3", "order-1");
+    api.ask("/expected", &trial).await.fails_with(404).has(&["sandbox"]);
+    trial["environment"] = json!("sandbox");
+    api.post("/expected", trial).await;
+}
+
+#[tokio::test]
+async fn neither_a_reason_nor_a_watch_nor_an_erasure_gives_a_masked_value_away() {
+    let world = world(Db::sqlite()).await;
+    let api = Api::of(&world.console().mask(["email"])).await;
+    api.post("/events/dismiss", json!({ "state": "dead", "reason": format!("refunded {EMAIL}") })).await;
+    api.post("/expected", order("m1", &format!("{EMAIL}-1"))).await;
+    world.inbox.watch(Watch::new(world.own.scope(), Subject::new("charge", EMAIL))).await.unwrap();
+    for list in ["/actions", "/watches", "/payments", "/events"] {
+        api.ask(list, &Value::Null).await.is(200).lacks(&[EMAIL]);
+    }
+    for start in ["ada@ex", "ada@ey"] {
+        let found = api.post("/customers/erase", json!({ "texts": [start], "dry_run": true })).await;
+        assert!(found["left_count"] == 0 && found["events"] == 0, "{found}");
+    }
 }
 
 on_both_databases!(every_list_pages_to_its_end, an_expectation_that_is_stated_twice_counts_once);

@@ -43,6 +43,8 @@ labelled_enum! {
         Pause = "pause",
         /// Ended a pause.
         Resume = "resume",
+        /// Changed, through the JSON API, the amount that is expected of a known payment.
+        Expect = "expect",
         /// Vouched for a payment's reports.
         AcceptPayment = "accept_payment",
         /// Read events into payments again.
