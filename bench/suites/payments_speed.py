@@ -3,30 +3,50 @@
 import contextlib
 import functools
 import random
+import statistics
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 
 from .harness import ALL_CORES, SERVER_CORE, Load, Server, built, interleaved, load, report, serving, setting, transaction
-from .inbox_databases import Database, Host, Start, postgres, sqlite
+from .inbox_databases import Database, Host, Postgres, Start, postgres, sqlite
 from .inbox_rows import JOB_TABLES
 from .inbox_speed import AFTER_NUMBER, BEFORE_NUMBER, SCRIPT, ask, compare, signed_events
 
 EVENTS = setting("JOBS", 20_000)
 ROUNDS = setting("ROUNDS", 3)
+LONGEST_REST = 2
 TABLES = ["webhook_events", *JOB_TABLES["this"], "webhook_payments", "webhook_payment_names", "webhook_reports"]
+
+# What working out a new payment stores, apart from its change's job.
+WRITTEN = {"webhook_payments": "true", "webhook_payment_names": "true", "webhook_reports": "true", "webhook_events": "origin = 'change'"}
+JOBS_OF_CHANGES = """INSERT INTO webhook_jobs (event_id, consumer, account, queue, line, state, due_at, changed_at, body_size)
+SELECT id, 'bench', '', 'bench', subject, 'ready', received_at, received_at, 0 FROM copy_webhook_events"""
 
 
 def start_server(stack: contextlib.ExitStack, database: Database, cores: str, *words: str) -> Server:
     return stack.enter_context(serving([built("payments"), *words], cores, DATABASE_URL=database.url))
 
 
+def inserting_again(database: Database) -> Load:
+    """The database alone copies the worked-out rows into emptied tables, with one statement a table and one commit."""
+    copies = (f"CREATE TABLE copy_{table} AS SELECT * FROM {table} WHERE {rows}" for table, rows in WRITTEN.items())
+    database.rewrite("; ".join(copies))
+    database.empty(*TABLES)
+    insert, with_ids = (database.column, "OVERRIDING SYSTEM VALUE") if isinstance(database, Postgres) else (database.rewrite, "")
+    started = time.monotonic()
+    insert("; ".join([*(f"INSERT INTO {table} {with_ids} SELECT * FROM copy_{table}" for table in WRITTEN), JOBS_OF_CHANGES]))
+    seconds = time.monotonic() - started
+    database.rewrite("; ".join(f"DROP TABLE copy_{table}" for table in WRITTEN))
+    return Load(EVENTS / seconds, 0, EVENTS, 0)
+
+
 def rates(host: Host) -> None:
     """Every event is a new payment, which is the dearest kind: it adds a payment, its name, a report and a change."""
 
-    def backlog(kind: str, *phases: int) -> Callable[[], Load]:
-        database = host.create()
+    def backlog(kind: str, database: Database, *phases: int) -> Callable[[], Load]:
         server = start_server(stack, database, ALL_CORES, kind)
 
         def run() -> Load:
@@ -39,8 +59,18 @@ def rates(host: Host) -> None:
         return run
 
     with contextlib.ExitStack() as stack:
-        measured = interleaved({"working out": backlog("payments", 0), "default": backlog("events", 1), "two jobs": backlog("events", 1, 3)}, ROUNDS)
+        worked_out = host.create()
+        contenders = {
+            "working out": backlog("payments", worked_out, 0),
+            "rows": lambda: inserting_again(worked_out),
+            "default": backlog("events", host.create(), 1),
+            "two jobs": backlog("events", host.create(), 1, 3),
+        }
+        measured = interleaved(contenders, ROUNDS)
+    rounds = [1 / (1 / job + 1 / rows) for job, rows in zip(measured["default"].rounds, measured["rows"].rounds, strict=True)]
+    ceiling = Load(statistics.median(rounds), 0, EVENTS, 0, rounds)
     compare(f"{host.name}: events worked out into payments ÷ a default worker's jobs", measured["working out"], measured["default"], 0.8)
+    compare(f"{host.name}: ceiling, an empty job plus a bare `INSERT` of a payment's rows", ceiling, measured["default"], None)
     compare(f"{host.name}: for scale, an empty job plus storing one event with a job, as a change is", measured["two jobs"], measured["default"], None)
 
 
@@ -63,6 +93,8 @@ def acknowledgements(host: Host) -> None:
 def one_payment(host: Host) -> None:
     def taking(reports: int, at_once: int) -> Callable[[], Load]:
         def run() -> Load:
+            # The reader's rest after a large payment would otherwise lengthen the next, small one.
+            time.sleep(LONGEST_REST)
             seconds, transactions = ask(server, f"/one-payment/{reports}/{at_once}")
             return Load(1 / seconds, 0, int(transactions), 0)
 
