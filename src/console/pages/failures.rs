@@ -1,9 +1,11 @@
 //! Unfinished jobs, grouped by their errors.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use askama::Template;
 use axum_core::response::Response;
+use tokio::time::{Instant, timeout_at};
 
 use crate::console::badge::{Badge, Tone};
 use crate::console::context::Context;
@@ -15,6 +17,7 @@ use crate::console::selection;
 use crate::inbox::{ErrorGroup, State};
 
 const SECTION: &str = "/failures";
+const GROUPING_TIME: Duration = Duration::from_secs(3);
 const GROUPS_SHOWN: usize = 50;
 /// The fields of a URL that choose failures.
 const FIELDS: &[&str] = &["provider", "environment", "account", "consumer", "since", "until"];
@@ -25,6 +28,7 @@ struct Page<'a> {
     cx: &'a Context,
     groups: Vec<Group>,
     is_complete: bool,
+    has_timed_out: bool,
 }
 
 struct Group {
@@ -37,8 +41,15 @@ struct Group {
 pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
     cx.refuse_unknown_names()?;
     let (filter, mut all) = (selection::failed_within(cx, cx.scoped()?, ["since", "until"])?, Vec::new());
+    let (deadline, mut has_timed_out) = (Instant::now() + GROUPING_TIME, false);
     for consumer in cx.names.consumers().filter(|name| cx.params.name("consumer").is_none_or(|only| only == *name)) {
-        let found = cx.inbox().errors(&filter.clone().consumer(consumer), COUNT_LIMIT).await?;
+        let filter = filter.clone().consumer(consumer);
+        // A filter that few of very many failures meet has to look through them all.
+        let Ok(found) = timeout_at(deadline, cx.inbox().errors(&filter, COUNT_LIMIT)).await else {
+            has_timed_out = true;
+            break;
+        };
+        let found = found?;
         all.extend(found.groups().iter().map(|group| (group.clone(), !found.is_complete())));
     }
     all.sort_by_key(|(group, _)| Reverse(group.total()));
@@ -49,7 +60,7 @@ pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> 
         let error = Disclosure::of_group(cx, &jobs).await?;
         groups.push(Group { error: format::shortened(&error, 400), is_capped, jobs });
     }
-    Ok(super::html(&Page { cx, groups, is_complete }))
+    Ok(super::html(&Page { cx, groups, is_complete, has_timed_out }))
 }
 
 impl Page<'_> {

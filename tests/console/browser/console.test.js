@@ -22,7 +22,7 @@ after(() => browser.close());
 // Fails if a page breaks its own content security policy, or asks another site for anything.
 async function withPage(base, options, work) {
   const context = await browser.newContext(options);
-  context.setDefaultTimeout(60_000);
+  context.setDefaultTimeout(30_000);
   const [page, faults] = [await context.newPage(), []];
   page.on("console", (message) => message.text().includes("Content Security Policy") && faults.push(message.text()));
   page.on("request", (request) => request.url().startsWith(base) || faults.push(request.url()));
