@@ -39,6 +39,7 @@ statements! {
     pub(super) fn positions(ids: &[EventId]) -> Position;
     fn positions_of_reference(reference: Text) -> Position;
     fn positions_of_subject(subject: Text) -> Position;
+    fn positions_changed_since(time: Timestamp, limit: usize) -> Position;
     fn positions_of_running() -> Position;
     fn positions_with_lookalikes() -> Position;
     fn newest_event() -> Option<EventId>;
@@ -312,6 +313,10 @@ async fn few_positions(db: &Db, filter: &Filter) -> Result<Option<Vec<Position>>
         vec![positions_of_running()]
     } else if filter.has_lookalikes {
         vec![positions_with_lookalikes()]
+    } else if let Some(time) = filter.failed_since {
+        // A failure changes its job. If many have failed since, the usual index soon comes to them.
+        let positions = db.browse(positions_changed_since(time, LONGEST_STEP)).await?;
+        return Ok((positions.len() < LONGEST_STEP).then_some(positions));
     } else {
         return Ok(None);
     };

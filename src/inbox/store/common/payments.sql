@@ -5,7 +5,7 @@ SELECT id FROM webhook_payments ORDER BY id DESC LIMIT 1;
 SELECT * FROM webhook_payments WHERE id > $1 ORDER BY id LIMIT $2;
 
 -- name: payments_before
--- This and the next five each go back along one index.
+-- This and the next three each go back along one index.
 SELECT * FROM webhook_payments WHERE id < $1 ORDER BY id DESC LIMIT $2;
 
 -- name: open_payments_before
@@ -16,12 +16,6 @@ SELECT * FROM webhook_payments WHERE is_overdue AND id < $1 ORDER BY id DESC LIM
 
 -- name: payments_needing_attention_before
 SELECT * FROM webhook_payments WHERE needs_attention AND id < $1 ORDER BY id DESC LIMIT $2;
-
--- name: payments_of_concern_before
-SELECT * FROM webhook_payments WHERE (concern, id) < ($3, $1) AND concern >= $3 ORDER BY concern DESC, id DESC LIMIT $2;
-
--- name: payments_of_account_before
-SELECT * FROM webhook_payments WHERE account = $3 AND account <> '' AND id < $1 ORDER BY account DESC, id DESC LIMIT $2;
 
 -- name: payments_named_between
 SELECT payment_id FROM webhook_payment_names WHERE name BETWEEN $1 AND $2

@@ -17,6 +17,11 @@ SELECT received_at, id FROM webhook_events
 WHERE parent_subject = ANY (ARRAY(SELECT subject FROM related))
     AND (provider, environment, account, parent_subject) IN (SELECT * FROM related);
 
+-- name: positions_changed_since
+-- The events of up to $2 failed jobs, once for each job.
+SELECT (SELECT received_at FROM webhook_events WHERE id = event_id) AS time, event_id AS id FROM webhook_jobs
+WHERE last_error IS NOT NULL AND changed_at >= $1 ORDER BY changed_at LIMIT $2;
+
 -- name: positions_of_running
 SELECT received_at AS time, id FROM webhook_events
 WHERE id = ANY (ARRAY(SELECT event_id FROM webhook_jobs WHERE lease_until > 0 ORDER BY lease_until));

@@ -14,7 +14,7 @@ queues (state, queue) AS (
 )
 SELECT queue, state, (
     SELECT CASE WHEN changed_at > due_at THEN changed_at ELSE due_at END FROM webhook_jobs
-    WHERE lease_until IS NULL AND state = q.state AND queue = q.queue ORDER BY due_at LIMIT 1
+    WHERE lease_until IS NULL AND state = q.state AND queue = q.queue ORDER BY webhook_jobs.due_at LIMIT 1
 ) AS since, (
     SELECT changed_at FROM webhook_jobs
     WHERE lease_until IS NULL AND state = q.state AND queue = q.queue ORDER BY due_at DESC LIMIT 1

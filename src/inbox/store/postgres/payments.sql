@@ -107,3 +107,10 @@ SET heard_at = excluded.heard_at, poll_at = excluded.poll_at, polls = 0, lease =
 DELETE FROM webhook_watches w
 USING unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[]) n (provider, environment, account, kind, subject)
 WHERE (w.subject, w.subject_kind, w.provider, w.environment, w.account) = (n.subject, n.kind, n.provider, n.environment, n.account);
+
+-- name: payments_of_concern_before
+-- With `=` here and in the next, the primary key would give the order too, and be read whole for a rare value.
+SELECT * FROM webhook_payments WHERE concern >= $3 AND (concern, id) < ($3, $1) ORDER BY concern DESC, id DESC LIMIT $2;
+
+-- name: payments_of_account_before
+SELECT * FROM webhook_payments WHERE account >= $3 AND account <> '' AND (account, id) < ($3, $1) ORDER BY account DESC, id DESC LIMIT $2;

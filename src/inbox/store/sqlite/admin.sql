@@ -17,6 +17,11 @@ SELECT received_at, id FROM webhook_events INDEXED BY webhook_events_parent
 WHERE parent_subject IN (SELECT subject FROM related)
     AND (provider, environment, account, parent_subject) IN (SELECT * FROM related);
 
+-- name: positions_changed_since
+-- The events of up to $2 failed jobs, once for each job.
+SELECT (SELECT received_at FROM webhook_events WHERE id = event_id) AS time, event_id AS id
+FROM webhook_jobs INDEXED BY webhook_jobs_failed_lately WHERE last_error IS NOT NULL AND changed_at >= $1 LIMIT $2;
+
 -- name: positions_of_running
 SELECT received_at AS time, id FROM webhook_events
 WHERE id IN (SELECT event_id FROM webhook_jobs INDEXED BY webhook_jobs_leased WHERE lease_until > 0 ORDER BY lease_until);

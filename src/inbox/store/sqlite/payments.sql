@@ -105,3 +105,9 @@ SET heard_at = excluded.heard_at, poll_at = excluded.poll_at, polls = 0, lease =
 DELETE FROM webhook_watches WHERE (subject, subject_kind, provider, environment, account) IN (
     SELECT value ->> 'subject', value ->> 'kind', value ->> 'provider', value ->> 'environment', value ->> 'account' FROM jsonb_each($1)
 );
+
+-- name: payments_of_concern_before
+SELECT * FROM webhook_payments WHERE concern = $3 AND concern IS NOT NULL AND id < $1 ORDER BY concern DESC, id DESC LIMIT $2;
+
+-- name: payments_of_account_before
+SELECT * FROM webhook_payments WHERE account = $3 AND account <> '' AND id < $1 ORDER BY account DESC, id DESC LIMIT $2;

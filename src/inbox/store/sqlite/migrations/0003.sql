@@ -209,6 +209,7 @@ CREATE UNIQUE INDEX webhook_jobs_line ON webhook_jobs (line, place) WHERE line I
 CREATE INDEX webhook_jobs_unplaced ON webhook_jobs (queue, event_id) WHERE place IS NULL AND state = 'ready' AND line IS NOT NULL;
 CREATE INDEX webhook_jobs_leased ON webhook_jobs (lease_until) WHERE lease_until IS NOT NULL;
 CREATE INDEX webhook_jobs_scheduled ON webhook_jobs (due_at) WHERE state = 'scheduled';
+CREATE INDEX webhook_jobs_failed_lately ON webhook_jobs (changed_at) WHERE last_error IS NOT NULL;
 CREATE INDEX webhook_jobs_failed ON webhook_jobs (state, event_id) WHERE last_error IS NOT NULL;
 CREATE INDEX webhook_jobs_failed_by_account ON webhook_jobs (account, state, event_id)
     WHERE last_error IS NOT NULL AND account <> '';
