@@ -164,6 +164,14 @@ impl Context {
         self.link(format_args!("/payments/{id}"))
     }
 
+    pub(super) fn may_be_masked(&self, name: &str) -> bool {
+        super::standing::may_be_masked(self, name)
+    }
+
+    pub(super) fn unless_masked<'a>(&self, name: &'a str) -> &'a str {
+        if self.may_be_masked(name) { HIDDEN } else { name }
+    }
+
     pub(super) fn money(&self, money: Money) -> String {
         if self.settings.hides_amounts { HIDDEN.to_owned() } else { format::money(money) }
     }

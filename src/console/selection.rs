@@ -97,12 +97,9 @@ impl Selection {
             Some("failing") => filter.failing(),
             _ => params.parsed::<State>("state")?.into_iter().fold(filter, Filter::state),
         };
-        let switches: [(_, fn(Filter) -> Filter); _] = [
-            ("retrying", Filter::retrying),
-            ("lookalikes", Filter::with_lookalikes),
-            ("overlooked", Filter::overlooked),
-        ];
-        filter = switches.iter().filter(|(field, _)| params.is_on(field)).fold(filter, |filter, (_, set)| set(filter));
+        filter = if params.is_on("retrying") { filter.retrying() } else { filter };
+        filter = if params.is_on("lookalikes") { filter.with_lookalikes() } else { filter };
+        filter = if params.is_on("overlooked") { filter.overlooked() } else { filter };
         let matches = match params.search() {
             None => vec![filter],
             Some(text) if params.get("in") == Some("bodies") => vec![disclosure::search(cx, filter, text)?],

@@ -5,7 +5,7 @@ use super::context::Context;
 use super::disclosure::Disclosure;
 use super::mask::HIDDEN;
 use super::problem::Problem;
-use crate::inbox::{EventId, PaymentHistory, PaymentStep};
+use crate::inbox::{EventId, PaymentHistory, PaymentStep, StoredPayment};
 use crate::payments::{Attention, Expectation, Meaning, Money, PaymentKind, PaymentState};
 
 pub(super) fn is_some(money: Option<Money>) -> bool {
@@ -41,6 +41,11 @@ pub(super) fn badges(state: &PaymentState) -> Vec<Badge> {
         state.attention().first().filter(|_| state.meaning() != Some(Meaning::NeedsAttention) || is_unconfirmed);
     let doubt = doubt.map(|why| Tone::Warning.badge(if is_unconfirmed { "unconfirmed" } else { why.as_str() }));
     [word, doubt, expectation].into_iter().flatten().collect()
+}
+
+/// Whether something is amiss with it that an operator has accepted.
+pub(super) fn is_accepted(stored: &StoredPayment) -> bool {
+    !stored.needs_attention() && !doubts(stored.state()).is_empty()
 }
 
 /// Why a person must look at it, a sentence for each reason.

@@ -58,6 +58,10 @@ async fn a_payment_is_accepted_only_as_it_was_seen(db: Db) {
     site.submit(&seen, "").await.has(&["the payment has changed", "Unconfirmed"]);
     assert!(!shop.inbox.payment(id).await.unwrap().unwrap().state().is_confirmed());
     site.submit(&form().await, "").await.has(&["Accepted.", "Charge +"]);
+
+    let forms = find(&site, "order-82").await.values("method=\"post\" action=\"");
+    let overdue = site.submit(&forms[0], "reason=never+coming").await;
+    overdue.has(&[">Accepted</span></h1>", "By ada", "never coming"]);
 }
 
 async fn payments_stay_within_their_account_and_behind_masks(db: Db) {
@@ -81,6 +85,13 @@ async fn payments_stay_within_their_account_and_behind_masks(db: Db) {
         other.get(&path).await.is(404);
     }
 
+    let find = async |text: &str| site.post("/erase/find", &format!("customer={text}")).await.is(200);
+    find("AUTH_madeup0").await.has(&["Nothing has this text"]).lacks(&["Cannot be erased"]);
+    find("grace@example.com").await.has(&["can be erased from", "Cannot be erased: 5"]);
+    for path in ["/erase/find", "/erase"] {
+        site.with("x-lacks", "erase").post(path, "customer=grace@example.com").await.is(403);
+    }
+
     shop.receive_hostile().await;
     let masked = Site::of(shop.console().mask(["email"])).await;
     let hostile = site.get("/payments?id=99").await.values("<a class=\"clip\" href=\"").remove(0);
@@ -89,7 +100,7 @@ async fn payments_stay_within_their_account_and_behind_masks(db: Db) {
         masked.get(path).await.has(&["&lt;script&gt;"]).lacks(&["grace"]);
     }
     let masked = Site::of(shop.console().mask(["amount", "reference"])).await;
-    for path in ["/payments".to_owned(), format!("/payments/{id}"), "/comparisons".to_owned()] {
+    for path in ["/payments".to_owned(), format!("/payments/{id}"), "/comparisons".to_owned(), "/watches".to_owned()] {
         masked.get(&path).await.is(200).lacks(&["2,500", "7,500", "order-78", "order-82"]);
     }
 }

@@ -11,7 +11,7 @@ use crate::console::format;
 use crate::console::link;
 use crate::console::problem::Problem;
 use crate::console::tasks::Outcome;
-use crate::inbox::{Erased, ErrorKind};
+use crate::inbox::{Erased, ErrorKind, Leftover, LeftoverReason};
 
 const SECTION: &str = "/events";
 const LEFTOVERS_SHOWN: usize = 100;
@@ -71,6 +71,17 @@ pub(in crate::console) async fn run(cx: &Context, step: Step) -> Result<Outcome,
 }
 
 impl Erasure {
+    /// A mere search does not tell of longer texts that hold the one sought. It could otherwise read a masked value or a
+    /// credential, a character at a time, and leave no record.
+    fn left(&self) -> Vec<&Leftover> {
+        let is_on_record = self.proposal.is_none() && !self.places().is_empty();
+        self.erased.left().iter().filter(|left| is_on_record || left.reason() != LeftoverReason::Similar).collect()
+    }
+
+    fn left_count(&self) -> u64 {
+        self.erased.left_count().saturating_sub((self.erased.left().len() - self.left().len()) as u64)
+    }
+
     /// Such as `3 events`, for each kind of place that has any.
     fn places(&self) -> Vec<String> {
         let erased = &self.erased;

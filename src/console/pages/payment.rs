@@ -146,14 +146,21 @@ impl Page<'_> {
         )
     }
 
+    fn connected_account(&self) -> Option<String> {
+        self.names.disclosure.text(self.state.connected_account()?)
+    }
+
+    fn is_accepted(&self) -> bool {
+        self.history.stored().is_some_and(standing::is_accepted)
+    }
+
     fn is_payout(&self) -> bool {
         self.state.kind() == PaymentKind::Payout
     }
 
     /// The reasons for attention, unless an operator has accepted them.
     fn doubts(&self) -> Vec<&'static str> {
-        let is_settled = self.history.stored().is_some_and(|stored| !stored.needs_attention());
-        if is_settled { Vec::new() } else { standing::doubts(self.state) }
+        if self.is_accepted() { Vec::new() } else { standing::doubts(self.state) }
     }
 
     fn erased_events(&self) -> u64 {

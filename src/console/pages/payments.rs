@@ -71,6 +71,7 @@ struct PaymentRow {
     link: Link,
     state: PaymentState,
     name: String,
+    is_accepted: bool,
     first_seen_at: Timestamp,
     uptake: Option<Badge>,
 }
@@ -261,6 +262,7 @@ impl PaymentRow {
             link: cx.payment_link(stored.id()),
             state: stored.state().clone(),
             name: name(cx, stored.state(), &events).await?.unwrap_or_else(|| stored.id().to_string()),
+            is_accepted: standing::is_accepted(stored),
             first_seen_at: stored.first_seen_at(),
             uptake: uptake::badge(stored.state(), &payment::changes(cx, stored.id(), PAGE_SIZE).await?),
         })
@@ -274,6 +276,7 @@ impl PaymentRow {
             name: name(cx, history.state(), &standing::events(history))
                 .await?
                 .unwrap_or_else(|| "(no name)".to_owned()),
+            is_accepted: false,
             first_seen_at: history.steps().first().map_or(cx.now, PaymentStep::received_at),
             uptake: uptake::badge(history.state(), reporting.filter_map(PaymentStep::record)),
         })

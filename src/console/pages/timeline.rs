@@ -1,7 +1,5 @@
 //! A payment's events, reports, movements and changes, with what became of their jobs.
 
-use std::collections::HashSet;
-
 use jiff::Timestamp;
 use serde::Deserialize;
 
@@ -13,7 +11,7 @@ use crate::console::format::{self, plural};
 use crate::console::problem::Problem;
 use crate::console::rows::{self, ReportView};
 use crate::console::standing::Names;
-use crate::inbox::{Attempt, AttemptOutcome, EventId, History, Origin, PaymentHistory, PaymentStep, Record};
+use crate::inbox::{Action, Attempt, AttemptOutcome, EventId, History, Origin, PaymentHistory, PaymentStep, Record};
 use crate::payments::{Money, MovementKind, PaymentChange};
 
 pub(super) struct Entry {
@@ -52,8 +50,7 @@ pub(super) async fn load(
     for record in changes {
         entries.push(change(cx, record).await?);
     }
-    // One action can be on several of the events.
-    let mut actions = HashSet::new();
+    let mut actions = Vec::from_iter(history.acceptance().cloned());
     for record in history.steps().iter().filter_map(PaymentStep::record).chain(changes) {
         let later = cx.inbox().history(record.id()).await?;
         if let Some(arrival) = entries.iter_mut().find(|entry| entry.event == Some(record.id())) {
@@ -62,11 +59,15 @@ pub(super) async fn load(
             arrival.handled_by = smooth.map(|attempt| format::consumer(attempt.consumer()).to_owned()).collect();
         }
         entries.extend(aftermath(cx, record, &later).await?);
-        for action in later.actions().iter().filter(|action| actions.insert(action.acted_at())) {
-            let text = format!("By {}", action.operator().unwrap_or("the application"));
-            let entry = Entry::new(action.acted_at(), Tone::Neutral.badge(action.kind().as_str()), text);
-            entries.push(Entry { quote: rows::reason(action, &names.disclosure), ..entry });
-        }
+        actions.extend_from_slice(later.actions());
+    }
+    // One action can be on several of the events.
+    actions.sort_by_key(Action::acted_at);
+    actions.dedup_by_key(|action| action.acted_at());
+    for action in &actions {
+        let text = format!("By {}", action.operator().unwrap_or("the application"));
+        let entry = Entry::new(action.acted_at(), Tone::Neutral.badge(action.kind().as_str()), text);
+        entries.push(Entry { quote: rows::reason(action, &names.disclosure), ..entry });
     }
     entries.sort_by_key(|entry| entry.at);
     Ok(entries)

@@ -10,11 +10,12 @@ use super::tables::{ReportRow, expectations_named, from_json, payments_by_id, re
 use super::unread::{MAX_EVENTS, Relatives, names_of};
 use super::{PaymentId, StoredPayment};
 use crate::inbox::store::statements;
-use crate::inbox::{Error, EventId, Filter, Inbox, Origin, Record};
+use crate::inbox::{Action, Error, EventId, Filter, Inbox, Origin, Record};
 use crate::payments::{Evidence, Expected, Groups, Money, MovementKind, PaymentState};
 
 statements! {
     fn last_reports_of_payment(id: PaymentId, limit: usize) -> ReportRow;
+    fn last_acceptance(payment: String) -> Action;
 }
 
 const MAX_REPORTS: usize = 2 * MAX_EVENTS;
@@ -42,6 +43,7 @@ pub struct PaymentHistory {
     stored: Option<StoredPayment>,
     steps: Vec<PaymentStep>,
     consumers: BTreeMap<String, Option<u64>>,
+    acceptance: Option<Action>,
     missing_setting: Option<String>,
     is_complete: bool,
 }
@@ -67,6 +69,11 @@ impl PaymentHistory {
     /// been nothing to tell it, and `None` if it has yet to come to this payment.
     pub fn consumers(&self) -> impl Iterator<Item = (&str, Option<u64>)> {
         self.consumers.iter().map(|(name, version)| (name.as_str(), *version))
+    }
+
+    /// Who accepted it as it now stands, and why.
+    pub fn acceptance(&self) -> Option<&Action> {
+        self.acceptance.as_ref()
     }
 
     /// For a payment that is not stored, the setting that its provider's mapping lacks. Its events were then read so
@@ -160,10 +167,15 @@ impl Inbox {
         let positions: HashMap<String, Position> = from_json(&row.positions, "payment")?;
         consumers.extend(positions.into_iter().map(|(name, position)| (name, Some(position.version))));
 
+        let acceptance = match row.accepted_state {
+            Some(_) => self.db().browse(last_acceptance(id.to_string())).await?.pop(),
+            None => None,
+        };
         let has_all_reports = rows.len() <= MAX_REPORTS;
         let is_complete = has_all_reports && relatives.is_complete;
         let (steps, stored) = (Vec::new(), Some(stored));
-        let history = PaymentHistory { state, stored, steps, consumers, missing_setting: None, is_complete };
+        let history =
+            PaymentHistory { state, stored, steps, consumers, acceptance, missing_setting: None, is_complete };
         let history = history.with_steps(reports, events);
         Ok(Some(
             if has_all_reports { history.with_movements(expected.as_ref()) } else { history }.with_statuses_alone(),
@@ -223,6 +235,7 @@ impl Inbox {
                 stored: None,
                 steps: Vec::new(),
                 consumers: BTreeMap::new(),
+                acceptance: None,
                 missing_setting: missing_setting.clone(),
                 is_complete: relatives.is_complete && evidence.len() <= MAX_REPORTS,
             };

@@ -9,3 +9,6 @@ UNION
 SELECT id FROM (SELECT id FROM webhook_events WHERE parent_subject = $1 AND account || '' = $2 AND origin <> 'change' LIMIT $3) children
 UNION
 SELECT id FROM (SELECT id FROM webhook_events WHERE merchant_reference = $1 AND account || '' = $2 AND origin <> 'change' LIMIT $3) referring;
+
+-- name: last_acceptance
+SELECT * FROM webhook_actions WHERE kind = 'accept_payment' AND target = $1 ORDER BY id DESC LIMIT 1;
