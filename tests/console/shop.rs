@@ -180,8 +180,8 @@ impl Shop {
         let run = json!({ "span": { "start": start, "end": end }, "ended_at": end, "outcome": { "Ok": found } });
         self.db
             .execute(&format!(
-                "INSERT INTO webhook_comparisons (provider, environment, account, earliest, due_at, doubted_at, result) \
-                 VALUES ('paystack', 'production', 'm1', 0, 0, 1772409600000000, '{run}')"
+                "INSERT INTO webhook_comparisons (provider, environment, account, earliest, due_at, differences, differed_at, result) \
+                 VALUES ('paystack', 'production', 'm1', 0, 9000000000000000, 1, 1772409600000000, '{run}')"
             ))
             .await;
     }
