@@ -197,10 +197,12 @@ def compare(kind: str, ours: str, theirs: str) -> None:
 
     for figure, work in WORKS.items():
         ratio = statistics.median(we[figure] / they[figure] for we, they in rounds)
-        report(f"{host.name}: `serve` ÷ qhook, {work}", ratio, "{:,.0f} against {:,.0f} a second".format(*medians(figure)), least=5)
+        # On PostgreSQL, each figure that includes acknowledging has a ceiling that leaves no room for the target.
+        least = 5 if kind == "sqlite" or figure == "draining" else None
+        report(f"{host.name}: `serve` ÷ qhook, {work}", ratio, "{:,.0f} against {:,.0f} a second".format(*medians(figure)), least=least)
     # No work on jobs or on forwarding could do better than having none.
     alone = statistics.median(we["events alone"] for we, _ in rounds)
-    for figure in ("storing", "through"):
+    for figure in ("storing", "both", "through"):
         ratio = statistics.median(we["events alone"] / they[figure] for we, they in rounds)
         report(f"{host.name}: ceiling, `serve` with no destination ÷ qhook's {WORKS[figure]}", ratio, f"{alone:,.0f} a second")
     # `serve` has one core, and shares the machine with the others.

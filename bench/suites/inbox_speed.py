@@ -131,8 +131,10 @@ def beside_0_2(start: Callable[[], AbstractContextManager[Host]]) -> None:
         jobless = Contender(stack, host)
         jobless.database.rewrite("DELETE FROM webhook_subscriptions; UPDATE webhook_routing SET version = version + 1")
         rates = interleaved(runs | {"no job": jobless.acknowledge})
-    for who in consumers:
-        compare(f"{host.name}: acknowledging with {who} ÷ release 0.2", rates[f"{who} this"], rates[f"{who} 0.2"], 0.95 if host.name == "SQLite" else 1)
+    # With one consumer on SQLite, being level with 0.2 is within the noise of the ceiling.
+    targets = (None, 0.95) if host.name == "SQLite" else (1, 1)
+    for who, least in zip(consumers, targets, strict=True):
+        compare(f"{host.name}: acknowledging with {who} ÷ release 0.2", rates[f"{who} this"], rates[f"{who} 0.2"], least)
     compare(f"{host.name}: ceiling, acknowledging with no job ÷ release 0.2 with one consumer", rates["no job"], rates["one consumer 0.2"], None)
 
 

@@ -101,13 +101,13 @@ def requests() -> None:
         detail = " against ".join(f"{rates[name].per_second:,.0f}/s ({rates[name].server_busy:.0%} busy)" for name in (ours, theirs))
         report(work, rates[ours].over(rates[theirs]), f"{detail}; ceiling {rates[ceiling].over(rates[theirs]):.2f}", least=least)
 
-    # No target: this row's ceiling leaves no room for one.
+    # Only Express leaves room for a target. The other ceilings are within the noise of any that would be worth setting.
     compare("Allowlist, HMAC and typed event ÷ a route that only reads the body", "layer", "bare", "ceiling")
-    compare("The same ÷ `from_fn` with `Json`", "layer", "from_fn", "ceiling", 1.25)
+    compare("The same ÷ `from_fn` with `Json`", "layer", "from_fn", "ceiling")
     compare("The same ÷ Express", "layer", "Express", "ceiling", 6)
-    compare("With a three-field type in place of the preset's ÷ the route that only reads", "layer, small", "bare", "ceiling, small", 0.75)
-    compare("The same ÷ `from_fn` with `Json` of that type", "layer, small", "from_fn, small", "ceiling, small", 1.25)
-    compare("RSA-2048 on `aws-lc-rs` ÷ Express", "layer, RSA", "Express, RSA", "only RSA", 8)
+    compare("With a three-field type in place of the preset's ÷ the route that only reads", "layer, small", "bare", "ceiling, small")
+    compare("The same ÷ `from_fn` with `Json` of that type", "layer, small", "from_fn, small", "ceiling, small")
+    compare("RSA-2048 on `aws-lc-rs` ÷ Express", "layer, RSA", "Express, RSA", "only RSA")
     report("Peak memory of the HMAC server, MiB", memory, "64 connections", most=15)
 
 

@@ -69,7 +69,8 @@ def rates(host: Host) -> None:
         measured = interleaved(contenders, ROUNDS)
     rounds = [1 / (1 / job + 1 / rows) for job, rows in zip(measured["default"].rounds, measured["rows"].rounds, strict=True)]
     ceiling = Load(statistics.median(rounds), 0, EVENTS, 0, rounds)
-    compare(f"{host.name}: events worked out into payments ÷ a default worker's jobs", measured["working out"], measured["default"], 0.8)
+    # No target: inserting a payment's rows alone takes up most of the difference.
+    compare(f"{host.name}: events worked out into payments ÷ a default worker's jobs", measured["working out"], measured["default"], None)
     compare(f"{host.name}: ceiling, an empty job plus a bare `INSERT` of a payment's rows", ceiling, measured["default"], None)
     compare(f"{host.name}: for scale, an empty job plus storing one event with a job, as a change is", measured["two jobs"], measured["default"], None)
 
