@@ -1,6 +1,7 @@
 //! The manual: one topic a page. This module holds no code.
 //!
-//! Start with [`providers`] and [`local_testing`], then [`inbox`] and [`go_live`]. The [`glossary`] explains the terms.
+//! Start with [`layer`] and [`providers`], or with [`serve`] if you write no Rust. For money, go on to [`inbox`] and
+//! [`payments`].
 
 // A label's first definition wins, so `links.md` redirects the links between the pages from their files to their modules.
 macro_rules! pages {
@@ -15,16 +16,13 @@ pages! {
     api_clients = "../../docs/api-clients.md",
     architecture = "../../docs/architecture.md",
     benchmarks = "../../docs/benchmarks.md",
-    composing = "../../docs/composing.md",
-    concerns = "../../docs/concerns.md",
     console = "../../docs/console.md",
+    databases = "../../docs/databases.md",
     deploying = "../../docs/deploying.md",
     forwarding = "../../docs/forwarding.md",
-    glossary = "../../docs/glossary.md",
-    go_live = "../../docs/go-live.md",
     inbox = "../../docs/inbox.md",
-    json_api = "../../docs/json-api.md",
     keys = "../../docs/keys.md",
+    layer = "../../docs/layer.md",
     limits = "../../docs/limits.md",
     local_testing = "../../docs/local-testing.md",
     merchants = "../../docs/merchants.md",
@@ -34,9 +32,6 @@ pages! {
     payments = "../../docs/payments.md",
     provider_files = "../../docs/provider-files.md",
     providers = "../../docs/providers.md",
-    proxies = "../../docs/proxies.md",
-    reconciling = "../../docs/reconciling.md",
-    runbooks = "../../docs/runbooks.md",
     schemes = "../../docs/schemes.md",
     serve = "../../docs/serve.md",
 }
