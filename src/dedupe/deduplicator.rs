@@ -1,47 +1,28 @@
 //! Decides, on any [`Store`], whether a delivery's handler may run.
 
 use std::any::TypeId;
-use std::collections::HashSet;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 
 use tokio_util::task::TaskTracker;
-use tokio_util::task::task_tracker::TaskTrackerToken;
 use tower::BoxError;
 
-use super::erased::ErasedStore;
-use super::lease::KeyLease;
+use super::lease::{Busy, Lease, Shared};
 use super::{Claim, MemoryStore, Store};
 use crate::delivery::{Correction, Delivery, EventKey};
-use crate::util::lock;
 
 #[derive(Clone)]
 pub(crate) struct Deduplicator {
-    shared: Arc<DeduplicatorState>,
+    shared: Arc<Shared>,
     /// The tracker is closed from the start, so that waiting on it ends whenever no [`Busy`] token is left.
     work: TaskTracker,
     /// False for a memory store, which holds only what this process has written.
     may_hold_former_keys: bool,
 }
 
-pub(super) struct DeduplicatorState {
-    pub(super) store: Box<dyn ErasedStore>,
-    unrecorded: Mutex<HashSet<EventKey>>,
-}
-
-/// A token that keeps [`Deduplicator::finished`] waiting until it is dropped.
-pub(crate) type Busy = TaskTrackerToken;
-
 pub(crate) enum ClaimOutcome {
-    Granted(KeyLease),
+    Granted(Lease),
     InFlight,
     Seen,
-}
-
-impl DeduplicatorState {
-    /// The keys of events that this process has handled, and that the store has not yet marked as seen.
-    pub(super) fn unrecorded(&self) -> MutexGuard<'_, HashSet<EventKey>> {
-        lock(&self.unrecorded)
-    }
 }
 
 impl Deduplicator {
@@ -49,7 +30,7 @@ impl Deduplicator {
         let work = TaskTracker::new();
         work.close();
         Self {
-            shared: Arc::new(DeduplicatorState { store: Box::new(store), unrecorded: Mutex::default() }),
+            shared: Arc::new(Shared { store: Box::new(store), unrecorded: Mutex::default() }),
             work,
             may_hold_former_keys: ![TypeId::of::<MemoryStore>(), TypeId::of::<Arc<MemoryStore>>()]
                 .contains(&TypeId::of::<S>()),
@@ -90,7 +71,7 @@ impl Deduplicator {
 
     /// Claims all of the delivery's keys, or none.
     pub(crate) async fn claim(&self, delivery: &Delivery) -> Result<ClaimOutcome, BoxError> {
-        let mut lease = KeyLease::new(self.shared.clone(), self.busy());
+        let mut lease = Lease::new(self.shared.clone(), self.busy());
         let mut claim = self.claim_keys(&mut lease, delivery).await;
         if let (Ok(Claim::Granted), Some(second_key)) = (&claim, delivery.second_key()) {
             claim = lease.claim(second_key).await;
@@ -110,7 +91,7 @@ impl Deduplicator {
         refused
     }
 
-    async fn claim_keys(&self, lease: &mut KeyLease, delivery: &Delivery) -> Result<Claim, BoxError> {
+    async fn claim_keys(&self, lease: &mut Lease, delivery: &Delivery) -> Result<Claim, BoxError> {
         let former = self.former_key(delivery);
         let derived = |fact, key: EventKey| EventKey::derive(delivery.scope(), fact, [&key.as_bytes()[..]]);
         // Stored as it is, a key that is also the former key of other events would make duplicates of them.

@@ -1,15 +1,34 @@
-//! The claim on one event while its handler runs, and until the store has recorded the result.
+//! The lease on one event while its handler runs, and until the store has recorded the result.
 
-use std::sync::Arc;
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
+use tokio_util::task::task_tracker::TaskTrackerToken;
 use tower::BoxError;
 use tracing::Instrument;
 
-use super::deduplicator::{Busy, DeduplicatorState};
+use super::store::ErasedStore;
 use super::{Claim, Owner, Renewal};
 use crate::delivery::EventKey;
+use crate::util::lock;
+
+/// What all the leases of one deduplicator share.
+pub(super) struct Shared {
+    pub(super) store: Box<dyn ErasedStore>,
+    pub(super) unrecorded: Mutex<HashSet<EventKey>>,
+}
+
+impl Shared {
+    /// The keys of events that this process has handled, and that the store has not yet marked as seen.
+    pub(super) fn unrecorded(&self) -> MutexGuard<'_, HashSet<EventKey>> {
+        lock(&self.unrecorded)
+    }
+}
+
+/// A token that keeps [`Deduplicator::finished`](super::Deduplicator::finished) waiting until it is dropped.
+pub(crate) type Busy = TaskTrackerToken;
 
 const RENEW_EVERY: Duration = Duration::from_secs(8);
 /// The pause between attempts to mark an event as seen. It is short because, once the store is back, another process
@@ -18,17 +37,17 @@ const COMPLETE_EVERY: Duration = Duration::from_secs(1);
 /// How long a shutdown waits for a failing store to mark an event as seen: long enough for a database to restart.
 const SHUTDOWN_WAIT: Duration = Duration::from_mins(9);
 
-/// The keys that one delivery has claimed. There are two only if the event has a second key.
-pub(crate) struct KeyLease {
-    shared: Arc<DeduplicatorState>,
+/// The hold on the event keys that one delivery has claimed. There are two only if the event has a second key.
+pub(crate) struct Lease {
+    shared: Arc<Shared>,
     /// The keys, in the order in which they are marked as seen.
     keys: Vec<EventKey>,
     owner: Owner,
     busy: Option<Busy>,
 }
 
-impl KeyLease {
-    pub(super) fn new(shared: Arc<DeduplicatorState>, busy: Busy) -> Self {
+impl Lease {
+    pub(super) fn new(shared: Arc<Shared>, busy: Busy) -> Self {
         Self { shared, keys: Vec::new(), owner: Owner::random(), busy: Some(busy) }
     }
 
@@ -62,7 +81,7 @@ impl KeyLease {
     async fn release_key(&mut self, key: EventKey) {
         self.keys.retain(|held| *held != key);
         if let Err(error) = self.shared.store.release(key, self.owner).await {
-            tracing::warn!(%error, "could not free the claim on an event; it will run out by itself");
+            tracing::warn!(%error, "could not free the lease on an event; it will run out by itself");
         }
     }
 
@@ -80,10 +99,10 @@ impl KeyLease {
                 match self.renew().await {
                     Ok(Renewal::Renewed) => {}
                     Ok(Renewal::Lost) => break,
-                    Err(error) => tracing::warn!(%error, "could not renew the claim on an event"),
+                    Err(error) => tracing::warn!(%error, "could not renew the lease on an event"),
                 }
             }
-            tracing::error!("the claim on an event ran out before the event was marked as seen; it may run twice");
+            tracing::error!("the lease on an event ran out before the event was marked as seen; it may run twice");
             std::future::pending().await
         };
         tokio::select! {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::identity::Uniqueness;
-use super::{EventKey, Identity, Profile, Scope};
+use super::{Delivery, EventKey, Identity, Profile, Scope};
 
 /// The data needed to recognise an event that was stored under a former rule.
 #[derive(Clone)]
@@ -74,5 +74,22 @@ impl Correction {
 impl fmt::Debug for Correction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Correction").field("former_key", &self.former_key).finish_non_exhaustive()
+    }
+}
+
+impl Delivery {
+    /// Returns how to recognise the event where a former rule stored it, or `None` if its key is enough.
+    pub(crate) fn correction(&self) -> Option<Correction> {
+        let of = |identity: &Identity| Correction::of(identity, self.scope(), || self.content_hash());
+        // The former key has the whole path, so it differs from the current one even where the rule is the same.
+        let has_secret = self.route_in_key().is_some_and(|route| route.without_secret.is_some());
+        let mut correction = of(self.identity());
+        if has_secret && correction.as_ref().is_none_or(|correction| correction.former_key.is_none()) {
+            correction = of(&self.identity().clone().sharing_former_key());
+        }
+        let mut correction = correction?;
+        correction.former_key = correction.former_key.map(|key| self.with_route(key, |route| &route.whole));
+        correction.profile = Some(self.0.profile.clone());
+        Some(correction)
     }
 }

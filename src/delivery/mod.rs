@@ -14,15 +14,13 @@
 //! ```
 
 mod correction;
-mod gzip;
+mod event_key;
 mod identity;
 mod index;
-mod key;
 mod parse;
 mod payload;
 mod reply;
 mod scope;
-mod trace;
 
 use std::fmt;
 use std::net::IpAddr;
@@ -33,17 +31,17 @@ use bytes::Bytes;
 use http::uri::PathAndQuery;
 use jiff::Timestamp;
 
+use crate::signature::{Coverage, Verified, Verifier};
+
 pub(crate) use correction::Correction;
-pub(crate) use gzip::is_gzip;
+pub use event_key::EventKey;
 pub(crate) use identity::Answerer;
 pub use identity::{Finality, Identity, Subject};
-pub use key::EventKey;
 pub use parse::PayloadError;
+pub(crate) use parse::is_gzip;
 pub use payload::Payload;
 pub use reply::Reply;
 pub use scope::{Environment, Scope};
-
-use crate::signature::{Coverage, Verified, Verifier};
 
 const LARGEST_INDEXED_BODY: usize = 4096;
 
@@ -186,21 +184,6 @@ impl Delivery {
 
     pub(crate) fn profile(&self) -> &Profile {
         &self.0.profile
-    }
-
-    /// Returns how to recognise the event where a former rule stored it, or `None` if its key is enough.
-    pub(crate) fn correction(&self) -> Option<Correction> {
-        let of = |identity: &Identity| Correction::of(identity, self.scope(), || self.content_hash());
-        // The former key has the whole path, so it differs from the current one even where the rule is the same.
-        let has_secret = self.route_in_key().is_some_and(|route| route.without_secret.is_some());
-        let mut correction = of(self.identity());
-        if has_secret && correction.as_ref().is_none_or(|correction| correction.former_key.is_none()) {
-            correction = of(&self.identity().clone().sharing_former_key());
-        }
-        let mut correction = correction?;
-        correction.former_key = correction.former_key.map(|key| self.with_route(key, |route| &route.whole));
-        correction.profile = Some(self.0.profile.clone());
-        Some(correction)
     }
 
     /// How long a store must keep the key: the provider's retry span, plus a margin for a retry that is sent late.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::OnceLock;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::Timestamp;
 use memchr::memmem;
 use rust_decimal::Decimal;
@@ -13,7 +13,6 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
-use super::gzip;
 use super::index::Index;
 use super::parse::{self, Format, PayloadError};
 use crate::signature::json::looks_like_json;
@@ -147,7 +146,7 @@ impl Payload {
 
     /// The body, inflated if it is gzip.
     pub(crate) fn inflated(&self) -> Result<Cow<'_, [u8]>, PayloadError> {
-        gzip::inflate(&self.body)
+        parse::inflate(&self.body)
     }
 
     /// Why the look-ups so far found nothing, if that is because the body could not be inflated.
@@ -206,4 +205,32 @@ impl fmt::Debug for Payload {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Payload").field("len", &self.body.len()).finish_non_exhaustive()
     }
+}
+
+const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
+
+impl Payload {
+    /// Keeps the request's W3C `traceparent`, if it is well formed. No signature covers it, so it is only ever a link.
+    pub(crate) fn keep_trace(&mut self, headers: &HeaderMap) {
+        let is_new = |_: &&HeaderValue| self.headers().all(|(name, _)| name != TRACEPARENT);
+        if let Some(value) = headers.get(TRACEPARENT).filter(|value| is_traceparent(value.as_bytes())).filter(is_new) {
+            self.keep(TRACEPARENT, value.clone());
+        }
+    }
+
+    pub(crate) fn sender_traceparent(&self) -> Option<&str> {
+        self.header("traceparent").filter(|text| is_traceparent(text.as_bytes()))
+    }
+}
+
+/// Only version 0 is known. An id of zeros is invalid.
+fn is_traceparent(text: &[u8]) -> bool {
+    let is_hex =
+        |part: &[u8], length| part.len() == length && part.iter().all(|digit| b"0123456789abcdef".contains(digit));
+    let is_id = |part: &[u8], length| is_hex(part, length) && part.iter().any(|&digit| digit != b'0');
+    let mut parts = text.split(|&byte| byte == b'-');
+    let [Some(b"00"), Some(trace), Some(span), Some(flags), None] = std::array::from_fn(|_| parts.next()) else {
+        return false;
+    };
+    is_id(trace, 32) && is_id(span, 16) && is_hex(flags, 2)
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use axum_core::body::Body;
 use bytes::Bytes;
-use http::Request;
 use http::request::Parts;
+use http::{Request, StatusCode};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 use tower::BoxError;
@@ -15,10 +15,11 @@ use tower::BoxError;
 use super::budget::Reservation;
 use super::keep::{Diagnosed, Unverified};
 use super::report::Report;
+use super::settings::{LayerSettings, ProviderChoice, Select};
 use super::upload::UploadLimits;
-use super::{LayerSettings, ProviderChoice, Rejection, RejectionKind, Select};
+use super::{Rejection, RejectionKind};
 use crate::delivery::{Delivery, Reply};
-use crate::provider::{Provider, diagnose_source};
+use crate::provider::{DEFAULT_BODY_LIMIT, Provider, diagnose_source};
 use crate::signature::{Cost, VerifyError, VerifyErrorKind};
 use crate::source::{Ranges, Source, SourceError};
 
@@ -240,5 +241,34 @@ impl LayerSettings {
             report.set_kept(is_kept);
         }
         rejection
+    }
+}
+
+impl LayerSettings {
+    /// Refuses a request for an unknown merchant as a forgery for a known one would be, so that nobody can list the
+    /// merchants.
+    ///
+    /// It takes the steps that a forgery for a known provider takes, in the same order and with the same statuses.
+    async fn refuse_unknown<B>(&self, head: &Parts, source: &Source, body: B, started: Instant) -> Rejection
+    where
+        B: http_body::Body<Data = Bytes, Error: Into<BoxError>>,
+    {
+        let decoy = self.decoy.provider();
+        let settings = decoy.as_ref().map(|provider| &provider.0);
+        let unknown = Rejection::new(RejectionKind::UnknownProvider, "no provider is known for this request");
+        if let Some(allowlist) = settings.and_then(|settings| settings.allowlist.as_ref())
+            && !source.client.is_ok_and(|address| allowlist.contains(address))
+        {
+            return unknown.with_status(StatusCode::FORBIDDEN);
+        }
+        let unknown = unknown.with_status(settings.map_or(StatusCode::UNAUTHORIZED, |settings| settings.refusal));
+        if decoy.as_ref().is_some_and(Provider::has_url_secret) {
+            return unknown;
+        }
+        let limits = self.limits(settings.map_or(DEFAULT_BODY_LIMIT, |settings| settings.body_limit), started);
+        if let Err(rejection) = limits.check_announced(&head.headers, &body) {
+            return rejection;
+        }
+        limits.read(body, &mut self.budget.share()).await.err().unwrap_or(unknown)
     }
 }

@@ -1,4 +1,4 @@
-//! Runs a handler under a claim.
+//! Runs a handler under a lease.
 
 use std::future::Future;
 
@@ -6,8 +6,9 @@ use axum_core::response::{IntoResponse, Response};
 use tokio::task::JoinHandle;
 use tracing::Instrument;
 
+use super::grpc::{self, Protocol};
 use super::report::Report;
-use super::{Protocol, Rejection, RejectionKind, grpc};
+use super::{Rejection, RejectionKind};
 use crate::dedupe::{ClaimOutcome, Deduplicator};
 use crate::delivery::Delivery;
 
@@ -19,7 +20,7 @@ pub(super) fn run_once<E: Send + 'static>(
     handle: impl Future<Output = Result<Response, E>> + Send + 'static,
     report: Report,
 ) -> impl Future<Output = Result<Response, E>> {
-    report.set_key(delivery.event_key());
+    report.set_event_key(delivery.event_key());
     let (protocol, busy) = (report.protocol(), deduplicator.busy());
     let task = spawn(async move {
         // Locals are dropped in reverse order, so the outcome is reported before `_busy` lets a shutdown continue.
@@ -36,7 +37,7 @@ pub(super) fn run_once<E: Send + 'static>(
                 return Ok(report.refuse(Rejection::new(RejectionKind::StoreUnavailable, reason)));
             }
         };
-        // The handler runs in a second task, so that this one can still free the claim if the handler panics.
+        // The handler runs in a second task, so that this one can still free the lease if the handler panics.
         let handler = spawn(async move {
             let response = handle.await?;
             Ok(if protocol == Protocol::Grpc { grpc::buffer(response).await } else { response })

@@ -9,17 +9,15 @@ mod admit;
 mod beside_grpc;
 mod budget;
 mod cache;
-mod decoy;
 mod deduplicate;
-mod discovery;
 mod grpc;
 mod keep;
 mod log_limit;
 mod outcome;
 mod rejection;
 mod report;
-mod respond;
 mod service;
+mod settings;
 mod telemetry;
 mod upload;
 
@@ -30,30 +28,29 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum_core::response::{IntoResponse, Response};
+use axum_core::response::IntoResponse;
 use http::request::Parts;
 use tokio::sync::Semaphore;
-use tower::{BoxError, Layer};
+use tower::BoxError;
+
+use self::budget::Budget;
+use self::grpc::Protocol;
+use self::settings::{LayerSettings, ProviderChoice};
+use crate::dedupe::{Deduplicator, Store};
+use crate::source::{Proxy, Ranges, Resolver};
+use crate::util::Throttle;
+use crate::{ConfigError, Provider};
 
 pub use beside_grpc::{BesideGrpc, BesideGrpcLayer};
 pub use cache::ProviderCache;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(crate) use discovery::announce;
 pub use keep::RefusalStore;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(crate) use keep::{Diagnosed, Keeper, Unverified};
+pub(crate) use keep::{Diagnosed, Keeper, Unverified, announce};
 pub(crate) use log_limit::LogLimit;
 pub(crate) use outcome::Disposition;
 pub use outcome::{Outcome, OutcomeKind};
 pub use rejection::{Rejection, RejectionKind};
 pub use service::{ResponseFuture, WebhookService};
-
-use self::budget::Budget;
-use self::decoy::Decoy;
-use crate::dedupe::{Deduplicator, Store};
-use crate::source::{Proxy, Ranges, Resolver};
-use crate::util::{BoxFuture, Throttle};
-use crate::{ConfigError, Provider};
 
 /// A tower layer that lets only verified webhooks through to the inner service.
 ///
@@ -83,52 +80,6 @@ use crate::{ConfigError, Provider};
 #[derive(Clone)]
 #[must_use]
 pub struct WebhookLayer(Arc<LayerSettings>);
-
-type Select = dyn Fn(Parts) -> BoxFuture<'static, Result<Option<Provider>, BoxError>> + Send + Sync;
-type OnRejection = dyn Fn(&Rejection) -> Response + Send + Sync;
-type OnOutcome = dyn Fn(&Outcome) + Send + Sync;
-
-#[derive(Clone)]
-struct LayerSettings {
-    providers: ProviderChoice,
-    select_timeout: Duration,
-    resolver: Resolver,
-    allowlist: Option<Ranges>,
-    body_limit: Option<usize>,
-    upload_timeout: Duration,
-    budget: Arc<Budget>,
-    slow_checks: Arc<Semaphore>,
-    hints: Option<Arc<Throttle>>,
-    decoy: Arc<Decoy>,
-    log_limit: LogLimit,
-    protocol: Protocol,
-    deduplicator: Option<Deduplicator>,
-    accepts_test_events: bool,
-    /// The inbox that was named, or else the one behind the layer.
-    inbox: Option<Arc<dyn keep::Keeper>>,
-    is_before_inbox: bool,
-    keeps_refused: bool,
-    on_rejection: Option<Arc<OnRejection>>,
-    on_outcome: Option<Arc<OnOutcome>>,
-}
-
-impl LayerSettings {
-    fn refusals(&self) -> Option<&dyn keep::Keeper> {
-        self.inbox.as_deref().filter(|_| self.keeps_refused)
-    }
-}
-
-#[derive(Clone)]
-enum ProviderChoice {
-    One(Provider),
-    Selected(Arc<Select>),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Protocol {
-    Http,
-    Grpc,
-}
 
 impl WebhookLayer {
     /// Creates a layer that verifies every request as coming from `provider`.
@@ -252,7 +203,7 @@ impl WebhookLayer {
 
     /// Runs the handler once per event, however often it is delivered.
     ///
-    /// An event is claimed in `store` while its handler runs, and is marked as seen once the handler answers 2xx (in
+    /// An event is leased in `store` while its handler runs, and is marked as seen once the handler answers 2xx (in
     /// gRPC mode, status 0). A seen event gets the provider's acknowledgement. If the event is still in flight, or the
     /// store is down, the answer is 503. The handler runs in its own task, and finishes even if the sender disconnects,
     /// so put any timeout inside this layer.
@@ -378,24 +329,6 @@ impl WebhookLayer {
     /// Calls `observe` once for every request, accepted or not, for an audit log. It must not block.
     pub fn on_outcome(self, observe: impl Fn(&Outcome) + Send + Sync + 'static) -> Self {
         self.set(|settings| settings.on_outcome = Some(Arc::new(observe)))
-    }
-}
-
-impl<S: Clone> Layer<S> for WebhookLayer {
-    type Service = WebhookService<S>;
-
-    fn layer(&self, inner: S) -> Self::Service {
-        let layer = match discovery::inbox_in(&inner) {
-            Some(inbox) => self.clone().set(|settings| {
-                settings.inbox.get_or_insert(inbox);
-                settings.is_before_inbox = true;
-            }),
-            None => self.clone(),
-        };
-        if let (ProviderChoice::One(provider), Some(inbox)) = (&layer.0.providers, &layer.0.inbox) {
-            inbox.declare(provider.scope());
-        }
-        WebhookService { inner, layer }
     }
 }
 

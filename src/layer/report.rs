@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum_core::response::{IntoResponse, Response};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use tokio::time::Instant;
 use tracing::Span;
 use tracing::field::display;
 
-use super::respond::FinalResponse;
-use super::{LayerSettings, Outcome, OutcomeKind, Protocol, Rejection, telemetry};
+use super::grpc::Protocol;
+use super::settings::LayerSettings;
+use super::{Disposition, Outcome, OutcomeKind, Rejection, telemetry};
 use crate::Provider;
 use crate::delivery::{Delivery, EventKey, Reply};
 use crate::signature::Diagnosis;
@@ -84,7 +86,7 @@ impl Report {
         self.outcome.delivery = Some(delivery.clone());
     }
 
-    pub(super) fn set_key(&self, key: Option<EventKey>) {
+    pub(super) fn set_event_key(&self, key: Option<EventKey>) {
         self.span.record("event_key", key.map(display));
     }
 
@@ -162,5 +164,65 @@ impl Drop for Report {
                 tracing::error!("the outcome hook panicked");
             }
         }
+    }
+}
+
+/// A response, and what it means for the request's outcome.
+struct FinalResponse {
+    kind: OutcomeKind,
+    rejection: Option<Rejection>,
+    response: Response,
+}
+
+impl FinalResponse {
+    fn new(kind: OutcomeKind, response: Response) -> Self {
+        Self { kind, rejection: None, response }
+    }
+
+    fn rejected(rejection: Rejection, response: Response) -> Self {
+        Self { kind: OutcomeKind::Rejected, rejection: Some(rejection), response }
+    }
+}
+
+impl LayerSettings {
+    fn reject(&self, protocol: Protocol, rejection: Rejection) -> FinalResponse {
+        let mut response = match &self.on_rejection {
+            Some(respond) => respond(&rejection),
+            None => protocol.refusal(&rejection),
+        };
+        response.extensions_mut().insert(rejection.clone());
+        FinalResponse::rejected(rejection, response)
+    }
+
+    fn pass_on(&self, protocol: Protocol, response: Response) -> FinalResponse {
+        if !response.status().is_success()
+            && let Some(rejection) = response.extensions().get::<Rejection>().cloned()
+        {
+            return self.pass_on_rejection(protocol, rejection, response);
+        }
+        match response.extensions().get::<Disposition>().copied() {
+            Some(Disposition::Stored) => FinalResponse::new(OutcomeKind::Accepted, protocol.acknowledgement(response)),
+            Some(Disposition::Duplicate) => {
+                FinalResponse::new(OutcomeKind::Duplicate, protocol.acknowledgement(response))
+            }
+            None if protocol.is_success(&response) => FinalResponse::new(OutcomeKind::Accepted, response),
+            None => FinalResponse::new(OutcomeKind::Failed, response),
+        }
+    }
+
+    /// An extractor's or the inbox's bare rejection is answered as the layer's own are. If a handler has given it
+    /// another status or body, that answer stands.
+    fn pass_on_rejection(&self, protocol: Protocol, rejection: Rejection, response: Response) -> FinalResponse {
+        let is_rendered_otherwise = self.on_rejection.is_some() || protocol == Protocol::Grpc;
+        if !is_rendered_otherwise || !rejection.is_rendered_as(&response) {
+            return FinalResponse::rejected(rejection, response);
+        }
+        let mut headers = response.into_parts().0.headers;
+        headers.remove(CONTENT_LENGTH);
+        headers.remove(CONTENT_TYPE);
+        let mut ending = self.reject(protocol, rejection);
+        headers.extend(std::mem::take(ending.response.headers_mut()));
+        *ending.response.headers_mut() = headers;
+        ending
     }
 }

@@ -6,21 +6,41 @@ use std::task::{Context, Poll};
 use axum_core::body::Body;
 use bytes::Bytes;
 use http::{Request, Response};
-use tower::{BoxError, Service, ServiceExt};
+use tower::{BoxError, Layer, Service, ServiceExt};
 use tracing::Instrument;
 use tracing::field::Empty;
 
 use super::admit::Admitted;
+use super::keep::inbox_in;
 use super::report::Report;
+use super::settings::ProviderChoice;
 use super::{WebhookLayer, deduplicate};
 use crate::delivery::Answerer;
 use crate::util::BoxFuture;
 
+impl<S: Clone> Layer<S> for WebhookLayer {
+    type Service = WebhookService<S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        let layer = match inbox_in(&inner) {
+            Some(inbox) => self.clone().set(|settings| {
+                settings.inbox.get_or_insert(inbox);
+                settings.is_before_inbox = true;
+            }),
+            None => self.clone(),
+        };
+        if let (ProviderChoice::One(provider), Some(inbox)) = (&layer.0.providers, &layer.0.inbox) {
+            inbox.declare(provider.scope());
+        }
+        WebhookService { inner, layer }
+    }
+}
+
 /// The service that [`WebhookLayer`] makes.
 #[derive(Debug, Clone)]
 pub struct WebhookService<S> {
-    pub(super) inner: S,
-    pub(super) layer: WebhookLayer,
+    inner: S,
+    layer: WebhookLayer,
 }
 
 impl<S, RequestBody, ResponseBody> Service<Request<RequestBody>> for WebhookService<S>

@@ -6,7 +6,8 @@ use std::time::Duration;
 use http::StatusCode;
 use tracing::{Level, Span};
 
-use super::{LayerSettings, Outcome, OutcomeKind, Rejection, RejectionKind};
+use super::settings::LayerSettings;
+use super::{Outcome, OutcomeKind, Rejection, RejectionKind};
 use crate::delivery::{Delivery, Scope};
 use crate::util::Escaped;
 

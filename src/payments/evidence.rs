@@ -5,9 +5,8 @@ use std::hash::Hash;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
-use super::report::{Role, is_default};
+use super::report::{Role, hash, is_default};
 use super::{Meaning, PaymentKind, Report};
 
 /// Why a report may be believed to be the provider's, and about your money.
@@ -71,10 +70,6 @@ impl PaymentKey {
     pub(crate) fn of_reference(reference: &str) -> Self {
         Self::Reference(hash(reference))
     }
-}
-
-pub(super) fn hash(text: &str) -> String {
-    const_hex::encode(&Sha256::digest(text)[..16])
 }
 
 impl Evidence {

@@ -1,12 +1,10 @@
 //! What the application says should come, and how the payments compare with it.
 
-use std::cmp::Ordering;
 use std::time::Duration;
 
-use rust_decimal::Decimal;
 use serde::{Deserialize, Serialize};
 
-use super::{Evidence, Money, PaymentKey, PaymentKind, PaymentState};
+use super::{Evidence, Money, PaymentKey, PaymentKind};
 use crate::delivery::Scope;
 use crate::util::labelled_enum;
 
@@ -93,7 +91,7 @@ impl Expected {
         Self { within: Some(limit), ..self }
     }
 
-    /// Expects the payment on this [connected account](PaymentState::connected_account). Such an account chooses its own
+    /// Expects the payment on this [connected account](super::PaymentState::connected_account). Such an account chooses its own
     /// references, so without this its payments meet only an expectation by id.
     pub fn on_connected_account(self, account: &str) -> Self {
         Self { connected_account: Some(account.to_owned()), ..self }
@@ -148,48 +146,5 @@ impl Expected {
     pub(super) fn is_about(&self, kind: PaymentKind, evidence: &[&Evidence]) -> bool {
         let is_named = Self::names_in(evidence).any(|(known_by, name)| (known_by, &*name) == self.rank());
         kind == self.kind && is_named && self.admits(evidence)
-    }
-}
-
-/// What an order's payments have brought so far.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Progress {
-    expected: Decimal,
-    paid: Decimal,
-    has_other_currency: bool,
-    is_late: bool,
-}
-
-impl Progress {
-    pub(crate) fn of<'a>(expected: &Expected, payments: impl Iterator<Item = &'a PaymentState>) -> Self {
-        let mut progress =
-            Self { expected: expected.money.amount(), paid: Decimal::ZERO, has_other_currency: false, is_late: false };
-        for paid in payments.filter_map(PaymentState::paid).filter(|paid| !paid.amount().is_zero()) {
-            if paid.currency() == expected.money.currency() {
-                progress.paid = progress.paid.saturating_add(paid.amount());
-            } else {
-                progress.has_other_currency = true;
-            }
-        }
-        progress
-    }
-
-    pub(crate) fn late(self) -> Self {
-        Self { is_late: true, ..self }
-    }
-
-    pub(crate) fn has_come(self) -> bool {
-        self.paid >= self.expected
-    }
-
-    pub(super) fn expectation(self) -> Expectation {
-        match self.paid.cmp(&self.expected) {
-            Ordering::Less if self.has_other_currency => Expectation::OtherCurrency,
-            Ordering::Less if self.paid.is_zero() && self.is_late => Expectation::Overdue,
-            Ordering::Less if self.paid.is_zero() => Expectation::Waiting,
-            Ordering::Less => Expectation::Short,
-            Ordering::Equal if !self.has_other_currency => Expectation::Met,
-            Ordering::Equal | Ordering::Greater => Expectation::Over,
-        }
     }
 }

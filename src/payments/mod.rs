@@ -28,24 +28,27 @@ mod evidence;
 mod expected;
 mod mapping;
 mod money;
+mod movement;
 mod report;
-mod sequence;
 mod state;
 mod tally;
 mod verdict;
 
-pub use change::{Movement, MovementKind, PaymentChange};
-pub(crate) use change::{Totals, difference};
+pub use change::PaymentChange;
 pub use evidence::{Basis, Evidence};
 pub(crate) use evidence::{Groups, PaymentKey};
+pub(crate) use expected::KnownBy;
 pub use expected::{Expectation, Expected};
-pub(crate) use expected::{KnownBy, Progress};
 pub(crate) use mapping::Mappings;
 pub use mapping::{Mapping, Proof};
 pub use money::{Currency, Money, ParseMoneyError};
+pub use movement::{Movement, MovementKind};
+pub(crate) use movement::{Totals, difference};
 pub(crate) use report::RefundCause;
 pub use report::{DisputeStage, Meaning, PaymentKind, Report, Tiebreak};
-pub use state::{Attention, PaymentState};
+pub use state::PaymentState;
+pub(crate) use state::Progress;
+pub use verdict::Attention;
 
 #[cfg(test)]
 mod tests;

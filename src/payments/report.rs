@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use rust_decimal::Decimal;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use super::money::{Amount, Money};
 use crate::util::labelled_enum;
@@ -263,7 +264,7 @@ impl Report {
     /// Sets a reference that the provider allows only one payment to have, so that it joins reports as an id does.
     pub fn with_unique_reference(self, reference: Option<impl Into<String>>) -> Self {
         let reference = present(reference);
-        Self { reference_key: reference.as_deref().map(super::evidence::hash), reference, ..self }
+        Self { reference_key: reference.as_deref().map(hash), reference, ..self }
     }
 
     /// Sets the amount and its currency. For a settled charge, this is all that has been captured so far.
@@ -441,4 +442,8 @@ impl Report {
 
 fn present(text: Option<impl Into<String>>) -> Option<String> {
     text.map(Into::into).filter(|text| !text.is_empty())
+}
+
+pub(super) fn hash(text: &str) -> String {
+    const_hex::encode(&Sha256::digest(text)[..16])
 }

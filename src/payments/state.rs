@@ -1,5 +1,6 @@
 //! The state of a payment, as a pure function of the set of its reports.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
 use rust_decimal::Decimal;
@@ -11,37 +12,10 @@ use super::report::Role;
 use super::tally::Tally;
 use super::verdict::Outcome;
 use super::{
-    Basis, Currency, Evidence, Expectation, Expected, KnownBy, Meaning, Money, MovementKind, PaymentKind, Progress,
+    Attention, Basis, Currency, Evidence, Expectation, Expected, KnownBy, Meaning, Money, MovementKind, PaymentKind,
     Totals,
 };
 use crate::delivery::{Environment, Scope};
-use crate::util::labelled_enum;
-
-labelled_enum! {
-    /// Why a person must look at a payment.
-    #[derive(PartialOrd, Ord, Serialize, Deserialize)]
-    #[serde(rename_all = "snake_case")]
-    pub enum Attention {
-        /// A report is not known to be the provider's and yours, so it moves no money.
-        Unconfirmed = "unconfirmed",
-        /// A report has a status that the provider's list lacks, or that does not say what became of the money.
-        UnknownStatus = "unknown_status",
-        /// Reports contradict each other, and neither their times nor the provider's rule settle it.
-        Conflict = "conflict",
-        /// Money moved, but no report gives its amount or its currency.
-        NoAmount = "no_amount",
-        /// A capture, a refund or a dispute is in another currency than its charge, and is not counted.
-        OtherCurrency = "other_currency",
-        /// A refund or a dispute waits, because its charge is not known to have been paid.
-        UnknownCharge = "unknown_charge",
-        /// The refunds add up to more than was paid. The rest waits.
-        RefundedTooMuch = "refunded_too_much",
-        /// Two reports may be of one refund or of two. They are counted as one.
-        PossibleDuplicate = "possible_duplicate",
-        /// The provider's API contradicted an earlier webhook, and was believed.
-        Overruled = "overruled",
-    }
-}
 
 /// A charge with its refunds and disputes, or a payout.
 ///
@@ -198,7 +172,7 @@ impl PaymentState {
     /// The money that has moved since an `earlier` state of this payment, or in all. Towards you is positive.
     pub fn movements_since(&self, earlier: Option<&Self>) -> Vec<(MovementKind, Money)> {
         let earlier = earlier.map(|earlier| earlier.totals().signed()).unwrap_or_default();
-        super::change::difference(&self.totals().signed(), &earlier)
+        super::difference(&self.totals().signed(), &earlier)
     }
 
     /// The provider, environment and account.
@@ -300,12 +274,6 @@ impl PaymentState {
     }
 }
 
-impl Attention {
-    fn leaves_money_in_doubt(self) -> bool {
-        matches!(self, Self::UnknownStatus | Self::Conflict | Self::NoAmount | Self::OtherCurrency)
-    }
-}
-
 /// The reports that are known to be the provider's, and yours.
 fn believed<'a>(evidence: &[&'a Evidence], expected: Option<&Expected>) -> Vec<&'a Evidence> {
     let thing = |one: &'a Evidence| (one.report.kind, one.report.id().filter(|_| !one.report.is_of_payment()));
@@ -342,4 +310,47 @@ fn reference(evidence: &[&Evidence]) -> Option<String> {
         Some((one.waits(), !report.is_of_payment(), report.part.is_some(), report.reference()?))
     });
     candidates.min().map(|(.., reference)| reference.to_owned())
+}
+
+/// What an order's payments have brought so far.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Progress {
+    expected: Decimal,
+    paid: Decimal,
+    has_other_currency: bool,
+    is_late: bool,
+}
+
+impl Progress {
+    pub(crate) fn of<'a>(expected: &Expected, payments: impl Iterator<Item = &'a PaymentState>) -> Self {
+        let mut progress =
+            Self { expected: expected.money.amount(), paid: Decimal::ZERO, has_other_currency: false, is_late: false };
+        for paid in payments.filter_map(PaymentState::paid).filter(|paid| !paid.amount().is_zero()) {
+            if paid.currency() == expected.money.currency() {
+                progress.paid = progress.paid.saturating_add(paid.amount());
+            } else {
+                progress.has_other_currency = true;
+            }
+        }
+        progress
+    }
+
+    pub(crate) fn late(self) -> Self {
+        Self { is_late: true, ..self }
+    }
+
+    pub(crate) fn has_come(self) -> bool {
+        self.paid >= self.expected
+    }
+
+    pub(super) fn expectation(self) -> Expectation {
+        match self.paid.cmp(&self.expected) {
+            Ordering::Less if self.has_other_currency => Expectation::OtherCurrency,
+            Ordering::Less if self.paid.is_zero() && self.is_late => Expectation::Overdue,
+            Ordering::Less if self.paid.is_zero() => Expectation::Waiting,
+            Ordering::Less => Expectation::Short,
+            Ordering::Equal if !self.has_other_currency => Expectation::Met,
+            Ordering::Equal | Ordering::Greater => Expectation::Over,
+        }
+    }
 }

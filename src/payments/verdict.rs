@@ -5,8 +5,43 @@ use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 use rust_decimal::Decimal;
+use serde::{Deserialize, Serialize};
 
-use super::{Attention, Basis, Currency, DisputeStage, Evidence, Meaning, PaymentKind, RefundCause, Report, Tiebreak};
+use super::report::Role;
+use super::{Basis, Currency, DisputeStage, Evidence, Meaning, PaymentKind, RefundCause, Report, Tiebreak};
+use crate::util::labelled_enum;
+
+labelled_enum! {
+    /// Why a person must look at a payment.
+    #[derive(PartialOrd, Ord, Serialize, Deserialize)]
+    #[serde(rename_all = "snake_case")]
+    pub enum Attention {
+        /// A report is not known to be the provider's and yours, so it moves no money.
+        Unconfirmed = "unconfirmed",
+        /// A report has a status that the provider's list lacks, or that does not say what became of the money.
+        UnknownStatus = "unknown_status",
+        /// Reports contradict each other, and neither their times nor the provider's rule settle it.
+        Conflict = "conflict",
+        /// Money moved, but no report gives its amount or its currency.
+        NoAmount = "no_amount",
+        /// A capture, a refund or a dispute is in another currency than its charge, and is not counted.
+        OtherCurrency = "other_currency",
+        /// A refund or a dispute waits, because its charge is not known to have been paid.
+        UnknownCharge = "unknown_charge",
+        /// The refunds add up to more than was paid. The rest waits.
+        RefundedTooMuch = "refunded_too_much",
+        /// Two reports may be of one refund or of two. They are counted as one.
+        PossibleDuplicate = "possible_duplicate",
+        /// The provider's API contradicted an earlier webhook, and was believed.
+        Overruled = "overruled",
+    }
+}
+
+impl Attention {
+    pub(super) fn leaves_money_in_doubt(self) -> bool {
+        matches!(self, Self::UnknownStatus | Self::Conflict | Self::NoAmount | Self::OtherCurrency)
+    }
+}
 
 /// No real amount comes near this, and sums of smaller ones cannot overflow.
 const TOO_LARGE: i64 = 10_i64.pow(18);
@@ -196,4 +231,50 @@ fn money(
         return (amounts.first().copied(), currencies.first().copied());
     }
     (amounts.last().copied(), currencies.first().copied())
+}
+
+impl Report {
+    /// Whether it gives a status, and is no mere link or notice.
+    pub(crate) fn has_status(&self) -> bool {
+        self.role == Role::Status
+    }
+
+    /// Whether `other`, a report of the same payment, is known to tell of a later moment. That is only for people to see:
+    /// a state ignores the order of arrival.
+    pub(crate) fn precedes(&self, other: &Self) -> bool {
+        if !self.has_status() || !other.has_status() {
+            return false;
+        }
+        let by_time = self.time.zip(other.time).map(|(own, others)| own.cmp(&others)).filter(|order| order.is_ne());
+        // A refund with no id can be told from another only by its amount.
+        let has_same_name = self.id == other.id && (self.id.is_some() || self.amount() == other.amount());
+        let is_same_thing =
+            self.kind == other.kind && self.part == other.part && (self.is_of_payment() || has_same_name);
+        match by_time {
+            _ if is_same_thing && self.rank != other.rank => self.rank < other.rank,
+            Some(order) => order.is_lt(),
+            None => is_same_thing && Outcome::of(self) == Outcome::Open && Outcome::of(other) > Outcome::Open,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refund(id: &str, meaning: Meaning, second: Option<i64>) -> Report {
+        let time = second.and_then(|second| jiff::Timestamp::from_second(second).ok());
+        Report::new(PaymentKind::Refund, meaning).with_id(Some(id)).with_time(time)
+    }
+
+    #[test]
+    fn times_decide_and_else_the_course_of_one_thing() {
+        let (pending, paid) = (refund("re_1", Meaning::InFlight, None), refund("re_1", Meaning::Refunded, None));
+        assert!(pending.precedes(&paid) && !paid.precedes(&pending));
+        assert!(!refund("re_2", Meaning::InFlight, None).precedes(&paid));
+
+        let (failed, again) = (refund("re_1", Meaning::Failed, Some(1)), refund("re_1", Meaning::InFlight, Some(2)));
+        assert!(failed.precedes(&again) && !again.precedes(&failed));
+        assert!(again.with_rank(1).precedes(&failed.with_rank(2)));
+    }
 }

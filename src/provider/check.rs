@@ -5,58 +5,14 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderName};
 use http::request::Parts;
-use http::{Extensions, HeaderMap, HeaderValue, Method, Request, Uri};
+use http::{HeaderMap, HeaderValue, Request};
 
-use super::{Provider, url_secret};
-use crate::delivery::{Arrival, Delivery, Payload, Route, is_gzip};
+use super::head::Head;
+use super::{Handshake, Provider, url_secret};
+use crate::delivery::{Arrival, Delivery, Payload, Reply, Route, is_gzip};
 use crate::signature::form::FORM_TYPE;
-use crate::signature::{
-    Cost, Coverage, Diagnosis, Hint, HintKind, Incoming, Obtained, Verified, VerifyError, VerifyErrorKind,
-};
+use crate::signature::{Cost, Coverage, Diagnosis, Hint, HintKind, Obtained, Verified, VerifyError, VerifyErrorKind};
 use crate::source::{Ranges, Source};
-
-/// A request's head, borrowed from whichever type holds it.
-#[derive(Clone, Copy)]
-pub(crate) struct Head<'a> {
-    method: &'a Method,
-    uri: &'a Uri,
-    headers: &'a HeaderMap,
-    #[cfg_attr(not(feature = "axum"), expect(dead_code))]
-    extensions: &'a Extensions,
-}
-
-impl<'a> From<&'a Parts> for Head<'a> {
-    fn from(Parts { method, uri, headers, extensions, .. }: &'a Parts) -> Self {
-        Self { method, uri, headers, extensions }
-    }
-}
-
-impl<'a> From<&'a Request<Bytes>> for Head<'a> {
-    fn from(request: &'a Request<Bytes>) -> Self {
-        Self {
-            method: request.method(),
-            uri: request.uri(),
-            headers: request.headers(),
-            extensions: request.extensions(),
-        }
-    }
-}
-
-impl<'a> Head<'a> {
-    #[inline]
-    pub(super) fn with_body(self, body: &'a [u8]) -> Incoming<'a> {
-        Incoming { method: self.method, headers: self.headers, query: self.uri.query(), body, obtained: None }
-    }
-
-    /// The URI before any nested router shortened it.
-    pub(super) fn whole_uri(self) -> &'a Uri {
-        #[cfg(feature = "axum")]
-        if let Some(axum::extract::OriginalUri(original)) = self.extensions.get() {
-            return original;
-        }
-        self.uri
-    }
-}
 
 impl Provider {
     /// Checks the URL secret, signature and signed time of a request that is already in memory, without a layer.
@@ -118,7 +74,7 @@ impl Provider {
     ) -> Result<Delivery, VerifyError> {
         let url_secret = self.check_url_secret(head)?;
         let now = (self.0.clock)();
-        let mut verified = self.0.profile.verifier.verify(Incoming { obtained, ..head.with_body(&body) }, now)?;
+        let mut verified = self.0.profile.verifier.verify(head.with_body(&body), obtained, now)?;
         if url_secret.is_some() && self.scheme().is_unsigned() {
             verified.key = url_secret;
         }
@@ -235,4 +191,14 @@ pub(crate) fn diagnose_source(
         Hint::new(HintKind::Proxy, sentence)
     });
     Diagnosis(environment.into_iter().chain(proxy).collect())
+}
+
+impl Provider {
+    pub(crate) fn answer_handshake(&self, delivery: &Delivery) -> Option<Reply> {
+        self.0.after_verification.as_ref()?(&Handshake(delivery))
+    }
+
+    pub(crate) fn answer_unsigned_handshake(&self, body: &[u8]) -> Option<Reply> {
+        self.0.unsigned_body.as_ref()?(body)
+    }
 }

@@ -5,10 +5,11 @@
 mod check;
 #[cfg(feature = "fetch-keys")]
 mod fetch;
-mod handshake;
+mod head;
 mod own_verifier;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod reverify;
+mod settings;
 mod test_events;
 mod url_secret;
 
@@ -16,23 +17,26 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::StatusCode;
 use http::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, PROXY_AUTHORIZATION};
 use http::request::Parts;
-use http::{HeaderName, StatusCode};
 use jiff::Timestamp;
+
+use self::settings::ProviderSettings;
+use crate::delivery::{Environment, Identity, Payload, Profile, Reply, Scope};
+use crate::error::header_name;
+use crate::signature::{Key, Scheme, Verifier};
+use crate::source::Ranges;
+use crate::{ConfigError, ConfigErrorKind};
 
 pub(crate) use check::diagnose_source;
 #[cfg(feature = "fetch-keys")]
 pub use fetch::{KeySource, KeyTiming};
-pub use handshake::Handshake;
+pub(crate) use settings::DEFAULT_BODY_LIMIT;
+pub use settings::Handshake;
 
-use crate::delivery::{Environment, Identity, Payload, Profile, Reply, Scope};
-use crate::error::header_name;
 #[cfg(all(feature = "fetch-keys", feature = "x509"))]
 pub(crate) use crate::signature::x509::read_certificate;
-use crate::signature::{Key, Scheme, Verifier};
-use crate::source::Ranges;
-use crate::{ConfigError, ConfigErrorKind};
 
 /// Describes one sender of webhooks: its name, scheme, keys and addresses, and how to identify and answer its events.
 ///
@@ -57,40 +61,6 @@ use crate::{ConfigError, ConfigErrorKind};
 #[derive(Clone)]
 #[must_use]
 pub struct Provider(pub(crate) Arc<ProviderSettings>);
-
-pub(crate) const DEFAULT_BODY_LIMIT: usize = 1 << 20;
-
-type UnsignedBody = dyn Fn(&[u8]) -> Option<Reply> + Send + Sync;
-type AfterVerification = dyn Fn(&Handshake<'_>) -> Option<Reply> + Send + Sync;
-type Validation = dyn Fn(&Payload, &str) -> Result<(), &'static str> + Send + Sync;
-type BeforeVerification = dyn Fn(&Parts) -> Option<Reply> + Send + Sync;
-
-#[derive(Clone)]
-pub(crate) struct ProviderSettings {
-    pub(crate) profile: Arc<Profile>,
-    /// The keys as they were given, in the order of their numbers.
-    keys: Vec<test_events::GivenKey>,
-    url_secrets: Vec<url_secret::UrlSecret>,
-    test_flags: Vec<Arc<test_events::TestFlag>>,
-    test_key_prefixes: &'static [&'static str],
-    validations: Vec<Arc<Validation>>,
-    needs_store: bool,
-    has_empty_account: bool,
-    pub(crate) allowlist: Option<Ranges>,
-    pub(crate) body_limit: usize,
-    pub(crate) refusal: StatusCode,
-    pub(crate) before_verification: Option<Arc<BeforeVerification>>,
-    after_verification: Option<Arc<AfterVerification>>,
-    unsigned_body: Option<Arc<UnsignedBody>>,
-    own_verifier: Option<own_verifier::OwnVerifier>,
-    #[cfg(feature = "fetch-keys")]
-    fetcher: Option<Arc<fetch::Fetcher>>,
-    other_environment: Option<(Environment, Ranges)>,
-    kept_headers: Vec<HeaderName>,
-    only_success: Option<StatusCode>,
-    patience: Option<Duration>,
-    pub(crate) clock: Arc<dyn Fn() -> Timestamp + Send + Sync>,
-}
 
 impl Provider {
     /// Creates a provider that signs by `scheme` with `key`.

@@ -8,20 +8,11 @@ use http::Request;
 use tokio::sync::Semaphore;
 
 use super::Provider;
+use super::settings::OwnVerifier;
 use crate::ConfigError;
 use crate::signature::{Coverage, Obtained, Scheme, VerifyError};
-use crate::util::BoxFuture;
 
 const MAX_AT_ONCE: usize = 64;
-
-#[derive(Clone)]
-pub(super) struct OwnVerifier {
-    verify: Arc<Verify>,
-    permits: Arc<Semaphore>,
-    timeout: Duration,
-}
-
-type Verify = dyn Fn(Request<Bytes>) -> BoxFuture<'static, Result<(), VerifyError>> + Send + Sync;
 
 impl Provider {
     /// Creates a provider whose requests are checked by your own async function, for a sender that no [`Scheme`]

@@ -6,7 +6,7 @@ use http::request::Parts;
 use tokio::task::spawn_blocking;
 
 use super::Provider;
-use super::check::Head;
+use super::head::Head;
 use crate::delivery::{Arrival, Delivery, Scope};
 use crate::signature::{Evidence, Obtained, VerifyErrorKind};
 

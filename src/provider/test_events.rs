@@ -3,17 +3,9 @@
 use std::sync::Arc;
 
 use super::Provider;
+use super::settings::GivenKey;
 use crate::delivery::{Environment, Payload, Scope};
 use crate::signature::Key;
-
-pub(super) type TestFlag = dyn Fn(&Payload) -> bool + Send + Sync;
-
-/// A key as it was given, and whether it is for the provider's test mode.
-#[derive(Clone)]
-pub(super) struct GivenKey {
-    pub(super) key: Key,
-    is_test: bool,
-}
 
 impl Provider {
     /// Declares that an event is a test if `is_test` says so, in addition to any earlier rule.

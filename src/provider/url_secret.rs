@@ -8,7 +8,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::Provider;
-use super::check::Head;
+use super::head::Head;
+use super::settings::UrlSecret;
 use crate::ConfigError;
 use crate::signature::{Key, Scheme, VerifyError, VerifyErrorKind};
 
@@ -24,13 +25,6 @@ const PLACEHOLDERS: [&str; 12] = [
 const KEY_PREFIXES: [&str; 5] = ["sk_", "rk_", "whsec_", "whsk_", "FLWSECK"];
 /// A shorter key can be part of a secret by chance.
 const SHORTEST_COMPARED_KEY: usize = 8;
-
-#[derive(Clone)]
-pub(super) struct UrlSecret {
-    text: Key,
-    /// Hashes are compared, so that the time taken does not give the length away.
-    hash: [u8; 32],
-}
 
 impl Provider {
     /// Creates a provider that signs nothing, and is known by a [secret in its URL](Self::url_secret).

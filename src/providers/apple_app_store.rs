@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::shared::preset::not_empty;
+use super::shared::setup::not_empty;
 use super::{Preset, Sample, Setup};
 use crate::delivery::{Environment, Identity, Payload};
 use crate::signature::{Algorithm, Claims, Key, Locator, Scheme, TimeFormat, jws_payload};

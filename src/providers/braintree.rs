@@ -10,7 +10,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sha1::{Digest, Sha1};
 
-use super::shared::preset::not_empty;
+use super::shared::setup::not_empty;
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme};

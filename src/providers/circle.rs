@@ -14,7 +14,7 @@
 
 use http::{Method, StatusCode};
 
-use super::shared::preset::not_empty;
+use super::shared::setup::not_empty;
 use super::{Preset, Sample, Setup};
 use crate::delivery::{Identity, Payload, Reply};
 #[cfg(feature = "fetch-keys")]

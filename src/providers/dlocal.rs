@@ -12,7 +12,7 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::shared::notification::{Verdict, ensure};
-use super::shared::preset::not_empty;
+use super::shared::setup::not_empty;
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};

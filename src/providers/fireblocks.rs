@@ -7,7 +7,7 @@
 //! No time is checked. An event is deduplicated by its signed content, which holds the notification's `id` and
 //! `createdAt`. If Fireblocks gives either a new value when a notification is sent again, the handler runs again.
 
-use super::shared::preset::not_empty;
+use super::shared::setup::not_empty;
 use super::{Preset, Sample, Setup};
 use crate::delivery::{Environment, Identity, Payload};
 #[cfg(feature = "fetch-keys")]

@@ -10,7 +10,7 @@
 
 use std::time::Duration;
 
-use super::shared::preset::not_empty;
+use super::shared::setup::not_empty;
 use super::{Preset, Sample, Setup};
 use crate::delivery::{Identity, Payload};
 #[cfg(feature = "fetch-keys")]

@@ -49,7 +49,8 @@ pub(crate) mod shared;
 pub use api::{ApiError, ApiErrorKind};
 pub use shared::field::{exact_decimal, optional_exact_decimal};
 pub use shared::payment::PaymentEvent;
-pub use shared::preset::{Preset, Sample, Setup, UrlSecretRole};
+pub use shared::preset::{Preset, Sample, UrlSecretRole};
+pub use shared::setup::Setup;
 pub use shared::tagged::UnknownEvent;
 pub use shared::words::UnknownWord;
 
@@ -230,6 +231,38 @@ impl Payment {
             "transfaar" => payload.parse::<transfaar::Event>().ok()?.payment(),
             _ => None,
         }
+    }
+}
+
+impl Preset {
+    /// Every preset that the enabled features include.
+    pub fn all() -> &'static [Self] {
+        PRESETS
+    }
+
+    /// The preset with this name, such as `afriex-sandbox`.
+    pub fn named(name: &str) -> Option<Self> {
+        Self::all().iter().copied().find(|preset| preset.name() == name)
+    }
+}
+
+// It stands here because the inbox, which starts with these, may not name a provider.
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+impl crate::payments::Mappings {
+    pub(crate) fn of_presets() -> Self {
+        let mut mappings = Self::default();
+        for preset in Preset::all() {
+            match preset.payments(&Setup::new()) {
+                Ok(mapping) => mapping.into_iter().for_each(|mapping| mappings.insert(mapping)),
+                Err(error) => mappings.insert_problem(preset.name(), error.to_string()),
+            }
+        }
+        mappings
+    }
+
+    /// For a preset that lacks its setting, the reading that counts the least as paid. It is shown, and never booked.
+    pub(crate) fn cautious(provider: &str) -> Option<crate::payments::Mapping> {
+        (provider == adyen::PRESET.name()).then(|| adyen::payments(adyen::Capture::Manual))
     }
 }
 

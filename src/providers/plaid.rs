@@ -47,7 +47,7 @@ const NAME: &str = "plaid";
 /// If `client_id` or `secret` is empty.
 #[cfg(feature = "fetch-keys")]
 pub fn provider(client_id: &str, secret: &str, environment: Environment) -> Result<Provider, ConfigError> {
-    use super::shared::preset::not_empty;
+    use super::shared::setup::not_empty;
 
     let origin = match environment {
         Environment::Production => "https://production.plaid.com",

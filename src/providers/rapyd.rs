@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::shared::preset::not_empty;
+use super::shared::setup::not_empty;
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};

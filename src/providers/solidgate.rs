@@ -8,7 +8,7 @@
 
 use std::time::Duration;
 
-use super::shared::preset::not_empty;
+use super::shared::setup::not_empty;
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme};

@@ -3,9 +3,9 @@
 use super::algorithm::Family;
 use super::format::Format;
 use super::locator::Location;
-use super::message::PartKind;
+use super::method::Method;
+use super::part::PartKind;
 use super::requirement::Requirement;
-use super::scheme::Method;
 use super::{Coverage, Locator, Part, Scheme, json};
 use crate::{ConfigError, ConfigErrorKind};
 
@@ -125,5 +125,25 @@ impl Scheme {
                 PartKind::Field { pointer: own, .. } => own == pointer,
                 other => other.locator().and_then(Locator::pointer) == Some(pointer),
             })
+    }
+}
+
+impl Format {
+    fn validate(&self, scheme: &Scheme) -> Result<(), ConfigError> {
+        match self {
+            Self::Jws(jws) => jws.validate(scheme),
+            #[cfg(feature = "http-signatures")]
+            Self::HttpMessage(message) => message.validate(scheme),
+            Self::Plain | Self::External(_) => Ok(()),
+        }
+    }
+
+    fn signs_time(&self, scheme: &Scheme, locator: &Locator) -> bool {
+        match self {
+            Self::Jws(jws) => jws.signs_time(scheme, locator),
+            #[cfg(feature = "http-signatures")]
+            Self::HttpMessage(_) => true,
+            Self::Plain | Self::External(_) => false,
+        }
     }
 }

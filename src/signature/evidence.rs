@@ -7,11 +7,13 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+#[cfg(feature = "http-signatures")]
+use super::format::http_message;
+use super::format::{Format, is_about_body_or_time, jws};
 use super::live_key::Material;
-use super::message::Incoming;
-use super::scheme::Method;
+use super::method::Method;
 use super::secret::Secret;
-use super::{Obtained, Verified, Verifier, VerifyError, VerifyErrorKind};
+use super::{Coverage, Incoming, Locator, Obtained, Scheme, Verified, Verifier, VerifyError, VerifyErrorKind};
 
 /// A refused request, reduced to what its scheme reads and the headers that its provider keeps.
 pub(crate) struct Evidence {
@@ -89,10 +91,59 @@ impl Verifier {
         let Evidence { headers, query, body, received_at, .. } = evidence;
         // The method is not kept. It is inferred, since providers use POST for any request that has a body.
         let method = &if body.is_empty() { http::Method::GET } else { http::Method::POST };
-        self.verify(Incoming { method, headers, query: query.as_deref(), body, obtained }, *received_at)
+        self.verify(Incoming { method, headers, query: query.as_deref(), body }, obtained, *received_at)
     }
 }
 
 fn salted(token_hash: &[u8; 32], received_at: Timestamp) -> [u8; 32] {
     Sha256::new().chain_update(received_at.as_microsecond().to_be_bytes()).chain_update(token_hash).finalize().into()
+}
+
+impl Scheme {
+    fn reads_query(&self, request: Incoming<'_>) -> bool {
+        self.all_locators().any(Locator::is_in_query)
+            || self.signs_requested_url()
+            || self.decoded_in_url().is_some()
+            || self.query_fields().is_some()
+            || self.format.reads_query(request)
+    }
+}
+
+impl Format {
+    /// Whether a request may hold a reusable credential. A token that does not cover the body works like a password,
+    /// and a user's own verifier may read any header.
+    fn may_hold_credential(&self, scheme: &Scheme) -> bool {
+        match self {
+            Self::Plain => false,
+            Self::External(_) => true,
+            _ => scheme.coverage() == Coverage::Nothing,
+        }
+    }
+
+    /// Returns the headers that this request lists as signed.
+    fn listed_headers(&self, scheme: &Scheme, request: Incoming<'_>) -> Vec<http::HeaderName> {
+        let names = match self {
+            Self::Jws(_) => jws::listed_headers(scheme, request),
+            #[cfg(feature = "http-signatures")]
+            Self::HttpMessage(_) => http_message::listed_headers(request),
+            Self::Plain | Self::External(_) => Vec::new(),
+        };
+        // A stranger can list any header, such as one in which the operator's proxy sends a secret.
+        let is_harmless = |name: &http::HeaderName| match self {
+            #[cfg(feature = "http-signatures")]
+            Self::HttpMessage(message) if message.required(scheme).any(|required| name == required) => true,
+            _ => is_about_body_or_time(name.as_str()),
+        };
+        names.iter().filter_map(|name| name.parse().ok()).filter(is_harmless).collect()
+    }
+
+    /// Whether verifying this request reads its query.
+    #[cfg_attr(not(feature = "http-signatures"), expect(unused_variables))]
+    fn reads_query(&self, request: Incoming<'_>) -> bool {
+        match self {
+            #[cfg(feature = "http-signatures")]
+            Self::HttpMessage(_) => http_message::lists_query(request),
+            _ => self.signs_url(),
+        }
+    }
 }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use http::header::CONTENT_TYPE;
 
 use super::locator::Location;
-use super::{Incoming, Locator, Scheme, VerifyError, json};
+use super::method::Method;
+use super::{Incoming, Locator, VerifyError, json};
 use crate::util::Callback;
 use crate::{ConfigError, ConfigErrorKind};
 
@@ -94,11 +95,11 @@ impl Fields {
         Err(ConfigError::new(ConfigErrorKind::Scheme, "the template for fields must hold `{value}` once"))
     }
 
-    pub(super) fn message(&self, scheme: &Scheme, request: Incoming<'_>) -> Result<Vec<u8>, VerifyError> {
+    pub(super) fn message(&self, methods: &[Method], request: Incoming<'_>) -> Result<Vec<u8>, VerifyError> {
         let (before, after) = self.template.split_once("{value}").unwrap_or_default();
         let mut message = String::new();
         let separators: Vec<_> = self.template.replace("{name}", "").replace("{value}", "").chars().collect();
-        for (name, value) in self.read(scheme, request)? {
+        for (name, value) in self.read(methods, request)? {
             // Two fields could otherwise be passed off as one with a long name.
             if name.contains(&separators[..]) {
                 return Err(VerifyError::malformed("a field's name holds a separator"));
@@ -110,17 +111,17 @@ impl Fields {
     }
 
     /// The signed fields, as the body of a form.
-    pub(super) fn as_form(&self, scheme: &Scheme, request: Incoming<'_>) -> Result<String, VerifyError> {
-        Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(self.read(scheme, request)?).finish())
+    pub(super) fn as_form(&self, methods: &[Method], request: Incoming<'_>) -> Result<String, VerifyError> {
+        Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(self.read(methods, request)?).finish())
     }
 
-    fn read<'a>(&self, scheme: &Scheme, request: Incoming<'a>) -> Result<Vec<Field<'a>>, VerifyError> {
+    fn read<'a>(&self, methods: &[Method], request: Incoming<'a>) -> Result<Vec<Field<'a>>, VerifyError> {
         let mut fields = match self.origin {
             Origin::Form => distinct_fields(request.body)?,
             Origin::Query if request.body.is_empty() => distinct_fields(request.query.unwrap_or_default().as_bytes())?,
             Origin::Query => return Err(VerifyError::malformed("the event comes in the query, but there is a body")),
         };
-        let is_signature = |name: &str| scheme.methods.iter().any(|method| self.name_of(&method.locator) == Some(name));
+        let is_signature = |name: &str| methods.iter().any(|method| self.name_of(&method.locator) == Some(name));
         fields.retain(|(name, _)| name.starts_with(&self.name_prefix) && !is_signature(name));
         if self.is_sorted {
             fields.sort();

@@ -4,9 +4,8 @@ use spki::SubjectPublicKeyInfoRef;
 use spki::der::Decode;
 use zeroize::Zeroizing;
 
-use super::key::{Key, KeyInput, QUOTES, unquote};
-use super::key_form::{KeyForm, Notation};
-use super::{Encoding, env_file, jwk};
+use super::key::{Key, KeyForm, KeyInput, Notation, QUOTES, unquote};
+use super::{Encoding, jwk};
 use crate::ConfigError;
 
 pub(crate) type KeyBytes = Zeroizing<Vec<u8>>;
@@ -66,8 +65,8 @@ pub(super) fn encoded(text: &str, form: &KeyForm) -> Result<KeyBytes, ConfigErro
     let encoding = if form.notation == Notation::Hex { Encoding::Hex } else { Encoding::Base64 };
     let bytes = encoding.decode(text.strip_prefix(&form.prefix).unwrap_or(text).as_bytes());
     bytes.filter(|bytes| !bytes.is_empty()).map(|bytes| Zeroizing::new(bytes.into_vec())).ok_or_else(|| {
-        if env_file::has_leftovers(text) {
-            return env_file::error();
+        if has_env_file_leftovers(text) {
+            return env_file_error();
         }
         let prefix = if form.prefix.is_empty() { String::new() } else { format!("`{}` and ", form.prefix) };
         ConfigError::key(format!("the key must be {prefix}{encoding}; it is empty, cut off or something else"))
@@ -115,7 +114,7 @@ fn block(text: &str) -> Result<(Option<String>, KeyBytes), ConfigError> {
         None if base64.contains(['\\', '%']) => Err(ConfigError::key(
             "the key has escapes other than `\\n`, `\\r` and `\\/`, as from a URL or from quoting it twice; undo them",
         )),
-        None if label.is_none() && env_file::has_leftovers(&text) => Err(env_file::error()),
+        None if label.is_none() && has_env_file_leftovers(&text) => Err(env_file_error()),
         None => Err(ConfigError::key("the key is not PEM or base64: it is cut off, damaged or something else")),
     }
 }
@@ -126,4 +125,42 @@ fn without_escapes(text: &str) -> Zeroizing<String> {
     escapes
         .into_iter()
         .fold(Zeroizing::new(text.to_owned()), |text, (escape, plain)| Zeroizing::new(text.replace(escape, plain)))
+}
+
+/// The lines to try are limited, because each costs a diagnosis a few verifications.
+const MAX_ENV_FILE_LINES: usize = 32;
+
+pub(super) const ENV_FILE_ADVICE: &str = "give the value alone, without `NAME=`, `export`, a comment or other lines";
+
+/// For a key that was copied with its line of a `.env` file: the values that it may be once
+/// the variable's name, comments, punctuation and other lines are removed.
+pub(super) fn env_file_values(text: &str) -> Vec<&str> {
+    let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let mut values = Vec::new();
+    for line in lines.take(MAX_ENV_FILE_LINES) {
+        let value = assigned_value(line).unwrap_or(line);
+        let uncommented = value.split(" #").next().unwrap_or(value).trim_end();
+        let bare = unquote(uncommented.trim_end_matches([';', ',']));
+        values.extend([line, unquote(value), bare, bare.trim_end_matches("\\n").trim_end_matches("\\r")]);
+    }
+    values.retain(|value| !value.is_empty() && *value != unquote(text) && *value != text);
+    values.dedup();
+    values
+}
+
+fn has_env_file_leftovers(text: &str) -> bool {
+    text.contains(" #") || text.lines().any(|line| line.starts_with('#') || assigned_value(line.trim()).is_some())
+}
+
+fn env_file_error() -> ConfigError {
+    ConfigError::key(format!("the key has leftovers of a .env file around it: {ENV_FILE_ADVICE}"))
+}
+
+/// Returns the value after `NAME=`, `export NAME=` or YAML's `NAME:`. Base64's final `=` padding is not an assignment.
+fn assigned_value(line: &str) -> Option<&str> {
+    let (name, value) = line.split_once(['=', ':'])?;
+    let name =
+        unquote(["export ", "set ", "- "].iter().find_map(|word| name.strip_prefix(word)).unwrap_or(name).trim());
+    let is_name = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
+    (is_name && !value.trim_matches('=').trim().is_empty()).then(|| value.trim())
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::format::Format;
-use super::key_form::Notation;
+use super::key::Notation;
+use super::method::Method;
 use super::public_key::PublicKey;
-use super::scheme::Method;
 use super::secret::Secret;
 use super::{Algorithm, Key, KeyForm, Scheme, jwk, key_text};
 use crate::ConfigError;
@@ -71,13 +71,13 @@ impl LiveKey {
     /// Parses `key` for the method whose prefix it has, or else for the first method that can read it.
     pub(super) fn parse(scheme: &Scheme, key: &Key) -> Result<Self, ConfigError> {
         scheme.methods.iter().try_for_each(|method| method.key_form.check_refusals(key))?;
-        let claimed = scheme.methods.iter().position(|method| method.key_form.claims(key));
-        if claimed.is_none() {
+        let by_prefix = scheme.methods.iter().position(|method| method.key_form.recognises(key));
+        if by_prefix.is_none() {
             refuse_if_ambiguous(scheme, key)?;
         }
         let mut first_error = None;
         for (index, method) in scheme.methods.iter().enumerate() {
-            if claimed.is_none_or(|claimed| claimed == index) {
+            if by_prefix.is_none_or(|by_prefix| by_prefix == index) {
                 match Material::parse(scheme, method, key) {
                     Ok(material) => return Ok(Self::new(index, material)),
                     Err(error) => _ = first_error.get_or_insert(error),
@@ -121,9 +121,19 @@ impl Material {
             let secret = Secret::new(scheme, method, &key_text::secret(key, &method.key_form)?);
             return Ok(Self::Secret(secret.ok_or_else(|| ConfigError::key("the secret is not usable"))?, key.clone()));
         };
-        let public = PublicKey::parse(key, &method.key_form)?;
+        let public = public_key(key, &method.key_form)?;
         let kind = public.kind;
         let unfit = || ConfigError::key(format!("the key is {kind}, but the provider signs with {scheme}"));
         Ok(Self::Public(Arc::new(public.for_algorithm(algorithm).ok_or_else(unfit)?)))
     }
+}
+
+fn public_key(key: &Key, form: &KeyForm) -> Result<PublicKey, ConfigError> {
+    #[cfg(feature = "x509")]
+    if form.notation == Notation::Certificate
+        && let Some(der) = super::x509::first_certificate(key)
+    {
+        return super::x509::public_key(&der?);
+    }
+    PublicKey::parse(key, form)
 }

@@ -2,10 +2,10 @@ use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
 
-use http::HeaderName;
+use http::{HeaderMap, HeaderName, Method};
 use serde_json::value::RawValue;
 
-use super::{Incoming, VerifyError, json};
+use super::{VerifyError, json};
 use crate::ConfigError;
 use crate::error::header_name;
 
@@ -358,4 +358,20 @@ impl fmt::Display for Locator {
             _ => Ok(()),
         }
     }
+}
+
+/// The parts of a request that a signature can depend on.
+#[derive(Clone, Copy)]
+pub(crate) struct Incoming<'a> {
+    pub(crate) method: &'a Method,
+    pub(crate) headers: &'a HeaderMap,
+    pub(crate) query: Option<&'a str>,
+    pub(crate) body: &'a [u8],
+}
+
+/// All the lines of a header that the sender has named, joined as HTTP joins them.
+pub(super) fn header_value(headers: &HeaderMap, name: &str) -> Option<Vec<u8>> {
+    let lines: Vec<_> =
+        headers.get_all(HeaderName::try_from(name).ok()?).iter().map(|line| line.as_bytes().trim_ascii()).collect();
+    (!lines.is_empty()).then(|| lines.join(&b", "[..]))
 }

@@ -13,7 +13,6 @@ mod backend;
 mod consistency;
 mod diagnosis;
 mod encoding;
-mod env_file;
 mod error;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod evidence;
@@ -24,12 +23,13 @@ pub(crate) mod json_repair;
 mod jwk;
 mod key;
 mod key_cache;
-mod key_form;
 mod key_text;
 mod live_key;
 mod locator;
 mod message;
+mod method;
 mod mistakes;
+mod part;
 mod public_key;
 mod requirement;
 mod scheme;
@@ -55,19 +55,18 @@ pub use format::Claims;
 pub(crate) use format::jws_payload;
 #[cfg(feature = "fetch-keys")]
 pub(crate) use jwk::set as jwk_set;
-pub use key::{Key, KeyKind};
+pub use key::{Key, KeyForm, KeyKind};
 pub(crate) use key_cache::Obtained;
 #[cfg(feature = "fetch-keys")]
 pub(crate) use key_cache::{FetchedKey, KeyCache};
-pub use key_form::KeyForm;
 #[cfg(all(feature = "forward", any(feature = "sqlite", feature = "postgres")))]
 pub(crate) use key_text::secret as secret_bytes;
 #[cfg(feature = "fetch-keys")]
 pub(crate) use live_key::MAX_KEYS_IN_SET;
+pub(crate) use locator::Incoming;
 pub use locator::Locator;
-pub(crate) use message::Incoming;
-pub use message::Part;
-pub use scheme::{Coverage, Scheme};
+pub use part::{Coverage, Part};
+pub use scheme::Scheme;
 #[cfg(feature = "testing")]
 pub(crate) use sign::{SigningKey, set_field, set_form_field};
 pub use time::TimeFormat;

@@ -9,8 +9,7 @@ use spki::der::asn1::{AnyRef, BitStringRef, UintRef};
 use spki::der::{Decode, Encode};
 use spki::{AlgorithmIdentifierRef, ObjectIdentifier, SubjectPublicKeyInfoRef};
 
-use super::key::{Key, KeyInput, unquote};
-use super::key_form::{KeyForm, Notation};
+use super::key::{Key, KeyForm, KeyInput, Notation, unquote};
 use super::time::Validity;
 use super::{Algorithm, KeyKind, backend, jwk, key_text};
 use crate::ConfigError;
@@ -118,12 +117,6 @@ pub(super) struct PublicKey {
 
 impl PublicKey {
     pub(super) fn parse(key: &Key, form: &KeyForm) -> Result<Self, ConfigError> {
-        #[cfg(feature = "x509")]
-        if form.notation == Notation::Certificate
-            && let Some(der) = super::x509::first_certificate(key)
-        {
-            return super::x509::public_key(&der?);
-        }
         match &key.0 {
             KeyInput::Text(text) => Self::from_text(text, form),
             // Bytes that were read from a file may hold any of the text forms. DER is almost never valid UTF-8.

@@ -9,7 +9,7 @@ use crate::{ConfigError, ConfigErrorKind};
 pub(super) struct Requirement {
     /// Where the value is. The first pointer that finds a value is used.
     pointers: Vec<String>,
-    values: Vec<String>,
+    pub(super) values: Vec<String>,
     /// Replaces the error message that lists the values.
     pub(super) problem: Option<String>,
 }
@@ -58,26 +58,12 @@ impl Requirement {
         }
     }
 
-    fn find<'a>(&self, document: &'a RawValue) -> Result<(&str, Option<&'a RawValue>), VerifyError> {
+    pub(super) fn find<'a>(&self, document: &'a RawValue) -> Result<(&str, Option<&'a RawValue>), VerifyError> {
         for pointer in self.pointers() {
             if let Some(value) = json::find(document, pointer)? {
                 return Ok((pointer, Some(value)));
             }
         }
         Ok((self.pointers().next().unwrap_or_default(), None))
-    }
-
-    /// Changes `document` to meet the requirement, if it does not already.
-    #[cfg(feature = "testing")]
-    pub(super) fn fulfil(&self, document: &mut Vec<u8>) -> Result<(), tower::BoxError> {
-        let parsed = json::document(document)?;
-        if let (Err(_), Some(text)) = (self.check(parsed), self.values.first()) {
-            let (pointer, former) = self.find(parsed)?;
-            let was_number = former.is_some_and(|former| former.get().parse::<u64>().is_ok());
-            let typed =
-                text.parse::<Value>().ok().filter(|value| value.is_boolean() || (was_number && value.is_number()));
-            *document = super::set_field(document, pointer, typed.unwrap_or_else(|| text.as_str().into()))?;
-        }
-        Ok(())
     }
 }

@@ -1,14 +1,19 @@
+use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
+use jiff::{SignedDuration, Timestamp};
+use serde_json::value::RawValue;
+
 use super::format::Format;
-use super::message::{Part, PartKind, UrlForm};
+use super::method::Method;
+use super::part::{Part, PartKind, UrlForm};
 use super::requirement::Requirement;
-use super::time::SignedTime;
 use super::url::PublicUrl;
-use super::{Algorithm, Encoding, Hint, HintKind, KeyForm, Locator, TimeFormat};
+use super::{
+    Algorithm, Coverage, Encoding, Hint, HintKind, Incoming, KeyForm, Locator, TimeFormat, VerifyError, VerifyErrorKind,
+};
 use crate::ConfigError;
-use crate::util::labelled_enum;
 
 /// Declares how a provider signs its requests: the algorithm, where the signature is, and what it covers.
 ///
@@ -54,31 +59,6 @@ pub struct Scheme {
     pub(super) allows_unsigned_body: bool,
     /// The error from a builder method that does not fit this scheme. It is reported on validation.
     pub(super) misuse: Option<&'static str>,
-}
-
-/// One way in which the message can be signed. A key belongs to one method.
-#[derive(Debug, Clone)]
-pub(super) struct Method {
-    /// `None` means a bare token, which is the secret itself.
-    pub(super) algorithm: Option<Algorithm>,
-    /// `None` means that the text is not decoded.
-    pub(super) encoding: Option<Encoding>,
-    pub(super) locator: Locator,
-    pub(super) key_form: KeyForm,
-    /// Whether this method uses the keys of the method before it, and has none of its own.
-    pub(super) shares_keys: bool,
-}
-
-labelled_enum! {
-    /// How much of the body a signature covers.
-    pub enum Coverage {
-        /// The whole body is signed.
-        WholeBody = "whole_body",
-        /// Only some fields are signed. Whoever has seen one delivery can change the others.
-        PartOfBody = "part_of_body",
-        /// No part of the body is signed. Confirm the event with the provider before acting on it.
-        Nothing = "nothing",
-    }
 }
 
 impl Scheme {
@@ -231,14 +211,19 @@ impl Scheme {
 
     /// How much of the body is signed.
     pub fn coverage(&self) -> Coverage {
-        self.format.coverage(self).unwrap_or_else(|| {
-            let covers = |coverage| self.has_part(|kind| kind.coverage() == coverage);
-            match (covers(Coverage::WholeBody), covers(Coverage::PartOfBody)) {
-                (true, _) => Coverage::WholeBody,
-                (false, true) if !self.allows_unsigned_body => Coverage::PartOfBody,
-                _ => Coverage::Nothing,
-            }
-        })
+        let covers = |coverage| self.has_part(|kind| kind.coverage() == coverage);
+        let claims = if let Format::Jws(jws) = &self.format { jws.claims.as_ref() } else { None };
+        match (&self.format, claims) {
+            (Format::External(coverage), _) => *coverage,
+            (_, Some(claims)) if claims.body_hash.is_some() => Coverage::WholeBody,
+            (Format::Plain | Format::Jws(_), None) if covers(Coverage::WholeBody) => Coverage::WholeBody,
+            _ if self.allows_unsigned_body => Coverage::Nothing,
+            #[cfg(feature = "http-signatures")]
+            (Format::HttpMessage(_), _) => Coverage::WholeBody,
+            (_, Some(_)) if self.methods.iter().any(|method| method.locator.is_in_body()) => Coverage::PartOfBody,
+            (_, None) if covers(Coverage::PartOfBody) => Coverage::PartOfBody,
+            _ => Coverage::Nothing,
+        }
     }
 
     /// How far a signed time may be off, or `None` if no time is signed.
@@ -289,15 +274,6 @@ impl Scheme {
             || self.has_part(|kind| matches!(kind, PartKind::Fields(fields) if !fields.are_in_query()))
     }
 
-    #[cfg(any(feature = "sqlite", feature = "postgres"))]
-    pub(super) fn reads_query(&self, request: super::Incoming<'_>) -> bool {
-        self.all_locators().any(Locator::is_in_query)
-            || self.signs_requested_url()
-            || self.decoded_in_url().is_some()
-            || self.query_fields().is_some()
-            || self.format.reads_query(request)
-    }
-
     pub(super) fn signs_requested_url(&self) -> bool {
         self.has_part(|kind| matches!(kind, PartKind::Url(UrlForm::Requested)))
     }
@@ -341,5 +317,39 @@ impl fmt::Display for Scheme {
         };
         let methods: Vec<_> = self.methods.iter().map(describe).collect();
         f.pad(&if methods.is_empty() { self.format.name().to_owned() } else { methods.join(" or ") })
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct SignedTime {
+    pub(super) locator: Locator,
+    pub(super) format: TimeFormat,
+    pub(super) tolerance: Duration,
+}
+
+impl SignedTime {
+    /// Returns the time as the sender wrote it, and its parsed value.
+    #[inline]
+    pub(super) fn read<'a>(
+        &self,
+        request: Incoming<'a>,
+        json: Option<&'a RawValue>,
+    ) -> Result<(Cow<'a, [u8]>, Timestamp), VerifyError> {
+        let text = self.locator.find_one(request, json)?;
+        let time = self.format.parse(&text);
+        Ok((text, time.ok_or_else(|| VerifyError::malformed(format!("{} is not a valid time", self.locator)))?))
+    }
+
+    /// Compares whole seconds, since most senders sign no finer.
+    #[inline]
+    pub(super) fn check(&self, signed_at: Timestamp, now: Timestamp) -> Result<(), VerifyError> {
+        let age = SignedDuration::from_secs(now.as_second() - signed_at.as_second());
+        if age.unsigned_abs() <= self.tolerance {
+            return Ok(());
+        }
+        let direction = if age.is_negative() { "in the future" } else { "in the past" };
+        let (off, allowed) = (age.as_secs().unsigned_abs(), self.tolerance.as_secs());
+        let message = format!("the signed time is {off} s {direction}, and {allowed} s are allowed");
+        Err(VerifyError::new(VerifyErrorKind::OutOfTolerance, message))
     }
 }

@@ -8,8 +8,9 @@ use subtle::ConstantTimeEq;
 
 use super::algorithm::Family;
 use super::key_text::KeyBytes;
-use super::message::{Message, PartKind};
-use super::scheme::Method;
+use super::message::Message;
+use super::method::Method;
+use super::part::PartKind;
 use super::{Algorithm, Scheme};
 
 /// A shared secret. The common HMACs are keyed once, and cloned for each request.

@@ -1,11 +1,9 @@
-use std::borrow::Cow;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use jiff::fmt::temporal::DateTimeParser;
-use jiff::{SignedDuration, Timestamp};
-use serde_json::value::RawValue;
 
-use super::{Incoming, Locator, VerifyError, VerifyErrorKind};
+use super::{VerifyError, VerifyErrorKind};
 
 /// How a signed time is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -97,40 +95,6 @@ impl Validity {
             now if now > until.as_second() => format!("{of} expired at {until}"),
             _ => return Ok(()),
         };
-        Err(VerifyError::new(VerifyErrorKind::OutOfTolerance, message))
-    }
-}
-
-#[derive(Debug, Clone)]
-pub(super) struct SignedTime {
-    pub(super) locator: Locator,
-    pub(super) format: TimeFormat,
-    pub(super) tolerance: Duration,
-}
-
-impl SignedTime {
-    /// Returns the time as the sender wrote it, and its parsed value.
-    #[inline]
-    pub(super) fn read<'a>(
-        &self,
-        request: Incoming<'a>,
-        json: Option<&'a RawValue>,
-    ) -> Result<(Cow<'a, [u8]>, Timestamp), VerifyError> {
-        let text = self.locator.find_one(request, json)?;
-        let time = self.format.parse(&text);
-        Ok((text, time.ok_or_else(|| VerifyError::malformed(format!("{} is not a valid time", self.locator)))?))
-    }
-
-    /// Compares whole seconds, since most senders sign no finer.
-    #[inline]
-    pub(super) fn check(&self, signed_at: Timestamp, now: Timestamp) -> Result<(), VerifyError> {
-        let age = SignedDuration::from_secs(now.as_second() - signed_at.as_second());
-        if age.unsigned_abs() <= self.tolerance {
-            return Ok(());
-        }
-        let direction = if age.is_negative() { "in the future" } else { "in the past" };
-        let (off, allowed) = (age.as_secs().unsigned_abs(), self.tolerance.as_secs());
-        let message = format!("the signed time is {off} s {direction}, and {allowed} s are allowed");
         Err(VerifyError::new(VerifyErrorKind::OutOfTolerance, message))
     }
 }

@@ -3,9 +3,10 @@ use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
 use super::live_key::{LiveKey, Material};
-use super::message::{Message, PartKind};
+use super::message::Message;
+use super::part::PartKind;
 use super::time::Validity;
-use super::{Scheme, VerifyError};
+use super::{Algorithm, Scheme, VerifyError};
 
 /// What a successful verification found.
 #[derive(Default)]
@@ -120,4 +121,17 @@ impl Verified {
         }
         Ok(batch)
     }
+}
+
+/// A signature that has been read, and has only to be checked against a key.
+pub(super) struct Candidate {
+    /// The signed bytes, in each form that the sender may have used.
+    pub(super) inputs: Vec<Vec<u8>>,
+    pub(super) signature: Vec<u8>,
+    /// The algorithm that the request names, if any. It is always one of the scheme's.
+    pub(super) algorithm: Option<Algorithm>,
+    pub(super) key_id: Option<String>,
+    #[cfg(feature = "x509")]
+    pub(super) chain: Vec<Vec<u8>>,
+    pub(super) verified: Verified,
 }

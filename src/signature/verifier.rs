@@ -7,19 +7,19 @@ use serde_json::value::RawValue;
 use super::format::Format;
 use super::key_cache::KeyCache;
 use super::live_key::{LiveKey, Material};
-use super::message::{Incoming, Message, PartKind, Sources, UrlForm, prehash};
-use super::scheme::Method;
+use super::message::{Message, Sources, prehash};
+use super::method::Method;
+use super::part::{PartKind, UrlForm};
 use super::url::{PublicUrl, query_spellings};
-use super::{Algorithm, Coverage, Key, Obtained, Scheme, Verified, VerifyError, VerifyErrorKind};
-use super::{backend, form, json, key_text};
+use super::{
+    Coverage, Incoming, Key, Obtained, Scheme, Verified, VerifyError, VerifyErrorKind, backend, form, json, key_text,
+};
 use crate::ConfigError;
 
 const MAX_KEYS: usize = 4;
 pub(super) const MAX_ITEMS: usize = 20;
 pub(super) const MAX_PUBLIC_KEY_CHECKS: usize = 8;
 const MAX_KEY_ID: usize = 256;
-/// The longest signature text: an RSA-8192 signature in hex.
-const MAX_SIGNATURE_TEXT: usize = 2048;
 /// The largest bodies that take about a quarter of a millisecond to hash, and to parse.
 const QUICK_BODY: usize = 256 * 1024;
 const QUICK_PARSED_BODY: usize = 16 * 1024;
@@ -137,10 +137,17 @@ impl Verifier {
         if let Material::Secret(secret, _) = &key.material { secret.hmac(message) } else { None }
     }
 
-    /// Verifies a request. The time is checked last, so that an error about it means that the signature is valid.
+    /// Verifies a request, with what was `obtained` for it if this is its second try.
+    ///
+    /// The time is checked last, so that an error about it means that the signature is valid.
     #[inline]
-    pub(crate) fn verify(&self, request: Incoming<'_>, now: Timestamp) -> Result<Verified, VerifyError> {
-        let verified = self.authenticate(request)?;
+    pub(crate) fn verify(
+        &self,
+        request: Incoming<'_>,
+        obtained: Option<&Obtained>,
+        now: Timestamp,
+    ) -> Result<Verified, VerifyError> {
+        let verified = self.authenticate(request, obtained)?;
         if let Some((time, signed_at)) = self.scheme.time.as_ref().zip(verified.signed_at) {
             time.check(signed_at, now)?;
         }
@@ -149,15 +156,19 @@ impl Verifier {
     }
 
     #[inline]
-    pub(super) fn authenticate(&self, request: Incoming<'_>) -> Result<Verified, VerifyError> {
+    pub(super) fn authenticate(
+        &self,
+        request: Incoming<'_>,
+        obtained: Option<&Obtained>,
+    ) -> Result<Verified, VerifyError> {
         if self.is_simple {
             return self.authenticate_message(&self.keys, request, None, None);
         }
-        self.authenticate_any(request)
+        self.authenticate_any(request, obtained)
     }
 
     #[inline(never)]
-    fn authenticate_any(&self, request: Incoming<'_>) -> Result<Verified, VerifyError> {
+    fn authenticate_any(&self, request: Incoming<'_>, obtained: Option<&Obtained>) -> Result<Verified, VerifyError> {
         let scheme = &self.scheme;
         if scheme.is_unsigned() {
             return Ok(Verified::default());
@@ -179,7 +190,7 @@ impl Verifier {
         self.check_requirements(document)
             .map_err(|error| self.missing_signature(request, document).unwrap_or(error))?;
         if !matches!(scheme.format, Format::Plain) {
-            return self.authenticate_formatted(request, document);
+            return self.authenticate_formatted(request, document, obtained);
         }
         let key_id = || {
             // A request with no signature must cause no fetch.
@@ -192,9 +203,9 @@ impl Verifier {
             Ok(id.map(|id| String::from_utf8_lossy(&id).into_owned()))
         };
         let mut verified =
-            self.with_keys(request, key_id, |keys| self.authenticate_message(keys, request, document, None))?;
+            self.with_keys(obtained, key_id, |keys| self.authenticate_message(keys, request, document, None))?;
         if let Some(fields) = scheme.query_fields() {
-            verified.set_query_as_form(fields.as_form(scheme, request)?);
+            verified.set_query_as_form(fields.as_form(&scheme.methods, request)?);
         }
         Ok(verified)
     }
@@ -218,7 +229,7 @@ impl Verifier {
     /// Gives `attempt` the pinned keys, and if none of them signed, the fetched key that the request names.
     pub(super) fn with_keys<T>(
         &self,
-        request: Incoming<'_>,
+        obtained: Option<&Obtained>,
         key_id: impl FnOnce() -> Result<Option<String>, VerifyError>,
         mut attempt: impl FnMut(&[LiveKey]) -> Result<T, VerifyError>,
     ) -> Result<T, VerifyError> {
@@ -230,7 +241,7 @@ impl Verifier {
         if !(1..=MAX_KEY_ID).contains(&id.len()) {
             return Err(VerifyError::malformed("the key's id is empty or too long"));
         }
-        let key = match request.obtained {
+        let key = match obtained {
             Some(Obtained::Key(key)) if *key.id == id => key.clone(),
             _ => cache.fresh(&id).ok_or_else(|| VerifyError::wanting_key(&id))?,
         };
@@ -379,36 +390,5 @@ impl Verifier {
         let nearness =
             |error: &VerifyError| (error.kind() == VerifyErrorKind::Mismatch, error.kind() != VerifyErrorKind::Missing);
         Err(errors.into_iter().max_by_key(nearness).unwrap_or_else(VerifyError::mismatch))
-    }
-}
-
-impl Method {
-    /// Visits each signature that can be decoded. Fails if there is none.
-    #[inline]
-    pub(super) fn for_each_signature(
-        &self,
-        request: Incoming<'_>,
-        json: Option<&RawValue>,
-        mut visit: impl FnMut(&[u8]),
-    ) -> Result<(), VerifyError> {
-        let mut is_readable = false;
-        let mut visit = |signature: &[u8]| {
-            is_readable = true;
-            visit(signature);
-        };
-        self.locator.for_each(request, json, |text| match self.encoding {
-            _ if !(1..=MAX_SIGNATURE_TEXT).contains(&text.len()) => {}
-            Some(encoding) => encoding.decode(text).iter().for_each(|signature| visit(signature)),
-            None => visit(text),
-        })?;
-        if is_readable {
-            return Ok(());
-        }
-        let form = self.encoding.map_or("a token", |encoding| encoding.as_str());
-        Err(VerifyError::malformed(format!("{} is empty, too long or not {form}", self.locator)))
-    }
-
-    pub(super) fn takes_secret(&self) -> bool {
-        self.algorithm.is_none_or(Algorithm::takes_secret)
     }
 }

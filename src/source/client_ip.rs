@@ -1,14 +1,45 @@
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Request};
+use http::{Extensions, HeaderMap, HeaderName, Request};
 use tower::{Layer, Service};
 
-use super::{Proxy, peer};
+use super::{Proxy, SourceError};
 use crate::util::Escaped;
+
+/// The socket's peer, as a request extension, for servers that do not record it themselves.
+///
+/// With plain hyper, insert it in the accept loop.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct PeerAddr(pub IpAddr);
+
+impl From<SocketAddr> for PeerAddr {
+    fn from(address: SocketAddr) -> Self {
+        Self(address.ip())
+    }
+}
+
+fn recorded_peer(extensions: &Extensions) -> Option<IpAddr> {
+    if let Some(PeerAddr(address)) = extensions.get() {
+        return Some(*address);
+    }
+    #[cfg(feature = "axum")]
+    {
+        use axum::extract::connect_info::{ConnectInfo, MockConnectInfo};
+        let real = extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.0);
+        if let Some(address) = real.or_else(|| extensions.get::<MockConnectInfo<SocketAddr>>().map(|info| info.0)) {
+            return Some(address.ip());
+        }
+    }
+    #[cfg(feature = "tonic")]
+    if let Some(info) = extensions.get::<tonic::transport::server::TcpConnectInfo>() {
+        return info.remote_addr().map(|address| address.ip());
+    }
+    None
+}
 
 /// The client's address, as a request extension. [`ClientIpLayer`] inserts it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -126,7 +157,7 @@ impl Resolver {
         let peer = match (&self.find_peer, &self.proxy) {
             (Some(find), _) => find(head),
             (None, None) if let Some(outer) = head.extensions.get::<Source>() => return outer.clone(),
-            (None, _) => peer::from_extensions(&head.extensions),
+            (None, _) => recorded_peer(&head.extensions),
         };
         let peer = peer.map(|peer| peer.to_canonical());
         let client = peer.ok_or(SourceError::NoPeer).and_then(|peer| match &self.proxy {
@@ -176,29 +207,6 @@ impl Source {
                 let entries = super::forwarded::x_forwarded_for(line).take(16);
                 entries.chain(super::forwarded::forwarded(line).take(16)).flatten().any(&wanted)
             })
-        })
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum SourceError {
-    NoPeer,
-    NoClient,
-    Malformed,
-    Repeated,
-}
-
-impl fmt::Display for SourceError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::NoPeer => {
-                "the peer's address is unknown: on axum 0.8 serve with \
-                 `into_make_service_with_connect_info::<SocketAddr>()`, on tonic switch on the `tonic` feature, \
-                 elsewhere insert `PeerAddr` or call `peer_from`"
-            }
-            Self::NoClient => "the proxy's header is missing or names no client",
-            Self::Malformed => "the proxy's header holds something that is not an address",
-            Self::Repeated => "the proxy's header is repeated",
         })
     }
 }

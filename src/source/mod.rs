@@ -19,12 +19,11 @@
 
 mod client_ip;
 mod forwarded;
-mod peer;
 mod proxy;
 mod ranges;
 
-pub use client_ip::{ClientIp, ClientIpLayer, ClientIpService};
-pub(crate) use client_ip::{Resolver, Source, SourceError};
-pub use peer::PeerAddr;
+pub use client_ip::{ClientIp, ClientIpLayer, ClientIpService, PeerAddr};
+pub(crate) use client_ip::{Resolver, Source};
 pub use proxy::Proxy;
+pub(crate) use proxy::SourceError;
 pub(crate) use ranges::Ranges;

@@ -1,8 +1,10 @@
+use std::fmt;
 use std::net::IpAddr;
 
-use http::header::{FORWARDED, HeaderMap, HeaderName};
+use http::header::FORWARDED;
+use http::{HeaderMap, HeaderName};
 
-use super::{Ranges, SourceError, forwarded};
+use super::{Ranges, forwarded};
 use crate::error::header_name;
 use crate::{ConfigError, ConfigErrorKind};
 
@@ -190,6 +192,29 @@ impl Peers {
             Self::Listed(ranges) => ranges.contains(address),
             Self::Any => true,
         }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum SourceError {
+    NoPeer,
+    NoClient,
+    Malformed,
+    Repeated,
+}
+
+impl fmt::Display for SourceError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoPeer => {
+                "the peer's address is unknown: on axum 0.8 serve with \
+                 `into_make_service_with_connect_info::<SocketAddr>()`, on tonic switch on the `tonic` feature, \
+                 elsewhere insert `PeerAddr` or call `peer_from`"
+            }
+            Self::NoClient => "the proxy's header is missing or names no client",
+            Self::Malformed => "the proxy's header holds something that is not an address",
+            Self::Repeated => "the proxy's header is repeated",
+        })
     }
 }
 

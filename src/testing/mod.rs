@@ -22,7 +22,6 @@
 //! ```
 
 mod api;
-mod draft;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod job;
 mod key;
@@ -30,11 +29,10 @@ mod sender;
 mod story;
 
 pub use api::StandInApi;
-pub use draft::{Draft, DraftError};
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 pub use job::*;
 pub use key::SigningKey;
-pub use sender::Sender;
+pub use sender::{Draft, DraftError, Sender};
 pub use story::Telling;
 
 pub use crate::providers::shared::story::Story;

@@ -4,63 +4,14 @@ mod fetcher;
 mod source;
 
 use std::sync::Arc;
-use std::time::Duration;
-
-pub(super) use fetcher::Fetcher;
-pub use source::KeySource;
 
 use super::Provider;
 use crate::signature::{Obtained, Scheme, VerifyError};
 use crate::{ConfigError, ConfigErrorKind};
 
-/// The cache times and the timeout for fetched keys. See [`Provider::key_timing`].
-#[derive(Debug, Clone, Copy)]
-#[must_use]
-pub struct KeyTiming {
-    refresh_after: Duration,
-    keep_for: Duration,
-    min_interval: Duration,
-    timeout: Duration,
-}
-
-impl KeyTiming {
-    /// Returns the default timing.
-    pub fn new() -> Self {
-        Self {
-            refresh_after: Duration::from_hours(1),
-            keep_for: Duration::from_hours(24),
-            min_interval: Duration::from_secs(10),
-            timeout: Duration::from_secs(3),
-        }
-    }
-
-    /// Sets how long a key is used before it is fetched again, and so how long a retired key may still be accepted. The
-    /// default is an hour.
-    pub fn refresh_after(self, refresh_after: Duration) -> Self {
-        Self { refresh_after, ..self }
-    }
-
-    /// Sets the age up to which a cached key is still used when fetching it again fails. The default is a day.
-    pub fn keep_for(self, keep_for: Duration) -> Self {
-        Self { keep_for, ..self }
-    }
-
-    /// Sets how long the result of a fetch is reused before the same key or set is fetched again. The default is 10 s.
-    pub fn min_interval(self, min_interval: Duration) -> Self {
-        Self { min_interval, ..self }
-    }
-
-    /// Sets how long a fetch may take. The default is 3 s, so that the provider still gets its answer in time.
-    pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
-    }
-}
-
-impl Default for KeyTiming {
-    fn default() -> Self {
-        Self::new()
-    }
-}
+pub(super) use fetcher::Fetcher;
+pub use fetcher::KeyTiming;
+pub use source::KeySource;
 
 impl Provider {
     /// Creates a provider that signs by `scheme`, with public keys that are fetched from `source`.

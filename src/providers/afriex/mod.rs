@@ -49,27 +49,27 @@ mod event;
 mod payment;
 mod records;
 mod samples;
-mod story;
 
 use std::time::Duration;
 
-pub use event::{Envelope, Event};
-pub use records::*;
-
+use self::payment::NAME;
 use super::Preset;
 use crate::delivery::{Environment, Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, KeyKind, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
+pub use event::{Envelope, Event};
+pub use records::*;
+
 /// [`production`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRODUCTION: Preset = Preset::new("afriex", scheme, |setup| production(setup.need_key()?), samples::ALL)
+pub const PRODUCTION: Preset = Preset::new(NAME, scheme, |setup| production(setup.need_key()?), samples::ALL)
     .with_usual_key(KeyKind::P384)
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// [`sandbox`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const SANDBOX: Preset = Preset::new("afriex-sandbox", scheme, |setup| sandbox(setup.need_key()?), samples::ALL)
     .with_usual_key(KeyKind::P384)
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 const PRODUCTION_ADDRESS: &str = "34.197.33.100";
 const SANDBOX_ADDRESS: &str = "34.234.189.210";

@@ -1,13 +1,14 @@
 //! What Afriex's events say of payments.
 
-use super::{Event, PRODUCTION, Status, Transaction, TransactionType};
+use super::{Event, Status, Transaction, TransactionType};
 use crate::delivery::{Payload, PayloadError, Subject};
 use crate::payments::{DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report};
 use crate::providers::shared::payment::payment_event;
 
+pub(super) const NAME: &str = "afriex";
+
 pub(super) fn mapping() -> Mapping {
-    Mapping::new(PRODUCTION.name(), Proof::SharedKey, reports)
-        .watching(|expected| Some(Subject::new("transaction", expected.id()?)))
+    Mapping::new(NAME, Proof::SharedKey, reports).watching(|expected| Some(Subject::new("transaction", expected.id()?)))
 }
 
 fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {

@@ -7,7 +7,6 @@ use http::HeaderValue;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::transport::bearer;
 use super::{ApiError, Json, Request};
 
 /// Assumed where the answer names no lifetime. A token that ends sooner is renewed when it is refused.
@@ -81,4 +80,15 @@ impl TokenCache {
             }
         }
     }
+}
+
+pub(super) fn bearer(token: &str) -> Option<HeaderValue> {
+    Some(token.trim()).filter(|token| !token.is_empty()).and_then(|token| sensitive(&format!("Bearer {token}")))
+}
+
+/// Makes a header value that is hidden from `Debug` and from errors. `None` unless `text` is plain ASCII.
+pub(super) fn sensitive(text: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::from_str(text).ok().filter(|value| value.to_str().is_ok())?;
+    value.set_sensitive(true);
+    Some(value)
 }

@@ -9,16 +9,14 @@ mod error;
 mod json;
 mod login;
 mod pool;
-mod refusal;
 mod request;
 mod transport;
 
 pub use client::Client;
 pub(in crate::providers) use error::found;
-pub use error::{ApiError, ApiErrorKind};
+pub use error::{ApiError, ApiErrorKind, Refusal};
 pub use json::Json;
 pub use login::Login;
-pub use refusal::Refusal;
 pub use request::Request;
 pub use transport::Transport;
 

@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use reqwest::{Response, Url};
 use serde::de::DeserializeOwned;
 
-use super::login::TokenCache;
+use super::login::{TokenCache, bearer, sensitive};
 use super::{ApiError, ApiErrorKind as Kind, Login, Refusal, Request, found, json, pool};
 use crate::backoff::{Backoff, retry_after};
 use crate::delivery::Payload;
@@ -289,21 +289,10 @@ fn parse_base(text: &str) -> Result<Url, ConfigError> {
     url.ok_or_else(|| ConfigError::new(ConfigErrorKind::Url, message))
 }
 
-/// Makes a header value that is hidden from `Debug` and from errors. `None` unless `text` is plain ASCII.
-fn sensitive(text: &str) -> Option<HeaderValue> {
-    let mut value = HeaderValue::from_str(text).ok().filter(|value| value.to_str().is_ok())?;
-    value.set_sensitive(true);
-    Some(value)
-}
-
 fn unreachable(error: reqwest::Error) -> ApiError {
     let error = error.without_url();
     let cause = std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(&error);
     ApiError::new(Kind::Unavailable, format!("the API could not be reached: {cause}"))
-}
-
-pub(super) fn bearer(token: &str) -> Option<HeaderValue> {
-    Some(token.trim()).filter(|token| !token.is_empty()).and_then(|token| sensitive(&format!("Bearer {token}")))
 }
 
 fn header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {

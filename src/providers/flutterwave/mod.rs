@@ -33,20 +33,21 @@
 
 mod event;
 mod payment;
-mod story;
+mod samples;
 
 use http::StatusCode;
 
-pub use event::*;
-
-use super::{Preset, Sample};
+use self::payment::NAME;
+use super::Preset;
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
+pub use event::*;
+
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("flutterwave", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need_key()?), samples::ALL)
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// Flutterwave v4, with the secret hash from its dashboard.
 ///
@@ -74,40 +75,3 @@ fn identify(payload: &Payload) -> Identity {
         .with_key([payload.text("/webhook_id").or_else(|| payload.text("/id"))])
         .with_time(payload.time("/timestamp"))
 }
-
-const SAMPLES: &[Sample] = &[
-    Sample::new(
-        "charge.completed",
-        concat!(
-            r#"{"webhook_id":"wbk_00000000000000000001","timestamp":1772442904120,"type":"charge.completed","#,
-            r#""data":{"id":"chg_0000000001","amount":2500,"currency":"NGN","reference":"order-77","#,
-            r#""status":"succeeded","processor_response":{"type":"approved","code":"00"},"#,
-            r#""created_datetime":"2026-03-02T09:15:04.120Z"}}"#
-        ),
-    ),
-    Sample::new(
-        "transfer.disburse",
-        concat!(
-            r#"{"webhook_id":"wbk_00000000000000000002","timestamp":1772442904120,"type":"transfer.disburse","#,
-            r#""data":{"id":"trf_0000000001","source_currency":"NGN","destination_currency":"NGN","#,
-            r#""amount":7000.5,"reference":"payout-41","status":"SUCCESSFUL","fee":{"currency":"NGN","#,
-            r#""value":10.75}}}"#
-        ),
-    ),
-    Sample::new(
-        "transfer.reversal",
-        concat!(
-            r#"{"webhook_id":"wbk_00000000000000000003","timestamp":1772442904120,"type":"transfer.reversal","#,
-            r#""data":{"id":"trf_0000000001","source_currency":"NGN","destination_currency":"NGN","#,
-            r#""amount":7000.5,"reference":"payout-41","status":"FAILED","fee":{"currency":"NGN","value":10.75}}}"#
-        ),
-    ),
-    Sample::new(
-        "refund.completed",
-        concat!(
-            r#"{"webhook_id":"wbk_00000000000000000004","timestamp":1772442904120,"type":"refund.completed","#,
-            r#""data":{"id":"rfd_0000000001","amount_refunded":2500,"status":"succeeded","#,
-            r#""charge_id":"chg_0000000001"}}"#
-        ),
-    ),
-];

@@ -1,13 +1,15 @@
 //! What Flutterwave's v4 events say of payments.
 
-use super::{Event, PRESET, RefundStatus, Transfer};
+use super::{Event, RefundStatus, Transfer};
 use crate::delivery::{Payload, PayloadError};
 use crate::payments::{Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
 use crate::providers::shared::lookup::Lookup;
 use crate::providers::shared::payment::payment_event;
 
+pub(super) const NAME: &str = "flutterwave";
+
 pub(super) fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, reports)
+    Mapping::new(NAME, Proof::Signature, reports)
 }
 
 fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {

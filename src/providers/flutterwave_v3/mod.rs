@@ -29,28 +29,23 @@ pub mod api;
 mod event;
 mod older_shapes;
 mod payment;
-mod story;
+mod samples;
 
 use std::time::Duration;
 
 use http::StatusCode;
 
-pub use event::*;
-
-use super::{Preset, Sample};
+use self::payment::{CHARGE, NAME, TRANSFER};
+use super::Preset;
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("flutterwave-v3", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+pub use event::*;
 
-/// The kinds of subject, by Flutterwave's id and by your reference.
-const CHARGE: &str = "charge";
-const TRANSFER: &str = "transfer";
-const TX_REF: &str = "tx_ref";
-const TRANSFER_REFERENCE: &str = "transfer_reference";
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
+pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need_key()?), samples::ALL)
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// Flutterwave v3, with the secret hash from its dashboard.
 ///
@@ -115,32 +110,3 @@ fn identify_without_envelope(payload: &Payload) -> Identity {
 fn about_charge(id: &str) -> Identity {
     Identity::new().with_subject("charge", Some(id)).with_parent_id(Some(id))
 }
-
-const SAMPLES: &[Sample] = &[
-    Sample::new(
-        "charge.completed",
-        concat!(
-            r#"{"event":"charge.completed","data":{"id":100000001,"tx_ref":"order-77","#,
-            r#""flw_ref":"SAMPLE/FLW000000001","amount":2500,"currency":"NGN","charged_amount":2500,"#,
-            r#""app_fee":35.5,"status":"successful","payment_type":"card","#,
-            r#""created_at":"2026-03-02T09:15:04.120Z"},"event.type":"CARD_TRANSACTION"}"#
-        ),
-    ),
-    Sample::new(
-        "transfer.completed",
-        concat!(
-            r#"{"event":"transfer.completed","event.type":"Transfer","data":{"id":30001,"#,
-            r#""account_number":"0000000001","bank_code":"044","fullname":"Ada Example","#,
-            r#""created_at":"2026-03-02T09:15:04.120Z","currency":"NGN","amount":7000,"fee":26.875,"#,
-            r#""status":"SUCCESSFUL","reference":"payout-41"}}"#
-        ),
-    ),
-    Sample::new(
-        "refund",
-        concat!(
-            r#"{"id":90001,"AmountRefunded":2500,"status":"completed","FlwRef":"SAMPLE/FLW000000001","#,
-            r#""destination":"payment_source","createdAt":"2026-03-02T09:20:41.876Z","#,
-            r#""updatedAt":"2026-03-02T09:20:41.876Z"}"#
-        ),
-    ),
-];

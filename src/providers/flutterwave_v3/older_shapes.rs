@@ -6,18 +6,17 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::{Charge, Transfer};
 use crate::delivery::Payload;
 use crate::providers::shared::tagged::from_fields;
 
 type Fields = BTreeMap<String, Box<RawValue>>;
 
-pub(super) fn charge<'de, D: Deserializer<'de>>(body: D) -> Result<Charge, D::Error> {
+pub(super) fn charge<'de, T: DeserializeOwned, D: Deserializer<'de>>(body: D) -> Result<T, D::Error> {
     let names = [("txRef", "tx_ref"), ("flwRef", "flw_ref"), ("createdAt", "created_at"), ("appfee", "app_fee")];
     renamed(Fields::deserialize(body)?, &names)
 }
 
-pub(super) fn transfer<'de, D: Deserializer<'de>>(body: D) -> Result<Transfer, D::Error> {
+pub(super) fn transfer<'de, T: DeserializeOwned, D: Deserializer<'de>>(body: D) -> Result<T, D::Error> {
     #[derive(Deserialize)]
     struct Envelope {
         transfer: Fields,

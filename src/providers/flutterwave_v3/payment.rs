@@ -3,11 +3,18 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{CHARGE, Event, PRESET, Refund, TRANSFER, TRANSFER_REFERENCE, TX_REF, Transfer};
+use super::{Event, Refund, Transfer};
 use crate::delivery::{Payload, PayloadError, Subject};
 use crate::payments::{DisputeStage, Expected, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
 use crate::providers::shared::lookup::Lookup;
 use crate::providers::shared::payment::payment_event;
+
+pub(super) const NAME: &str = "flutterwave-v3";
+/// The kinds of subject, by Flutterwave's id and by your reference.
+pub(super) const CHARGE: &str = "charge";
+pub(super) const TRANSFER: &str = "transfer";
+pub(super) const TRANSFER_REFERENCE: &str = "transfer_reference";
+pub(super) const TX_REF: &str = "tx_ref";
 
 /// Starts the id of money that came in as a transfer.
 pub(super) const FUNDING: &str = "transfer:";
@@ -15,7 +22,7 @@ pub(super) const FUNDING: &str = "transfer:";
 pub(super) const FLW_REF: &str = "flw_ref:";
 
 pub(super) fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Token, reports).asking_first(|_| true).watching(watched)
+    Mapping::new(NAME, Proof::Token, reports).asking_first(|_| true).watching(watched)
 }
 
 fn watched(expected: &Expected) -> Option<Subject> {

@@ -39,21 +39,21 @@ mod event;
 mod payment;
 mod response_code;
 mod samples;
-mod story;
 
 use http::StatusCode;
 
-pub use event::*;
-pub use response_code::ResponseCode;
-
+use self::payment::NAME;
 use super::Preset;
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
+pub use event::*;
+pub use response_code::ResponseCode;
+
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("interswitch", scheme, |setup| provider(setup.need_key()?), samples::ALL)
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need_key()?), samples::ALL)
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// Interswitch, with its webhook secret. It publishes no addresses. For its test system, set the
 /// [`environment`](Provider::environment) to the sandbox.

@@ -3,16 +3,18 @@
 use rust_decimal::Decimal;
 
 use super::event::REQUERY_MARK;
-use super::{Event, Notification, PRESET, ResponseCode};
+use super::{Event, Notification, ResponseCode};
 use crate::delivery::{Payload, PayloadError, Subject};
 use crate::payments::{Currency, Expected, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
 use crate::providers::shared::payment::payment_event;
+
+pub(super) const NAME: &str = "interswitch";
 
 /// Interswitch counts in kobo and cents. It does not say what it counts for a currency with other decimals.
 pub(super) const DECIMALS: u32 = 2;
 
 pub(super) fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, reports)
+    Mapping::new(NAME, Proof::Signature, reports)
         .watching(watched)
         // A requery must name the amount.
         .watch_context(|expected| Some(expected.money().minor_units()?.to_string().into_bytes()))

@@ -5,8 +5,7 @@
 
 use std::time::Duration;
 
-use super::payment::{self, FETCHED};
-use super::{PRESET, identify, is_test};
+use super::{FETCHED, PRESET, identify, is_test};
 use crate::ConfigError;
 use crate::delivery::{Environment, Payload};
 use crate::inbox::Question;
@@ -142,5 +141,5 @@ fn is_own_money(payment: &Json) -> bool {
 fn wrap(payment: &Json, was_disputed: bool) -> Fetched {
     let is_live = !is_test(payment);
     let head = format!(r#""type":"payment","action":"{FETCHED}","live_mode":{is_live},"was_disputed":{was_disputed}"#);
-    answer(format!(r#"{{{head},"data":{payment}}}"#), identify, payment::reports)
+    answer(format!(r#"{{{head},"data":{payment}}}"#), identify, super::reports)
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::{PRESET, identify, payment};
+use super::{PRESET, identify};
 use crate::ConfigError;
 use crate::delivery::Environment;
 use crate::inbox::Question;
@@ -75,7 +75,7 @@ impl Api for Midtrans {
         }
         // An order can be tried again, and its status is that of the last attempt.
         let has_failed = |one: &Json| {
-            payment::reports(one).iter().all(|report| matches!(report.meaning(), Meaning::Failed | Meaning::Cancelled))
+            super::reports(one).iter().all(|report| matches!(report.meaning(), Meaning::Failed | Meaning::Cancelled))
         };
         if let Some(order) = question.reference().filter(|_| question.expected().is_some())
             && found.iter().all(has_failed)
@@ -84,7 +84,7 @@ impl Api for Midtrans {
             found.retain(|_| last.as_ref().is_none_or(|last| last.text("/transaction_id").as_deref() != question.id()));
             found.extend(last);
         }
-        Ok(found.iter().map(|one| answer(with_taken_back(one, question), identify, payment::reports)).collect())
+        Ok(found.iter().map(|one| answer(with_taken_back(one, question), identify, super::reports)).collect())
     }
 }
 

@@ -24,12 +24,17 @@
 
 #[cfg(all(feature = "api", any(feature = "sqlite", feature = "postgres")))]
 pub mod api;
-mod payment;
-mod story;
 
+use jiff::{SignedDuration, Timestamp};
+use rust_decimal::Decimal;
+use serde_json::{Value, json};
+
+use super::shared::lookup::{items, member};
 use super::shared::notification::{Verdict, ensure, fits, is_decimal};
+use super::shared::story::{Plot, Stories, Story, StoryEvent};
 use super::{Preset, Sample, UrlSecretRole};
 use crate::delivery::{Identity, Payload};
+use crate::payments::{DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme};
 use crate::{ConfigError, Provider};
 
@@ -37,7 +42,7 @@ use crate::{ConfigError, Provider};
 pub const PRESET: Preset =
     Preset::new("midtrans", scheme, |setup| provider(setup.need_key()?, setup.need_url_secret()?), SAMPLES)
         .with_url_secret(UrlSecretRole::BesideKey)
-        .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+        .with_payments(|_| Ok(mapping()), STORIES);
 
 /// Midtrans, with your server key, and the secret that ends the webhook's URL.
 ///
@@ -106,3 +111,109 @@ const SAMPLES: &[Sample] = &[
         ),
     ),
 ];
+
+fn mapping() -> Mapping {
+    Mapping::new(PRESET.name(), Proof::Nothing, |payload| Ok(reports(payload))).settled_by(&["settlement"])
+}
+
+fn reports(transaction: &Payload) -> Vec<Report> {
+    let Some(status) = transaction.text("/transaction_status") else { return Vec::new() };
+    // Some wallets' statuses are in capitals.
+    let status = status.to_ascii_lowercase();
+    let (meaning, id) = (meaning(&status, transaction), transaction.text("/transaction_id"));
+    let currency = transaction.text("/currency").unwrap_or("IDR".into());
+    let money = |object: &Payload, pointer| Money::from_major(object.decimal(pointer)?, &currency);
+    let settled_at = in_jakarta(transaction, "/settlement_time");
+    let charge = Report::new(PaymentKind::Charge, meaning)
+        .with_id(id.clone())
+        .with_reference(transaction.text("/order_id"))
+        .with_money(money(transaction, "/gross_amount"))
+        .with_tiebreak(Tiebreak::Failure);
+    let repeated = charge.clone().with_settled_at(settled_at.or_else(|| in_jakarta(transaction, "/transaction_time")));
+    let lost = Report::dispute(DisputeStage::Lost).with_parent_id(id.clone());
+
+    match &*status {
+        "settlement" => {
+            let Some(earlier) = member(transaction, "/taken_back") else { return vec![charge.with_time(settled_at)] };
+            let failed = Report::new(PaymentKind::Refund, Meaning::Failed).with_parent_id(id.clone());
+            let refunds = items(&earlier, "/refunds");
+            let refunds = refunds.iter().map(|refund| failed.clone().with_id(refund.text("/id")));
+            let won =
+                earlier.has_text("/dispute", "true").then(|| Report::dispute(DisputeStage::Won).with_parent_id(id));
+            let charge = charge.with_time(settled_at).with_refunded_total(Some(Decimal::ZERO));
+            [charge].into_iter().chain(refunds).chain(won).collect()
+        }
+        "refund" | "partial_refund" => {
+            let paid_back = Report::new(PaymentKind::Refund, Meaning::Refunded).with_parent_id(id);
+            let single = |refund: &Payload| {
+                let report = paid_back.clone().with_id(refund.text("/refund_chargeback_id"));
+                report.with_money(money(refund, "/refund_amount"))
+            };
+            let mut reports: Vec<_> = items(transaction, "/refunds").iter().map(single).collect();
+            let total = transaction.decimal("/refund_amount").filter(|_| meaning == Meaning::Settled);
+            if meaning == Meaning::Settled && total.is_none() && reports.is_empty() {
+                // With no amount, this makes the payment need attention.
+                reports.push(paid_back);
+            }
+            reports.insert(0, repeated.with_refunded_total(total));
+            reports
+        }
+        "chargeback" => vec![repeated, lost.in_full()],
+        "partial_chargeback" => vec![repeated, lost],
+        _ => vec![charge],
+    }
+}
+
+fn meaning(status: &str, transaction: &Payload) -> Meaning {
+    let fraud = transaction.text("/fraud_status").map(|fraud| fraud.to_ascii_lowercase());
+    match (status, fraud.as_deref()) {
+        ("pending", _) => Meaning::InFlight,
+        ("authorize", _) | ("capture", Some("challenge")) => Meaning::Held,
+        ("capture" | "settlement", None | Some("accept")) => Meaning::Settled,
+        ("partial_refund" | "chargeback" | "partial_chargeback", _) => Meaning::Settled,
+        ("refund", _) => Meaning::Refunded,
+        ("deny" | "failure", _) | ("capture", Some("deny")) => Meaning::Failed,
+        ("cancel" | "expire", _) => Meaning::Cancelled,
+        _ => Meaning::NeedsAttention,
+    }
+}
+
+/// Midtrans's times have no offset, and are seven hours ahead of UTC.
+fn in_jakarta(transaction: &Payload, pointer: &str) -> Option<Timestamp> {
+    format!("{}+07:00", transaction.text(pointer)?).parse().ok()
+}
+
+const STORIES: Stories = Stories { currency: "IDR", tell };
+
+fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
+    let in_jakarta = |step| plot.time(step).checked_add(SignedDuration::from_hours(7)).ok();
+    let time = |step| Some(in_jakarta(step)?.strftime("%Y-%m-%d %H:%M:%S").to_string());
+    let transaction = |status: &str| {
+        json!({
+            "transaction_id": plot.id("tx-", 0), "order_id": plot.reference, "status_code": "200",
+            "gross_amount": plot.money.amount().to_string(), "currency": plot.money.currency().code(),
+            "transaction_status": status, "fraud_status": "accept", "payment_type": "credit_card",
+            "transaction_time": time(0),
+        })
+    };
+    let settled = |status| {
+        let mut body = transaction(status);
+        body["settlement_time"] = time(1).into();
+        body
+    };
+
+    let mut bodies: Vec<Value> = vec![transaction("capture"), settled("settlement")];
+    match plot.story {
+        Story::Paid => {}
+        Story::PartlyRefunded => {
+            let (mut body, amount) = (settled("partial_refund"), plot.refund.amount().to_string());
+            body["refunds"] = json!([{"refund_chargeback_id": plot.number(1), "refund_amount": amount}]);
+            body["refund_amount"] = amount.into();
+            bodies.push(body);
+        }
+        Story::Disputed => bodies.push(settled("chargeback")),
+        Story::RefundFailed | Story::PayoutReturned => return None,
+    }
+    let answer = StoryEvent::answer(bodies.last()?.clone());
+    Some(bodies.into_iter().map(StoryEvent::from).chain([answer]).collect())
+}

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::{PRESET, identify, is_test, payment};
+use super::{PRESET, identify, is_test};
 use crate::ConfigError;
 use crate::delivery::{Environment, Payload};
 use crate::inbox::Question;
@@ -89,7 +89,7 @@ impl Api for Mollie {
 
 /// The ids of the refunds that were last known to be under way, and of which these answers say nothing.
 fn open_refunds_missing_from<'a>(answers: &[Fetched], question: &'a Question) -> BTreeSet<&'a str> {
-    let answered: Vec<_> = answers.iter().flat_map(|answer| payment::reports(answer.payload())).collect();
+    let answered: Vec<_> = answers.iter().flat_map(|answer| super::reports(answer.payload())).collect();
     let refunds = question.reports().iter().filter(|report| report.kind() == PaymentKind::Refund);
     let (open, ended): (Vec<_>, Vec<_>) =
         refunds.partition(|refund| matches!(refund.meaning(), Meaning::Held | Meaning::InFlight));
@@ -103,7 +103,7 @@ fn cancellation(payment: &str, refund: &str) -> Fetched {
     let body = json!({
         "type": "refund.fetched", "entityId": refund, "createdAt": Timestamp::now(), "_embedded": {"entity": entity},
     });
-    answer(body.to_string(), identify, payment::reports)
+    answer(body.to_string(), identify, super::reports)
 }
 
 fn list(kinds: &'static [PaymentKind], name: &'static str) -> List {
@@ -121,5 +121,5 @@ fn wrap(entity: &Json) -> Result<Vec<Fetched>, ApiError> {
     let (kind, id) = kind.zip(entity.text("/id")).ok_or_else(|| ApiError::malformed("the entity has no kind or id"))?;
     let id = serde_json::Value::from(id);
     let body = format!(r#"{{"type":"{kind}.fetched","entityId":{id},"_embedded":{{"entity":{entity}}}}}"#);
-    Ok(vec![answer(body, identify, payment::reports)])
+    Ok(vec![answer(body, identify, super::reports)])
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::{PRESET, TEST_MARKS, api, payment, story};
+use super::{PRESET, TEST_MARKS, api};
 use crate::delivery::{Identity, Payload};
 use crate::inbox::Poller;
 use crate::providers::shared::notification::{Verdict, ensure};
@@ -17,7 +17,7 @@ use crate::{ConfigError, Provider};
 pub const CLASSIC: Preset = Preset::unsigned("mollie-classic", |setup| provider(setup.need_url_secret()?), SAMPLES)
     .with_url_secret(UrlSecretRole::Key)
     .with_test_marks(TEST_MARKS)
-    .with_payments(|_| Ok(payment::mapping()), story::CLASSIC_STORIES)
+    .with_payments(|_| Ok(super::mapping()), super::CLASSIC_STORIES)
     .needing_client();
 
 /// Mollie's classic webhook, in the environment and account of the `client` that is to read its payments.

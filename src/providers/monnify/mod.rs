@@ -41,28 +41,24 @@
 pub mod api;
 mod event;
 mod payment;
+mod samples;
 mod states;
-mod story;
 
 use std::time::Duration;
 
 use http::StatusCode;
 
-pub use event::*;
-
-use super::{Preset, Sample};
+use self::payment::NAME;
+use super::Preset;
 use crate::delivery::{Environment, Identity, Payload};
 use crate::signature::{Algorithm, Encoding, HintKind, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
-/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("monnify", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+pub use event::*;
 
-/// The kinds of subject, by Monnify's id and by your reference.
-const TRANSACTION: &str = "transaction";
-const PAYMENT_REFERENCE: &str = "payment_reference";
-const DISBURSEMENT_REFERENCE: &str = "disbursement_reference";
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
+pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need_key()?), samples::ALL)
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// Monnify's published address, for [`Provider::allow`]. It can change, so the preset does not enforce it.
 pub const ADDRESSES: &[&str] = &["35.242.133.146"];
@@ -128,54 +124,3 @@ fn identify(payload: &Payload) -> Identity {
         _ => identity.with_subject("transaction", reference),
     }
 }
-
-const SAMPLES: &[Sample] = &[
-    Sample::new(
-        "SUCCESSFUL_TRANSACTION",
-        concat!(
-            r#"{"eventType":"SUCCESSFUL_TRANSACTION","#,
-            r#""eventData":{"transactionReference":"MNFY|01|20260302091504|000001","paymentReference":"order-77","#,
-            r#""amountPaid":2500.5,"totalPayable":2500.5,"settlementAmount":"2490.50","currency":"NGN","#,
-            r#""paymentStatus":"PAID","paidOn":"2026-03-02 10:15:04.120"}}"#
-        ),
-    ),
-    Sample::new(
-        "SUCCESSFUL_DISBURSEMENT",
-        concat!(
-            r#"{"eventType":"SUCCESSFUL_DISBURSEMENT","#,
-            r#""eventData":{"transactionReference":"MFDS00120260302091504000001","reference":"payout-41","#,
-            r#""amount":7000,"fee":10,"currency":"NGN","status":"SUCCESS"}}"#
-        ),
-    ),
-    Sample::new(
-        "FAILED_DISBURSEMENT",
-        concat!(
-            r#"{"eventType":"FAILED_DISBURSEMENT","#,
-            r#""eventData":{"transactionReference":"MFDS00120260302091504000001","reference":"payout-41","#,
-            r#""amount":7000,"fee":10,"currency":"NGN","status":"FAILED"}}"#
-        ),
-    ),
-    Sample::new(
-        "REVERSED_DISBURSEMENT",
-        concat!(
-            r#"{"eventType":"REVERSED_DISBURSEMENT","#,
-            r#""eventData":{"transactionReference":"MFDS00120260302091504000001","reference":"payout-41","#,
-            r#""amount":7000,"fee":10,"currency":"NGN","status":"REVERSED"}}"#
-        ),
-    ),
-    Sample::new(
-        "SUCCESSFUL_REFUND",
-        concat!(
-            r#"{"eventType":"SUCCESSFUL_REFUND","#,
-            r#""eventData":{"transactionReference":"MNFY|01|20260302091504|000001","refundReference":"refund-5","#,
-            r#""refundAmount":500,"refundStatus":"COMPLETED"}}"#
-        ),
-    ),
-    Sample::new(
-        "FAILED_REFUND",
-        concat!(
-            r#"{"eventType":"FAILED_REFUND","eventData":{"transactionReference":"MNFY|01|20260302091504|000001","#,
-            r#""refundReference":"refund-5","refundAmount":500,"refundStatus":"FAILED"}}"#
-        ),
-    ),
-];

@@ -1,14 +1,20 @@
 //! What Monnify's events say of payments.
 
-use super::{DISBURSEMENT_REFERENCE, Event, PAYMENT_REFERENCE, PRESET, TRANSACTION, states};
+use super::{Event, states};
 use crate::delivery::{Payload, PayloadError, Subject};
 use crate::payments::{Expected, Mapping, Money, PaymentKind, Proof, Report, Tiebreak};
 use crate::providers::shared::lookup::Lookup;
 use crate::providers::shared::payment::payment_event;
 
+pub(super) const NAME: &str = "monnify";
+/// The kinds of subject, by Monnify's id and by your reference.
+pub(super) const TRANSACTION: &str = "transaction";
+pub(super) const PAYMENT_REFERENCE: &str = "payment_reference";
+pub(super) const DISBURSEMENT_REFERENCE: &str = "disbursement_reference";
+
 pub(super) fn mapping() -> Mapping {
     let settling = &["SUCCESSFUL_TRANSACTION", "SUCCESSFUL_DISBURSEMENT"];
-    Mapping::new(PRESET.name(), Proof::Signature, reports).settled_by(settling).watching(watched)
+    Mapping::new(NAME, Proof::Signature, reports).settled_by(settling).watching(watched)
 }
 
 fn watched(expected: &Expected) -> Option<Subject> {

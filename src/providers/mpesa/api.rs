@@ -17,15 +17,14 @@ use rust_decimal::Decimal;
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use super::PRESET;
-use super::payment::{CURRENCY, request_of};
+use super::{CURRENCY, PRESET, request_of};
 use crate::delivery::{Environment, Finality, Identity, Payload};
 use crate::inbox::Question;
 use crate::payments::{Meaning, Money, PaymentKind, Report};
 use crate::providers::api::{
     self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, Login, Refusal, Request, Setting, Transport,
 };
-use crate::providers::shared::preset::not_empty;
+use crate::providers::shared::setup::not_empty;
 use crate::{ConfigError, ConfigErrorKind};
 
 /// The result codes that Daraja lists. Any other, such as 4999, may still become one of these.

@@ -9,14 +9,14 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::{NAME, identify, payment};
+use super::{NAME, identify};
 use crate::ConfigError;
 use crate::delivery::Environment;
 use crate::inbox::Question;
 use crate::payments::{PaymentKind, Report};
 use crate::providers::api::{self, Api, ApiError, ApiPreset, Fetched, Json, List, Login, Request, Setting, Transport};
 use crate::providers::shared::answer::{answer, with_query_of};
-use crate::providers::shared::nested::items;
+use crate::providers::shared::lookup::items;
 
 /// A client of PayPal's API. Give it to the inbox's reconciler, which then confirms payments with it.
 ///
@@ -96,7 +96,7 @@ impl Api for PayPal {
             PaymentKind::Payout => payout(http, id).await?,
             _ => capture(http, id, &self.merchant_id, question.reports()).await?,
         };
-        Ok(Vec::from_iter(body.map(|body| answer(body, identify, payment::reports))))
+        Ok(Vec::from_iter(body.map(|body| answer(body, identify, super::reports))))
     }
 
     fn lists(&self) -> Vec<List> {
@@ -141,7 +141,7 @@ async fn capture(
     };
     let (mut refunds, mut dispute_ids) = (Vec::new(), reported(PaymentKind::Dispute));
     // If money has gone back, a webhook may have been lost that said how.
-    if capture.text("/status").is_some_and(|status| status.ends_with("REFUNDED")) || payment::is_disputed(&capture) {
+    if capture.text("/status").is_some_and(|status| status.ends_with("REFUNDED")) || super::is_disputed(&capture) {
         refunds = refunds_of_order(http, &capture).await?;
         let request = Request::get(&["v1", "customer", "disputes"]).query("disputed_transaction_id", id);
         let listed = find(http, request).await?.map(|page| items(&page, "/items")).unwrap_or_default();
@@ -162,8 +162,8 @@ async fn capture(
     }
 
     // An order can have other captures, and a forged webhook can name another capture's refund or dispute.
-    refunds.retain(|refund| payment::refunded_capture(refund).as_deref() == Some(id));
-    disputes.retain(|dispute| payment::disputed_captures(dispute).any(|capture| capture == id));
+    refunds.retain(|refund| super::refunded_capture(refund).as_deref() == Some(id));
+    disputes.retain(|dispute| super::disputed_captures(dispute).any(|capture| capture == id));
     let [refunds, disputes] = [refunds, disputes].map(|all| Vec::from_iter(all.iter().map(Json::to_string)).join(","));
     let head = r#""event_type":"capture.fetched","resource_type":"capture""#;
     Ok(Some(format!(r#"{{{head},"resource":{capture},"refunds":[{refunds}],"disputes":[{disputes}]}}"#)))

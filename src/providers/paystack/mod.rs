@@ -48,23 +48,24 @@
 pub mod api;
 mod event;
 mod payment;
-mod story;
+mod samples;
 
 use std::time::Duration;
 
 use http::StatusCode;
 
-pub use event::*;
-
-use super::{Preset, Sample};
+use self::payment::{CHARGE, NAME, TRANSFER, is_test};
+use super::Preset;
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
+pub use event::*;
+
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("paystack", scheme, |setup| provider(setup.need_key()?), SAMPLES)
+pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need_key()?), samples::ALL)
     .with_test_marks(&[(r#""domain":"live","#, ""), (r#""data":{"#, r#""data":{"domain":"test","#)])
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// Paystack, with your API secret key. Only its published addresses are allowed.
 ///
@@ -81,22 +82,11 @@ pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
         .retry_span(Duration::from_hours(73)))
 }
 
-/// The kinds of subject.
-const CHARGE: &str = "charge";
-const TRANSFER: &str = "transfer";
-
-/// The name under which the API client stores a charge that it finds reversed. Paystack has no event for that.
-const CHARGE_REVERSED: &str = "charge.reversed";
-
 const RECURRING: [&str; 3] =
     ["charge.dispute.remind", "customeridentification.failed", "dedicatedaccount.assign.failed"];
 
 fn scheme() -> Scheme {
     Scheme::new(Algorithm::HmacSha512, Encoding::Hex, Locator::header("x-paystack-signature"))
-}
-
-fn is_test(payload: &Payload) -> bool {
-    payload.has_text("/data/domain", "test")
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -136,64 +126,3 @@ fn identify_payment(kind: &str, payload: &Payload) -> Identity {
         .with_reference(reference)
         .with_finality(Status::finality(payload.text("/data/status").as_deref()))
 }
-
-const SAMPLES: &[Sample] = &[
-    Sample::new(
-        "charge.success",
-        concat!(
-            r#"{"event":"charge.success","data":{"id":1000001,"domain":"live","status":"success","#,
-            r#""reference":"order-77","amount":250000,"paid_at":"2026-03-02T09:20:41.876Z","#,
-            r#""created_at":"2026-03-02T09:15:04.120Z","channel":"card","currency":"NGN","metadata":0,"#,
-            r#""fees":null,"customer":{"id":50001,"email":"ada@example.com"}}}"#
-        ),
-    ),
-    Sample::new(
-        "transfer.success",
-        concat!(
-            r#"{"event":"transfer.success","data":{"id":2000001,"amount":700000,"currency":"NGN","#,
-            r#""reference":"payout-41","status":"success","updated_at":"2026-03-02T09:20:41.876Z"}}"#
-        ),
-    ),
-    Sample::new(
-        "transfer.failed",
-        concat!(
-            r#"{"event":"transfer.failed","data":{"id":2000001,"amount":700000,"currency":"NGN","#,
-            r#""reference":"payout-41","status":"failed","updated_at":"2026-03-02T09:20:41.876Z"}}"#
-        ),
-    ),
-    Sample::new(
-        "transfer.reversed",
-        concat!(
-            r#"{"event":"transfer.reversed","data":{"id":2000001,"amount":700000,"currency":"NGN","#,
-            r#""reference":"payout-41","status":"reversed","updated_at":"2026-03-02T09:20:41.876Z"}}"#
-        ),
-    ),
-    Sample::new(
-        "refund.pending",
-        concat!(
-            r#"{"event":"refund.pending","data":{"status":"pending","transaction_reference":"order-77","#,
-            r#""refund_reference":null,"amount":"250000","currency":"NGN"}}"#
-        ),
-    ),
-    Sample::new(
-        "refund.processing",
-        concat!(
-            r#"{"event":"refund.processing","data":{"status":"processing","transaction_reference":"order-77","#,
-            r#""refund_reference":null,"amount":"250000","currency":"NGN"}}"#
-        ),
-    ),
-    Sample::new(
-        "refund.processed",
-        concat!(
-            r#"{"event":"refund.processed","data":{"status":"processed","transaction_reference":"order-77","#,
-            r#""refund_reference":null,"amount":"250000","currency":"NGN"}}"#
-        ),
-    ),
-    Sample::new(
-        "refund.failed",
-        concat!(
-            r#"{"event":"refund.failed","data":{"status":"failed","transaction_reference":"order-77","#,
-            r#""refund_reference":null,"amount":"250000","currency":"NGN"}}"#
-        ),
-    ),
-];

@@ -2,13 +2,20 @@
 
 use serde_json::{Map, Value};
 
-use super::{CHARGE, CHARGE_REVERSED, Event, PRESET, RefundStatus, Status, TRANSFER, is_test};
+use super::{Event, RefundStatus, Status};
 use crate::delivery::{Payload, PayloadError, Subject};
 use crate::payments::{
     Currency, DisputeStage, Expected, Mapping, Meaning, Money, PaymentKind, Proof, RefundCause, Report,
 };
 use crate::providers::shared::lookup::Lookup;
 use crate::providers::shared::payment::payment_event;
+
+pub(super) const NAME: &str = "paystack";
+/// The kinds of subject.
+pub(super) const CHARGE: &str = "charge";
+pub(super) const TRANSFER: &str = "transfer";
+/// The name under which the API client stores a charge that it finds reversed. Paystack has no event for that.
+pub(super) const CHARGE_REVERSED: &str = "charge.reversed";
 
 /// Paystack multiplies every amount by 100, even in `XOF` and `RWF`, which have no minor unit.
 pub(super) const DECIMALS: u32 = 2;
@@ -23,7 +30,7 @@ pub(super) const DISPUTE_FETCHED: &str = "charge.dispute.fetched";
 pub(super) const REVERSAL_PENDING: &str = "reversal-pending";
 
 pub(super) fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, reports)
+    Mapping::new(NAME, Proof::Signature, reports)
         .settled_by(&["charge.success", "transfer.success"])
         .watching(watched)
         .test_when(is_test)
@@ -168,4 +175,8 @@ fn money_at(data: &Map<String, Value>, amount: &str) -> Option<Money> {
 
 fn money(amount: i64, currency: &str) -> Option<Money> {
     Money::from_units(amount, DECIMALS, Currency::from_code(currency)?)
+}
+
+pub(super) fn is_test(payload: &Payload) -> bool {
+    payload.has_text("/data/domain", "test")
 }

@@ -1,4 +1,4 @@
-//! Reads fields that have no type: those of an `Other` event, and a record's `extra`.
+//! Reads what has no type: the fields of an `Other` event, a record's `extra`, and the objects inside a body.
 
 use std::collections::BTreeMap;
 
@@ -41,4 +41,25 @@ pub(in crate::providers) fn members_without(payload: &Payload, name: &str) -> Op
     let mut members: BTreeMap<String, &RawValue> = serde_json::from_slice(payload.body()).ok()?;
     members.remove(name);
     serde_json::to_string(&members).ok()
+}
+
+/// The value at a pointer whose steps are all names of members, as a payload with its numbers as they were written.
+pub(in crate::providers) fn member(payload: &Payload, pointer: &str) -> Option<Payload> {
+    raw(payload, pointer).map(own_payload)
+}
+
+/// The items of the array at such a pointer. There are none if it is missing.
+pub(in crate::providers) fn items(payload: &Payload, pointer: &str) -> Vec<Payload> {
+    let items = raw(payload, pointer).and_then(|array| serde_json::from_str::<Vec<_>>(array.get()).ok());
+    items.into_iter().flatten().map(own_payload).collect()
+}
+
+fn raw(payload: &Payload, pointer: &str) -> Option<Box<RawValue>> {
+    pointer.split('/').skip(1).try_fold(payload.parse().ok()?, |parent: Box<RawValue>, name| {
+        serde_json::from_str::<BTreeMap<String, _>>(parent.get()).ok()?.remove(name)
+    })
+}
+
+fn own_payload(value: Box<RawValue>) -> Payload {
+    Payload::new(String::from(Box::<str>::from(value)))
 }

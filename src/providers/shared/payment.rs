@@ -4,28 +4,6 @@ use serde::de::DeserializeOwned;
 
 use crate::payments::Report as Payment;
 
-// It stands here because the inbox, which starts with these, may not name a provider.
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-impl crate::payments::Mappings {
-    pub(crate) fn of_presets() -> Self {
-        let mut mappings = Self::default();
-        for preset in super::preset::Preset::all() {
-            match preset.payments(&super::preset::Setup::new()) {
-                Ok(mapping) => mapping.into_iter().for_each(|mapping| mappings.insert(mapping)),
-                Err(error) => mappings.insert_problem(preset.name(), error.to_string()),
-            }
-        }
-        mappings
-    }
-
-    /// For a preset that lacks its setting, the reading that counts the least as paid. It is shown, and never booked.
-    pub(crate) fn cautious(provider: &str) -> Option<crate::payments::Mapping> {
-        use crate::providers::adyen;
-
-        (provider == adyen::PRESET.name()).then(|| adyen::payments(adyen::Capture::Manual))
-    }
-}
-
 /// An event that can be about a [`Payment`], so that one handler serves several providers.
 ///
 /// Use it to show or route an event. Another event can repeat or undo it, so book money from the inbox's `on_payment`.

@@ -7,7 +7,7 @@ use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 use serde_json::Value;
 
-use super::preset::Setup;
+use super::setup::Setup;
 use crate::payments::Money;
 use crate::util::labelled_enum;
 

@@ -154,10 +154,10 @@ pub(in crate::providers) fn from_fields<'a, T: Deserialize<'a>, E: Error>(
         .map_err(|error| E::custom(format!("at `{}`: {}", error.path(), error.inner())))
 }
 
-/// A key that is borrowed from the input where that is possible.
+/// A name that is borrowed from the input where that is possible.
 #[derive(Deserialize)]
 #[serde(transparent)]
-struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
+struct MemberName<'a>(#[serde(borrow)] Cow<'a, str>);
 
 struct TaggedVisitor<T>(PhantomData<T>);
 
@@ -170,7 +170,7 @@ impl<'de, T: Tagged> Visitor<'de> for TaggedVisitor<T> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<T, A::Error> {
         let mut entries: Vec<(String, Box<RawValue>)> = Vec::new();
-        while let Some(Key(key)) = map.next_key()? {
+        while let Some(MemberName(key)) = map.next_key()? {
             // Providers send the name first, and then one pass is enough.
             if entries.is_empty() && T::TAGS.first() == Some(&&*key) {
                 return T::read(map.next_value()?, MapAccessDeserializer::new(map));

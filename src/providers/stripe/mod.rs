@@ -41,21 +41,22 @@
 pub mod api;
 mod event;
 mod payment;
-mod story;
+mod samples;
 
 use std::time::Duration;
 
-pub use event::Event;
-
-use super::{Preset, Sample};
+use self::payment::{NAME, is_about_charge, is_test, reference};
+use super::Preset;
 use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
+pub use event::Event;
+
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("stripe", scheme, |setup| provider(setup.need_key()?), SAMPLES)
+pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need_key()?), samples::ALL)
     .with_test_marks(&[(r#""livemode":true"#, r#""livemode":false"#)])
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// Stripe's webhook addresses, for [`Provider::allow`]. They change, so the preset does not enforce them; the current
 /// list is at <https://stripe.com/files/ips/ips_webhooks.json>.
@@ -89,37 +90,6 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
         .retry_span(Duration::from_hours(73)))
 }
 
-/// The last word of the names under which the API client stores an object. No webhook has it.
-const FETCHED: &str = "fetched";
-
-fn is_test(payload: &Payload) -> bool {
-    payload.has_text("/livemode", "false")
-}
-
-/// Finds the merchant's reference in an event's object, whose fields `field` reads.
-fn reference<T>(event: &str, field: impl Fn(&str) -> Option<T>) -> Option<T> {
-    let places: &[_] = if is_about_charge(event) {
-        // Its own `reference` names the refund or the dispute, and not the order.
-        &["metadata/order_id"]
-    } else {
-        &[
-            "client_reference_id",
-            "metadata/order_id",
-            "metadata/reference",
-            // An invoice has its subscription's metadata, under `parent` since API version 2025-03-31.
-            "parent/subscription_details/metadata/order_id",
-            "parent/subscription_details/metadata/reference",
-            "subscription_details/metadata/order_id",
-            "subscription_details/metadata/reference",
-        ]
-    };
-    places.iter().find_map(|place| field(place))
-}
-
-fn is_about_charge(event: &str) -> bool {
-    ["refund.", "charge.refund.", "charge.dispute."].iter().any(|kind| event.starts_with(kind))
-}
-
 fn scheme() -> Scheme {
     let item = |prefix| Locator::header("stripe-signature").split(b',').prefix(prefix);
     let mix_up =
@@ -146,20 +116,3 @@ fn identify(payload: &Payload) -> Identity {
         .with_parent_id(["payment_intent", "charge"].into_iter().find_map(object))
         .with_time(payload.time("/created"))
 }
-
-const SAMPLES: &[Sample] = &[
-    Sample::new(
-        "payment_intent.succeeded",
-        concat!(
-            r#"{"id":"evt_0000000000000","object":"event","type":"payment_intent.succeeded","created":1772442904,"#,
-            r#""livemode":true,"data":{"object":{"id":"pi_0000000000001","amount":2500,"currency":"usd"}}}"#
-        ),
-    ),
-    Sample::new(
-        "charge.refunded",
-        concat!(
-            r#"{"id":"evt_0000000000001","object":"event","type":"charge.refunded","created":1772442904,"#,
-            r#""livemode":true,"data":{"object":{"id":"ch_0000000000001","amount":2500,"currency":"usd"}}}"#
-        ),
-    ),
-];

@@ -4,18 +4,22 @@ use jiff::Timestamp;
 use rust_decimal::Decimal;
 use serde_json::{Map, Value};
 
-use super::{Event, FETCHED, PRESET, is_test, reference};
+use super::Event;
 use crate::delivery::{Payload, PayloadError};
 use crate::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
 use crate::providers::shared::lookup::Lookup;
 use crate::providers::shared::payment::payment_event;
+
+pub(super) const NAME: &str = "stripe";
+/// The last word of the names under which the API client stores an object. No webhook has it.
+pub(super) const FETCHED: &str = "fetched";
 
 /// The first API version that makes no refund of what was authorised and never captured.
 const RELEASES_WITHOUT_REFUND: &str = "2025-03-31";
 
 pub(super) fn mapping() -> Mapping {
     let settling = &["payment_intent.succeeded", "charge.captured", "payout.paid"];
-    Mapping::new(PRESET.name(), Proof::Signature, reports).settled_by(settling).test_when(is_test)
+    Mapping::new(NAME, Proof::Signature, reports).settled_by(settling).test_when(is_test)
 }
 
 fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {
@@ -359,4 +363,32 @@ fn of_refund(status: &str) -> Meaning {
         "requires_action" => Meaning::Held,
         _ => Meaning::NeedsAttention,
     }
+}
+
+pub(super) fn is_test(payload: &Payload) -> bool {
+    payload.has_text("/livemode", "false")
+}
+
+/// Finds the merchant's reference in an event's object, whose fields `field` reads.
+pub(super) fn reference<T>(event: &str, field: impl Fn(&str) -> Option<T>) -> Option<T> {
+    let places: &[_] = if is_about_charge(event) {
+        // Its own `reference` names the refund or the dispute, and not the order.
+        &["metadata/order_id"]
+    } else {
+        &[
+            "client_reference_id",
+            "metadata/order_id",
+            "metadata/reference",
+            // An invoice has its subscription's metadata, under `parent` since API version 2025-03-31.
+            "parent/subscription_details/metadata/order_id",
+            "parent/subscription_details/metadata/reference",
+            "subscription_details/metadata/order_id",
+            "subscription_details/metadata/reference",
+        ]
+    };
+    places.iter().find_map(|place| field(place))
+}
+
+pub(super) fn is_about_charge(event: &str) -> bool {
+    ["refund.", "charge.refund.", "charge.dispute."].iter().any(|kind| event.starts_with(kind))
 }

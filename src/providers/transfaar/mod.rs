@@ -33,20 +33,20 @@ pub mod api;
 mod event;
 mod payment;
 mod samples;
-mod story;
 
 use http::StatusCode;
 
-pub use event::*;
-
+use self::payment::NAME;
 use super::Preset;
 use crate::delivery::{Finality, Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
+pub use event::*;
+
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("transfaar", scheme, |setup| provider(setup.need_key()?), samples::ALL)
-    .with_payments(|_| Ok(payment::mapping()), story::STORIES);
+pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need_key()?), samples::ALL)
+    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// Transfaar, with the secret of your API key. It publishes no addresses.
 ///

@@ -3,13 +3,15 @@
 use rust_decimal::Decimal;
 
 use super::event::{names_transaction, reports_status};
-use super::{Event, PRESET, TransactionType};
+use super::{Event, TransactionType};
 use crate::delivery::{Payload, PayloadError, Subject};
 use crate::payments::{Mapping, Meaning, Money, PaymentKind, Proof, Report};
 use crate::providers::shared::payment::payment_event;
 
+pub(super) const NAME: &str = "transfaar";
+
 pub(super) fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, reports)
+    Mapping::new(NAME, Proof::Signature, reports)
         .settled_by(&["deposit_completed", "withdrawal_completed"])
         .watching(|expected| Some(Subject::new("transaction", expected.id()?)))
 }

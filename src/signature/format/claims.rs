@@ -9,14 +9,15 @@ use sha2::{Digest, Sha256};
 use crate::ConfigError;
 use crate::signature::requirement::Requirement;
 use crate::signature::time::Validity;
-use crate::signature::{Encoding, Incoming, Scheme, VerifyError, VerifyErrorKind, json};
+use crate::signature::url::PublicUrl;
+use crate::signature::{Encoding, Incoming, VerifyError, VerifyErrorKind, json};
 
-/// The claims that a JSON Web Token must have. See [`Scheme::jwt`].
+/// The claims that a JSON Web Token must have. See [`Scheme::jwt`](crate::signature::Scheme::jwt).
 ///
 /// Claims are named by JSON pointers, such as `/iss`. `exp` and `nbf` are honoured whenever they are present.
 ///
 /// A token that names an audience is refused unless one of the names in its `aud` is yours. Say which with
-/// `require("/aud", …)`. Otherwise your only name is the scheme's [public URL](Scheme::public_url), if it has one.
+/// `require("/aud", …)`. Otherwise your only name is the scheme's [public URL](crate::signature::Scheme::public_url), if it has one.
 #[derive(Clone)]
 #[must_use]
 pub struct Claims {
@@ -54,7 +55,7 @@ impl Claims {
         Self { body_hash: Some(pointer.to_owned()), ..self }
     }
 
-    /// Requires a claim to be the SHA-256 in hex of the [public URL](Scheme::public_url), with the request's query.
+    /// Requires a claim to be the SHA-256 in hex of the [public URL](crate::signature::Scheme::public_url), with the request's query.
     pub fn url_sha256(self, pointer: &str) -> Self {
         Self { url_hash: Some(pointer.to_owned()), ..self }
     }
@@ -108,13 +109,13 @@ impl Claims {
     pub(super) fn examine(
         &self,
         claims: &RawValue,
-        scheme: &Scheme,
+        url: Option<&PublicUrl>,
         request: Incoming<'_>,
     ) -> Result<Validity, VerifyError> {
         self.requirements.iter().try_for_each(|required| required.check(claims))?;
         let tree: Value = serde_json::from_str(claims.get())
             .map_err(|_| VerifyError::malformed("the token's claims cannot be read"))?;
-        self.check_audience(&tree["aud"], scheme)?;
+        self.check_audience(&tree["aud"], url)?;
         if let Some((problem, _)) = self.checks.iter().find(|(_, check)| !check(&tree)) {
             return Err(VerifyError::new(VerifyErrorKind::OtherRecipient, *problem));
         }
@@ -123,7 +124,7 @@ impl Claims {
         {
             check_hash(&tree, pointer, "body", request.body)?;
         }
-        if let Some((pointer, url)) = self.url_hash.as_ref().zip(scheme.url()) {
+        if let Some((pointer, url)) = self.url_hash.as_ref().zip(url) {
             check_hash(&tree, pointer, "URL", url.text(request.query).as_bytes())?;
         }
         let time = |name| {
@@ -137,12 +138,12 @@ impl Claims {
     }
 
     /// A receiver that cannot find itself in `aud` must refuse the token (RFC 7519, section 4.1.3).
-    fn check_audience(&self, audience: &Value, scheme: &Scheme) -> Result<(), VerifyError> {
+    fn check_audience(&self, audience: &Value, url: Option<&PublicUrl>) -> Result<(), VerifyError> {
         let names = audience.as_array().map_or(std::slice::from_ref(audience), Vec::as_slice);
         let is_audience = |pointer: &str| pointer.split('/').nth(1) == Some("aud");
         if names.iter().all(|name| name.is_null() || name == "")
             || self.requirements.iter().flat_map(Requirement::pointers).any(is_audience)
-            || scheme.url().is_some_and(|url| names.contains(&url.text(None).into()))
+            || url.is_some_and(|url| names.contains(&url.text(None).into()))
         {
             return Ok(());
         }

@@ -5,10 +5,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 use sfv::{BareItem, Dictionary, FieldType, InnerList, ListEntry, Parser};
 
-use super::{Candidate, Format, MAX_LISTED, is_about_body_or_time};
+use super::{Format, HttpMessage, MAX_LISTED, is_about_body_or_time};
 use crate::signature::algorithm::Hash;
-use crate::signature::message::header_value;
+use crate::signature::locator::header_value;
 use crate::signature::time::Validity;
+use crate::signature::verified::Candidate;
 use crate::signature::{Algorithm, Incoming, Locator, Scheme, TimeFormat, Verified, VerifyError, VerifyErrorKind};
 use crate::{ConfigError, ConfigErrorKind};
 
@@ -31,11 +32,6 @@ const NAMES: [(&str, Algorithm); 6] = [
     ("ecdsa-p384-sha384", Algorithm::EcdsaSha384),
     ("ed25519", Algorithm::Ed25519),
 ];
-
-#[derive(Debug, Clone)]
-pub(in crate::signature) struct HttpMessage {
-    components: Vec<String>,
-}
 
 impl Scheme {
     /// An HTTP message signature (RFC 9421) that covers at least `components`: header names, and derived components
@@ -75,7 +71,7 @@ impl HttpMessage {
         self.components.iter().map(String::as_str).chain(digest)
     }
 
-    pub(super) fn validate(&self, scheme: &Scheme) -> Result<(), ConfigError> {
+    pub(in crate::signature) fn validate(&self, scheme: &Scheme) -> Result<(), ConfigError> {
         if !scheme.message.is_empty() {
             return Err(ConfigError::new(
                 ConfigErrorKind::Scheme,
@@ -170,7 +166,7 @@ pub(in crate::signature) fn dictionary(request: Incoming<'_>, name: &str) -> Res
 }
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) fn listed_headers(request: Incoming<'_>) -> Vec<String> {
+pub(in crate::signature) fn listed_headers(request: Incoming<'_>) -> Vec<String> {
     let inputs = dictionary(request, INPUT).unwrap_or_default();
     let lists = inputs.values().take(MAX_SIGNATURES).filter_map(|entry| match entry {
         ListEntry::InnerList(input) => components(input).ok(),
@@ -181,7 +177,7 @@ pub(super) fn listed_headers(request: Incoming<'_>) -> Vec<String> {
 
 /// Whether any of the request's signatures claims to cover the query.
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) fn lists_query(request: Incoming<'_>) -> bool {
+pub(in crate::signature) fn lists_query(request: Incoming<'_>) -> bool {
     listed_headers(request).iter().any(|name| WITH_QUERY.contains(&name.as_str()))
 }
 

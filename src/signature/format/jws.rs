@@ -4,11 +4,13 @@ use base64::Engine;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::{Candidate, Claims, Format, MAX_LISTED};
+use super::{Claims, Format, Jws, MAX_LISTED};
 use crate::signature::encoding::BASE64_URL;
 use crate::signature::locator::Location;
-use crate::signature::message::{Message, PartKind, Sources};
+use crate::signature::message::{Message, Sources};
+use crate::signature::part::PartKind;
 use crate::signature::requirement::Requirement;
+use crate::signature::verified::Candidate;
 use crate::signature::{Algorithm, Coverage, Incoming, Locator, Part, Scheme, Verified, VerifyError, json};
 use crate::{ConfigError, ConfigErrorKind};
 
@@ -35,15 +37,6 @@ const NAMES: [(&str, Algorithm); 14] = [
 
 /// Registered algorithms that no scheme can have.
 const UNSUPPORTED: [&str; 3] = ["none", "ES256K", "Ed448"];
-
-#[derive(Debug, Clone, Default)]
-pub(in crate::signature) struct Jws {
-    /// `None` if the payload is detached.
-    pub(in crate::signature) claims: Option<Claims>,
-    pub(in crate::signature) header: Vec<Requirement>,
-    #[cfg(feature = "x509")]
-    pub(in crate::signature) chain: Option<crate::signature::x509::ChainRule>,
-}
 
 impl Scheme {
     /// A JSON Web Token at the location `token`. Its `alg` must match `algorithm`, and its `kid` names the key.
@@ -117,16 +110,7 @@ pub(crate) fn payload(token: &str) -> Option<Vec<u8>> {
 }
 
 impl Jws {
-    pub(super) fn coverage(&self, scheme: &Scheme) -> Option<Coverage> {
-        Some(match self.claims.as_ref()?.body_hash {
-            Some(_) => Coverage::WholeBody,
-            None if scheme.allows_unsigned_body => Coverage::Nothing,
-            None if scheme.methods.iter().any(|method| method.locator.is_in_body()) => Coverage::PartOfBody,
-            None => Coverage::Nothing,
-        })
-    }
-
-    pub(super) fn signs_time(&self, scheme: &Scheme, locator: &Locator) -> bool {
+    pub(in crate::signature) fn signs_time(&self, scheme: &Scheme, locator: &Locator) -> bool {
         match locator.place {
             Location::Claim(_) => self.claims.is_some(),
             Location::Header(_) => scheme.header_list().is_some(),
@@ -134,7 +118,7 @@ impl Jws {
         }
     }
 
-    pub(super) fn validate(&self, scheme: &Scheme) -> Result<(), ConfigError> {
+    pub(in crate::signature) fn validate(&self, scheme: &Scheme) -> Result<(), ConfigError> {
         let refuse = |message: &str| Err(ConfigError::new(ConfigErrorKind::Scheme, message));
         self.header.iter().try_for_each(Requirement::validate)?;
         self.claims.iter().try_for_each(Claims::validate)?;
@@ -182,7 +166,7 @@ impl Jws {
             Some(claims) => {
                 let payload = BASE64_URL.decode(&token.payload).map_err(|_| unreadable())?;
                 let document = json::document(&payload).map_err(|_| unreadable())?;
-                verified.limit_to(claims.examine(document, scheme, request)?);
+                verified.limit_to(claims.examine(document, scheme.url(), request)?);
                 if let Some(time) = &scheme.time {
                     let source = if time.locator.is_in_json() { json } else { Some(document) };
                     verified.signed_at = Some(time.read(request, source)?.1);
@@ -214,7 +198,7 @@ impl Jws {
 }
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) fn listed_headers(scheme: &Scheme, request: Incoming<'_>) -> Vec<String> {
+pub(in crate::signature) fn listed_headers(scheme: &Scheme, request: Incoming<'_>) -> Vec<String> {
     let names = |token: Token| token.listed_headers(scheme).map(|names| names.into_iter().map(str::to_owned).collect());
     Token::find(scheme, request, None).and_then(names).unwrap_or_default()
 }

@@ -4,7 +4,8 @@ use sha2::{Digest, Sha256};
 use tower::BoxError;
 
 use super::{KEY_ID, Signer, Unsigned};
-use crate::signature::format::http_message::{self, DIGEST, HttpMessage, INPUT, SIGNATURE};
+use crate::signature::format::HttpMessage;
+use crate::signature::format::http_message::{self, DIGEST, INPUT, SIGNATURE};
 use crate::signature::{Encoding, TimeFormat};
 
 impl Signer<'_> {

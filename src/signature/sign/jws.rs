@@ -7,7 +7,7 @@ use tower::BoxError;
 
 use super::{KEY_ID, Signer, Unsigned, set_field};
 use crate::signature::encoding::BASE64_URL;
-use crate::signature::format::jws::{self, Jws};
+use crate::signature::format::{Jws, jws};
 use crate::signature::locator::Location;
 use crate::signature::message::{Message, Sources};
 use crate::signature::{Claims, Locator, json};

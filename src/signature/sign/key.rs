@@ -7,9 +7,9 @@ use zeroize::Zeroizing;
 use crate::ConfigError;
 use crate::signature::algorithm::Family;
 use crate::signature::encoding::BASE64;
-use crate::signature::key_form::Notation;
+use crate::signature::key::Notation;
 use crate::signature::live_key::{LiveKey, Material};
-use crate::signature::scheme::Method;
+use crate::signature::method::Method;
 use crate::signature::{Algorithm, Key, KeyForm, KeyKind, Scheme, backend, key_text};
 
 /// A secret or a private key.

@@ -6,27 +6,29 @@ mod certificates;
 mod http_message;
 mod jws;
 mod key;
-mod plain;
 mod request;
 
 use std::borrow::Cow;
 
 use http::request::Parts;
 use jiff::Timestamp;
+use serde_json::value::RawValue;
 use spki::der::Decode;
 use spki::der::asn1::UintRef;
 use tower::BoxError;
 
-pub(crate) use key::SigningKey;
-pub(crate) use request::{set_field, set_form_field};
-
+use self::request::Unsigned;
 use super::algorithm::Family;
 use super::format::Format;
 use super::live_key::{LiveKey, Material};
-use super::scheme::Method;
+use super::message::{Message, Sources, prehash};
+use super::method::Method;
 use super::secret::Secret;
-use super::{Key, KeyKind, Locator, Scheme, backend, jwk};
-use request::Unsigned;
+use super::verifier::MAX_ITEMS;
+use super::{Key, KeyKind, Locator, Scheme, backend, json, jwk, key_text};
+
+pub(crate) use key::SigningKey;
+pub(crate) use request::{set_field, set_form_field};
 
 /// The id that a test signature gives its key.
 const KEY_ID: &str = "test-key";
@@ -100,4 +102,53 @@ impl Signer<'_> {
             _ => Ok(signature),
         }
     }
+}
+
+impl Signer<'_> {
+    fn sign_plain(&self, request: &mut Unsigned<'_>) -> Result<(), BoxError> {
+        let (scheme, locator) = (self.scheme, &self.method.locator);
+        for item in 0..items(scheme, request.body)?.len() {
+            let root = scheme.batch.as_ref().map(|batch| format!("{batch}/{item}")).unwrap_or_default();
+            request.fulfil(scheme, &root)?;
+            let timestamp = request.write_time(scheme, &root, self.now)?;
+            // Writing a field rewrites the body, which must happen before it is signed.
+            if locator.is_in_body() {
+                request.write(locator, &root, "")?;
+            }
+            let json = items(scheme, request.body)?.get(item).copied().flatten();
+            let sources =
+                Sources { request: request.incoming(), json, timestamp: timestamp.as_bytes(), listed_headers: &[] };
+            let signature = self.encoded_signature(sources)?;
+            request.write(locator, &root, &signature)?;
+        }
+        Ok(())
+    }
+
+    fn encoded_signature(&self, sources: Sources<'_>) -> Result<String, BoxError> {
+        let (scheme, form) = (self.scheme, &self.method.key_form);
+        let bytes = match (&self.key, self.method.algorithm) {
+            (Private::Secret(_, token), None) => form.derive(&key_text::secret(token, form)?).to_vec(),
+            _ => {
+                let mut message = Message::new();
+                sources.assemble(scheme, scheme.url(), &mut message)?;
+                if scheme.prehashed {
+                    prehash(&mut message);
+                }
+                self.signature(&message)?
+            }
+        };
+        match self.method.encoding {
+            Some(encoding) => Ok(encoding.encode(&bytes)),
+            None => Ok(String::from_utf8(bytes).map_err(|_| "the token is not text")?),
+        }
+    }
+}
+
+/// The JSON that each signed message is read from.
+fn items<'a>(scheme: &Scheme, body: &'a [u8]) -> Result<Vec<Option<&'a RawValue>>, BoxError> {
+    let document = scheme.reads_json().then(|| json::document(body)).transpose()?;
+    Ok(match scheme.batch.as_ref().zip(document) {
+        Some((pointer, document)) => json::items(document, pointer, MAX_ITEMS)?.into_iter().map(Some).collect(),
+        None => vec![document],
+    })
 }

@@ -8,7 +8,8 @@ use sha2::{Digest, Sha256};
 use tower::BoxError;
 
 use crate::signature::locator::Location;
-use crate::signature::message::PartKind;
+use crate::signature::part::PartKind;
+use crate::signature::requirement::Requirement;
 use crate::signature::{Incoming, Locator, Scheme, TimeFormat, json};
 
 pub(super) struct Unsigned<'a> {
@@ -19,7 +20,7 @@ pub(super) struct Unsigned<'a> {
 impl Unsigned<'_> {
     pub(super) fn incoming(&self) -> Incoming<'_> {
         let Parts { method, headers, uri, .. } = &*self.head;
-        Incoming { method, headers, query: uri.query(), body: self.body, obtained: None }
+        Incoming { method, headers, query: uri.query(), body: self.body }
     }
 
     /// Supplies the signed values that the caller left out, and moves an event that belongs in the query there.
@@ -169,5 +170,20 @@ impl TimeFormat {
             Self::Iso8601 => time.strftime("%Y-%m-%dT%H:%M:%S%.3f").to_string(),
             Self::HttpDate => time.strftime("%a, %d %b %Y %H:%M:%S GMT").to_string(),
         }
+    }
+}
+
+impl Requirement {
+    /// Changes `document` to meet the requirement, if it does not already.
+    pub(super) fn fulfil(&self, document: &mut Vec<u8>) -> Result<(), BoxError> {
+        let parsed = json::document(document)?;
+        if let (Err(_), Some(text)) = (self.check(parsed), self.values.first()) {
+            let (pointer, former) = self.find(parsed)?;
+            let was_number = former.is_some_and(|former| former.get().parse::<u64>().is_ok());
+            let typed =
+                text.parse::<Value>().ok().filter(|value| value.is_boolean() || (was_number && value.is_number()));
+            *document = set_field(document, pointer, typed.unwrap_or_else(|| text.as_str().into()))?;
+        }
+        Ok(())
     }
 }

@@ -1,9 +1,9 @@
 use super::{Fetched, List};
-use crate::delivery::Payload;
-use crate::inbox::{Question, Watch};
-use crate::providers::api::{ApiError, Transport};
+use crate::delivery::{Environment, Payload, Scope};
+use crate::inbox::{NewEvent, Origin, PollError, Poller, Question, Watch};
+use crate::providers::api::{ApiError, Client, Transport};
 
-/// What a provider's API can tell of payments. A [`Client`](crate::providers::api::Client) does the rest.
+/// What a provider's API can tell of payments. A [`Client`] does the rest.
 ///
 /// ```
 /// use tower_webhook::delivery::{Environment, Identity, Payload};
@@ -77,5 +77,49 @@ pub trait Api: Send + Sync + 'static {
     /// Whether a fetched event says that it is a test. It is then stored as the sandbox's.
     fn is_test(&self, _event: &Payload) -> bool {
         false
+    }
+}
+
+impl<A: Api> Poller for Client<A> {
+    fn scope(&self) -> Scope {
+        self.scope.clone()
+    }
+
+    fn subject_kind(&self) -> &str {
+        self.api.subject_kinds().first().copied().unwrap_or_default()
+    }
+
+    fn subject_kinds(&self) -> Vec<&str> {
+        self.api.subject_kinds().to_vec()
+    }
+
+    async fn poll(&self, watch: &Watch) -> Result<Option<NewEvent>, PollError> {
+        let fetched = self.api.poll(&self.transport, watch).await.map_err(ApiError::into_poll_error)?;
+        Ok(fetched.filter(Fetched::is_webhook).map(|fetched| self.event(fetched, Origin::Poll)))
+    }
+
+    fn confirms(&self) -> bool {
+        true
+    }
+
+    async fn confirm(&self, question: &Question) -> Result<Vec<NewEvent>, PollError> {
+        let answers = self.api.confirm(&self.transport, question).await.map_err(ApiError::into_poll_error)?;
+        Ok(answers.into_iter().map(|answer| self.event(answer, Origin::Confirmation)).collect())
+    }
+}
+
+impl<A: Api> Client<A> {
+    /// Makes the event to store. `origin` is for one that stands in for a webhook.
+    pub(crate) fn event(&self, fetched: Fetched, origin: Origin) -> NewEvent {
+        let is_webhook = fetched.is_webhook();
+        let (payload, identity) = fetched.into_parts();
+        let scope = self.scope.clone();
+        let scope = if self.api.is_test(&payload) { scope.with_environment(Environment::Sandbox) } else { scope };
+        if is_webhook && origin != Origin::Confirmation {
+            return NewEvent::new(scope, payload, identity).with_origin(origin);
+        }
+        // Under a webhook's event key, it would make that webhook a duplicate that no handler has seen.
+        let identity = identity.described().with_finality(identity.finality()).without_key();
+        NewEvent::new(scope, payload, identity).with_origin(Origin::Confirmation)
     }
 }

@@ -1,7 +1,6 @@
-use super::Api;
-use crate::delivery::{Environment, Identity, Payload, Scope};
-use crate::inbox::{Error, Filter, Inbox, NewEvent, Origin};
-use crate::providers::api::{Client, Json};
+use crate::delivery::{Identity, Payload, Scope};
+use crate::inbox::{Error, Filter, Inbox, Origin};
+use crate::providers::api::Json;
 
 const MOST_TWINS: usize = 100;
 
@@ -60,6 +59,10 @@ impl Fetched {
         Ok(self)
     }
 
+    pub(super) fn into_parts(self) -> (Payload, Identity) {
+        (self.payload, self.identity)
+    }
+
     pub(super) fn is_readable(&self) -> bool {
         self.is_readable
     }
@@ -77,20 +80,5 @@ impl Fetched {
     /// Whether handlers of events get it.
     pub(crate) fn is_webhook(&self) -> bool {
         self.is_webhook
-    }
-}
-
-impl<A: Api> Client<A> {
-    /// Makes the event to store. `origin` is for one that stands in for a webhook.
-    pub(crate) fn event(&self, fetched: Fetched, origin: Origin) -> NewEvent {
-        let Fetched { payload, identity, is_webhook, .. } = fetched;
-        let scope = self.scope.clone();
-        let scope = if self.api.is_test(&payload) { scope.with_environment(Environment::Sandbox) } else { scope };
-        if is_webhook && origin != Origin::Confirmation {
-            return NewEvent::new(scope, payload, identity).with_origin(origin);
-        }
-        // Under a webhook's event key, it would make that webhook a duplicate that no handler has seen.
-        let identity = identity.described().with_finality(identity.finality()).without_key();
-        NewEvent::new(scope, payload, identity).with_origin(Origin::Confirmation)
     }
 }

@@ -1,6 +1,6 @@
 //! Makes a preset's client by the preset's name.
 
-use super::{AnyClient, Setting, Settings};
+use super::{AnyClient, ApiPreset, Setting, Settings};
 use crate::delivery::{Environment, Scope};
 use crate::providers::{self, Preset};
 use crate::util::Escaped;
@@ -21,14 +21,6 @@ const CLIENTS: &[ApiPreset] = &[
     providers::stripe::api::CLIENT,
     providers::transfaar::api::CLIENT,
 ];
-
-/// How the client of some presets is made from named settings.
-pub(in crate::providers) struct ApiPreset {
-    /// The presets' names, without `-sandbox` or `-classic`.
-    pub(in crate::providers) presets: &'static [&'static str],
-    pub(in crate::providers) settings: &'static [Setting],
-    pub(in crate::providers) build: fn(&Settings) -> Result<AnyClient, ConfigError>,
-}
 
 impl Preset {
     /// What this preset's [API client](Self::api_client) takes, or `None` if it has none.

@@ -5,6 +5,7 @@ use std::fmt;
 
 use zeroize::Zeroizing;
 
+use super::AnyClient;
 use crate::delivery::Environment;
 use crate::{ConfigError, ConfigErrorKind};
 
@@ -101,4 +102,12 @@ impl fmt::Debug for Settings {
         let mut settings = f.debug_struct("Settings");
         settings.field("environment", &self.environment).field("names", &self.values.keys()).finish_non_exhaustive()
     }
+}
+
+/// How the client of some presets is made from named settings.
+pub(in crate::providers) struct ApiPreset {
+    /// The presets' names, without `-sandbox` or `-classic`.
+    pub(in crate::providers) presets: &'static [&'static str],
+    pub(in crate::providers) settings: &'static [Setting],
+    pub(in crate::providers) build: fn(&Settings) -> Result<AnyClient, ConfigError>,
 }

@@ -4,19 +4,21 @@
 //! It was tested against a stand-in; no live API was called.
 
 mod events;
-mod lists;
 
 use std::collections::BTreeSet;
 
+use jiff::{SignedDuration, Timestamp};
+
+use super::PRESET;
 use super::payment::{FLW_REF, FUNDING};
-use super::{CHARGE, PRESET, TRANSFER, TRANSFER_REFERENCE, TX_REF};
 use crate::ConfigError;
 use crate::delivery::{Environment, Subject};
 use crate::inbox::{Poller, Question, Watch};
 use crate::payments::{PaymentKind, Report};
 use crate::providers::api::{
-    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Refusal, Request, Setting, Transport,
+    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, PageQuery, Refusal, Request, Setting, Transport,
 };
+use crate::providers::flutterwave_v3::payment::{CHARGE, TRANSFER, TRANSFER_REFERENCE, TX_REF};
 
 /// Each refund costs a call, and forged webhooks can name any number of them.
 const MAX_REFUNDS: usize = 25;
@@ -110,7 +112,7 @@ impl Api for Flutterwave {
     }
 
     fn lists(&self) -> Vec<List> {
-        lists::all()
+        lists()
     }
 }
 
@@ -170,7 +172,7 @@ async fn refunds_of(http: &Transport, charge: &str) -> Result<Vec<Json>, ApiErro
     let mut refunds = Vec::new();
     for number in 1..=MAX_PAGES {
         let page = list(http, Request::get(&["v3", "refunds"]).query("id", charge).query("page", number)).await?;
-        let is_last = page.len() < lists::PAGE_SIZE;
+        let is_last = page.len() < PAGE_SIZE;
         refunds.extend(page);
         if is_last {
             break;
@@ -213,4 +215,33 @@ fn is_not_found(message: &str) -> bool {
 
 fn is_number(id: &str) -> bool {
     !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// The API takes no page size.
+const PAGE_SIZE: usize = 10;
+
+fn lists() -> Vec<List> {
+    let created_at = |item: &Json| item.time("/created_at");
+    let charges =
+        List::of_payments(&[PaymentKind::Charge], |item| Ok(vec![events::charge(item)?]), days("transactions"));
+    let transfers =
+        List::of_payments(&[PaymentKind::Payout], |item| Ok(vec![events::transfer(item)?]), days("transfers"));
+    // Their order is not known, so those just outside the span are read too. No handler of events gets them.
+    let refunds = List::of_payments(&[PaymentKind::Refund], |item| Ok(vec![events::refund(item)?]), days("refunds"));
+    [charges.newest_first(created_at), transfers.newest_first(created_at), refunds]
+        .map(|list| list.total_at("/meta/page_info/total").page_size(PAGE_SIZE))
+        .into()
+}
+
+/// Asks for a day more at each end, since `to` may not be included. No `currency` is sent, which would leave others
+/// out.
+fn days(path: &'static str) -> impl Fn(&PageQuery<'_>) -> Request + Send + Sync {
+    let day =
+        |time: Timestamp, hours| time.checked_add(SignedDuration::from_hours(hours)).unwrap_or(time).strftime("%F");
+    move |page| {
+        Request::get(&["v3", path])
+            .query("from", day(page.start(), -24))
+            .query("to", day(page.end(), 25))
+            .query("page", page.number())
+    }
 }

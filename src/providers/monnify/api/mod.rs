@@ -8,7 +8,7 @@ mod lists;
 
 use std::collections::BTreeSet;
 
-use super::{DISBURSEMENT_REFERENCE, PAYMENT_REFERENCE, PRESET, TRANSACTION};
+use super::PRESET;
 use crate::ConfigError;
 use crate::delivery::{Environment, Payload, Subject};
 use crate::inbox::{Poller, Question, Watch};
@@ -16,7 +16,8 @@ use crate::payments::PaymentKind;
 use crate::providers::api::{
     self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Login, Refusal, Request, Setting, Transport,
 };
-use crate::providers::shared::preset::not_empty;
+use crate::providers::monnify::payment::{DISBURSEMENT_REFERENCE, PAYMENT_REFERENCE, TRANSACTION};
+use crate::providers::shared::setup::not_empty;
 
 /// Each refund costs a call, and in the sandbox anybody can name any number of them.
 const MAX_REFUNDS: usize = 25;

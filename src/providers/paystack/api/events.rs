@@ -5,9 +5,9 @@ use crate::delivery::{Finality, Identity, Payload};
 use crate::payments::Meaning;
 use crate::providers::api::{ApiError, Fetched, Json};
 use crate::providers::paystack::payment::{
-    CHARGE_FETCHED, DISPUTE_FETCHED, REFUND_FETCHED, REVERSAL_PENDING, TRANSFER_FETCHED,
+    CHARGE_FETCHED, CHARGE_REVERSED, DISPUTE_FETCHED, REFUND_FETCHED, REVERSAL_PENDING, TRANSFER_FETCHED,
 };
-use crate::providers::paystack::{CHARGE_REVERSED, Charge, RefundStatus, Transfer, identify, identify_charge};
+use crate::providers::paystack::{Charge, RefundStatus, Transfer, identify, identify_charge};
 
 impl Resource {
     /// A state of which Paystack sends no webhook is an answer.

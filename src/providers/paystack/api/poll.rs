@@ -4,7 +4,7 @@ use crate::delivery::{Environment, Payload, Subject};
 use crate::inbox::{Poller, Question, Watch};
 use crate::payments::PaymentKind;
 use crate::providers::api::{Api, ApiError, ApiPreset, Fetched, List, PageQuery, Request, Setting, Transport, found};
-use crate::providers::paystack::{CHARGE, TRANSFER, is_test};
+use crate::providers::paystack::payment::{CHARGE, TRANSFER, is_test};
 
 pub(in crate::providers) const CLIENT: ApiPreset = ApiPreset {
     presets: &["paystack"],

@@ -9,14 +9,13 @@ mod payment;
 
 use http::StatusCode;
 
+use self::object::Account;
 use crate::ConfigError;
 use crate::delivery::{Environment, Payload};
 use crate::inbox::Question;
 use crate::payments::Report;
 use crate::providers::api::{self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, List, Refusal, Setting, Transport};
-use crate::providers::shared::preset::not_empty;
-
-use self::object::Account;
+use crate::providers::shared::setup::not_empty;
 
 /// The version whose answers the client reads. An event keeps the version that it was made in.
 const API_VERSION: &str = "2026-07-29.dahlia";

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 use crate::delivery::{Finality, Payload};
 use crate::providers::api::{ApiError, Fetched, Json, Request};
-use crate::providers::stripe::{FETCHED, identify};
+use crate::providers::stripe::identify;
+use crate::providers::stripe::payment::FETCHED;
 
 /// Whose objects are read.
 #[derive(Debug, Clone)]
