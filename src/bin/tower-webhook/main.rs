@@ -1,83 +1,19 @@
 //! The `tower-webhook` command: test, debug, receive and operate webhooks. It uses the public API alone.
 
-mod acting;
-mod api;
-mod backfill;
-mod console;
-mod console_link;
-mod database;
-mod definition;
+mod commands;
+mod config;
 mod escape;
-mod export;
 mod failure;
-mod findings;
-mod forward;
-mod inbox;
 mod input;
-mod keygen;
-mod listen;
-mod mappings;
 mod output;
-mod payments;
-mod provider_file;
-mod provider_flags;
-mod providers;
-mod screen;
-mod secrets;
-mod send;
-mod serve;
 mod server;
-mod spool;
-mod story;
-mod toml_file;
-mod verify;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::fmt::writer::BoxMakeWriter;
+use clap::Parser;
 
-use crate::failure::{Failure, Result};
-
-/// `listen` shows each refusal itself, so the layer's own line would be a second one. An upgrade of the tables can take
-/// minutes, so its steps are shown.
-const LOG_FILTER: &str = "warn,tower_webhook::layer=off,tower_webhook::inbox::store::migrate=info";
-
-/// Sends, verifies, receives and operates webhooks.
-#[derive(Parser)]
-#[command(
-    name = "tower-webhook",
-    version,
-    after_help = "\
-Example:
-  tower-webhook keygen --provider stripe --out keys
-  tower-webhook listen --provider stripe --key-file keys/secret.key &
-  tower-webhook send --provider stripe --key-file keys/secret.key --event charge.refunded http://127.0.0.1:3000
-
-Exit status: 0 done or valid, 1 invalid or refused, 2 wrong call or configuration."
-)]
-enum Command {
-    Providers(providers::Providers),
-    Keygen(keygen::Keygen),
-    Send(send::Send),
-    Verify(verify::Verify),
-    Listen(listen::Listen),
-    Serve(serve::Serve),
-    #[cfg(unix)]
-    Reload(serve::Reload),
-    Inbox(inbox::InboxCommand),
-    Payments(payments::PaymentsCommand),
-    Console(console::ConsoleCommand),
-    Backfill(backfill::Backfill),
-    Trigger(api::Trigger),
-    /// Prints a completion script for a shell
-    #[command(after_help = "Example:\n  source <(tower-webhook completions bash)")]
-    Completions {
-        /// The shell
-        shell: clap_complete::Shell,
-    },
-}
+use crate::commands::{Command, run};
+use crate::failure::Failure;
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -86,41 +22,4 @@ async fn main() -> ExitCode {
         Err(error) => Failure::from_clap(&error),
     };
     result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
-}
-
-async fn run(command: Command) -> Result {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| LOG_FILTER.into());
-    // A server must go on answering although nobody reads its log.
-    let is_server = matches!(command, Command::Listen(_) | Command::Serve(_) | Command::Console(_));
-    let writer = if is_server { BoxMakeWriter::new(|| &*spool::ERRORS) } else { BoxMakeWriter::new(std::io::stderr) };
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer);
-    // The format of `serve`'s log is in its file.
-    if !matches!(command, Command::Serve(_)) {
-        log.with_ansi(output::has_colour(&std::io::stderr())).log_internal_errors(false).init();
-    }
-
-    let result = match command {
-        Command::Providers(providers) => providers.run(),
-        Command::Keygen(keygen) => keygen.run(),
-        Command::Send(send) => send.run().await,
-        Command::Verify(verify) => verify.run().await,
-        Command::Listen(listen) => listen.run().await,
-        Command::Serve(serve) => serve.run().await,
-        #[cfg(unix)]
-        Command::Reload(reload) => reload.run().await,
-        Command::Inbox(inbox) => inbox.run().await,
-        Command::Payments(payments) => payments.run().await,
-        Command::Console(console) => console.run().await,
-        Command::Backfill(backfill) => backfill.run().await,
-        Command::Trigger(trigger) => trigger.run().await,
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Command::command(), "tower-webhook", &mut script);
-            output::bytes(&script)
-        }
-    };
-    if is_server {
-        spool::ERRORS.drain().await;
-    }
-    result
 }

@@ -161,3 +161,8 @@ pub(crate) struct Format {
     #[arg(long, global = true)]
     pub(crate) json: bool,
 }
+
+/// A consumer's name for a table. No other consumer can have brackets in its name.
+pub(crate) fn consumer_label(name: Option<&str>) -> &str {
+    name.unwrap_or("(default)")
+}

@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
-use super::ServerLimits;
+use super::limits::ServerLimits;
 
 /// hyper's default of 400 KB would let every connection hold that much.
 const READ_BUFFER: usize = 64 << 10;

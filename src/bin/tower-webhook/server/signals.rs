@@ -1,3 +1,5 @@
+//! The signals that stop a server or have it reload.
+
 /// The handlers are in place on return, so a signal sent once the address is printed is never missed.
 #[cfg(unix)]
 pub(crate) fn interrupted() -> std::io::Result<impl Future<Output = ()>> {
