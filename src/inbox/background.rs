@@ -24,17 +24,17 @@ const LONGEST_FLUSH: Duration = Duration::from_secs(2);
 const CLEAN_UP_EVERY: Duration = Duration::from_mins(10);
 const REFUSALS_KEPT_FOR: Duration = Duration::from_hours(14 * 24);
 
-pub(super) struct Background {
+pub(crate) struct Background {
     core: Arc<Core>,
-    pub(super) refusals: refusals::Buffer,
+    pub(crate) refusals: refusals::Buffer,
     writer: Mutex<refusals::Writer>,
-    pub(super) stop: CancellationToken,
+    pub(crate) stop: CancellationToken,
     warning: Throttle,
 }
 
 impl Background {
     /// The tasks end when `stop` is cancelled. They do nothing until there is something to write.
-    pub(super) fn spawn(
+    pub(crate) fn spawn(
         core: Arc<Core>,
         subscriber: Arc<Subscriber>,
         limits: RefusalLimits,
@@ -65,7 +65,7 @@ impl Background {
     }
 
     /// Writes the buffered refusals and counts now. If that fails, the background tasks write them later.
-    pub(super) async fn flush(self: &Arc<Self>) {
+    pub(crate) async fn flush(self: &Arc<Self>) {
         let flush = async {
             self.flush_refusals().await?;
             self.flush_counts().await

@@ -15,7 +15,7 @@ statements! {
     fn claim_key(key: EventKey, owner: Owner, now: Timestamp, lease: Duration) -> ();
     fn key_seen_at(key: EventKey) -> Timestamp;
     fn renew_key(key: EventKey, owner: Owner, now: Timestamp, lease: Duration) -> ();
-    pub(super) fn mark_key_seen(key: EventKey, now: Timestamp) -> ();
+    pub(crate) fn mark_key_seen(key: EventKey, now: Timestamp) -> ();
     fn release_key(key: EventKey, owner: Owner) -> ();
 }
 
@@ -55,7 +55,7 @@ statements! {
 #[derive(Clone)]
 pub struct SqlStore {
     db: Db,
-    pub(super) database: DatabaseId,
+    pub(crate) database: DatabaseId,
 }
 
 impl SqlStore {
@@ -68,7 +68,7 @@ impl SqlStore {
         Ok(Inbox::connect(url).await?.dedupe_store())
     }
 
-    pub(super) fn new(db: Db, database: DatabaseId) -> Self {
+    pub(crate) fn new(db: Db, database: DatabaseId) -> Self {
         Self { db, database }
     }
 }

@@ -40,37 +40,37 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    pub(super) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+    pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
         Self { kind, message: message.to_string().into(), is_locked: false }
     }
 
     /// Another transaction holds what the statement needs, so trying again may help.
-    pub(super) fn locked(message: impl fmt::Display) -> Self {
+    pub(crate) fn locked(message: impl fmt::Display) -> Self {
         Self { is_locked: true, ..Self::new(ErrorKind::Database, message) }
     }
 
-    pub(super) fn is_locked(&self) -> bool {
+    pub(crate) fn is_locked(&self) -> bool {
         self.is_locked
     }
 
-    pub(super) fn config(message: impl fmt::Display) -> Self {
+    pub(crate) fn config(message: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Config, message)
     }
 
-    pub(super) fn timeout() -> Self {
+    pub(crate) fn timeout() -> Self {
         Self::new(ErrorKind::Timeout, "the database did not answer in time")
     }
 
-    pub(super) fn wrong_database() -> Self {
+    pub(crate) fn wrong_database() -> Self {
         Self::new(ErrorKind::WrongDatabase, "the transaction is not on the inbox's database")
     }
 
-    pub(super) fn lease_lost() -> Self {
+    pub(crate) fn lease_lost() -> Self {
         Self::new(ErrorKind::LeaseLost, "this attempt no longer holds the job's lease")
     }
 
     /// A row holds something that this crate never writes.
-    pub(super) fn corrupt(what: &str) -> Self {
+    pub(crate) fn corrupt(what: &str) -> Self {
         Self::new(ErrorKind::Database, format!("the database holds an invalid {what}"))
     }
 

@@ -15,11 +15,11 @@ use tower::BoxError;
 #[derive(Debug)]
 pub struct JobError {
     cause: BoxError,
-    pub(super) retry: Retry,
+    pub(crate) retry: Retry,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Retry {
+pub(crate) enum Retry {
     WithBackoff,
     In(Duration),
     /// With back-off, but no sooner than this.
@@ -68,7 +68,7 @@ impl fmt::Display for JobError {
 #[derive(Debug)]
 pub struct PollError {
     cause: BoxError,
-    pub(super) pause: Option<Duration>,
+    pub(crate) pause: Option<Duration>,
 }
 
 impl PollError {
@@ -95,7 +95,7 @@ impl fmt::Display for PollError {
     }
 }
 
-pub(super) fn with_sources(error: &(dyn StdError + 'static)) -> String {
+pub(crate) fn with_sources(error: &(dyn StdError + 'static)) -> String {
     let mut message = error.to_string();
     for source in std::iter::successors(error.source(), |&error| error.source()).take(8) {
         // Many errors already quote their source.
@@ -108,14 +108,14 @@ pub(super) fn with_sources(error: &(dyn StdError + 'static)) -> String {
 }
 
 /// The message of a task's panic, or "cancelled" if the task did not panic.
-pub(super) fn panic_message(error: JoinError) -> String {
+pub(crate) fn panic_message(error: JoinError) -> String {
     let Ok(panic) = error.try_into_panic() else { return "cancelled".to_owned() };
     let message = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
     format!("panicked: {}", message.unwrap_or("no message"))
 }
 
 /// Calls one of the application's hooks, whose panic must not stop the work.
-pub(super) fn call_hook(hook: impl FnOnce()) {
+pub(crate) fn call_hook(hook: impl FnOnce()) {
     if catch_unwind(AssertUnwindSafe(hook)).is_err() {
         tracing::error!("a hook panicked");
     }

@@ -15,40 +15,40 @@ use super::{Activity, NewEvent, Origin, telemetry};
 /// PostgreSQL refuses a notification of 8,000 bytes.
 const LONGEST_NOTIFICATION: usize = 7900;
 
-pub(super) struct Notifier {
+pub(crate) struct Notifier {
     /// Tells this process's rows and notifications from those of others.
-    pub(super) process: i64,
-    pub(super) tally: Tally,
+    pub(crate) process: i64,
+    pub(crate) tally: Tally,
     dispatcher: mpsc::UnboundedSender<Wake>,
 }
 
 /// The queues that one commit has added to.
-pub(super) struct NewJobs {
-    pub(super) queues: BTreeSet<Queue>,
-    pub(super) due_at: Timestamp,
-    pub(super) causes: Vec<Cause>,
+pub(crate) struct NewJobs {
+    pub(crate) queues: BTreeSet<Queue>,
+    pub(crate) due_at: Timestamp,
+    pub(crate) causes: Vec<Cause>,
 }
 
 /// Why the dispatcher should look at the database.
-pub(super) enum Wake {
+pub(crate) enum Wake {
     Added(NewJobs),
     /// Jobs or pauses have changed in some other way.
     Changed,
 }
 
 impl Notifier {
-    pub(super) fn new() -> (Self, mpsc::UnboundedReceiver<Wake>) {
+    pub(crate) fn new() -> (Self, mpsc::UnboundedReceiver<Wake>) {
         let (dispatcher, wakes) = mpsc::unbounded_channel();
         (Self { process: token(), tally: Tally::default(), dispatcher }, wakes)
     }
 
-    pub(super) fn wake(&self, reason: Wake) {
+    pub(crate) fn wake(&self, reason: Wake) {
         // The dispatcher ends only with the inbox.
         let _ = self.dispatcher.send(reason);
     }
 
     /// Takes note of a batch that has been committed, and returns its outcomes.
-    pub(super) fn inserted(&self, events: &[&NewEvent], Batch { outcomes, jobs }: Batch) -> Vec<Inserted> {
+    pub(crate) fn inserted(&self, events: &[&NewEvent], Batch { outcomes, jobs }: Batch) -> Vec<Inserted> {
         let mut tally = self.tally.open();
         for (event, &inserted) in events.iter().zip(&outcomes) {
             let Some(Ok(enqueued)) = inserted.enqueued() else { continue };
@@ -70,7 +70,7 @@ impl Notifier {
     }
 
     /// What other processes are told of these jobs. If there are too many queues to name, they must look.
-    pub(super) fn notification(&self, jobs: &NewJobs) -> String {
+    pub(crate) fn notification(&self, jobs: &NewJobs) -> String {
         let queues: Vec<_> = jobs.queues.iter().map(Queue::as_str).collect();
         let text = |queues: &[&str]| {
             serde_json::to_string(&(self.process, jobs.due_at.as_microsecond(), queues)).unwrap_or_default()
@@ -78,7 +78,7 @@ impl Notifier {
         Some(text(&queues)).filter(|text| text.len() <= LONGEST_NOTIFICATION).unwrap_or_else(|| text(&[]))
     }
 
-    pub(super) fn hear(&self, news: News) {
+    pub(crate) fn hear(&self, news: News) {
         let News::Said(text) = news else { return self.wake(Wake::Changed) };
         let Ok((process, micros, queues)) = serde_json::from_str::<(i64, i64, Vec<String>)>(&text) else { return };
         match Timestamp::from_microsecond(micros) {

@@ -69,7 +69,7 @@ impl FromStr for State {
 
 /// A job's state as it is stored, which tells more than [`State`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum JobState {
+pub(crate) enum JobState {
     // The most pressing come first.
     Dead,
     Parked,
@@ -105,7 +105,7 @@ impl From<JobState> for State {
 
 rows! {
     /// An event's row, less its payload.
-    pub(super) struct StoredEvent {
+    pub(crate) struct StoredEvent {
         id: EventId,
         key: Option<EventKey> = |row: &Row| row.get("event_key"),
         scope: Scope = columns::scope,
@@ -117,7 +117,7 @@ rows! {
     }
 
     #[derive(Clone)]
-    pub(super) struct StoredJob {
+    pub(crate) struct StoredJob {
         event_id: EventId,
         consumer: Consumer,
         state: JobState,
@@ -135,12 +135,12 @@ rows! {
 }
 
 impl StoredJob {
-    pub(super) fn is_failing(&self) -> bool {
+    pub(crate) fn is_failing(&self) -> bool {
         self.last_error.is_some() && !State::from(self.state).is_finished()
     }
 
     /// A job can be parked without an attempt, and the oldest have none on record.
-    pub(super) fn failed_at(&self) -> Option<Timestamp> {
+    pub(crate) fn failed_at(&self) -> Option<Timestamp> {
         let stopped_at = self.changed_at.filter(|_| matches!(self.state, JobState::Dead | JobState::Parked));
         self.last_failed_at.max(stopped_at).or(self.changed_at).filter(|_| self.is_failing())
     }
@@ -152,12 +152,12 @@ impl StoredJob {
 /// dismissed, and last done. So an event reads as done only if all its jobs are.
 #[derive(Clone)]
 pub struct Record {
-    pub(super) event: Arc<StoredEvent>,
-    pub(super) job: Option<StoredJob>,
+    pub(crate) event: Arc<StoredEvent>,
+    pub(crate) job: Option<StoredJob>,
 }
 
 impl Record {
-    pub(super) fn running(event: StoredEvent, consumer: Consumer, attempts: u32) -> Self {
+    pub(crate) fn running(event: StoredEvent, consumer: Consumer, attempts: u32) -> Self {
         let job = StoredJob {
             event_id: event.id,
             consumer,

@@ -12,7 +12,7 @@ use crate::delivery::{Payload, Scope};
 use crate::util::Escaped;
 
 #[derive(Clone, Copy)]
-pub(super) enum JobResult {
+pub(crate) enum JobResult {
     Done,
     Retry,
     Dead,
@@ -21,7 +21,7 @@ pub(super) enum JobResult {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum PollResult {
+pub(crate) enum PollResult {
     New,
     Unchanged,
     Unknown,
@@ -29,12 +29,12 @@ pub(super) enum PollResult {
 }
 
 /// The value of an `account` field.
-pub(super) fn account(scope: &Scope) -> Option<field::DisplayValue<Escaped<'_>>> {
+pub(crate) fn account(scope: &Scope) -> Option<field::DisplayValue<Escaped<'_>>> {
     scope.account().map(|account| field::display(Escaped(account)))
 }
 
 /// A root span, since a job belongs to no request. Its `event_id` is that of the delivery's span.
-pub(super) fn job_span(id: EventId, scope: &Scope, consumer: &Consumer, event: Option<(&Record, &Payload)>) -> Span {
+pub(crate) fn job_span(id: EventId, scope: &Scope, consumer: &Consumer, event: Option<(&Record, &Payload)>) -> Span {
     let (record, payload) = event.unzip();
     let identity = record.map(Record::identity);
     tracing::info_span!(
@@ -53,12 +53,12 @@ pub(super) fn job_span(id: EventId, scope: &Scope, consumer: &Consumer, event: O
     )
 }
 
-pub(super) fn poll_span(watch: &Watch) -> Span {
+pub(crate) fn poll_span(watch: &Watch) -> Span {
     let (provider, subject) = (Escaped(watch.scope().provider()), Escaped(watch.subject().id()));
     tracing::info_span!(parent: None, "webhook.poll", %provider, account = account(watch.scope()), %subject, polls = watch.polls())
 }
 
-pub(super) fn enqueued(provider: &str, origin: Origin, outcome: Enqueued) {
+pub(crate) fn enqueued(provider: &str, origin: Origin, outcome: Enqueued) {
     let result = match outcome {
         Enqueued::Stored(_) => "stored",
         Enqueued::Duplicate => "duplicate",
@@ -71,7 +71,7 @@ pub(super) fn enqueued(provider: &str, origin: Origin, outcome: Enqueued) {
     .increment(1);
 }
 
-pub(super) fn unrouted(scope: &Scope) {
+pub(crate) fn unrouted(scope: &Scope) {
     #[cfg(feature = "metrics")]
     metrics::counter!(
         "webhook_unrouted_total",
@@ -80,12 +80,12 @@ pub(super) fn unrouted(scope: &Scope) {
     .increment(1);
 }
 
-pub(super) fn job_time(provider: &str, consumer: &Consumer, time: Duration) {
+pub(crate) fn job_time(provider: &str, consumer: &Consumer, time: Duration) {
     #[cfg(feature = "metrics")]
     metrics::histogram!("webhook_job_seconds", labels(provider, consumer, None)).record(time);
 }
 
-pub(super) fn job_ended(provider: &str, consumer: &Consumer, result: JobResult) {
+pub(crate) fn job_ended(provider: &str, consumer: &Consumer, result: JobResult) {
     let result = match result {
         JobResult::Done => "done",
         JobResult::Retry => "retry",
@@ -97,12 +97,12 @@ pub(super) fn job_ended(provider: &str, consumer: &Consumer, result: JobResult) 
     metrics::counter!("webhook_jobs_total", labels(provider, consumer, Some(("result", result)))).increment(1);
 }
 
-pub(super) fn circuit(consumer: &Consumer, is_open: bool) {
+pub(crate) fn circuit(consumer: &Consumer, is_open: bool) {
     #[cfg(feature = "metrics")]
     metrics::gauge!("webhook_consumer_circuit_open", "consumer" => consumer.as_str().to_owned()).set(u8::from(is_open));
 }
 
-pub(super) fn polled(provider: &str, result: PollResult) {
+pub(crate) fn polled(provider: &str, result: PollResult) {
     let result = match result {
         PollResult::New => "new",
         PollResult::Unchanged => "unchanged",
@@ -113,7 +113,7 @@ pub(super) fn polled(provider: &str, result: PollResult) {
     metrics::counter!("webhook_polls_total", "provider" => provider.to_owned(), "result" => result).increment(1);
 }
 
-pub(super) fn queue_gauges(consumer: &Consumer, provider: &str, backlog: &Backlog) {
+pub(crate) fn queue_gauges(consumer: &Consumer, provider: &str, backlog: &Backlog) {
     #[cfg(feature = "metrics")]
     {
         use super::State;
@@ -128,7 +128,7 @@ pub(super) fn queue_gauges(consumer: &Consumer, provider: &str, backlog: &Backlo
 }
 
 /// With no `stats` it resets them. A time is reset to NaN, since zero would be a silence of decades.
-pub(super) fn provider_gauges(provider: &str, stats: Option<&ProviderStats>) {
+pub(crate) fn provider_gauges(provider: &str, stats: Option<&ProviderStats>) {
     #[cfg(feature = "metrics")]
     {
         let gauge = |name| metrics::gauge!(name, "provider" => provider.to_owned());
@@ -145,7 +145,7 @@ pub(super) fn provider_gauges(provider: &str, stats: Option<&ProviderStats>) {
 
 /// `differences` is `None` for a run that failed, which leaves the last count as it is.
 #[cfg(feature = "api")]
-pub(super) fn comparison_gauges(scope: &Scope, ended_at: Option<jiff::Timestamp>, differences: Option<u64>) {
+pub(crate) fn comparison_gauges(scope: &Scope, ended_at: Option<jiff::Timestamp>, differences: Option<u64>) {
     #[cfg(feature = "metrics")]
     {
         let labels = [
@@ -163,7 +163,7 @@ pub(super) fn comparison_gauges(scope: &Scope, ended_at: Option<jiff::Timestamp>
 }
 
 /// Every kind is set each time, so that none sticks.
-pub(super) fn concerns(concerns: &[Concern]) {
+pub(crate) fn concerns(concerns: &[Concern]) {
     #[cfg(feature = "metrics")]
     for &kind in super::ConcernKind::ALL {
         let unmuted = concerns.iter().filter(|concern| concern.kind() == kind && concern.mute().is_none());
@@ -172,7 +172,7 @@ pub(super) fn concerns(concerns: &[Concern]) {
 }
 
 #[cfg(feature = "forward")]
-pub(super) fn alert(result: &'static str) {
+pub(crate) fn alert(result: &'static str) {
     #[cfg(feature = "metrics")]
     metrics::counter!("webhook_alerts_total", "result" => result).increment(1);
 }

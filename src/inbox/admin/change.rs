@@ -70,7 +70,7 @@ impl Changed {
     }
 
     /// Counts a batch, of which these events were `changed`.
-    pub(in crate::inbox) fn add(&mut self, operator: &Operator, batch: &[Found], changed: &[EventId]) {
+    pub(crate) fn add(&mut self, operator: &Operator, batch: &[Found], changed: &[EventId]) {
         operator.progress.advance(batch.len());
         self.count += changed.len() as u64;
         self.skipped += batch.len().saturating_sub(changed.len()) as u64;

@@ -111,7 +111,7 @@ impl Leftover {
 pub struct Erased {
     events: u64,
     refusals: u64,
-    pub(in crate::inbox) payments: u64,
+    pub(crate) payments: u64,
     notes: u64,
     left: Vec<Leftover>,
     left_count: u64,
@@ -148,14 +148,14 @@ impl Erased {
         self.left_count
     }
 
-    pub(in crate::inbox) fn leave(&mut self, place: String, event: Option<EventId>, reason: LeftoverReason) {
+    pub(crate) fn leave(&mut self, place: String, event: Option<EventId>, reason: LeftoverReason) {
         self.left_count += 1;
         self.left.extend((self.left.len() < MOST_LEFTOVERS).then_some(Leftover { place, event, reason }));
     }
 
     /// Takes how a row holds the text where it can be erased, and in its ids. Notes what must stay, and returns whether
     /// to erase the rest.
-    pub(in crate::inbox) fn sort(
+    pub(crate) fn sort(
         &mut self,
         place: impl FnOnce() -> String,
         event: Option<EventId>,

@@ -50,7 +50,7 @@ pub(super) enum Erasure {
 type Removal = fn(&[EventId]) -> Query<()>;
 
 /// Held while a body is erased, and while a stored event gets a job, so that no job loses its body.
-pub(in crate::inbox) async fn lock_bodies(tx: &mut Tx, database: &DatabaseId) -> Result<(), Error> {
+pub(crate) async fn lock_bodies(tx: &mut Tx, database: &DatabaseId) -> Result<(), Error> {
     tx.lock(database.lock_number(b"bodies")).await
 }
 

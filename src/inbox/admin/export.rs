@@ -7,7 +7,7 @@ use crate::inbox::store::{Db, FromRow, Row, columns, rows, statements};
 use crate::inbox::{Error, EventId, Filter, Inbox, Record};
 
 statements! {
-    pub(in crate::inbox) fn payloads(events: &[EventId]) -> (EventId, Payload);
+    pub(crate) fn payloads(events: &[EventId]) -> (EventId, Payload);
     fn texts_of(events: &[EventId]) -> Texts;
 }
 
@@ -127,7 +127,7 @@ fn first_by_size(events: &[Found]) -> &[Found] {
 }
 
 /// Splits events into batches that are small enough for one transaction.
-pub(in crate::inbox) fn batches(mut events: &[Found]) -> Vec<&[Found]> {
+pub(crate) fn batches(mut events: &[Found]) -> Vec<&[Found]> {
     let mut batches = Vec::new();
     while !events.is_empty() {
         let batch = first_by_size(&events[..events.len().min(super::BATCH)]);

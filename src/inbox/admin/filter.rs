@@ -22,20 +22,20 @@ use crate::util::Callback;
 #[derive(Clone, Default, PartialEq, Eq)]
 #[must_use]
 pub struct Filter {
-    pub(in crate::inbox) ids: Option<BTreeSet<EventId>>,
+    pub(crate) ids: Option<BTreeSet<EventId>>,
     pub(super) before: Option<EventId>,
-    pub(in crate::inbox) provider: Option<String>,
-    pub(in crate::inbox) environment: Option<Environment>,
-    pub(in crate::inbox) account: Option<String>,
-    pub(in crate::inbox) consumer: Option<Consumer>,
-    pub(in crate::inbox) event: Option<String>,
-    pub(in crate::inbox) subject: Option<String>,
+    pub(crate) provider: Option<String>,
+    pub(crate) environment: Option<Environment>,
+    pub(crate) account: Option<String>,
+    pub(crate) consumer: Option<Consumer>,
+    pub(crate) event: Option<String>,
+    pub(crate) subject: Option<String>,
     pub(super) reference: Option<String>,
     pub(super) state: Option<State>,
     pub(super) origin: Option<Origin>,
-    pub(in crate::inbox) since: Option<Timestamp>,
-    pub(in crate::inbox) until: Option<Timestamp>,
-    pub(in crate::inbox) contains: Option<Vec<u8>>,
+    pub(crate) since: Option<Timestamp>,
+    pub(crate) until: Option<Timestamp>,
+    pub(crate) contains: Option<Vec<u8>>,
     pub(super) is_failing: bool,
     pub(super) is_retrying: bool,
     pub(super) failed_since: Option<Timestamp>,
@@ -195,7 +195,7 @@ impl Filter {
 
     /// Narrows the filter to the scope's provider and environment, and to its account if it has one. `None` if the
     /// filter contradicts the scope.
-    pub(in crate::inbox) fn within(self, scope: &Scope) -> Option<Self> {
+    pub(crate) fn within(self, scope: &Scope) -> Option<Self> {
         let agrees = |own: &Option<String>, other: Option<&str>| {
             own.as_deref().zip(other).is_none_or(|(own, other)| own == other)
         };
@@ -206,56 +206,56 @@ impl Filter {
         is_possible.then(|| scope.account().into_iter().fold(narrowed, Self::account))
     }
 
-    pub(in crate::inbox) fn has_scope(&self, scope: &Scope) -> bool {
+    pub(crate) fn has_scope(&self, scope: &Scope) -> bool {
         self.provider.as_ref().is_none_or(|own| own == scope.provider())
             && self.environment.is_none_or(|own| own == scope.environment())
             && self.account.as_ref().is_none_or(|own| own == scope.account().unwrap_or_default())
     }
 
-    pub(in crate::inbox) fn of_every_consumer(self) -> Self {
+    pub(crate) fn of_every_consumer(self) -> Self {
         Self { consumer: None, ..self }
     }
 
-    pub(in crate::inbox) fn without_subject(self) -> Self {
+    pub(crate) fn without_subject(self) -> Self {
         Self { subject: None, ..self }
     }
 
-    pub(in crate::inbox) fn without_account(self) -> Self {
+    pub(crate) fn without_account(self) -> Self {
         Self { account: None, ..self }
     }
 
     /// Whether the filter can apply to refusals, which have no event id, name, subject or job.
-    pub(in crate::inbox) fn fits_refusals(&self) -> bool {
+    pub(crate) fn fits_refusals(&self) -> bool {
         Self { contains: None, ..self.clone() }.is_of_scope_and_time()
     }
 
-    pub(in crate::inbox) fn check_is_of_scope_and_time(&self, chosen: &str) -> Result<(), Error> {
+    pub(crate) fn check_is_of_scope_and_time(&self, chosen: &str) -> Result<(), Error> {
         let problem = || Error::config(format!("{chosen} are chosen by provider, environment, account and time alone"));
         self.is_of_scope_and_time().then_some(()).ok_or_else(problem)
     }
 
     /// Whether the filter has no condition but a provider, an environment and an account, and names no consumer.
-    pub(in crate::inbox) fn is_of_scope(&self) -> bool {
+    pub(crate) fn is_of_scope(&self) -> bool {
         Self { provider: None, environment: None, account: None, ..self.clone() } == Self::default()
     }
 
-    pub(in crate::inbox) fn is_of_scope_and_time(&self) -> bool {
+    pub(crate) fn is_of_scope_and_time(&self) -> bool {
         Self { provider: None, environment: None, account: None, since: None, until: None, ..self.clone() }.is_empty()
     }
 
-    pub(in crate::inbox) fn scope(&self) -> ScopeFilter<'_> {
+    pub(crate) fn scope(&self) -> ScopeFilter<'_> {
         ScopeFilter(self)
     }
 
-    pub(in crate::inbox) fn start(&self) -> Timestamp {
+    pub(crate) fn start(&self) -> Timestamp {
         self.since.unwrap_or(Timestamp::MIN)
     }
 
-    pub(in crate::inbox) fn end(&self) -> Timestamp {
+    pub(crate) fn end(&self) -> Timestamp {
         self.until.unwrap_or(Timestamp::MAX)
     }
 
-    pub(in crate::inbox) fn text(&self) -> Option<bytes::Bytes> {
+    pub(crate) fn text(&self) -> Option<bytes::Bytes> {
         self.contains.clone().map(Into::into)
     }
 
@@ -284,7 +284,7 @@ impl Filter {
 }
 
 /// A filter's provider, environment and account, as three arguments that are null where it has none.
-pub(in crate::inbox) struct ScopeFilter<'a>(&'a Filter);
+pub(crate) struct ScopeFilter<'a>(&'a Filter);
 
 impl Bind for ScopeFilter<'_> {
     fn bind(self, arguments: &mut Vec<Argument>) {

@@ -16,25 +16,25 @@ mod sought;
 
 pub use change::Changed;
 pub use concerns::{Concern, ConcernId, ConcernKind, Items, Mute, Severity};
-pub(super) use concerns::{Findings, Sighting, sightings};
+pub(crate) use concerns::{Findings, Sighting, sightings};
 pub use customer::{Erased, Leftover, LeftoverReason};
-pub(super) use erase::lock_bodies;
+pub(crate) use erase::lock_bodies;
 pub use export::{Export, ExportedEvent};
-pub(super) use export::{batches, payloads};
+pub(crate) use export::{batches, payloads};
 pub use figures::{
     AccountHealth, Activity, Count, ErrorGroup, ErrorGroupId, ErrorGroups, ProviderStats, Resolution, Stats,
 };
-pub(super) use figures::{Backlog, Tally, count_queues, count_unfinished};
+pub(crate) use figures::{Backlog, Tally, count_queues, count_unfinished};
 pub use filter::Filter;
-pub(super) use filter::ScopeFilter;
-pub(super) use history::ActionLog;
+pub(crate) use filter::ScopeFilter;
+pub(crate) use history::ActionLog;
 pub use history::{Action, ActionKind, Attempt, AttemptOutcome, DestinationAnswer, History};
-pub(super) use operator::Mode;
+pub(crate) use operator::Mode;
 pub use operator::{Operator, Progress};
 pub use retention::Retention;
-pub(super) use scan::{Found, Scan, ScanOrder, events_by_id};
+pub(crate) use scan::{Found, Scan, ScanOrder, events_by_id};
 pub use search::{EventCount, Page};
-pub(super) use sought::Sought;
+pub(crate) use sought::Sought;
 
 /// Rows per transaction, few enough that deliveries hardly wait.
-pub(super) const BATCH: usize = 250;
+pub(crate) const BATCH: usize = 250;

@@ -25,11 +25,11 @@ use crate::inbox::{ActionKind, Changed, Error, Filter, Inbox};
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Operator {
-    pub(in crate::inbox) inbox: Inbox,
-    pub(in crate::inbox) name: Option<String>,
-    pub(in crate::inbox) reason: Option<String>,
-    pub(in crate::inbox) mode: Mode,
-    pub(in crate::inbox) progress: Progress,
+    pub(crate) inbox: Inbox,
+    pub(crate) name: Option<String>,
+    pub(crate) reason: Option<String>,
+    pub(crate) mode: Mode,
+    pub(crate) progress: Progress,
     as_of: Option<Timestamp>,
 }
 
@@ -67,17 +67,17 @@ impl Progress {
         Some(self.total.load(Ordering::Relaxed)).filter(|&total| total > 0)
     }
 
-    pub(in crate::inbox) fn expect(&self, rows: usize) {
+    pub(crate) fn expect(&self, rows: usize) {
         self.total.fetch_add(rows as u64, Ordering::Relaxed);
     }
 
-    pub(in crate::inbox) fn advance(&self, rows: usize) {
+    pub(crate) fn advance(&self, rows: usize) {
         self.done.fetch_add(rows as u64, Ordering::Relaxed);
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(in crate::inbox) enum Mode {
+pub(crate) enum Mode {
     Change,
     DryRun,
 }
@@ -106,12 +106,12 @@ impl Operator {
     }
 
     /// The filter, less what has arrived since [`as_of`](Self::as_of).
-    pub(in crate::inbox) fn narrowed(&self, filter: &Filter) -> Filter {
+    pub(crate) fn narrowed(&self, filter: &Filter) -> Filter {
         let end = self.as_of.and_then(|time| time.checked_add(Duration::from_micros(1)).ok());
         end.map(|end| end.min(filter.end())).into_iter().fold(filter.clone(), Filter::until)
     }
 
-    pub(in crate::inbox) async fn scan(&self, filter: &Filter) -> Result<Scan, Error> {
+    pub(crate) async fn scan(&self, filter: &Filter) -> Result<Scan, Error> {
         Scan::so_far(self.inbox.db(), &self.narrowed(filter)).await
     }
 
@@ -119,12 +119,12 @@ impl Operator {
         self.as_of.is_none_or(|time| job.changed_at <= Some(time))
     }
 
-    pub(in crate::inbox) fn begin_action(&self, kind: ActionKind) -> ActionLog<'_> {
+    pub(crate) fn begin_action(&self, kind: ActionKind) -> ActionLog<'_> {
         ActionLog::new(self, kind)
     }
 
     /// Runs a statement that returns a row if it changes anything, and returns whether it did. A dry run rolls it back.
-    pub(in crate::inbox) async fn apply(
+    pub(crate) async fn apply(
         &self,
         mut tx: Tx,
         query: impl FnOnce(Timestamp) -> Query<()>,

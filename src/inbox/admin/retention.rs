@@ -34,7 +34,7 @@ const FULL_PASS_SHARE: u32 = 200;
 pub struct Retention {
     bodies: Option<Duration>,
     history: Option<Duration>,
-    pub(in crate::inbox) refusals: Option<Duration>,
+    pub(crate) refusals: Option<Duration>,
 }
 
 impl Default for Retention {
@@ -66,7 +66,7 @@ impl Retention {
     }
 
     /// Whether anything has been set.
-    pub(in crate::inbox) fn is_set(&self) -> bool {
+    pub(crate) fn is_set(&self) -> bool {
         self.shortest().is_some()
     }
 
@@ -75,7 +75,7 @@ impl Retention {
     }
 
     /// Removes expired data in an endless loop. Replicas need no coordination, because removal is idempotent.
-    pub(in crate::inbox) async fn enforce(self, db: &Db, database: &DatabaseId, router: &Router) {
+    pub(crate) async fn enforce(self, db: &Db, database: &DatabaseId, router: &Router) {
         let pause =
             (self.shortest().unwrap_or(Duration::MAX) / 10).clamp(Duration::from_millis(100), Duration::from_mins(1));
         let sweeps = [(Erasure::Purge as fn(Timestamp) -> Erasure, self.bodies), (Erasure::History, self.history)];

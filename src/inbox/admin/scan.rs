@@ -78,18 +78,18 @@ rows! {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::inbox) enum ScanOrder {
+pub(crate) enum ScanOrder {
     NewestFirst,
     OldestFirst,
 }
 
 /// An event with all its jobs, the most pressing first.
-pub(in crate::inbox) struct Found {
-    pub(in crate::inbox) event: Arc<StoredEvent>,
-    pub(in crate::inbox) jobs: Vec<StoredJob>,
+pub(crate) struct Found {
+    pub(crate) event: Arc<StoredEvent>,
+    pub(crate) jobs: Vec<StoredJob>,
 }
 
-pub(in crate::inbox) struct Scan {
+pub(crate) struct Scan {
     db: Db,
     filter: Filter,
     order: ScanOrder,
@@ -111,7 +111,7 @@ enum Source {
 
 type IndexQuery = fn(Text, JobState, i64, EventId, usize) -> Query<Entry>;
 
-pub(in crate::inbox) fn events_by_id(ids: &[EventId]) -> Query<StoredEvent> {
+pub(crate) fn events_by_id(ids: &[EventId]) -> Query<StoredEvent> {
     events(Filter::new().scope(), None, None, None, false, ids)
 }
 
@@ -133,7 +133,7 @@ impl Found {
     }
 
     /// The job that the consumer would have got on the event's arrival, unless it has had one.
-    pub(in crate::inbox) fn missing_job(&self, taker: Taker<'_>) -> Option<NewJob> {
+    pub(crate) fn missing_job(&self, taker: Taker<'_>) -> Option<NewJob> {
         let is_missing = self.jobs.iter().all(|job| job.consumer != *taker.consumer);
         is_missing.then(|| self.new_job(taker, self.event.received_at)).flatten()
     }
@@ -147,12 +147,7 @@ impl Position {
 }
 
 impl Scan {
-    pub(in crate::inbox) async fn new(
-        db: &Db,
-        filter: &Filter,
-        order: ScanOrder,
-        first_step: usize,
-    ) -> Result<Self, Error> {
+    pub(crate) async fn new(db: &Db, filter: &Filter, order: ScanOrder, first_step: usize) -> Result<Self, Error> {
         if let Some(consumer) = filter.consumer.as_ref().filter(|consumer| consumer.name().is_some()) {
             consumers::check_exists(db, consumer).await?;
         }
@@ -183,13 +178,13 @@ impl Scan {
     }
 
     /// Oldest first, leaving out the events that are stored after this call.
-    pub(in crate::inbox) async fn so_far(db: &Db, filter: &Filter) -> Result<Self, Error> {
+    pub(crate) async fn so_far(db: &Db, filter: &Filter) -> Result<Self, Error> {
         let newest = db.read(newest_event()).await?.pop().flatten().unwrap_or(0.into());
         let scan = Self::new(db, filter, ScanOrder::OldestFirst, BATCH).await?;
         Ok(Self { newest: newest.min(scan.newest), ..scan })
     }
 
-    pub(in crate::inbox) fn is_over(&self) -> bool {
+    pub(crate) fn is_over(&self) -> bool {
         self.is_over
     }
 
@@ -203,7 +198,7 @@ impl Scan {
     }
 
     /// The next step's events, in order. There may be none although the scan is not over.
-    pub(in crate::inbox) async fn step(&mut self) -> Result<Vec<Found>, Error> {
+    pub(crate) async fn step(&mut self) -> Result<Vec<Found>, Error> {
         let (started, (positions, is_last)) = (Instant::now(), self.next_positions().await?);
         let ids: Vec<_> = positions.iter().map(|position| position.id).filter(|id| *id <= self.newest).collect();
         let found = self.checked(self.load(&ids).await?).await?;

@@ -10,10 +10,10 @@ use crate::spelling;
 const SHORTEST: usize = 4;
 
 /// The texts by which a customer is known, in lower case and without escapes.
-pub(in crate::inbox) struct Sought(Vec<String>);
+pub(crate) struct Sought(Vec<String>);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::inbox) enum Occurrence {
+pub(crate) enum Occurrence {
     /// Only inside a longer word or address, as `ada@example.com` is in `nada@example.com`.
     Part,
     Whole,
@@ -49,7 +49,7 @@ impl Sought {
     }
 
     /// An address goes on across some punctuation. Any other text ends at any.
-    pub(in crate::inbox) fn find(&self, text: impl AsRef<[u8]>) -> Option<Occurrence> {
+    pub(crate) fn find(&self, text: impl AsRef<[u8]>) -> Option<Occurrence> {
         let text = &plain(&String::from_utf8_lossy(text.as_ref()));
         let occurrences = self.0.iter().flat_map(|sought| {
             let goes_on = move |joiners: &str, next: Option<char>, then: Option<char>| {

@@ -14,7 +14,7 @@ use crate::inbox::{ActionKind, Changed, Core, Error, EventId, Filter, Operator};
 
 statements! {
     /// Call it under [`lock_bodies`].
-    pub(in crate::inbox) fn add_missing_jobs(now: Timestamp, jobs: &[NewJob]) -> EventId;
+    pub(crate) fn add_missing_jobs(now: Timestamp, jobs: &[NewJob]) -> EventId;
     fn caught_up(subscription: i64) -> ();
 }
 

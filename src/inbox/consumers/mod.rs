@@ -13,12 +13,12 @@ mod status;
 mod subscriptions;
 mod upkeep;
 
-pub(super) use catch_up::add_missing_jobs;
+pub(crate) use catch_up::add_missing_jobs;
 pub use holds::Hold;
 pub use names::Names;
 pub use pauses::Pause;
-pub(super) use routing::{Feed, NewJob, Router, Routing, Subscription, Taker};
+pub(crate) use routing::{Feed, NewJob, Router, Routing, Subscription, Taker};
 pub use status::ConsumerStatus;
-pub(super) use status::{ABSENT_AFTER, check_exists, check_is_meant, note_seen, warn_of_absent};
-pub(super) use subscriptions::{Interest, RetryOrder};
-pub(super) use upkeep::Subscriber;
+pub(crate) use status::{ABSENT_AFTER, check_exists, check_is_meant, note_seen, warn_of_absent};
+pub(crate) use subscriptions::{Interest, RetryOrder};
+pub(crate) use upkeep::Subscriber;

@@ -79,10 +79,7 @@ impl Pause {
     }
 
     /// Every pause that would hold this consumer's jobs of this scope.
-    pub(in crate::inbox) fn that_would_hold<'a>(
-        consumer: &'a Consumer,
-        scope: &'a Scope,
-    ) -> impl Iterator<Item = Self> {
+    pub(crate) fn that_would_hold<'a>(consumer: &'a Consumer, scope: &'a Scope) -> impl Iterator<Item = Self> {
         let names = [consumer.as_str(), scope.provider(), scope.account().unwrap_or_default()];
         (0..8).map(move |choice| {
             let [consumer, provider, account] =

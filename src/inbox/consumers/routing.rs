@@ -27,7 +27,7 @@ const READER: &str = "@payments";
 
 /// What sort of events a consumer gets.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(in crate::inbox) enum Feed {
+pub(crate) enum Feed {
     Events,
     /// Events and confirmations, to read them into payments.
     Reports,
@@ -38,11 +38,11 @@ pub(in crate::inbox) enum Feed {
 columns::word_column!(Feed { Events = "events", Reports = "reports", Changes = "changes" });
 
 impl Feed {
-    pub(in crate::inbox) fn reader() -> Consumer {
+    pub(crate) fn reader() -> Consumer {
         Consumer::named(READER)
     }
 
-    pub(in crate::inbox) fn carries(self, origin: Origin) -> bool {
+    pub(crate) fn carries(self, origin: Origin) -> bool {
         match origin {
             Origin::Change => self == Self::Changes,
             Origin::Confirmation => self == Self::Reports,
@@ -54,7 +54,7 @@ impl Feed {
 rows! {
     /// Which of a provider's events a consumer gets.
     #[derive(Debug, Clone, PartialEq)]
-    pub(in crate::inbox) struct Subscription {
+    pub(crate) struct Subscription {
         consumer: Consumer,
         feed: Feed,
         /// `None` for any, as are the accounts.
@@ -83,13 +83,13 @@ from_column!(BTreeSet<String> => String(|json| serde_json::from_str(&json).ok())
 
 /// A consumer that gets an event, and the destination for which.
 #[derive(Clone, Copy)]
-pub(in crate::inbox) struct Taker<'a> {
-    pub(in crate::inbox) consumer: &'a Consumer,
-    pub(in crate::inbox) destination: Option<i64>,
+pub(crate) struct Taker<'a> {
+    pub(crate) consumer: &'a Consumer,
+    pub(crate) destination: Option<i64>,
 }
 
 parameters! {
-    pub(in crate::inbox) struct NewJob {
+    pub(crate) struct NewJob {
         event_id: EventId,
         consumer: Consumer,
         account: Text,
@@ -103,9 +103,9 @@ parameters! {
 }
 
 #[derive(Default)]
-pub(in crate::inbox) struct Routing {
+pub(crate) struct Routing {
     /// `None` until it has been read.
-    pub(in crate::inbox) version: Option<i64>,
+    pub(crate) version: Option<i64>,
     stored: Vec<Stored>,
     /// Indexes into `stored`. Those for any account are under `None`.
     by_account: HashMap<Option<String>, Vec<usize>>,
@@ -113,18 +113,18 @@ pub(in crate::inbox) struct Routing {
     pauses: HashSet<Pause>,
 }
 
-pub(in crate::inbox) struct Router {
+pub(crate) struct Router {
     cached: Mutex<Arc<Routing>>,
     explanation: Throttle,
     warning: Throttle,
 }
 
 impl Subscription {
-    pub(in crate::inbox) fn takes(&self, scope: &Scope, identity: &Identity, origin: Origin) -> bool {
+    pub(crate) fn takes(&self, scope: &Scope, identity: &Identity, origin: Origin) -> bool {
         self.feed.carries(origin) && self.has_scope(scope) && self.has_event(identity)
     }
 
-    pub(in crate::inbox) fn has_scope(&self, scope: &Scope) -> bool {
+    pub(crate) fn has_scope(&self, scope: &Scope) -> bool {
         self.environment == scope.environment() && self.has_provider(scope.provider()) && self.has_account(scope)
     }
 
@@ -189,7 +189,7 @@ impl Bind for Subscription {
 }
 
 impl NewJob {
-    pub(in crate::inbox) fn new(
+    pub(crate) fn new(
         taker: Taker<'_>,
         event_id: EventId,
         scope: &Scope,
@@ -226,13 +226,7 @@ impl Routing {
     }
 
     /// The consumers that get an event which is stored `now`, each once.
-    pub(in crate::inbox) fn takers(
-        &self,
-        scope: &Scope,
-        identity: &Identity,
-        origin: Origin,
-        now: Timestamp,
-    ) -> Vec<Taker<'_>> {
+    pub(crate) fn takers(&self, scope: &Scope, identity: &Identity, origin: Origin, now: Timestamp) -> Vec<Taker<'_>> {
         self.takers_among(scope, |Stored { subscription, starts_at, .. }| {
             subscription.feed != Feed::Changes
                 && starts_at.is_none_or(|start| start <= now)
@@ -240,7 +234,7 @@ impl Routing {
         })
     }
 
-    pub(in crate::inbox) fn takers_of_changes(&self, scope: &Scope) -> Vec<Taker<'_>> {
+    pub(crate) fn takers_of_changes(&self, scope: &Scope) -> Vec<Taker<'_>> {
         self.takers_among(scope, |Stored { subscription, .. }| {
             subscription.feed == Feed::Changes && subscription.has_scope(scope)
         })
@@ -257,7 +251,7 @@ impl Routing {
     }
 
     /// The subscriptions to changes whose consumers have yet to be told of the stored payments, with their ids.
-    pub(in crate::inbox) fn unswept(&self) -> impl Iterator<Item = (i64, &Subscription)> {
+    pub(crate) fn unswept(&self) -> impl Iterator<Item = (i64, &Subscription)> {
         let unswept =
             self.stored.iter().filter(|stored| stored.subscription.feed == Feed::Changes && stored.swept_to.is_some());
         unswept.map(|stored| (stored.id, &stored.subscription))
@@ -267,7 +261,7 @@ impl Routing {
         self.stored.iter().any(|stored| stored.subscription.feed == feed)
     }
 
-    pub(in crate::inbox) fn is_catching_up(&self, consumer: &Consumer) -> bool {
+    pub(crate) fn is_catching_up(&self, consumer: &Consumer) -> bool {
         self.stored_of(consumer).any(Stored::is_behind)
     }
 
@@ -275,7 +269,7 @@ impl Routing {
         self.by_consumer.get(consumer).into_iter().flatten().map(|&index| &self.stored[index])
     }
 
-    pub(in crate::inbox) fn subscriptions_of(
+    pub(crate) fn subscriptions_of(
         &self,
         consumer: &Consumer,
     ) -> impl Iterator<Item = &Subscription> + Clone + use<'_> {
@@ -288,12 +282,12 @@ impl Routing {
     }
 
     /// Whether any consumer subscribes to any of this provider's events.
-    pub(in crate::inbox) fn is_followed(&self, provider: &str) -> bool {
+    pub(crate) fn is_followed(&self, provider: &str) -> bool {
         self.followers(provider).next().is_some()
     }
 
     /// Whether a consumer that starts in the past has yet to look at this event.
-    pub(in crate::inbox) fn is_awaited(&self, event: &StoredEvent) -> bool {
+    pub(crate) fn is_awaited(&self, event: &StoredEvent) -> bool {
         let is_behind = |stored: &&Stored| stored.behind_since.is_some_and(|since| since <= event.received_at);
         self.stored
             .iter()
@@ -302,7 +296,7 @@ impl Routing {
     }
 
     /// Whether these jobs must wait: for a pause to end, or for those of older events to be added.
-    pub(in crate::inbox) fn holds_back(&self, consumer: &Consumer, scope: &Scope) -> bool {
+    pub(crate) fn holds_back(&self, consumer: &Consumer, scope: &Scope) -> bool {
         self.is_behind_on(consumer, scope)
             || !self.pauses.is_empty() && self.pauses_on(consumer, scope).next().is_some()
     }
@@ -319,7 +313,7 @@ impl Routing {
         self.stored.iter().map(|stored| &stored.subscription)
     }
 
-    pub(in crate::inbox) fn is_open(&self, queue: &Queue) -> bool {
+    pub(crate) fn is_open(&self, queue: &Queue) -> bool {
         queue.parts().is_some_and(|(consumer, scope)| !self.holds_back(&consumer, &scope))
     }
 }
@@ -336,7 +330,7 @@ impl Default for Router {
 
 impl Router {
     /// The routing as `tx` sees it. It is read again only if its version has changed.
-    pub(in crate::inbox) async fn current(&self, tx: &mut Tx) -> Result<Arc<Routing>, Error> {
+    pub(crate) async fn current(&self, tx: &mut Tx) -> Result<Arc<Routing>, Error> {
         let (version, cached) = (tx.routing_version().await?, self.last_read());
         if cached.version == Some(version) {
             return Ok(cached);
@@ -347,12 +341,12 @@ impl Router {
         Ok(routing)
     }
 
-    pub(in crate::inbox) fn last_read(&self) -> Arc<Routing> {
+    pub(crate) fn last_read(&self) -> Arc<Routing> {
         lock(&self.cached).clone()
     }
 
     /// The routing, and a time at which it was in force.
-    pub(in crate::inbox) async fn read(&self, db: &Db) -> Result<(Arc<Routing>, Timestamp), Error> {
+    pub(crate) async fn read(&self, db: &Db) -> Result<(Arc<Routing>, Timestamp), Error> {
         let mut tx = db.begin(Purpose::Load).await?;
         let (routing, now) = (self.current(&mut tx).await?, tx.now());
         tx.commit().await.map(|()| (routing, now))
@@ -360,12 +354,12 @@ impl Router {
 
     /// Makes every process read the routing again once `tx` has committed. The version is random, so that a database
     /// which was restored and then changed cannot repeat one.
-    pub(in crate::inbox) async fn note_change(tx: &mut Tx) -> Result<(), Error> {
+    pub(crate) async fn note_change(tx: &mut Tx) -> Result<(), Error> {
         tx.run(set_routing_version(columns::token())).await
     }
 
     /// Says why an event has no job, unless that is because of a filter on accounts or names.
-    pub(in crate::inbox) fn explain_unrouted(&self, routing: &Routing, scope: &Scope) {
+    pub(crate) fn explain_unrouted(&self, routing: &Routing, scope: &Scope) {
         let is_followed = routing.is_followed(scope.provider());
         // Another account's consumer of the sandbox does not explain why this one's test event is not run.
         let is_filtered = |own: &Subscription| {
@@ -391,11 +385,7 @@ impl Router {
 pub(super) mod tests {
     use super::*;
 
-    pub(in crate::inbox::consumers) fn subscription(
-        consumer: &str,
-        provider: Option<&str>,
-        events: &[&str],
-    ) -> Subscription {
+    pub(crate) fn subscription(consumer: &str, provider: Option<&str>, events: &[&str]) -> Subscription {
         Subscription {
             consumer: Consumer::named(consumer),
             feed: Feed::Events,
@@ -407,7 +397,7 @@ pub(super) mod tests {
         }
     }
 
-    pub(in crate::inbox::consumers) fn routing(subscriptions: impl IntoIterator<Item = Subscription>) -> Routing {
+    pub(crate) fn routing(subscriptions: impl IntoIterator<Item = Subscription>) -> Routing {
         let stored =
             (0..).zip(subscriptions).map(|(id, subscription)| Stored { id, ..Stored::new(subscription, None, None) });
         Routing::new(0, stored.collect(), Vec::new())

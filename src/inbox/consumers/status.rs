@@ -11,7 +11,7 @@ use crate::util::Escaped;
 statements! {
     pub(super) fn consumers(now: Timestamp) -> ConsumerRow;
     fn find_consumer(consumer: &Consumer) -> ();
-    pub(in crate::inbox) fn note_seen(now: Timestamp, consumers: &[Consumer]) -> ();
+    pub(crate) fn note_seen(now: Timestamp, consumers: &[Consumer]) -> ();
 }
 
 rows! {
@@ -25,7 +25,7 @@ rows! {
 }
 
 /// Leaves a wide margin: workers send a heartbeat every 15 s, but less often when the backlog is very large.
-pub(in crate::inbox) const ABSENT_AFTER: Duration = Duration::from_mins(5);
+pub(crate) const ABSENT_AFTER: Duration = Duration::from_mins(5);
 
 /// One consumer's backlog and health.
 #[derive(Debug, Clone)]
@@ -111,7 +111,7 @@ impl Inbox {
 }
 
 /// Fails for an unknown name, so that a typo is not mistaken for a consumer with no jobs.
-pub(in crate::inbox) async fn check_exists(db: &Db, consumer: &Consumer) -> Result<(), Error> {
+pub(crate) async fn check_exists(db: &Db, consumer: &Consumer) -> Result<(), Error> {
     let problem = match consumer.name() {
         _ if !db.read(find_consumer(consumer)).await?.is_empty() => return Ok(()),
         Some(name) => format!("there is no consumer named {}", Escaped(name)),
@@ -121,12 +121,12 @@ pub(in crate::inbox) async fn check_exists(db: &Db, consumer: &Consumer) -> Resu
 }
 
 /// Like [`check_exists`], except that the default consumer may be missing for as long as there is no other.
-pub(in crate::inbox) async fn check_is_meant(db: &Db, consumer: &Consumer) -> Result<(), Error> {
+pub(crate) async fn check_is_meant(db: &Db, consumer: &Consumer) -> Result<(), Error> {
     let has_none = consumer.name().is_none() && db.run(Purpose::Read, consumers).await?.is_empty();
     if has_none { Ok(()) } else { check_exists(db, consumer).await }
 }
 
-pub(in crate::inbox) async fn warn_of_absent(db: &Db) -> Result<(), Error> {
+pub(crate) async fn warn_of_absent(db: &Db) -> Result<(), Error> {
     for ConsumerRow { name, absence, .. } in db.run(Purpose::Read, consumers).await? {
         if absence > ABSENT_AFTER {
             let consumer = Escaped(name.as_str());

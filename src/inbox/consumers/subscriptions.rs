@@ -26,19 +26,19 @@ statements! {
 
 /// Whether a job that is waiting for a retry holds up the later ones of its subject.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(in crate::inbox) enum RetryOrder {
+pub(crate) enum RetryOrder {
     Overtaking,
     Strict,
 }
 
 /// All that one worker subscribes to.
 #[derive(Debug, Clone, PartialEq)]
-pub(in crate::inbox) struct Interest {
-    pub(in crate::inbox) consumer: Consumer,
-    pub(in crate::inbox) subscriptions: Vec<Subscription>,
+pub(crate) struct Interest {
+    pub(crate) consumer: Consumer,
+    pub(crate) subscriptions: Vec<Subscription>,
     /// Where a consumer starts that is new to a provider.
-    pub(in crate::inbox) since: Option<Timestamp>,
-    pub(in crate::inbox) order: RetryOrder,
+    pub(crate) since: Option<Timestamp>,
+    pub(crate) order: RetryOrder,
 }
 
 /// Rows to add and to remove.

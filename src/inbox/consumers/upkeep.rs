@@ -30,7 +30,7 @@ statements! {
     fn undefended_subscriptions(now: Timestamp, span: Duration, ids: &[i64]) -> i64;
 }
 
-pub(in crate::inbox) struct Subscriber {
+pub(crate) struct Subscriber {
     core: Arc<Core>,
     running: Mutex<Running>,
     /// Held while this process changes subscriptions.
@@ -53,23 +53,20 @@ struct Held {
 }
 
 /// Keeps a worker's subscriptions in force until it is dropped.
-pub(in crate::inbox) struct Hold {
+pub(crate) struct Hold {
     subscriber: Arc<Subscriber>,
     id: i64,
 }
 
 impl Subscriber {
-    pub(in crate::inbox) fn new(core: Arc<Core>) -> Self {
+    pub(crate) fn new(core: Arc<Core>) -> Self {
         Self { core, running: Mutex::default(), changing: Default::default() }
     }
 
     /// Stores these subscriptions in one transaction, gives jobs to the past events that they ask for, and returns a
     /// time from which they are in force.
     #[inline(never)]
-    pub(in crate::inbox) fn subscribe<'a>(
-        &'a self,
-        interests: &'a [Arc<Interest>],
-    ) -> BoxFuture<'a, Result<Timestamp, Error>> {
+    pub(crate) fn subscribe<'a>(&'a self, interests: &'a [Arc<Interest>]) -> BoxFuture<'a, Result<Timestamp, Error>> {
         Box::pin(async move {
             let changing = self.changing.lock().await;
             let is_replaced =
@@ -93,13 +90,13 @@ impl Subscriber {
         })
     }
 
-    pub(in crate::inbox) fn hold(self: &Arc<Self>, interest: Arc<Interest>, in_force: Timestamp) -> Hold {
+    pub(crate) fn hold(self: &Arc<Self>, interest: Arc<Interest>, in_force: Timestamp) -> Hold {
         let id = columns::token();
         lock(&self.running).workers.insert(id, Held { interest, in_force, version: None });
         Hold { subscriber: self.clone(), id }
     }
 
-    pub(in crate::inbox) async fn keep_up(&self) {
+    pub(crate) async fn keep_up(&self) {
         let (defence, warning) = (Throttle::new(DEFEND_EVERY), Throttle::new(Duration::from_mins(1)));
         let mut contested_since = HashMap::new();
         loop {
@@ -231,7 +228,7 @@ impl Subscriber {
 
 impl Hold {
     /// Fills any gap that has opened since the last check. A database that is down must not hold up a shutdown.
-    pub(in crate::inbox) async fn release(self) {
+    pub(crate) async fn release(self) {
         let _ = within(Duration::from_secs(2), self.subscriber.check(|id, _| id == self.id)).await;
     }
 }

@@ -10,5 +10,5 @@ mod signing;
 mod transport;
 
 pub use destination::Destination;
-pub(super) use signing::Signer;
-pub(super) use transport::Transport;
+pub(crate) use signing::Signer;
+pub(crate) use transport::Transport;

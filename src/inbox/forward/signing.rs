@@ -13,10 +13,10 @@ const MOST_KEYS: usize = 4;
 const FEWEST_KEY_BYTES: usize = 16;
 
 #[derive(Clone, Default)]
-pub(in crate::inbox) struct Signer(Vec<Hmac<Sha256>>);
+pub(crate) struct Signer(Vec<Hmac<Sha256>>);
 
 impl Signer {
-    pub(in crate::inbox) fn with_key(mut self, key: &Key) -> Result<Self, ConfigError> {
+    pub(crate) fn with_key(mut self, key: &Key) -> Result<Self, ConfigError> {
         if self.0.len() == MOST_KEYS {
             return Err(ConfigError::key("a destination can have four keys at most"));
         }
@@ -29,7 +29,7 @@ impl Signer {
     }
 
     /// Adds the id, the time and a signature for each key.
-    pub(in crate::inbox) fn sign(&self, id: &str, body: &[u8], headers: &mut HeaderMap) {
+    pub(crate) fn sign(&self, id: &str, body: &[u8], headers: &mut HeaderMap) {
         let time = Timestamp::now().as_second().to_string();
         let signatures = self.0.iter().map(|mac| {
             let parts = [id.as_bytes(), b".", time.as_bytes(), b".", body];

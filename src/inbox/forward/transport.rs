@@ -17,17 +17,17 @@ const KEPT_OF_ANSWER: usize = 4096;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
-pub(in crate::inbox) struct Transport {
+pub(crate) struct Transport {
     client: Client,
     url: Url,
 }
 
-pub(in crate::inbox) struct Received {
-    pub(in crate::inbox) answer: DestinationAnswer,
-    pub(in crate::inbox) headers: HeaderMap,
+pub(crate) struct Received {
+    pub(crate) answer: DestinationAnswer,
+    pub(crate) headers: HeaderMap,
 }
 
-pub(in crate::inbox) enum Unanswered {
+pub(crate) enum Unanswered {
     /// Nothing was sent.
     NoConnection(String),
     Broken(String),
@@ -35,7 +35,7 @@ pub(in crate::inbox) enum Unanswered {
 }
 
 impl Transport {
-    pub(in crate::inbox) fn to(url: &str, timeout: Duration) -> Result<Self, ConfigError> {
+    pub(crate) fn to(url: &str, timeout: Duration) -> Result<Self, ConfigError> {
         let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let problem = || ConfigError::new(ConfigErrorKind::Url, "the URL must be a whole http:// or https:// URL");
         Self::new(url.ok_or_else(problem)?, timeout, usize::MAX)
@@ -43,7 +43,7 @@ impl Transport {
 
     /// Connecting gets less than the request's `timeout`, so that a host that drops packets can be told from one that is
     /// slow to handle an event.
-    pub(in crate::inbox) fn new(url: Url, timeout: Duration, max_idle: usize) -> Result<Self, ConfigError> {
+    pub(crate) fn new(url: Url, timeout: Duration, max_idle: usize) -> Result<Self, ConfigError> {
         let builder = Client::builder()
             .redirect(redirect::Policy::none())
             .no_proxy()
@@ -60,22 +60,17 @@ impl Transport {
         Ok(Self { client, url })
     }
 
-    pub(in crate::inbox) fn url(&self) -> &Url {
+    pub(crate) fn url(&self) -> &Url {
         &self.url
     }
 
     /// Tells this URL from another without storing it, since it can hold a secret.
-    pub(in crate::inbox) fn fingerprint(&self) -> i64 {
+    pub(crate) fn fingerprint(&self) -> i64 {
         let hash = Sha256::digest(self.url.as_str());
         i64::from_be_bytes(std::array::from_fn(|index| hash[index]))
     }
 
-    pub(in crate::inbox) async fn post(
-        &self,
-        headers: HeaderMap,
-        body: Bytes,
-        limit: Duration,
-    ) -> Result<Received, Unanswered> {
+    pub(crate) async fn post(&self, headers: HeaderMap, body: Bytes, limit: Duration) -> Result<Received, Unanswered> {
         let deadline = Instant::now() + limit;
         let request = self.client.post(self.url.clone()).headers(headers).body(body);
         let mut response = match timeout_at(deadline, request.send()).await {

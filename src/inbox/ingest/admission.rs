@@ -17,9 +17,9 @@ const CROWD: usize = 24;
 const MAX_PENDING_BYTES: usize = 256 << 20;
 
 #[derive(Debug, Clone, Copy)]
-pub(in crate::inbox) struct QueueLimits {
-    pub(in crate::inbox) timeout: Duration,
-    pub(in crate::inbox) events: usize,
+pub(crate) struct QueueLimits {
+    pub(crate) timeout: Duration,
+    pub(crate) events: usize,
 }
 
 impl Default for QueueLimits {
@@ -28,7 +28,7 @@ impl Default for QueueLimits {
     }
 }
 
-pub(in crate::inbox) struct Admission {
+pub(crate) struct Admission {
     queue: mpsc::Sender<Pending>,
     load: Arc<Load>,
     timeout: Duration,
@@ -62,7 +62,7 @@ struct QueueSlot {
 
 impl Admission {
     /// Starts the group commit task, which ends when the `Admission` is dropped.
-    pub(in crate::inbox) fn spawn(core: Arc<Core>, limits: QueueLimits) -> Self {
+    pub(crate) fn spawn(core: Arc<Core>, limits: QueueLimits) -> Self {
         let (queue, pending) = mpsc::channel(limits.events.clamp(1, tokio::sync::Semaphore::MAX_PERMITS));
         let load = Arc::new(Load {
             events: 0.into(),
@@ -75,7 +75,7 @@ impl Admission {
     }
 
     /// Fails if an event of this size would be refused now, which saves computing its identity and key.
-    pub(in crate::inbox) fn check(&self, bytes: usize) -> Result<(), Error> {
+    pub(crate) fn check(&self, bytes: usize) -> Result<(), Error> {
         if self.load.events.load(Relaxed) >= CROWD {
             self.has_been_crowded.store(true, Relaxed);
         }
@@ -83,12 +83,12 @@ impl Admission {
     }
 
     /// Whether a delivery has found many others waiting since this was last asked.
-    pub(in crate::inbox) fn has_been_crowded(&self) -> bool {
+    pub(crate) fn has_been_crowded(&self) -> bool {
         self.has_been_crowded.swap(false, Relaxed)
     }
 
     /// Queues the event or fails, without waiting. The returned future resolves when the event is committed or refused.
-    pub(in crate::inbox) fn submit(
+    pub(crate) fn submit(
         &self,
         event: NewEvent,
     ) -> Result<impl Future<Output = Result<Enqueued, Error>> + use<>, Error> {
@@ -104,7 +104,7 @@ impl Admission {
     }
 
     /// Queues at most one batch of events at a time, which leaves room in the queue for deliveries.
-    pub(in crate::inbox) async fn submit_all(&self, events: Vec<NewEvent>) -> Result<Vec<Enqueued>, Error> {
+    pub(crate) async fn submit_all(&self, events: Vec<NewEvent>) -> Result<Vec<Enqueued>, Error> {
         let at_once = BATCH_EVENTS.min(self.queue.max_capacity().div_ceil(2));
         let mut outcomes = Vec::with_capacity(events.len());
         let mut events = events.into_iter();

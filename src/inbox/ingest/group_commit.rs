@@ -21,7 +21,7 @@ pub(super) const BATCH_EVENTS: usize = 128;
 pub(super) const BATCH_BYTES: usize = 4 << 20;
 /// How long an insert waits for a locked row. Replicas announce their keys with advisory locks, so only an erasure and
 /// the application cause such waits.
-pub(in crate::inbox) const LOCK_WAIT: Duration = Duration::from_millis(50);
+pub(crate) const LOCK_WAIT: Duration = Duration::from_millis(50);
 /// The shorter lock wait that is used while bisecting a batch to find the event whose row is locked.
 const PROBING_LOCK_WAIT: Duration = Duration::from_millis(2);
 const AFTER_CONFLICT: Backoff = Backoff { first: Duration::from_millis(4), longest: Duration::from_millis(250) };

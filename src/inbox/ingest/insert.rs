@@ -55,7 +55,7 @@ rows! {
 }
 
 #[derive(Clone, Copy)]
-pub(in crate::inbox) enum Inserted {
+pub(crate) enum Inserted {
     Stored(EventId),
     Duplicate(EventId),
     /// A duplicate with other signed content, which has now been kept beside the event.
@@ -68,7 +68,7 @@ pub(in crate::inbox) enum Inserted {
 
 impl Inserted {
     /// The outcome for the caller. `None` if the insert has to be tried again.
-    pub(in crate::inbox) fn enqueued(self) -> Option<Result<Enqueued, Error>> {
+    pub(crate) fn enqueued(self) -> Option<Result<Enqueued, Error>> {
         let no_room =
             "an event has too many look-alikes to keep another, so its key may be wrong; release or purge them";
         match self {
@@ -81,10 +81,10 @@ impl Inserted {
 }
 
 /// What a transaction has inserted. Once that has committed, pass it to [`inserted`](crate::inbox::notifier::Notifier::inserted).
-pub(in crate::inbox) struct Batch {
+pub(crate) struct Batch {
     /// In the order of the events.
-    pub(in crate::inbox) outcomes: Vec<Inserted>,
-    pub(in crate::inbox) jobs: NewJobs,
+    pub(crate) outcomes: Vec<Inserted>,
+    pub(crate) jobs: NewJobs,
 }
 
 impl Core {
@@ -99,7 +99,7 @@ impl Core {
     }
 
     /// `tx` must have been begun for [`Purpose::Ingest`](crate::inbox::store::Purpose::Ingest).
-    pub(in crate::inbox) async fn insert(&self, tx: &mut Tx, events: &[&NewEvent]) -> Result<Batch, Error> {
+    pub(crate) async fn insert(&self, tx: &mut Tx, events: &[&NewEvent]) -> Result<Batch, Error> {
         let plans = keys::plan(tx, &self.id, events).await?;
         let rows: Vec<_> = events.iter().zip(&plans).filter_map(|(event, plan)| self.event_row(event, *plan)).collect();
         let mut inserted = tx.all(insert_events(tx.now(), &rows)).await?;

@@ -11,7 +11,7 @@ use crate::inbox::store::{DatabaseId, Db, Purpose, Tx, columns, rows, statements
 use crate::inbox::{Error, EventId, NewEvent};
 
 statements! {
-    pub(in crate::inbox) fn key_holders(keys: &[EventKey]) -> KeyHolder;
+    pub(crate) fn key_holders(keys: &[EventKey]) -> KeyHolder;
     pub(super) fn add_alias(key: EventKey, event: EventId) -> ();
     fn try_locks(numbers: &[i64]) -> i64;
     fn uncorrected_event(id: EventId) -> Uncorrected;
@@ -19,7 +19,7 @@ statements! {
 }
 
 rows! {
-    pub(in crate::inbox) struct KeyHolder {
+    pub(crate) struct KeyHolder {
         event_key: EventKey,
         id: EventId,
         is_corrected: bool,
@@ -75,11 +75,7 @@ pub(super) async fn plan(tx: &mut Tx, database: &DatabaseId, events: &[&NewEvent
 
 /// For a dry run: whether the event is neither in the inbox nor known by a key in `foreseen`. That gets the keys which
 /// storing the event would take.
-pub(in crate::inbox) async fn would_store(
-    db: &Db,
-    event: &NewEvent,
-    foreseen: &mut HashSet<EventKey>,
-) -> Result<bool, Error> {
+pub(crate) async fn would_store(db: &Db, event: &NewEvent, foreseen: &mut HashSet<EventKey>) -> Result<bool, Error> {
     let mut tx = db.begin(Purpose::Read).await?;
     let holders = tx.all(key_holders(&Vec::from_iter(own_keys(event).chain(former_key(event))))).await?;
     let is_stored = holder_of_key(event, &holders).is_some() || original(&mut tx, event, &holders).await?.is_some();

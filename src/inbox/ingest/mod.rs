@@ -14,19 +14,19 @@ mod new_event;
 mod overlooked;
 mod service;
 
-pub(super) use admission::{Admission, QueueLimits};
+pub(crate) use admission::{Admission, QueueLimits};
 pub use difference::Difference;
-pub(super) use group_commit::LOCK_WAIT;
-pub(super) use insert::{Batch, Inserted};
-pub(super) use keys::{key_holders, would_store};
+pub(crate) use group_commit::LOCK_WAIT;
+pub(crate) use insert::{Batch, Inserted};
+pub(crate) use keys::{key_holders, would_store};
 pub use lookalike::{Lookalike, LookalikeId};
-pub(super) use new_event::ASKED_AT;
+pub(crate) use new_event::ASKED_AT;
 pub use new_event::{Enqueued, NewEvent, Origin};
-pub(super) use overlooked::{SharedMappings, overlooked_among, remove_overlooked};
+pub(crate) use overlooked::{SharedMappings, overlooked_among, remove_overlooked};
 pub use service::{InboxService, ResponseFuture};
 
 super::store::statements! {
     /// No row if the body has been erased.
-    pub(super) fn payload(id: super::EventId) -> crate::delivery::Payload;
-    pub(super) fn write_nothing() -> ();
+    pub(crate) fn payload(id: super::EventId) -> crate::delivery::Payload;
+    pub(crate) fn write_nothing() -> ();
 }

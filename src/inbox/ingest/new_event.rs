@@ -13,7 +13,7 @@ use crate::util::labelled_enum;
 
 const LARGEST_COPIED_BODY: usize = 16 << 10;
 /// In an API's answer, when it was asked, in microseconds.
-pub(in crate::inbox) const ASKED_AT: HeaderName = HeaderName::from_static("tower-webhook-asked-at");
+pub(crate) const ASKED_AT: HeaderName = HeaderName::from_static("tower-webhook-asked-at");
 
 labelled_enum! {
     /// How an event reached the inbox.
@@ -42,18 +42,18 @@ word_column!(Origin by its label);
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct NewEvent {
-    pub(in crate::inbox) scope: Scope,
-    pub(in crate::inbox) payload: Payload,
-    pub(in crate::inbox) identity: Identity,
-    pub(in crate::inbox) key: Option<EventKey>,
+    pub(crate) scope: Scope,
+    pub(crate) payload: Payload,
+    pub(crate) identity: Identity,
+    pub(crate) key: Option<EventKey>,
     pub(super) second_key: Option<EventKey>,
     pub(super) correction: Option<Correction>,
     pub(super) coverage: Option<Coverage>,
-    pub(in crate::inbox) origin: Origin,
+    pub(crate) origin: Origin,
     /// `None` unless the event was verified as a webhook.
     pub(super) content: Option<SignedContent>,
     /// For a change, its consumers with their destinations. Other events go by the subscriptions.
-    pub(in crate::inbox) addressees: Vec<(Consumer, Option<i64>)>,
+    pub(crate) addressees: Vec<(Consumer, Option<i64>)>,
     /// The span of its delivery, to which its jobs' spans link.
     pub(super) span: Span,
 }
@@ -87,7 +87,7 @@ impl NewEvent {
         }
     }
 
-    pub(in crate::inbox) fn change(scope: Scope, payload: Payload, identity: Identity) -> Self {
+    pub(crate) fn change(scope: Scope, payload: Payload, identity: Identity) -> Self {
         Self { origin: Origin::Change, ..Self::new(scope, payload, identity) }
     }
 
@@ -104,7 +104,7 @@ impl NewEvent {
     }
 
     /// Whether payments must learn of it even if it is a duplicate.
-    pub(in crate::inbox) fn matters_as_duplicate(&self) -> bool {
+    pub(crate) fn matters_as_duplicate(&self) -> bool {
         matches!(self.origin, Origin::Poll | Origin::Backfill) || self.identity.is_ambiguous()
     }
 

@@ -15,8 +15,8 @@ use crate::util::lock;
 
 statements! {
     pub(super) fn add_overlooked(now: Timestamp, events: &[Overlooked]) -> ();
-    pub(in crate::inbox) fn overlooked_among(events: &[EventId]) -> EventId;
-    pub(in crate::inbox) fn remove_overlooked(events: &[EventId]) -> ();
+    pub(crate) fn overlooked_among(events: &[EventId]) -> EventId;
+    pub(crate) fn remove_overlooked(events: &[EventId]) -> ();
 }
 
 parameters! {
@@ -31,10 +31,10 @@ parameters! {
 
 /// How an inbox reads each provider's payments. The presets' mappings are made when one is first needed.
 #[derive(Clone, Default)]
-pub(in crate::inbox) struct SharedMappings(Arc<OnceLock<Mutex<Mappings>>>);
+pub(crate) struct SharedMappings(Arc<OnceLock<Mutex<Mappings>>>);
 
 impl SharedMappings {
-    pub(in crate::inbox) fn lock(&self) -> MutexGuard<'_, Mappings> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Mappings> {
         lock(self.0.get_or_init(|| Mutex::new(Mappings::of_presets())))
     }
 }

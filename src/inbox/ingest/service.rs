@@ -29,7 +29,7 @@ pub struct InboxService {
 }
 
 impl InboxService {
-    pub(in crate::inbox) fn new(inbox: Inbox) -> Self {
+    pub(crate) fn new(inbox: Inbox) -> Self {
         Self { inbox }
     }
 }

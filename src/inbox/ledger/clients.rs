@@ -33,7 +33,7 @@ parameters! {
 
 /// Whose payments a reconciler can ask about.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(in crate::inbox) enum ClientScope {
+pub(crate) enum ClientScope {
     One(Scope),
     /// Every account of the provider with this name, as far as a look-up finds clients.
     Any(String),
@@ -41,17 +41,17 @@ pub(in crate::inbox) enum ClientScope {
 
 /// This process's clients, each with when it was last configured or running.
 #[derive(Default)]
-pub(in crate::inbox) struct Clients(Mutex<HashMap<ClientScope, Instant>>);
+pub(crate) struct Clients(Mutex<HashMap<ClientScope, Instant>>);
 
 impl Clients {
     /// This process knows at once, so a worker that starts before the reconciler books nothing unasked.
-    pub(in crate::inbox) fn add(&self, client: ClientScope) {
+    pub(crate) fn add(&self, client: ClientScope) {
         lock(&self.0).insert(client, Instant::now());
     }
 
     /// Tells other processes too, and asks about the doubtful payments of a client that is new. A running reconciler
     /// repeats it.
-    pub(in crate::inbox) async fn announce(&self, db: &Db, clients: &[ClientScope]) -> Result<(), Error> {
+    pub(crate) async fn announce(&self, db: &Db, clients: &[ClientScope]) -> Result<(), Error> {
         if clients.is_empty() {
             return Ok(());
         }

@@ -23,7 +23,7 @@ const LONGEST_LEASE: Duration = Duration::from_secs(10);
 
 /// The body of a change's event, which is also what a destination gets.
 #[derive(Serialize, Deserialize)]
-pub(in crate::inbox) struct ChangeBody {
+pub(crate) struct ChangeBody {
     r#type: String,
     timestamp: Timestamp,
     pub(super) data: PaymentChange,
@@ -153,7 +153,7 @@ impl Job<PaymentChange> {
 
 /// Starts those of these workers' consumers that take payments, and returns the readers that must subscribe with them.
 #[inline(never)]
-pub(in crate::inbox) fn subscriptions_for<'a>(
+pub(crate) fn subscriptions_for<'a>(
     inbox: &'a Inbox,
     workers: &'a [Worker],
 ) -> BoxFuture<'a, Result<Vec<Worker>, Error>> {
@@ -192,7 +192,7 @@ pub(in crate::inbox) fn subscriptions_for<'a>(
 
 /// Until `stop`, runs the reader of each of the worker's environments for which no other worker of this process does.
 #[inline(never)]
-pub(in crate::inbox) fn run_readers<'a>(worker: &'a Worker, stop: &'a CancellationToken) -> BoxFuture<'a, ()> {
+pub(crate) fn run_readers<'a>(worker: &'a Worker, stop: &'a CancellationToken) -> BoxFuture<'a, ()> {
     Box::pin(async move {
         let inbox = &worker.inbox;
         let read = |environment: Environment| async move {
@@ -210,7 +210,7 @@ pub(in crate::inbox) fn run_readers<'a>(worker: &'a Worker, stop: &'a Cancellati
 
 /// Works out all the payments that `worker` is owed changes of.
 #[inline(never)]
-pub(in crate::inbox) fn drain_readers(worker: &Worker) -> BoxFuture<'_, Result<(), Error>> {
+pub(crate) fn drain_readers(worker: &Worker) -> BoxFuture<'_, Result<(), Error>> {
     Box::pin(async move {
         for environment in worker.environments() {
             worker.reader(environment).run_until_idle().await?;

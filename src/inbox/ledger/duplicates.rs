@@ -34,10 +34,7 @@ rows! {
 /// Stores an API's answer as an event for the reader alone, since it confirms what its webhook may only have claimed.
 /// For any other duplicate, notes that it has come.
 #[inline(never)]
-pub(in crate::inbox) fn note_duplicates(
-    inbox: &Inbox,
-    mut duplicates: Vec<NewEvent>,
-) -> BoxFuture<'_, Result<(), Error>> {
+pub(crate) fn note_duplicates(inbox: &Inbox, mut duplicates: Vec<NewEvent>) -> BoxFuture<'_, Result<(), Error>> {
     Box::pin(async move {
         if duplicates.is_empty() {
             return Ok(());

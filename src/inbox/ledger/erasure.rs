@@ -20,7 +20,7 @@ statements! {
 impl Operator {
     /// This finds a payment that is only expected, or whose events have been forgotten, as well as any other. Returns
     /// their finished changes, which hold the text too.
-    pub(in crate::inbox) async fn erase_payments(
+    pub(crate) async fn erase_payments(
         &self,
         sought: &Sought,
         filter: &Filter,

@@ -37,7 +37,7 @@ statements! {
 pub struct PaymentFilter {
     provider: Option<String>,
     environment: Option<Environment>,
-    pub(in crate::inbox) account: Option<String>,
+    pub(crate) account: Option<String>,
     kind: Option<PaymentKind>,
     id: Option<String>,
     reference: Option<String>,
@@ -47,7 +47,7 @@ pub struct PaymentFilter {
     is_open: bool,
     is_overdue: bool,
     needs_attention: bool,
-    pub(in crate::inbox) concern: Option<PaymentConcern>,
+    pub(crate) concern: Option<PaymentConcern>,
 }
 
 impl PaymentFilter {

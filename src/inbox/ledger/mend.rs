@@ -214,11 +214,7 @@ fn in_whole_payments(corrections: Vec<Correction>) -> Vec<Vec<Reading>> {
 
 /// Clears the reference of the payments that these events report, in their states, reports and expectations. Returns
 /// their finished changes, whose bodies hold it too.
-pub(in crate::inbox) async fn redact(
-    tx: &mut Tx,
-    database: &DatabaseId,
-    events: &[EventId],
-) -> Result<Vec<EventId>, Error> {
+pub(crate) async fn redact(tx: &mut Tx, database: &DatabaseId, events: &[EventId]) -> Result<Vec<EventId>, Error> {
     if tx.all(reports_of_events(events)).await?.is_empty() {
         return Ok(Vec::new());
     }

@@ -36,22 +36,22 @@ mod upkeep;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-pub(super) use clients::ClientScope;
+pub(crate) use clients::ClientScope;
 #[cfg(feature = "api")]
 pub(crate) use compare::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
 pub use compare::{Comparison, Discrepancy, DiscrepancyKind, Side, StoredComparison, Sum, Total};
 pub use concern::PaymentConcern;
-pub(super) use consumer::{ChangeBody, drain_readers, run_readers, subscriptions_for};
-pub(super) use duplicates::note_duplicates;
+pub(crate) use consumer::{ChangeBody, drain_readers, run_readers, subscriptions_for};
+pub(crate) use duplicates::note_duplicates;
 pub use history::{PaymentHistory, PaymentStep};
 pub use list::{PaymentFilter, StoredPayment, StoredReport};
-pub(super) use mend::redact;
+pub(crate) use mend::redact;
 pub use mend::{PaymentDifference, Rebuilt};
 pub use name::PaymentId;
 pub use question::Question;
-pub(super) use question::{QUESTION, Silence};
+pub(crate) use question::{QUESTION, Silence};
 pub use search::PaymentPage;
-pub(super) use start::Start;
+pub(crate) use start::Start;
 
 use super::ingest::SharedMappings;
 use super::store::{Consumer, DatabaseId, Purpose, Tx};
@@ -61,8 +61,8 @@ use crate::payments::{Mapping, Mappings};
 
 /// What an inbox's payments keep in memory. Nothing runs unless a worker takes payments.
 #[derive(Default)]
-pub(super) struct Ledger {
-    pub(super) mappings: SharedMappings,
+pub(crate) struct Ledger {
+    pub(crate) mappings: SharedMappings,
     readings: reader::Queue,
     /// Held by the one worker that runs each environment's reader in this process.
     reader_turns: [tokio::sync::Mutex<()>; 2],
@@ -71,9 +71,9 @@ pub(super) struct Ledger {
     comparison_turn: tokio::sync::Mutex<()>,
     /// Where this process's consumers start, in case a restored database has forgotten that.
     starts: Mutex<HashMap<Consumer, Start>>,
-    pub(super) clients: clients::Clients,
+    pub(crate) clients: clients::Clients,
     /// Told when this process has a new question for an API.
-    pub(super) has_question: tokio::sync::Notify,
+    pub(crate) has_question: tokio::sync::Notify,
 }
 
 impl Ledger {
@@ -82,7 +82,7 @@ impl Ledger {
     }
 
     /// The error says why this scope's events cannot be read.
-    pub(super) fn mapping(&self, scope: &Scope) -> Option<Result<Arc<Mapping>, String>> {
+    pub(crate) fn mapping(&self, scope: &Scope) -> Option<Result<Arc<Mapping>, String>> {
         self.mappings().get(scope)
     }
 }

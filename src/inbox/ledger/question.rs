@@ -19,7 +19,7 @@ use crate::inbox::{Error, Inbox, NewEvent, Origin};
 use crate::payments::{Attention, Basis, Evidence, Expectation, Money, PaymentKey, PaymentKind, PaymentState, Report};
 
 /// The kind of subject of a question's watch. Its subject is a [`PaymentId`].
-pub(in crate::inbox) const QUESTION: &str = "@payment";
+pub(crate) const QUESTION: &str = "@payment";
 
 statements! {
     fn start_questions(kind: &str, now: Timestamp, questions: &[NewQuestion]) -> ();
@@ -53,7 +53,7 @@ pub(super) enum Urgency {
 
 /// Why a question ends without an answer.
 #[derive(Clone, Copy)]
-pub(in crate::inbox) enum Silence {
+pub(crate) enum Silence {
     /// The provider did not know the payment at this time.
     NotFound(Timestamp),
     NobodyToAsk,
@@ -116,12 +116,12 @@ impl Question {
     }
 
     /// Whether you expect it and it has not come, so that the provider may not know it yet.
-    pub(in crate::inbox) fn is_awaited(&self) -> bool {
+    pub(crate) fn is_awaited(&self) -> bool {
         self.state.is_open() && self.state.expectation() == Expectation::Waiting
     }
 
     /// Whether a webhook has said that it has ended, or has said nothing but that it has changed.
-    pub(in crate::inbox) fn is_urgent(&self) -> bool {
+    pub(crate) fn is_urgent(&self) -> bool {
         !self.state.attention().is_empty()
     }
 }
@@ -213,7 +213,7 @@ pub(super) async fn drop_unasked(inbox: &Inbox) -> Result<(), Error> {
 
 impl Inbox {
     /// `None` if the payment has become part of another, or nothing is in doubt any more.
-    pub(in crate::inbox) async fn question(&self, payment: PaymentId) -> Result<Option<Question>, Error> {
+    pub(crate) async fn question(&self, payment: PaymentId) -> Result<Option<Question>, Error> {
         let mut tx = self.db().begin(Purpose::Read).await?;
         let (row, reports) =
             (tx.all(payments_by_id(&[payment])).await?.pop(), tx.all(reports_of_payments(&[payment])).await?);
@@ -228,11 +228,7 @@ impl Inbox {
     }
 
     /// Stores an API's answers for the reader alone.
-    pub(in crate::inbox) async fn keep_answers(
-        &self,
-        answers: Vec<NewEvent>,
-        asked_at: Timestamp,
-    ) -> Result<(), Error> {
+    pub(crate) async fn keep_answers(&self, answers: Vec<NewEvent>, asked_at: Timestamp) -> Result<(), Error> {
         let confirmation = |NewEvent { scope, payload, identity, .. }: NewEvent| {
             NewEvent::new(scope, payload, identity.described().without_key())
                 .with_origin(Origin::Confirmation)
@@ -241,7 +237,7 @@ impl Inbox {
         self.enqueue_all(answers.into_iter().map(confirmation)).await.map(drop)
     }
 
-    pub(in crate::inbox) async fn note_silence(&self, payment: PaymentId, silence: Silence) -> Result<(), Error> {
+    pub(crate) async fn note_silence(&self, payment: PaymentId, silence: Silence) -> Result<(), Error> {
         self.update_payments(Work { silences: HashMap::from([(payment, silence)]), ..Work::default() }).await.map(drop)
     }
 }

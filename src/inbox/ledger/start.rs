@@ -26,7 +26,7 @@ statements! {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub(in crate::inbox) enum Start {
+pub(crate) enum Start {
     Beginning,
     TakingOverFrom(Consumer),
 }

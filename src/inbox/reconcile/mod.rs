@@ -13,4 +13,4 @@ mod watch;
 pub use poller::Poller;
 pub use reconciler::Reconciler;
 pub use watch::Watch;
-pub(super) use watch::start_watch;
+pub(crate) use watch::start_watch;

@@ -79,7 +79,7 @@ pub(super) struct PollSettings {
 }
 
 impl Reconciler {
-    pub(in crate::inbox) fn new(inbox: Inbox) -> Self {
+    pub(crate) fn new(inbox: Inbox) -> Self {
         let settings = PollSettings {
             quiet: Duration::from_secs(5 * 60),
             longest_pause: Duration::from_secs(3600),

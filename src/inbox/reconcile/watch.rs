@@ -96,7 +96,7 @@ impl FromRow for Watch {
     }
 }
 
-pub(in crate::inbox) fn start_watch(Watch { scope, subject, context, .. }: Watch, now: Timestamp) -> Query<()> {
+pub(crate) fn start_watch(Watch { scope, subject, context, .. }: Watch, now: Timestamp) -> Query<()> {
     add_watch(&scope, text(subject.kind()), text(subject.id()), whole_subject(subject.id()), context, now)
 }
 

@@ -46,11 +46,11 @@ pub(super) enum DedupeStore {
 word_column!(DedupeStore { None = "none", Inbox = "inbox", Other = "other" });
 
 #[derive(Default)]
-pub(in crate::inbox) struct Buffer {
+pub(crate) struct Buffer {
     state: Mutex<BufferState>,
     hasher: RandomState,
     /// Notified when there is something to write.
-    pub(in crate::inbox) changed: Notify,
+    pub(crate) changed: Notify,
 }
 
 #[derive(Default)]

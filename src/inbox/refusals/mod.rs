@@ -17,12 +17,12 @@ use axum_core::response::Response;
 use http::Request;
 use tower::ServiceExt;
 
-pub(super) use buffer::Buffer;
+pub(crate) use buffer::Buffer;
 pub use limits::RefusalLimits;
 pub use list::{Refusal, RefusalId};
-pub(super) use removal::{KeptRefusal, any_refusal, delete, expire, matching, refusals_with_bodies};
+pub(crate) use removal::{KeptRefusal, any_refusal, delete, expire, matching, refusals_with_bodies};
 pub use reverify::{Reverified, Reverify};
-pub(super) use writer::Writer;
+pub(crate) use writer::Writer;
 
 use self::buffer::DedupeStore;
 use super::{Activity, Inbox, SqlStore};

@@ -13,8 +13,8 @@ use crate::inbox::{Error, Filter};
 
 statements! {
     fn find_refusals(scope: ScopeFilter<'_>, since: Timestamp, until: Timestamp, text: Option<Bytes>) -> KeptRefusal;
-    pub(in crate::inbox) fn any_refusal() -> ();
-    pub(in crate::inbox) fn refusals_with_bodies(hashes: &[[u8; 32]]) -> KeptRefusal;
+    pub(crate) fn any_refusal() -> ();
+    pub(crate) fn refusals_with_bodies(hashes: &[[u8; 32]]) -> KeptRefusal;
     pub(super) fn delete_refusals(ids: &[RefusalId]) -> ();
     fn expired_refusals(now: Timestamp, span: Duration, limit: usize) -> RefusalId;
     fn expire_refusal_counts(now: Timestamp, span: Duration) -> ();
@@ -25,7 +25,7 @@ const SOURCES_KEPT_FOR: Duration = Duration::from_hours(90 * 24);
 
 rows! {
     #[derive(PartialEq, Eq, Hash)]
-    pub(in crate::inbox) struct KeptRefusal {
+    pub(crate) struct KeptRefusal {
         id: RefusalId,
         received_at: Timestamp,
     }
@@ -33,18 +33,18 @@ rows! {
 
 /// Finds the kept refusals that match, oldest first. There are none if the filter has a condition that only an event
 /// can meet.
-pub(in crate::inbox) async fn matching(db: &Db, filter: &Filter) -> Result<Vec<KeptRefusal>, Error> {
+pub(crate) async fn matching(db: &Db, filter: &Filter) -> Result<Vec<KeptRefusal>, Error> {
     if !filter.fits_refusals() {
         return Ok(Vec::new());
     }
     db.report(|_| find_refusals(filter.scope(), filter.start(), filter.end(), filter.text())).await
 }
 
-pub(in crate::inbox) async fn delete(tx: &mut Tx, refusals: &[KeptRefusal]) -> Result<(), Error> {
+pub(crate) async fn delete(tx: &mut Tx, refusals: &[KeptRefusal]) -> Result<(), Error> {
     tx.run(delete_refusals(&Vec::from_iter(refusals.iter().map(|refusal| refusal.id)))).await
 }
 
-pub(in crate::inbox) async fn expire(db: &Db, span: Duration) -> Result<(), Error> {
+pub(crate) async fn expire(db: &Db, span: Duration) -> Result<(), Error> {
     loop {
         let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
         let expired = tx.all(expired_refusals(tx.now(), span, BATCH)).await?;

@@ -90,7 +90,7 @@ const BATCH_TIME: Duration = Duration::from_millis(10);
 const DIAGNOSIS_TIME: Duration = Duration::from_millis(50);
 const MAX_COUNTS: usize = 10_000;
 
-pub(in crate::inbox) struct Writer {
+pub(crate) struct Writer {
     db: Db,
     lock_number: i64,
     limits: RefusalLimits,
@@ -107,13 +107,13 @@ struct CountedUsage {
 }
 
 impl Writer {
-    pub(in crate::inbox) fn new(db: Db, database: &DatabaseId, limits: RefusalLimits) -> Self {
+    pub(crate) fn new(db: Db, database: &DatabaseId, limits: RefusalLimits) -> Self {
         let (kept, others) = Default::default();
         Self { db, lock_number: database.lock_number(b"refusals"), limits, kept, others, has_read_sources: false }
     }
 
     /// Writes all that is in the buffer now.
-    pub(in crate::inbox) async fn flush(&mut self, buffer: &Buffer) -> Result<(), Error> {
+    pub(crate) async fn flush(&mut self, buffer: &Buffer) -> Result<(), Error> {
         // An earlier call's leftovers are written first, so that nothing piles up here during an outage.
         self.write(buffer).await?;
         self.others = buffer.take();

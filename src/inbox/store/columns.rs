@@ -21,17 +21,17 @@ impl Bind for &Scope {
     }
 }
 
-pub(in crate::inbox) fn account(scope: &Scope) -> Text {
+pub(crate) fn account(scope: &Scope) -> Text {
     text(scope.account().unwrap_or_default())
 }
 
-pub(in crate::inbox) fn scope(row: &Row) -> Result<Scope, Error> {
+pub(crate) fn scope(row: &Row) -> Result<Scope, Error> {
     let (Text(provider), Text(account)) = (row.get("provider")?, row.get("account")?);
     Ok(Scope::new(&provider).with_environment(row.get("environment")?).with_account(&account))
 }
 
 /// Reads the scope. `None` if the provider is empty, as for a request that was refused before one was chosen.
-pub(in crate::inbox) fn scope_if_known(row: &Row) -> Result<Option<Scope>, Error> {
+pub(crate) fn scope_if_known(row: &Row) -> Result<Option<Scope>, Error> {
     Ok(Some(scope(row)?).filter(|scope| !scope.provider().is_empty()))
 }
 
@@ -46,7 +46,7 @@ struct Details {
 }
 
 /// The value of the column `details`.
-pub(in crate::inbox) fn details(identity: &Identity) -> Option<String> {
+pub(crate) fn details(identity: &Identity) -> Option<String> {
     let whole = |text: Option<&str>| text.filter(|text| is_cut(text)).map(str::to_owned);
     let details = Details {
         items: identity.item_events().to_vec(),
@@ -58,7 +58,7 @@ pub(in crate::inbox) fn details(identity: &Identity) -> Option<String> {
     (details != Details::default()).then(|| serde_json::to_string(&details).ok()).flatten()
 }
 
-pub(in crate::inbox) fn identity(row: &Row) -> Result<Identity, Error> {
+pub(crate) fn identity(row: &Row) -> Result<Identity, Error> {
     let details = row.get::<Option<String>>("details")?.map(|json| serde_json::from_str(&json)).transpose();
     let details: Details = details.map_err(|_| Error::corrupt("details"))?.unwrap_or_default();
     let whole =
@@ -77,13 +77,13 @@ pub(in crate::inbox) fn identity(row: &Row) -> Result<Identity, Error> {
 }
 
 /// Encodes each header as a `name:value` line. Neither part can contain a line feed.
-pub(in crate::inbox) fn headers<'a>(headers: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Bytes {
+pub(crate) fn headers<'a>(headers: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Bytes {
     let lines = headers.flat_map(|(name, value)| [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"]);
     lines.collect::<Vec<_>>().concat().into()
 }
 
 /// Reads `headers` and `body`. `None` once they have been erased.
-pub(in crate::inbox) fn payload(row: &Row) -> Result<Option<Payload>, Error> {
+pub(crate) fn payload(row: &Row) -> Result<Option<Payload>, Error> {
     let Some(body) = row.get::<Option<Bytes>>("body")? else { return Ok(None) };
     let headers = row.get::<Option<Vec<u8>>>("headers")?.unwrap_or_default();
     let headers = headers.split(|&byte| byte == b'\n').filter_map(|line| {
@@ -124,7 +124,7 @@ macro_rules! word_column {
         }
     };
 }
-pub(in crate::inbox) use word_column;
+pub(crate) use word_column;
 
 word_column!(RejectionKind by its label);
 word_column!(Coverage by its label);
@@ -143,6 +143,6 @@ impl Column for EventKey {
 }
 
 /// A fresh random number, for a lease or a version that no other process may share.
-pub(in crate::inbox) fn token() -> i64 {
+pub(crate) fn token() -> i64 {
     Owner::random().to_bits().cast_signed()
 }

@@ -9,19 +9,19 @@ use crate::util::BoxFuture;
 #[expect(private_bounds, reason = "the private supertrait is the seal")]
 pub trait Transaction: Guest + Send {}
 
-pub(in crate::inbox) trait Guest {
+pub(crate) trait Guest {
     /// Runs the statement with this name, whose one argument is text and whose answer is a word.
     fn answer(&mut self, statement: &'static str, call: String) -> BoxFuture<'_, Result<String, Error>>;
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::inbox) enum GuestOutcome {
+pub(crate) enum GuestOutcome {
     Done,
     DoneBefore,
 }
 
 /// Runs a statement whose one argument is `call`, since any driver can bind JSON as text.
-pub(in crate::inbox) async fn run_as_guest(
+pub(crate) async fn run_as_guest(
     tx: &mut impl Transaction,
     statement: &'static str,
     call: serde_json::Value,

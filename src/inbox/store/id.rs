@@ -40,4 +40,4 @@ macro_rules! row_id {
         crate::inbox::store::from_column!($name => i64(|id| Some(Self(id))));
     };
 }
-pub(in crate::inbox) use row_id;
+pub(crate) use row_id;

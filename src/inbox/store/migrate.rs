@@ -56,22 +56,22 @@ statements! {
 
 /// Tells one inbox's database from another's.
 #[derive(Clone, PartialEq)]
-pub(in crate::inbox) struct DatabaseId(Arc<str>);
+pub(crate) struct DatabaseId(Arc<str>);
 
 impl DatabaseId {
-    pub(in crate::inbox) fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 
     /// A number for an advisory lock on `name`. It includes the inbox's id, since all inboxes in a PostgreSQL database
     /// share one space of locks.
-    pub(in crate::inbox) fn lock_number(&self, name: &[u8]) -> i64 {
+    pub(crate) fn lock_number(&self, name: &[u8]) -> i64 {
         let hash = Sha256::new().chain_update(&*self.0).chain_update(name).finalize();
         i64::from_be_bytes(std::array::from_fn(|index| hash[index]))
     }
 
     /// The channel on which PostgreSQL tells this inbox's replicas of new jobs.
-    pub(in crate::inbox) fn channel(&self) -> String {
+    pub(crate) fn channel(&self) -> String {
         format!("webhook_{}", self.0)
     }
 }
@@ -154,12 +154,12 @@ impl Dialect {
 }
 
 /// The SQL that [`migrate`] would run, for a person to run in its place.
-pub(in crate::inbox) async fn missing_schema(db: &Db) -> Result<String, Error> {
+pub(crate) async fn missing_schema(db: &Db) -> Result<String, Error> {
     Ok(Installed::of(db).await?.script(db.dialect()))
 }
 
 /// Brings the schema up to date. A current schema is only read, so the role then needs no right to alter it.
-pub(in crate::inbox) async fn migrate(db: &Db) -> Result<DatabaseId, Error> {
+pub(crate) async fn migrate(db: &Db) -> Result<DatabaseId, Error> {
     let installed = Installed::of(db).await?;
     #[cfg(feature = "sqlite")]
     super::sqlite::enable_wal(db).await?;
@@ -220,7 +220,7 @@ async fn apply(db: &Db) -> Result<(), Error> {
 }
 
 /// Makes sure that this code can run on the schema, and changes nothing.
-pub(in crate::inbox) async fn check_schema(db: &Db) -> Result<DatabaseId, Error> {
+pub(crate) async fn check_schema(db: &Db) -> Result<DatabaseId, Error> {
     if Installed::of(db).await?.version < LATEST {
         let message = "the inbox's tables are missing or out of date; run `tower-webhook inbox migrate`";
         return Err(Error::new(ErrorKind::SchemaOutdated, message));
@@ -232,9 +232,7 @@ pub(in crate::inbox) async fn check_schema(db: &Db) -> Result<DatabaseId, Error>
 }
 
 /// Retries `work` with back-off while it fails on a lock, for as long as another replica's migration may take.
-pub(in crate::inbox) async fn retrying<T, F: Future<Output = Result<T, Error>>>(
-    work: impl Fn() -> F,
-) -> Result<T, Error> {
+pub(crate) async fn retrying<T, F: Future<Output = Result<T, Error>>>(work: impl Fn() -> F) -> Result<T, Error> {
     let (started, mut failures) = (Instant::now(), 0);
     loop {
         match work().await {

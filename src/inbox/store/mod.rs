@@ -1,6 +1,6 @@
 //! SQLite and PostgreSQL behind one interface of typed calls. [`query`] says how statements are written.
 
-pub(super) mod columns;
+pub(crate) mod columns;
 mod guest;
 mod id;
 mod migrate;
@@ -11,7 +11,7 @@ mod queue;
 mod row;
 #[cfg(feature = "sqlite")]
 mod sqlite;
-pub(super) mod text;
+pub(crate) mod text;
 mod value;
 
 use std::sync::Arc;
@@ -23,15 +23,15 @@ use tokio::time::{Instant, sleep};
 
 use guest::Guest;
 pub use guest::Transaction;
-pub(super) use guest::{GuestOutcome, run_as_guest};
-pub(super) use id::row_id;
-pub(super) use migrate::{DatabaseId, check_schema, migrate, missing_schema, retrying};
+pub(crate) use guest::{GuestOutcome, run_as_guest};
+pub(crate) use id::row_id;
+pub(crate) use migrate::{DatabaseId, check_schema, migrate, missing_schema, retrying};
 #[cfg(feature = "postgres")]
 pub use postgres::PostgresTransaction;
-pub(super) use query::{Query, statements};
-pub(super) use queue::{Consumer, Line, Queue};
-pub(super) use row::{Column, FromRow, Row, from_column, rows};
-pub(super) use value::{Argument, Bind, Item, Kind, ToValue, Value, parameters, to_value};
+pub(crate) use query::{Query, statements};
+pub(crate) use queue::{Consumer, Line, Queue};
+pub(crate) use row::{Column, FromRow, Row, from_column, rows};
+pub(crate) use value::{Argument, Bind, Item, Kind, ToValue, Value, parameters, to_value};
 
 use super::{Error, ErrorKind};
 
@@ -66,19 +66,19 @@ impl Dialect {
 #[expect(private_bounds, reason = "the private supertrait is the seal")]
 pub trait Pool: IntoDb + Send {}
 
-pub(super) trait IntoDb {
+pub(crate) trait IntoDb {
     fn into_db(self) -> impl Future<Output = Result<Db, Error>> + Send;
 }
 
 /// What to do about a database file that does not exist.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum IfMissing {
+pub(crate) enum IfMissing {
     Create,
     Fail,
 }
 
 #[derive(Clone)]
-pub(super) struct Db {
+pub(crate) struct Db {
     dialect: Dialect,
     pools: Pools,
     /// Operators' reads can be slow, so they get only some of the connections.
@@ -87,7 +87,7 @@ pub(super) struct Db {
 
 /// What a transaction is for, which decides its connection and how long it waits for a lock.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Purpose {
+pub(crate) enum Purpose {
     /// Storing events. It has connections of its own, and waits at most `lock_wait` for a locked row.
     Ingest {
         lock_wait: Duration,
@@ -108,7 +108,7 @@ pub(super) enum Purpose {
 }
 
 /// What another process has done to the database, as far as that can be told.
-pub(super) enum News {
+pub(crate) enum News {
     /// The text of a notification.
     #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
     Said(String),
@@ -124,7 +124,7 @@ enum Pools {
 }
 
 /// A transaction of the inbox's own. Its commit is synced; dropping it rolls it back.
-pub(super) struct Tx {
+pub(crate) struct Tx {
     dialect: Dialect,
     conn: Conn,
     now: Timestamp,
@@ -159,7 +159,7 @@ statements! {
 
 impl Db {
     #[cfg_attr(not(feature = "sqlite"), expect(unused_variables))]
-    pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Self, Error> {
+    pub(crate) async fn connect(url: &str, if_missing: IfMissing) -> Result<Self, Error> {
         match Dialect::from_url(url)? {
             #[cfg(feature = "sqlite")]
             Dialect::Sqlite => sqlite::connect(url, if_missing).await,
@@ -170,7 +170,7 @@ impl Db {
         }
     }
 
-    pub(super) fn check_url(url: &str) -> Result<(), Error> {
+    pub(crate) fn check_url(url: &str) -> Result<(), Error> {
         match Dialect::from_url(url)? {
             #[cfg(feature = "sqlite")]
             Dialect::Sqlite => sqlite::parse(url).map(drop),
@@ -187,16 +187,16 @@ impl Db {
         Self { dialect, pools, slow_reads: Arc::new(Semaphore::new(slow_reads)) }
     }
 
-    pub(super) fn dialect(&self) -> Dialect {
+    pub(crate) fn dialect(&self) -> Dialect {
         self.dialect
     }
 
-    pub(super) async fn begin(&self, purpose: Purpose) -> Result<Tx, Error> {
+    pub(crate) async fn begin(&self, purpose: Purpose) -> Result<Tx, Error> {
         either!(Pools, &self.pools, |pools| pools.begin(purpose).await).map_err(failed)
     }
 
     /// Runs one statement in a transaction of its own. `query` is given the database's time.
-    pub(super) async fn run<R: FromRow>(
+    pub(crate) async fn run<R: FromRow>(
         &self,
         purpose: Purpose,
         query: impl FnOnce(Timestamp) -> Query<R>,
@@ -206,39 +206,39 @@ impl Db {
         tx.commit().await.map(|()| rows)
     }
 
-    pub(super) async fn read<R: FromRow>(&self, query: Query<R>) -> Result<Vec<R>, Error> {
+    pub(crate) async fn read<R: FromRow>(&self, query: Query<R>) -> Result<Vec<R>, Error> {
         if query.is_on_nothing() { Ok(Vec::new()) } else { self.run(Purpose::Read, |_| query).await }
     }
 
-    pub(super) async fn write<R: FromRow>(&self, query: impl FnOnce(Timestamp) -> Query<R>) -> Result<Vec<R>, Error> {
+    pub(crate) async fn write<R: FromRow>(&self, query: impl FnOnce(Timestamp) -> Query<R>) -> Result<Vec<R>, Error> {
         self.run(Purpose::Write, query).await
     }
 
     /// Like [`read`](Self::read), for an operator. Such reads use at most half of the connections.
-    pub(super) async fn browse<R: FromRow>(&self, query: Query<R>) -> Result<Vec<R>, Error> {
+    pub(crate) async fn browse<R: FromRow>(&self, query: Query<R>) -> Result<Vec<R>, Error> {
         let _permit = self.slow_reads.acquire().await;
         self.read(query).await
     }
 
     /// Like [`browse`](Self::browse), for a statement that may read much of a table.
-    pub(super) async fn report<R: FromRow>(&self, query: impl FnOnce(Timestamp) -> Query<R>) -> Result<Vec<R>, Error> {
+    pub(crate) async fn report<R: FromRow>(&self, query: impl FnOnce(Timestamp) -> Query<R>) -> Result<Vec<R>, Error> {
         let _permit = self.slow_reads.acquire().await;
         self.run(Purpose::Report, query).await
     }
 
     /// The database's time, which all replicas share.
-    pub(super) async fn now(&self) -> Result<Timestamp, Error> {
+    pub(crate) async fn now(&self) -> Result<Timestamp, Error> {
         let tx = self.begin(Purpose::Read).await?;
         let now = tx.now();
         tx.commit().await.map(|()| now)
     }
 
     /// Calls `tell` when another process may have added jobs, until the future is dropped.
-    pub(super) async fn listen(&self, database: &DatabaseId, tell: impl Fn(News) + Sync) {
+    pub(crate) async fn listen(&self, database: &DatabaseId, tell: impl Fn(News) + Sync) {
         either!(Pools, &self.pools, |pools| pools.listen(database, &tell).await);
     }
 
-    pub(super) async fn close(&self) {
+    pub(crate) async fn close(&self) {
         either!(Pools, &self.pools, |pools| pools.close().await);
     }
 }
@@ -254,24 +254,24 @@ impl Tx {
         Self { dialect, conn, now: Timestamp::now(), routing_version: None }
     }
 
-    pub(super) fn dialect(&self) -> Dialect {
+    pub(crate) fn dialect(&self) -> Dialect {
         self.dialect
     }
 
     /// The database's time when the transaction began.
-    pub(super) fn now(&self) -> Timestamp {
+    pub(crate) fn now(&self) -> Timestamp {
         self.now
     }
 
     /// The version of the subscriptions and pauses. No subscription changes while [`Purpose::Ingest`] is under way.
-    pub(super) async fn routing_version(&mut self) -> Result<i64, Error> {
+    pub(crate) async fn routing_version(&mut self) -> Result<i64, Error> {
         match self.routing_version {
             Some(version) => Ok(version),
             None => self.one(routing_version()).await,
         }
     }
 
-    pub(super) async fn all<R: FromRow>(&mut self, query: Query<R>) -> Result<Vec<R>, Error> {
+    pub(crate) async fn all<R: FromRow>(&mut self, query: Query<R>) -> Result<Vec<R>, Error> {
         if query.is_on_nothing() {
             return Ok(Vec::new());
         }
@@ -280,50 +280,50 @@ impl Tx {
         rows.into_iter().map(|row| R::from_row(&row)).collect()
     }
 
-    pub(super) async fn one<R: FromRow>(&mut self, query: Query<R>) -> Result<R, Error> {
+    pub(crate) async fn one<R: FromRow>(&mut self, query: Query<R>) -> Result<R, Error> {
         self.all(query).await?.pop().ok_or_else(|| Error::corrupt("table, which lacks a row"))
     }
 
-    pub(super) async fn run<R: FromRow>(&mut self, query: Query<R>) -> Result<(), Error> {
+    pub(crate) async fn run<R: FromRow>(&mut self, query: Query<R>) -> Result<(), Error> {
         self.all(query).await.map(drop)
     }
 
     /// Runs statements that take no arguments.
-    pub(super) async fn script(&mut self, script: &'static str) -> Result<(), Error> {
+    pub(crate) async fn script(&mut self, script: &'static str) -> Result<(), Error> {
         either!(Conn, &mut self.conn, |conn| conn.script(script).await).map_err(failed)
     }
 
     /// Waits until no other transaction, in any process, holds the lock with this number.
-    pub(super) async fn lock(&mut self, number: i64) -> Result<(), Error> {
+    pub(crate) async fn lock(&mut self, number: i64) -> Result<(), Error> {
         // SQLite has one writer at a time anyway.
         if self.dialect == Dialect::Sqlite { Ok(()) } else { self.run(advisory_lock(number)).await }
     }
 
     /// Commits one of many batches, and then sleeps for as long as the batch took. SQLite's lock has no queue, so
     /// another process gets it only if it finds it free.
-    pub(super) async fn commit_and_rest(self, started: Instant) -> Result<(), Error> {
+    pub(crate) async fn commit_and_rest(self, started: Instant) -> Result<(), Error> {
         self.commit().await?;
         sleep(started.elapsed()).await;
         Ok(())
     }
 
     /// Unlike dropping the transaction, this keeps its connection.
-    pub(super) async fn rollback(self) -> Result<(), Error> {
+    pub(crate) async fn rollback(self) -> Result<(), Error> {
         either!(Conn, self.conn, |conn| conn.rollback().await).map_err(failed)
     }
 
-    pub(super) async fn commit(self) -> Result<(), Error> {
+    pub(crate) async fn commit(self) -> Result<(), Error> {
         either!(Conn, self.conn, |conn| conn.commit().await).map_err(failed)
     }
 }
 
 /// Gives up on `work` after `limit`: a frozen database never answers.
-pub(super) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+pub(crate) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
     tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(Error::timeout()))
 }
 
 /// How long background work waits for one transaction.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Keeps only the message, because PostgreSQL's details quote the row, body and all.
 fn failed(error: sqlx::Error) -> Error {

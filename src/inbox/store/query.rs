@@ -42,11 +42,11 @@ macro_rules! statements {
         }
     )+};
 }
-pub(in crate::inbox) use statements;
+pub(crate) use statements;
 
 /// A statement with its arguments, whose rows are read as `R`. Its text is a literal, so no outside text becomes SQL.
 #[must_use]
-pub(in crate::inbox) struct Query<R> {
+pub(crate) struct Query<R> {
     pub(super) name: &'static str,
     pub(super) arguments: Vec<Argument>,
     row: PhantomData<fn() -> R>,
@@ -68,7 +68,7 @@ fn named_blocks(file: &'static str) -> impl Iterator<Item = (&'static str, &'sta
 }
 
 impl<R> Query<R> {
-    pub(in crate::inbox) fn new(name: &'static str, arguments: Vec<Argument>) -> Self {
+    pub(crate) fn new(name: &'static str, arguments: Vec<Argument>) -> Self {
         Self { name, arguments, row: PhantomData }
     }
 

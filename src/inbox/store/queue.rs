@@ -12,15 +12,15 @@ const SEPARATOR: &str = r"\/";
 
 /// A consumer's name, which is empty for the default consumer.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(in crate::inbox) struct Consumer(Arc<str>);
+pub(crate) struct Consumer(Arc<str>);
 
 /// One consumer's jobs of one account, provider and environment. Queues take turns, and are what a pause holds.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(in crate::inbox) struct Queue(Arc<str>);
+pub(crate) struct Queue(Arc<str>);
 
 /// One subject's jobs in a queue, of which one runs at a time.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(in crate::inbox) struct Line(String);
+pub(crate) struct Line(String);
 
 to_value! {
     Consumer => Text(|consumer| escape(&consumer.0).into_owned()),
@@ -35,21 +35,21 @@ from_column! {
 }
 
 impl Consumer {
-    pub(in crate::inbox) fn named(name: &str) -> Self {
+    pub(crate) fn named(name: &str) -> Self {
         Self(name.into())
     }
 
     /// `None` for the default consumer.
-    pub(in crate::inbox) fn name(&self) -> Option<&str> {
+    pub(crate) fn name(&self) -> Option<&str> {
         Some(self.as_str()).filter(|name| !name.is_empty())
     }
 
-    pub(in crate::inbox) fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 
     /// The bounds within which this consumer's queues sort, or those of one of its accounts.
-    pub(in crate::inbox) fn queues(&self, account: Option<&str>) -> Range<Queue> {
+    pub(crate) fn queues(&self, account: Option<&str>) -> Range<Queue> {
         let names: Vec<_> = [Some(self.as_str()), account].into_iter().flatten().map(escape).collect();
         let prefix = names.join(SEPARATOR);
         // `0` follows the separator's `/`.
@@ -58,27 +58,27 @@ impl Consumer {
 }
 
 impl Queue {
-    pub(in crate::inbox) fn of(consumer: &Consumer, scope: &Scope) -> Self {
+    pub(crate) fn of(consumer: &Consumer, scope: &Scope) -> Self {
         let account = scope.account().unwrap_or_default();
         let parts = [consumer.as_str(), account, scope.provider(), scope.environment().as_str()];
         Self(parts.map(escape).join(SEPARATOR).into())
     }
 
     /// Takes a name that [`as_str`](Self::as_str) gave.
-    pub(in crate::inbox) fn from_stored(name: &str) -> Self {
+    pub(crate) fn from_stored(name: &str) -> Self {
         Self(name.into())
     }
 
-    pub(in crate::inbox) fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 
-    pub(in crate::inbox) fn line(&self, subject: &Subject) -> Line {
+    pub(crate) fn line(&self, subject: &Subject) -> Line {
         Line([&escape(subject.id()), &escape(subject.kind()), self.as_str()].join(SEPARATOR))
     }
 
     /// `None` for a name that this crate never writes.
-    pub(in crate::inbox) fn parts(&self) -> Option<(Consumer, Scope)> {
+    pub(crate) fn parts(&self) -> Option<(Consumer, Scope)> {
         let (mut parts, mut start, mut is_escaped) = (Vec::with_capacity(3), 0, false);
         for (index, byte) in self.0.bytes().enumerate() {
             if is_escaped && byte == b'/' {

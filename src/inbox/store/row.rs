@@ -9,7 +9,7 @@ use sqlx::{Row as _, ValueRef as _};
 use super::{either, failed};
 use crate::inbox::Error;
 
-pub(in crate::inbox) enum Row {
+pub(crate) enum Row {
     #[cfg(feature = "sqlite")]
     Sqlite(sqlx::sqlite::SqliteRow),
     #[cfg(feature = "postgres")]
@@ -17,13 +17,13 @@ pub(in crate::inbox) enum Row {
 }
 
 impl Row {
-    pub(in crate::inbox) fn get<T: Column>(&self, name: &str) -> Result<T, Error> {
+    pub(crate) fn get<T: Column>(&self, name: &str) -> Result<T, Error> {
         T::read(self, name)
     }
 }
 
 /// A type that a whole row can be read as. A [`Column`] type is read from a row's first column.
-pub(in crate::inbox) trait FromRow: Sized {
+pub(crate) trait FromRow: Sized {
     fn from_row(row: &Row) -> Result<Self, Error>;
 }
 
@@ -66,10 +66,10 @@ macro_rules! rows {
         crate::inbox::store::rows!(@impl $name { $($field $(= $read)?,)+ });
     )+};
 }
-pub(in crate::inbox) use rows;
+pub(crate) use rows;
 
 /// A type that a column can be read as.
-pub(in crate::inbox) trait Column: Sized {
+pub(crate) trait Column: Sized {
     fn read(row: &Row, name: &str) -> Result<Self, Error>;
 }
 
@@ -103,7 +103,7 @@ macro_rules! from_column {
         }
     )+};
 }
-pub(in crate::inbox) use from_column;
+pub(crate) use from_column;
 
 type Blob = Vec<u8>;
 

@@ -15,11 +15,11 @@ const ANY: &str = r"\*";
 
 /// Any text, which is stored as [`escape`] makes it.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(in crate::inbox) struct Text(pub(in crate::inbox) String);
+pub(crate) struct Text(pub(crate) String);
 
 /// A name, or the wildcard that stands for every name.
 #[derive(Clone)]
-pub(in crate::inbox) struct TextOrAny(pub(in crate::inbox) Option<String>);
+pub(crate) struct TextOrAny(pub(crate) Option<String>);
 
 to_value! {
     Text => Text(|text| escape(&text.0).into_owned()),
@@ -31,12 +31,12 @@ from_column! {
     TextOrAny => String(|stored| Some(Self((stored != ANY).then(|| unescape(stored))))),
 }
 
-pub(in crate::inbox) fn text(raw: &str) -> Text {
+pub(crate) fn text(raw: &str) -> Text {
     Text(raw.to_owned())
 }
 
 /// Truncates an error or a remark and escapes its NULs, for a column that is only displayed.
-pub(in crate::inbox) fn message(raw: &str) -> String {
+pub(crate) fn message(raw: &str) -> String {
     raw[..raw.floor_char_boundary(MAX_MESSAGE)].replace('\0', r"\0")
 }
 
@@ -44,7 +44,7 @@ pub(in crate::inbox) fn message(raw: &str) -> String {
 ///
 /// PostgreSQL takes no NUL, so that becomes `\0` and a backslash `\\`. An overlong text is cut short and ends in
 /// `\#` and its hash; where a sender chose it, the whole is stored beside it.
-pub(in crate::inbox) fn escape(raw: &str) -> Cow<'_, str> {
+pub(crate) fn escape(raw: &str) -> Cow<'_, str> {
     let escaped = |raw: &str| raw.replace('\\', r"\\").replace('\0', r"\0");
     if is_cut(raw) {
         let start = escaped(&raw[..raw.floor_char_boundary(MAX_TEXT / 4)]);
@@ -57,11 +57,11 @@ pub(in crate::inbox) fn escape(raw: &str) -> Cow<'_, str> {
 }
 
 /// Whether [`escape`] cuts this text short.
-pub(in crate::inbox) fn is_cut(raw: &str) -> bool {
+pub(crate) fn is_cut(raw: &str) -> bool {
     raw.len() > MAX_TEXT / 2 && raw.len() + raw.matches(['\\', '\0']).count() > MAX_TEXT
 }
 
-pub(in crate::inbox) fn unescape(stored: String) -> String {
+pub(crate) fn unescape(stored: String) -> String {
     if !stored.contains('\\') {
         return stored;
     }

@@ -9,7 +9,7 @@ use crate::util::CENTURY;
 
 /// A column's value. Nulls are typed, because PostgreSQL fixes a statement's types when it prepares it.
 #[derive(Clone)]
-pub(in crate::inbox) enum Value {
+pub(crate) enum Value {
     Bool(Option<bool>),
     Integer(Option<i64>),
     Text(Option<String>),
@@ -19,7 +19,7 @@ pub(in crate::inbox) enum Value {
 
 /// A [`Value`]'s variant.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::inbox) enum Kind {
+pub(crate) enum Kind {
     Bool,
     Integer,
     Text,
@@ -27,7 +27,7 @@ pub(in crate::inbox) enum Kind {
     Blob,
 }
 
-pub(in crate::inbox) trait ToValue {
+pub(crate) trait ToValue {
     const KIND: Kind;
 
     fn to_value(&self) -> Value;
@@ -46,7 +46,7 @@ macro_rules! to_value {
         }
     )+};
 }
-pub(in crate::inbox) use to_value;
+pub(crate) use to_value;
 
 to_value! {
     bool => Bool(|flag| *flag),
@@ -86,7 +86,7 @@ impl<T: ToValue + ?Sized> ToValue for &T {
 }
 
 /// An item of a list: a single value, or a row of named ones.
-pub(in crate::inbox) trait Item {
+pub(crate) trait Item {
     /// Each field's name and type. A single value has one field with no name.
     const FIELDS: &[(&str, Kind)];
 
@@ -117,9 +117,9 @@ macro_rules! parameters {
         }
     )+};
 }
-pub(in crate::inbox) use parameters;
+pub(crate) use parameters;
 
-pub(in crate::inbox) enum Argument {
+pub(crate) enum Argument {
     One(Value),
     /// The items' values, one item after the other.
     List {
@@ -128,7 +128,7 @@ pub(in crate::inbox) enum Argument {
     },
 }
 
-pub(in crate::inbox) trait Bind {
+pub(crate) trait Bind {
     fn bind(self, arguments: &mut Vec<Argument>);
 }
 

@@ -18,12 +18,12 @@ pub(super) const NOT_COMMITTED: &str = "the handler called `complete_in`, but it
 
 /// A type-erased handler.
 #[derive(Clone)]
-pub(in crate::inbox) struct Handler(Arc<dyn Fn(Job<()>) -> Result<HandlerFuture, PayloadError> + Send + Sync>);
+pub(crate) struct Handler(Arc<dyn Fn(Job<()>) -> Result<HandlerFuture, PayloadError> + Send + Sync>);
 
 type HandlerFuture = BoxFuture<'static, Ending>;
 
 /// How an attempt ended.
-pub(in crate::inbox) enum Ending {
+pub(crate) enum Ending {
     Succeeded,
     /// The event is nothing to this consumer, which is left as if it had never had the job.
     Declined,
@@ -41,12 +41,12 @@ pub(in crate::inbox) enum Ending {
 }
 
 /// A request to a destination: what it means for the job, and what it says of the destination.
-pub(in crate::inbox) struct Forwarded {
-    pub(in crate::inbox) ending: Ending,
-    pub(in crate::inbox) answer: Option<DestinationAnswer>,
-    pub(in crate::inbox) health: DestinationHealth,
+pub(crate) struct Forwarded {
+    pub(crate) ending: Ending,
+    pub(crate) answer: Option<DestinationAnswer>,
+    pub(crate) health: DestinationHealth,
     /// How long to hold back all other requests to the destination.
-    pub(in crate::inbox) hold: Duration,
+    pub(crate) hold: Duration,
 }
 
 /// What becomes of a job that a worker has claimed.
@@ -96,7 +96,7 @@ impl Handler {
     }
 
     /// A handler that takes any body, since it parses none.
-    pub(in crate::inbox) fn unparsed(handler: impl Fn(Job<()>) -> HandlerFuture + Send + Sync + 'static) -> Self {
+    pub(crate) fn unparsed(handler: impl Fn(Job<()>) -> HandlerFuture + Send + Sync + 'static) -> Self {
         Self(Arc::new(move |job| Ok(handler(job))))
     }
 

@@ -11,9 +11,9 @@ const WORK_AHEAD: Duration = Duration::from_millis(50);
 const MOST_AHEAD: usize = 512;
 
 #[derive(Debug, Clone, Copy)]
-pub(in crate::inbox) struct Limits {
-    pub(in crate::inbox) body_bytes: usize,
-    pub(in crate::inbox) requests: usize,
+pub(crate) struct Limits {
+    pub(crate) body_bytes: usize,
+    pub(crate) requests: usize,
 }
 
 impl Default for Limits {

@@ -15,11 +15,11 @@ const LONGEST_HOLD: Duration = Duration::from_secs(2);
 const MOST_HELD: usize = 4096;
 
 /// The delivery that an event came in.
-pub(in crate::inbox) struct Cause {
-    pub(in crate::inbox) event: EventId,
-    pub(in crate::inbox) span: Span,
+pub(crate) struct Cause {
+    pub(crate) event: EventId,
+    pub(crate) span: Span,
     /// How many of the event's jobs have yet to start.
-    pub(in crate::inbox) jobs: usize,
+    pub(crate) jobs: usize,
 }
 
 /// The oldest comes first.

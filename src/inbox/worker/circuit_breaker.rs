@@ -22,7 +22,7 @@ const MOST_SUSPECTS: usize = 4096;
 /// What a request has shown of its destination.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[cfg_attr(not(feature = "forward"), allow(dead_code))]
-pub(in crate::inbox) enum DestinationHealth {
+pub(crate) enum DestinationHealth {
     /// The destination itself answered, whether or not it accepted the event.
     Up,
     /// The destination is down, or this one event makes it fail.

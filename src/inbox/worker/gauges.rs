@@ -27,7 +27,7 @@ rows! {
 }
 
 #[derive(Default)]
-pub(in crate::inbox) struct Gauges {
+pub(crate) struct Gauges {
     consumers: Mutex<HashMap<Consumer, ConsumerGauges>>,
     /// The providers whose gauges have been set.
     providers: Mutex<BTreeSet<String>>,

@@ -69,12 +69,12 @@ impl JobLease {
 }
 
 impl<T> Job<T> {
-    pub(in crate::inbox) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Job<U> {
+    pub(crate) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Job<U> {
         let Self { event, record, payload, stale, lease } = self;
         Job { event: convert(event), record, payload, stale, lease }
     }
 
-    pub(in crate::inbox) fn record(&self) -> &Record {
+    pub(crate) fn record(&self) -> &Record {
         &self.record
     }
 

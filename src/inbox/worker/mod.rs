@@ -29,13 +29,13 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 #[cfg(feature = "forward")]
-pub(super) use self::attempt::Forwarded;
-pub(super) use self::attempt::{Ending, Handler};
-pub(super) use self::budget::Limits;
-pub(super) use self::causes::Cause;
+pub(crate) use self::attempt::Forwarded;
+pub(crate) use self::attempt::{Ending, Handler};
+pub(crate) use self::budget::Limits;
+pub(crate) use self::causes::Cause;
 #[cfg(feature = "forward")]
-pub(super) use self::circuit_breaker::DestinationHealth;
-pub(super) use self::dispatcher::DispatcherHandle;
+pub(crate) use self::circuit_breaker::DestinationHealth;
+pub(crate) use self::dispatcher::DispatcherHandle;
 pub use self::job::Job;
 use self::member::Until;
 use crate::backoff::Backoff;
@@ -85,11 +85,11 @@ const AFTER_FAILURE: Backoff = Backoff { first: Duration::from_millis(50), longe
 #[derive(Clone)]
 #[must_use = "a worker does nothing until `run_until` or `drain` is awaited"]
 pub struct Worker {
-    pub(super) inbox: Inbox,
-    pub(super) consumer: Consumer,
-    pub(super) feed: Feed,
+    pub(crate) inbox: Inbox,
+    pub(crate) consumer: Consumer,
+    pub(crate) feed: Feed,
     /// Where a consumer of payments starts if it is new.
-    pub(super) start: Option<ledger::Start>,
+    pub(crate) start: Option<ledger::Start>,
     handlers: BTreeMap<String, Handler>,
     /// The handler for providers that have none of their own.
     fallback: Option<Handler>,
@@ -148,7 +148,7 @@ impl Default for WorkerSettings {
 
 impl Worker {
     /// `name` is `None` for the default consumer.
-    pub(in crate::inbox) fn new(inbox: Inbox, name: Option<&str>) -> Self {
+    pub(crate) fn new(inbox: Inbox, name: Option<&str>) -> Self {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
         let is_valid = name.is_none_or(|name| (1..=64).contains(&name.len()) && name.bytes().all(is_plain));
         Self {
@@ -168,31 +168,31 @@ impl Worker {
     }
 
     /// A worker of the inbox's own, with one handler for every provider.
-    pub(super) fn built_in(inbox: Inbox, consumer: Consumer, handler: Handler, concurrency: usize) -> Self {
+    pub(crate) fn built_in(inbox: Inbox, consumer: Consumer, handler: Handler, concurrency: usize) -> Self {
         let settings = WorkerSettings { concurrency, ..WorkerSettings::default() };
         Self { consumer, fallback: Some(handler), settings, ..Self::new(inbox, None) }
     }
 
     /// Keeps a built-in worker from the jobs of other providers.
     #[cfg(feature = "api")]
-    pub(super) fn only_for(mut self, provider: &str) -> Self {
+    pub(crate) fn only_for(mut self, provider: &str) -> Self {
         self.handlers.extend(self.fallback.take().map(|handler| (provider.to_owned(), handler)));
         self
     }
 
-    pub(super) fn fed_with(self, feed: Feed) -> Self {
+    pub(crate) fn fed_with(self, feed: Feed) -> Self {
         Self { feed, ..self }
     }
 
-    pub(super) fn chosen_providers(&self) -> Option<&BTreeSet<String>> {
+    pub(crate) fn chosen_providers(&self) -> Option<&BTreeSet<String>> {
         self.filter.providers.as_ref()
     }
 
-    pub(super) fn lease_time(&self) -> Duration {
+    pub(crate) fn lease_time(&self) -> Duration {
         self.settings.lease
     }
 
-    pub(super) fn environments(&self) -> Vec<Environment> {
+    pub(crate) fn environments(&self) -> Vec<Environment> {
         self.settings.environment.map_or(vec![Environment::Production, Environment::Sandbox], |only| vec![only])
     }
 
@@ -234,7 +234,7 @@ impl Worker {
 
     /// Makes `handler`, which posts to `destination`, the only one. It gets the unparsed events of every provider.
     #[cfg(feature = "forward")]
-    pub(in crate::inbox) fn only_handler(mut self, destination: i64, handler: Handler) -> Self {
+    pub(crate) fn only_handler(mut self, destination: i64, handler: Handler) -> Self {
         self.handlers.clear();
         self.fallback = Some(handler);
         self.destination = Some(destination);
@@ -381,7 +381,7 @@ impl Worker {
     }
 
     /// Like [`run_until`](Self::run_until), for a worker that needs no other beside it.
-    pub(super) async fn run_alone(self, stop: &CancellationToken) -> Result<(), Error> {
+    pub(crate) async fn run_alone(self, stop: &CancellationToken) -> Result<(), Error> {
         let Some(subscribed) = stop.run_until_cancelled(self.subscribe_eventually()).await else { return Ok(()) };
         self.run_subscribed(subscribed?, stop.cancelled()).await
     }
@@ -416,7 +416,7 @@ impl Worker {
         Ok(attempts)
     }
 
-    pub(super) async fn run_until_idle(&self) -> Result<u64, Error> {
+    pub(crate) async fn run_until_idle(&self) -> Result<u64, Error> {
         self.inbox.0.dispatcher.run(self.clone(), Until::Idle, std::future::pending()).await
     }
 
@@ -430,7 +430,7 @@ impl Worker {
             && (self.feed == Feed::Reports || self.settings.environment.is_none_or(|own| own == scope.environment()))
     }
 
-    pub(super) fn interest(&self) -> Result<Interest, Error> {
+    pub(crate) fn interest(&self) -> Result<Interest, Error> {
         let EventFilter { providers, accounts, events, since } = &self.filter;
         let problem = if self.handlers.is_empty() && self.fallback.is_none() {
             Some("the worker has no handler; call `on` first")

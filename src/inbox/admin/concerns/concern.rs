@@ -30,9 +30,9 @@ pub struct Concern {
     scope: Option<Scope>,
     count: u64,
     /// When the oldest of its present items arose.
-    pub(in crate::inbox) onset: Timestamp,
+    pub(crate) onset: Timestamp,
     /// When the newest did, where that is known.
-    pub(in crate::inbox) latest: Option<Timestamp>,
+    pub(crate) latest: Option<Timestamp>,
     /// How many things a person must judge one by one.
     pub(super) cases: u64,
     pub(super) since: Timestamp,
@@ -74,7 +74,7 @@ pub struct Mute {
 }
 
 impl Concern {
-    pub(in crate::inbox) fn new(kind: ConcernKind, items: Items, count: u64, since: Timestamp) -> Self {
+    pub(crate) fn new(kind: ConcernKind, items: Items, count: u64, since: Timestamp) -> Self {
         let mut name = items.conditions();
         name.retain(|(condition, _)| *condition != "since");
         let hash = Sha256::digest(serde_json::to_vec(&(kind, name)).unwrap_or_default());

@@ -140,7 +140,7 @@ impl ConcernKind {
     }
 
     /// How long it must have lasted for an alert, since it often ends by itself before that.
-    pub(in crate::inbox) fn grace(self) -> Duration {
+    pub(crate) fn grace(self) -> Duration {
         match self {
             Self::OpenCircuit | Self::UnroutedMoney => Duration::from_secs(30),
             Self::Refusals | Self::ConflictingPayments | Self::UnconfirmedPayments | Self::ShortPayments => {
@@ -155,7 +155,7 @@ impl ConcernKind {
     }
 
     /// Whether it can come and go while its cause lasts, as refusals do when one replica of two has an old key.
-    pub(in crate::inbox) fn flickers(self) -> bool {
+    pub(crate) fn flickers(self) -> bool {
         matches!(self, Self::Refusals | Self::OpenCircuit | Self::FailingJobs | Self::JobsBehind)
     }
 

@@ -22,13 +22,13 @@ use crate::inbox::store::{Purpose, Tx, rows, statements};
 use crate::inbox::{Error, Filter, Inbox};
 
 statements! {
-    pub(in crate::inbox) fn sightings() -> Sighting;
+    pub(crate) fn sightings() -> Sighting;
 }
 
 rows! {
     /// A concern that a monitor has seen.
     #[derive(Debug, Clone, PartialEq)]
-    pub(in crate::inbox) struct Sighting {
+    pub(crate) struct Sighting {
         concern: ConcernId,
         kind: ConcernKind,
         since: Timestamp,
@@ -51,9 +51,9 @@ impl Tally {
 }
 
 /// The concerns at one time.
-pub(in crate::inbox) struct Findings {
-    pub(in crate::inbox) time: Timestamp,
-    pub(in crate::inbox) concerns: Vec<Concern>,
+pub(crate) struct Findings {
+    pub(crate) time: Timestamp,
+    pub(crate) concerns: Vec<Concern>,
 }
 
 /// One search for concerns.
@@ -93,7 +93,7 @@ impl Inbox {
         Ok(self.inspect(filter.account.as_deref()).await?.concerns)
     }
 
-    pub(in crate::inbox) async fn inspect(&self, account: Option<&str>) -> Result<Findings, Error> {
+    pub(crate) async fn inspect(&self, account: Option<&str>) -> Result<Findings, Error> {
         let mut inspection = Inspection { tx: self.db().begin(Purpose::Read).await?, account, found: Vec::new() };
         inspection.consumers().await?;
         inspection.refusals().await?;

@@ -8,13 +8,13 @@ use crate::inbox::store::{Queue, rows, statements};
 use crate::inbox::{EventId, State};
 
 statements! {
-    pub(in crate::inbox) fn count_unfinished() -> QueueCount;
-    pub(in crate::inbox) fn count_queues(start: Queue, end: Queue, limit: usize) -> QueueCount;
+    pub(crate) fn count_unfinished() -> QueueCount;
+    pub(crate) fn count_queues(start: Queue, end: Queue, limit: usize) -> QueueCount;
 }
 
 rows! {
     /// One queue's jobs in one state.
-    pub(in crate::inbox) struct QueueCount {
+    pub(crate) struct QueueCount {
         queue: Queue,
         state: JobState,
         jobs: u64,
@@ -28,14 +28,14 @@ rows! {
 
 /// The sum of some queues' counts.
 #[derive(Debug, Clone, Default)]
-pub(in crate::inbox) struct Backlog {
+pub(crate) struct Backlog {
     pub(super) jobs: HashMap<State, u64>,
-    pub(in crate::inbox) lag: Option<Duration>,
+    pub(crate) lag: Option<Duration>,
     pub(super) first_waiting: Option<EventId>,
 }
 
 impl Backlog {
-    pub(in crate::inbox) fn add(&mut self, count: &QueueCount, now: Timestamp) {
+    pub(crate) fn add(&mut self, count: &QueueCount, now: Timestamp) {
         *self.jobs.entry(count.state.into()).or_default() += count.jobs;
         if State::from(count.state) == State::Waiting {
             let overdue = now.as_microsecond().saturating_sub(count.due_at);
@@ -44,7 +44,7 @@ impl Backlog {
         }
     }
 
-    pub(in crate::inbox) fn jobs(&self, state: State) -> u64 {
+    pub(crate) fn jobs(&self, state: State) -> u64 {
         self.jobs.get(&state).copied().unwrap_or_default()
     }
 }

@@ -22,7 +22,7 @@ const BEFORE_STATUS: [&str; 7] = ["answered", "code", "http", "returned", "statu
 pub struct ErrorGroupId([u8; 6]);
 
 impl ErrorGroupId {
-    pub(in crate::inbox) fn of(job: &StoredJob) -> Self {
+    pub(crate) fn of(job: &StoredJob) -> Self {
         Self::of_pattern(&ErrorGroup::pattern_of(job.last_error.as_deref().unwrap_or_default(), job.answer.as_deref()))
     }
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 /// A long gap shrinks to about a third in this time, so one that recurs each week is remembered.
 pub(super) const FADES_OVER: Duration = Duration::from_hours(14 * 24);
 /// By now an account has shown its nights and a weekend.
-pub(in crate::inbox::admin) const LEARNT_AFTER: Duration = Duration::from_hours(7 * 24);
+pub(crate) const LEARNT_AFTER: Duration = Duration::from_hours(7 * 24);
 /// How far one outage can raise a busy account's usual gap.
 pub(super) const FIRST_STEP: Duration = Duration::from_hours(2);
-pub(in crate::inbox::admin) const SHORTEST_SILENCE: Duration = Duration::from_hours(1);
-pub(in crate::inbox::admin) const SHORTEST_SILENCE_WHILE_LEARNING: Duration = Duration::from_hours(24);
+pub(crate) const SHORTEST_SILENCE: Duration = Duration::from_hours(1);
+pub(crate) const SHORTEST_SILENCE_WHILE_LEARNING: Duration = Duration::from_hours(24);

@@ -9,8 +9,8 @@ mod stats;
 mod tally;
 
 pub use accounts::AccountHealth;
-pub(in crate::inbox) use backlog::{Backlog, count_queues, count_unfinished};
+pub(crate) use backlog::{Backlog, count_queues, count_unfinished};
 pub use counts::{Activity, Count, Resolution};
 pub use errors::{ErrorGroup, ErrorGroupId, ErrorGroups};
 pub use stats::{ProviderStats, Stats};
-pub(in crate::inbox) use tally::Tally;
+pub(crate) use tally::Tally;

@@ -114,7 +114,7 @@ impl Inbox {
 
 impl Stats {
     /// All but the jobs.
-    pub(in crate::inbox) async fn of_providers(db: &Db, now: Timestamp) -> Result<Self, Error> {
+    pub(crate) async fn of_providers(db: &Db, now: Timestamp) -> Result<Self, Error> {
         let mut stats = Self { providers: BTreeMap::new() };
         for LastHeard { provider, heard_at } in db.report(|_| last_heard()).await? {
             stats.entry(&provider.0).last_heard =

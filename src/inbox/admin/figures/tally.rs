@@ -43,10 +43,10 @@ parameters! {
 const ACCOUNTS_PER_TRANSACTION: usize = 100;
 
 #[derive(Default)]
-pub(in crate::inbox) struct Tally {
+pub(crate) struct Tally {
     unwritten: Mutex<HashMap<Scope, AccountTally>>,
     /// Notified when there is something to write.
-    pub(in crate::inbox) changed: Notify,
+    pub(crate) changed: Notify,
     /// Held while writing, so that a reader's flush waits for a write in progress and then sees every count.
     writing: tokio::sync::Mutex<()>,
 }
@@ -59,14 +59,14 @@ struct AccountTally {
     refused: Option<Instant>,
 }
 
-pub(in crate::inbox) struct OpenTally<'a> {
+pub(crate) struct OpenTally<'a> {
     unwritten: MutexGuard<'a, HashMap<Scope, AccountTally>>,
     changed: &'a Notify,
     now: Instant,
 }
 
 impl OpenTally<'_> {
-    pub(in crate::inbox) fn add(&mut self, scope: &Scope, consumer: Option<&Consumer>, activity: Activity) {
+    pub(crate) fn add(&mut self, scope: &Scope, consumer: Option<&Consumer>, activity: Activity) {
         let now = Some(self.now);
         let account = self.account(scope);
         *account.amounts.entry((consumer.cloned(), activity)).or_default() += 1;
@@ -78,12 +78,12 @@ impl OpenTally<'_> {
     }
 
     /// Notes an authentic request, which may go to an inline handler and never reach the inbox.
-    pub(in crate::inbox) fn heard(&mut self, scope: &Scope) {
+    pub(crate) fn heard(&mut self, scope: &Scope) {
         self.account(scope).heard = Some(self.now);
     }
 
     /// Makes the scope's names known before its first request.
-    pub(in crate::inbox) fn declare(&mut self, scope: &Scope) {
+    pub(crate) fn declare(&mut self, scope: &Scope) {
         self.account(scope);
     }
 
@@ -96,12 +96,12 @@ impl OpenTally<'_> {
 }
 
 impl Tally {
-    pub(in crate::inbox) fn open(&self) -> OpenTally<'_> {
+    pub(crate) fn open(&self) -> OpenTally<'_> {
         OpenTally { unwritten: lock(&self.unwritten), changed: &self.changed, now: Instant::now() }
     }
 
     /// Writes the buffered counts. Any that could not be written are kept for the next call.
-    pub(in crate::inbox) async fn flush(&self, db: &Db, database: &DatabaseId) -> Result<(), Error> {
+    pub(crate) async fn flush(&self, db: &Db, database: &DatabaseId) -> Result<(), Error> {
         let _writing = self.writing.lock().await;
         let mut taken =
             Taken { tally: self, accounts: std::mem::take(&mut *lock(&self.unwritten)).into_iter().collect() };
@@ -132,7 +132,7 @@ impl Tally {
         Ok(())
     }
 
-    pub(in crate::inbox) async fn drop_old_counts(db: &Db) -> Result<(), Error> {
+    pub(crate) async fn drop_old_counts(db: &Db) -> Result<(), Error> {
         for resolution in Resolution::ALL {
             loop {
                 let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);

@@ -129,7 +129,7 @@ impl Inbox {
 
 /// Records one action across all the transactions that carry it out. Drop it if one of them fails, since its row may
 /// have been rolled back.
-pub(in crate::inbox) struct ActionLog<'a> {
+pub(crate) struct ActionLog<'a> {
     operator: &'a Operator,
     kind: ActionKind,
     consumer: Option<&'a str>,
@@ -138,19 +138,19 @@ pub(in crate::inbox) struct ActionLog<'a> {
 }
 
 impl<'a> ActionLog<'a> {
-    pub(in crate::inbox) fn new(operator: &'a Operator, kind: ActionKind) -> Self {
+    pub(crate) fn new(operator: &'a Operator, kind: ActionKind) -> Self {
         Self { operator, kind, consumer: None, target: None, id: None }
     }
 
-    pub(in crate::inbox) fn for_consumer(self, consumer: Option<&'a str>) -> Self {
+    pub(crate) fn for_consumer(self, consumer: Option<&'a str>) -> Self {
         Self { consumer, ..self }
     }
 
-    pub(in crate::inbox) fn on(self, target: String) -> Self {
+    pub(crate) fn on(self, target: String) -> Self {
         Self { target: Some(target), ..self }
     }
 
-    pub(in crate::inbox) async fn record(&mut self, tx: &mut Tx, events: &[EventId]) -> Result<(), Error> {
+    pub(crate) async fn record(&mut self, tx: &mut Tx, events: &[EventId]) -> Result<(), Error> {
         let id = match self.id {
             Some(id) => tx.run(extend_action(id, events.len())).await.map(|()| id)?,
             None => {

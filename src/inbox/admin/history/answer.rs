@@ -9,8 +9,8 @@ use crate::inbox::store::Row;
 /// What a destination answered to a forwarded event.
 #[derive(Clone)]
 pub struct DestinationAnswer {
-    pub(in crate::inbox) status: StatusCode,
-    pub(in crate::inbox) body: Bytes,
+    pub(crate) status: StatusCode,
+    pub(crate) body: Bytes,
 }
 
 impl DestinationAnswer {

@@ -6,7 +6,7 @@ mod attempts;
 
 use jiff::Timestamp;
 
-pub(in crate::inbox) use actions::ActionLog;
+pub(crate) use actions::ActionLog;
 pub use actions::{Action, ActionKind};
 pub use answer::DestinationAnswer;
 pub use attempts::{Attempt, AttemptOutcome};

@@ -16,7 +16,7 @@ const AFTER_FAILURE: Duration = Duration::from_secs(2);
 const AFTER_NO_ECHO: Duration = Duration::from_mins(5);
 
 impl Pools {
-    pub(in crate::inbox::store) async fn listen(&self, database: &DatabaseId, tell: &(impl Fn(News) + Sync)) {
+    pub(crate) async fn listen(&self, database: &DatabaseId, tell: &(impl Fn(News) + Sync)) {
         loop {
             let pause = match timeout(PATIENCE, self.open_listener(&database.channel())).await {
                 Ok(Ok(Some(listener))) => {

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 /// The files as they were when the inbox was opened.
-pub(in crate::inbox) struct Files {
+pub(crate) struct Files {
     main: PathBuf,
     main_inode: u64,
     log: PathBuf,

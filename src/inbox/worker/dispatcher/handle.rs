@@ -11,9 +11,9 @@ use crate::inbox::worker::{Limits, Worker};
 use crate::inbox::{Core, Error, ErrorKind};
 
 /// The dispatcher as workers see it. It ends when this is dropped.
-pub(in crate::inbox) struct DispatcherHandle {
+pub(crate) struct DispatcherHandle {
     commands: mpsc::UnboundedSender<Command>,
-    pub(in crate::inbox::worker) gauges: Arc<Gauges>,
+    pub(crate) gauges: Arc<Gauges>,
 }
 
 pub(super) enum Command {
@@ -24,14 +24,14 @@ pub(super) enum Command {
 }
 
 impl DispatcherHandle {
-    pub(in crate::inbox) fn spawn(core: Arc<Core>, wakes: mpsc::UnboundedReceiver<Wake>, limits: Limits) -> Self {
+    pub(crate) fn spawn(core: Arc<Core>, wakes: mpsc::UnboundedReceiver<Wake>, limits: Limits) -> Self {
         let ((commands, received), gauges) = (mpsc::unbounded_channel(), Arc::<Gauges>::default());
         tokio::spawn(Dispatcher::new(core, gauges.clone(), limits).run(received, wakes));
         Self { commands, gauges }
     }
 
     /// Runs a worker until its end or `shutdown`, and returns the number of attempts that it made.
-    pub(in crate::inbox::worker) async fn run(
+    pub(crate) async fn run(
         &self,
         worker: Worker,
         until: Until,

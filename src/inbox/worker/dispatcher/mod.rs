@@ -18,7 +18,7 @@ use tokio::task::{self, AbortHandle, JoinError, JoinSet};
 use tokio::time::{Instant, sleep_until};
 
 use self::handle::Command;
-pub(in crate::inbox) use self::handle::DispatcherHandle;
+pub(crate) use self::handle::DispatcherHandle;
 use self::jobs::Part;
 use super::attempt::Ending;
 use super::budget::{Budget, Limits, Usage};
