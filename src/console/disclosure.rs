@@ -8,7 +8,7 @@ use super::json::{self, Span};
 use super::mask::{HIDDEN, Mask, Masker};
 use super::problem::Problem;
 use crate::delivery::{Payload, Scope};
-use crate::inbox::{Difference, ErrorGroup, EventId, Filter, Lookalike, Origin, Record, Refusal};
+use crate::inbox::{Difference, ErrorGroup, ErrorGroupId, EventId, Filter, Lookalike, Origin, Record, Refusal};
 use crate::payments::PaymentState;
 use crate::providers::{Payment, Preset};
 
@@ -151,7 +151,7 @@ impl<'a> Disclosure<'a> {
             return Ok(note.to_owned());
         }
         let answer = job.last_answer().map(|answer| own.quote(&String::from_utf8_lossy(answer)));
-        Ok(ErrorGroup::pattern_of(
+        Ok(ErrorGroupId::pattern_of(
             &own.quote(job.last_error().unwrap_or_default()),
             answer.as_deref().map(str::as_bytes),
         ))

@@ -8,10 +8,11 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::admin::Tally;
-use super::consumers::Subscriber;
+use super::admin::drop_old_counts;
+use super::consumers::{self, Subscriber};
+use super::core::Core;
 use super::store::within;
-use super::{Core, Error, RefusalLimits, Retention, consumers, refusals};
+use super::{Error, RefusalLimits, Retention, refusals};
 use crate::util::Throttle;
 
 /// After a write, its task rests this many times as long as the write took, which limits its share of database time.
@@ -41,7 +42,7 @@ impl Background {
         retention: Retention,
     ) -> Arc<Self> {
         let this = Arc::new(Self {
-            writer: Mutex::new(refusals::Writer::new(core.db.clone(), &core.id, limits)),
+            writer: Mutex::new(refusals::Writer::new(core.clone(), limits)),
             core,
             refusals: refusals::Buffer::default(),
             stop: CancellationToken::new(),
@@ -50,12 +51,8 @@ impl Background {
         let task = this.clone();
         tokio::spawn(async move {
             let refusals_kept_for = retention.refusals.unwrap_or(REFUSALS_KEPT_FOR);
-            let enforce = async {
-                if retention.is_set() {
-                    retention.enforce(&task.core.db, &task.core.id, &task.core.router).await;
-                }
-            };
             let work = async {
+                let enforce = retention.enforce(&task.core);
                 tokio::join!(task.write_counts(), task.write_refusals(refusals_kept_for), enforce, subscriber.keep_up())
             };
             task.stop.run_until_cancelled(work).await;
@@ -80,23 +77,19 @@ impl Background {
 
     async fn flush_counts(self: &Arc<Self>) -> Result<(), Error> {
         let this = self.clone();
-        to_its_end(async move { this.core.notifier.tally.flush(&this.core.db, &this.core.id).await }).await
+        to_its_end(async move { this.core.tally.flush(&this.core.db, &this.core.id).await }).await
     }
 
     async fn write_counts(self: &Arc<Self>) {
         let clean_up = Throttle::new(CLEAN_UP_EVERY);
         loop {
-            self.core.notifier.tally.changed.notified().await;
+            self.core.tally.changed.notified().await;
             sleep(COUNTS_EVERY).await;
-            self.write_and_rest(async {
-                self.flush_counts().await?;
-                if clean_up.admit() {
-                    consumers::warn_of_absent(&self.core.db).await?;
-                    Tally::drop_old_counts(&self.core.db).await?;
-                }
-                Ok(())
-            })
-            .await;
+            while !self.write_and_rest(self.flush_counts()).await {}
+            if clean_up.admit() {
+                self.write_and_rest(consumers::warn_of_absent(&self.core.db)).await;
+                self.write_and_rest(drop_old_counts(&self.core.db)).await;
+            }
         }
     }
 

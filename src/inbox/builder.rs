@@ -1,14 +1,19 @@
+//! Opens an inbox.
+
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::mpsc;
+
+use super::admin::Tally;
 use super::background::Background;
 use super::consumers::{Router, Subscriber};
+use super::core::Core;
 use super::ingest::{Admission, QueueLimits};
 use super::ledger::Ledger;
-use super::notifier::Notifier;
-use super::store::{self, Db, IfMissing};
+use super::store::{self, Db, IfMissing, columns};
 use super::worker::{DispatcherHandle, Limits};
-use super::{Core, Error, Inbox, Pool, RefusalLimits, Retention, Shared};
+use super::{Error, Inbox, Pool, RefusalLimits, Retention, Shared};
 use crate::util::CENTURY;
 
 /// Settings for an [`Inbox`].
@@ -17,16 +22,44 @@ use crate::util::CENTURY;
 pub struct InboxBuilder {
     limits: QueueLimits,
     work_limits: Limits,
-    setup: SchemaSetup,
+    if_missing: IfMissing,
     retention: Retention,
     refusal_limits: RefusalLimits,
 }
 
-#[derive(Debug, Clone, Copy, Default)]
-enum SchemaSetup {
-    #[default]
-    Migrate,
-    CheckOnly,
+impl Inbox {
+    /// Connects to `sqlite://path` or `postgres://…`, and creates or upgrades the tables.
+    ///
+    /// A SQLite file is made on first use, readable by its owner alone. For TLS to PostgreSQL, turn on the
+    /// feature `postgres-tls`.
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](ErrorKind::Config) if the URL is invalid or its feature is off, the SQLite file cannot be created, or
+    /// PostgreSQL's encoding is unsuitable. [`SchemaOutdated`](ErrorKind::SchemaOutdated) if the tables cannot be
+    /// created or upgraded, [`SchemaTooNew`](ErrorKind::SchemaTooNew) if a newer release has changed them incompatibly,
+    /// and [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database cannot be reached.
+    pub async fn connect(url: &str) -> Result<Self, Error> {
+        Self::builder().connect(url).await
+    }
+
+    /// Like [`connect`](Self::connect), on the application's own pool.
+    ///
+    /// Deliveries and workers use a few connections of their own, which are opened with the pool's settings, so that
+    /// handlers which fill the pool keep nothing else waiting. A SQLite database is put in WAL mode. The inbox's slow
+    /// reads, such as [`stats`](Self::stats), take at most half of the pool.
+    ///
+    /// # Errors
+    ///
+    /// The same as [`connect`](Self::connect), except for the errors about the URL and the SQLite file.
+    pub async fn connect_pool(pool: impl Pool) -> Result<Self, Error> {
+        Self::builder().connect_pool(pool).await
+    }
+
+    /// Returns a builder, for an inbox with settings other than the defaults.
+    pub fn builder() -> InboxBuilder {
+        InboxBuilder::default()
+    }
 }
 
 impl InboxBuilder {
@@ -74,7 +107,7 @@ impl InboxBuilder {
 
     /// Requires an inbox that exists and is up to date: no file is created and no table changed.
     pub fn existing_only(self) -> Self {
-        Self { setup: SchemaSetup::CheckOnly, ..self }
+        Self { if_missing: IfMissing::Fail, ..self }
     }
 
     /// Connects to the database at `url` with these settings. See [`Inbox::connect`].
@@ -85,11 +118,8 @@ impl InboxBuilder {
     /// [`Config`](crate::inbox::ErrorKind::Config) if the SQLite file is missing, and
     /// [`SchemaOutdated`](crate::inbox::ErrorKind::SchemaOutdated) if the tables are missing or out of date.
     pub async fn connect(self, url: &str) -> Result<Inbox, Error> {
-        let if_missing = match self.setup {
-            SchemaSetup::Migrate => IfMissing::Create,
-            SchemaSetup::CheckOnly => IfMissing::Fail,
-        };
-        self.start(Db::connect(url, if_missing).await?).await
+        let db = Db::connect(url, self.if_missing).await?;
+        self.start(db).await
     }
 
     /// Opens the inbox on the application's own pool, with these settings. See [`Inbox::connect_pool`].
@@ -131,16 +161,17 @@ impl InboxBuilder {
     }
 
     async fn start(self, db: Db) -> Result<Inbox, Error> {
-        let id = match self.setup {
-            SchemaSetup::Migrate => store::migrate(&db).await?,
-            SchemaSetup::CheckOnly => store::check_schema(&db).await?,
+        let id = match self.if_missing {
+            IfMissing::Create => store::migrate(&db).await?,
+            IfMissing::Fail => store::check_schema(&db).await?,
         };
-        let ((notifier, wakes), ledger) = (Notifier::new(), Ledger::default());
-        let core = Arc::new(Core { db, id, router: Router::default(), notifier, mappings: ledger.mappings.clone() });
+        let ((wakes, woken), ledger) = (mpsc::unbounded_channel(), Ledger::default());
+        let (router, tally, mappings) = (Router::default(), Tally::default(), ledger.mappings.clone());
+        let core = Arc::new(Core { db, id, router, mappings, tally, process: columns::token(), wakes });
         let subscriber = Arc::new(Subscriber::new(core.clone()));
         Ok(Inbox(Arc::new(Shared {
             admission: Admission::spawn(core.clone(), self.limits),
-            dispatcher: DispatcherHandle::spawn(core.clone(), wakes, self.work_limits),
+            dispatcher: DispatcherHandle::spawn(core.clone(), woken, self.work_limits),
             background: Background::spawn(core.clone(), subscriber.clone(), self.refusal_limits, self.retention),
             log_limit: Default::default(),
             core,

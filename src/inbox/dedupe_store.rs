@@ -12,9 +12,9 @@ use crate::dedupe::{Claim, Owner, Renewal, Store};
 use crate::delivery::EventKey;
 
 statements! {
-    fn claim_key(key: EventKey, owner: Owner, now: Timestamp, lease: Duration) -> ();
+    fn lease_key(key: EventKey, owner: Owner, now: Timestamp, lease_time: Duration) -> ();
     fn key_seen_at(key: EventKey) -> Timestamp;
-    fn renew_key(key: EventKey, owner: Owner, now: Timestamp, lease: Duration) -> ();
+    fn renew_key(key: EventKey, owner: Owner, now: Timestamp, lease_time: Duration) -> ();
     pub(crate) fn mark_key_seen(key: EventKey, now: Timestamp) -> ();
     fn release_key(key: EventKey, owner: Owner) -> ();
 }
@@ -67,16 +67,19 @@ impl SqlStore {
     pub async fn connect(url: &str) -> Result<Self, Error> {
         Ok(Inbox::connect(url).await?.dedupe_store())
     }
+}
 
-    pub(crate) fn new(db: Db, database: DatabaseId) -> Self {
-        Self { db, database }
+impl Inbox {
+    /// A store on this database for [`WebhookLayer::deduplicate`](crate::WebhookLayer::deduplicate).
+    pub fn dedupe_store(&self) -> SqlStore {
+        SqlStore { db: self.db().clone(), database: self.0.id.clone() }
     }
 }
 
 impl Store for SqlStore {
-    async fn claim(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Claim, BoxError> {
+    async fn claim(&self, key: EventKey, owner: Owner, lease_time: Duration) -> Result<Claim, BoxError> {
         let mut tx = self.db.begin(Purpose::Write).await?;
-        let claim = if !tx.all(claim_key(key, owner, tx.now(), lease)).await?.is_empty() {
+        let claim = if !tx.all(lease_key(key, owner, tx.now(), lease_time)).await?.is_empty() {
             Claim::Granted
         } else if tx.all(key_seen_at(key)).await?.is_empty() {
             Claim::InFlight
@@ -87,8 +90,8 @@ impl Store for SqlStore {
         Ok(claim)
     }
 
-    async fn renew(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Renewal, BoxError> {
-        let renewed = self.db.write(|now| renew_key(key, owner, now, lease)).await?;
+    async fn renew(&self, key: EventKey, owner: Owner, lease_time: Duration) -> Result<Renewal, BoxError> {
+        let renewed = self.db.write(|now| renew_key(key, owner, now, lease_time)).await?;
         Ok(if renewed.is_empty() { Renewal::Lost } else { Renewal::Renewed })
     }
 

@@ -43,16 +43,17 @@ mod admin;
 mod background;
 mod builder;
 mod consumers;
+mod core;
 mod dedupe_store;
 mod error;
 mod failure;
 #[cfg(feature = "forward")]
 mod forward;
+mod history;
 mod ingest;
 pub mod json;
 mod ledger;
 mod monitor;
-mod notifier;
 mod reconcile;
 mod record;
 mod refusals;
@@ -66,41 +67,46 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use admin::{
-    AccountHealth, Action, ActionKind, Activity, Attempt, AttemptOutcome, Changed, Count, DestinationAnswer, Erased,
-    ErrorGroup, ErrorGroupId, ErrorGroups, EventCount, Export, ExportedEvent, Filter, History, Leftover,
-    LeftoverReason, Operator, Page, Progress, ProviderStats, Resolution, Retention, Stats,
+pub use self::admin::{
+    AccountHealth, Activity, Changed, Concern, ConcernId, ConcernKind, Count, Erased, ErrorGroup, ErrorGroupId,
+    ErrorGroups, EventCount, Export, ExportedEvent, Filter, History, Items, Leftover, LeftoverReason, Mute, Operator,
+    Page, Progress, ProviderStats, Resolution, Retention, Severity, Stats,
 };
-pub use admin::{Concern, ConcernId, ConcernKind, Items, Mute, Severity};
-pub use builder::InboxBuilder;
-pub use consumers::{ConsumerStatus, Hold, Names, Pause};
-pub use dedupe_store::SqlStore;
-pub use error::{Error, ErrorKind};
-pub use failure::{JobError, PollError};
+pub use self::builder::InboxBuilder;
+pub use self::consumers::{ConsumerStatus, Hold, Names, Pause};
+pub use self::dedupe_store::SqlStore;
+pub use self::error::{Error, ErrorKind};
+pub use self::failure::{JobError, PollError};
 #[cfg(feature = "forward")]
-pub use forward::Destination;
-pub use ingest::{Difference, Enqueued, InboxService, Lookalike, LookalikeId, NewEvent, Origin, ResponseFuture};
+pub use self::forward::Destination;
+pub use self::history::{Action, ActionKind, Attempt, AttemptOutcome, DestinationAnswer};
+pub use self::ingest::{Difference, Enqueued, InboxService, Lookalike, LookalikeId, NewEvent};
 #[cfg(feature = "api")]
-pub(crate) use ledger::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
-pub use ledger::{
+pub(crate) use self::ledger::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
+pub use self::ledger::{
     Comparison, Discrepancy, DiscrepancyKind, PaymentConcern, PaymentDifference, PaymentFilter, PaymentHistory,
     PaymentId, PaymentPage, PaymentStep, Question, Rebuilt, Side, StoredComparison, StoredPayment, StoredReport, Sum,
     Total,
 };
 #[cfg(feature = "forward")]
-pub use monitor::AlertChannel;
-pub use monitor::Monitor;
-pub use reconcile::{Poller, Reconciler, Watch};
-pub use record::{EventId, Record, State};
-pub use refusals::{Refusal, RefusalId, RefusalLimits, Refusals, Reverified, Reverify};
+pub use self::monitor::AlertChannel;
+pub use self::monitor::Monitor;
+pub use self::reconcile::{Poller, Reconciler, Watch};
+pub use self::record::{EventId, Origin, Record, State};
+pub use self::refusals::{Refusal, RefusalId, RefusalLimits, Refusals, Reverified, Reverify};
 #[cfg(feature = "postgres")]
-pub use store::PostgresTransaction;
-pub use store::{Dialect, Pool, Transaction};
-pub use worker::{Job, Worker};
+pub use self::store::PostgresTransaction;
+pub use self::store::{Dialect, Pool, Transaction};
+pub use self::worker::{Job, Worker};
 
-use self::store::{Db, Purpose, Tx};
+use self::core::Core;
+use self::store::{Db, Purpose, Tx, statements};
 use crate::delivery::EventKey;
 use crate::util::BoxFuture;
+
+statements! {
+    fn write_nothing() -> ();
+}
 
 /// Stores webhook events in SQLite or PostgreSQL, so that they can be acknowledged at once and handled later.
 ///
@@ -124,15 +130,6 @@ use crate::util::BoxFuture;
 /// ```
 #[derive(Clone)]
 pub struct Inbox(Arc<Shared>);
-
-/// What all parts of an inbox work with. Its tasks hold only this, so they end when the last [`Inbox`] is dropped.
-struct Core {
-    db: Db,
-    id: store::DatabaseId,
-    router: consumers::Router,
-    notifier: notifier::Notifier,
-    mappings: ingest::SharedMappings,
-}
 
 struct Shared {
     core: Arc<Core>,
@@ -159,97 +156,6 @@ impl Drop for Shared {
 }
 
 impl Inbox {
-    /// Connects to `sqlite://path` or `postgres://…`, and creates or upgrades the tables.
-    ///
-    /// A SQLite file is made on first use, readable by its owner alone. For TLS to PostgreSQL, turn on the
-    /// feature `postgres-tls`.
-    ///
-    /// # Errors
-    ///
-    /// [`Config`](ErrorKind::Config) if the URL is invalid or its feature is off, the SQLite file cannot be created, or
-    /// PostgreSQL's encoding is unsuitable. [`SchemaOutdated`](ErrorKind::SchemaOutdated) if the tables cannot be
-    /// created or upgraded, [`SchemaTooNew`](ErrorKind::SchemaTooNew) if a newer release has changed them incompatibly,
-    /// and [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database cannot be reached.
-    pub async fn connect(url: &str) -> Result<Self, Error> {
-        Self::builder().connect(url).await
-    }
-
-    /// Like [`connect`](Self::connect), on the application's own pool.
-    ///
-    /// Deliveries and workers use a few connections of their own, which are opened with the pool's settings, so that
-    /// handlers which fill the pool keep nothing else waiting. A SQLite database is put in WAL mode. The inbox's slow
-    /// reads, such as [`stats`](Self::stats), take at most half of the pool.
-    ///
-    /// # Errors
-    ///
-    /// The same as [`connect`](Self::connect), except for the errors about the URL and the SQLite file.
-    pub async fn connect_pool(pool: impl Pool) -> Result<Self, Error> {
-        Self::builder().connect_pool(pool).await
-    }
-
-    /// Returns a builder, for an inbox with settings other than the defaults.
-    pub fn builder() -> InboxBuilder {
-        InboxBuilder::default()
-    }
-
-    /// The service that stores deliveries. It goes inside a [`WebhookLayer`](crate::WebhookLayer).
-    pub fn service(&self) -> InboxService {
-        InboxService::new(self.clone())
-    }
-
-    /// Returns a worker of the default consumer, with no handlers yet. The first time that it handles a provider, it
-    /// starts with the events that are already stored.
-    pub fn worker(&self) -> Worker {
-        Worker::new(self.clone(), None)
-    }
-
-    /// Returns a worker of a named consumer, so that several handlers can each process the same events independently.
-    ///
-    /// Each consumer has its own jobs, retries, ordering and [`once`](Job::once) marks. The worker
-    /// [subscribes](Worker::subscribe) the consumer to the providers that it has handlers for. From then on the
-    /// consumer gets a job for each of their events, even while no worker runs, until it is
-    /// [removed](Operator::remove_consumer).
-    ///
-    /// ```
-    /// use tower_webhook::delivery::{Identity, Payload, Scope};
-    /// use tower_webhook::inbox::{Inbox, Job, JobError, NewEvent};
-    ///
-    /// async fn handle(job: Job<serde_json::Value>) -> Result<(), JobError> {
-    ///     println!("handling {:?}", job.identity().event());
-    ///     Ok(())
-    /// }
-    ///
-    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// # let dir = tempfile::tempdir()?;
-    /// # let url = format!("sqlite://{}", dir.path().join("inbox.db").display());
-    /// let inbox = Inbox::connect(&url).await?;
-    /// let ledger = inbox.consumer("ledger").on("acme", handle);
-    /// let receipts = inbox.consumer("receipts").on("acme", handle).events(["charge.*"]);
-    /// ledger.subscribe().await?;
-    /// receipts.subscribe().await?;
-    ///
-    /// for (name, body) in [("charge.paid", r#"{"charge":1}"#), ("payout.sent", r#"{"payout":2}"#)] {
-    ///     let identity = Identity::new().with_event(Some(name));
-    ///     inbox.enqueue(NewEvent::new(Scope::new("acme"), Payload::new(body), identity)).await?;
-    /// }
-    /// assert_eq!(ledger.drain().await?, 2);
-    /// assert_eq!(receipts.drain().await?, 1);
-    /// # Ok(()) }
-    /// ```
-    pub fn consumer(&self, name: &str) -> Worker {
-        Worker::new(self.clone(), Some(name))
-    }
-
-    /// A reconciler with no pollers yet.
-    pub fn reconciler(&self) -> Reconciler {
-        Reconciler::new(self.clone())
-    }
-
-    /// A store on this database for [`WebhookLayer::deduplicate`](crate::WebhookLayer::deduplicate).
-    pub fn dedupe_store(&self) -> SqlStore {
-        SqlStore::new(self.db().clone(), self.0.id.clone())
-    }
-
     /// Stores an event that did not come as a webhook. Nothing is verified.
     ///
     /// # Errors
@@ -261,7 +167,7 @@ impl Inbox {
         let copy = event.matters_as_duplicate().then(|| event.clone());
         let outcome = self.0.admission.submit(event)?.await?;
         if let (Some(copy), Enqueued::Duplicate) = (copy, outcome) {
-            ledger::note_duplicates(self, vec![copy]).await?;
+            ledger::note_duplicates(&self.0.core, &self.0.admission, vec![copy]).await?;
         }
         Ok(outcome)
     }
@@ -277,7 +183,7 @@ impl Inbox {
         let outcomes = self.0.admission.submit_all(events).await?;
         let duplicates = copies.into_iter().zip(&outcomes).filter(|(_, outcome)| **outcome == Enqueued::Duplicate);
         let duplicates = duplicates.filter_map(|(copy, _)| copy).collect();
-        ledger::note_duplicates(self, duplicates).await.map(|()| outcomes)
+        ledger::note_duplicates(&self.0.core, &self.0.admission, duplicates).await.map(|()| outcomes)
     }
 
     /// Checks that an event could be stored now, on the connection that deliveries use. It is for a health check.
@@ -289,7 +195,7 @@ impl Inbox {
     pub async fn ping(&self) -> Result<(), Error> {
         let probe = async {
             let mut tx = self.begin_ingest().await?;
-            tx.run(ingest::write_nothing()).await?;
+            tx.run(write_nothing()).await?;
             tx.rollback().await
         };
         store::within(Duration::from_secs(2), probe).await
@@ -311,16 +217,14 @@ impl Inbox {
 
     #[inline(never)]
     fn flush(&self) -> BoxFuture<'_, ()> {
-        Box::pin(async move {
-            self.0.background.flush().await;
-        })
+        Box::pin(self.0.background.flush())
     }
 
     async fn begin_ingest(&self) -> Result<Tx, Error> {
         self.db().begin(Purpose::Ingest { lock_wait: ingest::LOCK_WAIT }).await
     }
 
-    /// Stores an event with whatever else the transaction goes on to do. Once that has committed, tell the notifier.
+    /// Stores an event with whatever else the transaction goes on to do. Once that has committed, call [`Core::inserted`].
     async fn begin_with_event(&self, event: &NewEvent) -> Result<(Tx, ingest::Batch), Error> {
         let mut tx = self.begin_ingest().await?;
         self.0.insert(&mut tx, &[event]).await.map(|batch| (tx, batch))

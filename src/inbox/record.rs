@@ -7,12 +7,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 use jiff::Timestamp;
 
-use super::store::columns::{self, word_column};
-use super::store::{Consumer, Row, row_id, rows};
-use super::{Action, Error, Origin};
-use crate::delivery::{EventKey, Identity, Scope};
+use super::store::{Consumer, FromRow, Row, columns, row_id, rows, statements, word_column};
+use super::{Action, Error};
+use crate::delivery::{EventKey, Identity, Payload, Scope};
 use crate::signature::Coverage;
 use crate::util::labelled_enum;
+
+statements! {
+    pub(crate) fn payloads(events: &[EventId]) -> (EventId, Payload);
+}
+
+statements! {
+    pub(crate) fn received_at(id: EventId) -> Timestamp;
+    /// No row if the body has been erased.
+    pub(crate) fn payload(id: EventId) -> Payload;
+}
 
 row_id! {
     /// An event's number in its inbox.
@@ -21,6 +30,26 @@ row_id! {
     /// new events.
     pub struct EventId("an event's id");
 }
+
+labelled_enum! {
+    /// How an event reached the inbox.
+    pub enum Origin {
+        /// The provider delivered it.
+        Webhook = "webhook",
+        /// The reconciler asked for it.
+        Poll = "poll",
+        /// It was read from a list of past events.
+        Backfill = "backfill",
+        /// The application enqueued it.
+        Application = "application",
+        /// The provider's API said it again. Only payments take note of it, so that no handler books it twice.
+        Confirmation = "confirmation",
+        /// The inbox made it, to tell a consumer of payments of a change.
+        Change = "change",
+    }
+}
+
+word_column!(Origin by its label);
 
 labelled_enum! {
     /// Where an event's job stands. Only [`Done`](Self::Done) and [`Dismissed`](Self::Dismissed) are finished.
@@ -103,8 +132,15 @@ impl From<JobState> for State {
     }
 }
 
+impl FromRow for (EventId, Payload) {
+    fn from_row(row: &Row) -> Result<Self, Error> {
+        Ok((row.get("id")?, Payload::from_row(row)?))
+    }
+}
+
 rows! {
     /// An event's row, less its payload.
+    #[derive(Debug)]
     pub(crate) struct StoredEvent {
         id: EventId,
         key: Option<EventKey> = |row: &Row| row.get("event_key"),
@@ -276,12 +312,7 @@ impl Record {
 impl fmt::Debug for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Record")
-            .field("id", &self.id())
-            .field("key", &self.event_key())
-            .field("scope", &self.scope())
-            .field("identity", &self.identity())
-            .field("origin", &self.origin())
-            .field("received_at", &self.received_at())
+            .field("event", &self.event)
             .field("consumer", &self.consumer())
             .field("state", &self.state())
             .field("attempts", &self.attempts())

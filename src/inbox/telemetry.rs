@@ -7,18 +7,9 @@ use tracing::{Span, field};
 
 use super::admin::Backlog;
 use super::store::Consumer;
-use super::{Concern, Enqueued, EventId, Origin, ProviderStats, Record, Watch};
+use super::{Activity, Enqueued, EventId, Origin, ProviderStats, Record};
 use crate::delivery::{Payload, Scope};
 use crate::util::Escaped;
-
-#[derive(Clone, Copy)]
-pub(crate) enum JobResult {
-    Done,
-    Retry,
-    Dead,
-    Parked,
-    LeaseLost,
-}
 
 #[derive(Clone, Copy)]
 pub(crate) enum PollResult {
@@ -53,11 +44,6 @@ pub(crate) fn job_span(id: EventId, scope: &Scope, consumer: &Consumer, event: O
     )
 }
 
-pub(crate) fn poll_span(watch: &Watch) -> Span {
-    let (provider, subject) = (Escaped(watch.scope().provider()), Escaped(watch.subject().id()));
-    tracing::info_span!(parent: None, "webhook.poll", %provider, account = account(watch.scope()), %subject, polls = watch.polls())
-}
-
 pub(crate) fn enqueued(provider: &str, origin: Origin, outcome: Enqueued) {
     let result = match outcome {
         Enqueued::Stored(_) => "stored",
@@ -85,13 +71,13 @@ pub(crate) fn job_time(provider: &str, consumer: &Consumer, time: Duration) {
     metrics::histogram!("webhook_job_seconds", labels(provider, consumer, None)).record(time);
 }
 
-pub(crate) fn job_ended(provider: &str, consumer: &Consumer, result: JobResult) {
-    let result = match result {
-        JobResult::Done => "done",
-        JobResult::Retry => "retry",
-        JobResult::Dead => "dead",
-        JobResult::Parked => "parked",
-        JobResult::LeaseLost => "lease_lost",
+/// `ending` is `None` for an attempt that lost its lease.
+pub(crate) fn job_ended(provider: &str, consumer: &Consumer, ending: Option<Activity>) {
+    let result = match ending {
+        Some(Activity::Succeeded) => "done",
+        Some(Activity::Failed) => "retry",
+        Some(stopped) => stopped.as_str(),
+        None => "lease_lost",
     };
     #[cfg(feature = "metrics")]
     metrics::counter!("webhook_jobs_total", labels(provider, consumer, Some(("result", result)))).increment(1);
@@ -162,15 +148,6 @@ pub(crate) fn comparison_gauges(scope: &Scope, ended_at: Option<jiff::Timestamp>
     }
 }
 
-/// Every kind is set each time, so that none sticks.
-pub(crate) fn concerns(concerns: &[Concern]) {
-    #[cfg(feature = "metrics")]
-    for &kind in super::ConcernKind::ALL {
-        let unmuted = concerns.iter().filter(|concern| concern.kind() == kind && concern.mute().is_none());
-        metrics::gauge!("webhook_concerns", "kind" => kind.as_str()).set(unmuted.count() as f64);
-    }
-}
-
 #[cfg(feature = "forward")]
 pub(crate) fn alert(result: &'static str) {
     #[cfg(feature = "metrics")]
@@ -183,5 +160,5 @@ fn labels(provider: &str, consumer: &Consumer, other: Option<(&'static str, &'st
     use metrics::Label;
 
     let own = [Label::new("provider", provider.to_owned()), Label::new("consumer", consumer.as_str().to_owned())];
-    own.into_iter().chain(other.map(|(key, value)| Label::new(key, value))).collect()
+    own.into_iter().chain(other.map(|(name, value)| Label::new(name, value))).collect()
 }

@@ -4,17 +4,15 @@ use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
 use jiff::Timestamp;
-use tokio::time::Instant;
 
-use super::erase::{self, Erasure, lock_bodies};
-use super::export::batches;
+use super::erase::{self, Erasure};
 use super::scan::jobs_of;
-use super::{BATCH, Found, Mode, Operator};
+use super::{BATCH, Found, Mode, batches};
 use crate::inbox::consumers::{self, Taker, add_missing_jobs};
-use crate::inbox::notifier::Wake;
+use crate::inbox::core::{BODIES, Wake};
 use crate::inbox::record::{JobState, StoredJob};
 use crate::inbox::store::{Consumer, Purpose, Tx, rows, statements};
-use crate::inbox::{ActionKind, Error, EventId, Filter, State, refusals};
+use crate::inbox::{ActionKind, Error, EventId, Filter, Inbox, Operator, State, refusals};
 
 statements! {
     fn retry_jobs(consumer: &Consumer, now: Timestamp, events: &[EventId]) -> EventId;
@@ -23,8 +21,8 @@ statements! {
     fn restore_attempts(consumer: &Consumer, event: EventId, attempts: i64, last_error: Option<String>) -> ();
     fn take_stopped_jobs(consumer: &Consumer, events: &[EventId]) -> Taken;
     fn add_dismissal(consumer: &Consumer, event: EventId, attempts: i64, last_error: Option<String>, now: Timestamp) -> ();
-    fn old_claims(before: Timestamp, now: Timestamp, after: bytes::Bytes, limit: usize) -> [u8; 32];
-    fn forget_claims(before: Timestamp, now: Timestamp, keys: &[[u8; 32]]) -> ();
+    fn old_keys(before: Timestamp, now: Timestamp, after: bytes::Bytes, limit: usize) -> [u8; 32];
+    fn forget_keys(before: Timestamp, now: Timestamp, keys: &[[u8; 32]]) -> ();
 }
 
 rows! {
@@ -74,10 +72,9 @@ impl Changed {
         operator.progress.advance(batch.len());
         self.count += changed.len() as u64;
         self.skipped += batch.len().saturating_sub(changed.len()) as u64;
-        batch
-            .iter()
-            .filter(|found| changed.contains(&found.event.id))
-            .for_each(|found| self.include(found.event.received_at));
+        for found in batch.iter().filter(|found| changed.contains(&found.event.id)) {
+            self.include(found.event.received_at);
+        }
     }
 
     fn include(&mut self, time: Timestamp) {
@@ -167,15 +164,15 @@ impl Operator {
         let (db, mut after) = (self.inbox.db(), bytes::Bytes::new());
         let mut total = self.erase(&Filter::new().until(time), Erasure::Forget, |_| {}).await?;
         loop {
-            let old = db.report(|now| old_claims(time, now, after, BATCH)).await?;
+            let old = db.report(|now| old_keys(time, now, after, BATCH)).await?;
             let Some(last) = old.last() else { return Ok(total) };
             after = last.to_vec().into();
             total.count += if self.mode == Mode::DryRun {
                 old.len()
             } else {
-                let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
-                let forgotten = tx.all(forget_claims(time, tx.now(), &old)).await?;
-                tx.commit_and_rest(started).await.map(|()| forgotten.len())?
+                let mut tx = db.begin(Purpose::Write).await?;
+                let forgotten = tx.all(forget_keys(time, tx.now(), &old)).await?;
+                tx.commit_and_rest().await.map(|()| forgotten.len())?
             } as u64;
         }
     }
@@ -189,14 +186,14 @@ impl Operator {
         let mut scan = self.scan(&filter.clone().consumer(consumer.as_str())).await?;
         while !scan.is_over() {
             for batch in scan.step().await?.chunks(BATCH) {
-                let (started, mut tx) = (Instant::now(), self.begin_batch().await?);
+                let mut tx = self.begin_batch().await?;
                 let mut changed = change.allows(&mut tx, self, &consumer, batch).await?;
                 if self.mode == Mode::Change && !changed.is_empty() {
                     changed = change.apply(&mut tx, &consumer, batch, &changed).await?;
                     action.record(&mut tx, &changed).await?;
                 }
-                tx.commit_and_rest(started).await?;
-                self.inbox.0.notifier.wake(Wake::Changed);
+                tx.commit_and_rest().await?;
+                self.inbox.0.wake(Wake::Changed);
                 total.add(self, batch, &changed);
             }
         }
@@ -220,10 +217,8 @@ impl Operator {
         let mut scan = self.scan(filter).await?;
         while !scan.is_over() {
             for batch in batches(&scan.step().await?) {
-                let (started, mut tx) = (Instant::now(), self.begin_batch().await?);
-                let (routing, concerned) =
-                    (self.inbox.0.router.current(&mut tx).await?, erasure.concerns(&mut tx, batch).await?);
-                let mut erased = erasure.allows(&mut tx, &routing, batch, &concerned).await?;
+                let mut tx = self.begin_batch().await?;
+                let [concerned, mut erased] = erasure.choose(&mut tx, &self.inbox.0, batch).await?;
                 for found in batch.iter().filter(|found| !found.jobs.iter().all(|job| self.has_seen(job))) {
                     erased.retain(|id| *id != found.event.id);
                 }
@@ -234,7 +229,7 @@ impl Operator {
                     erasure.apply(&mut tx, &self.inbox.0.id, &erased).await?;
                     action.record(&mut tx, &erased).await?;
                 }
-                tx.commit_and_rest(started).await?;
+                tx.commit_and_rest().await?;
                 copies.extend(refused);
                 let is_left = |found: &&Found| concerned.contains(&found.event.id) && !erased.contains(&found.event.id);
                 batch.iter().filter(is_left).for_each(&mut skip);
@@ -246,10 +241,10 @@ impl Operator {
         copies.extend(refusals::matching(db, &self.narrowed(filter)).await?);
         for batch in Vec::from_iter(copies).chunks(BATCH) {
             if self.mode == Mode::Change {
-                let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
+                let mut tx = db.begin(Purpose::Write).await?;
                 refusals::delete(&mut tx, batch).await?;
                 action.record(&mut tx, &[]).await?;
-                tx.commit_and_rest(started).await?;
+                tx.commit_and_rest().await?;
             }
             self.progress.advance(batch.len());
             total.refusals += batch.len() as u64;
@@ -259,11 +254,77 @@ impl Operator {
     }
 
     async fn begin_batch(&self) -> Result<Tx, Error> {
-        if self.mode == Mode::DryRun {
-            return self.inbox.db().begin(Purpose::Read).await;
+        match self.mode {
+            Mode::DryRun => self.inbox.db().begin(Purpose::Read).await,
+            Mode::Change => self.inbox.0.begin_locked(BODIES).await,
         }
-        let mut tx = self.inbox.db().begin(Purpose::Write).await?;
-        lock_bodies(&mut tx, &self.inbox.0.id).await.map(|()| tx)
+    }
+}
+
+/// Shortcuts, which record their actions with no operator's name.
+impl Inbox {
+    /// Makes failed jobs due now. See [`Operator::retry`].
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Operator::retry`].
+    pub async fn retry(&self, filter: &Filter) -> Result<Changed, Error> {
+        self.operator("").retry(filter).await
+    }
+
+    /// Runs failed and done jobs again. See [`Operator::retry_including_done`].
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Operator::retry_including_done`].
+    pub async fn retry_including_done(&self, filter: &Filter) -> Result<Changed, Error> {
+        self.operator("").retry_including_done(filter).await
+    }
+
+    /// Gives a consumer events that it never had. See [`Operator::replay`].
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Operator::replay`].
+    pub async fn replay(&self, filter: &Filter) -> Result<Changed, Error> {
+        self.operator("").replay(filter).await
+    }
+
+    /// Gives up dead and parked jobs. See [`Operator::dismiss`].
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Operator::dismiss`].
+    pub async fn dismiss(&self, filter: &Filter) -> Result<Changed, Error> {
+        self.operator("").dismiss(filter).await
+    }
+
+    /// Erases bodies and errors. See [`Operator::redact`].
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Operator::redact`].
+    pub async fn redact(&self, filter: &Filter) -> Result<Changed, Error> {
+        self.operator("").redact(filter).await
+    }
+
+    /// Removes bodies to free space. See [`Operator::purge`].
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Operator::purge`].
+    pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
+        self.operator("").purge(filter).await
+    }
+
+    /// Deletes old events with their keys. See [`Operator::insecure_forget`].
+    ///
+    /// # Errors
+    ///
+    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
+    /// fails.
+    pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
+        self.operator("").insecure_forget(time).await
     }
 }
 
@@ -289,13 +350,9 @@ impl JobChange {
             }
             _ => false,
         };
-        let allowed = batch.iter().filter(|found| {
-            found
-                .jobs
-                .iter()
-                .any(|job| job.consumer == *consumer && current.contains(&version(job)) && is_allowed(found, job))
-        });
-        Ok(allowed.map(|found| found.event.id).collect())
+        let jobs = batch.iter().flat_map(|found| found.jobs.iter().filter(move |job| is_allowed(found, job)));
+        let jobs = jobs.filter(|job| job.consumer == *consumer && current.contains(&version(job)));
+        Ok(jobs.map(|job| job.event_id).collect())
     }
 
     /// Returns the events whose jobs were changed.
@@ -318,9 +375,8 @@ impl JobChange {
             tx.run(keep_successes(consumer, allowed)).await?;
             let (done, taker) = (tx.all(take_results(consumer, allowed)).await?, Taker { consumer, destination: None });
             let again = batch.iter().filter(|found| done.iter().any(|job| job.event_id == found.event.id));
-            changed = tx
-                .all(add_missing_jobs(now, &Vec::from_iter(again.filter_map(|found| found.new_job(taker, now)))))
-                .await?;
+            let jobs: Vec<_> = again.filter_map(|found| found.new_job(taker, now)).collect();
+            changed = tx.all(add_missing_jobs(now, &jobs)).await?;
             for Taken { event_id, attempts, last_error } in done {
                 tx.run(restore_attempts(consumer, event_id, attempts, last_error)).await?;
             }

@@ -4,18 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use jiff::Timestamp;
-use tokio::time::Instant;
 
 use super::erase::Erasure;
-use super::export::texts;
-use super::sought::{Occurrence, Sought};
-use super::{BATCH, Found, Mode, Operator, Progress, ScopeFilter, batches};
+use super::scan::texts;
+use super::sought::Occurrence;
+use super::{BATCH, Found, Mode, ScopeFilter, Sought, batches};
 use crate::delivery::Environment;
 use crate::inbox::ingest::overlooked_among;
 use crate::inbox::record::StoredEvent;
 use crate::inbox::refusals::{self, KeptRefusal};
 use crate::inbox::store::{Purpose, rows, statements};
-use crate::inbox::{ActionKind, Error, EventId, Filter, RefusalId, State};
+use crate::inbox::{ActionKind, Error, EventId, Filter, Operator, Progress, RefusalId, State};
 use crate::util::labelled_enum;
 
 statements! {
@@ -246,10 +245,10 @@ impl Operator {
             }
             erased.refusals += found.len() as u64;
             if self.mode == Mode::Change && !found.is_empty() {
-                let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
+                let mut tx = db.begin(Purpose::Write).await?;
                 refusals::delete(&mut tx, &found).await?;
                 action.record(&mut tx, &[]).await?;
-                tx.commit_and_rest(started).await?;
+                tx.commit_and_rest().await?;
             }
         }
     }

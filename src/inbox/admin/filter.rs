@@ -6,8 +6,7 @@ use jiff::Timestamp;
 
 use crate::delivery::{Environment, Payload, Scope};
 use crate::inbox::record::StoredJob;
-use crate::inbox::store::text::text;
-use crate::inbox::store::{Argument, Bind, Consumer};
+use crate::inbox::store::{Argument, Bind, Consumer, text};
 use crate::inbox::{Error, ErrorGroupId, EventId, Origin, Record, State};
 use crate::util::Callback;
 
@@ -23,34 +22,34 @@ use crate::util::Callback;
 #[must_use]
 pub struct Filter {
     pub(crate) ids: Option<BTreeSet<EventId>>,
-    pub(super) before: Option<EventId>,
+    pub(crate) before: Option<EventId>,
     pub(crate) provider: Option<String>,
     pub(crate) environment: Option<Environment>,
     pub(crate) account: Option<String>,
     pub(crate) consumer: Option<Consumer>,
     pub(crate) event: Option<String>,
     pub(crate) subject: Option<String>,
-    pub(super) reference: Option<String>,
-    pub(super) state: Option<State>,
-    pub(super) origin: Option<Origin>,
+    pub(crate) reference: Option<String>,
+    pub(crate) state: Option<State>,
+    pub(crate) origin: Option<Origin>,
     pub(crate) since: Option<Timestamp>,
     pub(crate) until: Option<Timestamp>,
     pub(crate) contains: Option<Vec<u8>>,
-    pub(super) is_failing: bool,
-    pub(super) is_retrying: bool,
-    pub(super) failed_since: Option<Timestamp>,
-    pub(super) failed_until: Option<Timestamp>,
-    pub(super) error_group: Option<ErrorGroupId>,
-    pub(super) has_lookalikes: bool,
-    pub(super) is_overlooked: bool,
-    pub(super) check: Option<Check>,
+    pub(crate) is_failing: bool,
+    pub(crate) is_retrying: bool,
+    pub(crate) failed_since: Option<Timestamp>,
+    pub(crate) failed_until: Option<Timestamp>,
+    pub(crate) error_group: Option<ErrorGroupId>,
+    pub(crate) has_lookalikes: bool,
+    pub(crate) is_overlooked: bool,
+    pub(crate) check: Option<Check>,
 }
 
 type CheckFn = dyn Fn(&Record, &[Payload]) -> bool + Send + Sync;
 
 /// A caller's own condition, which is equal only to its clones.
 #[derive(Clone)]
-pub(super) struct Check(pub(super) Callback<CheckFn>);
+pub(crate) struct Check(pub(super) Callback<CheckFn>);
 
 impl PartialEq for Check {
     fn eq(&self, other: &Self) -> bool {
@@ -210,18 +209,6 @@ impl Filter {
         self.provider.as_ref().is_none_or(|own| own == scope.provider())
             && self.environment.is_none_or(|own| own == scope.environment())
             && self.account.as_ref().is_none_or(|own| own == scope.account().unwrap_or_default())
-    }
-
-    pub(crate) fn of_every_consumer(self) -> Self {
-        Self { consumer: None, ..self }
-    }
-
-    pub(crate) fn without_subject(self) -> Self {
-        Self { subject: None, ..self }
-    }
-
-    pub(crate) fn without_account(self) -> Self {
-        Self { account: None, ..self }
     }
 
     /// Whether the filter can apply to refusals, which have no event id, name, subject or job.

@@ -1,13 +1,24 @@
+//! Who changes an inbox, and the record of what they have done.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::{ActionLog, Scan};
+use super::Scan;
 use crate::inbox::record::StoredJob;
-use crate::inbox::store::{Query, Tx};
-use crate::inbox::{ActionKind, Changed, Error, Filter, Inbox};
+use crate::inbox::store::{Query, Tx, message, statements};
+use crate::inbox::{ActionKind, Error, EventId, Filter, Inbox};
+
+statements! {
+    fn add_action(
+        kind: ActionKind, now: Timestamp, actor: Option<String>, reason: Option<String>, consumer: Option<String>,
+        target: Option<String>, events: usize,
+    ) -> i64;
+    fn extend_action(action: i64, events: usize) -> ();
+    fn link_action(action: i64, events: &[EventId]) -> ();
+}
 
 /// Changes an inbox in somebody's name, which is recorded with each [`Action`](crate::inbox::Action).
 ///
@@ -120,7 +131,7 @@ impl Operator {
     }
 
     pub(crate) fn begin_action(&self, kind: ActionKind) -> ActionLog<'_> {
-        ActionLog::new(self, kind)
+        ActionLog { operator: self, kind, consumer: None, target: None, id: None }
     }
 
     /// Runs a statement that returns a row if it changes anything, and returns whether it did. A dry run rolls it back.
@@ -139,7 +150,6 @@ impl Operator {
     }
 }
 
-/// Operators' actions. The shortcuts here record them with no operator's name.
 impl Inbox {
     /// Returns an operator whose actions are recorded under `name`, a person's or a script's. An empty name records
     /// none.
@@ -157,68 +167,41 @@ impl Inbox {
     pub async fn now(&self) -> Result<Timestamp, Error> {
         self.db().now().await
     }
+}
 
-    /// Makes failed jobs due now. See [`Operator::retry`].
-    ///
-    /// # Errors
-    ///
-    /// The same as [`Operator::retry`].
-    pub async fn retry(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.operator("").retry(filter).await
+/// Records one action across all the transactions that carry it out. Drop it if one of them fails, since its row may
+/// have been rolled back.
+pub(crate) struct ActionLog<'a> {
+    operator: &'a Operator,
+    kind: ActionKind,
+    consumer: Option<&'a str>,
+    target: Option<String>,
+    id: Option<i64>,
+}
+
+impl<'a> ActionLog<'a> {
+    pub(crate) fn for_consumer(self, consumer: Option<&'a str>) -> Self {
+        Self { consumer, ..self }
     }
 
-    /// Runs failed and done jobs again. See [`Operator::retry_including_done`].
-    ///
-    /// # Errors
-    ///
-    /// The same as [`Operator::retry_including_done`].
-    pub async fn retry_including_done(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.operator("").retry_including_done(filter).await
+    pub(crate) fn on(self, target: String) -> Self {
+        Self { target: Some(target), ..self }
     }
 
-    /// Gives a consumer events that it never had. See [`Operator::replay`].
-    ///
-    /// # Errors
-    ///
-    /// The same as [`Operator::replay`].
-    pub async fn replay(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.operator("").replay(filter).await
-    }
-
-    /// Gives up dead and parked jobs. See [`Operator::dismiss`].
-    ///
-    /// # Errors
-    ///
-    /// The same as [`Operator::dismiss`].
-    pub async fn dismiss(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.operator("").dismiss(filter).await
-    }
-
-    /// Erases bodies and errors. See [`Operator::redact`].
-    ///
-    /// # Errors
-    ///
-    /// The same as [`Operator::redact`].
-    pub async fn redact(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.operator("").redact(filter).await
-    }
-
-    /// Removes bodies to free space. See [`Operator::purge`].
-    ///
-    /// # Errors
-    ///
-    /// The same as [`Operator::purge`].
-    pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.operator("").purge(filter).await
-    }
-
-    /// Deletes old events with their keys. See [`Operator::insecure_forget`].
-    ///
-    /// # Errors
-    ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
-    pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
-        self.operator("").insecure_forget(time).await
+    pub(crate) async fn record(&mut self, tx: &mut Tx, events: &[EventId]) -> Result<(), Error> {
+        let id = match self.id {
+            Some(id) => tx.run(extend_action(id, events.len())).await.map(|()| id)?,
+            None => {
+                let Operator { name, reason, .. } = self.operator;
+                let texts = [name.as_deref(), reason.as_deref(), self.consumer, self.target.as_deref()];
+                let [actor, reason, consumer, target] = texts.map(|text| text.map(message));
+                tx.one(add_action(self.kind, tx.now(), actor, reason, consumer, target, events.len())).await?
+            }
+        };
+        self.id = Some(id);
+        if self.kind != ActionKind::Forget {
+            tx.run(link_action(id, events)).await?;
+        }
+        Ok(())
     }
 }

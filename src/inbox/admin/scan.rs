@@ -11,13 +11,12 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::export::texts;
-use super::{BATCH, ScopeFilter, batches};
+use super::{BATCH, ScopeFilter};
+use crate::delivery::Payload;
 use crate::inbox::consumers::{self, NewJob, Taker};
 use crate::inbox::ingest::overlooked_among;
 use crate::inbox::record::{JobState, StoredEvent, StoredJob};
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{Consumer, Db, Query, rows, statements};
+use crate::inbox::store::{Consumer, Db, Query, Text, columns, rows, statements, text};
 use crate::inbox::{Action, Error, EventId, Filter, Origin, Record, State};
 
 statements! {
@@ -36,7 +35,7 @@ statements! {
     fn newer_dismissed(name: Text, state: JobState, time: i64, id: EventId, limit: usize) -> Entry;
     fn older_dismissed(name: Text, state: JobState, time: i64, id: EventId, limit: usize) -> Entry;
 
-    pub(super) fn positions(ids: &[EventId]) -> Position;
+    fn positions(ids: &[EventId]) -> Position;
     fn positions_of_reference(reference: Text) -> Position;
     fn positions_of_subject(subject: Text) -> Position;
     fn positions_changed_since(time: Timestamp, limit: usize) -> Position;
@@ -51,12 +50,16 @@ statements! {
     pub(super) fn jobs_of(events: &[EventId]) -> StoredJob;
     fn dismissals(events: &[EventId]) -> Dismissal;
     fn containing(text: Bytes, events: &[EventId]) -> EventId;
+    fn texts_of(events: &[EventId]) -> Texts;
 }
 
 const SHORTEST_STEP: usize = 16;
 const LONGEST_STEP: usize = 2048;
 /// While a step is quicker than this, the next is longer.
 const QUICK_STEP: Duration = Duration::from_millis(25);
+
+/// The most bytes of bodies that are read at once, unless one body is larger.
+const BODY_BYTES: u64 = 4 << 20;
 
 rows! {
     /// An event's place in a scan: its time of receipt, or zero in an index of jobs, and its id.
@@ -91,7 +94,7 @@ pub(crate) struct Found {
 
 pub(crate) struct Scan {
     db: Db,
-    filter: Filter,
+    pub(super) filter: Filter,
     order: ScanOrder,
     source: Source,
     /// The positions that are left lie between these two.
@@ -184,12 +187,14 @@ impl Scan {
         Ok(Self { newest: newest.min(scan.newest), ..scan })
     }
 
-    pub(crate) fn is_over(&self) -> bool {
-        self.is_over
+    /// The jobs that a filter of one id chooses, the most pressing first.
+    pub(crate) async fn jobs(db: &Db, filter: &Filter) -> Result<Vec<Record>, Error> {
+        let found = Self::new(db, filter, ScanOrder::NewestFirst, 1).await?.step().await?;
+        Ok(found.iter().flat_map(|found| found.records(filter)).collect())
     }
 
-    pub(super) fn filter(&self) -> &Filter {
-        &self.filter
+    pub(crate) fn is_over(&self) -> bool {
+        self.is_over
     }
 
     /// The last position that has been looked at.
@@ -355,4 +360,43 @@ fn event_index(filter: &Filter) -> Source {
         _ => ([older_events, newer_events], text("")),
     };
     Source::Index(queries, name, vec![JobState::Ready])
+}
+
+rows! {
+    struct Texts {
+        event_id: EventId,
+        payload: Option<Payload> = columns::payload,
+        error: Option<String>,
+    }
+}
+
+/// Each event's body, its look-alikes' bodies, its errors and its destinations' answers.
+pub(super) async fn texts(db: &Db, batch: &[Found]) -> Result<HashMap<EventId, Vec<Payload>>, Error> {
+    let (ids, mut all) = (Vec::from_iter(batch.iter().map(|found| found.event.id)), HashMap::<_, Vec<_>>::new());
+    for Texts { event_id, payload, error } in db.browse(texts_of(&ids)).await? {
+        all.entry(event_id).or_default().extend(payload.into_iter().chain(error.map(Payload::new)));
+    }
+    Ok(all)
+}
+
+/// The longest prefix of `events` whose bodies may be held in memory at once.
+pub(super) fn first_by_size(events: &[Found]) -> &[Found] {
+    let mut size = 0;
+    let fitting = events.iter().take_while(|found| {
+        let is_in = size < BODY_BYTES;
+        size += found.event.body_size.unwrap_or_default();
+        is_in
+    });
+    &events[..fitting.count()]
+}
+
+/// Splits events into batches that are small enough for one transaction.
+pub(crate) fn batches(mut events: &[Found]) -> Vec<&[Found]> {
+    let mut batches = Vec::new();
+    while !events.is_empty() {
+        let batch = first_by_size(&events[..events.len().min(BATCH)]);
+        events = &events[batch.len()..];
+        batches.push(batch);
+    }
+    batches
 }

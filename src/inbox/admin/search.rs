@@ -1,13 +1,68 @@
-//! Finding events.
+//! Finds, counts and exports events, and reads an event's history.
 
+use std::collections::{HashMap, VecDeque};
+use std::fmt;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::scan::{Scan, ScanOrder, positions};
+use super::scan::first_by_size;
+use super::{Found, Scan, ScanOrder};
 use crate::delivery::Payload;
-use crate::inbox::{Error, EventId, Filter, Inbox, Record, ingest};
+use crate::inbox::record::{payload, payloads, received_at};
+use crate::inbox::store::{Purpose, statements};
+use crate::inbox::{Action, Attempt, Error, EventId, Filter, Inbox, Record};
+
+statements! {
+    fn latest_actions(limit: usize) -> Action;
+}
+
+statements! {
+    fn attempts(event: EventId) -> Attempt;
+    fn actions_on(event: EventId) -> Action;
+    fn duplicates(event: EventId) -> (u64, Option<Timestamp>);
+}
+
+/// What has happened to one event.
+///
+/// ```
+/// use tower_webhook::inbox::{Error, EventId, Inbox};
+///
+/// async fn first_error(inbox: &Inbox, id: EventId) -> Result<Option<String>, Error> {
+///     let history = inbox.history(id).await?;
+///     Ok(history.attempts().iter().find_map(|attempt| attempt.error()).map(str::to_owned))
+/// }
+/// ```
+#[derive(Debug, Clone)]
+pub struct History {
+    attempts: Vec<Attempt>,
+    actions: Vec<Action>,
+    duplicates: u64,
+    last_duplicate_at: Option<Timestamp>,
+}
+
+impl History {
+    /// Each job's first attempt and its latest ten, by consumer and then in order.
+    pub fn attempts(&self) -> &[Attempt] {
+        &self.attempts
+    }
+
+    /// What operators have done to the event, oldest first.
+    pub fn actions(&self) -> &[Action] {
+        &self.actions
+    }
+
+    /// How often the event has arrived again as a webhook, look-alikes included.
+    pub fn duplicates(&self) -> u64 {
+        self.duplicates
+    }
+
+    /// When the latest duplicate arrived.
+    pub fn last_duplicate_at(&self) -> Option<Timestamp> {
+        self.last_duplicate_at
+    }
+}
 
 /// What one call of [`Inbox::search`] found, and where it stopped.
 #[derive(Debug, Clone)]
@@ -127,8 +182,7 @@ impl Inbox {
             None
         } else {
             let id = scan.reached().id;
-            let received = self.db().read(positions(&[id])).await?.pop().map_or(0, |position| position.time);
-            Some((id, Timestamp::from_microsecond(received).unwrap_or_default()))
+            Some((id, self.db().read(received_at(id)).await?.pop().unwrap_or_default()))
         };
         records.truncate(limit);
         Ok(Page { records, reached })
@@ -151,9 +205,7 @@ impl Inbox {
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
     pub async fn jobs(&self, id: EventId) -> Result<Vec<Record>, Error> {
-        let filter = Filter::new().id(id);
-        let found = Scan::new(self.db(), &filter, ScanOrder::NewestFirst, 1).await?.step().await?;
-        let mut jobs: Vec<_> = found.iter().flat_map(|found| found.records(&filter)).collect();
+        let mut jobs = Scan::jobs(self.db(), &Filter::new().id(id)).await?;
         jobs.sort_by(|one, other| one.consumer().cmp(&other.consumer()));
         Ok(jobs)
     }
@@ -165,6 +217,111 @@ impl Inbox {
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
     pub async fn payload(&self, id: EventId) -> Result<Option<Payload>, Error> {
-        Ok(self.db().read(ingest::payload(id)).await?.pop())
+        Ok(self.db().read(payload(id)).await?.pop())
+    }
+
+    /// The latest `limit` actions of all operators, newest first.
+    ///
+    /// # Errors
+    ///
+    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
+    /// fails.
+    pub async fn actions(&self, limit: usize) -> Result<Vec<Action>, Error> {
+        self.db().browse(latest_actions(limit)).await
+    }
+
+    /// Reads an event's attempts, duplicates and operators' actions. The history is empty if there is no such event.
+    ///
+    /// # Errors
+    ///
+    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
+    /// fails.
+    pub async fn history(&self, event: EventId) -> Result<History, Error> {
+        let mut tx = self.db().begin(Purpose::Read).await?;
+        let (attempts, actions) = (tx.all(attempts(event)).await?, tx.all(actions_on(event)).await?);
+        let (duplicates, last_duplicate_at) = tx.one(duplicates(event)).await?;
+        tx.commit().await.map(|()| History { attempts, actions, duplicates, last_duplicate_at })
+    }
+
+    /// Starts to read all the events that the filter chooses. The export holds no transaction open, and leaves out
+    /// events that arrive meanwhile.
+    ///
+    /// ```
+    /// use tower_webhook::inbox::{Error, Filter, Inbox};
+    ///
+    /// async fn total_size(inbox: &Inbox) -> Result<usize, Error> {
+    ///     let (mut export, mut size) = (inbox.export(&Filter::new().provider("acme")).await?, 0);
+    ///     while let Some(event) = export.next().await? {
+    ///         size += event.payload().map_or(0, |payload| payload.body().len());
+    ///     }
+    ///     Ok(size)
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The same as [`list`](Self::list).
+    pub async fn export(&self, filter: &Filter) -> Result<Export, Error> {
+        let scan = Scan::so_far(self.db(), filter).await?;
+        Ok(Export { inbox: self.clone(), scan, found: VecDeque::new(), payloads: HashMap::new() })
+    }
+}
+
+/// The events that a filter chooses, oldest first and with their bodies, in constant memory. See [`Inbox::export`].
+#[must_use = "an export reads nothing until `next` is awaited"]
+pub struct Export {
+    inbox: Inbox,
+    scan: Scan,
+    found: VecDeque<Found>,
+    /// The payloads of the first few that were `found`.
+    payloads: HashMap<EventId, Option<Payload>>,
+}
+
+/// One event of an [`Export`].
+#[derive(Debug, Clone)]
+pub struct ExportedEvent {
+    record: Record,
+    payload: Option<Payload>,
+}
+
+impl ExportedEvent {
+    /// The event, with the most pressing of its jobs that the filter chooses.
+    pub fn record(&self) -> &Record {
+        &self.record
+    }
+
+    /// The body and the kept headers, unless they were redacted or purged.
+    pub fn payload(&self) -> Option<&Payload> {
+        self.payload.as_ref()
+    }
+}
+
+impl Export {
+    /// The next event, or `None` at the end.
+    ///
+    /// # Errors
+    ///
+    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
+    /// fails. The next call resumes at the same event.
+    pub async fn next(&mut self) -> Result<Option<ExportedEvent>, Error> {
+        while self.found.is_empty() && !self.scan.is_over() {
+            self.found = self.scan.step().await?.into();
+        }
+        if self.payloads.is_empty() {
+            let ids: Vec<_> = first_by_size(self.found.make_contiguous()).iter().map(|found| found.event.id).collect();
+            let read =
+                self.inbox.db().browse(payloads(&ids)).await?.into_iter().map(|(id, payload)| (id, Some(payload)));
+            self.payloads = ids.iter().map(|&id| (id, None)).chain(read).collect();
+        }
+        Ok(self.found.pop_front().map(|found| {
+            let payload = self.payloads.remove(&found.event.id).flatten();
+            ExportedEvent { record: found.record(&self.scan.filter), payload }
+        }))
+    }
+}
+
+impl fmt::Debug for Export {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Export").finish_non_exhaustive()
     }
 }

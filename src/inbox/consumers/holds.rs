@@ -4,11 +4,11 @@ use std::fmt;
 
 use jiff::Timestamp;
 
-use super::Pause;
-use super::status::{ABSENT_AFTER, consumers};
+use super::ABSENT_AFTER;
+use super::status::consumers;
 use crate::inbox::record::JobState;
 use crate::inbox::store::{Line, Purpose, Queue, statements};
-use crate::inbox::{Error, EventId, Inbox, Record, State};
+use crate::inbox::{Error, EventId, Inbox, Pause, Record, State};
 
 statements! {
     fn line_head(line: Line) -> EventId;

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use super::Feed;
 use super::status::consumers;
-use super::{Feed, Pause};
 use crate::delivery::Scope;
-use crate::inbox::store::text::Text;
-use crate::inbox::store::{Consumer, Purpose, rows, statements};
-use crate::inbox::{Error, ErrorKind, Filter, Inbox};
+use crate::inbox::store::{Consumer, Purpose, Text, rows, statements};
+use crate::inbox::{Error, ErrorKind, Filter, Inbox, Pause};
 use crate::util::Escaped;
 
 statements! {
@@ -110,7 +109,7 @@ impl Inbox {
     ///
     /// A layer with one provider does this by itself. If the database is slow or down, the names are stored later.
     pub async fn declare(&self, scopes: impl IntoIterator<Item = Scope>) {
-        scopes.into_iter().for_each(|scope| self.0.notifier.tally.open().declare(&scope));
+        scopes.into_iter().for_each(|scope| self.0.tally.declare(&scope));
         self.flush().await;
     }
 

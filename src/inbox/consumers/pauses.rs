@@ -1,18 +1,13 @@
+//! Which jobs a pause holds.
+
 use std::fmt;
 
-use jiff::Timestamp;
-
-use super::Router;
 use crate::delivery::Scope;
-use crate::inbox::notifier::Wake;
-use crate::inbox::store::text::TextOrAny;
-use crate::inbox::store::{Consumer, FromRow, Purpose, Query, Row, statements};
-use crate::inbox::{ActionKind, Error, Inbox, Operator};
+use crate::inbox::Error;
+use crate::inbox::store::{Consumer, FromRow, Row, TextOrAny, statements};
 use crate::util::Escaped;
 
 statements! {
-    fn pause(consumer: TextOrAny, provider: TextOrAny, account: TextOrAny, now: Timestamp) -> ();
-    fn resume(consumer: TextOrAny, provider: TextOrAny, account: TextOrAny) -> ();
     pub(super) fn pauses() -> Pause;
 }
 
@@ -88,7 +83,7 @@ impl Pause {
         })
     }
 
-    fn names(&self) -> [TextOrAny; 3] {
+    pub(super) fn names(&self) -> [TextOrAny; 3] {
         [&self.consumer, &self.provider, &self.account].map(|name| TextOrAny(name.clone()))
     }
 }
@@ -111,64 +106,5 @@ impl fmt::Display for Pause {
         });
         let parts: Vec<_> = parts.collect();
         f.pad(&if parts.is_empty() { "all jobs".to_owned() } else { parts.join(", ") })
-    }
-}
-
-impl Operator {
-    /// Stops the selected jobs from starting, on every replica, until they are [resumed](Self::resume). Returns false
-    /// if this pause was already in force.
-    ///
-    /// Events are still stored, their jobs wait without using up attempts, and polling goes on. Jobs that are running
-    /// finish. Names are exact, so pass those that a person has typed through [`Inbox::resolve_pause`].
-    ///
-    /// # Errors
-    ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the pause names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
-    pub async fn pause(&self, pause: &Pause) -> Result<bool, Error> {
-        if let Some(name) = pause.only_consumer().filter(|name| !name.is_empty()) {
-            super::check_exists(self.inbox.db(), &Consumer::named(name)).await?;
-        }
-        let [consumer, provider, account] = pause.names();
-        self.switch(|now| self::pause(consumer, provider, account, now), ActionKind::Pause, pause).await
-    }
-
-    /// Ends exactly this pause, and returns whether it was in force. One that [overlaps](Pause::overlaps) it still holds.
-    ///
-    /// # Errors
-    ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
-    pub async fn resume(&self, pause: &Pause) -> Result<bool, Error> {
-        let [consumer, provider, account] = pause.names();
-        self.switch(|_| resume(consumer, provider, account), ActionKind::Resume, pause).await
-    }
-
-    async fn switch(
-        &self,
-        query: impl FnOnce(Timestamp) -> Query<()>,
-        kind: ActionKind,
-        pause: &Pause,
-    ) -> Result<bool, Error> {
-        let consumer = pause.only_consumer().filter(|name| !name.is_empty());
-        let action = self.begin_action(kind).for_consumer(consumer).on(pause.to_string());
-        let mut tx = self.inbox.db().begin(Purpose::Write).await?;
-        Router::note_change(&mut tx).await?;
-        let has_changed = self.apply(tx, query, action).await?;
-        self.inbox.0.notifier.wake(Wake::Changed);
-        Ok(has_changed)
-    }
-}
-
-impl Inbox {
-    /// The pauses that are in force.
-    ///
-    /// # Errors
-    ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
-    pub async fn pauses(&self) -> Result<Vec<Pause>, Error> {
-        self.db().read(pauses()).await
     }
 }

@@ -6,15 +6,13 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::Pause;
 use crate::delivery::{Environment, Identity, Scope};
 use crate::inbox::record::StoredEvent;
-use crate::inbox::store::text::Text;
 use crate::inbox::store::{
-    Argument, Bind, Consumer, Db, Line, Purpose, Queue, Row, Tx, columns, from_column, parameters, rows, statements,
-    to_value,
+    Argument, Bind, Consumer, Db, Line, Purpose, Queue, Row, Text, Tx, columns, from_column, parameters, rows,
+    statements, to_value,
 };
-use crate::inbox::{Error, EventId, Origin, telemetry};
+use crate::inbox::{Error, EventId, Origin, Pause, telemetry};
 use crate::util::{Escaped, Throttle, lock};
 
 statements! {

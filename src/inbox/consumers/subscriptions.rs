@@ -1,13 +1,12 @@
-//! Brings the stored subscriptions in line with what workers ask for, and removes a consumer.
+//! Brings the stored subscriptions in line with what workers ask for.
 
 use jiff::Timestamp;
-use tokio::time::Instant;
 
 use super::routing::Stored;
 use super::{Feed, Router, Routing, Subscription};
-use crate::inbox::admin::{BATCH, Mode};
+use crate::inbox::Error;
+use crate::inbox::core::Core;
 use crate::inbox::store::{Consumer, Purpose, Tx, retrying, statements};
-use crate::inbox::{ActionKind, Core, Error, ErrorKind, EventId, Operator, State};
 
 statements! {
     fn add_consumer(consumer: &Consumer, now: Timestamp) -> ();
@@ -15,13 +14,6 @@ statements! {
     pub(super) fn remove_subscriptions(ids: &[i64]) -> ();
     fn adopt_jobs(consumer: &Consumer, destination: i64) -> ();
     pub(super) fn keep_places(consumer: &Consumer) -> ();
-    fn unsubscribe(consumer: &Consumer) -> ();
-    fn earlier_jobs(before: EventId, limit: usize) -> EventId;
-    fn remove_jobs(consumer: &Consumer, events: &[EventId]) -> EventId;
-    fn remove_attempts(consumer: &Consumer, events: &[EventId]) -> ();
-    fn end_changes(consumer: &Consumer, error: &str) -> EventId;
-    fn remove_pauses(consumer: &Consumer) -> ();
-    fn remove_consumer(consumer: &Consumer) -> ();
 }
 
 /// Whether a job that is waiting for a retry holds up the later ones of its subject.
@@ -160,65 +152,6 @@ pub(super) async fn change(
         tx.commit().await.map(|()| now)
     })
     .await
-}
-
-impl Operator {
-    /// Removes a consumer with its unfinished jobs, and returns how many those were. An empty name is the default
-    /// consumer.
-    ///
-    /// Stop the consumer's workers first, because a running worker subscribes again. The record of its finished jobs
-    /// and its `once` marks stay. A change of a payment is never made again, so a consumer's unfinished ones are left dead, and
-    /// it can be removed once they have been dismissed.
-    ///
-    /// # Errors
-    ///
-    /// [`NotFound`](ErrorKind::NotFound) if there is no such consumer, and [`Config`](ErrorKind::Config) if it has such
-    /// changes. [`Database`](ErrorKind::Database) or
-    /// [`Timeout`](ErrorKind::Timeout) if the database fails; calling this again then finishes the removal.
-    pub async fn remove_consumer(&self, name: &str) -> Result<u64, Error> {
-        let (db, consumer) = (self.inbox.db(), Consumer::named(name));
-        let status = self.inbox.consumers().await?.into_iter().find(|status| status.name() == consumer.name());
-        let status = status.ok_or_else(|| Error::new(ErrorKind::NotFound, "there is no consumer with that name"))?;
-        let unfinished = [State::Waiting, State::Running, State::Dead, State::Parked].map(|state| status.jobs(state));
-        if self.mode == Mode::DryRun {
-            return Ok(unfinished.iter().sum());
-        }
-        retrying(|| async {
-            let mut tx = db.begin(Purpose::Reroute).await?;
-            tx.run(unsubscribe(&consumer)).await?;
-            Router::note_change(&mut tx).await?;
-            tx.commit().await
-        })
-        .await?;
-        let unbooked = db.write(|_| end_changes(&consumer, "its consumer was being removed")).await?.len();
-        if unbooked > 0 {
-            return Err(Error::config(format!(
-                "the consumer gets no more changes of payments, but {unbooked} that it has not booked are now dead; dismiss them and \
-                 remove it again, or add it again and retry them"
-            )));
-        }
-        // Newest first, so that an interruption leaves no line without its head.
-        let mut events = db.browse(earlier_jobs(EventId::from(i64::MAX), BATCH)).await?;
-        while let Some(&last) = events.last() {
-            let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
-            let removed = tx.all(remove_jobs(&consumer, &events)).await?;
-            tx.run(remove_attempts(&consumer, &removed)).await?;
-            tx.commit_and_rest(started).await?;
-            events = db.browse(earlier_jobs(last, BATCH)).await?;
-        }
-        let mut tx = db.begin(Purpose::Write).await?;
-        tx.run(remove_pauses(&consumer)).await?;
-        tx.run(remove_consumer(&consumer)).await?;
-        Router::note_change(&mut tx).await?;
-        self.begin_action(ActionKind::RemoveConsumer).for_consumer(consumer.name()).record(&mut tx, &[]).await?;
-        tx.commit().await?;
-        let (routing, _) = self.inbox.0.router.read(db).await?;
-        // Nobody would run the reader of payments any more.
-        if routing.has_feed(Feed::Reports) && !routing.has_feed(Feed::Changes) {
-            Box::pin(self.remove_consumer(Feed::reader().as_str())).await?;
-        }
-        Ok(unfinished.iter().sum())
-    }
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Keeps running workers' subscriptions in force.
+//! Keeps running workers' subscriptions in force, and gives them the stored events that they are owed.
 //!
 //! A worker that starts replaces its rivals' subscriptions at once. If such a rival is still running, as in a rolling
 //! deploy, it notices, adds its own again beside the new ones, and gives jobs to the events that it missed. The same
@@ -12,13 +12,16 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio::time::{Instant, sleep};
 
-use super::catch_up::{catch_up, give_missing_jobs};
 use super::routing::Stored;
-use super::subscriptions::{Change, RetryOrder, change, keep_places, remove_subscriptions};
-use super::{Interest, Router, Routing};
-use crate::inbox::admin::Found;
-use crate::inbox::store::{Consumer, PATIENCE, Purpose, columns, statements, within};
-use crate::inbox::{Core, Error, Filter};
+use super::subscriptions::{Change, change, keep_places, remove_subscriptions};
+use super::{Interest, NewJob, RetryOrder, Router, Routing, Subscription, Taker};
+use crate::delivery::Environment;
+use crate::inbox::admin::{BATCH, Found, Scan, ScanOrder};
+use crate::inbox::core::{BODIES, Core, Wake};
+use crate::inbox::ingest::remove_overlooked;
+use crate::inbox::record::StoredEvent;
+use crate::inbox::store::{Consumer, PATIENCE, Purpose, Tx, columns, statements, within};
+use crate::inbox::{Error, EventId, Filter};
 use crate::util::{BoxFuture, Throttle, lock};
 
 const CHECK_EVERY: Duration = Duration::from_millis(500);
@@ -28,6 +31,9 @@ const UNDEFENDED_AFTER: Duration = Duration::from_secs(8);
 statements! {
     fn defend_subscriptions(now: Timestamp, ids: &[i64]) -> ();
     fn undefended_subscriptions(now: Timestamp, span: Duration, ids: &[i64]) -> i64;
+    /// Call it under the lock on [`BODIES`].
+    pub(crate) fn add_missing_jobs(now: Timestamp, jobs: &[NewJob]) -> EventId;
+    fn caught_up(subscription: i64) -> ();
 }
 
 pub(crate) struct Subscriber {
@@ -53,7 +59,7 @@ struct Held {
 }
 
 /// Keeps a worker's subscriptions in force until it is dropped.
-pub(crate) struct Hold {
+pub(crate) struct InForce {
     subscriber: Arc<Subscriber>,
     id: i64,
 }
@@ -90,10 +96,10 @@ impl Subscriber {
         })
     }
 
-    pub(crate) fn hold(self: &Arc<Self>, interest: Arc<Interest>, in_force: Timestamp) -> Hold {
+    pub(crate) fn hold(self: &Arc<Self>, interest: Arc<Interest>, in_force: Timestamp) -> InForce {
         let id = columns::token();
         lock(&self.running).workers.insert(id, Held { interest, in_force, version: None });
-        Hold { subscriber: self.clone(), id }
+        InForce { subscriber: self.clone(), id }
     }
 
     pub(crate) async fn keep_up(&self) {
@@ -226,15 +232,80 @@ impl Subscriber {
     }
 }
 
-impl Hold {
+impl InForce {
     /// Fills any gap that has opened since the last check. A database that is down must not hold up a shutdown.
     pub(crate) async fn release(self) {
         let _ = within(Duration::from_secs(2), self.subscriber.check(|id, _| id == self.id)).await;
     }
 }
 
-impl Drop for Hold {
+impl Drop for InForce {
     fn drop(&mut self) {
         lock(&self.subscriber.running).workers.remove(&self.id);
     }
+}
+
+/// Gives the consumer the past events that its subscriptions still await. Any number of processes may do this at once.
+async fn catch_up(core: &Core, routing: &Routing, consumer: &Consumer) -> Result<(), Error> {
+    for stored in routing.stored_of(consumer) {
+        let Some(since) = stored.behind_since.filter(|_| stored.is_behind()) else { continue };
+        let subscription = &stored.subscription;
+        // A provider with a subscription of its own has been handled before.
+        let is_handled = |found: &Found| {
+            let is_its_own = |own: &Subscription| {
+                own.provider.as_deref() == Some(found.event.scope.provider()) && own.overlaps(subscription)
+            };
+            since == Timestamp::MIN
+                && subscription.provider.is_none()
+                && routing.subscriptions_of(consumer).any(is_its_own)
+        };
+        let filter = subscription.provider.iter().fold(Filter::new().since(since), Filter::provider);
+        let takers = |found: &Found| {
+            let StoredEvent { scope, identity, origin, .. } = &*found.event;
+            if found.jobs.is_empty() && scope.environment() == Environment::Sandbox {
+                core.router.explain_unrouted(routing, scope);
+            }
+            let takes = subscription.takes(scope, identity, *origin) && !is_handled(found);
+            Vec::from_iter(takes.then(|| subscription.taker()))
+        };
+        give_missing_jobs(core, &filter, takers).await?;
+        let mut tx = core.db.begin(Purpose::Write).await?;
+        Router::note_change(&mut tx).await?;
+        tx.run(caught_up(stored.id)).await?;
+        tx.commit().await?;
+        core.wake(Wake::Changed);
+    }
+    Ok(())
+}
+
+/// Gives each event that the filter chooses a job of each of its `takers` that has had none.
+async fn give_missing_jobs<'a>(
+    core: &Core,
+    filter: &Filter,
+    takers: impl Fn(&Found) -> Vec<Taker<'a>>,
+) -> Result<(), Error> {
+    let (mut scan, mut has_given) = (Scan::new(&core.db, filter, ScanOrder::OldestFirst, BATCH).await?, false);
+    while !scan.is_over() {
+        let found = scan.step().await?;
+        let jobs: Vec<_> = found
+            .iter()
+            .flat_map(|found| takers(found).into_iter().filter_map(|taker| found.missing_job(taker)))
+            .collect();
+        for jobs in jobs.chunks(BATCH) {
+            let mut tx = core.begin_locked(BODIES).await?;
+            give_jobs(&mut tx, jobs).await?;
+            tx.commit_and_rest().await?;
+            has_given = true;
+        }
+    }
+    if has_given {
+        core.wake(Wake::Changed);
+    }
+    Ok(())
+}
+
+/// Adds those of these jobs that are missing, and returns their events. Call it under the lock on [`BODIES`].
+pub(super) async fn give_jobs(tx: &mut Tx, jobs: &[NewJob]) -> Result<Vec<EventId>, Error> {
+    let given = tx.all(add_missing_jobs(tx.now(), jobs)).await?;
+    tx.run(remove_overlooked(&given)).await.map(|()| given)
 }

@@ -1,16 +1,28 @@
+//! Runs a job by sending its event, and says what the answer means for the job and for the destination.
+
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
 
 use super::message::{BodyFormat, Message};
-use super::signing::Signer;
-use super::transport::{Received, Transport, Unanswered};
+use super::transport::{Received, Unanswered};
+use super::{Signer, Transport};
 use crate::ConfigError;
-use crate::inbox::{DestinationAnswer, Error, ErrorKind, EventId, Inbox};
+use crate::backoff::retry_after;
+use crate::inbox::failure::Retry;
+use crate::inbox::store::{PATIENCE, within};
+use crate::inbox::worker::{DestinationHealth, Ending, Forwarded, Handler};
+use crate::inbox::{DestinationAnswer, Error, ErrorKind, EventId, Inbox, Job, Pause, Worker};
 use crate::signature::Key;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+
+const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
+
+/// How long all requests are held back after a 429 with no `Retry-After`, or after a request to pause.
+const SHORT_HOLD: Duration = Duration::from_secs(1);
 
 /// An HTTP service to which a consumer [forwards](crate::inbox::Worker::forward) events, so that the handler can be
 /// another program.
@@ -52,9 +64,9 @@ pub struct Destination {
     transport: Transport,
     signer: Signer,
     form: BodyFormat,
-    pub(super) timeout: Duration,
+    timeout: Duration,
     max_idle: usize,
-    pub(super) permanent: Vec<StatusCode>,
+    permanent: Vec<StatusCode>,
 }
 
 impl Destination {
@@ -133,18 +145,119 @@ impl Destination {
         let missing = |why| Error::new(ErrorKind::NotFound, format!("event {id} {why}"));
         let record = inbox.get(id).await?.ok_or_else(|| missing("is not in this inbox"))?;
         let payload = inbox.payload(id).await?.ok_or_else(|| missing("has been redacted or purged"))?;
-        let received = self.post(&Message::outside_any_job(inbox, &record, &payload)).await;
+        let received = self.post(&Message::new(inbox, "", &record, &payload)).await;
         received.map(|received| received.answer).map_err(|why| Error::new(ErrorKind::Unreachable, why))
     }
 
-    pub(super) fn fingerprint(&self) -> i64 {
-        self.transport.fingerprint()
+    async fn post(&self, message: &Message<'_>) -> Result<Received, Unanswered> {
+        let (mut headers, body) = message.render(self.form);
+        self.signer.sign(&message.id, &body, &mut headers);
+        self.transport.post(headers, body, self.timeout).await
+    }
+}
+
+impl Worker {
+    /// Sends each of a named consumer's events to `destination`, in place of any handler.
+    ///
+    /// Only a 2xx completes a job. Anything else is retried like a handler's error, with these exceptions:
+    ///
+    /// | After | The worker |
+    /// |---|---|
+    /// | no answer, 502 to 504, or Cloudflare's 52x | uses an attempt only if the event fails again, and alone or after another got through |
+    /// | five such failures in a row | probes with one event at a time, using no attempts |
+    /// | `Retry-After` | delays the event at least that long, up to an hour; with 429 or 503, all other events too |
+    /// | 410, or `webhook-delivery: disable` | [pauses](crate::inbox::Operator::pause) the consumer |
+    /// | `webhook-delivery: abort-message` | gives the event up |
+    ///
+    /// Set the time limit with [`Destination::timeout`]. All of the consumer's earlier subscriptions are replaced.
+    ///
+    /// ```
+    /// use tower_webhook::inbox::{Destination, Inbox, Worker};
+    ///
+    /// fn receipts(inbox: &Inbox, mailer: Destination) -> Worker {
+    ///     inbox.consumer("receipts").forward(mailer).providers(["paystack"]).events(["charge.*"]).concurrency(4)
+    /// }
+    /// ```
+    pub fn forward(self, destination: Destination) -> Self {
+        // The request must time out before the job does, and leave time to store a pause.
+        let (timeout, fingerprint) = (destination.timeout + 2 * PATIENCE, destination.transport.fingerprint());
+        let (inbox, consumer) = (self.inbox.clone(), self.settings.consumer.as_str().to_owned());
+        let forwarder = Arc::new(Forwarder { inbox, consumer, destination });
+        let handler = Handler::unparsed(move |job| Box::pin(forwarder.clone().run(job)));
+        self.timeout(timeout).only_handler(fingerprint, handler)
+    }
+}
+
+struct Forwarder {
+    inbox: Inbox,
+    consumer: String,
+    destination: Destination,
+}
+
+impl Forwarder {
+    async fn run(self: Arc<Self>, job: Job<()>) -> Ending {
+        let message = Message::new(&self.inbox, &self.consumer, job.record(), job.payload());
+        let message = Message { is_stale: job.is_stale(), attempt: job.attempt(), ..message };
+        let forwarded = match self.destination.post(&message).await {
+            Ok(received) => self.answered(received).await,
+            Err(why) => unanswered(&why),
+        };
+        Ending::Forwarded(Box::new(forwarded))
     }
 
-    pub(super) async fn post(&self, message: &Message<'_>) -> Result<Received, Unanswered> {
-        let (mut headers, body) = message.render(self.form);
-        self.signer.sign(message.id(), &body, &mut headers);
-        self.transport.post(headers, body, self.timeout).await
+    async fn answered(&self, Received { answer, headers }: Received) -> Forwarded {
+        let (status, answer) = (answer.status(), Some(answer));
+        if status.is_success() {
+            let (ending, health) = (Ending::Succeeded, DestinationHealth::Up);
+            return Forwarded { ending, answer, health, hold: Duration::ZERO };
+        }
+        let asks = |wish: &str| headers.get("webhook-delivery").is_some_and(|value| value == wish);
+        let wait = retry_after(&headers).map(|wait| wait.min(LONGEST_RETRY_AFTER));
+        let error = format!("the destination answered {}", status.as_u16());
+        let later = Retry::NotWithin(wait.unwrap_or_default());
+        let (retry, health, hold) = match status {
+            _ if asks("abort-message") || self.destination.permanent.contains(&status) => {
+                (Retry::Never, DestinationHealth::Up, None)
+            }
+            _ if status == StatusCode::GONE || asks("disable") => (later, self.pause(&error).await, Some(SHORT_HOLD)),
+            StatusCode::TOO_MANY_REQUESTS => (later, DestinationHealth::Up, wait.or(Some(SHORT_HOLD))),
+            StatusCode::SERVICE_UNAVAILABLE => (later, DestinationHealth::Failing, wait),
+            _ => (later, health_behind_proxy(status), None),
+        };
+        Forwarded { ending: Ending::Failed(retry, error), answer, health, hold: hold.unwrap_or_default() }
+    }
+
+    /// If the pause cannot be stored, the next such answer tries again.
+    async fn pause(&self, reason: &str) -> DestinationHealth {
+        let (operator, consumer) = (self.inbox.operator("").reason(reason), &self.consumer);
+        match within(PATIENCE, operator.pause(&Pause::all().consumer(consumer))).await {
+            Ok(true) => {
+                tracing::error!(consumer, reason, "the destination is paused; its events wait until it is resumed")
+            }
+            Ok(false) => {}
+            Err(error) => tracing::warn!(consumer, %error, "could not pause the destination"),
+        }
+        DestinationHealth::Paused
+    }
+}
+
+fn unanswered(why: &Unanswered) -> Forwarded {
+    let failed = Ending::Failed(Retry::WithBackoff, why.to_string());
+    let (ending, health) = match *why {
+        Unanswered::NoConnection(_) => (failed, DestinationHealth::Unreachable),
+        Unanswered::Broken(_) => (failed, DestinationHealth::Failing),
+        Unanswered::TimedOut(limit) => (Ending::TimedOut(limit), DestinationHealth::Failing),
+    };
+    Forwarded { ending, answer: None, health, hold: Duration::ZERO }
+}
+
+/// A proxy answers for an origin that has not, and Cloudflare with statuses of its own.
+fn health_behind_proxy(status: StatusCode) -> DestinationHealth {
+    match status.as_u16() {
+        // No connection, no TLS session or no tunnel, so the origin never saw the event.
+        521..=523 | 525 | 526 | 530 => DestinationHealth::Unreachable,
+        502 | 504 | 520 | 524 | 527 => DestinationHealth::Failing,
+        _ => DestinationHealth::Up,
     }
 }
 

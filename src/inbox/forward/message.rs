@@ -1,10 +1,11 @@
-//! The headers and the body that a destination gets for an event.
+//! The headers, the body and the Standard Webhooks signature that a destination gets for an event.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use hmac::{Hmac, KeyInit, Mac};
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::Timestamp;
@@ -12,11 +13,12 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
+use crate::ConfigError;
 use crate::delivery::{Payload, Subject};
-use crate::inbox::{Inbox, Job, Origin, Record};
+use crate::inbox::{Inbox, Origin, Record};
 use crate::payments::Report;
-use crate::signature::Coverage;
 use crate::signature::json::looks_like_json;
+use crate::signature::{Coverage, Key, KeyForm, secret_bytes};
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 
@@ -42,6 +44,10 @@ const WITHHELD: [&str; 16] = [
 ];
 const WITHHELD_PREFIXES: [&str; 5] = ["proxy-", "svix-", "tower-webhook-", "webhook-", "x-forwarded-"];
 
+const MOST_KEYS: usize = 4;
+
+const FEWEST_KEY_BYTES: usize = 16;
+
 #[derive(Debug, Clone, Copy)]
 pub(super) enum BodyFormat {
     Exact,
@@ -49,12 +55,12 @@ pub(super) enum BodyFormat {
 }
 
 pub(super) struct Message<'a> {
-    inbox: &'a Inbox,
-    id: String,
-    record: &'a Record,
-    payload: &'a Payload,
-    is_stale: bool,
-    attempt: u32,
+    pub(super) inbox: &'a Inbox,
+    pub(super) id: String,
+    pub(super) record: &'a Record,
+    pub(super) payload: &'a Payload,
+    pub(super) is_stale: bool,
+    pub(super) attempt: u32,
 }
 
 #[derive(Serialize)]
@@ -83,24 +89,18 @@ struct Envelope<'a> {
 }
 
 impl<'a> Message<'a> {
-    pub(super) fn of_job(inbox: &'a Inbox, consumer: &str, job: &'a Job<()>) -> Self {
-        let (record, payload) = (job.record(), job.payload());
-        Self {
-            inbox,
-            id: id(inbox, consumer, record),
-            record,
-            payload,
-            is_stale: job.is_stale(),
-            attempt: job.attempt(),
-        }
-    }
-
-    pub(super) fn outside_any_job(inbox: &'a Inbox, record: &'a Record, payload: &'a Payload) -> Self {
-        Self { inbox, id: id(inbox, "", record), record, payload, is_stale: false, attempt: 1 }
-    }
-
-    pub(super) fn id(&self) -> &str {
-        &self.id
+    /// Receivers deduplicate by the `webhook-id`, so no two consumers or inboxes may share one. The time of receipt tells
+    /// apart two events with the same id, as can happen after a backup is restored.
+    pub(super) fn new(inbox: &'a Inbox, consumer: &str, record: &'a Record, payload: &'a Payload) -> Self {
+        let hash = Sha256::new()
+            .chain_update(i64::from(record.id()).to_be_bytes())
+            .chain_update(record.received_at().as_microsecond().to_be_bytes())
+            .chain_update(inbox.0.id.as_str())
+            .chain_update("/")
+            .chain_update(consumer)
+            .finalize();
+        let id = format!("msg_{}", const_hex::encode(&hash[..16]));
+        Self { inbox, id, record, payload, is_stale: false, attempt: 1 }
     }
 
     /// Builds the request's headers and body, without the signature.
@@ -178,19 +178,6 @@ impl<'a> Message<'a> {
     }
 }
 
-/// Derives the `webhook-id`. Receivers deduplicate by it, so no two consumers or inboxes may share one. The time of
-/// receipt tells apart two events with the same id, as can happen after a backup is restored.
-fn id(inbox: &Inbox, consumer: &str, record: &Record) -> String {
-    let hash = Sha256::new()
-        .chain_update(i64::from(record.id()).to_be_bytes())
-        .chain_update(record.received_at().as_microsecond().to_be_bytes())
-        .chain_update(inbox.0.id.as_str())
-        .chain_update("/")
-        .chain_update(consumer)
-        .finalize();
-    format!("msg_{}", const_hex::encode(&hash[..16]))
-}
-
 /// Percent-encodes `%` and every byte that is not visible ASCII.
 fn percent_encoded(text: &str) -> Option<HeaderValue> {
     let mut encoded = String::with_capacity(text.len());
@@ -202,4 +189,38 @@ fn percent_encoded(text: &str) -> Option<HeaderValue> {
         }
     }
     encoded.try_into().ok()
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Signer(Vec<Hmac<Sha256>>);
+
+impl Signer {
+    pub(crate) fn with_key(mut self, key: &Key) -> Result<Self, ConfigError> {
+        if self.0.len() == MOST_KEYS {
+            return Err(ConfigError::key("a destination can have four keys at most"));
+        }
+        let of_a_pair = "this is one of a pair of keys; a destination takes a `whsec_` secret";
+        let form = KeyForm::base64().prefix("whsec_").refuse("whpk_", of_a_pair).refuse("whsk_", of_a_pair);
+        let secret = secret_bytes(key, &form)?;
+        let mac = Hmac::new_from_slice(&secret).ok().filter(|_| secret.len() >= FEWEST_KEY_BYTES);
+        self.0.push(mac.ok_or_else(|| ConfigError::key("the secret is too short: it must have 16 bytes or more"))?);
+        Ok(self)
+    }
+
+    /// Adds the id, the time and a signature for each key.
+    pub(crate) fn sign(&self, id: &str, body: &[u8], headers: &mut HeaderMap) {
+        let time = Timestamp::now().as_second().to_string();
+        let signatures = self.0.iter().map(|mac| {
+            let parts = [id.as_bytes(), b".", time.as_bytes(), b".", body];
+            let tag = parts.into_iter().fold(mac.clone(), Mac::chain_update).finalize();
+            format!("v1,{}", BASE64_STANDARD.encode(tag.as_bytes()))
+        });
+        let signatures = signatures.collect::<Vec<_>>().join(" ");
+        for (name, text) in [("webhook-id", id), ("webhook-timestamp", &time), ("webhook-signature", &signatures)] {
+            if let Ok(mut value) = HeaderValue::from_str(text) {
+                value.set_sensitive(name == "webhook-signature");
+                headers.insert(name, value);
+            }
+        }
+    }
 }

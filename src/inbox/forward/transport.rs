@@ -7,10 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::HeaderMap;
 use reqwest::{Client, Url, redirect};
-use sha2::{Digest, Sha256};
 use tokio::time::{Instant, timeout_at};
 
 use crate::inbox::DestinationAnswer;
+use crate::inbox::store::columns;
 use crate::{ConfigError, ConfigErrorKind};
 
 const KEPT_OF_ANSWER: usize = 4096;
@@ -66,8 +66,7 @@ impl Transport {
 
     /// Tells this URL from another without storing it, since it can hold a secret.
     pub(crate) fn fingerprint(&self) -> i64 {
-        let hash = Sha256::digest(self.url.as_str());
-        i64::from_be_bytes(std::array::from_fn(|index| hash[index]))
+        columns::fingerprint(self.url.as_str())
     }
 
     pub(crate) async fn post(&self, headers: HeaderMap, body: Bytes, limit: Duration) -> Result<Received, Unanswered> {

@@ -1,86 +1,41 @@
 //! Writes one batch of events and their jobs, in one transaction.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
-use bytes::Bytes;
 use jiff::Timestamp;
 
-use super::duplicates;
-use super::keys::{self, Plan};
+use super::Inserted;
+use super::duplicates::{self, Plan};
 use super::overlooked::{Overlooked, add_overlooked};
-use crate::delivery::{Environment, EventKey, Finality};
+use crate::delivery::{EventKey, Finality, Identity, Payload, Scope};
 use crate::inbox::consumers::{NewJob, Taker};
-use crate::inbox::notifier::NewJobs;
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{Tx, columns, parameters, rows, statements};
+use crate::inbox::core::{Core, NewJobs, Wake};
+use crate::inbox::store::{Tx, parameters, statements};
 use crate::inbox::worker::Cause;
-use crate::inbox::{Core, Enqueued, Error, ErrorKind, EventId, NewEvent, Origin, telemetry};
+use crate::inbox::{Activity, Error, EventId, NewEvent, Origin, telemetry};
 use crate::signature::Coverage;
 
 statements! {
-    fn insert_events(now: Timestamp, events: &[EventRow]) -> InsertedRow;
+    fn insert_events(now: Timestamp, events: &[EventRow<'_>]) -> (EventId, Option<EventKey>);
     fn add_jobs(channel: String, notification: String, now: Timestamp, jobs: &[NewJob]) -> ();
     fn add_unwatched(events: &[EventId]) -> ();
 }
 
 parameters! {
-    struct EventRow {
+    struct EventRow<'a> {
         lock_number: Option<i64>,
         event_key: Option<EventKey>,
         is_corrected: bool,
-        provider: Text,
-        environment: Environment,
-        account: Text,
+        scope: &'a Scope,
         origin: Origin,
-        name: Option<Text>,
-        subject_kind: Option<Text>,
-        subject: Option<Text>,
-        occurred_at: Option<Timestamp>,
-        finality: Finality,
-        reference: Option<Text>,
-        parent: Option<Text>,
-        details: Option<String>,
+        identity: &'a Identity,
         coverage: Option<Coverage>,
         content_hash: Option<[u8; 32]>,
-        headers: Bytes,
-        body: Bytes,
+        payload: &'a Payload,
     }
 }
 
-rows! {
-    struct InsertedRow {
-        id: EventId,
-        event_key: Option<EventKey>,
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Inserted {
-    Stored(EventId),
-    Duplicate(EventId),
-    /// A duplicate with other signed content, which has now been kept beside the event.
-    Lookalike,
-    /// A look-alike for which the event has no more room.
-    Unkept,
-    /// Another replica is inserting the event's key, and may yet commit or roll back.
-    Contended,
-}
-
-impl Inserted {
-    /// The outcome for the caller. `None` if the insert has to be tried again.
-    pub(crate) fn enqueued(self) -> Option<Result<Enqueued, Error>> {
-        let no_room =
-            "an event has too many look-alikes to keep another, so its key may be wrong; release or purge them";
-        match self {
-            Self::Stored(id) => Some(Ok(Enqueued::Stored(id))),
-            Self::Duplicate(_) | Self::Lookalike => Some(Ok(Enqueued::Duplicate)),
-            Self::Unkept => Some(Err(Error::new(ErrorKind::Overloaded, no_room))),
-            Self::Contended => None,
-        }
-    }
-}
-
-/// What a transaction has inserted. Once that has committed, pass it to [`inserted`](crate::inbox::notifier::Notifier::inserted).
+/// What a transaction has inserted. Once that has committed, pass it to [`inserted`](Core::inserted).
 pub(crate) struct Batch {
     /// In the order of the events.
     pub(crate) outcomes: Vec<Inserted>,
@@ -90,7 +45,7 @@ pub(crate) struct Batch {
 impl Core {
     pub(super) async fn commit_events(&self, mut tx: Tx, events: &[&NewEvent]) -> Result<Vec<Inserted>, Error> {
         match self.insert(&mut tx, events).await {
-            Ok(batch) => tx.commit().await.map(|()| self.notifier.inserted(events, batch)),
+            Ok(batch) => tx.commit().await.map(|()| self.inserted(events, batch)),
             Err(error) => {
                 let _ = tx.rollback().await;
                 Err(error)
@@ -100,21 +55,21 @@ impl Core {
 
     /// `tx` must have been begun for [`Purpose::Ingest`](crate::inbox::store::Purpose::Ingest).
     pub(crate) async fn insert(&self, tx: &mut Tx, events: &[&NewEvent]) -> Result<Batch, Error> {
-        let plans = keys::plan(tx, &self.id, events).await?;
+        let plans = duplicates::plan(tx, &self.id, events).await?;
         let rows: Vec<_> = events.iter().zip(&plans).filter_map(|(event, plan)| self.event_row(event, *plan)).collect();
         let mut inserted = tx.all(insert_events(tx.now(), &rows)).await?;
         // Ids rise in the order of the batch, less the events that were left out.
-        inserted.sort_unstable_by_key(|row| row.id);
+        inserted.sort_unstable_by_key(|(id, _)| *id);
         let mut inserted = inserted.into_iter().peekable();
         let mut outcomes = Vec::with_capacity(events.len());
         for (event, plan) in events.iter().zip(&plans) {
-            let mut stored_under = |key| inserted.next_if(|row| row.event_key == key).map(|row| row.id);
+            let mut stored_under = |key| inserted.next_if(|(_, stored)| *stored == key).map(|(id, _)| id);
             outcomes.push(match *plan {
                 Plan::Plain => stored_under(event.key).map_or(Inserted::Contended, Inserted::Stored),
                 Plan::New { key, aliases } => {
                     let id = stored_under(key).ok_or_else(|| Error::locked("an event's key was taken meanwhile"))?;
                     for alias in aliases.into_iter().flatten() {
-                        tx.run(keys::add_alias(alias, id)).await?;
+                        tx.run(duplicates::add_alias(alias, id)).await?;
                     }
                     Inserted::Stored(id)
                 }
@@ -123,38 +78,26 @@ impl Core {
             });
         }
         let jobs = self.add_work(tx, events, &outcomes).await?;
-        confirm_duplicates(tx, events, &mut outcomes).await?;
-        duplicates::record(tx, self.notifier.process, events, &mut outcomes).await?;
+        duplicates::record(tx, self.process, events, &mut outcomes).await?;
         Ok(Batch { outcomes, jobs })
     }
 
-    fn event_row(&self, event: &NewEvent, plan: Plan) -> Option<EventRow> {
+    fn event_row<'a>(&self, event: &'a NewEvent, plan: Plan) -> Option<EventRow<'a>> {
         let (event_key, unlocked_key) = match plan {
             Plan::Plain => (event.key, event.key),
             Plan::New { key, .. } => (key, None),
             Plan::Duplicate(_) | Plan::Contended => return None,
         };
-        let NewEvent { scope, payload, identity, .. } = event;
         Some(EventRow {
             lock_number: unlocked_key.map(|key| self.id.lock_number(key.as_bytes())),
             event_key,
             is_corrected: event.is_corrected(),
-            provider: text(scope.provider()),
-            environment: scope.environment(),
-            account: columns::account(scope),
+            scope: &event.scope,
             origin: event.origin,
-            name: identity.event().map(text),
-            subject_kind: identity.subject().map(|subject| text(subject.kind())),
-            subject: identity.subject().map(|subject| text(subject.id())),
-            occurred_at: identity.time(),
-            finality: identity.finality(),
-            reference: identity.reference().map(text),
-            parent: identity.parent_id().map(text),
-            details: columns::details(identity),
+            identity: &event.identity,
             coverage: event.coverage,
             content_hash: event.content.map(|content| content.hash),
-            headers: columns::headers(payload.headers()),
-            body: payload.body().clone(),
+            payload: &event.payload,
         })
     }
 
@@ -183,24 +126,29 @@ impl Core {
         }
         let queues = jobs.iter().map(|job| job.queue.clone()).collect::<BTreeSet<_>>();
         let new = NewJobs { queues, due_at: now, causes };
-        tx.run(add_jobs(self.id.channel(), self.notifier.notification(&new), now, &jobs)).await?;
+        tx.run(add_jobs(self.id.channel(), self.notification(&new), now, &jobs)).await?;
         tx.run(add_overlooked(now, &overlooked)).await?;
         tx.run(add_unwatched(&unwatched)).await.map(|()| new)
     }
-}
 
-/// Marks skipped events as duplicates, but only where the row with their key is visible, and so has been committed.
-async fn confirm_duplicates(tx: &mut Tx, events: &[&NewEvent], outcomes: &mut [Inserted]) -> Result<(), Error> {
-    let left_out = events
-        .iter()
-        .zip(outcomes)
-        .filter(|(event, outcome)| matches!(outcome, Inserted::Contended) && !event.is_corrected());
-    let left_out: Vec<_> = left_out.filter_map(|(event, outcome)| Some((event.key?, outcome))).collect();
-    let keys: Vec<_> = left_out.iter().map(|(key, _)| *key).collect();
-    let holders: HashMap<_, _> =
-        tx.all(keys::key_holders(&keys)).await?.into_iter().map(|holder| (holder.event_key, holder.id)).collect();
-    for (key, outcome) in left_out {
-        *outcome = holders.get(&key).map_or(Inserted::Contended, |&id| Inserted::Duplicate(id));
+    /// Takes note of a batch that has been committed, and returns its outcomes.
+    pub(crate) fn inserted(&self, events: &[&NewEvent], Batch { outcomes, jobs }: Batch) -> Vec<Inserted> {
+        for (event, &inserted) in events.iter().zip(&outcomes) {
+            let Some(Ok(enqueued)) = inserted.enqueued() else { continue };
+            telemetry::enqueued(event.scope.provider(), event.origin, enqueued);
+            let activity = match (inserted, event.origin) {
+                (_, Origin::Change | Origin::Confirmation) => continue,
+                (Inserted::Stored(_), Origin::Webhook) => Activity::Received,
+                (Inserted::Stored(_), _) => Activity::Enqueued,
+                (Inserted::Lookalike, _) => Activity::Lookalike,
+                (_, Origin::Webhook) => Activity::Duplicate,
+                _ => continue,
+            };
+            self.tally.add(&event.scope, None, activity);
+        }
+        if !jobs.queues.is_empty() {
+            self.wake(Wake::Added(jobs));
+        }
+        outcomes
     }
-    Ok(())
 }

@@ -1,3 +1,5 @@
+//! An event on its way into the inbox, and what becomes of it.
+
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
@@ -5,35 +7,13 @@ use sha2::{Digest, Sha256};
 use tracing::Span;
 
 use crate::delivery::{Correction, Delivery, EventKey, Identity, Payload, Scope};
-use crate::inbox::EventId;
 use crate::inbox::store::Consumer;
-use crate::inbox::store::columns::word_column;
+use crate::inbox::{Error, ErrorKind, EventId, Origin};
 use crate::signature::Coverage;
-use crate::util::labelled_enum;
 
 const LARGEST_COPIED_BODY: usize = 16 << 10;
 /// In an API's answer, when it was asked, in microseconds.
 pub(crate) const ASKED_AT: HeaderName = HeaderName::from_static("tower-webhook-asked-at");
-
-labelled_enum! {
-    /// How an event reached the inbox.
-    pub enum Origin {
-        /// The provider delivered it.
-        Webhook = "webhook",
-        /// The reconciler asked for it.
-        Poll = "poll",
-        /// It was read from a list of past events.
-        Backfill = "backfill",
-        /// The application enqueued it.
-        Application = "application",
-        /// The provider's API said it again. Only payments take note of it, so that no handler books it twice.
-        Confirmation = "confirmation",
-        /// The inbox made it, to tell a consumer of payments of a change.
-        Change = "change",
-    }
-}
-
-word_column!(Origin by its label);
 
 /// An event to be stored.
 ///
@@ -160,4 +140,30 @@ pub enum Enqueued {
     Stored(EventId),
     /// An event with the same key was already stored.
     Duplicate,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Inserted {
+    Stored(EventId),
+    Duplicate(EventId),
+    /// A duplicate with other signed content, which has now been kept beside the event.
+    Lookalike,
+    /// A look-alike for which the event has no more room.
+    Unkept,
+    /// Another replica is inserting the event's key, and may yet commit or roll back.
+    Contended,
+}
+
+impl Inserted {
+    /// The outcome for the caller. `None` if the insert has to be tried again.
+    pub(crate) fn enqueued(self) -> Option<Result<Enqueued, Error>> {
+        let no_room =
+            "an event has too many look-alikes to keep another, so its key may be wrong; release or purge them";
+        match self {
+            Self::Stored(id) => Some(Ok(Enqueued::Stored(id))),
+            Self::Duplicate(_) | Self::Lookalike => Some(Ok(Enqueued::Duplicate)),
+            Self::Unkept => Some(Err(Error::new(ErrorKind::Overloaded, no_room))),
+            Self::Contended => None,
+        }
+    }
 }

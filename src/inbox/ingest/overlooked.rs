@@ -6,25 +6,22 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use jiff::Timestamp;
 
-use crate::delivery::Environment;
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{columns, parameters, statements};
+use crate::delivery::{Environment, Scope};
+use crate::inbox::store::{Text, parameters, statements, text};
 use crate::inbox::{EventId, NewEvent};
 use crate::payments::{Mappings, Meaning, Report};
 use crate::util::lock;
 
 statements! {
-    pub(super) fn add_overlooked(now: Timestamp, events: &[Overlooked]) -> ();
+    pub(super) fn add_overlooked(now: Timestamp, events: &[Overlooked<'_>]) -> ();
     pub(crate) fn overlooked_among(events: &[EventId]) -> EventId;
     pub(crate) fn remove_overlooked(events: &[EventId]) -> ();
 }
 
 parameters! {
-    pub(super) struct Overlooked {
+    pub(super) struct Overlooked<'a> {
         event_id: EventId,
-        provider: Text,
-        environment: Environment,
-        account: Text,
+        scope: &'a Scope,
         name: Text,
     }
 }
@@ -39,17 +36,11 @@ impl SharedMappings {
     }
 }
 
-impl Overlooked {
+impl<'a> Overlooked<'a> {
     /// For an event that has got no job. `None` if that does not matter.
-    pub(super) fn of(event_id: EventId, event: &NewEvent, mappings: &SharedMappings) -> Option<Self> {
-        let (scope, environment) = (&event.scope, event.scope.environment());
-        (environment == Environment::Sandbox || may_report_money(event, mappings)).then(|| Self {
-            event_id,
-            provider: text(scope.provider()),
-            environment,
-            account: columns::account(scope),
-            name: text(event.identity.event().unwrap_or_default()),
-        })
+    pub(super) fn of(event_id: EventId, event: &'a NewEvent, mappings: &SharedMappings) -> Option<Self> {
+        let matters = event.scope.environment() == Environment::Sandbox || may_report_money(event, mappings);
+        matters.then(|| Self { event_id, scope: &event.scope, name: text(event.identity.event().unwrap_or_default()) })
     }
 }
 

@@ -1,6 +1,6 @@
+//! The service that stores deliveries.
+
 use std::convert::Infallible;
-use std::fmt;
-use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use axum_core::response::{IntoResponse, Response};
@@ -28,9 +28,10 @@ pub struct InboxService {
     inbox: Inbox,
 }
 
-impl InboxService {
-    pub(crate) fn new(inbox: Inbox) -> Self {
-        Self { inbox }
+impl Inbox {
+    /// The service that stores deliveries. It goes inside a [`WebhookLayer`](crate::WebhookLayer).
+    pub fn service(&self) -> InboxService {
+        InboxService { inbox: self.clone() }
     }
 }
 
@@ -45,7 +46,7 @@ impl Clone for InboxService {
 impl<B> Service<Request<B>> for InboxService {
     type Response = Response;
     type Error = Infallible;
-    type Future = ResponseFuture;
+    type Future = BoxFuture<'static, Result<Response, Infallible>>;
 
     /// Always ready: a sender is better served by a quick 503 than by a wait.
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
@@ -54,25 +55,7 @@ impl<B> Service<Request<B>> for InboxService {
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (inbox, delivery) = (self.inbox.clone(), Delivery::of(&request));
-        ResponseFuture(Box::pin(async move { store(&inbox, delivery).await.into_response() }))
-    }
-}
-
-/// The future of an [`InboxService`]'s response.
-#[must_use = "futures do nothing unless polled"]
-pub struct ResponseFuture(BoxFuture<'static, Response>);
-
-impl Future for ResponseFuture {
-    type Output = Result<Response, Infallible>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.as_mut().poll(cx).map(Ok)
-    }
-}
-
-impl fmt::Debug for ResponseFuture {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ResponseFuture").finish_non_exhaustive()
+        Box::pin(async move { Ok(store(&inbox, delivery).await.into_response()) })
     }
 }
 

@@ -4,16 +4,15 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use jiff::Timestamp;
 
-use super::expect::Order;
 use super::name::{Name, Namespace, key};
+use super::order::Order;
 use super::position::Positions;
 use super::tables::{
     PaymentRow, expectations_named, from_json, payments_by_id, reports_of_events, reports_of_payments,
 };
-use super::{PaymentId, Silence};
 use crate::delivery::Scope;
 use crate::inbox::store::{Tx, statements};
-use crate::inbox::{Error, EventId};
+use crate::inbox::{Error, EventId, PaymentId};
 use crate::payments::{Evidence, Expected, Groups, KnownBy, PaymentKey, PaymentKind, PaymentState};
 
 statements! {
@@ -35,6 +34,14 @@ pub(super) struct Work {
     pub(super) repeats: HashMap<EventId, Timestamp>,
     /// Payments about which no answer will come.
     pub(super) silences: HashMap<PaymentId, Silence>,
+}
+
+/// Why a question ends without an answer.
+#[derive(Clone, Copy)]
+pub(crate) enum Silence {
+    /// The provider did not know the payment at this time.
+    NotFound(Timestamp),
+    NobodyToAsk,
 }
 
 /// All that one event says, which replaces whatever it was taken to say before.
@@ -330,13 +337,13 @@ fn regroup(entries: Vec<Entry>, stored: impl Iterator<Item = Payment>) -> Vec<Pa
     for (index, entry) in entries.into_iter().enumerate() {
         by_group.entry(groups.first_of(index)).or_default().push(entry);
     }
-    let mut unclaimed: BTreeMap<_, _> = stored.map(|payment| (payment.id(), payment)).collect();
+    let mut untaken: BTreeMap<_, _> = stored.map(|payment| (payment.id(), payment)).collect();
     let mut payments = Vec::with_capacity(by_group.len());
     for entries in by_group.into_values() {
         let mut payment = Payment::new(entries[0].scope.clone(), entries[0].evidence.report.payment_kind());
         for id in entries.iter().map(|entry| entry.stored_in).collect::<BTreeSet<_>>() {
-            if unclaimed.get(&id).is_some_and(|stored| stored.kind == payment.kind)
-                && let Some(mut stored) = unclaimed.remove(&id)
+            if untaken.get(&id).is_some_and(|stored| stored.kind == payment.kind)
+                && let Some(mut stored) = untaken.remove(&id)
             {
                 payment.absorb(&mut stored);
                 payments.extend(stored.stored.is_some().then_some(stored));
@@ -344,6 +351,6 @@ fn regroup(entries: Vec<Entry>, stored: impl Iterator<Item = Payment>) -> Vec<Pa
         }
         payments.push(Payment { entries, ..payment });
     }
-    payments.extend(unclaimed.into_values());
+    payments.extend(untaken.into_values());
     payments
 }

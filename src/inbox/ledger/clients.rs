@@ -7,11 +7,9 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::QUESTION;
 use crate::delivery::Scope;
 use crate::inbox::Error;
-use crate::inbox::store::text::{Text, TextOrAny, text};
-use crate::inbox::store::{Db, FromRow, Purpose, Row, Tx, columns, parameters, statements};
+use crate::inbox::store::{Db, FromRow, Purpose, Row, Text, TextOrAny, Tx, columns, parameters, statements, text};
 use crate::util::lock;
 
 /// A client that has not run for this long is taken to have been removed. A restart or a deploy takes far less.
@@ -22,6 +20,9 @@ statements! {
     fn clients_of_accounts(seen_after: Timestamp, accounts: &[TextOrAny]) -> ClientScope;
     fn question_doubtful_payments(kind: &str, now: Timestamp, provider: Text, environment: TextOrAny, account: TextOrAny) -> ();
 }
+
+/// The kind of subject of a question's watch. Its subject is a [`PaymentId`].
+pub(crate) const QUESTION: &str = "@payment";
 
 parameters! {
     struct NewClient {

@@ -5,35 +5,34 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use super::upkeep::Upkeep;
-use super::{Start, reader, start, upkeep};
-use crate::delivery::Environment;
+use super::save::ChangeBody;
+use super::upkeep::{self, Upkeep};
+use super::{Start, reader, start};
+use crate::delivery::{Environment, Scope};
 use crate::inbox::consumers::Feed;
 use crate::inbox::store::Consumer;
 use crate::inbox::worker::Handler;
 use crate::inbox::{Error, Inbox, Job, JobError, Transaction, Worker};
-use crate::payments::{Movement, PaymentChange};
+use crate::payments::{Mapping, Movement, PaymentChange};
 use crate::util::BoxFuture;
 
 /// So long do payments wait after a process has died while reading them.
-const LONGEST_LEASE: Duration = Duration::from_secs(10);
+const LONGEST_LEASE_TIME: Duration = Duration::from_secs(10);
 
-/// The body of a change's event, which is also what a destination gets.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct ChangeBody {
-    r#type: String,
-    timestamp: Timestamp,
-    pub(super) data: PaymentChange,
-}
+impl Inbox {
+    /// Says how a provider's events report payments, in place of any earlier mapping for that provider and account.
+    ///
+    /// The presets need no call, except for one with a setting, such as Adyen. Call it before a worker subscribes.
+    pub fn map_payments(&self, mapping: Mapping) {
+        self.0.ledger.mappings().insert(mapping);
+    }
 
-impl ChangeBody {
-    pub(super) const NAME: &str = "payment.changed";
-
-    pub(super) fn new(data: PaymentChange, timestamp: Timestamp) -> Self {
-        Self { r#type: Self::NAME.to_owned(), timestamp, data }
+    /// Whether this process knows of a mapping for the scope, though it may lack a setting.
+    #[cfg(feature = "json-api")]
+    pub(crate) fn maps_payments(&self, scope: &Scope) -> bool {
+        self.0.ledger.mapping(scope).is_some()
     }
 }
 
@@ -101,7 +100,8 @@ impl Worker {
 
     /// The worker that reads this one's events.
     fn reader(&self, environment: Environment) -> Self {
-        reader(&self.inbox, environment, self.mapped_providers()).lease(self.lease_time().min(LONGEST_LEASE))
+        reader(&self.inbox, environment, self.mapped_providers())
+            .lease(self.settings.lease_time.min(LONGEST_LEASE_TIME))
     }
 }
 
@@ -159,12 +159,13 @@ pub(crate) fn subscriptions_for<'a>(
 ) -> BoxFuture<'a, Result<Vec<Worker>, Error>> {
     Box::pin(async move {
         let (of_payments, of_events): (Vec<_>, Vec<_>) =
-            workers.iter().partition(|worker| worker.feed == Feed::Changes);
+            workers.iter().partition(|worker| worker.settings.feed == Feed::Changes);
         let (routing, _) = inbox.0.router.read(inbox.db()).await?;
-        let has_payments =
-            |worker: &&&Worker| routing.subscriptions_of(&worker.consumer).any(|own| own.feed == Feed::Changes);
+        let has_payments = |worker: &&&Worker| {
+            routing.subscriptions_of(&worker.settings.consumer).any(|own| own.feed == Feed::Changes)
+        };
         if let Some(worker) = of_events.iter().find(has_payments) {
-            let name = worker.consumer.as_str();
+            let name = worker.settings.consumer.as_str();
             return Err(Error::config(format!(
                 "the consumer {name} takes payments; give a consumer of events another name"
             )));
@@ -176,7 +177,7 @@ pub(crate) fn subscriptions_for<'a>(
         for worker in &of_payments {
             let mapped = worker.mapped_providers();
             if mapped.is_empty() {
-                let name = worker.consumer.as_str();
+                let name = worker.settings.consumer.as_str();
                 return Err(Error::config(format!(
                     "none of the providers of the consumer {name} has its payments mapped"
                 )));

@@ -8,9 +8,10 @@ use sha2::{Digest, Sha256};
 
 use super::batch::Payment;
 use crate::inbox::admin::BATCH;
-use crate::inbox::ingest::key_holders;
+use crate::inbox::core::Core;
+use crate::inbox::ingest::{Admission, key_holders};
 use crate::inbox::store::{Tx, rows, statements};
-use crate::inbox::{Error, EventId, Inbox, NewEvent, Origin};
+use crate::inbox::{Error, EventId, NewEvent, Origin};
 use crate::payments::{Attention, Evidence, Meaning, PaymentKind};
 use crate::util::BoxFuture;
 
@@ -31,15 +32,19 @@ rows! {
     }
 }
 
-/// Stores an API's answer as an event for the reader alone, since it confirms what its webhook may only have claimed.
+/// Stores an API's answer as an event for the reader alone, since it confirms what its webhook may only have asserted.
 /// For any other duplicate, notes that it has come.
 #[inline(never)]
-pub(crate) fn note_duplicates(inbox: &Inbox, mut duplicates: Vec<NewEvent>) -> BoxFuture<'_, Result<(), Error>> {
+pub(crate) fn note_duplicates<'a>(
+    core: &'a Core,
+    admission: &'a Admission,
+    mut duplicates: Vec<NewEvent>,
+) -> BoxFuture<'a, Result<(), Error>> {
     Box::pin(async move {
         if duplicates.is_empty() {
             return Ok(());
         }
-        let (db, (routing, now)) = (inbox.db(), inbox.0.router.read(inbox.db()).await?);
+        let (db, (routing, now)) = (&core.db, core.router.read(&core.db).await?);
         duplicates.retain(|event| !routing.takers(&event.scope, &event.identity, Origin::Confirmation, now).is_empty());
         let holders = db.read(key_holders(&Vec::from_iter(duplicates.iter().filter_map(|event| event.key)))).await?;
         let holders: HashMap<_, _> = holders.into_iter().map(|holder| (Some(holder.event_key), holder.id)).collect();
@@ -51,7 +56,7 @@ pub(crate) fn note_duplicates(inbox: &Inbox, mut duplicates: Vec<NewEvent>) -> B
                 (_, None) => {}
             }
         }
-        inbox.0.admission.submit_all(confirmations).await.map(drop)
+        admission.submit_all(confirmations).await.map(drop)
     })
 }
 

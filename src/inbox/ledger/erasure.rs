@@ -2,15 +2,12 @@
 
 use std::collections::HashMap;
 
-use tokio::time::Instant;
-
-use super::PaymentId;
-use super::expect::{Order, decode, new_expectations};
-use super::mend::redact_payments;
-use super::tables::{PaymentRow, expectations_named, from_json, reports_of_payments};
-use crate::inbox::admin::{BATCH, Erased, LeftoverReason, Mode, Sought};
+use super::order::{Order, decode, new_expectations};
+use super::redact::redact_payments;
+use super::tables::{LOCK, PaymentRow, expectations_named, from_json, reports_of_payments};
+use crate::inbox::admin::{BATCH, Mode, Sought};
 use crate::inbox::store::statements;
-use crate::inbox::{ActionKind, Error, EventId, Filter, Operator};
+use crate::inbox::{ActionKind, Erased, Error, EventId, Filter, LeftoverReason, Operator, PaymentId};
 use crate::payments::{Evidence, KnownBy, PaymentState};
 
 statements! {
@@ -70,10 +67,10 @@ impl Operator {
             }
             erased.payments += found.len() as u64;
             if self.mode == Mode::Change && !found.is_empty() {
-                let (started, mut tx) = (Instant::now(), self.inbox.begin_payments().await?);
+                let mut tx = self.inbox.0.begin_locked(LOCK).await?;
                 changes.extend(redact_payments(&mut tx, &found).await?);
                 action.record(&mut tx, &[]).await?;
-                tx.commit_and_rest(started).await?;
+                tx.commit_and_rest().await?;
             }
         }
     }

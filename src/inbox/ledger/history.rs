@@ -4,13 +4,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use jiff::Timestamp;
 
-use super::expect::Order;
+use super::order::Order;
 use super::position::Position;
 use super::tables::{ReportRow, expectations_named, from_json, payments_by_id, reports_of_events};
 use super::unread::{MAX_EVENTS, Relatives, names_of};
-use super::{PaymentId, StoredPayment};
 use crate::inbox::store::statements;
-use crate::inbox::{Action, Error, EventId, Filter, Inbox, Origin, Record};
+use crate::inbox::{Action, Error, EventId, Filter, Inbox, Origin, PaymentId, Record, StoredPayment};
 use crate::payments::{Evidence, Expected, Groups, Money, MovementKind, PaymentState};
 
 statements! {

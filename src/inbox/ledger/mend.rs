@@ -1,58 +1,19 @@
-//! What operators do to payments: accepting one, rebuilding them, and redacting their references.
+//! What operators do to payments: accepting one, and rebuilding them.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use tokio::time::{Instant, sleep};
 
 use super::batch::{Reading, Work, names};
-use super::expect::Order;
-use super::name::{Name, Namespace};
-use super::tables::{
-    ExpectationRow, NameRow, ReportRow, expectations_named, from_json, payments_by_id, remove_payment_names,
-    reports_of_events, reports_of_payments, save_expectations, save_payments, save_reports, to_json,
-};
+use super::name::Name;
+use super::save;
+use super::tables::{LOCK, ReportRow, from_json, reports_of_events};
 use super::update::Update;
-use super::{PaymentId, lock_payments, save};
-use crate::inbox::admin::{BATCH, Found, Mode, Scan, batches, payloads};
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{DatabaseId, Purpose, Tx, statements};
-use crate::inbox::{ActionKind, Error, ErrorKind, EventId, Filter, Inbox, Operator, Origin};
-use crate::payments::{Evidence, Groups, KnownBy, Money, MovementKind, PaymentKey, PaymentState};
-
-statements! {
-    fn finished_changes(subjects: &[Text]) -> EventId;
-}
-
-/// A payment's state before and after an operator's action.
-#[derive(Debug, Clone)]
-pub struct PaymentDifference {
-    before: Option<PaymentState>,
-    after: Option<PaymentState>,
-}
-
-impl PaymentDifference {
-    pub(super) fn new(before: Option<&PaymentState>, after: &PaymentState) -> Self {
-        let shown = |state: &PaymentState| (!state.is_blank()).then(|| state.clone());
-        Self { before: before.and_then(shown), after: shown(after) }
-    }
-
-    /// `None` if the payment is new.
-    pub fn before(&self) -> Option<&PaymentState> {
-        self.before.as_ref()
-    }
-
-    /// `None` if nothing reports it any more.
-    pub fn after(&self) -> Option<&PaymentState> {
-        self.after.as_ref()
-    }
-
-    /// The money that this moves.
-    pub fn movements(&self) -> Vec<(MovementKind, Money)> {
-        let [after, before] =
-            [&self.after, &self.before].map(|state| state.as_ref().map(|state| state.totals().signed()));
-        crate::payments::difference(&after.unwrap_or_default(), &before.unwrap_or_default())
-    }
-}
+use crate::inbox::admin::{BATCH, Found, Mode, Scan, batches};
+use crate::inbox::record::payloads;
+use crate::inbox::store::{Purpose, Tx};
+use crate::inbox::{ActionKind, Error, ErrorKind, Filter, Inbox, Operator, Origin, PaymentDifference, PaymentId};
+use crate::payments::{Evidence, Groups};
 
 /// What [`Operator::rebuild_payments`] found.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -159,7 +120,7 @@ impl Operator {
     async fn begin_mending(&self) -> Result<Tx, Error> {
         match self.mode {
             Mode::DryRun => self.inbox.db().begin(Purpose::Read).await,
-            Mode::Change => self.inbox.begin_payments().await,
+            Mode::Change => self.inbox.0.begin_locked(LOCK).await,
         }
     }
 }
@@ -210,51 +171,4 @@ fn in_whole_payments(corrections: Vec<Correction>) -> Vec<Vec<Reading>> {
         }
     }
     batches
-}
-
-/// Clears the reference of the payments that these events report, in their states, reports and expectations. Returns
-/// their finished changes, whose bodies hold it too.
-pub(crate) async fn redact(tx: &mut Tx, database: &DatabaseId, events: &[EventId]) -> Result<Vec<EventId>, Error> {
-    if tx.all(reports_of_events(events)).await?.is_empty() {
-        return Ok(Vec::new());
-    }
-    lock_payments(tx, database).await?;
-    let ids: Vec<_> = tx.all(reports_of_events(events)).await?.into_iter().map(|row| row.payment_id).collect();
-    redact_payments(tx, &ids).await
-}
-
-/// The same for these payments. Call it under [`lock_payments`].
-pub(super) async fn redact_payments(tx: &mut Tx, ids: &[PaymentId]) -> Result<Vec<EventId>, Error> {
-    let (mut payments, mut reports) = (tx.all(payments_by_id(ids)).await?, tx.all(reports_of_payments(ids)).await?);
-    let (mut namespaces, mut names) = (HashMap::new(), Vec::new());
-    for row in &mut payments {
-        let mut state: PaymentState = from_json(&row.state, "payment")?;
-        namespaces.insert(row.id, Namespace::new(&state.scope(), state.kind()));
-        state.redact();
-        row.replace_state(to_json(&state))?;
-        row.reference_name = None;
-    }
-    for row in &mut reports {
-        let mut evidence: Evidence = from_json(&row.evidence, "report")?;
-        // The hash of one that joins reports has to stay.
-        let key =
-            evidence.report.reference().map(PaymentKey::of_reference).filter(|key| !evidence.keys().contains(key));
-        let name = key.zip(namespaces.get(&row.payment_id)).map(|(key, namespace)| namespace.name(&key));
-        names.extend(name.map(|name| NameRow { name, payment_id: row.payment_id }));
-        evidence.redact();
-        row.evidence = to_json(&evidence);
-    }
-    tx.run(remove_payment_names(&names)).await?;
-    let mut orders = Vec::new();
-    for row in tx.all(expectations_named(&Vec::from_iter(payments.iter().filter_map(|row| row.expected_name)))).await? {
-        let (name, check_at, mut order) = (row.name, row.check_at, Order::load(row)?);
-        if order.expected.known_by == KnownBy::Reference {
-            order.expected.name.clear();
-            orders.push(ExpectationRow { check_at, ..order.row(name, tx.now()) });
-        }
-    }
-    tx.run(save_payments(&payments)).await?;
-    tx.run(save_reports(&reports)).await?;
-    tx.run(save_expectations(&orders)).await?;
-    tx.all(finished_changes(&Vec::from_iter(payments.iter().map(|row| text(row.id.subject().id()))))).await
 }

@@ -12,7 +12,6 @@
 mod batch;
 mod clients;
 mod compare;
-mod concern;
 mod consumer;
 mod duplicates;
 mod erasure;
@@ -22,40 +21,45 @@ mod list;
 mod mend;
 mod name;
 mod opening;
+mod order;
 mod position;
 mod question;
 mod reader;
+mod redact;
 mod save;
-mod search;
 mod start;
 mod tables;
 mod unread;
 mod update;
 mod upkeep;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-pub(crate) use clients::ClientScope;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+pub(crate) use self::batch::Silence;
+pub(crate) use self::clients::{ClientScope, QUESTION};
 #[cfg(feature = "api")]
-pub(crate) use compare::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
-pub use compare::{Comparison, Discrepancy, DiscrepancyKind, Side, StoredComparison, Sum, Total};
-pub use concern::PaymentConcern;
-pub(crate) use consumer::{ChangeBody, drain_readers, run_readers, subscriptions_for};
-pub(crate) use duplicates::note_duplicates;
-pub use history::{PaymentHistory, PaymentStep};
-pub use list::{PaymentFilter, StoredPayment, StoredReport};
-pub(crate) use mend::redact;
-pub use mend::{PaymentDifference, Rebuilt};
-pub use name::PaymentId;
-pub use question::Question;
-pub(crate) use question::{QUESTION, Silence};
-pub use search::PaymentPage;
-pub(crate) use start::Start;
+pub(crate) use self::compare::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
+pub use self::compare::{Comparison, Discrepancy, DiscrepancyKind, Side, StoredComparison, Sum, Total};
+pub(crate) use self::consumer::{drain_readers, run_readers, subscriptions_for};
+pub(crate) use self::duplicates::note_duplicates;
+pub use self::history::{PaymentHistory, PaymentStep};
+pub use self::list::{PaymentFilter, PaymentPage, StoredPayment, StoredReport};
+pub use self::mend::Rebuilt;
+pub use self::name::PaymentId;
+pub use self::question::Question;
+pub(crate) use self::redact::redact;
+pub use self::tables::PaymentConcern;
+pub use self::update::PaymentDifference;
 
+use self::batch::Reading;
+use super::Error;
 use super::ingest::SharedMappings;
-use super::store::{Consumer, DatabaseId, Purpose, Tx};
-use super::{Error, Inbox};
+use super::store::Consumer;
 use crate::delivery::Scope;
 use crate::payments::{Mapping, Mappings};
 
@@ -63,7 +67,7 @@ use crate::payments::{Mapping, Mappings};
 #[derive(Default)]
 pub(crate) struct Ledger {
     pub(crate) mappings: SharedMappings,
-    readings: reader::Queue,
+    readings: Queue,
     /// Held by the one worker that runs each environment's reader in this process.
     reader_turns: [tokio::sync::Mutex<()>; 2],
     /// Held by the daily comparison that is running, so that many accounts take no more memory than one.
@@ -77,7 +81,7 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    fn mappings(&self) -> std::sync::MutexGuard<'_, Mappings> {
+    pub(super) fn mappings(&self) -> std::sync::MutexGuard<'_, Mappings> {
         self.mappings.lock()
     }
 
@@ -87,27 +91,25 @@ impl Ledger {
     }
 }
 
-impl Inbox {
-    /// Says how a provider's events report payments, in place of any earlier mapping for that provider and account.
-    ///
-    /// The presets need no call, except for one with a setting, such as Adyen. Call it before a worker subscribes.
-    pub fn map_payments(&self, mapping: Mapping) {
-        self.0.ledger.mappings().insert(mapping);
-    }
-
-    /// Whether this process knows of a mapping for the scope, though it may lack a setting.
-    #[cfg(feature = "json-api")]
-    pub(crate) fn maps_payments(&self, scope: &Scope) -> bool {
-        self.0.ledger.mapping(scope).is_some()
-    }
-
-    /// Begins the one transaction that may change payments.
-    async fn begin_payments(&self) -> Result<Tx, Error> {
-        let mut tx = self.db().begin(Purpose::Write).await?;
-        lock_payments(&mut tx, &self.0.id).await.map(|()| tx)
-    }
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Start {
+    Beginning,
+    TakingOverFrom(Consumer),
 }
 
-async fn lock_payments(tx: &mut Tx, database: &DatabaseId) -> Result<(), Error> {
-    tx.lock(database.lock_number(b"payments")).await
+type Waiting = (Reading, oneshot::Sender<Result<(), Error>>);
+
+/// Readings that wait for a commit. One of their jobs makes it for all.
+#[derive(Default)]
+struct Queue {
+    waiting: Mutex<VecDeque<Waiting>>,
+    committing: tokio::sync::Mutex<Option<LastCommit>>,
+}
+
+struct LastCommit {
+    ended: Instant,
+    took: Duration,
+    added: usize,
+    /// The reports that it worked through, which are all those of the payments that it touched.
+    reports: usize,
 }

@@ -3,11 +3,12 @@
 use std::fmt;
 use std::str::FromStr;
 
+use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
 use crate::delivery::{EventKey, Scope, Subject};
 use crate::inbox::Error;
-use crate::inbox::store::{Column, Row, to_value};
+use crate::inbox::store::{from_column, to_value};
 use crate::payments::{Expected, KnownBy, PaymentKey, PaymentKind};
 
 const PREFIX: &str = "pay_";
@@ -15,7 +16,7 @@ const HALF: usize = 16;
 
 /// A payment's number in its inbox, written as `pay_17`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct PaymentId(pub(super) i64);
+pub struct PaymentId(pub(crate) i64);
 
 impl PaymentId {
     /// The subject of the payment's changes.
@@ -100,14 +101,7 @@ to_value! {
     Name => Hash(|name| name.0),
 }
 
-impl Column for PaymentId {
-    fn read(row: &Row, name: &str) -> Result<Self, Error> {
-        row.get(name).map(Self)
-    }
-}
-
-impl Column for Name {
-    fn read(row: &Row, name: &str) -> Result<Self, Error> {
-        row.get(name).map(Self)
-    }
+from_column! {
+    PaymentId => i64(|id| Some(Self(id))),
+    Name => Bytes(|name| name[..].try_into().ok().map(Self)),
 }

@@ -8,8 +8,7 @@ use super::batch::{Entry, Payment};
 use super::start::StartRow;
 use crate::delivery::Finality;
 use crate::inbox::admin::events_by_id;
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{Consumer, Tx, columns, parameters, rows, statements};
+use crate::inbox::store::{Consumer, Text, Tx, columns, parameters, rows, statements, text};
 use crate::inbox::{Error, EventId, Inbox, Origin};
 use crate::payments::{Basis, Evidence, Meaning, PaymentKey, Report};
 

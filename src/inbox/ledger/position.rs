@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
 use super::tables::{PaymentRow, from_json, to_json};
 use crate::inbox::Error;
-use crate::inbox::store::Consumer;
+use crate::inbox::store::{Consumer, fingerprint};
 use crate::payments::{Money, MovementKind, difference};
 
 /// By the consumers' names. The JSON is stored.
@@ -24,11 +23,6 @@ pub(super) struct Position {
     pub(super) booked: Vec<(MovementKind, Money)>,
     /// Whether this payment has told it to fulfil an order.
     pub(super) has_fulfilled: bool,
-}
-
-pub(super) fn fingerprint(state: &str) -> i64 {
-    let hash = Sha256::digest(state);
-    i64::from_be_bytes(std::array::from_fn(|index| hash[index]))
 }
 
 impl Positions {

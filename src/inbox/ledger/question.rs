@@ -7,19 +7,15 @@ use std::fmt;
 
 use jiff::Timestamp;
 
-use super::PaymentId;
 use super::batch::{Batch, Entry, Payment, Reading, Work};
 use super::clients::FORGOTTEN_AFTER;
 use super::tables::{from_json, payments_by_id, reports_of_payments};
+use super::{QUESTION, Silence};
 use crate::delivery::{Environment, Scope, Subject};
 use crate::inbox::admin::BATCH;
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{FromRow, Purpose, Row, Tx, columns, parameters, statements};
-use crate::inbox::{Error, Inbox, NewEvent, Origin};
+use crate::inbox::store::{FromRow, Purpose, Row, Text, Tx, columns, parameters, statements, text};
+use crate::inbox::{Error, Inbox, NewEvent, Origin, PaymentId};
 use crate::payments::{Attention, Basis, Evidence, Expectation, Money, PaymentKey, PaymentKind, PaymentState, Report};
-
-/// The kind of subject of a question's watch. Its subject is a [`PaymentId`].
-pub(crate) const QUESTION: &str = "@payment";
 
 statements! {
     fn start_questions(kind: &str, now: Timestamp, questions: &[NewQuestion]) -> ();
@@ -49,14 +45,6 @@ pub(super) enum Urgency {
     Now,
     /// Once the reconciler's wait for a webhook is over.
     WhenQuiet,
-}
-
-/// Why a question ends without an answer.
-#[derive(Clone, Copy)]
-pub(crate) enum Silence {
-    /// The provider did not know the payment at this time.
-    NotFound(Timestamp),
-    NobodyToAsk,
 }
 
 /// A payment about which the inbox is in doubt. See [`Poller::confirm`](crate::inbox::Poller::confirm).

@@ -1,7 +1,5 @@
 //! The built-in consumer that turns events into reports, many to a transaction.
 
-use std::collections::VecDeque;
-use std::sync::Mutex;
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
@@ -10,6 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::batch::{Reading, Work};
 use super::duplicates::ORIGINAL;
+use super::{LastCommit, Queue};
 use crate::delivery::{Environment, Payload};
 use crate::inbox::consumers::Feed;
 use crate::inbox::failure::Retry;
@@ -36,23 +35,6 @@ const REST_STEP: Duration = Duration::from_millis(50);
 const LONGEST_DELAY: SignedDuration = SignedDuration::from_secs(10);
 /// Stored reports for each new one.
 const WASTEFUL: usize = 32;
-
-type Waiting = (Reading, oneshot::Sender<Result<(), Error>>);
-
-/// Readings that wait for a commit. One of their jobs makes it for all.
-#[derive(Default)]
-pub(super) struct Queue {
-    waiting: Mutex<VecDeque<Waiting>>,
-    committing: tokio::sync::Mutex<Option<LastCommit>>,
-}
-
-struct LastCommit {
-    ended: Instant,
-    took: Duration,
-    added: usize,
-    /// The reports that it worked through, which are all those of the payments that it touched.
-    reports: usize,
-}
 
 impl Queue {
     fn len(&self) -> usize {

@@ -5,33 +5,33 @@ use std::collections::{HashMap, HashSet};
 use http::HeaderValue;
 use http::header::CONTENT_TYPE;
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
-use super::batch::{Batch, Payment};
-use super::concern::PaymentConcern;
-use super::expect::Order;
+use super::batch::{Batch, Payment, Work};
+use super::duplicates::take_repeats;
 use super::name::{Name, Namespace};
-use super::position::fingerprint;
+use super::order::{Order, take_stated};
+use super::question;
 use super::tables::{
-    NameRow, PaymentRow, ReportRow, remove_payment_names, save_expectations, save_payment_names, save_payments,
+    LOCK, NameRow, PaymentRow, ReportRow, remove_payment_names, save_expectations, save_payment_names, save_payments,
     save_reports, to_json,
 };
 use super::update::{Change, Update};
-use super::{ChangeBody, PaymentId, question};
 use crate::delivery::{Environment, Identity, Payload};
 use crate::inbox::reconcile::start_watch;
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{Tx, columns, parameters, statements};
-use crate::inbox::{Error, EventId, Inbox, NewEvent, Watch};
+use crate::inbox::store::{Text, Tx, columns, fingerprint, parameters, statements, text};
+use crate::inbox::{Error, EventId, Inbox, NewEvent, PaymentConcern, PaymentId, Watch};
 use crate::payments::{Expectation, PaymentChange, PaymentKey, PaymentState};
+use crate::util::BoxFuture;
 
 statements! {
     fn last_payment() -> PaymentId;
-    fn end_watches(watches: &[WatchKey]) -> ();
-    fn remove_reports(reports: &[ReportKey]) -> ();
+    fn end_watches(watches: &[WatchName]) -> ();
+    fn remove_reports(reports: &[ReportId]) -> ();
 }
 
 parameters! {
-    struct WatchKey {
+    struct WatchName {
         provider: Text,
         environment: Environment,
         account: Text,
@@ -39,9 +39,41 @@ parameters! {
         subject: Text,
     }
 
-    struct ReportKey {
+    struct ReportId {
         event_id: EventId,
         item: u32,
+    }
+}
+
+/// The body of a change's event, which is also what a destination gets.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ChangeBody {
+    r#type: String,
+    timestamp: Timestamp,
+    pub(super) data: PaymentChange,
+}
+
+impl ChangeBody {
+    pub(super) const NAME: &str = "payment.changed";
+
+    pub(super) fn new(data: PaymentChange, timestamp: Timestamp) -> Self {
+        Self { r#type: Self::NAME.to_owned(), timestamp, data }
+    }
+}
+
+impl Inbox {
+    /// Does `work` in a transaction of its own, and takes up the expectations that have been stated meanwhile. Returns
+    /// how many reports it has worked through.
+    #[inline(never)]
+    pub(super) fn update_payments(&self, mut work: Work) -> BoxFuture<'_, Result<usize, Error>> {
+        Box::pin(async move {
+            let mut tx = self.0.begin_locked(LOCK).await?;
+            let stated = take_stated(&mut tx).await?;
+            work.repeats = take_repeats(&mut tx).await?;
+            let update = Update::new(&mut tx, self, work, &stated).await?;
+            let reports = update.batch.payments.iter().map(|payment| payment.entries.len()).sum();
+            commit(tx, self, update).await.map(|()| reports)
+        })
     }
 }
 
@@ -69,7 +101,7 @@ pub(super) async fn commit(mut tx: Tx, inbox: &Inbox, update: Update) -> Result<
     tx.run(save_payments(&rows)).await?;
     let inserted = if events.is_empty() { None } else { Some(inbox.0.insert(&mut tx, &events).await?) };
     tx.commit().await?;
-    inserted.map(|inserted| inbox.0.notifier.inserted(&events, inserted));
+    inserted.map(|inserted| inbox.0.inserted(&events, inserted));
     if !questions.is_empty() {
         inbox.0.ledger.has_question.notify_one();
     }
@@ -129,7 +161,7 @@ async fn save_reports_and_names(tx: &mut Tx, batch: &Batch, rows: &[PaymentRow])
             }
         }
     }
-    let withdrawn: Vec<_> = batch.withdrawn.iter().map(|&(event_id, item)| ReportKey { event_id, item }).collect();
+    let withdrawn: Vec<_> = batch.withdrawn.iter().map(|&(event_id, item)| ReportId { event_id, item }).collect();
     let row = |&(name, payment_id): &(Name, PaymentId)| NameRow { name, payment_id };
     let unused: Vec<_> = batch.stored_names.difference(&names).map(row).collect();
     let mut new: Vec<_> = names.difference(&batch.stored_names).map(row).collect();
@@ -159,7 +191,7 @@ async fn save_orders(tx: &mut Tx, inbox: &Inbox, batch: &Batch) -> Result<(), Er
         if has_come {
             let (provider, environment, account) =
                 (text(scope.provider()), scope.environment(), columns::account(scope));
-            ended.push(WatchKey {
+            ended.push(WatchName {
                 provider,
                 environment,
                 account,

@@ -1,12 +1,11 @@
 //! Where a consumer of payments starts, and how it takes over from a consumer of events.
 
 use jiff::Timestamp;
-use tokio::time::Instant;
 
+use super::Start;
 use crate::delivery::Scope;
 use crate::inbox::consumers::{Feed, Routing, check_exists};
-use crate::inbox::store::columns::word_column;
-use crate::inbox::store::{Consumer, Purpose, Queue, rows, statements};
+use crate::inbox::store::{Consumer, Purpose, Queue, rows, statements, word_column};
 use crate::inbox::{Error, ErrorKind, EventId, Filter, Inbox, Pause, Worker};
 use crate::util::{Escaped, lock};
 
@@ -23,12 +22,6 @@ statements! {
     fn last_queues_up_to(consumer: &Consumer, event: EventId) -> Queue;
     fn any_result_after(consumer: &Consumer, event: EventId) -> ();
     fn add_openings(consumer: &Consumer, predecessor: &Consumer, after: i64, last: i64) -> ();
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) enum Start {
-    Beginning,
-    TakingOverFrom(Consumer),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -62,7 +55,8 @@ pub(super) async fn check(
     let db = inbox.db();
     let (known, has_events) = (db.read(starts()).await?, !db.read(last_event_id()).await?.is_empty());
     let mut new = Vec::new();
-    for worker @ Worker { consumer, start, .. } in workers {
+    for worker in workers {
+        let (consumer, start) = (&worker.settings.consumer, &worker.start);
         let refuse = |problem: &str| Err(Error::config(format!("the consumer {} {problem}", consumer.as_str())));
         if let Some(row) = known.iter().find(|row| row.consumer == *consumer) {
             if let Some(scope) = row.gain_in_doubt(inbox, routing, worker).await? {
@@ -156,9 +150,9 @@ impl StartRow {
             }
             last = db.read(last_event_id()).await?.pop().unwrap_or(last);
             for after in (0..last.into()).step_by(OPENINGS_AT_ONCE as usize) {
-                let (started, mut tx) = (Instant::now(), db.begin(Purpose::Write).await?);
+                let mut tx = db.begin(Purpose::Write).await?;
                 tx.run(add_openings(consumer, predecessor, after, after.saturating_add(OPENINGS_AT_ONCE))).await?;
-                tx.commit_and_rest(started).await?;
+                tx.commit_and_rest().await?;
             }
             db.write(|_| advance_start(consumer, stage, Stage::Reading, last)).await?;
             stage = Stage::Reading;

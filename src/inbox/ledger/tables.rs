@@ -4,17 +4,12 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::PaymentId;
-use super::concern::PaymentConcern;
 use super::name::Name;
 use crate::delivery::Environment;
-use crate::inbox::store::columns::word_column;
-use crate::inbox::store::text::Text;
-use crate::inbox::store::{parameters, rows, statements};
-use crate::inbox::{Error, EventId};
-use crate::payments::Attention;
-
-word_column!(Attention by its label);
+use crate::inbox::store::{Text, parameters, rows, statements, word_column};
+use crate::inbox::{Error, EventId, PaymentId};
+use crate::payments::{Attention, Expectation, PaymentState};
+use crate::util::labelled_enum;
 
 statements! {
     pub(super) fn payments_by_id(ids: &[PaymentId]) -> PaymentRow;
@@ -26,6 +21,41 @@ statements! {
     pub(super) fn remove_payment_names(rows: &[NameRow]) -> ();
     pub(super) fn save_reports(rows: &[ReportRow]) -> ();
     pub(super) fn save_expectations(rows: &[ExpectationRow]) -> ();
+}
+
+/// The lock under which one transaction at a time changes payments.
+pub(super) const LOCK: &[u8] = b"payments";
+
+word_column!(Attention by its label);
+
+labelled_enum! {
+    /// Why a payment [needs attention](crate::inbox::StoredPayment::needs_attention). It has the first that applies.
+    pub enum PaymentConcern {
+        /// A report is not known to be the provider's and yours.
+        Unconfirmed = "unconfirmed",
+        /// Its reports contradict each other or cannot be understood. [`PaymentState::attention`] says how.
+        Conflict = "conflict",
+        /// Nothing came in time.
+        Overdue = "overdue",
+        /// What came is not what was expected: less, more, or in another currency.
+        Short = "short",
+    }
+}
+
+word_column!(PaymentConcern by its label);
+
+impl PaymentConcern {
+    /// Every variant.
+    pub const ALL: &[Self] = &[Self::Unconfirmed, Self::Conflict, Self::Overdue, Self::Short];
+
+    pub(super) fn of(state: &PaymentState, doubt: Option<Attention>) -> Self {
+        match state.attention() {
+            reasons if reasons.contains(&Attention::Unconfirmed) => Self::Unconfirmed,
+            reasons if !reasons.is_empty() || doubt.is_some() => Self::Conflict,
+            _ if state.expectation() == Expectation::Overdue => Self::Overdue,
+            _ => Self::Short,
+        }
+    }
 }
 
 /// Declares structs that are both read from a table and saved to it.

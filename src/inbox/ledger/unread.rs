@@ -6,9 +6,8 @@ use std::sync::Arc;
 use super::batch::Reading;
 use super::tables::{from_json, reports_of_events};
 use crate::delivery::{Identity, Scope};
-use crate::inbox::admin::payloads;
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{Purpose, columns, statements};
+use crate::inbox::record::payloads;
+use crate::inbox::store::{Purpose, Text, columns, statements, text};
 use crate::inbox::{Error, EventId, Filter, Inbox, Origin, Record};
 use crate::payments::{Evidence, Mapping, Mappings};
 

@@ -5,20 +5,16 @@ use std::collections::{BTreeMap, HashMap};
 use jiff::Timestamp;
 
 use super::batch::{Batch, Payment, Work};
-use super::duplicates::take_repeats;
-use super::expect::{Order, take_stated};
 use super::name::Name;
 use super::opening::{Openings, recall_erased};
-use super::position::fingerprint;
+use super::order::Order;
 use super::question::{self, Urgency};
 use super::start::{Stage, StartRow, starts};
 use super::tables::to_json;
-use super::{PaymentDifference, save};
 use crate::inbox::consumers::{Routing, Taker};
-use crate::inbox::store::{Consumer, Tx};
+use crate::inbox::store::{Consumer, Tx, fingerprint};
 use crate::inbox::{Error, Inbox};
 use crate::payments::{Evidence, Expectation, Expected, Money, MovementKind, PaymentState, Progress, difference};
-use crate::util::BoxFuture;
 
 /// A batch whose payments have been worked out.
 pub(super) struct Update {
@@ -40,6 +36,37 @@ pub(super) struct Change {
     pub(super) fulfils: bool,
 }
 
+/// A payment's state before and after an operator's action.
+#[derive(Debug, Clone)]
+pub struct PaymentDifference {
+    before: Option<PaymentState>,
+    after: Option<PaymentState>,
+}
+
+impl PaymentDifference {
+    pub(super) fn new(before: Option<&PaymentState>, after: &PaymentState) -> Self {
+        let shown = |state: &PaymentState| (!state.is_blank()).then(|| state.clone());
+        Self { before: before.and_then(shown), after: shown(after) }
+    }
+
+    /// `None` if the payment is new.
+    pub fn before(&self) -> Option<&PaymentState> {
+        self.before.as_ref()
+    }
+
+    /// `None` if nothing reports it any more.
+    pub fn after(&self) -> Option<&PaymentState> {
+        self.after.as_ref()
+    }
+
+    /// The money that this moves.
+    pub fn movements(&self) -> Vec<(MovementKind, Money)> {
+        let [after, before] =
+            [&self.after, &self.before].map(|state| state.as_ref().map(|state| state.totals().signed()));
+        crate::payments::difference(&after.unwrap_or_default(), &before.unwrap_or_default())
+    }
+}
+
 /// A payment as one consumer sees it.
 struct View<'a> {
     payment: usize,
@@ -49,22 +76,6 @@ struct View<'a> {
     opening: Option<PaymentState>,
     /// Whether anything has happened that its predecessor has not seen.
     is_news: bool,
-}
-
-impl Inbox {
-    /// Does `work` in a transaction of its own, and takes up the expectations that have been stated meanwhile. Returns
-    /// how many reports it has worked through.
-    #[inline(never)]
-    pub(super) fn update_payments(&self, mut work: Work) -> BoxFuture<'_, Result<usize, Error>> {
-        Box::pin(async move {
-            let mut tx = self.begin_payments().await?;
-            let stated = take_stated(&mut tx).await?;
-            work.repeats = take_repeats(&mut tx).await?;
-            let update = Update::new(&mut tx, self, work, &stated).await?;
-            let reports = update.batch.payments.iter().map(|payment| payment.entries.len()).sum();
-            save::commit(tx, self, update).await.map(|()| reports)
-        })
-    }
 }
 
 impl Update {

@@ -7,15 +7,15 @@ use tokio::time::{Instant, sleep};
 
 use super::batch::Work;
 use super::name::Name;
-use super::position::{Positions, fingerprint};
+use super::position::Positions;
 use super::start::{self, Stage, starts};
-use super::tables::{PaymentRow, from_json};
+use super::tables::{LOCK, PaymentRow, from_json};
 use super::update::Update;
-use super::{PaymentId, question, save};
+use super::{question, save};
 use crate::inbox::admin::BATCH;
 use crate::inbox::consumers::{Router, Subscription};
-use crate::inbox::store::{PATIENCE, Purpose, statements, within};
-use crate::inbox::{Error, Inbox};
+use crate::inbox::store::{PATIENCE, Purpose, fingerprint, statements, within};
+use crate::inbox::{Error, Inbox, PaymentId};
 use crate::payments::PaymentState;
 use crate::util::{BoxFuture, Throttle, lock};
 
@@ -88,7 +88,7 @@ pub(super) fn catch_up(inbox: &Inbox) -> BoxFuture<'_, Result<Upkeep, Error>> {
 
 /// Tells a new subscription's consumer of the next few stored payments, and returns whether there may be more.
 async fn sweep(inbox: &Inbox, id: i64, subscription: &Subscription) -> Result<bool, Error> {
-    let (started, mut tx) = (Instant::now(), inbox.begin_payments().await?);
+    let (started, mut tx) = (Instant::now(), inbox.0.begin_locked(LOCK).await?);
     let Some(after) = tx.all(swept_to(id)).await?.pop() else {
         Router::note_change(&mut tx).await?;
         return tx.commit().await.map(|()| false);

@@ -20,10 +20,11 @@ use tokio_util::sync::CancellationToken;
 
 #[cfg(feature = "forward")]
 pub use self::channel::AlertChannel;
+
 use self::sightings::Sightings;
 use super::admin::Findings;
 use super::store::{PATIENCE, Purpose, Tx, within};
-use super::{Error, Inbox, telemetry};
+use super::{Concern, Error, Inbox};
 use crate::util::Throttle;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -134,7 +135,7 @@ impl Monitor {
 
     async fn look(&self) -> Result<(), Error> {
         let (db, findings) = (self.inbox.db(), self.inbox.inspect(None).await?);
-        telemetry::concerns(&findings.concerns);
+        set_gauges(&findings.concerns);
         let mut tx = db.begin(Purpose::Read).await?;
         let is_news = !self.compare(&mut tx, &findings).await?.is_empty();
         tx.commit().await?;
@@ -178,7 +179,7 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         if MONITORS.fetch_sub(1, Ordering::Relaxed) == 1 {
-            telemetry::concerns(&[]);
+            set_gauges(&[]);
         }
     }
 }
@@ -198,5 +199,15 @@ impl Update {
             alerts.store(tx).await?;
         }
         self.sightings.store(tx).await
+    }
+}
+
+/// Every kind is set each time, so that none sticks.
+#[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
+fn set_gauges(concerns: &[Concern]) {
+    #[cfg(feature = "metrics")]
+    for &kind in super::ConcernKind::ALL {
+        let unmuted = concerns.iter().filter(|concern| concern.kind() == kind && concern.mute().is_none());
+        metrics::gauge!("webhook_concerns", "kind" => kind.as_str()).set(unmuted.count() as f64);
     }
 }

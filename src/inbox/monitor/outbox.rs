@@ -8,28 +8,28 @@ use jiff::Timestamp;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::channel::{AlertChannel, TIMEOUT, Undelivered};
+use super::channel::{TIMEOUT, Undelivered};
 use crate::backoff::Backoff;
 use crate::inbox::store::{Db, PATIENCE, Purpose, rows, statements, within};
-use crate::inbox::{Error, Inbox, telemetry};
+use crate::inbox::{AlertChannel, Error, Inbox, telemetry};
 use crate::util::Throttle;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
-const LEASE: Duration = TIMEOUT.saturating_add(Duration::from_secs(5));
+const LEASE_TIME: Duration = TIMEOUT.saturating_add(Duration::from_secs(5));
 const BACKOFF: Backoff = Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(5) };
 /// An alert that is this old is for a channel that has been removed.
 const KEPT_FOR: Duration = Duration::from_hours(30 * 24);
 
 statements! {
     fn first_alert_if_due(channel: i64, now: Timestamp) -> i64;
-    fn claim_alert(id: i64, now: Timestamp, lease: Duration) -> Claimed;
+    fn lease_alert(id: i64, now: Timestamp, lease_time: Duration) -> Leased;
     fn postpone_alert(id: i64, now: Timestamp, wait: Duration) -> ();
     fn remove_alert(id: i64) -> ();
     fn expire_alerts(now: Timestamp, age: Duration) -> ();
 }
 
 rows! {
-    struct Claimed {
+    struct Leased {
         nonce: i64,
         body: String,
         attempts: u32,
@@ -56,7 +56,7 @@ async fn deliver_first(db: &Db, channel: &AlertChannel, stop: &CancellationToken
     let Some(id) = stop.run_until_cancelled(due).await.transpose()?.and_then(|mut ids| ids.pop()) else {
         return Ok(false);
     };
-    let Some(alert) = within(PATIENCE, db.write(|now| claim_alert(id, now, LEASE))).await?.pop() else {
+    let Some(alert) = within(PATIENCE, db.write(|now| lease_alert(id, now, LEASE_TIME))).await?.pop() else {
         return Ok(false);
     };
     let outcome = channel.send(&format!("msg_{:016x}", alert.nonce), alert.body).await;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::poller::AnyPoller;
 use super::polling::{Leased, POLL_TIMEOUT, Polling, close_watch, contained, postpone_watch};
+use super::reconciler::AnyPoller;
 use crate::backoff::Backoff;
 use crate::delivery::Finality;
 use crate::inbox::ledger::Silence;

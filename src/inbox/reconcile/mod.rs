@@ -4,13 +4,11 @@
 //! [`supervisor`] finds the accounts that have work, and [`polling`] does the work of one account.
 
 mod confirming;
-mod poller;
 mod polling;
 mod reconciler;
 mod supervisor;
 mod watch;
 
-pub use poller::Poller;
-pub use reconciler::Reconciler;
-pub use watch::Watch;
-pub(crate) use watch::start_watch;
+pub use self::reconciler::{Poller, Reconciler};
+pub use self::watch::Watch;
+pub(crate) use self::watch::start_watch;

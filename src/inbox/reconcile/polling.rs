@@ -4,53 +4,39 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use jiff::Timestamp;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tower::BoxError;
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
-use super::poller::AnyPoller;
-use super::watch::whole_subject;
-use super::{Reconciler, Watch};
+use super::reconciler::AnyPoller;
+use super::watch::{Heard, WatchKind, add_watches};
 use crate::backoff::Backoff;
-use crate::delivery::{Finality, Identity, Payload, Scope};
-use crate::inbox::admin::events_by_id;
+use crate::delivery::{Finality, Identity, Payload};
+use crate::inbox::admin::{BATCH, events_by_id};
 use crate::inbox::failure::{call_hook, panic_message};
 use crate::inbox::ledger::QUESTION;
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{
-    Argument, Bind, FromRow, PATIENCE, Purpose, Query, Row, Tx, columns, parameters, rows, statements, within,
-};
+use crate::inbox::store::{FromRow, PATIENCE, Query, Text, columns, rows, statements, text, within};
 use crate::inbox::telemetry::{self, PollResult};
-use crate::inbox::{Enqueued, Error, EventId, Inbox, NewEvent, Origin, PollError};
+use crate::inbox::{Enqueued, Error, EventId, NewEvent, Origin, PollError, Reconciler, Watch};
 use crate::util::{CENTURY, Escaped};
 
 statements! {
-    fn take_unwatched(kind: &PollerKey, limit: usize) -> EventId;
-    fn adopt_subjects(kind: &PollerKey, subjects: &[Heard]) -> ();
-    fn schedule_new_watches(kind: &PollerKey, limit: usize, quiet: Duration) -> i64;
-    fn first_due_watches(kind: &PollerKey, now: Timestamp, limit: usize) -> i64;
+    fn take_unwatched(kind: &WatchKind, limit: usize) -> EventId;
+    fn schedule_new_watches(kind: &WatchKind, limit: usize, quiet: Duration) -> i64;
+    fn first_due_watches(kind: &WatchKind, now: Timestamp, limit: usize) -> i64;
     pub(super) fn remove_settled_watches(ids: &[i64]) -> ();
-    fn lease_watch(kind: &PollerKey, due_by: Timestamp, lease: i64, now: Timestamp, lease_time: Duration) -> Leased;
-    fn latest_payloads(kind: &PollerKey, subject: Text) -> Payload;
+    fn lease_watch(kind: &WatchKind, due_by: Timestamp, lease: i64, now: Timestamp, lease_time: Duration) -> Leased;
+    fn latest_payloads(kind: &WatchKind, subject: Text) -> Payload;
     pub(super) fn close_watch(id: i64, lease: i64) -> ();
     pub(super) fn postpone_watch(id: i64, lease: i64, now: Timestamp, pause: Duration) -> ();
     fn abandon_watch(id: i64, lease: i64, now: Timestamp) -> ();
 }
 
-parameters! {
-    struct Heard {
-        subject: Text,
-        whole_subject: Option<Bytes>,
-        heard_at: Timestamp,
-    }
-}
-
-/// Rows per statement, few enough that deliveries hardly wait.
-pub(super) const BATCH: usize = 250;
+/// Without this lock, one replica could remove a watch just as another restarts it.
+pub(super) const LOCK: &[u8] = b"watches";
 pub(super) const POLL_TIMEOUT: Duration = Duration::from_secs(60);
 /// Covers a poll and the statements around it.
 const LEASE_TIME: Duration = Duration::from_secs(90);
@@ -60,16 +46,9 @@ const LONGEST_REST_WITHOUT_POLLER: Duration = Duration::from_mins(1);
 /// A failed poll says nothing about its subject, so it can abandon a watch only after this many polls.
 const POLLS_BEFORE_FAILURE_COUNTS: u32 = 10;
 
-/// The scope and kind of subject that one poller handles. It binds four arguments.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct PollerKey {
-    pub(super) scope: Scope,
-    pub(super) name: String,
-}
-
 pub(super) struct Polling {
     pub(super) reconciler: Arc<Reconciler>,
-    kind: PollerKey,
+    kind: WatchKind,
     /// The rate limit allows the next poll from then on.
     next_poll: Instant,
     /// The poller itself asked for a pause until then.
@@ -87,27 +66,8 @@ rows! {
     }
 }
 
-impl PollerKey {
-    pub(super) fn new(scope: &Scope, name: &str) -> Self {
-        Self { scope: scope.clone(), name: name.to_owned() }
-    }
-}
-
-impl Bind for &PollerKey {
-    fn bind(self, arguments: &mut Vec<Argument>) {
-        self.scope.bind(arguments);
-        text(&self.name).bind(arguments);
-    }
-}
-
-impl FromRow for PollerKey {
-    fn from_row(row: &Row) -> Result<Self, Error> {
-        Ok(Self { scope: columns::scope(row)?, name: row.get::<Text>("subject_kind")?.0 })
-    }
-}
-
 impl Polling {
-    pub(super) fn new(reconciler: Arc<Reconciler>, kind: PollerKey) -> Self {
+    pub(super) fn new(reconciler: Arc<Reconciler>, kind: WatchKind) -> Self {
         Self { reconciler, kind, next_poll: Instant::now(), paused_until: Instant::now() }
     }
 
@@ -145,7 +105,7 @@ impl Polling {
             }
             let lease = |now| lease_watch(&self.kind, cutoff, columns::token(), now, LEASE_TIME);
             let Some(leased) = self.write(lease).await?.pop() else { break };
-            let span = telemetry::poll_span(&leased.watch);
+            let span = poll_span(&leased.watch);
             match poller.clone() {
                 Some(poller) if self.kind.name != QUESTION => self.poll(poller, leased).instrument(span).await?,
                 poller => self.confirm(poller, leased).instrument(span).await?,
@@ -177,7 +137,7 @@ impl Polling {
 
     /// Brings a batch of watches in line with the events. Gives the database's time, or `None` if more is left to do.
     async fn catch_up(&self) -> Result<Option<Timestamp>, Error> {
-        let (kind, mut tx) = (&self.kind, begin(&self.reconciler.inbox).await?);
+        let (kind, mut tx) = (&self.kind, self.reconciler.inbox.0.begin_locked(LOCK).await?);
         let (unwatched, now) = (tx.all(take_unwatched(kind, BATCH)).await?, tx.now());
         let (events, mut heard) = (tx.all(events_by_id(&unwatched)).await?, BTreeMap::new());
         for event in &events {
@@ -185,8 +145,8 @@ impl Polling {
             let latest = heard.entry(subject.id()).or_insert(event.received_at);
             *latest = event.received_at.max(*latest);
         }
-        let row = |(id, heard_at)| Heard { subject: text(id), whole_subject: whole_subject(id), heard_at };
-        tx.run(adopt_subjects(kind, &Vec::from_iter(heard.into_iter().map(row)))).await?;
+        let heard: Vec<_> = heard.into_iter().map(|(id, time)| Heard::new(id, None, time)).collect();
+        tx.run(add_watches(kind, &heard)).await?;
         let mut watches = tx.all(schedule_new_watches(kind, BATCH, self.reconciler.settings.quiet)).await?;
         let scheduled = watches.len();
         // Only due watches are checked for a final event. The others are checked when they become due.
@@ -270,8 +230,7 @@ pub(super) async fn contained<T: Send + 'static>(
     Ok(answer.and_then(Result::ok).ok_or("the poller did not answer in time")?)
 }
 
-/// Begins under a lock, without which one replica could remove a watch just as another restarts it.
-pub(super) async fn begin(inbox: &Inbox) -> Result<Tx, Error> {
-    let mut tx = inbox.db().begin(Purpose::Write).await?;
-    tx.lock(inbox.0.id.lock_number(b"watches")).await.map(|()| tx)
+fn poll_span(watch: &Watch) -> Span {
+    let (provider, subject) = (Escaped(watch.scope().provider()), Escaped(watch.subject().id()));
+    tracing::info_span!(parent: None, "webhook.poll", %provider, account = telemetry::account(watch.scope()), %subject, polls = watch.polls())
 }

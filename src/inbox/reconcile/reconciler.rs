@@ -1,3 +1,5 @@
+//! Pollers, and the settings with which a reconciler calls them.
+
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
@@ -5,12 +7,110 @@ use std::time::Duration;
 
 use tower::BoxError;
 
-use super::poller::{self, AnyPoller, PollerLookup};
-use super::polling::PollerKey;
-use super::supervisor::Supervisor;
-use super::{Poller, Watch};
+use super::watch::WatchKind;
+use crate::delivery::Scope;
 use crate::inbox::ledger::{ClientScope, QUESTION};
-use crate::inbox::{Error, Inbox};
+use crate::inbox::{Error, Inbox, NewEvent, PollError, Question, Watch};
+use crate::util::BoxFuture;
+
+/// Fetches the current state of a subject, such as a payment, from a provider's API.
+///
+/// ```
+/// use tower_webhook::delivery::{Finality, Identity, Payload, Scope};
+/// use tower_webhook::inbox::{NewEvent, PollError, Poller, Watch};
+///
+/// # async fn fetch_order(id: &str) -> std::io::Result<Vec<u8>> { Ok(Vec::new()) }
+/// # fn identify(payload: &Payload) -> Identity { Identity::new() }
+/// struct Orders;
+///
+/// impl Poller for Orders {
+///     fn scope(&self) -> Scope {
+///         Scope::new("acme")
+///     }
+///
+///     fn subject_kind(&self) -> &str {
+///         "order"
+///     }
+///
+///     async fn poll(&self, watch: &Watch) -> Result<Option<NewEvent>, PollError> {
+///         let payload = Payload::new(fetch_order(watch.subject().id()).await?);
+///         let identity = identify(&payload); // the function that the provider uses for webhooks
+///         Ok(Some(NewEvent::new(self.scope(), payload, identity)))
+///     }
+/// }
+/// ```
+pub trait Poller: Send + Sync + 'static {
+    /// The provider, environment and account that this poller serves. The scope must equal that of the webhooks.
+    fn scope(&self) -> Scope;
+
+    /// The kind of subject that this poller handles.
+    fn subject_kind(&self) -> &str;
+
+    /// All the kinds of subject, for a poller that handles more than one.
+    fn subject_kinds(&self) -> Vec<&str> {
+        vec![self.subject_kind()]
+    }
+
+    /// Returns the subject's state as the event that a webhook would have brought, or `None` if the state is unknown.
+    ///
+    /// A [final](crate::delivery::Finality::Final) event ends the watch. An event counts as a failed poll if it is in
+    /// another scope, or has the watch's subject neither as its subject nor as its reference. The call is cancelled after a minute.
+    ///
+    /// # Errors
+    ///
+    /// Return an error if the provider could not be asked; the subject is then polled again later. Use
+    /// [`PollError::pause_for`] for a failure that affects every subject, such as a rate limit.
+    fn poll(&self, watch: &Watch) -> impl Future<Output = Result<Option<NewEvent>, PollError>> + Send;
+
+    /// Whether this poller implements [`confirm`](Self::confirm).
+    fn confirms(&self) -> bool {
+        false
+    }
+
+    /// Returns all that the API says of a payment now, as events that the provider's
+    /// [`Mapping`](crate::payments::Mapping) reads. There are none if the provider does not know the payment.
+    ///
+    /// The inbox asks as soon as a payment is unconfirmed or otherwise in doubt, and when an expectation has gone quiet.
+    /// The answers count as confirmed, and no consumer of events gets them. If one is
+    /// [pending](crate::delivery::Finality::Pending), the inbox asks again later. The call is cancelled after a minute.
+    ///
+    /// # Errors
+    ///
+    /// Return an error if the provider could not be asked. The payment then waits, however long that takes.
+    fn confirm(&self, question: &Question) -> impl Future<Output = Result<Vec<NewEvent>, PollError>> + Send {
+        let _ = question;
+        std::future::ready(Ok(Vec::new()))
+    }
+}
+
+/// A [`Poller`] of any type.
+pub(super) trait DynPoller: Send + Sync {
+    fn poll(self: Arc<Self>, watch: Watch) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>>;
+    fn confirm(self: Arc<Self>, question: Question) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>>;
+}
+
+impl<P: Poller> DynPoller for P {
+    fn poll(self: Arc<Self>, watch: Watch) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>> {
+        Box::pin(async move { Poller::poll(&*self, &watch).await })
+    }
+
+    fn confirm(self: Arc<Self>, question: Question) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>> {
+        Box::pin(async move { Poller::confirm(&*self, &question).await })
+    }
+}
+
+pub(super) type AnyPoller = Arc<dyn DynPoller>;
+
+/// Finds an account's poller.
+pub(super) type PollerLookup =
+    Arc<dyn Fn(String) -> BoxFuture<'static, Result<Vec<(WatchKind, AnyPoller)>, BoxError>> + Send + Sync>;
+
+/// Erases the poller's type, and pairs it with each kind of subject that it handles.
+fn erase(poller: impl Poller) -> Vec<(WatchKind, AnyPoller)> {
+    let (scope, poller) = (poller.scope(), Arc::new(poller));
+    let kinds = poller.subject_kinds().into_iter().chain(poller.confirms().then_some(QUESTION));
+    kinds.map(|kind| (WatchKind::new(&scope, kind), poller.clone() as AnyPoller)).collect()
+}
 
 /// Recovers lost webhooks: polls providers about watched subjects that have gone quiet, and stores the answers as
 /// events.
@@ -61,7 +161,7 @@ use crate::inbox::{Error, Inbox};
 #[must_use = "a reconciler does nothing until `run_until` or `drain` is awaited"]
 pub struct Reconciler {
     pub(super) inbox: Inbox,
-    pub(super) pollers: HashMap<PollerKey, AnyPoller>,
+    pub(super) pollers: HashMap<WatchKind, AnyPoller>,
     /// By the provider's name.
     pub(super) lookups: HashMap<String, Vec<PollerLookup>>,
     pub(super) settings: PollSettings,
@@ -78,17 +178,21 @@ pub(super) struct PollSettings {
     pub(super) spacing: Duration,
 }
 
-impl Reconciler {
-    pub(crate) fn new(inbox: Inbox) -> Self {
+impl Inbox {
+    /// A reconciler with no pollers yet.
+    pub fn reconciler(&self) -> Reconciler {
         let settings = PollSettings {
-            quiet: Duration::from_secs(5 * 60),
-            longest_pause: Duration::from_secs(3600),
-            give_up: Duration::from_secs(72 * 3600),
+            quiet: Duration::from_mins(5),
+            longest_pause: Duration::from_hours(1),
+            give_up: Duration::from_hours(72),
             spacing: Duration::from_millis(200),
         };
-        Self { inbox, pollers: HashMap::new(), lookups: HashMap::new(), settings, on_give_up: None }
+        let (pollers, lookups) = Default::default();
+        Reconciler { inbox: self.clone(), pollers, lookups, settings, on_give_up: None }
     }
+}
 
+impl Reconciler {
     /// Adds a poller for the subjects of its scope and kind, replacing any earlier poller for the same subjects.
     ///
     /// If the poller [confirms](Poller::confirm) payments, call this before a consumer of payments starts. A poller
@@ -97,7 +201,7 @@ impl Reconciler {
         if poller.confirms() {
             self.inbox.0.ledger.clients.add(ClientScope::One(poller.scope()));
         }
-        self.pollers.extend(poller::erase(poller));
+        self.pollers.extend(erase(poller));
         self
     }
 
@@ -129,7 +233,7 @@ impl Reconciler {
         self.inbox.0.ledger.clients.add(ClientScope::Any(provider.to_owned()));
         self.lookups.entry(provider.to_owned()).or_default().push(Arc::new(move |account| {
             let found = lookup(account);
-            Box::pin(async { Ok(found.await.map_err(Into::into)?.map(poller::erase).unwrap_or_default()) })
+            Box::pin(async { Ok(found.await.map_err(Into::into)?.map(erase).unwrap_or_default()) })
         }));
         self
     }
@@ -172,34 +276,6 @@ impl Reconciler {
         self
     }
 
-    /// Polls until `shutdown` completes, and then lets the polls that have started finish.
-    ///
-    /// The reconciler keeps running through failures of the database or a provider.
-    ///
-    /// # Errors
-    ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) at the start, if the reconciler has no poller.
-    pub async fn run_until(self, shutdown: impl Future) -> Result<(), Error> {
-        Supervisor::new(self)?.run_until(shutdown).await;
-        Ok(())
-    }
-
-    /// Polls once for each watch that is due, and returns how many polls it made. Use it in tests and scheduled runs.
-    ///
-    /// A failed poll is no error here. A poller that asks for a pause gets no more calls.
-    ///
-    /// # Errors
-    ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) if the reconciler has no poller, and
-    /// [`Overloaded`](crate::inbox::ErrorKind::Overloaded) if the inbox is too busy to store a polled event.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
-    pub async fn drain(&self) -> Result<u64, Error> {
-        Supervisor::new(self.clone())?.drain().await
-    }
-}
-
-impl Reconciler {
     /// Tells all processes whose payments this reconciler can ask about.
     pub(super) async fn announce_clients(&self) -> Result<(), Error> {
         let own =
@@ -208,11 +284,11 @@ impl Reconciler {
         self.inbox.0.ledger.clients.announce(self.inbox.db(), &clients).await
     }
 
-    pub(super) fn may_poll(&self, kind: &PollerKey) -> bool {
+    pub(super) fn may_poll(&self, kind: &WatchKind) -> bool {
         self.pollers.contains_key(kind) || self.lookups.contains_key(kind.scope.provider())
     }
 
-    pub(super) async fn poller_for(&self, kind: &PollerKey) -> Result<Option<AnyPoller>, BoxError> {
+    pub(super) async fn poller_for(&self, kind: &WatchKind) -> Result<Option<AnyPoller>, BoxError> {
         if let Some(poller) = self.pollers.get(kind) {
             return Ok(Some(poller.clone()));
         }

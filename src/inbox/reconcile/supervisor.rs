@@ -10,24 +10,17 @@ use tokio::task::{self, JoinSet};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
-use super::Reconciler;
-use super::polling::{self, BATCH, PollerKey, Polling, remove_settled_watches};
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{PATIENCE, Purpose, rows, statements, within};
-use crate::inbox::{Error, telemetry};
+use super::polling::{LOCK, Polling, remove_settled_watches};
+use super::watch::WatchKind;
+use crate::inbox::admin::BATCH;
+use crate::inbox::store::{PATIENCE, Purpose, Text, statements, text, within};
+use crate::inbox::{Error, Reconciler, telemetry};
 use crate::util::Throttle;
 
 statements! {
-    fn kinds_with_pending_events(provider: Text) -> PollerKey;
-    fn kinds_with_work(now: Timestamp) -> PollerKey;
-    fn next_abandoned_watches(after: i64, limit: usize) -> Abandoned;
-}
-
-rows! {
-    struct Abandoned {
-        id: i64,
-        is_settled: bool,
-    }
+    fn kinds_with_pending_events(provider: Text) -> WatchKind;
+    fn kinds_with_work(now: Timestamp) -> WatchKind;
+    fn next_abandoned_watches(after: i64, limit: usize) -> (i64, bool);
 }
 
 const BETWEEN_PASSES: Duration = Duration::from_secs(1);
@@ -38,14 +31,42 @@ const ACCOUNTS_AT_ONCE: usize = 32;
 const ANNOUNCE_EVERY: Duration = Duration::from_mins(10);
 const WARN_EVERY: Duration = Duration::from_mins(10);
 
-pub(super) struct Supervisor {
+impl Reconciler {
+    /// Polls until `shutdown` completes, and then lets the polls that have started finish.
+    ///
+    /// The reconciler keeps running through failures of the database or a provider.
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](crate::inbox::ErrorKind::Config) at the start, if the reconciler has no poller.
+    pub async fn run_until(self, shutdown: impl Future) -> Result<(), Error> {
+        Supervisor::new(self)?.run_until(shutdown).await;
+        Ok(())
+    }
+
+    /// Polls once for each watch that is due, and returns how many polls it made. Use it in tests and scheduled runs.
+    ///
+    /// A failed poll is no error here. A poller that asks for a pause gets no more calls.
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](crate::inbox::ErrorKind::Config) if the reconciler has no poller, and
+    /// [`Overloaded`](crate::inbox::ErrorKind::Overloaded) if the inbox is too busy to store a polled event.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
+    /// fails.
+    pub async fn drain(&self) -> Result<u64, Error> {
+        Supervisor::new(self.clone())?.drain().await
+    }
+}
+
+struct Supervisor {
     reconciler: Arc<Reconciler>,
     /// The providers and kinds of subject that have pollers.
     polled: BTreeSet<(String, String)>,
     /// The accounts that have had work lately, with their rate limits and pauses.
-    resting: HashMap<PollerKey, Polling>,
+    resting: HashMap<WatchKind, Polling>,
     tasks: JoinSet<Polling>,
-    active: HashMap<task::Id, PollerKey>,
+    active: HashMap<task::Id, WatchKind>,
     /// The id of the last abandoned watch that was looked at.
     abandoned_cursor: i64,
     stop: CancellationToken,
@@ -54,7 +75,7 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    pub(super) fn new(reconciler: Reconciler) -> Result<Self, Error> {
+    fn new(reconciler: Reconciler) -> Result<Self, Error> {
         if reconciler.pollers.is_empty() && reconciler.lookups.is_empty() {
             return Err(Error::config("the reconciler has no poller; call `poller` first"));
         }
@@ -72,7 +93,7 @@ impl Supervisor {
         })
     }
 
-    pub(super) async fn run_until(mut self, shutdown: impl Future) {
+    async fn run_until(mut self, shutdown: impl Future) {
         let mut shutdown = pin!(async {
             shutdown.await;
         });
@@ -99,7 +120,7 @@ impl Supervisor {
         while self.tasks.join_next().await.is_some() {}
     }
 
-    pub(super) async fn drain(mut self) -> Result<u64, Error> {
+    async fn drain(mut self) -> Result<u64, Error> {
         let mut polls = 0;
         within(PATIENCE, self.reconciler.announce_clients()).await?;
         for kind in within(PATIENCE, self.find_work()).await? {
@@ -112,7 +133,7 @@ impl Supervisor {
     }
 
     /// Adds the accounts with work to the back of those that are `waiting`, so that each gets its turn.
-    async fn look_around(&mut self, waiting: &mut Vec<PollerKey>) -> Result<(), Error> {
+    async fn look_around(&mut self, waiting: &mut Vec<WatchKind>) -> Result<(), Error> {
         if self.next_announcement <= Instant::now() {
             self.reconciler.announce_clients().await?;
             self.next_announcement = Instant::now() + ANNOUNCE_EVERY;
@@ -123,7 +144,7 @@ impl Supervisor {
         self.sweep_abandoned().await.map(drop)
     }
 
-    async fn find_work(&self) -> Result<Vec<PollerKey>, Error> {
+    async fn find_work(&self) -> Result<Vec<WatchKind>, Error> {
         let (mut tx, mut kinds) = (self.reconciler.inbox.db().begin(Purpose::Read).await?, Vec::new());
         let providers = self.polled.iter().map(|(provider, _)| provider).chain(self.reconciler.lookups.keys());
         for provider in providers.collect::<BTreeSet<_>>() {
@@ -137,9 +158,9 @@ impl Supervisor {
     }
 
     /// A poller with the wrong environment or account would otherwise do nothing, in silence.
-    fn warn_of_scopes_without_poller(&self, kinds: &[PollerKey]) {
+    fn warn_of_scopes_without_poller(&self, kinds: &[WatchKind]) {
         let is_polled_elsewhere =
-            |kind: &&PollerKey| self.polled.contains(&(kind.scope.provider().to_owned(), kind.name.clone()));
+            |kind: &&WatchKind| self.polled.contains(&(kind.scope.provider().to_owned(), kind.name.clone()));
         let mut unpolled =
             kinds.iter().filter(is_polled_elsewhere).filter(|kind| !self.reconciler.may_poll(kind)).peekable();
         if unpolled.peek().is_some() && self.warning.admit() {
@@ -154,10 +175,10 @@ impl Supervisor {
     /// there are more.
     async fn sweep_abandoned(&mut self) -> Result<bool, Error> {
         let watches = self.reconciler.inbox.db().read(next_abandoned_watches(self.abandoned_cursor, BATCH)).await?;
-        self.abandoned_cursor = watches.get(BATCH - 1).map_or(0, |last| last.id);
-        let settled: Vec<_> = watches.iter().filter(|watch| watch.is_settled).map(|watch| watch.id).collect();
+        self.abandoned_cursor = watches.get(BATCH - 1).map_or(0, |(last, _)| *last);
+        let settled: Vec<_> = watches.iter().filter(|(_, is_settled)| *is_settled).map(|(id, _)| *id).collect();
         if !settled.is_empty() {
-            let mut tx = polling::begin(&self.reconciler.inbox).await?;
+            let mut tx = self.reconciler.inbox.0.begin_locked(LOCK).await?;
             tx.run(remove_settled_watches(&settled)).await?;
             tx.commit().await?;
         }
@@ -165,7 +186,7 @@ impl Supervisor {
     }
 
     /// Starts the waiting accounts for which there is room.
-    fn start(&mut self, waiting: &mut Vec<PollerKey>) {
+    fn start(&mut self, waiting: &mut Vec<WatchKind>) {
         let mut counts = HashMap::<String, usize>::new();
         self.active.values().for_each(|kind| *counts.entry(kind.scope.provider().to_owned()).or_default() += 1);
         waiting.retain(|kind| {
@@ -188,7 +209,7 @@ impl Supervisor {
     }
 
     /// `None` if the kind has no poller here, or its poller has asked for a pause.
-    fn polling(&mut self, kind: &PollerKey) -> Option<Polling> {
+    fn polling(&mut self, kind: &WatchKind) -> Option<Polling> {
         if self.resting.get(kind).is_some_and(Polling::is_paused) {
             return None;
         }

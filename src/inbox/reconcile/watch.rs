@@ -1,3 +1,5 @@
+//! Watches, and what the application and operators do with them.
+
 use std::fmt;
 use std::time::Duration;
 
@@ -7,12 +9,14 @@ use serde_json::json;
 
 use crate::delivery::{Payload, Scope, Subject};
 use crate::inbox::admin::ScopeFilter;
-use crate::inbox::store::text::{Text, escape, is_cut, text};
-use crate::inbox::store::{FromRow, PATIENCE, Purpose, Query, Row, columns, run_as_guest, statements, within};
+use crate::inbox::store::{
+    Argument, Bind, FromRow, PATIENCE, Purpose, Query, Row, Text, columns, escape, is_cut, parameters, run_as_guest,
+    statements, text, within,
+};
 use crate::inbox::{ActionKind, Error, Filter, Inbox, Operator, Transaction};
 
 statements! {
-    fn add_watch(scope: &Scope, kind: Text, subject: Text, whole_subject: Option<Bytes>, context: Option<Bytes>, now: Timestamp) -> ();
+    pub(super) fn add_watches(kind: &WatchKind, subjects: &[Heard]) -> ();
     fn remove_watch(scope: &Scope, kind: Text, subject: Text) -> ();
     fn restart_watch(scope: &Scope, kind: Text, subject: Text, now: Timestamp) -> ();
     fn overdue_watches(now: Timestamp, limit: usize) -> Watch;
@@ -96,13 +100,55 @@ impl FromRow for Watch {
     }
 }
 
+parameters! {
+    /// A subject to watch, with the time at which it was last heard of.
+    pub(super) struct Heard {
+        subject: Text,
+        whole_subject: Option<Bytes>,
+        context: Option<Bytes>,
+        heard_at: Timestamp,
+    }
+}
+
+impl Heard {
+    pub(super) fn new(id: &str, context: Option<Bytes>, heard_at: Timestamp) -> Self {
+        Self { subject: text(id), whole_subject: whole_subject(id), context, heard_at }
+    }
+}
+
 pub(crate) fn start_watch(Watch { scope, subject, context, .. }: Watch, now: Timestamp) -> Query<()> {
-    add_watch(&scope, text(subject.kind()), text(subject.id()), whole_subject(subject.id()), context, now)
+    add_watches(&WatchKind::new(&scope, subject.kind()), &[Heard::new(subject.id(), context, now)])
 }
 
 /// `None` for an id that fits its indexed column.
-pub(super) fn whole_subject(id: &str) -> Option<Bytes> {
+fn whole_subject(id: &str) -> Option<Bytes> {
     is_cut(id).then(|| id.to_owned().into())
+}
+
+/// The scope and kind of subject that one poller handles. It binds four arguments.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct WatchKind {
+    pub(super) scope: Scope,
+    pub(super) name: String,
+}
+
+impl WatchKind {
+    pub(super) fn new(scope: &Scope, name: &str) -> Self {
+        Self { scope: scope.clone(), name: name.to_owned() }
+    }
+}
+
+impl Bind for &WatchKind {
+    fn bind(self, arguments: &mut Vec<Argument>) {
+        self.scope.bind(arguments);
+        text(&self.name).bind(arguments);
+    }
+}
+
+impl FromRow for WatchKind {
+    fn from_row(row: &Row) -> Result<Self, Error> {
+        Ok(Self { scope: columns::scope(row)?, name: row.get::<Text>("subject_kind")?.0 })
+    }
 }
 
 impl fmt::Debug for Watch {
@@ -201,7 +247,7 @@ impl Inbox {
         if filter.consumer.as_ref().is_some_and(|consumer| consumer.name().is_some()) {
             return Err(Error::config("a watch belongs to no consumer"));
         }
-        filter.clone().without_subject().check_is_of_scope_and_time("apart from their subject, watches")?;
+        Filter { subject: None, ..filter.clone() }.check_is_of_scope_and_time("apart from their subject, watches")?;
         let (since, until, subject) = (filter.start(), filter.end(), filter.subject.as_deref().map(text));
         self.db().report(|now| list_watches(filter.scope(), since, until, subject, only_abandoned, now, limit)).await
     }

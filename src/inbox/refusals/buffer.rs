@@ -11,11 +11,10 @@ use http::Request;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::limits::{QuotaHolder, SMALLEST, Trust};
-use super::source::SourceNetwork;
+use super::limits::{QuotaHolder, SMALLEST, SourceNetwork, Trust};
 use crate::Provider;
 use crate::delivery::Scope;
-use crate::inbox::store::columns::word_column;
+use crate::inbox::store::word_column;
 use crate::layer::{Diagnosed, Outcome, Rejection, RejectionKind, Unverified};
 use crate::signature::Evidence;
 use crate::util::lock;
@@ -61,7 +60,7 @@ struct BufferState {
     used: [usize; 2],
     undiagnosed: usize,
     full: HashMap<QuotaHolder, Instant>,
-    /// When each source was last noted as proven, keyed by a hash of provider and source. `None` if it was only read
+    /// When each source was last noted as proven, by a hash of provider and source. `None` if it was only read
     /// from the database.
     proven: HashMap<u64, Option<Instant>>,
 }
@@ -157,14 +156,14 @@ impl Buffer {
 
     pub(super) fn note_authentic(&self, scope: &Scope, client_ip: Option<IpAddr>) {
         let source = SourceNetwork::of(client_ip);
-        let (key, mut state) = (self.hasher.hash_one((scope.provider(), source)), lock(&self.state));
-        if state.proven.get(&key).copied().flatten().is_some_and(|noted| noted.elapsed() < PROVE_AGAIN_AFTER) {
+        let (sender, mut state) = (self.hasher.hash_one((scope.provider(), source)), lock(&self.state));
+        if state.proven.get(&sender).copied().flatten().is_some_and(|noted| noted.elapsed() < PROVE_AGAIN_AFTER) {
             return;
         }
         if state.proven.len() >= PROVEN_SOURCES {
             state.proven.clear();
         }
-        state.proven.insert(key, Some(Instant::now()));
+        state.proven.insert(sender, Some(Instant::now()));
         if state.unwritten.proven.len() < PROVEN_SOURCES {
             self.unwritten(&mut state).proven.insert((scope.provider().to_owned(), source));
         }

@@ -1,10 +1,11 @@
 //! Decides which refusals stay when there are too many.
 
 use std::collections::HashMap;
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr};
 
-use super::source::SourceNetwork;
 use crate::delivery::Scope;
-use crate::inbox::store::{columns, rows};
+use crate::inbox::store::{columns, from_column, rows, to_value};
 
 /// What the smallest refusal counts for, so that the limits bound the number of rows too.
 pub(super) const SMALLEST: u64 = 4096;
@@ -46,6 +47,35 @@ impl RefusalLimits {
     /// Sets the limit for each IPv4 address or IPv6 /64.
     pub const fn per_source(self, bytes: u64) -> Self {
         Self { per_source: bytes, ..self }
+    }
+}
+
+/// The sender as the limits count it: an IPv4 address, or an IPv6 /64, since one customer has a whole /64.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct SourceNetwork(Option<IpAddr>);
+
+impl SourceNetwork {
+    pub(super) const UNKNOWN: Self = Self(None);
+
+    pub(super) fn of(client_ip: Option<IpAddr>) -> Self {
+        Self(client_ip.map(|address| match address.to_canonical() {
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            address => address,
+        }))
+    }
+}
+
+to_value!(SourceNetwork => Text(SourceNetwork::to_string));
+from_column!(SourceNetwork => String(|stored| Some(Self(stored.trim_end_matches("/64").parse().ok()))));
+
+/// Writes the form that is stored in the database.
+impl fmt::Display for SourceNetwork {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Some(IpAddr::V4(address)) => address.fmt(f),
+            Some(IpAddr::V6(address)) => write!(f, "{address}/64"),
+            None => Ok(()),
+        }
     }
 }
 
@@ -116,9 +146,9 @@ impl Usage {
             };
         let rivals = self.holders.iter().filter(|(holder, (_, held))| *held > 0 && shares_limit(holder, newcomer));
         let fits_at_all = size <= self.limits.per_source.min(self.limits.per_account).min(self.limits.total);
-        match rivals.max_by_key(|(_, claim)| **claim) {
-            Some((rival, &claim))
-                if fits_at_all && rival != newcomer && claim > (trust, self.held_by(newcomer) + size) =>
+        match rivals.max_by_key(|(_, standing)| **standing) {
+            Some((rival, &standing))
+                if fits_at_all && rival != newcomer && standing > (trust, self.held_by(newcomer) + size) =>
             {
                 Room::AtCostOf(rival.clone())
             }

@@ -1,14 +1,12 @@
 //! Turns the refusals that a corrected provider finds authentic into events.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fmt;
 use std::pin::Pin;
 
-use tokio::time::Instant;
-
 use super::buffer::DedupeStore;
-use super::removal::{self, KeptRefusal, delete_refusals};
-use super::{RefusalId, list};
+use super::writer::delete_refusals;
+use super::{KeptRefusal, check_fits, matching};
 use crate::Provider;
 use crate::dedupe::{ClaimOutcome, Deduplicator, Store};
 use crate::delivery::{Delivery, EventKey, Payload, Scope};
@@ -16,7 +14,7 @@ use crate::inbox::admin::{ActionLog, Mode};
 use crate::inbox::dedupe_store::mark_key_seen;
 use crate::inbox::ingest::Inserted;
 use crate::inbox::store::{FromRow, Row, columns, rows, statements};
-use crate::inbox::{ActionKind, Error, ErrorKind, Filter, Inbox, NewEvent, Operator};
+use crate::inbox::{ActionKind, Error, ErrorKind, Filter, Inbox, NewEvent, Operator, RefusalId};
 use crate::signature::Evidence;
 
 statements! {
@@ -52,7 +50,7 @@ enum OtherStore {
 /// What became of the refusals that were verified again.
 #[derive(Debug, Clone, Default)]
 pub struct Reverified {
-    recovered: HashMap<Scope, u64>,
+    recovered: u64,
     duplicates: u64,
     lookalikes: u64,
     left: u64,
@@ -63,12 +61,7 @@ pub struct Reverified {
 impl Reverified {
     /// How many refusals became new events.
     pub fn recovered(&self) -> u64 {
-        self.recovered.values().sum()
-    }
-
-    /// How many refusals became new events for each account, in no particular order.
-    pub fn recovered_by_scope(&self) -> impl Iterator<Item = (&Scope, u64)> {
-        self.recovered.iter().map(|(scope, count)| (scope, *count))
+        self.recovered
     }
 
     /// How many refusals were authentic, but duplicated an event that was already stored or handled.
@@ -159,41 +152,35 @@ impl Reverify {
 
     async fn run(self) -> Result<Reverified, Error> {
         let (inbox, scope) = (&self.operator.inbox, self.provider.scope());
-        list::check_fits(&self.filter)?;
+        check_fits(&self.filter)?;
         if self.provider.scheme().is_unsigned() {
             return Err(Error::config("this provider signs nothing, so it cannot tell which refusals are authentic"));
         }
         let Some(filter) = self.operator.narrowed(&self.filter).within(scope) else { return Ok(Reverified::default()) };
         inbox.flush().await;
 
-        let mut recovery = Recovery {
-            call: &self,
-            own_store: Deduplicator::new(inbox.dedupe_store()),
-            action: self.operator.begin_action(ActionKind::Reverify),
-            foreseen: HashSet::new(),
-        };
+        let action = self.operator.begin_action(ActionKind::Reverify);
+        let mut recovery = Recovery { call: &self, action, foreseen: HashSet::new() };
         let mut total = Reverified::default();
-        let mut refusals = removal::matching(inbox.db(), &filter).await?;
+        let mut refusals = matching(inbox.db(), &filter).await?;
         if filter.account.is_none() && !self.covers_every_account {
             let of_any_account = refusals.len();
-            refusals = removal::matching(inbox.db(), &filter.account("")).await?;
+            refusals = matching(inbox.db(), &filter.account("")).await?;
             total.of_other_accounts = of_any_account.saturating_sub(refusals.len()) as u64;
         }
         self.operator.progress.expect(refusals.len());
         for KeptRefusal { id, .. } in refusals {
             match recovery.recover(id).await? {
-                RecoveryOutcome::Recovered(scope) => *total.recovered.entry(scope).or_default() += 1,
-                RecoveryOutcome::Duplicate => total.duplicates += 1,
-                RecoveryOutcome::Lookalike => total.lookalikes += 1,
-                RecoveryOutcome::Left => total.left += 1,
-                RecoveryOutcome::NeedsStore => {
-                    (total.left, total.needing_store) = (total.left + 1, total.needing_store + 1)
-                }
-                RecoveryOutcome::Gone => {}
+                Fate::Recovered => total.recovered += 1,
+                Fate::Duplicate => total.duplicates += 1,
+                Fate::Lookalike => total.lookalikes += 1,
+                Fate::Left => total.left += 1,
+                Fate::NeedsStore => total.needing_store += 1,
+                Fate::Gone => {}
             }
             self.operator.progress.advance(1);
         }
-        Ok(total)
+        Ok(Reverified { left: total.left + total.needing_store, ..total })
     }
 }
 
@@ -215,8 +202,9 @@ impl fmt::Debug for Reverify {
     }
 }
 
-enum RecoveryOutcome {
-    Recovered(Scope),
+/// What has become of one refusal.
+enum Fate {
+    Recovered,
     Duplicate,
     Lookalike,
     Left,
@@ -227,28 +215,24 @@ enum RecoveryOutcome {
 
 struct Recovery<'a> {
     call: &'a Reverify,
-    own_store: Deduplicator,
     action: ActionLog<'a>,
     /// The keys that a dry run has met.
     foreseen: HashSet<EventKey>,
 }
 
 impl Recovery<'_> {
-    async fn recover(&mut self, id: RefusalId) -> Result<RecoveryOutcome, Error> {
+    async fn recover(&mut self, id: RefusalId) -> Result<Fate, Error> {
         let Reverify { operator, provider, other_store, .. } = self.call;
-        let Some(Refused { scope, evidence, dedupe_store: place }) =
-            operator.inbox.db().read(evidence(id)).await?.pop()
-        else {
-            return Ok(RecoveryOutcome::Gone);
-        };
+        let refused = operator.inbox.db().read(evidence(id)).await?.pop();
+        let Some(Refused { scope, evidence, dedupe_store: place }) = refused else { return Ok(Fate::Gone) };
         let Some(delivery) = provider.reverify(evidence, scope).await else {
-            return Ok(RecoveryOutcome::Left);
+            return Ok(Fate::Left);
         };
 
         let store = match (place, other_store) {
-            (DedupeStore::Inbox, _) => Some(self.own_store.clone()),
+            (DedupeStore::Inbox, _) => Some(Deduplicator::new(operator.inbox.dedupe_store())),
             (DedupeStore::Other, OtherStore::Given(store)) => Some(store.clone()),
-            (DedupeStore::Other, OtherStore::Unreachable) => return Ok(RecoveryOutcome::NeedsStore),
+            (DedupeStore::Other, OtherStore::Unreachable) => return Ok(Fate::NeedsStore),
             (DedupeStore::Other, OtherStore::RepeatsAreSafe) | (DedupeStore::None, _) => None,
         };
         let store = store.filter(|store| store.applies_to(&delivery));
@@ -257,16 +241,16 @@ impl Recovery<'_> {
         }
         let Some(store) = store else { return self.store(id, &delivery, &[]).await };
         match store.claim(&delivery).await.map_err(store_failed)? {
-            ClaimOutcome::InFlight => Ok(RecoveryOutcome::Left),
+            ClaimOutcome::InFlight => Ok(Fate::Left),
             ClaimOutcome::Seen => {
                 let deleted = operator.inbox.db().write(|_| delete_refusals(&[id])).await?;
-                Ok(if deleted.is_empty() { RecoveryOutcome::Gone } else { RecoveryOutcome::Duplicate })
+                Ok(if deleted.is_empty() { Fate::Gone } else { Fate::Duplicate })
             }
             ClaimOutcome::Granted(lease) => {
                 let fate =
                     self.store(id, &delivery, if place == DedupeStore::Inbox { lease.keys() } else { &[] }).await;
                 match fate {
-                    Ok(RecoveryOutcome::Left | RecoveryOutcome::Gone) | Err(_) => lease.release().await,
+                    Ok(Fate::Left | Fate::Gone) | Err(_) => lease.release().await,
                     _ if place == DedupeStore::Inbox => {}
                     _ => lease.complete(delivery.key_lifetime()).await,
                 }
@@ -275,42 +259,37 @@ impl Recovery<'_> {
         }
     }
 
-    /// Deletes the refusal, stores the event and marks its `claims` as seen, all in one transaction.
-    async fn store(
-        &mut self,
-        id: RefusalId,
-        delivery: &Delivery,
-        claims: &[EventKey],
-    ) -> Result<RecoveryOutcome, Error> {
+    /// Deletes the refusal, stores the event and marks its `keys` as seen, all in one transaction.
+    async fn store(&mut self, id: RefusalId, delivery: &Delivery, keys: &[EventKey]) -> Result<Fate, Error> {
         let (inbox, event) = (&self.call.operator.inbox, NewEvent::from(delivery));
-        let (started, (mut tx, batch)) = (Instant::now(), inbox.begin_with_event(&event).await?);
+        let (mut tx, batch) = inbox.begin_with_event(&event).await?;
         if tx.all(delete_refusals(&[id])).await?.is_empty() {
-            return tx.rollback().await.map(|()| RecoveryOutcome::Gone);
+            return tx.rollback().await.map(|()| Fate::Gone);
         }
         let fate = match batch.outcomes[0] {
             Inserted::Stored(event) => {
                 self.action.record(&mut tx, &[event]).await?;
-                RecoveryOutcome::Recovered(delivery.scope().clone())
+                Fate::Recovered
             }
-            Inserted::Duplicate(_) => RecoveryOutcome::Duplicate,
-            Inserted::Lookalike => RecoveryOutcome::Lookalike,
-            Inserted::Contended | Inserted::Unkept => return tx.rollback().await.map(|()| RecoveryOutcome::Left),
+            Inserted::Duplicate(_) => Fate::Duplicate,
+            Inserted::Lookalike => Fate::Lookalike,
+            Inserted::Contended | Inserted::Unkept => return tx.rollback().await.map(|()| Fate::Left),
         };
-        for &key in claims {
+        for &key in keys {
             tx.run(mark_key_seen(key, tx.now())).await?;
         }
-        tx.commit_and_rest(started).await?;
-        inbox.0.notifier.inserted(&[&event], batch);
+        tx.commit_and_rest().await?;
+        inbox.0.inserted(&[&event], batch);
         Ok(fate)
     }
 
-    async fn foresee(&mut self, delivery: &Delivery, store: Option<Deduplicator>) -> Result<RecoveryOutcome, Error> {
+    async fn foresee(&mut self, delivery: &Delivery, store: Option<Deduplicator>) -> Result<Fate, Error> {
         let event = NewEvent::from(delivery);
         let mut is_known = !self.call.operator.inbox.would_store(&event, &mut self.foreseen).await?;
         if let Some(store) = store {
             is_known |= store.has_seen(delivery).await.map_err(store_failed)?;
         }
-        Ok(if is_known { RecoveryOutcome::Duplicate } else { RecoveryOutcome::Recovered(delivery.scope().clone()) })
+        Ok(if is_known { Fate::Duplicate } else { Fate::Recovered })
     }
 }
 

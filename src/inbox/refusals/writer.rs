@@ -1,6 +1,7 @@
-//! Stores buffered refusals within the limits, which hold over all replicas.
+//! Stores buffered refusals within the limits, which hold over all replicas, and removes them again.
 
 use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,33 +9,50 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 use tokio::time::Instant;
 
-use super::RefusalLimits;
-use super::buffer::{Buffer, DedupeStore, Kept, Unwritten};
-use super::limits::{QuotaHolder, Room, Trust, Usage};
-use super::source::SourceNetwork;
-use crate::delivery::{Environment, Scope};
-use crate::inbox::Error;
-use crate::inbox::admin::BATCH;
-use crate::inbox::store::text::{Text, message, text};
-use crate::inbox::store::{DatabaseId, Db, Purpose, Tx, columns, parameters, rows, statements};
+use super::Buffer;
+use super::buffer::{DedupeStore, Kept, Unwritten};
+use super::limits::{QuotaHolder, Room, SourceNetwork, Trust, Usage};
+use crate::delivery::Scope;
+use crate::inbox::admin::{BATCH, ScopeFilter};
+use crate::inbox::core::Core;
+use crate::inbox::store::{Db, Purpose, Text, Tx, columns, message, parameters, row_id, rows, statements, text};
+use crate::inbox::{Error, Filter, RefusalLimits};
 use crate::layer::RejectionKind;
 
 statements! {
     fn refusal_usage(after: i64) -> Held;
     fn whole_refusal_usage() -> Held;
-    fn proven_sources() -> ProvenSource;
-    fn add_refusals(refusals: &[RefusalRow]) -> i64;
-    fn evict_refusal(scope: &Scope, source: SourceNetwork) -> Evicted;
-    fn add_refusal_counts(now: Timestamp, counts: &[CountRow]) -> bool;
+    fn proven_sources() -> (Text, SourceNetwork);
+    fn add_refusals(refusals: &[RefusalRow<'_>]) -> i64;
+    fn evict_refusal(scope: &Scope, source: SourceNetwork) -> (u64, RejectionKind);
+    fn add_refusal_counts(now: Timestamp, counts: &[CountRow<'_>]) -> bool;
     fn trim_refusal_counts(limit: usize) -> ();
     fn add_sources(now: Timestamp, sources: &[SourceRow]) -> ();
+    fn find_refusals(scope: ScopeFilter<'_>, since: Timestamp, until: Timestamp, text: Option<Bytes>) -> KeptRefusal;
+    pub(crate) fn any_refusal() -> ();
+    pub(crate) fn refusals_with_bodies(hashes: &[[u8; 32]]) -> KeptRefusal;
+    pub(super) fn delete_refusals(ids: &[RefusalId]) -> ();
+    fn expired_refusals(now: Timestamp, span: Duration, limit: usize) -> RefusalId;
+    fn expire_refusal_counts(now: Timestamp, span: Duration) -> ();
+    fn expire_sources(now: Timestamp, span: Duration) -> ();
 }
 
+const BATCH_BYTES: u64 = 2 << 20;
+
+/// A transaction takes no more refusals after this long, so that a delivery hardly waits for it.
+const BATCH_TIME: Duration = Duration::from_millis(10);
+
+const DIAGNOSIS_TIME: Duration = Duration::from_millis(50);
+
+const LOCK: &[u8] = b"refusals";
+
+const MAX_COUNTS: usize = 10_000;
+
+const SOURCES_KEPT_FOR: Duration = Duration::from_hours(90 * 24);
+
 parameters! {
-    struct RefusalRow {
-        provider: Text,
-        environment: Environment,
-        account: Text,
+    struct RefusalRow<'a> {
+        scope: &'a Scope,
         source: SourceNetwork,
         size: u64,
         received_at: Timestamp,
@@ -49,10 +67,8 @@ parameters! {
         body: Bytes,
     }
 
-    struct CountRow {
-        provider: Text,
-        environment: Environment,
-        account: Text,
+    struct CountRow<'a> {
+        scope: &'a Scope,
         source: SourceNetwork,
         reason: RejectionKind,
         amount: u64,
@@ -73,26 +89,11 @@ rows! {
         is_proven: bool,
     }
 
-    struct ProvenSource {
-        provider: Text,
-        source: SourceNetwork,
-    }
 
-    struct Evicted {
-        size: u64,
-        reason: RejectionKind,
-    }
 }
 
-const BATCH_BYTES: u64 = 2 << 20;
-/// A transaction takes no more refusals after this long, so that a delivery hardly waits for it.
-const BATCH_TIME: Duration = Duration::from_millis(10);
-const DIAGNOSIS_TIME: Duration = Duration::from_millis(50);
-const MAX_COUNTS: usize = 10_000;
-
 pub(crate) struct Writer {
-    db: Db,
-    lock_number: i64,
+    core: Arc<Core>,
     limits: RefusalLimits,
     /// Refusals that were taken from the buffer and are not yet committed. They survive a database failure.
     kept: VecDeque<Kept>,
@@ -107,9 +108,8 @@ struct CountedUsage {
 }
 
 impl Writer {
-    pub(crate) fn new(db: Db, database: &DatabaseId, limits: RefusalLimits) -> Self {
-        let (kept, others) = Default::default();
-        Self { db, lock_number: database.lock_number(b"refusals"), limits, kept, others, has_read_sources: false }
+    pub(crate) fn new(core: Arc<Core>, limits: RefusalLimits) -> Self {
+        Self { core, limits, kept: VecDeque::new(), others: Unwritten::default(), has_read_sources: false }
     }
 
     /// Writes all that is in the buffer now.
@@ -141,10 +141,10 @@ impl Writer {
 
     async fn write(&mut self, buffer: &Buffer) -> Result<(), Error> {
         if !self.kept.is_empty() {
-            let mut ledger = self.read_usage(buffer).await?;
+            let mut counted = self.read_usage(buffer).await?;
             let mut full = HashSet::new();
             while !self.kept.is_empty() {
-                self.write_batch(buffer, &mut ledger, &mut full).await?;
+                self.write_batch(buffer, &mut counted, &mut full).await?;
             }
             full.into_iter().for_each(|holder| buffer.note_full(holder));
         }
@@ -157,25 +157,25 @@ impl Writer {
     /// Reads the whole usage. This runs outside the lock, since it reads an index entry for each refusal.
     async fn read_usage(&mut self, buffer: &Buffer) -> Result<CountedUsage, Error> {
         if !self.has_read_sources {
-            for ProvenSource { provider, source } in self.db.read(proven_sources()).await? {
+            for (provider, source) in self.core.db.read(proven_sources()).await? {
                 buffer.note_proven(&provider.0, source);
             }
             self.has_read_sources = true;
         }
-        let mut ledger = CountedUsage { usage: Usage::new(self.limits), newest: 0 };
-        ledger.add(self.db.read(whole_refusal_usage()).await?, buffer);
-        Ok(ledger)
+        let mut counted = CountedUsage { usage: Usage::new(self.limits), newest: 0 };
+        counted.add(self.core.db.read(whole_refusal_usage()).await?, buffer);
+        Ok(counted)
     }
 
     async fn write_batch(
         &mut self,
         buffer: &Buffer,
-        ledger: &mut CountedUsage,
+        counted: &mut CountedUsage,
         full: &mut HashSet<QuotaHolder>,
     ) -> Result<(), Error> {
-        let mut tx = self.begin().await?;
+        let mut tx = self.core.begin_locked(LOCK).await?;
         let started = Instant::now();
-        ledger.add(tx.all(refusal_usage(ledger.newest)).await?, buffer);
+        counted.add(tx.all(refusal_usage(counted.newest)).await?, buffer);
 
         let (mut rows, mut bytes, mut left_out, mut taken) = (Vec::new(), 0, Vec::new(), 0);
         for kept in &self.kept {
@@ -186,32 +186,32 @@ impl Writer {
             let trust = buffer.trust(&kept.holder);
             loop {
                 let is_full = full.contains(&kept.holder);
-                match if is_full { Room::None } else { ledger.usage.room_for(&kept.holder, trust, kept.size()) } {
+                match if is_full { Room::None } else { counted.usage.room_for(&kept.holder, trust, kept.size()) } {
                     Room::Enough => {
-                        ledger.usage.add(&kept.holder, trust, kept.size());
+                        counted.usage.add(&kept.holder, trust, kept.size());
                         bytes += kept.size();
-                        break rows.push((&kept.holder, row(kept)));
+                        break rows.push(row(kept));
                     }
                     Room::None => {
                         full.insert(kept.holder.clone());
                         break left_out.push((kept.holder.clone(), kept.reason, kept.hint.clone()));
                     }
                     Room::AtCostOf(rival) => {
-                        if rows.iter().any(|(holder, _)| **holder == rival) {
-                            ledger.insert(&mut tx, std::mem::take(&mut rows)).await?;
+                        if rows.iter().any(|row| (row.scope, row.source) == (&rival.scope, rival.source)) {
+                            counted.insert(&mut tx, std::mem::take(&mut rows)).await?;
                         }
                         match tx.all(evict_refusal(&rival.scope, rival.source)).await?.pop() {
-                            Some(Evicted { size, reason }) => {
-                                ledger.usage.remove(&rival, size);
+                            Some((size, reason)) => {
+                                counted.usage.remove(&rival, size);
                                 left_out.push((rival, reason, None));
                             }
-                            None => ledger.usage.clear(&rival),
+                            None => counted.usage.clear(&rival),
                         }
                     }
                 }
             }
         }
-        ledger.insert(&mut tx, rows).await?;
+        counted.insert(&mut tx, rows).await?;
         tx.commit().await?;
         self.kept.drain(..taken);
         for (holder, reason, hint) in left_out {
@@ -226,9 +226,7 @@ impl Writer {
 
     async fn write_others(&mut self) -> Result<(), Error> {
         let counts = self.others.counts.iter().map(|((QuotaHolder { scope, source }, reason), counted)| CountRow {
-            provider: text(scope.provider()),
-            environment: scope.environment(),
-            account: columns::account(scope),
+            scope,
             source: *source,
             reason: *reason,
             amount: counted.amount,
@@ -238,7 +236,7 @@ impl Writer {
             self.others.proven.iter().map(|(provider, source)| SourceRow { provider: text(provider), source: *source });
         let (counts, sources): (Vec<_>, Vec<_>) = (counts.collect(), sources.collect());
 
-        let mut tx = self.begin().await?;
+        let mut tx = self.core.begin_locked(LOCK).await?;
         if tx.all(add_refusal_counts(tx.now(), &counts)).await?.contains(&true) {
             tx.run(trim_refusal_counts(MAX_COUNTS)).await?;
         }
@@ -246,12 +244,6 @@ impl Writer {
         tx.commit().await?;
         self.others = Unwritten::default();
         Ok(())
-    }
-
-    async fn begin(&self) -> Result<Tx, Error> {
-        let mut tx = self.db.begin(Purpose::Write).await?;
-        tx.lock(self.lock_number).await?;
-        Ok(tx)
     }
 }
 
@@ -267,19 +259,16 @@ impl CountedUsage {
     }
 
     /// Inserts rows that have already been added to `usage`.
-    async fn insert(&mut self, tx: &mut Tx, rows: Vec<(&QuotaHolder, RefusalRow)>) -> Result<(), Error> {
-        let rows: Vec<_> = rows.into_iter().map(|(_, row)| row).collect();
+    async fn insert(&mut self, tx: &mut Tx, rows: Vec<RefusalRow<'_>>) -> Result<(), Error> {
         self.newest = tx.all(add_refusals(&rows)).await?.into_iter().fold(self.newest, i64::max);
         Ok(())
     }
 }
 
-fn row(kept: &Kept) -> RefusalRow {
+fn row(kept: &Kept) -> RefusalRow<'_> {
     let Kept { holder: QuotaHolder { scope, source }, evidence, .. } = kept;
     RefusalRow {
-        provider: text(scope.provider()),
-        environment: scope.environment(),
-        account: columns::account(scope),
+        scope,
         source: *source,
         size: kept.size(),
         received_at: evidence.received_at,
@@ -292,5 +281,44 @@ fn row(kept: &Kept) -> RefusalRow {
         query: evidence.query.clone().map(Bytes::from),
         headers: columns::headers(evidence.headers.iter()),
         body: evidence.body.clone(),
+    }
+}
+
+row_id! {
+    /// A kept refusal's number in its inbox.
+    pub struct RefusalId("a refusal's id");
+}
+
+rows! {
+    #[derive(PartialEq, Eq, Hash)]
+    pub(crate) struct KeptRefusal {
+        id: RefusalId,
+        received_at: Timestamp,
+    }
+}
+
+/// Finds the kept refusals that match, oldest first. There are none if the filter has a condition that only an event
+/// can meet.
+pub(crate) async fn matching(db: &Db, filter: &Filter) -> Result<Vec<KeptRefusal>, Error> {
+    if !filter.fits_refusals() {
+        return Ok(Vec::new());
+    }
+    db.report(|_| find_refusals(filter.scope(), filter.start(), filter.end(), filter.text())).await
+}
+
+pub(crate) async fn delete(tx: &mut Tx, refusals: &[KeptRefusal]) -> Result<(), Error> {
+    tx.run(delete_refusals(&Vec::from_iter(refusals.iter().map(|refusal| refusal.id)))).await
+}
+
+pub(crate) async fn expire(db: &Db, span: Duration) -> Result<(), Error> {
+    loop {
+        let mut tx = db.begin(Purpose::Write).await?;
+        let expired = tx.all(expired_refusals(tx.now(), span, BATCH)).await?;
+        if tx.all(delete_refusals(&expired)).await?.len() < BATCH {
+            tx.run(expire_refusal_counts(tx.now(), span)).await?;
+            tx.run(expire_sources(tx.now(), SOURCES_KEPT_FOR)).await?;
+            return tx.commit().await;
+        }
+        tx.commit_and_rest().await?;
     }
 }

@@ -2,22 +2,24 @@
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
-use super::text::{Text, is_cut, text};
-use super::{Argument, Bind, Column, FromRow, Row, to_value};
+use super::{Field, FromRow, Item, Row, Text, ToValue, Value, from_column, is_cut, text, to_value};
 use crate::dedupe::Owner;
 use crate::delivery::{Environment, EventKey, Finality, Identity, Payload, Scope, Subject};
 use crate::inbox::Error;
 use crate::layer::RejectionKind;
 use crate::signature::Coverage;
 
-/// Binds `provider, environment, account`.
-impl Bind for &Scope {
-    fn bind(self, arguments: &mut Vec<Argument>) {
-        text(self.provider()).bind(arguments);
-        self.environment().bind(arguments);
-        account(self).bind(arguments);
+impl Item for &Scope {
+    fn describe(_: &'static str, fields: &mut Vec<Field>) {
+        fields.extend(["provider", "environment", "account"].map(|name| (name, Text::NULL)));
+    }
+
+    fn push_values(&self, values: &mut Vec<Value>) {
+        values.extend([text(self.provider()).to_value(), self.environment().to_value(), account(self).to_value()]);
     }
 }
 
@@ -46,7 +48,7 @@ struct Details {
 }
 
 /// The value of the column `details`.
-pub(crate) fn details(identity: &Identity) -> Option<String> {
+fn details(identity: &Identity) -> Option<String> {
     let whole = |text: Option<&str>| text.filter(|text| is_cut(text)).map(str::to_owned);
     let details = Details {
         items: identity.item_events().to_vec(),
@@ -56,6 +58,21 @@ pub(crate) fn details(identity: &Identity) -> Option<String> {
         parent: whole(identity.parent_id()),
     };
     (details != Details::default()).then(|| serde_json::to_string(&details).ok()).flatten()
+}
+
+impl Item for &Identity {
+    fn describe(_: &'static str, fields: &mut Vec<Field>) {
+        let texts = ["name", "subject_kind", "subject", "reference", "parent", "details", "finality"];
+        fields.extend(texts.map(|name| (name, Text::NULL)));
+        fields.push(("occurred_at", Timestamp::NULL));
+    }
+
+    fn push_values(&self, values: &mut Vec<Value>) {
+        let (kind, subject) = self.subject().map(|subject| (subject.kind(), subject.id())).unzip();
+        let names = [self.event(), kind, subject, self.reference(), self.parent_id()];
+        values.extend(names.map(|name| name.map(text).to_value()));
+        values.extend([details(self).to_value(), self.finality().to_value(), self.time().to_value()]);
+    }
 }
 
 pub(crate) fn identity(row: &Row) -> Result<Identity, Error> {
@@ -82,6 +99,16 @@ pub(crate) fn headers<'a>(headers: impl Iterator<Item = (&'a HeaderName, &'a Hea
     lines.collect::<Vec<_>>().concat().into()
 }
 
+impl Item for &Payload {
+    fn describe(_: &'static str, fields: &mut Vec<Field>) {
+        fields.extend(["headers", "body"].map(|name| (name, Bytes::NULL)));
+    }
+
+    fn push_values(&self, values: &mut Vec<Value>) {
+        values.extend([headers(self.headers()).to_value(), self.body().to_value()]);
+    }
+}
+
 /// Reads `headers` and `body`. `None` once they have been erased.
 pub(crate) fn payload(row: &Row) -> Result<Option<Payload>, Error> {
     let Some(body) = row.get::<Option<Bytes>>("body")? else { return Ok(None) };
@@ -104,24 +131,11 @@ impl FromRow for Payload {
 macro_rules! word_column {
     ($type:ident { $($variant:ident = $word:literal),+ $(,)? }) => {
         crate::inbox::store::to_value!($type => Text(|value| match value { $($type::$variant => $word.to_owned(),)+ }));
-
-        impl crate::inbox::store::Column for $type {
-            fn read(row: &crate::inbox::store::Row, name: &str) -> Result<Self, crate::inbox::Error> {
-                match row.get::<String>(name)?.as_str() {
-                    $($word => Ok(Self::$variant),)+
-                    _ => Err(crate::inbox::Error::corrupt(name)),
-                }
-            }
-        }
+        crate::inbox::store::from_column!($type => String(|word| match &*word { $($word => Some(Self::$variant),)+ _ => None }));
     };
     ($type:ident by its label) => {
         crate::inbox::store::to_value!($type => Text(|value| value.as_str().to_owned()));
-
-        impl crate::inbox::store::Column for $type {
-            fn read(row: &crate::inbox::store::Row, name: &str) -> Result<Self, crate::inbox::Error> {
-                Self::from_label(&row.get::<String>(name)?).ok_or_else(|| crate::inbox::Error::corrupt(name))
-            }
-        }
+        crate::inbox::store::from_column!($type => String(|word| Self::from_label(&word)));
     };
 }
 pub(crate) use word_column;
@@ -136,13 +150,59 @@ to_value! {
     Owner => Integer(|owner| owner.to_bits().cast_signed()),
 }
 
-impl Column for EventKey {
-    fn read(row: &Row, name: &str) -> Result<Self, Error> {
-        row.get(name).map(Self::from_bytes)
-    }
-}
+from_column!(EventKey => Bytes(|hash| hash[..].try_into().ok().map(Self::from_bytes)));
 
 /// A fresh random number, for a lease or a version that no other process may share.
 pub(crate) fn token() -> i64 {
     Owner::random().to_bits().cast_signed()
 }
+
+/// The start of a hash, to tell one text from another in an integer.
+pub(crate) fn fingerprint(bytes: impl AsRef<[u8]>) -> i64 {
+    let hash = Sha256::digest(bytes);
+    i64::from_be_bytes(std::array::from_fn(|index| hash[index]))
+}
+
+/// Declares the public type of a table's ids, with the words that name one in an error.
+macro_rules! row_id {
+    ($(#[$doc:meta])* pub struct $name:ident($words:literal);) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub struct $name(i64);
+
+        impl From<i64> for $name {
+            fn from(id: i64) -> Self {
+                Self(id)
+            }
+        }
+
+        impl From<$name> for i64 {
+            fn from(id: $name) -> Self {
+                id.0
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = crate::inbox::Error;
+
+            /// Parses the text that `Display` writes.
+            ///
+            /// # Errors
+            ///
+            /// [`Config`](crate::inbox::ErrorKind::Config) if the text is not a 64-bit integer.
+            fn from_str(text: &str) -> Result<Self, crate::inbox::Error> {
+                text.parse().map(Self).map_err(|_| crate::inbox::Error::config(concat!($words, " is a whole number")))
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        crate::inbox::store::to_value!($name => Integer(|id| id.0));
+        crate::inbox::store::from_column!($name => i64(|id| Some(Self(id))));
+    };
+}
+pub(crate) use row_id;

@@ -5,12 +5,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sha2::{Digest, Sha256};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
-use super::{Db, Dialect, Purpose, Tx, statements};
+use super::{Db, Purpose, Tx, columns, retry, statements};
 use crate::backoff::Backoff;
-use crate::inbox::{Error, ErrorKind};
+use crate::inbox::{Dialect, Error, ErrorKind};
 
 macro_rules! migrations {
     ($folder:literal $(, $more:literal)*) => {
@@ -66,8 +65,7 @@ impl DatabaseId {
     /// A number for an advisory lock on `name`. It includes the inbox's id, since all inboxes in a PostgreSQL database
     /// share one space of locks.
     pub(crate) fn lock_number(&self, name: &[u8]) -> i64 {
-        let hash = Sha256::new().chain_update(&*self.0).chain_update(name).finalize();
-        i64::from_be_bytes(std::array::from_fn(|index| hash[index]))
+        columns::fingerprint([self.0.as_bytes(), name].concat())
     }
 
     /// The channel on which PostgreSQL tells this inbox's replicas of new jobs.
@@ -162,7 +160,9 @@ pub(crate) async fn missing_schema(db: &Db) -> Result<String, Error> {
 pub(crate) async fn migrate(db: &Db) -> Result<DatabaseId, Error> {
     let installed = Installed::of(db).await?;
     #[cfg(feature = "sqlite")]
-    super::sqlite::enable_wal(db).await?;
+    if let Some(pools) = db.sqlite() {
+        pools.enable_wal().await?;
+    }
     if installed.version < LATEST {
         let has_sqlite_rows = db.dialect() == Dialect::Sqlite && installed.version > 0;
         let applied = if has_sqlite_rows { apply_with_files(db).await } else { retrying(|| apply(db)).await };
@@ -226,22 +226,21 @@ pub(crate) async fn check_schema(db: &Db) -> Result<DatabaseId, Error> {
         return Err(Error::new(ErrorKind::SchemaOutdated, message));
     }
     #[cfg(feature = "sqlite")]
-    super::sqlite::note_files(db).await?;
+    if let Some(pools) = db.sqlite() {
+        pools.note_files().await?;
+    }
     let nonce = db.read(database_id()).await?.pop().ok_or_else(|| Error::corrupt("record of migrations"))?;
     Ok(DatabaseId(nonce.into()))
 }
 
 /// Retries `work` with back-off while it fails on a lock, for as long as another replica's migration may take.
 pub(crate) async fn retrying<T, F: Future<Output = Result<T, Error>>>(work: impl Fn() -> F) -> Result<T, Error> {
-    let (started, mut failures) = (Instant::now(), 0);
-    loop {
-        match work().await {
-            Err(error) if error.is_locked() && started.elapsed() < GIVE_UP_AFTER => failures += 1,
-            result => return result,
-        }
-        if failures == 5 {
+    let started = Instant::now();
+    let may_retry = |error: &Error, failures| {
+        if error.is_locked() && failures == 5 {
             tracing::warn!("a change to the inbox's tables or subscriptions is waiting for another transaction to end");
         }
-        sleep(BETWEEN_TRIES.after(failures)).await;
-    }
+        error.is_locked() && started.elapsed() < GIVE_UP_AFTER
+    };
+    retry(BETWEEN_TRIES, work, may_retry).await
 }

@@ -1,8 +1,8 @@
 //! SQLite and PostgreSQL behind one interface of typed calls. [`query`] says how statements are written.
 
 pub(crate) mod columns;
+mod driver;
 mod guest;
-mod id;
 mod migrate;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -11,53 +11,35 @@ mod queue;
 mod row;
 #[cfg(feature = "sqlite")]
 mod sqlite;
-pub(crate) mod text;
+mod text;
 mod value;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use jiff::Timestamp;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
-use guest::Guest;
-pub use guest::Transaction;
-pub(crate) use guest::{GuestOutcome, run_as_guest};
-pub(crate) use id::row_id;
-pub(crate) use migrate::{DatabaseId, check_schema, migrate, missing_schema, retrying};
+pub(crate) use self::columns::{fingerprint, row_id, word_column};
+pub use self::driver::Dialect;
+pub(crate) use self::driver::{IfMissing, News, PATIENCE, Purpose, retry, within};
+pub use self::guest::Transaction;
+pub(crate) use self::guest::{GuestOutcome, run_as_guest};
+pub(crate) use self::migrate::{DatabaseId, check_schema, migrate, missing_schema, retrying};
 #[cfg(feature = "postgres")]
-pub use postgres::PostgresTransaction;
-pub(crate) use query::{Query, statements};
-pub(crate) use queue::{Consumer, Line, Queue};
-pub(crate) use row::{Column, FromRow, Row, from_column, rows};
-pub(crate) use value::{Argument, Bind, Item, Kind, ToValue, Value, parameters, to_value};
+pub use self::postgres::PostgresTransaction;
+pub(crate) use self::query::{Query, statements};
+pub(crate) use self::queue::{Consumer, Line, Queue};
+pub(crate) use self::row::{Column, FromRow, Row, from_column, rows};
+pub(crate) use self::text::{Text, TextOrAny, escape, is_cut, message, text};
+pub(crate) use self::value::{Argument, Bind, Field, Item, ToValue, Value, parameters, to_value};
 
-use super::{Error, ErrorKind};
+use self::driver::{either, failed};
+use super::Error;
 
-/// The kinds of database that can hold an inbox.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Dialect {
-    /// SQLite, which is built in: 3.51.3 or later.
-    Sqlite,
-    /// PostgreSQL.
-    Postgres,
-}
-
-impl Dialect {
-    /// The kind of database that `url` names.
-    ///
-    /// # Errors
-    ///
-    /// [`Config`](ErrorKind::Config) if the scheme is none of `sqlite:`, `postgres:` and `postgresql:`.
-    pub fn from_url(url: &str) -> Result<Self, Error> {
-        match url.split_once(':') {
-            Some(("sqlite", _)) => Ok(Self::Sqlite),
-            Some(("postgres" | "postgresql", _)) => Ok(Self::Postgres),
-            _ => Err(Error::config("a database URL starts with sqlite:// or postgres://")),
-        }
-    }
+statements! {
+    fn routing_version() -> i64;
+    fn advisory_lock(number: i64) -> ();
 }
 
 /// The application's pool: sqlx 0.9's `SqlitePool` or `PgPool`.
@@ -70,11 +52,24 @@ pub(crate) trait IntoDb {
     fn into_db(self) -> impl Future<Output = Result<Db, Error>> + Send;
 }
 
-/// What to do about a database file that does not exist.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum IfMissing {
-    Create,
-    Fail,
+#[cfg(feature = "sqlite")]
+impl Pool for sqlx::SqlitePool {}
+
+#[cfg(feature = "sqlite")]
+impl IntoDb for sqlx::SqlitePool {
+    async fn into_db(self) -> Result<Db, Error> {
+        Ok(Db::new(Dialect::Sqlite, Pools::Sqlite(sqlite::beside(self).await?)))
+    }
+}
+
+#[cfg(feature = "postgres")]
+impl Pool for sqlx::PgPool {}
+
+#[cfg(feature = "postgres")]
+impl IntoDb for sqlx::PgPool {
+    async fn into_db(self) -> Result<Db, Error> {
+        Ok(Db::new(Dialect::Postgres, Pools::Postgres(postgres::beside(self).await?)))
+    }
 }
 
 #[derive(Clone)]
@@ -83,36 +78,6 @@ pub(crate) struct Db {
     pools: Pools,
     /// Operators' reads can be slow, so they get only some of the connections.
     slow_reads: Arc<Semaphore>,
-}
-
-/// What a transaction is for, which decides its connection and how long it waits for a lock.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Purpose {
-    /// Storing events. It has connections of its own, and waits at most `lock_wait` for a locked row.
-    Ingest {
-        lock_wait: Duration,
-    },
-    /// The dispatcher's exchange. On PostgreSQL it is one statement, with no round trip to begin or commit.
-    Exchange,
-    /// The dispatcher's other writes, on its connections.
-    Dispatch,
-    /// The dispatcher's reads, on its connections.
-    Load,
-    /// Changing subscriptions. No event is stored beside it, so its time divides those before from those after.
-    Reroute,
-    Write,
-    /// Reading by index, whatever the statistics say. On SQLite this takes no lock.
-    Read,
-    /// Reading much of a table, by whatever plan suits it.
-    Report,
-}
-
-/// What another process has done to the database, as far as that can be told.
-pub(crate) enum News {
-    /// The text of a notification.
-    #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
-    Said(String),
-    Changed,
 }
 
 #[derive(Clone)]
@@ -127,6 +92,7 @@ enum Pools {
 pub(crate) struct Tx {
     dialect: Dialect,
     conn: Conn,
+    asked_at: Instant,
     now: Timestamp,
     /// Known where it costs no statement of its own.
     routing_version: Option<i64>,
@@ -139,32 +105,14 @@ enum Conn {
     Postgres(postgres::Conn),
 }
 
-/// Runs `$body` on whichever variant `$value` is.
-macro_rules! either {
-    ($type:ident, $value:expr, |$inner:ident| $body:expr) => {
-        match $value {
-            #[cfg(feature = "sqlite")]
-            $type::Sqlite($inner) => $body,
-            #[cfg(feature = "postgres")]
-            $type::Postgres($inner) => $body,
-        }
-    };
-}
-use either;
-
-statements! {
-    fn routing_version() -> i64;
-    fn advisory_lock(number: i64) -> ();
-}
-
 impl Db {
     #[cfg_attr(not(feature = "sqlite"), expect(unused_variables))]
     pub(crate) async fn connect(url: &str, if_missing: IfMissing) -> Result<Self, Error> {
         match Dialect::from_url(url)? {
             #[cfg(feature = "sqlite")]
-            Dialect::Sqlite => sqlite::connect(url, if_missing).await,
+            Dialect::Sqlite => Ok(Self::new(Dialect::Sqlite, Pools::Sqlite(sqlite::connect(url, if_missing).await?))),
             #[cfg(feature = "postgres")]
-            Dialect::Postgres => postgres::connect(url).await,
+            Dialect::Postgres => Ok(Self::new(Dialect::Postgres, Pools::Postgres(postgres::connect(url).await?))),
             #[cfg(not(all(feature = "sqlite", feature = "postgres")))]
             dialect => Err(feature_is_off(dialect)),
         }
@@ -181,8 +129,8 @@ impl Db {
         }
     }
 
-    /// `connections` is the size of the pool that serves operators.
-    fn new(dialect: Dialect, connections: u32, pools: Pools) -> Self {
+    fn new(dialect: Dialect, pools: Pools) -> Self {
+        let connections = either!(Pools, &pools, |pools| pools.general.options().get_max_connections());
         let slow_reads = (connections as usize / 2).clamp(1, Semaphore::MAX_PERMITS);
         Self { dialect, pools, slow_reads: Arc::new(Semaphore::new(slow_reads)) }
     }
@@ -191,8 +139,27 @@ impl Db {
         self.dialect
     }
 
+    #[cfg(feature = "sqlite")]
+    fn sqlite(&self) -> Option<&sqlite::Pools> {
+        match &self.pools {
+            Pools::Sqlite(pools) => Some(pools),
+            #[cfg(feature = "postgres")]
+            Pools::Postgres(_) => None,
+        }
+    }
+
     pub(crate) async fn begin(&self, purpose: Purpose) -> Result<Tx, Error> {
-        either!(Pools, &self.pools, |pools| pools.begin(purpose).await).map_err(failed)
+        let asked_at = Instant::now();
+        let (conn, now, routing_version) = match &self.pools {
+            #[cfg(feature = "sqlite")]
+            Pools::Sqlite(pools) => (Conn::Sqlite(pools.begin(purpose).await.map_err(failed)?), Timestamp::now(), None),
+            #[cfg(feature = "postgres")]
+            Pools::Postgres(pools) => {
+                let (conn, now, routing_version) = pools.begin(purpose).await.map_err(failed)?;
+                (Conn::Postgres(conn), now, routing_version)
+            }
+        };
+        Ok(Tx { dialect: self.dialect, conn, asked_at, now, routing_version })
     }
 
     /// Runs one statement in a transaction of its own. `query` is given the database's time.
@@ -212,6 +179,17 @@ impl Db {
 
     pub(crate) async fn write<R: FromRow>(&self, query: impl FnOnce(Timestamp) -> Query<R>) -> Result<Vec<R>, Error> {
         self.run(Purpose::Write, query).await
+    }
+
+    /// Repeats a statement, a transaction at a time, until it returns no row.
+    pub(crate) async fn write_until_none(&self, query: impl Fn(Timestamp) -> Query<()>) -> Result<(), Error> {
+        loop {
+            let mut tx = self.begin(Purpose::Write).await?;
+            if tx.all(query(tx.now())).await?.is_empty() {
+                return tx.commit().await;
+            }
+            tx.commit_and_rest().await?;
+        }
     }
 
     /// Like [`read`](Self::read), for an operator. Such reads use at most half of the connections.
@@ -234,8 +212,8 @@ impl Db {
     }
 
     /// Calls `tell` when another process may have added jobs, until the future is dropped.
-    pub(crate) async fn listen(&self, database: &DatabaseId, tell: impl Fn(News) + Sync) {
-        either!(Pools, &self.pools, |pools| pools.listen(database, &tell).await);
+    pub(crate) async fn listen(&self, channel: &str, tell: impl Fn(News) + Sync) {
+        either!(Pools, &self.pools, |pools| pools.listen(channel, &tell).await);
     }
 
     pub(crate) async fn close(&self) {
@@ -250,10 +228,6 @@ fn feature_is_off(dialect: Dialect) -> Error {
 }
 
 impl Tx {
-    fn new(dialect: Dialect, conn: Conn) -> Self {
-        Self { dialect, conn, now: Timestamp::now(), routing_version: None }
-    }
-
     pub(crate) fn dialect(&self) -> Dialect {
         self.dialect
     }
@@ -301,9 +275,10 @@ impl Tx {
 
     /// Commits one of many batches, and then sleeps for as long as the batch took. SQLite's lock has no queue, so
     /// another process gets it only if it finds it free.
-    pub(crate) async fn commit_and_rest(self, started: Instant) -> Result<(), Error> {
+    pub(crate) async fn commit_and_rest(self) -> Result<(), Error> {
+        let asked_at = self.asked_at;
         self.commit().await?;
-        sleep(started.elapsed()).await;
+        sleep(asked_at.elapsed()).await;
         Ok(())
     }
 
@@ -314,28 +289,5 @@ impl Tx {
 
     pub(crate) async fn commit(self) -> Result<(), Error> {
         either!(Conn, self.conn, |conn| conn.commit().await).map_err(failed)
-    }
-}
-
-/// Gives up on `work` after `limit`: a frozen database never answers.
-pub(crate) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(Error::timeout()))
-}
-
-/// How long background work waits for one transaction.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
-
-/// Keeps only the message, because PostgreSQL's details quote the row, body and all.
-fn failed(error: sqlx::Error) -> Error {
-    let code = error.as_database_error().and_then(|error| error.code()).unwrap_or_default();
-    let message = error.as_database_error().map(|error| error.message()).unwrap_or_default();
-    match &*code {
-        _ if matches!(error, sqlx::Error::PoolTimedOut) => Error::new(ErrorKind::Timeout, error),
-        _ if matches!(&*code, "42P01" | "42883") || message.starts_with("no such table") => {
-            Error::new(ErrorKind::SchemaOutdated, error)
-        }
-        // PostgreSQL's lock timeout and deadlock, and SQLite's "busy".
-        "55P03" | "40P01" | "5" => Error::locked(error),
-        _ => Error::new(ErrorKind::Database, error),
     }
 }

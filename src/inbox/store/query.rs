@@ -1,8 +1,8 @@
 //! Statements as typed calls.
 //!
 //! Each statement stands in a `.sql` file after a line `-- name: NAME`, and is sent exactly as it is written. Those in
-//! `common/` serve both databases. Arguments are numbered in the order of the call's parameters, where a scope counts
-//! as three: provider, environment and account. A list is passed as its database prefers:
+//! `common/` serve both databases. Arguments are numbered in the order of the call's parameters, where a scope, an
+//! identity and a payload count as their columns. A list is passed as its database prefers:
 //!
 //! | | PostgreSQL | SQLite |
 //! |---|---|---|
@@ -13,8 +13,8 @@ use std::collections::HashMap;
 use std::marker::PhantomData;
 use std::sync::LazyLock;
 
-use super::Dialect;
-use super::value::Argument;
+use super::Argument;
+use crate::inbox::Dialect;
 
 macro_rules! files {
     ($folder:literal) => {

@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::text::{escape, unescape};
-use super::{from_column, to_value};
+use super::text::unescape;
+use super::{escape, from_column, to_value};
 use crate::delivery::{Environment, Scope, Subject};
 
 /// Escaped text never holds this, since it doubles backslashes.

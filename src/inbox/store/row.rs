@@ -6,7 +6,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use sqlx::{Row as _, ValueRef as _};
 
-use super::{either, failed};
+use super::driver::{either, failed};
 use crate::inbox::Error;
 
 pub(crate) enum Row {
@@ -20,17 +20,27 @@ impl Row {
     pub(crate) fn get<T: Column>(&self, name: &str) -> Result<T, Error> {
         T::read(self, name)
     }
+
+    fn at<T: Column>(&self, index: usize) -> Result<T, Error> {
+        self.get(either!(Row, self, |row| row.try_column(index).map(sqlx::Column::name)).map_err(failed)?)
+    }
 }
 
-/// A type that a whole row can be read as. A [`Column`] type is read from a row's first column.
+/// A type that a whole row can be read as. A [`Column`] type is read from a row's first column, and a
+/// pair from its first two.
 pub(crate) trait FromRow: Sized {
     fn from_row(row: &Row) -> Result<Self, Error>;
 }
 
 impl<T: Column> FromRow for T {
     fn from_row(row: &Row) -> Result<Self, Error> {
-        let name = either!(Row, row, |row| row.try_column(0).map(sqlx::Column::name)).map_err(failed)?;
-        row.get(name)
+        row.at(0)
+    }
+}
+
+impl<A: Column, B: Column> FromRow for (A, B) {
+    fn from_row(row: &Row) -> Result<Self, Error> {
+        Ok((row.at(0)?, row.at(1)?))
     }
 }
 

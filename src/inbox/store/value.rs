@@ -17,18 +17,11 @@ pub(crate) enum Value {
     Blob(Option<Bytes>),
 }
 
-/// A [`Value`]'s variant.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Kind {
-    Bool,
-    Integer,
-    Text,
-    Hash,
-    Blob,
-}
+/// A field's name, and a null of its type.
+pub(crate) type Field = (&'static str, Value);
 
 pub(crate) trait ToValue {
-    const KIND: Kind;
+    const NULL: Value;
 
     fn to_value(&self) -> Value;
 }
@@ -37,7 +30,7 @@ pub(crate) trait ToValue {
 macro_rules! to_value {
     ($($type:ty => $variant:ident($convert:expr)),+ $(,)?) => {$(
         impl crate::inbox::store::ToValue for $type {
-            const KIND: crate::inbox::store::Kind = crate::inbox::store::Kind::$variant;
+            const NULL: crate::inbox::store::Value = crate::inbox::store::Value::$variant(None);
 
             fn to_value(&self) -> crate::inbox::store::Value {
                 let convert: fn(&Self) -> _ = $convert;
@@ -63,56 +56,52 @@ to_value! {
 }
 
 impl<T: ToValue> ToValue for Option<T> {
-    const KIND: Kind = T::KIND;
+    const NULL: Value = T::NULL;
 
     fn to_value(&self) -> Value {
-        match (self, T::KIND) {
-            (Some(value), _) => value.to_value(),
-            (None, Kind::Bool) => Value::Bool(None),
-            (None, Kind::Integer) => Value::Integer(None),
-            (None, Kind::Text) => Value::Text(None),
-            (None, Kind::Hash) => Value::Hash(None),
-            (None, Kind::Blob) => Value::Blob(None),
-        }
+        self.as_ref().map_or(T::NULL, T::to_value)
     }
 }
 
 impl<T: ToValue + ?Sized> ToValue for &T {
-    const KIND: Kind = T::KIND;
+    const NULL: Value = T::NULL;
 
     fn to_value(&self) -> Value {
         T::to_value(self)
     }
 }
 
-/// An item of a list: a single value, or a row of named ones.
+/// A single value, or several named ones such as a scope's. A statement takes one item, or a list of them.
 pub(crate) trait Item {
-    /// Each field's name and type. A single value has one field with no name.
-    const FIELDS: &[(&str, Kind)];
+    /// Adds the item's fields. A single value's is called `name`.
+    fn describe(name: &'static str, fields: &mut Vec<Field>);
 
     fn push_values(&self, values: &mut Vec<Value>);
 }
 
 impl<T: ToValue> Item for T {
-    const FIELDS: &[(&str, Kind)] = &[("", T::KIND)];
+    fn describe(name: &'static str, fields: &mut Vec<Field>) {
+        fields.push((name, T::NULL));
+    }
 
     fn push_values(&self, values: &mut Vec<Value>) {
         values.push(self.to_value());
     }
 }
 
-/// Declares structs that a statement takes a list of.
+/// Declares structs that are an [`Item`] of all their fields' values, in order.
 macro_rules! parameters {
-    ($($(#[$doc:meta])* $vis:vis struct $name:ident { $($(#[$note:meta])* $field:ident: $type:ty,)+ })+) => {$(
+    ($($(#[$doc:meta])* $vis:vis struct $name:ident $(<$life:lifetime>)? { $($(#[$note:meta])* $field:ident: $type:ty,)+ })+) => {$(
         $(#[$doc])*
-        $vis struct $name { $($(#[$note])* $vis $field: $type,)+ }
+        $vis struct $name $(<$life>)? { $($(#[$note])* $vis $field: $type,)+ }
 
-        impl crate::inbox::store::Item for $name {
-            const FIELDS: &[(&str, crate::inbox::store::Kind)] =
-                &[$((stringify!($field), <$type as crate::inbox::store::ToValue>::KIND),)+];
+        impl $(<$life>)? crate::inbox::store::Item for $name $(<$life>)? {
+            fn describe(_: &'static str, fields: &mut Vec<crate::inbox::store::Field>) {
+                $(<$type as crate::inbox::store::Item>::describe(stringify!($field), fields);)+
+            }
 
             fn push_values(&self, values: &mut Vec<crate::inbox::store::Value>) {
-                values.extend([$(crate::inbox::store::ToValue::to_value(&self.$field),)+]);
+                $(crate::inbox::store::Item::push_values(&self.$field, values);)+
             }
         }
     )+};
@@ -123,7 +112,7 @@ pub(crate) enum Argument {
     One(Value),
     /// The items' values, one item after the other.
     List {
-        fields: &'static [(&'static str, Kind)],
+        fields: Vec<Field>,
         values: Vec<Value>,
     },
 }
@@ -132,16 +121,20 @@ pub(crate) trait Bind {
     fn bind(self, arguments: &mut Vec<Argument>);
 }
 
-impl<T: ToValue> Bind for T {
+impl<T: Item> Bind for T {
     fn bind(self, arguments: &mut Vec<Argument>) {
-        arguments.push(Argument::One(self.to_value()));
+        let mut values = Vec::new();
+        self.push_values(&mut values);
+        arguments.extend(values.into_iter().map(Argument::One));
     }
 }
 
 impl<T: Item> Bind for &[T] {
     fn bind(self, arguments: &mut Vec<Argument>) {
-        let mut values = Vec::with_capacity(self.len() * T::FIELDS.len());
+        let mut fields = Vec::new();
+        T::describe("", &mut fields);
+        let mut values = Vec::with_capacity(self.len() * fields.len());
         self.iter().for_each(|item| item.push_values(&mut values));
-        arguments.push(Argument::List { fields: T::FIELDS, values });
+        arguments.push(Argument::List { fields, values });
     }
 }

@@ -1,20 +1,72 @@
-//! One run of a handler, and what follows from how it ended.
+//! A worker's handlers and settings, one run of a handler, and what follows from how it ended.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use super::WorkerSettings;
-use super::circuit_breaker::DestinationHealth;
-use crate::delivery::PayloadError;
-use crate::inbox::consumers::RetryOrder;
+use super::DestinationHealth;
+use crate::backoff::Backoff;
+use crate::delivery::{Environment, PayloadError, Scope};
+use crate::inbox::consumers::{Feed, RetryOrder};
 use crate::inbox::failure::Retry;
-use crate::inbox::store::text::message;
-use crate::inbox::{AttemptOutcome, DestinationAnswer, Error, Job, JobError};
+use crate::inbox::store::{Consumer, message};
+use crate::inbox::{AttemptOutcome, DestinationAnswer, Error, Job, JobError, Record};
 use crate::util::BoxFuture;
 
 pub(super) const NOT_COMMITTED: &str = "the handler called `complete_in`, but its transaction did not commit";
+
+#[derive(Clone)]
+pub(crate) struct WorkerSettings {
+    pub(crate) consumer: Consumer,
+    pub(crate) feed: Feed,
+    pub(super) handlers: BTreeMap<String, Handler>,
+    /// The handler for providers that have none of their own.
+    pub(super) fallback: Option<Handler>,
+    /// A hash of the URL to which the worker forwards.
+    pub(super) destination: Option<i64>,
+    pub(super) on_dead: Option<Arc<DeadHook>>,
+    /// `None` for both.
+    pub(super) environment: Option<Environment>,
+    pub(super) concurrency: usize,
+    pub(super) timeout: Duration,
+    pub(crate) lease_time: Duration,
+    /// The time between two jobs' starts, under a rate limit.
+    pub(super) spacing: Option<Duration>,
+    pub(super) retries: Retries,
+}
+
+type DeadHook = dyn Fn(&Record) + Send + Sync;
+
+impl WorkerSettings {
+    pub(super) fn new(consumer: Consumer) -> Self {
+        Self {
+            consumer,
+            feed: Feed::Events,
+            handlers: BTreeMap::new(),
+            fallback: None,
+            destination: None,
+            on_dead: None,
+            environment: Some(Environment::Production),
+            concurrency: 16,
+            timeout: Duration::from_secs(60),
+            lease_time: Duration::from_secs(30),
+            spacing: None,
+            retries: Retries::DEFAULT,
+        }
+    }
+
+    pub(super) fn handler_for(&self, provider: &str) -> Option<&Handler> {
+        self.handlers.get(provider).or(self.fallback.as_ref())
+    }
+
+    /// Whether the worker runs this scope's jobs. Its filter decides only which events get one.
+    pub(super) fn serves(&self, scope: &Scope) -> bool {
+        self.handler_for(scope.provider()).is_some()
+            && (self.feed == Feed::Reports || self.environment.is_none_or(|own| own == scope.environment()))
+    }
+}
 
 /// A type-erased handler.
 #[derive(Clone)]
@@ -47,6 +99,22 @@ pub(crate) struct Forwarded {
     pub(crate) health: DestinationHealth,
     /// How long to hold back all other requests to the destination.
     pub(crate) hold: Duration,
+}
+
+/// What follows a failed attempt.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Retries {
+    pub(super) max_attempts: u32,
+    pub(super) backoff: Backoff,
+    pub(super) order: RetryOrder,
+}
+
+impl Retries {
+    pub(super) const DEFAULT: Self = Self {
+        max_attempts: 25,
+        backoff: Backoff { first: Duration::from_secs(5), longest: Duration::from_hours(6) },
+        order: RetryOrder::Overtaking,
+    };
 }
 
 /// What becomes of a job that a worker has claimed.
@@ -112,12 +180,12 @@ impl Handler {
 
 impl Ending {
     /// `tries` counts the attempts since the job was stored or last retried by hand, this one included.
-    pub(super) fn verdict(self, tries: u32, settings: &WorkerSettings) -> Verdict {
+    pub(super) fn verdict(self, tries: u32, retries: Retries) -> Verdict {
         let (outcome, retry, error) = match self {
             Self::Succeeded => return Verdict::DONE,
             Self::Declined => return Verdict { outcome: None, ..Verdict::DONE },
             Self::Forwarded(request) => {
-                return Verdict { answer: request.answer, ..request.ending.verdict(tries, settings) };
+                return Verdict { answer: request.answer, ..request.ending.verdict(tries, retries) };
             }
             Self::Unparsable(error) => (AttemptOutcome::Unparsable, Retry::Never, error),
             Self::LeftToTransaction => (AttemptOutcome::Failed, Retry::WithBackoff, NOT_COMMITTED.to_owned()),
@@ -134,17 +202,17 @@ impl Ending {
             }
         };
         let pause = match retry {
-            _ if tries >= settings.max_attempts => None,
+            _ if tries >= retries.max_attempts => None,
             Retry::Never => None,
             Retry::In(pause) => Some(pause),
-            Retry::WithBackoff => Some(settings.backoff.after(tries)),
+            Retry::WithBackoff => Some(retries.backoff.after(tries)),
             #[cfg(feature = "forward")]
-            Retry::NotWithin(least) => Some(settings.backoff.after(tries).max(least)),
+            Retry::NotWithin(least) => Some(retries.backoff.after(tries).max(least)),
         };
         let next = match (outcome, pause) {
             (AttemptOutcome::Unparsable, _) => Next::Parked,
             (_, Some(Duration::ZERO)) => Next::Ready,
-            (_, Some(pause)) => Next::Scheduled(pause, settings.order),
+            (_, Some(pause)) => Next::Scheduled(pause, retries.order),
             (_, None) => Next::Dead,
         };
         Verdict { next, outcome: Some(outcome), error: Some(message(&error)), answer: None }
@@ -157,7 +225,7 @@ mod tests {
 
     #[test]
     fn a_crash_is_retried_at_once_and_then_backs_off_until_the_limit() {
-        let next = |tries| Ending::Abandoned.verdict(tries, &WorkerSettings::default()).next;
+        let next = |tries| Ending::Abandoned.verdict(tries, Retries::DEFAULT).next;
         assert_eq!((next(1), next(25)), (Next::Ready, Next::Dead));
         assert!(matches!(next(2), Next::Scheduled(pause, RetryOrder::Overtaking) if pause > Duration::from_secs(7)));
     }

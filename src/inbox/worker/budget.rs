@@ -1,7 +1,8 @@
 //! How much workers may take on: bodies and requests over the whole process, and jobs ahead of each worker's slots.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Bodies up to this size may overdraw the budget, so that a few large ones cannot hold up all others.

@@ -14,10 +14,12 @@ use jiff::Timestamp;
 
 use super::rotation::Position;
 use crate::delivery::Payload;
+use crate::inbox::core::Core;
 use crate::inbox::record::{JobState, StoredEvent};
-use crate::inbox::store::columns::{self, word_column};
-use crate::inbox::store::{Consumer, Dialect, FromRow, Line, Purpose, Queue, Row, Tx, parameters, rows, statements};
-use crate::inbox::{AttemptOutcome, Core, Error, EventId};
+use crate::inbox::store::{
+    Consumer, FromRow, Line, Purpose, Queue, Row, Tx, columns, parameters, rows, statements, word_column,
+};
+use crate::inbox::{AttemptOutcome, Dialect, Error, EventId};
 
 /// Consumers share this many advisory locks, so that one exchange never needs more.
 const LOCKS: i64 = 16;
@@ -29,7 +31,7 @@ statements! {
 
     fn held_jobs(now: Timestamp, ended: &[Ended]) -> HeldJob;
     fn add_results(now: Timestamp, ended: &[Ended]) -> ();
-    fn delete_finished(ended: &[JobKey]) -> ();
+    fn delete_finished(ended: &[FinishedJob]) -> ();
     fn put_back(now: Timestamp, ended: &[Ended]) -> ();
     fn add_attempts(now: Timestamp, ended: &[Ended]) -> ();
     fn trim_attempts(ended: &[Ended]) -> ();
@@ -93,7 +95,7 @@ parameters! {
         started_at: Option<i64>,
     }
 
-    struct JobKey {
+    struct FinishedJob {
         event_id: EventId,
         consumer: Consumer,
     }
@@ -113,7 +115,7 @@ parameters! {
 
 rows! {
     /// A job's row under a lease. Its numbers are read unchecked, so that a damaged row fails no other job's claim.
-    pub(super) struct Claim {
+    pub(super) struct LeasedJob {
         event_id: EventId,
         due_at: i64,
         line: Option<Line>,
@@ -134,14 +136,14 @@ rows! {
         item: usize,
         /// `None` while an earlier job of its queue has yet to join its line.
         is_head: Option<bool>,
-        claim: Claim = Claim::from_row,
+        leased: LeasedJob = LeasedJob::from_row,
     }
 
     /// A row of PostgreSQL's function. What `item` counts depends on the kind.
     struct Answer {
         kind: AnswerKind,
         item: i64,
-        claim: Claim = Claim::from_row,
+        leased: LeasedJob = LeasedJob::from_row,
     }
 
     /// A claimed job's event. An error means that its row is damaged.
@@ -166,7 +168,7 @@ pub(super) enum Unrecorded {
 /// What was found for a [`Want`].
 #[derive(Default)]
 pub(super) struct Found {
-    pub(super) claims: Vec<Claim>,
+    pub(super) claimed: Vec<LeasedJob>,
     /// The jobs that were blocked instead, or left for a later claim.
     pub(super) passed: Vec<Position>,
 }
@@ -193,7 +195,7 @@ enum AnswerKind {
 
 word_column!(AnswerKind { Version = "version", Completed = "completed", Locked = "locked", Lost = "lost", Passed = "passed", Claimed = "claimed" });
 
-impl Claim {
+impl LeasedJob {
     pub(super) fn position(&self) -> Position {
         Position { due_at: self.due_at, event_id: self.event_id }
     }
@@ -236,18 +238,18 @@ pub(super) async fn run(core: &Core, known_version: i64, ended: &[Ended], wants:
 }
 
 impl Exchanged {
-    fn take(&mut self, Answer { kind, item, claim }: Answer, known_version: i64) -> Result<(), Error> {
+    fn take(&mut self, Answer { kind, item, leased }: Answer, known_version: i64) -> Result<(), Error> {
         let index = usize::try_from(item.saturating_sub(1)).unwrap_or_default();
         match kind {
             AnswerKind::Version => {
                 self.is_routing_current = item == known_version;
-                self.now = Timestamp::from_microsecond(claim.due_at).map_err(|_| Error::corrupt("time"))?;
+                self.now = Timestamp::from_microsecond(leased.due_at).map_err(|_| Error::corrupt("time"))?;
             }
             AnswerKind::Completed => self.unrecorded[index] = Some(Unrecorded::Completed),
             AnswerKind::Locked => self.unrecorded[index] = Some(Unrecorded::Locked),
             AnswerKind::Lost => self.unrecorded[index] = Some(Unrecorded::Lost),
-            AnswerKind::Passed => self.found[index].passed.push(claim.position()),
-            AnswerKind::Claimed => self.found[index].claims.push(claim),
+            AnswerKind::Passed => self.found[index].passed.push(leased.position()),
+            AnswerKind::Claimed => self.found[index].claimed.push(leased),
         }
         Ok(())
     }
@@ -262,8 +264,8 @@ impl Exchanged {
             lines.extend(line);
         }
         tx.run(add_results(self.now, &finished)).await?;
-        let keys = finished.into_iter().map(|Ended { event_id, consumer, .. }| JobKey { event_id, consumer });
-        tx.run(delete_finished(&Vec::from_iter(keys))).await?;
+        let jobs = finished.into_iter().map(|Ended { event_id, consumer, .. }| FinishedJob { event_id, consumer });
+        tx.run(delete_finished(&Vec::from_iter(jobs))).await?;
         tx.run(put_back(self.now, &unfinished)).await?;
         tx.run(add_attempts(self.now, &unfinished)).await?;
         tx.run(trim_attempts(&unfinished)).await?;
@@ -275,21 +277,21 @@ impl Exchanged {
         let limit = wants.iter().map(|want| want.count).max().unwrap_or_default();
         tx.run(place_jobs(limit, wants)).await?;
         let mut candidates = tx.all(next_ready(limit, wants)).await?;
-        candidates.sort_unstable_by_key(|candidate| candidate.claim.position());
+        candidates.sort_unstable_by_key(|candidate| candidate.leased.position());
         let (mut leases, mut behind) = (Vec::new(), HashMap::<Line, EventId>::new());
-        for Candidate { item, is_head, claim } in candidates {
+        for Candidate { item, is_head, leased } in candidates {
             let Want { count, lease_time, is_ahead, ref consumer, .. } = wants[item];
-            let (event_id, found) = (claim.event_id, &mut self.found[item]);
-            if found.claims.len() + found.passed.len() == count {
+            let (event_id, found) = (leased.event_id, &mut self.found[item]);
+            if found.claimed.len() + found.passed.len() == count {
                 continue;
             }
             if is_head == Some(true) {
                 leases.push(NewLease { event_id, consumer: consumer.clone(), lease_time, is_ahead });
-                found.claims.push(claim);
+                found.claimed.push(leased);
                 continue;
             }
-            found.passed.push(claim.position());
-            if let Some(line) = claim.line.filter(|_| is_head.is_some()) {
+            found.passed.push(leased.position());
+            if let Some(line) = leased.line.filter(|_| is_head.is_some()) {
                 behind.entry(line).and_modify(|first| *first = event_id.min(*first)).or_insert(event_id);
             }
         }

@@ -6,24 +6,18 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::Worker;
+use super::attempt::WorkerSettings;
 use super::survey::{CLOCK_SLACK, rewind};
-use crate::inbox::admin::{Backlog, Stats, count_unfinished};
+use crate::inbox::admin::{Backlog, count_unfinished};
 use crate::inbox::consumers::note_seen;
-use crate::inbox::store::{Consumer, Db, PATIENCE, rows, statements, within};
-use crate::inbox::{Error, ProviderStats, State, telemetry};
+use crate::inbox::store::{Consumer, Db, statements};
+use crate::inbox::{Error, ProviderStats, State, Stats, telemetry};
 use crate::util::{Escaped, Throttle, lock};
 
 const WARN_EVERY: Duration = Duration::from_mins(10);
 
 statements! {
-    fn open_circuits() -> OpenCircuit;
-}
-
-rows! {
-    struct OpenCircuit {
-        name: Consumer,
-    }
+    fn open_circuits() -> Consumer;
 }
 
 #[derive(Default)]
@@ -42,10 +36,6 @@ struct ConsumerGauges {
 }
 
 impl Gauges {
-    pub(super) async fn update(&self, db: &Db, workers: &[Arc<Worker>]) -> Result<(), Error> {
-        within(PATIENCE, self.count(db, workers)).await
-    }
-
     pub(super) fn set_circuit(&self, consumer: &Consumer, is_open: bool) {
         lock(&self.consumers).entry(consumer.clone()).or_default().has_circuit = true;
         telemetry::circuit(consumer, is_open);
@@ -73,8 +63,8 @@ impl Gauges {
         known.retain(|name| stats.contains_key(name.as_str()));
     }
 
-    async fn count(&self, db: &Db, workers: &[Arc<Worker>]) -> Result<(), Error> {
-        let mut by_consumer = BTreeMap::<&Consumer, Vec<&Worker>>::new();
+    pub(super) async fn update(&self, db: &Db, workers: &[Arc<WorkerSettings>]) -> Result<(), Error> {
+        let mut by_consumer = BTreeMap::<&Consumer, Vec<&WorkerSettings>>::new();
         workers.iter().for_each(|worker| by_consumer.entry(&worker.consumer).or_default().push(worker));
         let consumers: Vec<_> = by_consumer.keys().copied().cloned().collect();
         db.write(|now| note_seen(now, &consumers)).await?;
@@ -88,11 +78,11 @@ impl Gauges {
         for count in &counts {
             let Some((consumer, scope)) = count.queue.parts() else { continue };
             let Some(workers) = by_consumer.get(&consumer) else { continue };
-            let key = (consumer, scope.provider().to_owned());
+            let series = (consumer, scope.provider().to_owned());
             if State::from(count.state) == State::Waiting && !workers.iter().any(|worker| worker.serves(&scope)) {
-                unhandled.insert((key.clone(), scope.environment().as_str()));
+                unhandled.insert((series.clone(), scope.environment().as_str()));
             }
-            backlogs.entry(key).or_default().add(count, now);
+            backlogs.entry(series).or_default().add(count, now);
         }
         self.set_providers(Stats::of_providers(db, now).await?.providers());
 
@@ -100,8 +90,8 @@ impl Gauges {
         let stored = db.report(|_| open_circuits()).await?;
         let has_jobs = |backlog: &Backlog| backlog.jobs(State::Waiting) + backlog.jobs(State::Running) > 0;
         let busy: HashSet<_> =
-            backlogs.iter().filter(|(_, backlog)| has_jobs(backlog)).map(|(key, _)| &key.0).collect();
-        let open: HashSet<_> = stored.iter().map(|circuit| &circuit.name).filter(|name| busy.contains(name)).collect();
+            backlogs.iter().filter(|(_, backlog)| has_jobs(backlog)).map(|(series, _)| &series.0).collect();
+        let open: HashSet<_> = stored.iter().filter(|name| busy.contains(name)).collect();
         for worker in workers.iter().filter(|worker| worker.destination.is_some()) {
             self.set_circuit(&worker.consumer, open.contains(&worker.consumer));
         }
@@ -121,7 +111,7 @@ impl Gauges {
             }
         }
         let is_due = |(consumer, provider): &(Consumer, String)| known[consumer].queues[provider].admit();
-        for ((consumer, provider), environment) in unhandled.into_iter().filter(|(key, _)| is_due(key)) {
+        for ((consumer, provider), environment) in unhandled.into_iter().filter(|(series, _)| is_due(series)) {
             let (provider, consumer) = (Escaped(&provider), consumer.name());
             tracing::warn!(%provider, environment, consumer, "events are waiting, and no worker here has a handler for their provider and environment");
         }

@@ -13,21 +13,21 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
-use super::attempt::{Ending, Forwarded, NOT_COMMITTED, Next, Verdict};
+use super::attempt::{NOT_COMMITTED, Next, Retries, Verdict, WorkerSettings};
 use super::budget::{Budget, Lookahead, Share, Usage};
 use super::causes::Causes;
 use super::circuit_breaker::{Blame, CircuitBreaker, Request};
-use super::exchange::{Claim, Ended, Found, Loaded, Renewal, ToLoad, Unrecorded, Want};
+use super::exchange::{Ended, Found, LeasedJob, Loaded, Renewal, ToLoad, Unrecorded, Want};
 use super::job::JobLease;
 use super::rotation::{Rotation, Turn};
 use super::survey::{Allowance, Expired};
-use super::{Worker, WorkerSettings};
+use super::{Ending, Forwarded};
 use crate::delivery::Scope;
 use crate::inbox::consumers::{Interest, RetryOrder, Routing, Subscription};
+use crate::inbox::core::Core;
 use crate::inbox::record::JobState;
 use crate::inbox::store::Queue;
-use crate::inbox::telemetry::{self, JobResult};
-use crate::inbox::{Activity, AttemptOutcome, Error, EventId, Job, Record};
+use crate::inbox::{Activity, AttemptOutcome, Error, EventId, Job, Record, telemetry};
 use crate::util::{Escaped, lock};
 
 /// A job that was claimed ahead and has not started by then is given back, for another replica to take.
@@ -60,8 +60,9 @@ pub(super) struct Gate {
     pub(super) running: Usage,
 }
 
-pub(super) struct Member {
-    pub(super) worker: Arc<Worker>,
+pub(crate) struct Member {
+    core: Arc<Core>,
+    pub(super) worker: Arc<WorkerSettings>,
     interest: Interest,
     pub(super) until: Until,
     pub(super) gate: Gate,
@@ -83,13 +84,13 @@ pub(super) struct Member {
 }
 
 struct Held {
-    claim: Claim,
+    leased: LeasedJob,
     queue: Queue,
     scope: Scope,
     lease: Arc<JobLease>,
     kind: ClaimKind,
     /// One moment near the claim, by the database's clock in microseconds and by ours.
-    claimed: (i64, Instant),
+    claimed_at: (i64, Instant),
     started: Option<Instant>,
     span: Span,
     shares: Vec<Share>,
@@ -116,12 +117,12 @@ pub(super) struct Report {
 
 impl Held {
     fn started_at(&self) -> Option<i64> {
-        let since_claim = self.started?.saturating_duration_since(self.claimed.1);
-        Some(self.claimed.0.saturating_add(since_claim.as_micros() as i64))
+        let since_claim = self.started?.saturating_duration_since(self.claimed_at.1);
+        Some(self.claimed_at.0.saturating_add(since_claim.as_micros() as i64))
     }
 
     fn row(&self, verdict: &Verdict) -> Ended {
-        let Claim { event_id, attempts, forgiven, is_suspect, .. } = self.claim;
+        let LeasedJob { event_id, attempts, forgiven, is_suspect, .. } = self.leased;
         let (state, delay, order) = match verdict.next {
             Next::Done => (JobState::Succeeded, None, RetryOrder::Overtaking),
             Next::Ready => (JobState::Ready, None, RetryOrder::Strict),
@@ -152,15 +153,16 @@ impl Held {
 
     /// The attempts that count towards the limit, this one included.
     fn tries(&self) -> u32 {
-        self.claim.attempts.saturating_sub(self.claim.forgiven).try_into().unwrap_or(u32::MAX)
+        self.leased.attempts.saturating_sub(self.leased.forgiven).try_into().unwrap_or(u32::MAX)
     }
 }
 
 impl Member {
-    pub(super) fn new(worker: Worker, until: Until) -> Result<Self, Error> {
+    pub(super) fn new(core: Arc<Core>, worker: WorkerSettings, interest: Interest, until: Until) -> Self {
         let (gate, rotation, held, unloaded, loaded, reports, lookahead) = Default::default();
-        Ok(Self {
-            interest: worker.interest()?,
+        Self {
+            core,
+            interest,
             worker: Arc::new(worker),
             until,
             gate,
@@ -177,7 +179,7 @@ impl Member {
             next_start: Instant::now(),
             renew_at: None,
             attempts: 0,
-        })
+        }
     }
 
     pub(super) fn holds(&self, id: JobId) -> bool {
@@ -218,15 +220,14 @@ impl Member {
             self.renew_at,
             self.shut_until(),
             Some(self.next_start),
-            oldest_waiting.map(|held| held.claimed.1 + LONGEST_WAIT_AHEAD),
+            oldest_waiting.map(|held| held.claimed_at.1 + LONGEST_WAIT_AHEAD),
             self.reports.iter().map(|report| report.not_before).min(),
         ];
         times.into_iter().flatten().filter(|time| *time > Instant::now()).min()
     }
 
     fn free_slots(&self, budget: &Budget) -> usize {
-        let (limit, running) =
-            (if self.is_probing() { 1 } else { self.worker.settings.concurrency }, self.gate.running.get());
+        let (limit, running) = (if self.is_probing() { 1 } else { self.worker.concurrency }, self.gate.running.get());
         let requests = if self.worker.destination.is_some() { budget.requests_for(running) } else { usize::MAX };
         limit.saturating_sub(running).min(requests)
     }
@@ -237,7 +238,7 @@ impl Member {
 
     /// Whether its claims need an [`Allowance`].
     pub(super) fn is_limited(&self) -> bool {
-        self.worker.settings.spacing.is_some() || self.is_probing()
+        self.worker.spacing.is_some() || self.is_probing()
     }
 
     /// How many jobs it could start now, beyond those that it has claimed.
@@ -275,7 +276,7 @@ impl Member {
             from_time: from.due_at,
             from_event: from.event_id,
             count,
-            lease_time: self.worker.settings.lease,
+            lease_time: self.worker.lease_time,
             is_ahead,
         };
         turns.into_iter().filter(|turn| routing.is_open(&turn.queue)).map(want).collect()
@@ -290,10 +291,10 @@ impl Member {
     ) -> usize {
         let (mut in_turn, is_probing) = (Vec::new(), self.is_probing());
         self.has_backlog = false;
-        for (want, Found { mut claims, passed }) in found {
-            claims.sort_unstable_by_key(Claim::position);
-            if let Some(last) = claims.last().map(Claim::position).max(passed.iter().max().copied())
-                && claims.len() + passed.len() == want.count
+        for (want, Found { mut claimed, passed }) in found {
+            claimed.sort_unstable_by_key(LeasedJob::position);
+            if let Some(last) = claimed.last().map(LeasedJob::position).max(passed.iter().max().copied())
+                && claimed.len() + passed.len() == want.count
             {
                 self.rotation.add(&want.queue, last.next());
                 self.has_backlog = true;
@@ -306,8 +307,8 @@ impl Member {
                 ClaimKind::Counted
             };
             let Some((_, scope)) = want.queue.parts() else { continue };
-            for (round, claim) in claims.into_iter().enumerate() {
-                in_turn.push((round, self.hold(claim, &want.queue, &scope, lease, kind, now.as_microsecond())));
+            for (round, leased) in claimed.into_iter().enumerate() {
+                in_turn.push((round, self.hold(leased, &want.queue, &scope, lease, kind, now.as_microsecond())));
             }
         }
         self.has_backlog |= !self.rotation.is_empty();
@@ -316,33 +317,41 @@ impl Member {
         in_turn.len()
     }
 
-    fn hold(&mut self, claim: Claim, queue: &Queue, scope: &Scope, token: i64, kind: ClaimKind, now: i64) -> JobId {
-        let (worker, id) = (&self.worker, (claim.event_id, token));
+    fn hold(
+        &mut self,
+        leased: LeasedJob,
+        queue: &Queue,
+        scope: &Scope,
+        token: i64,
+        kind: ClaimKind,
+        now: i64,
+    ) -> JobId {
+        let (worker, id) = (&self.worker, (leased.event_id, token));
         let lease = JobLease {
             consumer: worker.consumer.clone(),
-            event: claim.event_id,
+            event: leased.event_id,
             token,
-            database: worker.inbox.0.id.clone(),
-            longest_idle: worker.settings.timeout.saturating_add(worker.settings.lease),
+            database: self.core.id.clone(),
+            longest_idle: worker.timeout.saturating_add(worker.lease_time),
             completed: false.into(),
         };
         if self.held.is_empty() {
-            self.renew_at = Some(Instant::now() + worker.settings.lease / 4);
+            self.renew_at = Some(Instant::now() + worker.lease_time / 4);
         }
-        let (queue, scope, lease, claimed) = (queue.clone(), scope.clone(), Arc::new(lease), (now, Instant::now()));
+        let (queue, scope, lease, claimed_at) = (queue.clone(), scope.clone(), Arc::new(lease), (now, Instant::now()));
         let held =
-            Held { claim, queue, scope, lease, kind, claimed, started: None, span: Span::none(), shares: vec![] };
+            Held { leased, queue, scope, lease, kind, claimed_at, started: None, span: Span::none(), shares: vec![] };
         self.held.insert(id, held);
         id
     }
 
     /// Fails the attempt of a worker that has stopped renewing its lease, unless that had only claimed the job ahead.
-    pub(super) fn rescue(&mut self, Expired { queue, lease, started_at, claim }: Expired, scope: &Scope) {
-        let id = self.hold(claim, &queue, scope, lease, ClaimKind::Rescue, started_at.unwrap_or_default());
+    pub(super) fn rescue(&mut self, Expired { queue, lease, started_at, leased }: Expired, scope: &Scope) {
+        let id = self.hold(leased, &queue, scope, lease, ClaimKind::Rescue, started_at.unwrap_or_default());
         let Some(held) = self.held.get_mut(&id) else { return };
-        held.started = started_at.map(|_| held.claimed.1);
+        held.started = started_at.map(|_| held.claimed_at.1);
         held.span = telemetry::job_span(id.0, scope, &self.worker.consumer, None);
-        let crashed = || Ending::Abandoned.verdict(held.tries(), &self.worker.settings);
+        let crashed = || Ending::Abandoned.verdict(held.tries(), self.worker.retries);
         let verdict = if started_at.is_some() { crashed() } else { Verdict::GIVEN_BACK };
         self.report(id, verdict);
     }
@@ -351,14 +360,14 @@ impl Member {
     pub(super) fn give_back(&mut self, routing: &Routing) {
         let (is_shut, is_probing, now) = (self.is_shut(), self.is_probing(), Instant::now());
         // Renewals may have failed meanwhile, and then another worker could have run the job and those after it.
-        let longest_wait = (self.worker.settings.lease / 2).max(Duration::from_secs(1));
+        let longest_wait = (self.worker.lease_time / 2).max(Duration::from_secs(1));
         let must_go = |id: &JobId| {
             self.held.get(id).is_none_or(|held| {
                 is_shut
-                    || now >= held.claimed.1 + longest_wait
+                    || now >= held.claimed_at.1 + longest_wait
                     || is_probing && held.kind != ClaimKind::Probe
                     || held.kind == ClaimKind::Ahead
-                        && (held.claim.is_suspect || now >= held.claimed.1 + LONGEST_WAIT_AHEAD)
+                        && (held.leased.is_suspect || now >= held.claimed_at.1 + LONGEST_WAIT_AHEAD)
                     || routing.holds_back(&self.worker.consumer, &held.scope)
             })
         };
@@ -367,7 +376,7 @@ impl Member {
         let given_back: Vec<_> = loaded.chain(iter::from_fn(|| self.unloaded.pop_front_if(|id| must_go(id)))).collect();
         for id in given_back {
             self.lookahead.reset();
-            if self.held.get(&id).is_some_and(|held| held.claim.is_suspect) {
+            if self.held.get(&id).is_some_and(|held| held.leased.is_suspect) {
                 self.cautious_until = now + CAUTION;
             }
             self.report(id, Verdict::GIVEN_BACK);
@@ -379,10 +388,10 @@ impl Member {
         let mut loads = Vec::new();
         while let Some(&id) = self.unloaded.front()
             && let Some(held) = self.held.get_mut(&id)
-            && let Some(share) = budget.take_body(held.claim.body_size.try_into().unwrap_or_default())
+            && let Some(share) = budget.take_body(held.leased.body_size.try_into().unwrap_or_default())
         {
             held.shares.push(share);
-            loads.push((id, ToLoad { event_id: id.0, line: held.claim.line.clone() }));
+            loads.push((id, ToLoad { event_id: id.0, line: held.leased.line.clone() }));
             self.unloaded.pop_front();
         }
         self.loading += loads.len();
@@ -402,7 +411,7 @@ impl Member {
         let Some(held) = self.held.get(&id) else { return };
         let job = loaded.ok_or_else(|| Error::corrupt("event")).and_then(|Loaded { event, is_stale, .. }| {
             let ((event, payload), attempts) =
-                (event?, held.claim.attempts.try_into().map_err(|_| Error::corrupt("count of attempts"))?);
+                (event?, held.leased.attempts.try_into().map_err(|_| Error::corrupt("count of attempts"))?);
             let record = Record::running(event, self.worker.consumer.clone(), attempts);
             Ok(Job { event: (), record, payload, stale: is_stale, lease: Some(held.lease.clone()) })
         });
@@ -415,7 +424,7 @@ impl Member {
     /// Keeps a job that was given for one URL from going to another whose filter does not match it.
     fn misdirected(&self, held: &Held, record: &Record, routing: &Routing) -> Option<Verdict> {
         let meant_for =
-            held.claim.destination.filter(|&meant| self.worker.destination.is_some_and(|own| own != meant))?;
+            held.leased.destination.filter(|&meant| self.worker.destination.is_some_and(|own| own != meant))?;
         let takes =
             |subscription: &Subscription| subscription.takes(record.scope(), record.identity(), record.origin());
         if self.interest.subscriptions.iter().any(takes) {
@@ -453,7 +462,7 @@ impl Member {
         held.shares.push(self.gate.running.take(1));
         held.shares.extend(worker.destination.map(|_| budget.requests.take(1)));
         self.attempts += 1;
-        let run = handler.run(job, worker.settings.timeout);
+        let run = handler.run(job, worker.timeout);
         let timed = async {
             let started = Instant::now();
             (run.await, started.elapsed())
@@ -463,29 +472,29 @@ impl Member {
 
     /// Takes how a job's run ended, and how long it took.
     pub(super) fn end(&mut self, id: JobId, ending: Ending, time: Duration) {
-        let (Some(held), settings) = (self.held.get(&id), &self.worker.settings) else { return };
+        let (Some(held), settings) = (self.held.get(&id), &self.worker) else { return };
         self.lookahead.note_job(time, settings.concurrency);
         telemetry::job_time(held.scope.provider(), &self.worker.consumer, time);
         let verdict = match ending {
             Ending::Succeeded if held.lease.completed.load(Ordering::Relaxed) => {
-                Ending::LeftToTransaction.verdict(held.tries(), settings)
+                Ending::LeftToTransaction.verdict(held.tries(), settings.retries)
             }
             Ending::Forwarded(forwarded) => self.judge_destination(held, forwarded),
-            other => other.verdict(held.tries(), settings),
+            other => other.verdict(held.tries(), settings.retries),
         };
         self.report(id, verdict);
     }
 
     fn judge_destination(&self, held: &Held, forwarded: Box<Forwarded>) -> Verdict {
-        let (started, is_first_attempt) = (held.started.unwrap_or_else(Instant::now), held.claim.attempts == 1);
+        let (started, is_first_attempt) = (held.started.unwrap_or_else(Instant::now), held.leased.attempts == 1);
         let (is_of_drain, &Forwarded { health, hold, .. }) = (self.until == Until::Idle, &*forwarded);
-        let request = Request { event: held.claim.event_id, started, is_first_attempt, is_of_drain, health, hold };
+        let request = Request { event: held.leased.event_id, started, is_first_attempt, is_of_drain, health, hold };
         let (mut breaker, consumer) = (lock(&self.gate.breaker), self.worker.consumer.name());
         let (was_open, blame) = (breaker.is_open(), breaker.note(request));
         // An attempt that is not spent cannot be the last.
-        let max_attempts = if blame == Blame::Event { self.worker.settings.max_attempts } else { u32::MAX };
-        let verdict = Ending::Forwarded(forwarded)
-            .verdict(held.tries(), &WorkerSettings { max_attempts, ..self.worker.settings });
+        let max_attempts = if blame == Blame::Event { self.worker.retries.max_attempts } else { u32::MAX };
+        let verdict =
+            Ending::Forwarded(forwarded).verdict(held.tries(), Retries { max_attempts, ..self.worker.retries });
         let error = Escaped(verdict.error.as_deref().unwrap_or_default());
         match (was_open, breaker.is_open()) {
             (false, true) => tracing::error!(consumer, %error, "the destination is down; its events wait for it"),
@@ -503,8 +512,8 @@ impl Member {
         let Some(held) = self.held.get_mut(&id) else { return };
         held.shares.clear();
         // The job itself may be ready again, or the next of its line.
-        if verdict.next == Next::Ready || held.claim.line.is_some() {
-            self.rotation.add(&held.queue, held.claim.position());
+        if verdict.next == Next::Ready || held.leased.line.is_some() {
+            self.rotation.add(&held.queue, held.leased.position());
         }
         let now = Instant::now();
         self.reports.push(Report { id, row: held.row(&verdict), verdict, ended: now, not_before: now });
@@ -541,7 +550,7 @@ impl Member {
             Some(_) if held.kind == ClaimKind::Rescue || verdict.outcome.is_none() => {}
             Some(_) => {
                 tracing::warn!("the job's lease ended before its result was recorded");
-                telemetry::job_ended(held.scope.provider(), &self.worker.consumer, JobResult::LeaseLost);
+                telemetry::job_ended(held.scope.provider(), &self.worker.consumer, None);
             }
         }
         unrecorded.is_none().then_some(verdict.next)
@@ -549,42 +558,42 @@ impl Member {
 
     fn log(&self, scope: &Scope, verdict: &Verdict) {
         let error = Escaped(verdict.error.as_deref().unwrap_or_default());
-        let (result, activity) = match (verdict.next, verdict.outcome) {
+        let activity = match (verdict.next, verdict.outcome) {
             (Next::Done, Some(_)) => {
                 tracing::debug!("job done");
-                (JobResult::Done, Activity::Succeeded)
+                Activity::Succeeded
             }
             (Next::Dead, _) => {
                 tracing::error!(%error, "job is dead");
-                (JobResult::Dead, Activity::Dead)
+                Activity::Dead
             }
             (Next::Parked, None) => {
                 tracing::error!(consumer = self.worker.consumer.name(), account = telemetry::account(scope), %error, "job is parked");
-                (JobResult::Parked, Activity::Parked)
+                Activity::Parked
             }
             (Next::Parked, Some(_)) => {
                 tracing::error!(%error, "job is parked, because its body does not fit the handler's type");
-                (JobResult::Parked, Activity::Parked)
+                Activity::Parked
             }
             (_, None) => return,
             // The circuit's opening is logged once, so each postponed job needs only a debug line.
             (_, Some(AttemptOutcome::Postponed)) => {
                 tracing::debug!(%error, "job postponed");
-                (JobResult::Retry, Activity::Failed)
+                Activity::Failed
             }
             (next, Some(_)) => {
                 let retry_in = if let Next::Scheduled(pause, _) = next { pause } else { Duration::ZERO };
                 tracing::warn!(%error, ?retry_in, "job failed");
-                (JobResult::Retry, Activity::Failed)
+                Activity::Failed
             }
         };
-        telemetry::job_ended(scope.provider(), &self.worker.consumer, result);
-        self.worker.inbox.0.notifier.tally.open().add(scope, Some(&self.worker.consumer), activity);
+        telemetry::job_ended(scope.provider(), &self.worker.consumer, Some(activity));
+        self.core.tally.add(scope, Some(&self.worker.consumer), activity);
     }
 
     /// The leases to renew, if that is due.
     pub(super) fn take_renewals(&mut self) -> Vec<Renewal> {
-        let (lease_time, now) = (self.worker.settings.lease, Instant::now());
+        let (lease_time, now) = (self.worker.lease_time, Instant::now());
         if self.renew_at.is_none_or(|time| time > now) {
             return Vec::new();
         }

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::exchange::Claim;
+use super::exchange::LeasedJob;
 use super::rotation::Position;
+use crate::inbox::Error;
 use crate::inbox::consumers::Routing;
+use crate::inbox::core::Core;
 use crate::inbox::store::{Consumer, Db, Purpose, Queue, rows, statements};
-use crate::inbox::{Core, Error};
 
 const WOKEN_AT_ONCE: usize = 1000;
 /// How far the clock may go back before the times that were set meanwhile are corrected.
@@ -39,7 +40,7 @@ rows! {
         queue: Queue,
         lease: i64,
         started_at: Option<i64>,
-        claim: Claim = Claim::from_row,
+        leased: LeasedJob = LeasedJob::from_row,
     }
 }
 

@@ -8,10 +8,9 @@ use jiff::Timestamp;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use super::{ConcernKind, Severity};
 use crate::delivery::{Environment, Scope};
 use crate::inbox::store::{from_column, to_value};
-use crate::inbox::{Error, Filter, Pause, PaymentFilter};
+use crate::inbox::{ConcernKind, Error, Filter, Pause, PaymentFilter, Severity};
 use crate::util::Escaped;
 
 /// Counts stop here, so that their cost does not grow with a backlog.

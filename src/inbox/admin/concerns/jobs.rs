@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::{COUNT_LIMIT, ConcernKind, Inspection, Items, Tally};
+use super::concern::COUNT_LIMIT;
+use super::{Inspection, Tally};
 use crate::delivery::Scope;
 use crate::inbox::consumers::ABSENT_AFTER;
 use crate::inbox::record::JobState;
 use crate::inbox::store::{Consumer, Queue, rows, statements};
-use crate::inbox::{Error, Pause, State};
+use crate::inbox::{ConcernKind, Error, Items, Pause, State};
 
 /// A job that has been due for longer than this shows that workers are down or too few.
 const LONGEST_LAG: Duration = Duration::from_mins(1);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::inbox::store::columns::word_column;
+use crate::inbox::store::word_column;
 use crate::util::labelled_enum;
 
 labelled_enum! {

@@ -14,11 +14,10 @@ use std::collections::HashMap;
 
 use jiff::Timestamp;
 
-use self::concern::COUNT_LIMIT;
 pub use self::concern::{Concern, ConcernId, Items, Mute};
 pub use self::kind::{ConcernKind, Severity};
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{Purpose, Tx, rows, statements};
+
+use crate::inbox::store::{Purpose, Text, Tx, rows, statements, text};
 use crate::inbox::{Error, Filter, Inbox};
 
 statements! {
@@ -86,7 +85,7 @@ impl Inbox {
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
     pub async fn concerns(&self, filter: &Filter) -> Result<Vec<Concern>, Error> {
-        if filter.clone().without_account() != Filter::new() {
+        if *filter != (Filter { account: filter.account.clone(), ..Filter::new() }) {
             return Err(Error::config("concerns are chosen by account alone"));
         }
         self.flush().await;

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::{COUNT_LIMIT, ConcernKind, Inspection, Items, Tally};
+use super::concern::COUNT_LIMIT;
+use super::{Inspection, Tally};
 use crate::delivery::Scope;
-use crate::inbox::store::text::Text;
-use crate::inbox::store::{columns, rows, statements};
-use crate::inbox::{Error, PaymentConcern, PaymentFilter};
+use crate::inbox::store::{Text, columns, rows, statements};
+use crate::inbox::{ConcernKind, Error, Items, PaymentConcern, PaymentFilter};
 
 /// A daily comparison that is this late has been turned off.
 const DISCONTINUED_AFTER: Duration = Duration::from_hours(3 * 24);

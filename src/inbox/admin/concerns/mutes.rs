@@ -5,10 +5,8 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::{Concern, ConcernId, Mute};
-use crate::inbox::store::text::message;
-use crate::inbox::store::{Purpose, Tx, rows, statements};
-use crate::inbox::{ActionKind, Error, Operator};
+use crate::inbox::store::{Purpose, Tx, message, rows, statements};
+use crate::inbox::{ActionKind, Concern, ConcernId, Error, Mute, Operator};
 use crate::util::CENTURY;
 
 statements! {

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::{COUNT_LIMIT, ConcernKind, Inspection, Items, Tally};
+use super::concern::COUNT_LIMIT;
+use super::{Inspection, Tally};
 use crate::delivery::{Environment, Scope};
-use crate::inbox::admin::figures::habit::{LEARNT_AFTER, SHORTEST_SILENCE, SHORTEST_SILENCE_WHILE_LEARNING};
-use crate::inbox::store::text::Text;
-use crate::inbox::store::{columns, rows, statements};
-use crate::inbox::{Error, Filter};
+use crate::inbox::admin::tally::{LEARNT_AFTER, SHORTEST_SILENCE, SHORTEST_SILENCE_WHILE_LEARNING};
+use crate::inbox::store::{Text, columns, rows, statements};
+use crate::inbox::{ConcernKind, Error, Filter, Items};
 
 /// How long a refusal or a test event stays a concern if nothing else ends that.
 const RECENTLY: Duration = Duration::from_hours(24);

@@ -3,31 +3,19 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::{fmt, io};
 
 use jiff::Timestamp;
 
+use super::events;
 use super::judge::{Pair, Theirs};
 use super::listed::ListedPayments;
 use super::ours::{self, Ours, PaymentSet};
 use super::readiness::{Reader, await_reading, has_payments};
 use super::witness::{Questions, Witness};
-use super::{Comparison, Discrepancy, events};
 use crate::delivery::Scope;
-use crate::inbox::ledger::PaymentId;
 use crate::inbox::ledger::batch::names;
-use crate::inbox::{Error, Inbox, NewEvent, Origin, Question};
+use crate::inbox::{CompareError, Comparison, Discrepancy, Inbox, Listed, NewEvent, PaymentId, Question};
 use crate::payments::{Attention, Basis, Evidence, Groups, Mapping, PaymentKey, PaymentKind, PaymentState};
-
-/// Why there is no comparison.
-#[derive(Debug)]
-pub(crate) enum CompareError {
-    NoPayments(Scope),
-    NoMapping(String),
-    Unread,
-    Inbox(Error),
-    Spill(io::Error),
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Aim {
@@ -35,20 +23,6 @@ pub(crate) enum Aim {
     Look,
     /// Waiting events are read, and the API's word on a payment that differs is stored.
     Mend,
-}
-
-/// An item of a list, as an event that the mapping reads.
-pub(crate) struct Listed {
-    pub(crate) event: NewEvent,
-    pub(crate) is_readable: bool,
-    /// One time for all items, unless this replaces what an earlier pass saw of it. So no item outranks another.
-    pub(crate) asked_at: Timestamp,
-}
-
-impl Listed {
-    pub(crate) fn has_webhook(&self) -> bool {
-        self.event.origin != Origin::Confirmation
-    }
 }
 
 pub(crate) trait Observer: Send {
@@ -238,9 +212,9 @@ impl<'a> Comparer<'a> {
                     || pair.is_unclear_there()
                     || ours.is_some_and(|ours| ours.changed_at >= self.began);
                 if (pair.difference().is_some() && is_worth_asking || pair.has_uncertain_refund) && !case.was_asked {
-                    let claimed =
+                    let stated =
                         PaymentState::of(self.scope, case.theirs.kind, &Vec::from_iter(&case.theirs.evidence), None);
-                    if self.ask(&mut case, claimed).await? == Some(true) {
+                    if self.ask(&mut case, stated).await? == Some(true) {
                         if self.aim == Aim::Mend { &mut self.mended } else { &mut cases }.push(case);
                         continue;
                     }
@@ -319,12 +293,12 @@ impl<'a> Comparer<'a> {
     }
 
     /// Adds the API's word to a case. Returns whether it knows the payment, or `None` if it could not be asked.
-    async fn ask(&mut self, case: &mut Case, claimed: PaymentState) -> Result<Option<bool>, CompareError> {
+    async fn ask(&mut self, case: &mut Case, stated: PaymentState) -> Result<Option<bool>, CompareError> {
         if !self.questions.remain() {
             return Ok(None);
         }
         let keys: BTreeSet<_> = case.theirs.evidence.iter().flat_map(Evidence::keys).collect();
-        let (question, asked_at) = (Question::new(claimed, case.theirs.evidence.clone()), self.inbox.db().now().await?);
+        let (question, asked_at) = (Question::new(stated, case.theirs.evidence.clone()), self.inbox.db().now().await?);
         let Some(mut answers) = self.questions.ask(&question).await else { return Ok(None) };
         answers.retain(|answer| answer.scope == *self.scope);
         let evidence: Option<Vec<_>> = answers.iter().map(|answer| self.evidence(answer, asked_at)).collect();
@@ -350,34 +324,4 @@ fn joined_with(keys: BTreeSet<PaymentKey>, kind: PaymentKind, mut evidence: Vec<
     groups.add(keys);
     evidence.iter().for_each(|one| groups.add(one.keys()));
     (1..).zip(evidence).filter(|(index, _)| groups.first_of(*index) == 0).map(|(_, one)| one).collect()
-}
-
-impl From<Error> for CompareError {
-    fn from(error: Error) -> Self {
-        Self::Inbox(error)
-    }
-}
-
-impl From<io::Error> for CompareError {
-    fn from(error: io::Error) -> Self {
-        Self::Spill(error)
-    }
-}
-
-impl fmt::Display for CompareError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::NoPayments(scope) => write!(
-                f,
-                "no consumer of payments reads the events of {scope}, so the inbox has no payments to compare; \
-                 start one, such as a destination with `payments = true`"
-            ),
-            Self::NoMapping(problem) => write!(f, "cannot read the provider's payments: {problem}"),
-            Self::Unread => f.write_str(
-                "stored events still wait to be read into payments; run the consumer of payments, and then this again",
-            ),
-            Self::Inbox(error) => write!(f, "cannot use the inbox: {error}"),
-            Self::Spill(error) => write!(f, "cannot use a temporary file: {error}"),
-        }
-    }
 }

@@ -2,14 +2,12 @@
 
 use std::collections::HashMap;
 
-use super::Listed;
 use super::judge::{Pair, Theirs};
 use crate::delivery::{Payload, Scope};
-use crate::inbox::admin::payloads;
 use crate::inbox::ingest::key_holders;
-use crate::inbox::store::text::{Text, text};
-use crate::inbox::store::{rows, statements};
-use crate::inbox::{Error, EventId, Inbox};
+use crate::inbox::record::payloads;
+use crate::inbox::store::{Text, rows, statements, text};
+use crate::inbox::{Error, EventId, Inbox, Listed};
 use crate::payments::{Basis, Evidence, Mapping, PaymentState};
 
 statements! {

@@ -2,9 +2,8 @@
 
 use rust_decimal::Decimal;
 
-use super::{Comparison, Discrepancy, DiscrepancyKind, Side, Sum, Total};
 use crate::delivery::Scope;
-use crate::inbox::PaymentId;
+use crate::inbox::{Comparison, Discrepancy, DiscrepancyKind, PaymentId, Side, Sum, Total};
 use crate::payments::{Evidence, Meaning, Money, PaymentKind, PaymentState, Report};
 
 const KEPT_DIFFERENCES: usize = 100;

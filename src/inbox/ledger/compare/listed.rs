@@ -9,11 +9,25 @@ use serde::{Deserialize, Serialize};
 use super::judge::Theirs;
 use super::spill::SpillGroups;
 use crate::delivery::{Identity, Payload, Scope};
-use crate::inbox::NewEvent;
 use crate::inbox::admin::BATCH;
+use crate::inbox::{NewEvent, Origin};
 use crate::payments::{Evidence, PaymentKind};
 
 type Batch = Vec<(Theirs, Vec<Answer>)>;
+
+/// An item of a list, as an event that the mapping reads.
+pub(crate) struct Listed {
+    pub(crate) event: NewEvent,
+    pub(crate) is_readable: bool,
+    /// One time for all items, unless this replaces what an earlier pass saw of it. So no item outranks another.
+    pub(crate) asked_at: Timestamp,
+}
+
+impl Listed {
+    pub(crate) fn has_webhook(&self) -> bool {
+        self.event.origin != Origin::Confirmation
+    }
+}
 
 pub(super) struct ListedPayments {
     groups: SpillGroups,

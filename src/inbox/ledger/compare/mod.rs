@@ -28,16 +28,20 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 #[cfg(feature = "api")]
-pub(crate) use self::{
-    comparer::{Aim, CompareError, Comparer, Listed, Observer},
-    schedule::compare_daily,
-    spill::SpillMap,
-};
-use super::PaymentId;
+pub(crate) use self::comparer::{Aim, Comparer, Observer};
+#[cfg(feature = "api")]
+pub(crate) use self::listed::Listed;
+#[cfg(feature = "api")]
+pub(crate) use self::readiness::CompareError;
+#[cfg(feature = "api")]
+pub(crate) use self::schedule::compare_daily;
+#[cfg(feature = "api")]
+pub(crate) use self::spill::SpillMap;
+
 use super::tables::from_json;
 use crate::delivery::Scope;
 use crate::inbox::store::{FromRow, Row, columns, statements};
-use crate::inbox::{Error, Inbox};
+use crate::inbox::{Error, Inbox, PaymentId};
 use crate::payments::{Currency, Meaning, Money, PaymentKind};
 use crate::util::labelled_enum;
 

@@ -1,11 +1,11 @@
-//! Whether the stored payments hold all that the stored events say.
+//! Whether the stored payments hold all that the stored events say, and why else there may be no comparison.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
+use std::{fmt, io};
 
 use tokio::time::{Instant, sleep};
 
-use super::CompareError;
 use crate::delivery::Scope;
 use crate::inbox::admin::BATCH;
 use crate::inbox::consumers::Feed;
@@ -70,5 +70,45 @@ pub(super) async fn await_reading(inbox: &Inbox, scope: &Scope, by: Reader) -> R
             Box::pin(reader.only_for(scope.provider()).run_until_idle()).await?;
         }
         sleep(LOOK_EVERY).await;
+    }
+}
+
+/// Why there is no comparison.
+#[derive(Debug)]
+pub(crate) enum CompareError {
+    NoPayments(Scope),
+    NoMapping(String),
+    Unread,
+    Inbox(Error),
+    Spill(io::Error),
+}
+
+impl From<Error> for CompareError {
+    fn from(error: Error) -> Self {
+        Self::Inbox(error)
+    }
+}
+
+impl From<io::Error> for CompareError {
+    fn from(error: io::Error) -> Self {
+        Self::Spill(error)
+    }
+}
+
+impl fmt::Display for CompareError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoPayments(scope) => write!(
+                f,
+                "no consumer of payments reads the events of {scope}, so the inbox has no payments to compare; \
+                 start one, such as a destination with `payments = true`"
+            ),
+            Self::NoMapping(problem) => write!(f, "cannot read the provider's payments: {problem}"),
+            Self::Unread => f.write_str(
+                "stored events still wait to be read into payments; run the consumer of payments, and then this again",
+            ),
+            Self::Inbox(error) => write!(f, "cannot use the inbox: {error}"),
+            Self::Spill(error) => write!(f, "cannot use a temporary file: {error}"),
+        }
     }
 }

@@ -6,11 +6,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio::time::sleep;
 
-use super::{Comparison, Run};
+use super::Run;
 use crate::delivery::Scope;
 use crate::inbox::ledger::tables::{from_json, to_json};
 use crate::inbox::store::{PATIENCE, Purpose, columns, rows, statements, within};
-use crate::inbox::{Error, Inbox, telemetry};
+use crate::inbox::{Comparison, Error, Inbox, telemetry};
 use crate::util::Escaped;
 
 const DAY: Duration = Duration::from_hours(24);
@@ -19,14 +19,14 @@ const AFTER_FAILURE: Duration = Duration::from_hours(1);
 const OVERLAP: Duration = Duration::from_hours(2 * 24);
 /// Within the 30 days for which a provider may keep its events.
 const LONGEST_SPAN: Duration = Duration::from_hours(28 * 24);
-const LEASE: Duration = Duration::from_mins(5);
+const LEASE_TIME: Duration = Duration::from_mins(5);
 const LOOK_EVERY: Duration = Duration::from_secs(20);
 
 statements! {
     fn comparison_of(scope: &Scope) -> ScheduleRow;
     fn first_event_time_of(scope: &Scope) -> Timestamp;
     fn add_comparison(scope: &Scope, earliest: Timestamp) -> ();
-    fn claim_comparison(scope: &Scope, now: Timestamp, lease: i64, until: Timestamp) -> ScheduleRow;
+    fn lease_comparison(scope: &Scope, now: Timestamp, lease: i64, until: Timestamp) -> ScheduleRow;
     fn renew_comparison(scope: &Scope, lease: i64, until: Timestamp) -> ();
     fn end_comparison(scope: &Scope, lease: i64, due_at: Timestamp, result: String, differences: Option<u64>, now: Timestamp) -> ();
     fn give_back_comparison(scope: &Scope, lease: i64, now: Timestamp) -> ();
@@ -81,7 +81,7 @@ async fn run_if_due<Fut: Future<Output = Result<Comparison, String>>>(
         return Ok(());
     }
     let _turn = inbox.0.ledger.comparison_turn.lock().await;
-    let Some(span) = claim(inbox, scope, lease).await? else { return Ok(()) };
+    let Some(span) = take_lease(inbox, scope, lease).await? else { return Ok(()) };
     let outcome = tokio::select! {
         outcome = compare(span.clone()) => outcome,
         () = hold(inbox, scope, lease) => return Ok(()),
@@ -111,14 +111,14 @@ async fn is_due(inbox: &Inbox, scope: &Scope) -> Result<bool, Error> {
 }
 
 /// The span to compare, unless another replica has begun it.
-async fn claim(inbox: &Inbox, scope: &Scope, lease: i64) -> Result<Option<Range<Timestamp>>, Error> {
-    let claimed = async {
+async fn take_lease(inbox: &Inbox, scope: &Scope, lease: i64) -> Result<Option<Range<Timestamp>>, Error> {
+    let leased = async {
         let mut tx = inbox.db().begin(Purpose::Write).await?;
         let now = tx.now();
-        let row = tx.all(claim_comparison(scope, now, lease, later(now, LEASE))).await?.pop();
+        let row = tx.all(lease_comparison(scope, now, lease, later(now, LEASE_TIME))).await?.pop();
         tx.commit().await.map(|()| row.map(|row| (row, now)))
     };
-    let Some((row, now)) = within(PATIENCE, claimed).await? else { return Ok(None) };
+    let Some((row, now)) = within(PATIENCE, leased).await? else { return Ok(None) };
     Ok(Some(start(row.last()?.as_ref(), now).max(row.earliest)..now))
 }
 
@@ -137,7 +137,8 @@ fn start(last: Option<&Run>, now: Timestamp) -> Timestamp {
 async fn hold(inbox: &Inbox, scope: &Scope, lease: i64) {
     loop {
         sleep(LOOK_EVERY).await;
-        let renewed = within(PATIENCE, inbox.db().write(|now| renew_comparison(scope, lease, later(now, LEASE)))).await;
+        let renewed =
+            within(PATIENCE, inbox.db().write(|now| renew_comparison(scope, lease, later(now, LEASE_TIME)))).await;
         if renewed.is_ok_and(|rows| rows.is_empty()) {
             return;
         }

@@ -80,7 +80,7 @@ UPDATE webhook_jobs SET attempts = $3, forgiven = $3, last_error = $4 WHERE cons
 -- name: add_dismissal
 INSERT INTO webhook_results (consumer, event_id, attempts, last_error, outcome, finished_at) VALUES ($1, $2, $3, $4, 'dismissed', $5);
 
--- name: old_claims
+-- name: old_keys
 SELECT event_key FROM webhook_claims
 WHERE claimed_at < $1 AND COALESCE(lease_until, 0) < $2 AND event_key > $3 ORDER BY event_key LIMIT $4;
 

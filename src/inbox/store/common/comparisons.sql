@@ -10,7 +10,7 @@ SELECT received_at FROM webhook_events WHERE provider = $1 AND environment = $2 
 -- name: add_comparison
 INSERT INTO webhook_comparisons (provider, environment, account, earliest, due_at) VALUES ($1, $2, $3, $4, 0) ON CONFLICT DO NOTHING;
 
--- name: claim_comparison
+-- name: lease_comparison
 UPDATE webhook_comparisons SET lease = $5, due_at = $6 WHERE provider = $1 AND environment = $2 AND account = $3 AND due_at <= $4
 RETURNING earliest, due_at, result;
 

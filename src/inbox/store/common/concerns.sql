@@ -124,7 +124,7 @@ INSERT INTO webhook_alerts (channel, nonce, body, created_at, due_at) VALUES ($1
 -- name: first_alert_if_due
 SELECT id FROM (SELECT id, due_at FROM webhook_alerts WHERE channel = $1 ORDER BY id LIMIT 1) head WHERE due_at <= $2;
 
--- name: claim_alert
+-- name: lease_alert
 UPDATE webhook_alerts SET due_at = $2 + $3, attempts = attempts + 1 WHERE id = $1 AND due_at <= $2 RETURNING nonce, body, attempts;
 
 -- name: postpone_alert

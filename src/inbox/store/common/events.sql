@@ -11,8 +11,8 @@ INSERT INTO webhook_aliases (event_key, event_id) VALUES ($1, $2) ON CONFLICT DO
 SELECT id, received_at, occurred_at, headers, body FROM webhook_events WHERE id = $1;
 
 -- name: keep_lookalike
-INSERT INTO webhook_lookalikes (event_id, content_hash, received_at, name, subject_kind, subject, occurred_at, finality,
-                                merchant_reference, parent_subject, details, headers, body)
+INSERT INTO webhook_lookalikes (event_id, content_hash, received_at, name, subject_kind, subject, merchant_reference,
+                                parent_subject, details, finality, occurred_at, headers, body)
 SELECT id, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13 FROM webhook_events
 WHERE id = $1 AND (content_hash IS NOT NULL OR body IS NOT NULL)
 ON CONFLICT DO NOTHING;
@@ -31,11 +31,14 @@ RETURNING id;
 -- name: payload
 SELECT headers, body FROM webhook_events WHERE id = $1 AND body IS NOT NULL;
 
+-- name: received_at
+SELECT received_at FROM webhook_events WHERE id = $1;
+
 -- name: write_nothing
 -- A read-only database refuses this all the same.
 DELETE FROM webhook_unwatched WHERE false;
 
--- name: claim_key
+-- name: lease_key
 INSERT INTO webhook_claims (event_key, owner, claimed_at, lease_until) VALUES ($1, $2, $3, $3 + $4)
 ON CONFLICT (event_key) DO UPDATE
 SET owner = excluded.owner, claimed_at = excluded.claimed_at, lease_until = excluded.lease_until

@@ -2,8 +2,8 @@
 
 use tower::BoxError;
 
-use crate::inbox::store::{Dialect, Guest, Transaction};
-use crate::inbox::{Error, ErrorKind};
+use crate::inbox::store::guest::Guest;
+use crate::inbox::{Dialect, Error, ErrorKind, Transaction};
 use crate::util::BoxFuture;
 
 /// Makes any PostgreSQL driver's transaction a [`Transaction`], for `movements`, `once`, `expect_in` and the like.

@@ -98,7 +98,7 @@ RETURNING event_id, attempts, last_error;
 DELETE FROM webhook_jobs WHERE consumer = $1 AND event_id = ANY ($2) AND state IN ('dead', 'parked')
 RETURNING event_id, attempts, last_error;
 
--- name: forget_claims
+-- name: forget_keys
 DELETE FROM webhook_claims WHERE claimed_at < $1 AND COALESCE(lease_until, 0) < $2 AND event_key = ANY ($3) RETURNING 1;
 
 -- name: redactable

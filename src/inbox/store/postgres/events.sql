@@ -29,15 +29,15 @@ SELECT number FROM unnest($1::bigint[]) number WHERE NOT pg_try_advisory_xact_lo
 -- Stores the events whose key is new, in order. It waits for no other replica: a key that one is inserting has its
 -- advisory lock taken, and is left out.
 INSERT INTO webhook_events (received_at, event_key, is_corrected, provider, environment, account, origin, name, subject_kind,
-                            subject, occurred_at, finality, merchant_reference, parent_subject, details, coverage,
+                            subject, merchant_reference, parent_subject, details, finality, occurred_at, coverage,
                             content_hash, headers, body)
 SELECT $1, event_key, is_corrected, provider, environment, account, origin, name, subject_kind,
-       subject, occurred_at, finality, reference, parent, details, coverage, content_hash, headers, body
+       subject, reference, parent, details, finality, occurred_at, coverage, content_hash, headers, body
 FROM unnest($2::bigint[], $3::bytea[], $4::boolean[], $5::text[], $6::text[], $7::text[], $8::text[], $9::text[], $10::text[],
-            $11::text[], $12::bigint[], $13::text[], $14::text[], $15::text[], $16::text[], $17::text[],
+            $11::text[], $12::text[], $13::text[], $14::text[], $15::text[], $16::bigint[], $17::text[],
             $18::bytea[], $19::bytea[], $20::bytea[])
     n (lock_number, event_key, is_corrected, provider, environment, account, origin, name, subject_kind,
-       subject, occurred_at, finality, reference, parent, details, coverage, content_hash, headers, body)
+       subject, reference, parent, details, finality, occurred_at, coverage, content_hash, headers, body)
 WHERE lock_number IS NULL OR pg_try_advisory_xact_lock(lock_number)
 ON CONFLICT (event_key) DO NOTHING
 RETURNING id, event_key;

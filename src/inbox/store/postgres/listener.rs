@@ -7,7 +7,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Pools;
 use crate::inbox::store::columns::token;
-use crate::inbox::store::{DatabaseId, News, PATIENCE};
+use crate::inbox::store::{News, PATIENCE};
 
 const ECHO_TIMEOUT: Duration = Duration::from_secs(2);
 /// After this long a silence, the connection is tested. That also keeps a firewall from forgetting it.
@@ -16,9 +16,9 @@ const AFTER_FAILURE: Duration = Duration::from_secs(2);
 const AFTER_NO_ECHO: Duration = Duration::from_mins(5);
 
 impl Pools {
-    pub(crate) async fn listen(&self, database: &DatabaseId, tell: &(impl Fn(News) + Sync)) {
+    pub(crate) async fn listen(&self, channel: &str, tell: &(impl Fn(News) + Sync)) {
         loop {
-            let pause = match timeout(PATIENCE, self.open_listener(&database.channel())).await {
+            let pause = match timeout(PATIENCE, self.open_listener(channel)).await {
                 Ok(Ok(Some(listener))) => {
                     tell(News::Changed);
                     relay(listener, tell).await;

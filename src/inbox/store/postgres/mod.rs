@@ -16,11 +16,11 @@ use sqlx::{AssertSqlSafe, Connection, PgPool, Postgres, Row as _};
 use tokio::time::timeout;
 
 pub use self::adapted::PostgresTransaction;
-use super::text::message;
-use super::{
-    Argument, Db, Dialect, Guest, IntoDb, Kind, PATIENCE, Purpose, Row, Tx, Value, failed, rows, statements, within,
-};
-use crate::inbox::Error;
+
+use super::driver::failed;
+use super::guest::Guest;
+use super::{Argument, FromRow, PATIENCE, Purpose, Row, Value, message, rows, within};
+use crate::inbox::{Dialect, Error};
 use crate::util::{BoxFuture, Escaped};
 
 /// Every setting ends with the transaction, so the pool may be the application's.
@@ -60,14 +60,10 @@ rows! {
     }
 }
 
-statements! {
-    fn describe_server() -> Server;
-}
-
 /// Deliveries and the dispatcher have connections of their own, so that nothing else can keep them waiting.
 #[derive(Clone)]
 pub(super) struct Pools {
-    general: PgPool,
+    pub(super) general: PgPool,
     ingest: PgPool,
     dispatch: PgPool,
     /// Whether a statement outside a transaction sees what was committed while it waited for a lock.
@@ -100,15 +96,6 @@ impl Drop for Conn {
     }
 }
 
-impl super::Pool for PgPool {}
-
-impl IntoDb for PgPool {
-    async fn into_db(self) -> Result<Db, Error> {
-        let options = self.options().clone();
-        Ok(Pools::open(self, &options).await?.0.into())
-    }
-}
-
 impl super::Transaction for sqlx::Transaction<'_, Postgres> {}
 
 impl Guest for sqlx::Transaction<'_, Postgres> {
@@ -122,7 +109,13 @@ pub(super) fn check_url(url: &str) -> Result<(), Error> {
     url::parse(url).map(drop)
 }
 
-pub(super) async fn connect(url: &str) -> Result<Db, Error> {
+/// Opens the inbox's own pools beside the application's.
+pub(super) async fn beside(general: PgPool) -> Result<Pools, Error> {
+    let options = general.options().clone();
+    Ok(Pools::open(general, &options).await?.0)
+}
+
+pub(super) async fn connect(url: &str) -> Result<Pools, Error> {
     let (connection, options) = within(PATIENCE, url::open(url)).await?;
     let general = |connections| {
         let options = tested(options.clone()).max_connections(connections).idle_timeout(Duration::from_mins(1));
@@ -133,7 +126,7 @@ pub(super) async fn connect(url: &str) -> Result<Db, Error> {
         // Half is left to other replicas and to the application.
         pools.general = general((limit / 2).saturating_sub(RESERVED_CONNECTIONS).clamp(1, GENERAL_CONNECTIONS));
     }
-    Ok(pools.into())
+    Ok(pools)
 }
 
 /// Has each connection tested before use, unless it worked a moment ago.
@@ -159,12 +152,6 @@ async fn acquire(pool: &PgPool) -> sqlx::Result<PoolConnection<Postgres>> {
     first.map_err(std::io::Error::from)?
 }
 
-impl From<Pools> for Db {
-    fn from(pools: Pools) -> Self {
-        Self::new(Dialect::Postgres, pools.general.options().get_max_connections(), super::Pools::Postgres(pools))
-    }
-}
-
 impl Pools {
     async fn open(general: PgPool, options: &PgPoolOptions) -> Result<(Self, Server), Error> {
         let beside = |options: PgPoolOptions| {
@@ -174,15 +161,16 @@ impl Pools {
         // takes over while a broken one is being closed.
         let ingest = beside(options.clone().idle_timeout(None).max_lifetime(None));
         let dispatch = beside(options.clone().idle_timeout(Duration::from_secs(10)));
-        let conn = Conn { conn: ingest.acquire().await.map_err(failed)?, state: ConnState::Autocommit };
-        let mut tx = Tx::new(Dialect::Postgres, super::Conn::Postgres(conn));
-        let server = tx.one(describe_server()).await?;
-        tx.commit().await?;
+        let mut conn = Conn { conn: ingest.acquire().await.map_err(failed)?, state: ConnState::Autocommit };
+        let rows = conn.fetch(Dialect::Postgres.statement("describe_server"), Vec::new()).await.map_err(failed)?;
+        conn.commit().await.map_err(failed)?;
+        let server = Server::from_row(rows.first().ok_or_else(|| Error::corrupt("description"))?)?;
         server.check()?;
         Ok((Self { general, ingest, dispatch, is_read_committed: server.isolation == "read committed" }, server))
     }
 
-    pub(super) async fn begin(&self, purpose: Purpose) -> sqlx::Result<Tx> {
+    /// Also returns the database's time, and the version of the routing where that costs no statement of its own.
+    pub(super) async fn begin(&self, purpose: Purpose) -> sqlx::Result<(Conn, Timestamp, Option<i64>)> {
         let (pool, begin) = match purpose {
             Purpose::Ingest { lock_wait } => {
                 let wait = format!("SET LOCAL lock_timeout = {};", lock_wait.as_millis().max(1));
@@ -198,14 +186,13 @@ impl Pools {
         self.follow_general_options(pool);
         let mut conn = Conn { conn: acquire(pool).await?, state: ConnState::Autocommit };
         if begin.is_empty() {
-            return Ok(Tx::new(Dialect::Postgres, super::Conn::Postgres(conn)));
+            return Ok((conn, Timestamp::now(), None));
         }
         conn.state = ConnState::InTransaction;
         let rows = sqlx::raw_sql(AssertSqlSafe(begin)).fetch_all(&mut *conn.conn).await?;
         let row = rows.last().ok_or(sqlx::Error::RowNotFound)?;
         let now = Timestamp::from_microsecond(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?;
-        let routing_version = (row.len() > 1).then(|| row.try_get(1)).transpose()?;
-        Ok(Tx { dialect: Dialect::Postgres, conn: super::Conn::Postgres(conn), now, routing_version })
+        Ok((conn, now, (row.len() > 1).then(|| row.try_get(1)).transpose()?))
     }
 
     /// An application may give its pool new credentials while it runs.
@@ -246,8 +233,8 @@ impl Conn {
     pub(super) async fn fetch(&mut self, text: &'static str, arguments: Vec<Argument>) -> sqlx::Result<Vec<Row>> {
         let query = arguments.iter().fold(sqlx::query(text), |query, argument| match argument {
             Argument::One(value) => bind(query, value),
-            Argument::List { fields, values } => fields.iter().enumerate().fold(query, |query, (index, (_, kind))| {
-                bind_array(query, *kind, values.iter().skip(index).step_by(fields.len()))
+            Argument::List { fields, values } => fields.iter().enumerate().fold(query, |query, (index, (_, null))| {
+                bind_array(query, null, values.iter().skip(index).step_by(fields.len()))
             }),
         });
         let rows = query.fetch_all(&mut *self.conn).await.inspect_err(|error| {
@@ -294,7 +281,7 @@ fn bind(query: PgQuery, value: &Value) -> PgQuery {
 }
 
 /// With an array for each field, one prepared statement serves any number of rows.
-fn bind_array<'a>(query: PgQuery, kind: Kind, values: impl Iterator<Item = &'a Value>) -> PgQuery {
+fn bind_array<'a>(query: PgQuery, null: &Value, values: impl Iterator<Item = &'a Value>) -> PgQuery {
     macro_rules! array {
         ($variant:ident, $get:ident) => {
             query.bind(Vec::from_iter(
@@ -302,11 +289,11 @@ fn bind_array<'a>(query: PgQuery, kind: Kind, values: impl Iterator<Item = &'a V
             ))
         };
     }
-    match kind {
-        Kind::Bool => array!(Bool, to_owned),
-        Kind::Integer => array!(Integer, to_owned),
-        Kind::Text => array!(Text, as_deref),
-        Kind::Hash => array!(Hash, to_owned),
-        Kind::Blob => array!(Blob, as_deref),
+    match null {
+        Value::Bool(_) => array!(Bool, to_owned),
+        Value::Integer(_) => array!(Integer, to_owned),
+        Value::Text(_) => array!(Text, as_deref),
+        Value::Hash(_) => array!(Hash, to_owned),
+        Value::Blob(_) => array!(Blob, as_deref),
     }
 }

@@ -1,11 +1,3 @@
--- name: add_watch
-INSERT INTO webhook_watches (provider, environment, account, subject_kind, subject, whole_subject, context, created_at, heard_at)
-VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $8)
-ON CONFLICT (subject, subject_kind, provider, environment, account) DO UPDATE
-SET context = COALESCE(excluded.context, webhook_watches.context),
-    heard_at = GREATEST(excluded.heard_at, webhook_watches.heard_at),
-    poll_at = NULL, polls = 0, lease = NULL, abandoned_at = NULL;
-
 -- name: add_watch_as_guest
 WITH call AS (SELECT CAST(CAST($1 AS TEXT) AS JSON) AS args),
 clock AS (SELECT CAST(date_part('epoch', statement_timestamp()) * 1000000 AS BIGINT) AS now),
@@ -53,10 +45,11 @@ WHERE provider = $1 AND environment = $2 AND account = $3 AND subject_kind = $4 
 ))
 RETURNING event_id;
 
--- name: adopt_subjects
+-- name: add_watches
 -- Watches these subjects, each with the time at which it was last heard of.
-INSERT INTO webhook_watches (provider, environment, account, subject_kind, subject, whole_subject, created_at, heard_at)
-SELECT $1, $2, $3, $4, n.*, n.heard_at FROM unnest($5::text[], $6::bytea[], $7::bigint[]) n (subject, whole_subject, heard_at)
+INSERT INTO webhook_watches (provider, environment, account, subject_kind, subject, whole_subject, context, created_at, heard_at)
+SELECT $1, $2, $3, $4, n.*, n.heard_at
+FROM unnest($5::text[], $6::bytea[], $7::bytea[], $8::bigint[]) n (subject, whole_subject, context, heard_at)
 ON CONFLICT (subject, subject_kind, provider, environment, account) DO UPDATE
 SET context = COALESCE(excluded.context, webhook_watches.context),
     heard_at = GREATEST(excluded.heard_at, webhook_watches.heard_at),

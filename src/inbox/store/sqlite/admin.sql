@@ -96,7 +96,7 @@ RETURNING event_id, attempts, last_error;
 DELETE FROM webhook_jobs WHERE consumer = $1 AND event_id IN (SELECT value FROM json_each($2)) AND state IN ('dead', 'parked')
 RETURNING event_id, attempts, last_error;
 
--- name: forget_claims
+-- name: forget_keys
 DELETE FROM webhook_claims WHERE claimed_at < $1 AND COALESCE(lease_until, 0) < $2 AND event_key IN (SELECT unhex(value) FROM json_each($3)) RETURNING 1;
 
 -- name: redactable

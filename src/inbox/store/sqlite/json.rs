@@ -2,10 +2,10 @@
 
 use std::io::Write;
 
-use crate::inbox::store::{Kind, Value};
+use crate::inbox::store::{Field, Value};
 
 /// Returns the JSON, and the bytes that its items point into if any field is bytes.
-pub(super) fn encode(fields: &[(&str, Kind)], values: &[Value]) -> (String, Option<Vec<u8>>) {
+pub(super) fn encode(fields: &[Field], values: &[Value]) -> (String, Option<Vec<u8>>) {
     let sizes = values.iter().map(|value| if let Value::Blob(Some(bytes)) = value { bytes.len() } else { 0 });
     // SQLite's `substr` gives null for an empty blob, so this one never is.
     let mut bytes = Vec::with_capacity(1 + sizes.sum::<usize>());
@@ -22,7 +22,7 @@ pub(super) fn encode(fields: &[(&str, Kind)], values: &[Value]) -> (String, Opti
         }
     }
     close(&mut json, b"]");
-    let has_bytes = fields.iter().any(|(_, kind)| *kind == Kind::Blob);
+    let has_bytes = fields.iter().any(|(_, null)| matches!(null, Value::Blob(_)));
     (String::from_utf8(json).unwrap_or_default(), has_bytes.then_some(bytes))
 }
 
@@ -61,13 +61,13 @@ mod tests {
 
     #[test]
     fn rows_are_objects_that_point_at_their_bytes() {
-        let fields = [("name", Kind::Text), ("body", Kind::Blob)];
+        let fields = [("name", Value::Text(None)), ("body", Value::Blob(None))];
         let values =
             [Value::Text(Some("a\"".into())), Value::Blob(Some("xy".into())), Value::Text(None), Value::Blob(None)];
         let expected = r#"[{"name":"a\"","body_at":2,"body_length":2},{}]"#;
         assert_eq!(encode(&fields, &values), (expected.to_owned(), Some(b"\0xy".to_vec())));
         assert_eq!(
-            encode(&[("", Kind::Integer)], &[1, 2].map(|id| Value::Integer(Some(id)))),
+            encode(&[("", Value::Integer(None))], &[1, 2].map(|id| Value::Integer(Some(id)))),
             ("[1,2]".to_owned(), None)
         );
     }

@@ -1,11 +1,10 @@
 //! SQLite's connections, and how statements run on them.
 
-mod files;
 mod json;
 
 use std::fs::OpenOptions;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -18,11 +17,11 @@ use sqlx::{Sqlite, SqliteConnection, SqlitePool};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::{Instant, sleep};
 
-use self::files::Files;
-use super::{
-    Argument, DatabaseId, Db, Dialect, Guest, IfMissing, IntoDb, News, PATIENCE, Purpose, Row, Tx, Value, failed,
-};
-use crate::inbox::{Error, ErrorKind};
+use super::driver::failed;
+use super::guest::Guest;
+use super::{Argument, IfMissing, News, PATIENCE, Purpose, Row, Value, retry};
+use crate::backoff::Backoff;
+use crate::inbox::{Dialect, Error, ErrorKind};
 use crate::util::BoxFuture;
 
 /// The pragma is repeated each time because the pool may be the application's, with weaker settings. `EXTRA` is `FULL`
@@ -32,10 +31,12 @@ const BEGIN: &str = "PRAGMA synchronous = EXTRA; BEGIN IMMEDIATE";
 
 /// How often to ask whether another connection has written, which costs microseconds.
 const LOOK_EVERY: Duration = Duration::from_millis(5);
+const WHILE_BUSY: Backoff = Backoff { first: Duration::from_millis(20), longest: Duration::from_millis(20) };
 
 #[derive(Clone)]
 pub(super) struct Pools {
-    readers: SqlitePool,
+    /// It only reads.
+    pub(super) general: SqlitePool,
     /// One connection, since a connection loses its cache whenever another writes.
     writer: SqlitePool,
     /// One connection, from which no application's handler can keep the dispatcher.
@@ -58,20 +59,6 @@ pub(super) enum Conn {
     Read(PoolConnection<Sqlite>),
 }
 
-impl super::Pool for SqlitePool {}
-
-impl IntoDb for SqlitePool {
-    async fn into_db(self) -> Result<Db, Error> {
-        let beside =
-            || only_one(self.options().clone()).connect_lazy_with(SqliteConnectOptions::clone(&self.connect_options()));
-        // A file may be created only now. A database in memory may be its connection's alone.
-        drop(self.acquire().await.map_err(failed)?);
-        let is_file = self.connect_options().get_filename().exists();
-        let (writer, dispatch) = if is_file { (beside(), beside()) } else { (self.clone(), self.clone()) };
-        Ok(Pools::open(self, writer, dispatch, None))
-    }
-}
-
 impl super::Transaction for sqlx::Transaction<'_, Sqlite> {}
 
 impl Guest for sqlx::Transaction<'_, Sqlite> {
@@ -84,7 +71,17 @@ pub(super) fn parse(url: &str) -> Result<SqliteConnectOptions, Error> {
     url.parse().map_err(Error::config)
 }
 
-pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Db, Error> {
+/// Opens the inbox's own connections beside the application's pool.
+pub(super) async fn beside(general: SqlitePool) -> Result<Pools, Error> {
+    // A file may be created only now. A database in memory may be its connection's alone.
+    drop(general.acquire().await.map_err(failed)?);
+    let options = general.connect_options();
+    let own = || only_one(general.options().clone()).connect_lazy_with(SqliteConnectOptions::clone(&options));
+    let [writer, dispatch] = [(); 2].map(|()| if options.get_filename().exists() { own() } else { general.clone() });
+    Ok(Pools { general, writer, dispatch, turn: Arc::default(), background_turn: Arc::default(), reconnected: None })
+}
+
+pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Pools, Error> {
     let options = parse(url)?;
     let path = options.get_filename().to_owned();
     let in_memory = url.contains(":memory:") || url.contains("mode=memory");
@@ -117,8 +114,9 @@ pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Db, Erro
     let writer = writer.connect_with(for_writing).await.map_err(cannot_open)?;
     let reading =
         |pool: SqlitePoolOptions| if in_memory { writer.clone() } else { pool.connect_lazy_with(options.clone()) };
-    let (readers, dispatch) = (reading(SqlitePoolOptions::new()), reading(only_one(SqlitePoolOptions::new())));
-    Ok(Pools::open(readers, writer, dispatch, Some(reconnected)))
+    let (general, dispatch) = (reading(SqlitePoolOptions::new()), reading(only_one(SqlitePoolOptions::new())));
+    let (turn, background_turn) = Default::default();
+    Ok(Pools { general, writer, dispatch, turn, background_turn, reconnected: Some(reconnected) })
 }
 
 fn only_one(options: SqlitePoolOptions) -> SqlitePoolOptions {
@@ -138,47 +136,22 @@ fn create_private(path: &Path) -> io::Result<()> {
     }
 }
 
-fn pools_of(db: &Db) -> Option<&Pools> {
-    match &db.pools {
-        super::Pools::Sqlite(pools) => Some(pools),
-        #[cfg(feature = "postgres")]
-        super::Pools::Postgres(_) => None,
-    }
-}
-
-pub(super) async fn enable_wal(db: &Db) -> Result<(), Error> {
-    let (Some(pools), deadline) = (pools_of(db), Instant::now() + PATIENCE) else { return Ok(()) };
-    loop {
-        // This pragma does not wait for a lock, and processes that start together all run it.
-        match sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&pools.writer).await {
-            Err(error) if is_busy(&error) && Instant::now() < deadline => sleep(Duration::from_millis(20)).await,
-            result => return result.map(drop).map_err(failed),
-        }
-    }
-}
-
-/// Records the identity of the files, so that later writes fail if they are deleted or replaced.
-pub(super) async fn note_files(db: &Db) -> Result<(), Error> {
-    let Some(pools) = pools_of(db) else { return Ok(()) };
-    let mut files = pools.turn.lock().await;
-    // A read opens the write-ahead log, so that its file exists.
-    sqlx::raw_sql("SELECT 1 FROM sqlite_schema LIMIT 1").execute(&pools.writer).await.map_err(failed)?;
-    *files = Files::at(pools.writer.connect_options().get_filename());
-    pools.may_have_reconnected();
-    Ok(())
-}
-
-fn is_busy(error: &sqlx::Error) -> bool {
-    const SQLITE_BUSY: i32 = 5;
-    let code = error.as_database_error().and_then(|error| error.code()?.parse::<i32>().ok());
-    code.is_some_and(|code| code & 0xff == SQLITE_BUSY)
-}
-
 impl Pools {
-    fn open(readers: SqlitePool, writer: SqlitePool, dispatch: SqlitePool, reconnected: Option<Arc<AtomicBool>>) -> Db {
-        let (connections, (turn, background_turn)) = (readers.options().get_max_connections(), Default::default());
-        let pools = Self { readers, writer, dispatch, turn, background_turn, reconnected };
-        Db::new(Dialect::Sqlite, connections, super::Pools::Sqlite(pools))
+    pub(super) async fn enable_wal(&self) -> Result<(), Error> {
+        // This pragma does not wait for a lock, and processes that start together all run it.
+        let enable = || sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&self.writer).map_err(failed);
+        let deadline = Instant::now() + PATIENCE;
+        retry(WHILE_BUSY, enable, |error, _| error.is_locked() && Instant::now() < deadline).await.map(drop)
+    }
+
+    /// Records the identity of the files, so that later writes fail if they are deleted or replaced.
+    pub(super) async fn note_files(&self) -> Result<(), Error> {
+        let mut files = self.turn.lock().await;
+        // A read opens the write-ahead log, so that its file exists.
+        sqlx::raw_sql("SELECT 1 FROM sqlite_schema LIMIT 1").execute(&self.writer).await.map_err(failed)?;
+        *files = Files::at(self.writer.connect_options().get_filename());
+        self.may_have_reconnected();
+        Ok(())
     }
 
     /// Whether the writer may have reconnected since the last call.
@@ -186,19 +159,15 @@ impl Pools {
         self.reconnected.as_ref().is_none_or(|flag| flag.swap(false, Ordering::Relaxed))
     }
 
-    pub(super) async fn begin(&self, purpose: Purpose) -> sqlx::Result<Tx> {
-        let conn = match purpose {
-            Purpose::Read | Purpose::Report => Conn::Read(self.readers.acquire().await?),
-            Purpose::Load => Conn::Read(self.dispatch.acquire().await?),
-            Purpose::Ingest { .. } => self.begin_writing(None).await?,
+    pub(super) async fn begin(&self, purpose: Purpose) -> sqlx::Result<Conn> {
+        let _background_turn = match purpose {
+            Purpose::Read | Purpose::Report => return self.general.acquire().await.map(Conn::Read),
+            Purpose::Load => return self.dispatch.acquire().await.map(Conn::Read),
+            Purpose::Ingest { .. } => None,
             Purpose::Exchange | Purpose::Dispatch | Purpose::Reroute | Purpose::Write => {
-                self.begin_writing(Some(self.background_turn.clone().lock_owned().await)).await?
+                Some(self.background_turn.clone().lock_owned().await)
             }
         };
-        Ok(Tx::new(Dialect::Sqlite, super::Conn::Sqlite(conn)))
-    }
-
-    async fn begin_writing(&self, _background_turn: Option<OwnedMutexGuard<()>>) -> sqlx::Result<Conn> {
         let mut files = self.turn.clone().lock_owned().await;
         let inner = self.writer.begin_with(BEGIN).await?;
         if let Some(files) = &mut *files {
@@ -209,7 +178,7 @@ impl Pools {
 
     /// The writer's `data_version` changes only when another connection commits. While the writer is busy it is left
     /// alone, and polling covers that.
-    pub(super) async fn listen(&self, _: &DatabaseId, tell: &(impl Fn(News) + Sync)) {
+    pub(super) async fn listen(&self, _: &str, tell: &(impl Fn(News) + Sync)) {
         let mut known = None;
         loop {
             sleep(LOOK_EVERY).await;
@@ -222,7 +191,7 @@ impl Pools {
     }
 
     pub(super) async fn close(&self) {
-        for pool in [&self.readers, &self.dispatch, &self.writer] {
+        for pool in [&self.general, &self.dispatch, &self.writer] {
             pool.close().await;
         }
     }
@@ -243,7 +212,7 @@ impl Conn {
             Argument::One(Value::Text(text)) => query.bind(text),
             Argument::One(Value::Hash(hash)) => query.bind(hash.map(Vec::from)),
             Argument::One(Value::Blob(bytes)) => query.bind(bytes.map(Vec::from)),
-            Argument::List { fields, values } => match json::encode(fields, &values) {
+            Argument::List { fields, values } => match json::encode(&fields, &values) {
                 (items, Some(bytes)) => query.bind(items).bind(bytes),
                 (items, None) => query.bind(items),
             },
@@ -282,4 +251,45 @@ async fn write_or_say_why_not(conn: &mut SqliteConnection, name: &'static str, c
         Some(answer) => Ok(answer),
         None => sqlx::query_scalar(Dialect::Sqlite.statement("guest_refusal")).bind(call).fetch_one(conn).await,
     }
+}
+
+/// The files as they were when the inbox was opened. SQLite would go on committing to ones that have been deleted.
+pub(super) struct Files {
+    main: PathBuf,
+    main_inode: u64,
+    log: PathBuf,
+    /// `None` outside WAL mode.
+    log_inode: Option<u64>,
+}
+
+impl Files {
+    /// `None` for a database in memory.
+    fn at(path: &Path) -> Option<Self> {
+        let main = path.canonicalize().ok()?;
+        let mut log = main.clone();
+        log.as_mut_os_string().push("-wal");
+        Some(Self { main_inode: inode(&main)?, log_inode: inode(&log), main, log })
+    }
+
+    /// SQLite itself removes the log when the last connection closes, so a new connection may bring a new log.
+    fn check(&mut self, may_have_reconnected: bool) -> io::Result<()> {
+        let gone = |path: &Path| Err(io::Error::other(format!("{} was deleted or replaced", path.display())));
+        if inode(&self.main) != Some(self.main_inode) {
+            return gone(&self.main);
+        }
+        match (self.log_inode, inode(&self.log)) {
+            (Some(_), None) => return gone(&self.log),
+            (Some(known), Some(found)) if known != found && !may_have_reconnected => return gone(&self.log),
+            (_, found) => self.log_inode = found,
+        }
+        Ok(())
+    }
+}
+
+fn inode(path: &Path) -> Option<u64> {
+    #[cfg(unix)]
+    let number = |metadata| std::os::unix::fs::MetadataExt::ino(&metadata);
+    #[cfg(not(unix))]
+    let number = |_| 0;
+    path.metadata().ok().map(number)
 }

@@ -1,11 +1,3 @@
--- name: add_watch
-INSERT INTO webhook_watches (provider, environment, account, subject_kind, subject, whole_subject, context, created_at, heard_at)
-VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $8)
-ON CONFLICT (subject, subject_kind, provider, environment, account) DO UPDATE
-SET context = COALESCE(excluded.context, webhook_watches.context),
-    heard_at = max(excluded.heard_at, webhook_watches.heard_at),
-    poll_at = NULL, polls = 0, lease = NULL, abandoned_at = NULL;
-
 -- name: add_watch_as_guest
 INSERT INTO webhook_watches (provider, environment, account, subject_kind, subject, whole_subject, context, created_at, heard_at)
 SELECT $1 ->> 'provider', $1 ->> 'environment', $1 ->> 'account', $1 ->> 'subject_kind', $1 ->> 'subject',
@@ -51,11 +43,11 @@ WHERE provider = $1 AND environment = $2 AND account = $3 AND subject_kind = $4 
 )
 RETURNING event_id;
 
--- name: adopt_subjects
+-- name: add_watches
 -- Watches these subjects, each with the time at which it was last heard of.
-INSERT INTO webhook_watches (provider, environment, account, subject_kind, subject, whole_subject, created_at, heard_at)
+INSERT INTO webhook_watches (provider, environment, account, subject_kind, subject, whole_subject, context, created_at, heard_at)
 SELECT $1, $2, $3, $4, value ->> 'subject', substr($6, value ->> 'whole_subject_at', value ->> 'whole_subject_length'),
-       value ->> 'heard_at', value ->> 'heard_at'
+       substr($6, value ->> 'context_at', value ->> 'context_length'), value ->> 'heard_at', value ->> 'heard_at'
 FROM jsonb_each($5) WHERE true
 ON CONFLICT (subject, subject_kind, provider, environment, account) DO UPDATE
 SET context = COALESCE(excluded.context, webhook_watches.context),

@@ -1,10 +1,7 @@
-//! The event loop that runs all of an inbox's workers in this process. It starts database calls, for [`jobs`],
-//! [`surveys`] and [`limits`], and never waits for any one of them.
+//! The event loop that runs all of an inbox's workers in this process. It starts database [`calls`], and never waits for
+//! any one of them.
 
-mod handle;
-mod jobs;
-mod limits;
-mod surveys;
+mod calls;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Mutex};
@@ -17,22 +14,20 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{self, AbortHandle, JoinError, JoinSet};
 use tokio::time::{Instant, sleep_until};
 
-use self::handle::Command;
-pub(crate) use self::handle::DispatcherHandle;
-use self::jobs::Part;
-use super::attempt::Ending;
-use super::budget::{Budget, Limits, Usage};
+use super::budget::{Budget, Usage};
 use super::causes::Causes;
 use super::circuit_breaker::CircuitBreaker;
+use super::exchange::Want;
 use super::gauges::Gauges;
-use super::member::{Gate, JobId, Member, Until};
+use super::member::{Gate, JobId, Member, Report, Until};
 use super::rotation::Position;
-use super::{AFTER_FAILURE, warn_of_failure};
+use super::{Ending, Limits};
+use crate::backoff::Backoff;
 use crate::inbox::consumers::Routing;
+use crate::inbox::core::{Core, NewJobs, Wake};
 use crate::inbox::failure::panic_message;
-use crate::inbox::notifier::{NewJobs, Wake};
-use crate::inbox::store::{Consumer, PATIENCE, Queue, within};
-use crate::inbox::{Core, Error, ErrorKind};
+use crate::inbox::store::{Consumer, PATIENCE, Queue, columns, within};
+use crate::inbox::{Error, ErrorKind};
 use crate::util::BoxFuture;
 
 /// How soon a job is found of which the database could not tell this process.
@@ -40,9 +35,58 @@ const POLL: Duration = Duration::from_millis(250);
 /// How many times a worker that is ending tries to reach the database.
 const LAST_TRIES: u32 = 3;
 
+pub(super) const AFTER_FAILURE: Backoff = Backoff { first: Duration::from_millis(50), longest: Duration::from_secs(1) };
+
 type MemberId = i64;
 /// What follows from a call that has ended.
 type Reply = Box<dyn FnOnce(&mut Dispatcher) + Send>;
+
+/// The dispatcher as workers see it. It ends when this is dropped.
+pub(crate) struct DispatcherHandle {
+    commands: mpsc::UnboundedSender<Command>,
+    pub(crate) gauges: Arc<Gauges>,
+}
+
+enum Command {
+    Join(MemberId, Box<Entry>),
+    Stop(MemberId),
+    /// Drops the worker's handlers and records nothing, as a crash would.
+    Abort(MemberId),
+}
+
+impl DispatcherHandle {
+    pub(crate) fn spawn(core: Arc<Core>, wakes: mpsc::UnboundedReceiver<Wake>, limits: Limits) -> Self {
+        let ((commands, received), gauges) = (mpsc::unbounded_channel(), Arc::<Gauges>::default());
+        tokio::spawn(Dispatcher::new(core, gauges.clone(), limits).run(received, wakes));
+        Self { commands, gauges }
+    }
+
+    /// Runs a worker until its end or `shutdown`, and returns the number of attempts that it made.
+    pub(crate) async fn run(&self, member: Member, shutdown: impl Future<Output = ()>) -> Result<u64, Error> {
+        struct AbortOnDrop<'a>(&'a DispatcherHandle, MemberId);
+
+        impl Drop for AbortOnDrop<'_> {
+            fn drop(&mut self) {
+                let _ = self.0.commands.send(Command::Abort(self.1));
+            }
+        }
+
+        let (id, (outcome, mut ended)) = (columns::token(), oneshot::channel());
+        let _guard = AbortOnDrop(self, id);
+        let entry = Entry::new(member, outcome);
+        let _ = self.commands.send(Command::Join(id, Box::new(entry)));
+        let outcome = tokio::select! {
+            outcome = &mut ended => outcome,
+            () = shutdown => {
+                let _ = self.commands.send(Command::Stop(id));
+                ended.await
+            }
+        };
+        outcome.unwrap_or_else(|_| {
+            Err(Error::new(ErrorKind::Database, "the runtime on which the inbox was opened has stopped"))
+        })
+    }
+}
 
 /// A member, with what the dispatcher has under way for it.
 struct Entry {
@@ -66,7 +110,15 @@ struct Failures {
     last: Option<Error>,
 }
 
-/// One kind of call, of which one at a time is in flight.
+/// One member's part of an exchange.
+struct Part {
+    id: MemberId,
+    reports: Vec<Report>,
+    wants: Vec<Want>,
+}
+
+/// One kind of call, of which one at a time is in flight. The event loop cannot wait in a loop of retries, so after a
+/// failure the lane is only shut for a while.
 struct Lane {
     is_busy: bool,
     failures: Failures,
@@ -212,7 +264,7 @@ impl Dispatcher {
                 (listener, self.causes) = (JoinSet::new(), Causes::default());
             } else if listener.is_empty() && self.entries.values().any(|entry| entry.member.until == Until::Shutdown) {
                 let core = self.core.clone();
-                listener.spawn(async move { core.db.listen(&core.id, |news| core.notifier.hear(news)).await });
+                listener.spawn(async move { core.db.listen(&core.id.channel(), |news| core.hear(news)).await });
             }
         }
     }
@@ -381,5 +433,11 @@ impl Dispatcher {
         {
             entry.member.end(job, ending, time);
         }
+    }
+}
+
+pub(super) fn warn_of_failure(error: &Error, failures: u32) {
+    if failures.is_power_of_two() {
+        tracing::warn!(%error, failures, "the worker could not use the database; trying again");
     }
 }

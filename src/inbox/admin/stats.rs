@@ -1,20 +1,58 @@
-use std::collections::BTreeMap;
+//! Counts the jobs and the watches that there are now.
+
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::{Backlog, count_unfinished};
-use crate::inbox::admin::scan::positions;
-use crate::inbox::record::JobState;
-use crate::inbox::store::text::Text;
-use crate::inbox::store::{Consumer, Db, rows, statements};
-use crate::inbox::{Error, Inbox, State, consumers};
+use crate::inbox::record::{JobState, received_at};
+use crate::inbox::store::{Consumer, Db, Queue, Text, rows, statements};
+use crate::inbox::{Error, EventId, State};
 
 statements! {
     fn count_finished(consumer: Option<&Consumer>) -> ProviderCount;
     fn count_unrouted() -> ProviderCount;
-    fn last_heard() -> LastHeard;
+    fn last_heard() -> (Text, Timestamp);
     fn count_watches(now: Timestamp) -> ProviderWatches;
+    pub(crate) fn count_unfinished() -> QueueCount;
+    pub(crate) fn count_queues(start: Queue, end: Queue, limit: usize) -> QueueCount;
+}
+
+rows! {
+    /// One queue's jobs in one state.
+    pub(crate) struct QueueCount {
+        queue: Queue,
+        state: JobState,
+        jobs: u64,
+        /// The earliest.
+        due_at: i64,
+        /// The latest.
+        changed_at: i64,
+        first_event: EventId,
+    }
+}
+
+/// The sum of some queues' counts.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Backlog {
+    jobs: HashMap<State, u64>,
+    pub(crate) lag: Option<Duration>,
+    first_waiting: Option<EventId>,
+}
+
+impl Backlog {
+    pub(crate) fn add(&mut self, count: &QueueCount, now: Timestamp) {
+        *self.jobs.entry(count.state.into()).or_default() += count.jobs;
+        if State::from(count.state) == State::Waiting {
+            let overdue = now.as_microsecond().saturating_sub(count.due_at);
+            self.lag = self.lag.max(overdue.try_into().ok().map(Duration::from_micros));
+            self.first_waiting = self.first_waiting.into_iter().chain([count.first_event]).min();
+        }
+    }
+
+    pub(crate) fn jobs(&self, state: State) -> u64 {
+        self.jobs.get(&state).copied().unwrap_or_default()
+    }
 }
 
 rows! {
@@ -24,10 +62,6 @@ rows! {
         jobs: u64,
     }
 
-    struct LastHeard {
-        provider: Text,
-        heard_at: Timestamp,
-    }
 
     struct ProviderWatches {
         provider: Text,
@@ -59,47 +93,19 @@ pub struct ProviderStats {
     watches: WatchCounts,
 }
 
-impl Inbox {
-    /// Counts all consumers' jobs, the events that have none, and the watches, and reports how long each provider has
-    /// been silent. The call reads every row.
-    ///
-    /// # Errors
-    ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
-    pub async fn stats(&self) -> Result<Stats, Error> {
-        self.count_all(None).await
-    }
-
-    /// Like [`stats`](Self::stats), with one consumer's jobs. An empty name is the default consumer.
-    ///
-    /// # Errors
-    ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if there is no such consumer.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
-    pub async fn consumer_stats(&self, name: &str) -> Result<Stats, Error> {
-        let consumer = Consumer::named(name);
-        consumers::check_is_meant(self.db(), &consumer).await?;
-        self.count_all(Some(&consumer)).await
-    }
-
-    async fn count_all(&self, consumer: Option<&Consumer>) -> Result<Stats, Error> {
-        self.flush().await;
-        let db = self.db();
+impl Stats {
+    pub(super) async fn count(db: &Db, consumer: Option<&Consumer>) -> Result<Self, Error> {
         let (counts, now) = (db.report(|_| count_unfinished()).await?, db.now().await?);
-        let mut stats = Stats::of_providers(db, now).await?;
+        let mut stats = Self::of_providers(db, now).await?;
         for count in counts {
-            let Some((_, scope)) = count.queue.parts().filter(|(own, _)| consumer.is_none_or(|only| only == own))
-            else {
-                continue;
-            };
-            stats.entry(scope.provider()).backlog.add(&count, now);
+            if let Some((_, scope)) = count.queue.parts().filter(|(own, _)| consumer.is_none_or(|only| only == own)) {
+                stats.entry(scope.provider()).backlog.add(&count, now);
+            }
         }
         for own in stats.providers.values_mut() {
-            let first = db.read(positions(own.backlog.first_waiting.as_slice())).await?.pop();
-            let age = first.map(|position| now.as_microsecond().saturating_sub(position.time));
-            own.oldest_waiting = age.map(|micros| Duration::from_micros(micros.try_into().unwrap_or_default()));
+            let Some(first) = own.backlog.first_waiting else { continue };
+            let received_at = db.read(received_at(first)).await?.pop();
+            own.oldest_waiting = received_at.map(|time| now.duration_since(time).try_into().unwrap_or_default());
         }
         let unrouted = if consumer.is_none() { db.report(|_| count_unrouted()).await? } else { Vec::new() };
         for ProviderCount { provider, state, jobs } in
@@ -110,13 +116,11 @@ impl Inbox {
         }
         Ok(stats)
     }
-}
 
-impl Stats {
     /// All but the jobs.
     pub(crate) async fn of_providers(db: &Db, now: Timestamp) -> Result<Self, Error> {
         let mut stats = Self { providers: BTreeMap::new() };
-        for LastHeard { provider, heard_at } in db.report(|_| last_heard()).await? {
+        for (provider, heard_at) in db.report(|_| last_heard()).await? {
             stats.entry(&provider.0).last_heard =
                 Some((heard_at, now.duration_since(heard_at).try_into().unwrap_or_default()));
         }
