@@ -84,10 +84,11 @@ pub use self::ingest::{Difference, Enqueued, InboxService, Lookalike, LookalikeI
 #[cfg(feature = "api")]
 pub(crate) use self::ledger::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
 pub use self::ledger::{
-    Comparison, Discrepancy, DiscrepancyKind, PaymentConcern, PaymentDifference, PaymentFilter, PaymentHistory,
-    PaymentId, PaymentPage, PaymentStep, Question, Rebuilt, Side, StoredComparison, StoredPayment, StoredReport, Sum,
-    Total,
+    Comparison, Discrepancy, DiscrepancyKind, PaymentConcern, PaymentDifference, PaymentFilter, PaymentId, Question,
+    Rebuilt, Side, StoredComparison, StoredPayment, StoredReport, Sum, Total,
 };
+#[cfg(feature = "console")]
+pub(crate) use self::ledger::{PaymentHistory, PaymentStep};
 #[cfg(feature = "forward")]
 pub use self::monitor::AlertChannel;
 pub use self::monitor::Monitor;

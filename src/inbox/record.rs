@@ -272,7 +272,7 @@ impl Record {
     }
 
     /// The first 512 bytes of the destination's answer that goes with the last error, while the job is unfinished.
-    pub fn last_answer(&self) -> Option<&[u8]> {
+    pub(crate) fn last_answer(&self) -> Option<&[u8]> {
         self.job.as_ref()?.answer.as_deref()
     }
 

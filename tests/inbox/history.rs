@@ -33,7 +33,7 @@ async fn after_a_bad_deploy_the_first_error_is_still_there(db: Db) {
     assert_eq!(groups, [("order #: column fee does not exist", 500), ("no such customer", 1)]);
     assert!(errors.is_complete() && !inbox.errors(&Filter::new(), 500).await.unwrap().is_complete());
 
-    let first = errors.groups()[0].oldest().id();
+    let first = errors.groups()[0].first_failure().id();
     for _ in 0..14 {
         inbox.retry(&Filter::new().id(first)).await.unwrap();
         broken.drain().await.unwrap();

@@ -93,7 +93,7 @@ async fn a_group_past_the_limit_has_its_true_first_failure(db: Db) {
         let errors = inbox.errors(&Filter::new(), limit).await.unwrap();
         let group = |pattern| errors.groups().iter().find(|group| group.pattern() == pattern).unwrap();
         let (common, rare) = (group("no"), group("another"));
-        assert_eq!((common.oldest().id(), common.first_failure().id(), common.is_first_known()), (first, first, true));
+        assert_eq!((common.first_failure().id(), common.is_first_known()), (first, true));
         assert_eq!((rare.first_failure().id(), rare.is_first_known()), (late, late_is_known));
         assert!(!errors.is_complete());
     }

@@ -16,7 +16,6 @@ const FIRST_FAILURE_REACH: usize = 20;
 pub struct ErrorGroup {
     pattern: String,
     jobs: HashMap<State, u64>,
-    oldest: Record,
     newest: Record,
     first_failure: Record,
     last_failed_at: Option<Timestamp>,
@@ -27,9 +26,7 @@ pub struct ErrorGroup {
 impl ErrorGroup {
     fn include(&mut self, record: &Record) {
         self.last_failed_at = self.last_failed_at.max(record.failed_at());
-        if record.id() < self.oldest.id() {
-            self.oldest = record.clone();
-        }
+
         if (record.first_failed_at(), record.id()) < (self.first_failure.first_failed_at(), self.first_failure.id()) {
             self.first_failure = record.clone();
         }
@@ -60,11 +57,6 @@ impl ErrorGroup {
         self.jobs.get(&state).copied().unwrap_or_default()
     }
 
-    /// The event that was received first.
-    pub fn oldest(&self) -> &Record {
-        &self.oldest
-    }
-
     /// The event that was received last.
     pub fn newest(&self) -> &Record {
         &self.newest
@@ -85,8 +77,8 @@ impl ErrorGroup {
         self.last_failed_at.unwrap_or_default()
     }
 
-    /// False if there were too many failures to find the group's [oldest](Self::oldest) and its
-    /// [first](Self::first_failure), so that earlier ones may exist.
+    /// False if there were too many failures to find the group's [first](Self::first_failure), so
+    /// that earlier ones may exist.
     pub fn is_first_known(&self) -> bool {
         self.is_first_known
     }
@@ -141,7 +133,6 @@ impl Inbox {
             let group = groups.entry(pattern(record)).or_insert_with_key(|pattern| ErrorGroup {
                 pattern: pattern.clone(),
                 jobs: HashMap::new(),
-                oldest: record.clone(),
                 newest: record.clone(),
                 first_failure: record.clone(),
                 last_failed_at: None,
@@ -151,10 +142,8 @@ impl Inbox {
             *group.jobs.entry(record.state()).or_default() += 1;
             group.include(record);
         }
-        let (mut scan, mut reach) = (
-            Scan::new(self.db(), &filter, ScanOrder::OldestFirst, BATCH).await?,
-            limit.saturating_mul(FIRST_FAILURE_REACH),
-        );
+        let mut scan = Scan::new(self.db(), &filter, ScanOrder::OldestFirst, BATCH).await?;
+        let mut reach = limit.saturating_mul(FIRST_FAILURE_REACH);
         while reach > 0 && !scan.is_over() && groups.values().any(|group| !group.is_first_known) {
             for record in scan.step().await?.iter().flat_map(|found| found.records(&filter)) {
                 reach = reach.saturating_sub(1);

@@ -84,11 +84,9 @@ impl Change {
             let known: Vec<_> = stored.clone().filter(|old| old.subscription.overlaps(wanted)).collect();
             let is_default = interest.consumer.name().is_none();
             // Only a consumer that is new to a provider starts in the past. Otherwise, widening a filter would replay.
-            if known.is_empty()
-                || is_default
-                    && wanted.provider.is_none()
-                    && known.iter().all(|old| old.subscription.provider.is_some())
-            {
+            let is_new_to_others =
+                wanted.provider.is_none() && known.iter().all(|old| old.subscription.provider.is_some());
+            if known.is_empty() || is_default && is_new_to_others {
                 let since = interest.since.or(is_default.then_some(Timestamp::MIN));
                 let (starts_at, behind_since) =
                     (since.filter(|since| *since > now), since.filter(|since| *since <= now));

@@ -92,7 +92,7 @@ impl Subscriber {
             for interest in interests.iter().filter(|interest| interest.order == RetryOrder::Strict) {
                 self.core.db.write(|_| keep_places(&interest.consumer)).await?;
             }
-            self.catch_up(interests.iter().map(|interest| &interest.consumer).collect()).await.map(|()| in_force)
+            catch_up(&self.core, interests.iter().map(|interest| &interest.consumer).collect()).await.map(|()| in_force)
         })
     }
 
@@ -126,11 +126,8 @@ impl Subscriber {
 
     fn held(&self, is_chosen: impl Fn(i64, &Held) -> bool) -> Vec<(i64, Held)> {
         let running = lock(&self.running);
-        let is_latest = |held: &Held| {
-            running
-                .latest
-                .get(&held.interest.consumer)
-                .is_none_or(|latest| *latest == held.interest || !held.interest.is_whole())
+        let is_latest = |Held { interest, .. }: &Held| {
+            !interest.is_whole() || running.latest.get(&interest.consumer).is_none_or(|latest| latest == interest)
         };
         let chosen = running.workers.iter().filter(|(id, held)| is_chosen(**id, held) && is_latest(held));
         chosen.map(|(id, held)| (*id, held.clone())).collect()
@@ -164,7 +161,7 @@ impl Subscriber {
                 };
                 within(PATIENCE, change(&self.core, restore)).await?;
                 self.fill_gap(&unchecked).await?;
-                self.catch_up(unchecked.iter().map(|held| &held.interest.consumer).collect()).await?;
+                catch_up(&self.core, unchecked.iter().map(|held| &held.interest.consumer).collect()).await?;
             }
             let mut running = lock(&self.running);
             for (id, _) in &chosen {
@@ -189,14 +186,6 @@ impl Subscriber {
         give_missing_jobs(&self.core, &since.into_iter().fold(Filter::new(), Filter::since), takers).await
     }
 
-    async fn catch_up(&self, consumers: Vec<&Consumer>) -> Result<(), Error> {
-        let (routing, _) = within(PATIENCE, self.core.router.read(&self.core.db)).await?;
-        for consumer in consumers {
-            catch_up(&self.core, &routing, consumer).await?;
-        }
-        Ok(())
-    }
-
     /// `contested_since` has when each rival was first seen. Its holder needs as long to see that it has one.
     async fn defend(&self, contested_since: &mut HashMap<i64, Instant>) -> Result<(), Error> {
         let held = self.held(|_, _| true);
@@ -211,9 +200,8 @@ impl Subscriber {
                 .partition(|stored| interest.subscriptions.contains(&stored.subscription));
             own.extend(ours.iter().filter(|_| !others.is_empty()).map(|stored| stored.id));
             let caught_up = interest.rivals(&routing).filter(|rival| !rival.is_behind());
-            rivals.extend(
-                caught_up.map(|rival| (rival.id, contested_since.get(&rival.id).copied().unwrap_or_else(Instant::now))),
-            );
+            let since = |id| contested_since.get(&id).copied().unwrap_or_else(Instant::now);
+            rivals.extend(caught_up.map(|rival| (rival.id, since(rival.id))));
         }
         *contested_since = rivals;
         if own.is_empty() {
@@ -245,9 +233,11 @@ impl Drop for InForce {
     }
 }
 
-/// Gives the consumer the past events that its subscriptions still await. Any number of processes may do this at once.
-async fn catch_up(core: &Core, routing: &Routing, consumer: &Consumer) -> Result<(), Error> {
-    for stored in routing.stored_of(consumer) {
+/// Gives these consumers the past events that their subscriptions still await. Any number of processes may do this at
+/// once.
+async fn catch_up(core: &Core, consumers: Vec<&Consumer>) -> Result<(), Error> {
+    let routing = &*within(PATIENCE, core.router.read(&core.db)).await?.0;
+    for stored in Vec::from_iter(consumers.into_iter().flat_map(|consumer| routing.stored_of(consumer))) {
         let Some(since) = stored.behind_since.filter(|_| stored.is_behind()) else { continue };
         let subscription = &stored.subscription;
         // A provider with a subscription of its own has been handled before.
@@ -257,7 +247,7 @@ async fn catch_up(core: &Core, routing: &Routing, consumer: &Consumer) -> Result
             };
             since == Timestamp::MIN
                 && subscription.provider.is_none()
-                && routing.subscriptions_of(consumer).any(is_its_own)
+                && routing.subscriptions_of(&subscription.consumer).any(is_its_own)
         };
         let filter = subscription.provider.iter().fold(Filter::new().since(since), Filter::provider);
         let takers = |found: &Found| {
@@ -286,11 +276,10 @@ async fn give_missing_jobs<'a>(
 ) -> Result<(), Error> {
     let (mut scan, mut has_given) = (Scan::new(&core.db, filter, ScanOrder::OldestFirst, BATCH).await?, false);
     while !scan.is_over() {
-        let found = scan.step().await?;
-        let jobs: Vec<_> = found
-            .iter()
-            .flat_map(|found| takers(found).into_iter().filter_map(|taker| found.missing_job(taker)))
-            .collect();
+        let mut jobs = Vec::new();
+        for found in scan.step().await? {
+            jobs.extend(takers(&found).into_iter().filter_map(|taker| found.missing_job(taker)));
+        }
         for jobs in jobs.chunks(BATCH) {
             let mut tx = core.begin_locked(BODIES).await?;
             give_jobs(&mut tx, jobs).await?;

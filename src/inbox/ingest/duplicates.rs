@@ -194,23 +194,6 @@ enum Role {
 
 word_column!(Role { Original = "original", Kept = "kept", Released = "released" });
 
-#[derive(Default)]
-struct KnownContents {
-    original: Original,
-    lookalikes: HashSet<[u8; 32]>,
-    kept: usize,
-}
-
-#[derive(Default, Clone, Copy)]
-enum Original {
-    /// The original has no signed content to compare: it was polled, or has been redacted.
-    #[default]
-    Incomparable,
-    Hashed([u8; 32]),
-    /// The original was stored before hashes were, so only its body can be compared.
-    BodyAlone,
-}
-
 /// Counts duplicates and keeps look-alikes. Only webhooks count, since a poll is expected to repeat a known event.
 pub(super) async fn record(
     tx: &mut Tx,
@@ -228,25 +211,18 @@ pub(super) async fn record(
     let rows: Vec<_> = counts.iter().map(|(&event_id, &amount)| Duplicates { event_id, amount }).collect();
     tx.run(count_duplicates(writer, tx.now(), &rows)).await?;
 
-    let mut known = HashMap::<EventId, KnownContents>::new();
-    for KnownContent { id, content_hash, role } in tx.all(known_contents(&Vec::from_iter(counts.into_keys()))).await? {
-        let known = known.entry(id).or_default();
-        if role == Role::Original {
-            known.original = content_hash.map_or(Original::BodyAlone, Original::Hashed);
-        } else {
-            known.lookalikes.extend(content_hash);
-            known.kept += usize::from(role == Role::Kept);
-        }
+    let mut known = HashMap::<EventId, Vec<KnownContent>>::new();
+    for content in tx.all(known_contents(&Vec::from_iter(counts.into_keys()))).await? {
+        known.entry(content.id).or_default().push(content);
     }
     for (event, outcome) in events.iter().zip(outcomes) {
         let (Inserted::Duplicate(id), Some(content)) = (*outcome, event.content) else { continue };
-        let Some(known) = known.get_mut(&id) else { continue };
-        if known.lookalikes.contains(&content.hash) || !differs(tx, id, known.original, event, content).await? {
+        let known = known.entry(id).or_default();
+        if !is_new_content(tx, known, event, content).await? {
             continue;
         }
-        *outcome = if known.kept < MAX_LOOKALIKES {
-            known.lookalikes.insert(content.hash);
-            known.kept += 1;
+        *outcome = if known.iter().filter(|one| one.role == Role::Kept).count() < MAX_LOOKALIKES {
+            known.push(KnownContent { id, content_hash: Some(content.hash), role: Role::Kept });
             tx.run(keep_lookalike(id, content.hash, tx.now(), &event.identity, &event.payload)).await?;
             Inserted::Lookalike
         } else {
@@ -256,21 +232,23 @@ pub(super) async fn record(
     Ok(())
 }
 
-async fn differs(
+async fn is_new_content(
     tx: &mut Tx,
-    id: EventId,
-    original: Original,
+    known: &[KnownContent],
     event: &NewEvent,
-    content: SignedContent,
+    new: SignedContent,
 ) -> Result<bool, Error> {
-    let is_told_by_body = match original {
-        Original::Incomparable => false,
+    // An original that was polled, or has been redacted, has no signed content to compare.
+    let Some(original) = known.iter().find(|one| one.role == Role::Original) else { return Ok(false) };
+    let is_told_by_body = match original.content_hash {
+        _ if known.iter().any(|one| one.content_hash == Some(new.hash)) => return Ok(false),
         // An event with a second key is signed anew for each transmission.
-        Original::Hashed(hash) if hash != content.hash && event.second_key.is_some() => true,
-        Original::Hashed(hash) => return Ok(hash != content.hash),
-        Original::BodyAlone => content.is_all_body,
+        Some(_) if event.second_key.is_some() => true,
+        Some(_) => return Ok(true),
+        // The original was stored before hashes were.
+        None => new.is_all_body,
     };
-    let stored = if is_told_by_body { tx.all(payload(id)).await?.pop() } else { None };
+    let stored = if is_told_by_body { tx.all(payload(original.id)).await?.pop() } else { None };
     Ok(stored.is_some_and(|stored| stored.body() != event.payload.body()))
 }
 

@@ -20,6 +20,7 @@ use super::Inserted;
 use crate::backoff::Backoff;
 use crate::inbox::core::Core;
 use crate::inbox::store::{Purpose, Tx, within};
+use crate::inbox::worker::{Share, Usage};
 use crate::inbox::{Enqueued, Error, ErrorKind, NewEvent};
 
 const BATCH_EVENTS: usize = 128;
@@ -55,10 +56,11 @@ pub(crate) struct Admission {
 }
 
 /// The size of the queue, and how fast it is being stored.
+#[derive(Default)]
 struct Load {
     /// Events that have been admitted and not yet answered, and the size of their bodies.
-    events: AtomicUsize,
-    bytes: AtomicUsize,
+    events: Usage,
+    bytes: Usage,
     commit_micros: AtomicU64,
     batch_events: AtomicUsize,
 }
@@ -70,25 +72,15 @@ struct Pending {
     /// How often the event has been deferred because another transaction held its key.
     conflicts: u32,
     reply: oneshot::Sender<Result<Enqueued, Error>>,
-    _share: QueueSlot,
-}
-
-/// One event's part of the [`Load`].
-struct QueueSlot {
-    load: Arc<Load>,
-    bytes: usize,
+    /// Its part of the [`Load`].
+    _shares: [Share; 2],
 }
 
 impl Admission {
     /// Starts the group commit task, which ends when the `Admission` is dropped.
     pub(crate) fn spawn(core: Arc<Core>, limits: QueueLimits) -> Self {
         let (queue, pending) = mpsc::channel(limits.events.clamp(1, tokio::sync::Semaphore::MAX_PERMITS));
-        let load = Arc::new(Load {
-            events: 0.into(),
-            bytes: 0.into(),
-            commit_micros: 0.into(),
-            batch_events: BATCH_EVENTS.into(),
-        });
+        let load = Arc::new(Load { batch_events: BATCH_EVENTS.into(), ..Load::default() });
         let (timeout, (contended, blocked, commit_times)) = (limits.timeout, Default::default());
         let task = GroupCommit { core, queue: pending, load: load.clone(), timeout, contended, blocked, commit_times };
         tokio::spawn(task.run());
@@ -97,7 +89,7 @@ impl Admission {
 
     /// Fails if an event of this size would be refused now, which saves computing its identity and key.
     pub(crate) fn check(&self, bytes: usize) -> Result<(), Error> {
-        if self.load.events.load(Relaxed) >= CROWD {
+        if self.load.events.get() >= CROWD {
             self.has_been_crowded.store(true, Relaxed);
         }
         self.load.admit(bytes, self.timeout).map(drop).ok_or_else(overloaded)
@@ -114,13 +106,15 @@ impl Admission {
         event: NewEvent,
     ) -> Result<impl Future<Output = Result<Enqueued, Error>> + use<>, Error> {
         let stopped = || Error::new(ErrorKind::Database, "the runtime on which the inbox was opened has stopped");
-        let _share = self.load.admit(event.payload.body().len(), self.timeout).ok_or_else(overloaded)?;
+        let _shares = self.load.admit(event.payload.body().len(), self.timeout).ok_or_else(overloaded)?;
         let deadline = Instant::now() + self.timeout;
         let (reply, outcome) = oneshot::channel();
-        self.queue.try_send(Pending { event, deadline, conflicts: 0, reply, _share }).map_err(|error| match error {
-            mpsc::error::TrySendError::Full(_) => overloaded(),
-            mpsc::error::TrySendError::Closed(_) => stopped(),
-        })?;
+        self.queue.try_send(Pending { event, deadline, conflicts: 0, reply, _shares }).map_err(
+            |error| match error {
+                mpsc::error::TrySendError::Full(_) => overloaded(),
+                mpsc::error::TrySendError::Closed(_) => stopped(),
+            },
+        )?;
         Ok(async move { timeout_at(deadline, outcome).await.map_err(|_| Error::timeout())?.map_err(|_| stopped())? })
     }
 
@@ -152,9 +146,9 @@ impl Load {
         Duration::from_micros(self.commit_micros.load(Relaxed))
     }
 
-    fn admit(self: &Arc<Self>, bytes: usize, timeout: Duration) -> Option<QueueSlot> {
-        let (events_ahead, bytes_ahead) = (self.events.fetch_add(1, Relaxed), self.bytes.fetch_add(bytes, Relaxed));
-        let share = QueueSlot { load: self.clone(), bytes };
+    fn admit(&self, bytes: usize, timeout: Duration) -> Option<[Share; 2]> {
+        let shares = [self.events.take(1), self.bytes.take(bytes)];
+        let (events_ahead, bytes_ahead) = (self.events.get() - 1, self.bytes.get() - bytes);
         let fits = events_ahead == 0 || bytes_ahead + bytes <= MAX_PENDING_BYTES;
 
         let batches_ahead = (events_ahead / self.batch_events.load(Relaxed)).max(bytes_ahead / BATCH_BYTES);
@@ -162,14 +156,7 @@ impl Load {
         // If only a few commits fit in the timeout, the newest events have the best chance. They are admitted, and the
         // oldest are shed instead.
         let is_in_time = batches_ahead as u128 + 2 <= commits_in_time || commits_in_time < 4;
-        (fits && is_in_time).then_some(share)
-    }
-}
-
-impl Drop for QueueSlot {
-    fn drop(&mut self) {
-        self.load.events.fetch_sub(1, Relaxed);
-        self.load.bytes.fetch_sub(self.bytes, Relaxed);
+        (fits && is_in_time).then_some(shares)
     }
 }
 

@@ -19,3 +19,4 @@ pub(crate) use self::new_event::{ASKED_AT, Inserted};
 pub use self::new_event::{Enqueued, NewEvent};
 pub(crate) use self::overlooked::{SharedMappings, overlooked_among, remove_overlooked};
 pub use self::service::InboxService;
+pub(crate) use self::service::acknowledge;

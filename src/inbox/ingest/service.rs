@@ -55,11 +55,11 @@ impl<B> Service<Request<B>> for InboxService {
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (inbox, delivery) = (self.inbox.clone(), Delivery::of(&request));
-        Box::pin(async move { Ok(store(&inbox, delivery).await.into_response()) })
+        Box::pin(async move { Ok(acknowledge(&inbox, delivery).await.into_response()) })
     }
 }
 
-async fn store(inbox: &Inbox, delivery: Result<Delivery, Rejection>) -> Result<Response, Rejection> {
+pub(crate) async fn acknowledge(inbox: &Inbox, delivery: Result<Delivery, Rejection>) -> Result<Response, Rejection> {
     let delivery = delivery?;
     let span = Span::current();
     let enqueue = async {

@@ -22,22 +22,8 @@ const MAX_REPORTS: usize = 2 * MAX_EVENTS;
 const MAX_PAYMENTS: usize = 20;
 
 /// A payment with the events that tell of it.
-///
-/// ```
-/// use tower_webhook::inbox::{Error, EventId, Inbox};
-///
-/// async fn explain(inbox: &Inbox, event: EventId) -> Result<(), Error> {
-///     for history in inbox.payment_histories_of(event).await? {
-///         println!("{:?} is left", history.state().net());
-///         for step in history.steps() {
-///             println!("event {} moved {:?}", step.event_id(), step.movements());
-///         }
-///     }
-///     Ok(())
-/// }
-/// ```
 #[derive(Debug, Clone)]
-pub struct PaymentHistory {
+pub(crate) struct PaymentHistory {
     state: PaymentState,
     stored: Option<StoredPayment>,
     steps: Vec<PaymentStep>,
@@ -49,48 +35,48 @@ pub struct PaymentHistory {
 
 impl PaymentHistory {
     /// What its reports add up to.
-    pub fn state(&self) -> &PaymentState {
+    pub(crate) fn state(&self) -> &PaymentState {
         &self.state
     }
 
     /// `None` if no consumer of payments has had its events read. The state is then worked out from the bodies that
     /// remain, and knows nothing of what you expect.
-    pub fn stored(&self) -> Option<&StoredPayment> {
+    pub(crate) fn stored(&self) -> Option<&StoredPayment> {
         self.stored.as_ref()
     }
 
     /// Its events in the order of their arrival. Those that have its id or reference, but report nothing, are included.
-    pub fn steps(&self) -> &[PaymentStep] {
+    pub(crate) fn steps(&self) -> &[PaymentStep] {
         &self.steps
     }
 
     /// Its consumers of payments, each with the version of the last change that it was given. That is 0 if there has
     /// been nothing to tell it, and `None` if it has yet to come to this payment.
-    pub fn consumers(&self) -> impl Iterator<Item = (&str, Option<u64>)> {
+    pub(crate) fn consumers(&self) -> impl Iterator<Item = (&str, Option<u64>)> {
         self.consumers.iter().map(|(name, version)| (name.as_str(), *version))
     }
 
     /// Who accepted it as it now stands, and why.
-    pub fn acceptance(&self) -> Option<&Action> {
+    pub(crate) fn acceptance(&self) -> Option<&Action> {
         self.acceptance.as_ref()
     }
 
     /// For a payment that is not stored, the setting that its provider's mapping lacks. Its events were then read so
     /// that no money counts as paid which might not be.
-    pub fn missing_setting(&self) -> Option<&str> {
+    pub(crate) fn missing_setting(&self) -> Option<&str> {
         self.missing_setting.as_deref()
     }
 
     /// False if it has more than 200 reports, or 100 events share its names, so that some are left out. A payment that
     /// is not stored may then lack amounts too.
-    pub fn is_complete(&self) -> bool {
+    pub(crate) fn is_complete(&self) -> bool {
         self.is_complete
     }
 }
 
 /// One event of a [`PaymentHistory`].
 #[derive(Debug, Clone)]
-pub struct PaymentStep {
+pub(crate) struct PaymentStep {
     event_id: EventId,
     record: Option<Record>,
     received_at: Timestamp,
@@ -101,33 +87,33 @@ pub struct PaymentStep {
 
 impl PaymentStep {
     /// The event's number.
-    pub fn event_id(&self) -> EventId {
+    pub(crate) fn event_id(&self) -> EventId {
         self.event_id
     }
 
     /// `None` if the event has been forgotten. Its reports outlive it.
-    pub fn record(&self) -> Option<&Record> {
+    pub(crate) fn record(&self) -> Option<&Record> {
         self.record.as_ref()
     }
 
     /// When the event was stored.
-    pub fn received_at(&self) -> Timestamp {
+    pub(crate) fn received_at(&self) -> Timestamp {
         self.received_at
     }
 
     /// The statuses that it gives of the payment, its refunds and its disputes.
-    pub fn reports(&self) -> &[Evidence] {
+    pub(crate) fn reports(&self) -> &[Evidence] {
         &self.reports
     }
 
     /// The money that it moved, beyond what the events before it had. An accepted report counts from its arrival.
     /// No step has any if some of the payment's reports are left out.
-    pub fn movements(&self) -> &[(MovementKind, Money)] {
+    pub(crate) fn movements(&self) -> &[(MovementKind, Money)] {
         &self.movements
     }
 
     /// Whether it came after an event that tells of a later moment.
-    pub fn is_late(&self) -> bool {
+    pub(crate) fn is_late(&self) -> bool {
         self.is_late
     }
 }
@@ -137,7 +123,7 @@ impl PaymentStep {
 #[expect(clippy::missing_errors_doc, reason = "they all fail alike")]
 impl Inbox {
     /// The history of the stored payment with this number.
-    pub async fn payment_history(&self, id: PaymentId) -> Result<Option<PaymentHistory>, Error> {
+    pub(crate) async fn payment_history(&self, id: PaymentId) -> Result<Option<PaymentHistory>, Error> {
         let row = self.db().read(payments_by_id(&[id])).await?.pop();
         let Some(row) = row.filter(|row| row.is_shown) else { return Ok(None) };
         let stored = StoredPayment::read(&row)?;
@@ -185,7 +171,7 @@ impl Inbox {
     ///
     /// This needs no consumer of payments: where none has had the event read, they are worked out from the bodies of
     /// the events that share its ids and reference.
-    pub async fn payment_histories_of(&self, event: EventId) -> Result<Vec<PaymentHistory>, Error> {
+    pub(crate) async fn payment_histories_of(&self, event: EventId) -> Result<Vec<PaymentHistory>, Error> {
         let Some(record) = self.get(event).await? else { return Ok(Vec::new()) };
         let changed = record.identity().subject().filter(|_| record.origin() == Origin::Change);
         let mut ids: BTreeSet<PaymentId> = changed.and_then(|subject| subject.id().parse().ok()).into_iter().collect();

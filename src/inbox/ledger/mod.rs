@@ -16,6 +16,7 @@ mod consumer;
 mod duplicates;
 mod erasure;
 mod expect;
+#[cfg_attr(not(feature = "console"), expect(dead_code))]
 mod history;
 mod list;
 mod mend;
@@ -27,8 +28,11 @@ mod question;
 mod reader;
 mod redact;
 mod save;
+#[cfg(feature = "console")]
+mod search;
 mod start;
 mod tables;
+#[cfg_attr(not(feature = "console"), expect(dead_code))]
 mod unread;
 mod update;
 mod upkeep;
@@ -47,8 +51,9 @@ pub(crate) use self::compare::{Aim, CompareError, Comparer, Listed, Observer, Sp
 pub use self::compare::{Comparison, Discrepancy, DiscrepancyKind, Side, StoredComparison, Sum, Total};
 pub(crate) use self::consumer::{drain_readers, run_readers, subscriptions_for};
 pub(crate) use self::duplicates::note_duplicates;
-pub use self::history::{PaymentHistory, PaymentStep};
-pub use self::list::{PaymentFilter, PaymentPage, StoredPayment, StoredReport};
+#[cfg(feature = "console")]
+pub(crate) use self::history::{PaymentHistory, PaymentStep};
+pub use self::list::{PaymentFilter, StoredPayment, StoredReport};
 pub use self::mend::Rebuilt;
 pub use self::name::PaymentId;
 pub use self::question::Question;
@@ -67,7 +72,7 @@ use crate::payments::{Mapping, Mappings};
 #[derive(Default)]
 pub(crate) struct Ledger {
     pub(crate) mappings: SharedMappings,
-    readings: Queue,
+    readings: Readings,
     /// Held by the one worker that runs each environment's reader in this process.
     reader_turns: [tokio::sync::Mutex<()>; 2],
     /// Held by the daily comparison that is running, so that many accounts take no more memory than one.
@@ -81,7 +86,7 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(super) fn mappings(&self) -> std::sync::MutexGuard<'_, Mappings> {
+    fn mappings(&self) -> std::sync::MutexGuard<'_, Mappings> {
         self.mappings.lock()
     }
 
@@ -101,7 +106,7 @@ type Waiting = (Reading, oneshot::Sender<Result<(), Error>>);
 
 /// Readings that wait for a commit. One of their jobs makes it for all.
 #[derive(Default)]
-struct Queue {
+struct Readings {
     waiting: Mutex<VecDeque<Waiting>>,
     committing: tokio::sync::Mutex<Option<LastCommit>>,
 }

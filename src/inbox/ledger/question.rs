@@ -11,22 +11,20 @@ use super::batch::{Batch, Entry, Payment, Reading, Work};
 use super::clients::FORGOTTEN_AFTER;
 use super::tables::{from_json, payments_by_id, reports_of_payments};
 use super::{QUESTION, Silence};
-use crate::delivery::{Environment, Scope, Subject};
+use crate::delivery::{Scope, Subject};
 use crate::inbox::admin::BATCH;
-use crate::inbox::store::{FromRow, Purpose, Row, Text, Tx, columns, parameters, statements, text};
+use crate::inbox::store::{FromRow, Purpose, Row, Tx, columns, parameters, statements};
 use crate::inbox::{Error, Inbox, NewEvent, Origin, PaymentId};
 use crate::payments::{Attention, Basis, Evidence, Expectation, Money, PaymentKey, PaymentKind, PaymentState, Report};
 
 statements! {
-    fn start_questions(kind: &str, now: Timestamp, questions: &[NewQuestion]) -> ();
+    fn start_questions(kind: &str, now: Timestamp, questions: &[NewQuestion<'_>]) -> ();
     fn questions_due_by(kind: &str, time: Timestamp, limit: usize) -> DueQuestion;
 }
 
 parameters! {
-    struct NewQuestion {
-        provider: Text,
-        environment: Environment,
-        account: Text,
+    struct NewQuestion<'a> {
+        scope: &'a Scope,
         subject: String,
         poll_at: Option<Timestamp>,
     }
@@ -175,14 +173,15 @@ pub(super) fn urgency(inbox: &Inbox, batch: &Batch, payment: &Payment, state: &P
 
 pub(super) async fn start(tx: &mut Tx, questions: Vec<(&Scope, PaymentId, Urgency)>) -> Result<(), Error> {
     let now = tx.now();
-    let row = |(scope, payment, urgency): (&Scope, PaymentId, _)| NewQuestion {
-        provider: text(scope.provider()),
-        environment: scope.environment(),
-        account: columns::account(scope),
-        subject: payment.to_string(),
-        poll_at: (urgency == Urgency::Now).then_some(now),
-    };
-    tx.run(start_questions(QUESTION, now, &Vec::from_iter(questions.into_iter().map(row)))).await
+    let mut rows = Vec::new();
+    for (scope, payment, urgency) in questions {
+        rows.push(NewQuestion {
+            scope,
+            subject: payment.to_string(),
+            poll_at: (urgency == Urgency::Now).then_some(now),
+        });
+    }
+    tx.run(start_questions(QUESTION, now, &rows)).await
 }
 
 /// Ends the questions whose client has been removed, so that their reports count as they would without one.

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::batch::{Reading, Work};
 use super::duplicates::ORIGINAL;
-use super::{LastCommit, Queue};
+use super::{LastCommit, Readings};
 use crate::delivery::{Environment, Payload};
 use crate::inbox::consumers::Feed;
 use crate::inbox::failure::Retry;
@@ -36,7 +36,7 @@ const LONGEST_DELAY: SignedDuration = SignedDuration::from_secs(10);
 /// Stored reports for each new one.
 const WASTEFUL: usize = 32;
 
-impl Queue {
+impl Readings {
     fn len(&self) -> usize {
         lock(&self.waiting).len()
     }

@@ -17,7 +17,7 @@ use super::tables::{
     save_reports, to_json,
 };
 use super::update::{Change, Update};
-use crate::delivery::{Environment, Identity, Payload};
+use crate::delivery::{Identity, Payload, Scope};
 use crate::inbox::reconcile::start_watch;
 use crate::inbox::store::{Text, Tx, columns, fingerprint, parameters, statements, text};
 use crate::inbox::{Error, EventId, Inbox, NewEvent, PaymentConcern, PaymentId, Watch};
@@ -26,15 +26,13 @@ use crate::util::BoxFuture;
 
 statements! {
     fn last_payment() -> PaymentId;
-    fn end_watches(watches: &[WatchName]) -> ();
+    fn end_watches(watches: &[WatchName<'_>]) -> ();
     fn remove_reports(reports: &[ReportId]) -> ();
 }
 
 parameters! {
-    struct WatchName {
-        provider: Text,
-        environment: Environment,
-        account: Text,
+    struct WatchName<'a> {
+        scope: &'a Scope,
         kind: Text,
         subject: Text,
     }
@@ -186,20 +184,12 @@ async fn save_orders(tx: &mut Tx, inbox: &Inbox, batch: &Batch) -> Result<(), Er
     // The reconciler locks them in this order too.
     watches.sort_by(|(one, _), (other, _)| one.subject().id().cmp(other.subject().id()));
     let mut ended = Vec::new();
-    for (watch, has_come) in watches {
+    for (watch, has_come) in &watches {
         let (scope, subject) = (watch.scope(), watch.subject());
-        if has_come {
-            let (provider, environment, account) =
-                (text(scope.provider()), scope.environment(), columns::account(scope));
-            ended.push(WatchName {
-                provider,
-                environment,
-                account,
-                kind: text(subject.kind()),
-                subject: text(subject.id()),
-            });
+        if *has_come {
+            ended.push(WatchName { scope, kind: text(subject.kind()), subject: text(subject.id()) });
         } else {
-            tx.run(start_watch(watch, now)).await?;
+            tx.run(start_watch(watch.clone(), now)).await?;
         }
     }
     tx.run(end_watches(&ended)).await?;

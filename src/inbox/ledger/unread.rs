@@ -74,7 +74,7 @@ impl Inbox {
     ///
     /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
     /// fails.
-    pub async fn event_reports(&self, events: &[Record]) -> Result<HashMap<EventId, Vec<Evidence>>, Error> {
+    pub(crate) async fn event_reports(&self, events: &[Record]) -> Result<HashMap<EventId, Vec<Evidence>>, Error> {
         let mut rows = self.db().browse(reports_of_events(&Vec::from_iter(events.iter().map(Record::id)))).await?;
         rows.sort_unstable_by_key(|row| row.item);
         let mut found = HashMap::<_, Vec<Evidence>>::new();

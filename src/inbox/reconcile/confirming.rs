@@ -51,8 +51,8 @@ impl Polling {
         question: Question,
         Leased { watch, silence, leased_at, .. }: &Leased,
     ) -> Result<Option<Duration>, Error> {
-        let (inbox, settings, provider) =
-            (self.reconciler.inbox.clone(), self.reconciler.settings, watch.scope().provider());
+        let (reconciler, provider) = (self.reconciler.clone(), watch.scope().provider());
+        let inbox = &reconciler.inbox;
         self.begin_call();
         let answers = match answers(poller, &question).await {
             Ok(answers) => answers,
@@ -64,9 +64,9 @@ impl Polling {
             }
         };
         telemetry::polled(provider, if answers.is_empty() { PollResult::Unknown } else { PollResult::New });
-        let first = if question.is_urgent() { WHILE_BEHIND.min(settings.quiet) } else { settings.quiet };
-        let later = (*silence < settings.give_up)
-            .then(|| Backoff { first, longest: settings.longest_pause }.after(watch.polls()));
+        let first = if question.is_urgent() { WHILE_BEHIND.min(reconciler.quiet) } else { reconciler.quiet };
+        let later = (*silence < reconciler.give_up)
+            .then(|| Backoff { first, longest: reconciler.longest_pause }.after(watch.polls()));
         if !answers.is_empty() {
             let is_pending = answers.iter().any(|answer| answer.identity.finality() == Finality::Pending);
             return inbox
@@ -74,7 +74,8 @@ impl Polling {
                 .await
                 .map(|()| later.filter(|_| is_pending || question.is_awaited()));
         }
-        let again = WHILE_UNKNOWN.get(watch.polls().saturating_sub(1) as usize).map(|pause| settings.quiet.min(*pause));
+        let again =
+            WHILE_UNKNOWN.get(watch.polls().saturating_sub(1) as usize).map(|pause| reconciler.quiet.min(*pause));
         let again = if question.is_awaited() { later } else { again };
         if again.is_none() {
             within(PATIENCE, inbox.note_silence(payment, Silence::NotFound(*leased_at))).await?;

@@ -86,7 +86,7 @@ impl Polling {
         let poller = match self.find_poller().await {
             Ok(poller) if poller.is_some() || self.kind.name == QUESTION => poller,
             _ => {
-                self.paused_until = Instant::now() + self.reconciler.settings.quiet.min(LONGEST_REST_WITHOUT_POLLER);
+                self.paused_until = Instant::now() + self.reconciler.quiet.min(LONGEST_REST_WITHOUT_POLLER);
                 return Ok(0);
             }
         };
@@ -117,7 +117,7 @@ impl Polling {
 
     /// Counts a call towards the rate limit.
     pub(super) fn begin_call(&mut self) {
-        self.next_poll = Instant::now() + self.reconciler.settings.spacing.min(CENTURY);
+        self.next_poll = Instant::now() + self.reconciler.spacing.min(CENTURY);
     }
 
     pub(super) fn pause_for(&mut self, pause: Option<Duration>) {
@@ -147,7 +147,7 @@ impl Polling {
         }
         let heard: Vec<_> = heard.into_iter().map(|(id, time)| Heard::new(id, None, time)).collect();
         tx.run(add_watches(kind, &heard)).await?;
-        let mut watches = tx.all(schedule_new_watches(kind, BATCH, self.reconciler.settings.quiet)).await?;
+        let mut watches = tx.all(schedule_new_watches(kind, BATCH, self.reconciler.quiet)).await?;
         let scheduled = watches.len();
         // Only due watches are checked for a final event. The others are checked when they become due.
         watches.extend(tx.all(first_due_watches(kind, now, BATCH)).await?);
@@ -158,13 +158,13 @@ impl Polling {
 
     async fn poll(&mut self, poller: AnyPoller, leased: Leased) -> Result<(), Error> {
         let Leased { id, lease, leased_at, silence, mut watch } = leased;
-        let Reconciler { inbox, settings, on_give_up, .. } = &*self.reconciler.clone();
+        let Reconciler { inbox, quiet, longest_pause, give_up, on_give_up, .. } = &*self.reconciler.clone();
         watch.payloads =
             within(PATIENCE, inbox.db().read(latest_payloads(&self.kind, text(watch.subject().id())))).await?;
 
         self.begin_call();
         let mut finality = Finality::Unknown;
-        let mut may_give_up = silence >= settings.give_up;
+        let mut may_give_up = silence >= *give_up;
         let result = match Self::ask(poller, &watch).await {
             Ok(Some(event)) => {
                 finality = event.identity.finality();
@@ -189,7 +189,7 @@ impl Polling {
         if finality == Finality::Final {
             self.write(|_| close_watch(id, lease)).await?;
         } else if !may_give_up {
-            let pause = Backoff { first: settings.quiet, longest: settings.longest_pause }.after(watch.polls());
+            let pause = Backoff { first: *quiet, longest: *longest_pause }.after(watch.polls());
             // Never zero, so that this pass does not meet the watch again.
             self.write(|now| postpone_watch(id, lease, now, pause.max(Duration::from_millis(1)))).await?;
         } else if !self.write(|now| abandon_watch(id, lease, now)).await?.is_empty() {

@@ -164,31 +164,28 @@ pub struct Reconciler {
     pub(super) pollers: HashMap<WatchKind, AnyPoller>,
     /// By the provider's name.
     pub(super) lookups: HashMap<String, Vec<PollerLookup>>,
-    pub(super) settings: PollSettings,
+    pub(super) quiet: Duration,
+    pub(super) longest_pause: Duration,
+    pub(super) give_up: Duration,
+    pub(super) spacing: Duration,
     pub(super) on_give_up: Option<Arc<GiveUpHook>>,
 }
 
 type GiveUpHook = dyn Fn(&Watch) + Send + Sync;
 
-#[derive(Debug, Clone, Copy)]
-pub(super) struct PollSettings {
-    pub(super) quiet: Duration,
-    pub(super) longest_pause: Duration,
-    pub(super) give_up: Duration,
-    pub(super) spacing: Duration,
-}
-
 impl Inbox {
     /// A reconciler with no pollers yet.
     pub fn reconciler(&self) -> Reconciler {
-        let settings = PollSettings {
+        Reconciler {
+            inbox: self.clone(),
+            pollers: HashMap::new(),
+            lookups: HashMap::new(),
             quiet: Duration::from_mins(5),
             longest_pause: Duration::from_hours(1),
             give_up: Duration::from_hours(72),
             spacing: Duration::from_millis(200),
-        };
-        let (pollers, lookups) = Default::default();
-        Reconciler { inbox: self.clone(), pollers, lookups, settings, on_give_up: None }
+            on_give_up: None,
+        }
     }
 }
 
@@ -241,32 +238,28 @@ impl Reconciler {
     /// Sets how long a subject may be quiet before the first poll. The default is 5 minutes.
     ///
     /// The pause between polls starts at this too, and doubles.
-    pub fn quiet_for(mut self, quiet: Duration) -> Self {
-        self.settings.quiet = quiet;
-        self
+    pub fn quiet_for(self, quiet: Duration) -> Self {
+        Self { quiet, ..self }
     }
 
     /// Sets the longest pause between two polls of one subject. The default is 1 hour.
-    pub fn longest_pause(mut self, pause: Duration) -> Self {
-        self.settings.longest_pause = pause;
-        self
+    pub fn longest_pause(self, pause: Duration) -> Self {
+        Self { longest_pause: pause, ..self }
     }
 
     /// Sets how long a subject may be silent before the reconciler gives up, at the next poll that finds no final
     /// event. The default is 72 hours.
     ///
     /// A failed poll gives up the watch only from the tenth poll on, and never if the error asks for a pause.
-    pub fn give_up_after(mut self, silence: Duration) -> Self {
-        self.settings.give_up = silence;
-        self
+    pub fn give_up_after(self, silence: Duration) -> Self {
+        Self { give_up: silence, ..self }
     }
 
     /// Spaces each poller's calls so that it makes at most `polls` in `period`. The default is 5 a second.
     ///
     /// The limit applies to each process separately.
-    pub fn rate_limit(mut self, polls: u32, period: Duration) -> Self {
-        self.settings.spacing = period / polls.max(1);
-        self
+    pub fn rate_limit(self, polls: u32, period: Duration) -> Self {
+        Self { spacing: period / polls.max(1), ..self }
     }
 
     /// Calls `hook` when this reconciler gives up on a subject, which it also logs as an error. The hook must not
@@ -311,7 +304,7 @@ impl fmt::Debug for Reconciler {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Reconciler")
             .field("pollers", &self.pollers.len())
-            .field("settings", &self.settings)
+            .field("quiet", &self.quiet)
             .finish_non_exhaustive()
     }
 }

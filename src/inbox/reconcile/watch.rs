@@ -10,8 +10,8 @@ use serde_json::json;
 use crate::delivery::{Payload, Scope, Subject};
 use crate::inbox::admin::ScopeFilter;
 use crate::inbox::store::{
-    Argument, Bind, FromRow, PATIENCE, Purpose, Query, Row, Text, columns, escape, is_cut, parameters, run_as_guest,
-    statements, text, within,
+    Argument, Bind, FromRow, PATIENCE, Purpose, Query, Row, Text, columns, escape, is_cut, parameters, rows,
+    run_as_guest, statements, text, within,
 };
 use crate::inbox::{ActionKind, Error, Filter, Inbox, Operator, Transaction};
 
@@ -125,11 +125,13 @@ fn whole_subject(id: &str) -> Option<Bytes> {
     is_cut(id).then(|| id.to_owned().into())
 }
 
-/// The scope and kind of subject that one poller handles. It binds four arguments.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct WatchKind {
-    pub(super) scope: Scope,
-    pub(super) name: String,
+rows! {
+    /// The scope and kind of subject that one poller handles. It binds four arguments.
+    #[derive(Clone, PartialEq, Eq, Hash)]
+    pub(super) struct WatchKind {
+        scope: Scope = columns::scope,
+        name: String = |row: &Row| row.get("subject_kind").map(|Text(kind)| kind),
+    }
 }
 
 impl WatchKind {
@@ -142,12 +144,6 @@ impl Bind for &WatchKind {
     fn bind(self, arguments: &mut Vec<Argument>) {
         self.scope.bind(arguments);
         text(&self.name).bind(arguments);
-    }
-}
-
-impl FromRow for WatchKind {
-    fn from_row(row: &Row) -> Result<Self, Error> {
-        Ok(Self { scope: columns::scope(row)?, name: row.get::<Text>("subject_kind")?.0 })
     }
 }
 

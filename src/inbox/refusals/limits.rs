@@ -103,6 +103,8 @@ pub(super) struct Usage {
     accounts: HashMap<Scope, u64>,
     sources: HashMap<SourceNetwork, u64>,
     total: u64,
+    /// The id of the newest refusal that has been counted.
+    pub(super) newest: i64,
 }
 
 pub(super) enum Room {
@@ -115,7 +117,7 @@ pub(super) enum Room {
 impl Usage {
     pub(super) fn new(limits: RefusalLimits) -> Self {
         let (holders, accounts, sources) = Default::default();
-        Self { limits, holders, accounts, sources, total: 0 }
+        Self { limits, holders, accounts, sources, total: 0, newest: 0 }
     }
 
     pub(super) fn add(&mut self, holder: &QuotaHolder, trust: Trust, size: u64) {

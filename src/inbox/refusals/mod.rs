@@ -11,11 +11,9 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use axum_core::response::Response;
+use axum_core::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http::Request;
 use jiff::Timestamp;
-use tower::ServiceExt;
 
 pub(crate) use self::buffer::Buffer;
 pub use self::limits::RefusalLimits;
@@ -25,6 +23,7 @@ pub(crate) use self::writer::{KeptRefusal, Writer, any_refusal, delete, expire, 
 
 use self::buffer::DedupeStore;
 use super::admin::ScopeFilter;
+use super::ingest::acknowledge;
 use super::store::{Query, columns, rows, statements};
 use super::{Activity, Error, Filter, Inbox, SqlStore};
 use crate::delivery::{Delivery, Payload, Scope};
@@ -114,10 +113,8 @@ impl Keeper for Refusals {
     }
 
     fn store(&self, delivery: Delivery) -> BoxFuture<'static, Response> {
-        let mut request = Request::new(());
-        request.extensions_mut().insert(delivery);
-        let answer = self.inbox.service().oneshot(request);
-        Box::pin(async { answer.await.unwrap_or_else(|never| match never {}) })
+        let inbox = self.inbox.clone();
+        Box::pin(async move { acknowledge(&inbox, Ok(delivery)).await.into_response() })
     }
 
     fn id(&self) -> usize {

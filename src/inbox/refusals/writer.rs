@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use tokio::time::Instant;
 
 use super::Buffer;
-use super::buffer::{DedupeStore, Kept, Unwritten};
+use super::buffer::{Counted, DedupeStore, Kept, Unwritten};
 use super::limits::{QuotaHolder, Room, SourceNetwork, Trust, Usage};
 use crate::delivery::Scope;
 use crate::inbox::admin::{BATCH, ScopeFilter};
@@ -101,12 +101,6 @@ pub(crate) struct Writer {
     has_read_sources: bool,
 }
 
-/// The usage of the limits, counted up to the refusal whose id is `newest`.
-struct CountedUsage {
-    usage: Usage,
-    newest: i64,
-}
-
 impl Writer {
     pub(crate) fn new(core: Arc<Core>, limits: RefusalLimits) -> Self {
         Self { core, limits, kept: VecDeque::new(), others: Unwritten::default(), has_read_sources: false }
@@ -141,10 +135,10 @@ impl Writer {
 
     async fn write(&mut self, buffer: &Buffer) -> Result<(), Error> {
         if !self.kept.is_empty() {
-            let mut counted = self.read_usage(buffer).await?;
+            let mut usage = self.read_usage(buffer).await?;
             let mut full = HashSet::new();
             while !self.kept.is_empty() {
-                self.write_batch(buffer, &mut counted, &mut full).await?;
+                self.write_batch(buffer, &mut usage, &mut full).await?;
             }
             full.into_iter().for_each(|holder| buffer.note_full(holder));
         }
@@ -155,27 +149,28 @@ impl Writer {
     }
 
     /// Reads the whole usage. This runs outside the lock, since it reads an index entry for each refusal.
-    async fn read_usage(&mut self, buffer: &Buffer) -> Result<CountedUsage, Error> {
+    async fn read_usage(&mut self, buffer: &Buffer) -> Result<Usage, Error> {
         if !self.has_read_sources {
             for (provider, source) in self.core.db.read(proven_sources()).await? {
                 buffer.note_proven(&provider.0, source);
             }
             self.has_read_sources = true;
         }
-        let mut counted = CountedUsage { usage: Usage::new(self.limits), newest: 0 };
-        counted.add(self.core.db.read(whole_refusal_usage()).await?, buffer);
-        Ok(counted)
+        let mut usage = Usage::new(self.limits);
+        count_held(&mut usage, self.core.db.read(whole_refusal_usage()).await?, buffer);
+        Ok(usage)
     }
 
     async fn write_batch(
         &mut self,
         buffer: &Buffer,
-        counted: &mut CountedUsage,
+        usage: &mut Usage,
         full: &mut HashSet<QuotaHolder>,
     ) -> Result<(), Error> {
         let mut tx = self.core.begin_locked(LOCK).await?;
         let started = Instant::now();
-        counted.add(tx.all(refusal_usage(counted.newest)).await?, buffer);
+        let added_since = tx.all(refusal_usage(usage.newest)).await?;
+        count_held(usage, added_since, buffer);
 
         let (mut rows, mut bytes, mut left_out, mut taken) = (Vec::new(), 0, Vec::new(), 0);
         for kept in &self.kept {
@@ -186,9 +181,9 @@ impl Writer {
             let trust = buffer.trust(&kept.holder);
             loop {
                 let is_full = full.contains(&kept.holder);
-                match if is_full { Room::None } else { counted.usage.room_for(&kept.holder, trust, kept.size()) } {
+                match if is_full { Room::None } else { usage.room_for(&kept.holder, trust, kept.size()) } {
                     Room::Enough => {
-                        counted.usage.add(&kept.holder, trust, kept.size());
+                        usage.add(&kept.holder, trust, kept.size());
                         bytes += kept.size();
                         break rows.push(row(kept));
                     }
@@ -198,20 +193,20 @@ impl Writer {
                     }
                     Room::AtCostOf(rival) => {
                         if rows.iter().any(|row| (row.scope, row.source) == (&rival.scope, rival.source)) {
-                            counted.insert(&mut tx, std::mem::take(&mut rows)).await?;
+                            insert(&mut tx, usage, std::mem::take(&mut rows)).await?;
                         }
                         match tx.all(evict_refusal(&rival.scope, rival.source)).await?.pop() {
                             Some((size, reason)) => {
-                                counted.usage.remove(&rival, size);
+                                usage.remove(&rival, size);
                                 left_out.push((rival, reason, None));
                             }
-                            None => counted.usage.clear(&rival),
+                            None => usage.clear(&rival),
                         }
                     }
                 }
             }
         }
-        counted.insert(&mut tx, rows).await?;
+        insert(&mut tx, usage, rows).await?;
         tx.commit().await?;
         self.kept.drain(..taken);
         for (holder, reason, hint) in left_out {
@@ -225,16 +220,12 @@ impl Writer {
     }
 
     async fn write_others(&mut self) -> Result<(), Error> {
-        let counts = self.others.counts.iter().map(|((QuotaHolder { scope, source }, reason), counted)| CountRow {
-            scope,
-            source: *source,
-            reason: *reason,
-            amount: counted.amount,
-            hint: counted.hint.as_deref().map(message),
-        });
-        let sources =
-            self.others.proven.iter().map(|(provider, source)| SourceRow { provider: text(provider), source: *source });
-        let (counts, sources): (Vec<_>, Vec<_>) = (counts.collect(), sources.collect());
+        let mut counts = Vec::new();
+        for (&(QuotaHolder { ref scope, source }, reason), Counted { amount, hint }) in &self.others.counts {
+            counts.push(CountRow { scope, source, reason, amount: *amount, hint: hint.as_deref().map(message) });
+        }
+        let row = |(provider, source): &(String, _)| SourceRow { provider: text(provider), source: *source };
+        let sources: Vec<_> = self.others.proven.iter().map(row).collect();
 
         let mut tx = self.core.begin_locked(LOCK).await?;
         if tx.all(add_refusal_counts(tx.now(), &counts)).await?.contains(&true) {
@@ -247,22 +238,20 @@ impl Writer {
     }
 }
 
-impl CountedUsage {
-    fn add(&mut self, rows: Vec<Held>, buffer: &Buffer) {
-        for Held { holder, size, newest, is_proven } in rows {
-            if is_proven {
-                buffer.note_proven(holder.scope.provider(), holder.source);
-            }
-            self.usage.add(&holder, if is_proven { Trust::Proven } else { buffer.trust(&holder) }, size);
-            self.newest = self.newest.max(newest);
+fn count_held(usage: &mut Usage, rows: Vec<Held>, buffer: &Buffer) {
+    for Held { holder, size, newest, is_proven } in rows {
+        if is_proven {
+            buffer.note_proven(holder.scope.provider(), holder.source);
         }
+        usage.add(&holder, if is_proven { Trust::Proven } else { buffer.trust(&holder) }, size);
+        usage.newest = usage.newest.max(newest);
     }
+}
 
-    /// Inserts rows that have already been added to `usage`.
-    async fn insert(&mut self, tx: &mut Tx, rows: Vec<RefusalRow<'_>>) -> Result<(), Error> {
-        self.newest = tx.all(add_refusals(&rows)).await?.into_iter().fold(self.newest, i64::max);
-        Ok(())
-    }
+/// Inserts rows that have already been added to `usage`.
+async fn insert(tx: &mut Tx, usage: &mut Usage, rows: Vec<RefusalRow<'_>>) -> Result<(), Error> {
+    usage.newest = tx.all(add_refusals(&rows)).await?.into_iter().fold(usage.newest, i64::max);
+    Ok(())
 }
 
 fn row(kept: &Kept) -> RefusalRow<'_> {

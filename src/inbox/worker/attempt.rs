@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use super::DestinationHealth;
+use super::circuit_breaker::DestinationHealth;
 use crate::backoff::Backoff;
 use crate::delivery::{Environment, PayloadError, Scope};
 use crate::inbox::consumers::{Feed, RetryOrder};

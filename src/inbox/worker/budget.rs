@@ -25,16 +25,16 @@ impl Default for Limits {
 
 /// An amount in use, of which each [`Share`] is given back when it is dropped.
 #[derive(Clone, Default)]
-pub(super) struct Usage(Arc<AtomicUsize>);
+pub(crate) struct Usage(Arc<AtomicUsize>);
 
-pub(super) struct Share(Usage, usize);
+pub(crate) struct Share(Usage, usize);
 
 impl Usage {
-    pub(super) fn get(&self) -> usize {
+    pub(crate) fn get(&self) -> usize {
         self.0.load(Relaxed)
     }
 
-    pub(super) fn take(&self, amount: usize) -> Share {
+    pub(crate) fn take(&self, amount: usize) -> Share {
         self.0.fetch_add(amount, Relaxed);
         Share(self.clone(), amount)
     }
@@ -75,25 +75,17 @@ impl Budget {
 /// How many jobs a worker claims beyond its free slots. It grows by one with each quick job, as TCP's window does.
 #[derive(Default)]
 pub(super) struct Lookahead {
-    jobs: usize,
+    pub(super) jobs: usize,
     usual_time: Duration,
 }
 
 impl Lookahead {
-    pub(super) fn jobs(&self) -> usize {
-        self.jobs
-    }
-
     pub(super) fn note_job(&mut self, time: Duration, concurrency: usize) {
         self.usual_time = (self.usual_time * 15 + time.min(WORK_AHEAD * 32)) / 16;
         let per_slot = (WORK_AHEAD.as_micros() / self.usual_time.as_micros().max(1)) as usize;
         // A job that is given back can be overtaken, which a worker of one slot is not expected to allow.
         let most = if concurrency == 1 { 0 } else { MOST_AHEAD };
         self.jobs = (self.jobs + 1).min(per_slot * concurrency).min(most);
-    }
-
-    pub(super) fn reset(&mut self) {
-        self.jobs = 0;
     }
 }
 
@@ -127,7 +119,7 @@ mod tests {
         let after = |time| {
             let mut lookahead = Lookahead::default();
             (0..1000).for_each(|_| lookahead.note_job(Duration::from_micros(time), 16));
-            lookahead.jobs()
+            lookahead.jobs
         };
         assert_eq!([after(10), after(12_000), after(200_000)], [MOST_AHEAD, 64, 0]);
     }

@@ -74,8 +74,7 @@ parameters! {
     pub(super) struct Want {
         queue: Queue,
         consumer: Consumer,
-        from_time: i64,
-        from_event: EventId,
+        from: Position,
         count: usize,
         lease_time: Duration,
         /// Whether the jobs may have to wait for a free slot.
@@ -198,12 +197,6 @@ word_column!(AnswerKind { Version = "version", Completed = "completed", Locked =
 impl LeasedJob {
     pub(super) fn position(&self) -> Position {
         Position { due_at: self.due_at, event_id: self.event_id }
-    }
-}
-
-impl Want {
-    pub(super) fn from(&self) -> Position {
-        Position { due_at: self.from_time, event_id: self.from_event }
     }
 }
 

@@ -22,40 +22,31 @@ statements! {
 
 #[derive(Default)]
 pub(crate) struct Gauges {
-    consumers: Mutex<HashMap<Consumer, ConsumerGauges>>,
+    /// For each consumer, the providers whose gauges have been set, each with the throttle for warnings about it.
+    consumers: Mutex<HashMap<Consumer, HashMap<String, Throttle>>>,
+    /// The consumers whose circuit's gauge has been set.
+    circuits: Mutex<HashSet<Consumer>>,
     /// The providers whose gauges have been set.
     providers: Mutex<BTreeSet<String>>,
 }
 
-/// Which of a consumer's gauges have been set.
-#[derive(Default)]
-struct ConsumerGauges {
-    /// Each provider, with the throttle for warnings about it.
-    queues: HashMap<String, Throttle>,
-    has_circuit: bool,
-}
-
 impl Gauges {
     pub(super) fn set_circuit(&self, consumer: &Consumer, is_open: bool) {
-        lock(&self.consumers).entry(consumer.clone()).or_default().has_circuit = true;
+        lock(&self.circuits).insert(consumer.clone());
         telemetry::circuit(consumer, is_open);
     }
 
     /// For a consumer that this process no longer runs.
     pub(super) fn reset_consumer(&self, consumer: &Consumer) {
-        let Some(gauges) = lock(&self.consumers).remove(consumer) else { return };
-        gauges.queues.keys().for_each(|provider| telemetry::queue_gauges(consumer, provider, &Backlog::default()));
-        if gauges.has_circuit {
+        let providers = lock(&self.consumers).remove(consumer).unwrap_or_default();
+        providers.keys().for_each(|provider| telemetry::queue_gauges(consumer, provider, &Backlog::default()));
+        if lock(&self.circuits).remove(consumer) {
             telemetry::circuit(consumer, false);
         }
     }
 
-    /// For a process that no longer runs any worker.
-    pub(super) fn reset_providers(&self) {
-        self.set_providers(std::iter::empty());
-    }
-
-    fn set_providers<'a>(&self, stats: impl Iterator<Item = &'a ProviderStats>) {
+    /// Resets the gauges of all other providers.
+    pub(super) fn set_providers<'a>(&self, stats: impl Iterator<Item = &'a ProviderStats>) {
         let stats: BTreeMap<_, _> = stats.map(|stats| (stats.name(), stats)).collect();
         let mut known = lock(&self.providers);
         known.extend(stats.keys().map(|&name| name.to_owned()));
@@ -101,16 +92,16 @@ impl Gauges {
             .flat_map(|worker| worker.handlers.keys().map(|name| (worker.consumer.clone(), name.clone())));
         let mut known = lock(&self.consumers);
         for (consumer, provider) in backlogs.keys().cloned().chain(handled) {
-            known.entry(consumer).or_default().queues.entry(provider).or_insert_with(|| Throttle::new(WARN_EVERY));
+            known.entry(consumer).or_default().entry(provider).or_insert_with(|| Throttle::new(WARN_EVERY));
         }
         // A provider with nothing left drops out of the counts, and its gauges must go back to zero.
-        for (consumer, gauges) in known.iter().filter(|(consumer, _)| by_consumer.contains_key(consumer)) {
-            for provider in gauges.queues.keys() {
+        for (consumer, providers) in known.iter().filter(|(consumer, _)| by_consumer.contains_key(consumer)) {
+            for provider in providers.keys() {
                 let backlog = backlogs.get(&(consumer.clone(), provider.clone()));
                 telemetry::queue_gauges(consumer, provider, backlog.unwrap_or(&Backlog::default()));
             }
         }
-        let is_due = |(consumer, provider): &(Consumer, String)| known[consumer].queues[provider].admit();
+        let is_due = |(consumer, provider): &(Consumer, String)| known[consumer][provider].admit();
         for ((consumer, provider), environment) in unhandled.into_iter().filter(|(series, _)| is_due(series)) {
             let (provider, consumer) = (Escaped(&provider), consumer.name());
             tracing::warn!(%provider, environment, consumer, "events are waiting, and no worker here has a handler for their provider and environment");

@@ -13,15 +13,15 @@ use jiff::Timestamp;
 use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
-use super::attempt::{NOT_COMMITTED, Next, Retries, Verdict, WorkerSettings};
-use super::budget::{Budget, Lookahead, Share, Usage};
+use super::attempt::{Forwarded, NOT_COMMITTED, Next, Retries, Verdict, WorkerSettings};
+use super::budget::{Budget, Lookahead};
 use super::causes::Causes;
 use super::circuit_breaker::{Blame, CircuitBreaker, Request};
 use super::exchange::{Ended, Found, LeasedJob, Loaded, Renewal, ToLoad, Unrecorded, Want};
 use super::job::JobLease;
 use super::rotation::{Rotation, Turn};
 use super::survey::{Allowance, Expired};
-use super::{Ending, Forwarded};
+use super::{Ending, Share, Usage};
 use crate::delivery::Scope;
 use crate::inbox::consumers::{Interest, RetryOrder, Routing, Subscription};
 use crate::inbox::core::Core;
@@ -252,11 +252,11 @@ impl Member {
         let is_ahead = !self.is_shut()
             && !is_limited
             && self.has_backlog
-            && self.lookahead.jobs() > 0
+            && self.lookahead.jobs > 0
             && Instant::now() >= self.cautious_until;
         let room = if is_ahead {
             // A claim waits until it is worth its round trip, unless verdicts are making one anyway.
-            let room = (self.free_slots(budget) + self.lookahead.jobs()).saturating_sub(self.unstarted());
+            let room = (self.free_slots(budget) + self.lookahead.jobs).saturating_sub(self.unstarted());
             if room >= self.unstarted() || !self.reports.is_empty() { room } else { 0 }
         } else {
             self.room(budget)
@@ -273,8 +273,7 @@ impl Member {
         let want = |Turn { queue, from, count }| Want {
             queue,
             consumer: self.worker.consumer.clone(),
-            from_time: from.due_at,
-            from_event: from.event_id,
+            from,
             count,
             lease_time: self.worker.lease_time,
             is_ahead,
@@ -317,19 +316,11 @@ impl Member {
         in_turn.len()
     }
 
-    fn hold(
-        &mut self,
-        leased: LeasedJob,
-        queue: &Queue,
-        scope: &Scope,
-        token: i64,
-        kind: ClaimKind,
-        now: i64,
-    ) -> JobId {
-        let (worker, id) = (&self.worker, (leased.event_id, token));
+    fn hold(&mut self, job: LeasedJob, queue: &Queue, scope: &Scope, token: i64, kind: ClaimKind, now: i64) -> JobId {
+        let (worker, id) = (&self.worker, (job.event_id, token));
         let lease = JobLease {
             consumer: worker.consumer.clone(),
-            event: leased.event_id,
+            event: job.event_id,
             token,
             database: self.core.id.clone(),
             longest_idle: worker.timeout.saturating_add(worker.lease_time),
@@ -339,8 +330,17 @@ impl Member {
             self.renew_at = Some(Instant::now() + worker.lease_time / 4);
         }
         let (queue, scope, lease, claimed_at) = (queue.clone(), scope.clone(), Arc::new(lease), (now, Instant::now()));
-        let held =
-            Held { leased, queue, scope, lease, kind, claimed_at, started: None, span: Span::none(), shares: vec![] };
+        let held = Held {
+            leased: job,
+            queue,
+            scope,
+            lease,
+            kind,
+            claimed_at,
+            started: None,
+            span: Span::none(),
+            shares: vec![],
+        };
         self.held.insert(id, held);
         id
     }
@@ -375,7 +375,7 @@ impl Member {
         let loaded = iter::from_fn(|| self.loaded.pop_front_if(|(id, _)| must_go(id))).map(|(id, _)| id);
         let given_back: Vec<_> = loaded.chain(iter::from_fn(|| self.unloaded.pop_front_if(|id| must_go(id)))).collect();
         for id in given_back {
-            self.lookahead.reset();
+            self.lookahead.jobs = 0;
             if self.held.get(&id).is_some_and(|held| held.leased.is_suspect) {
                 self.cautious_until = now + CAUTION;
             }
@@ -527,7 +527,7 @@ impl Member {
     /// Takes back its part of an exchange that failed.
     pub(super) fn put_back(&mut self, reports: Vec<Report>, wants: &[Want]) {
         self.reports.extend(reports);
-        wants.iter().for_each(|want| self.rotation.add(&want.queue, want.from()));
+        wants.iter().for_each(|want| self.rotation.add(&want.queue, want.from));
     }
 
     /// Takes what became of a report, and returns what became of its job, if that was recorded.

@@ -28,7 +28,7 @@ use serde::de::DeserializeOwned;
 #[cfg(feature = "forward")]
 pub(crate) use self::attempt::Forwarded;
 pub(crate) use self::attempt::{Ending, Handler};
-pub(crate) use self::budget::Limits;
+pub(crate) use self::budget::{Limits, Share, Usage};
 pub(crate) use self::causes::Cause;
 #[cfg(feature = "forward")]
 pub(crate) use self::circuit_breaker::DestinationHealth;

@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use hashlink::LinkedHashMap;
 
 use crate::inbox::EventId;
-use crate::inbox::store::{Queue, rows};
+use crate::inbox::store::{Queue, parameters};
 
-rows! {
+parameters! {
     /// Where a job lies in its queue's index.
     #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
     pub(super) struct Position {

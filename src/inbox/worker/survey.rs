@@ -10,7 +10,7 @@ use super::rotation::Position;
 use crate::inbox::Error;
 use crate::inbox::consumers::Routing;
 use crate::inbox::core::Core;
-use crate::inbox::store::{Consumer, Db, Purpose, Queue, rows, statements};
+use crate::inbox::store::{Consumer, Db, Purpose, Queue, Row, rows, statements};
 
 const WOKEN_AT_ONCE: usize = 1000;
 /// How far the clock may go back before the times that were set meanwhile are corrected.
@@ -32,7 +32,7 @@ statements! {
 rows! {
     pub(super) struct Head {
         queue: Queue,
-        position: Position = Position::from_row,
+        position: Position = position,
     }
 
     /// A job whose worker has stopped renewing its lease.
@@ -117,6 +117,10 @@ fn spend(ahead: i64, spacing: Duration, wanted: usize) -> (usize, i64) {
     let ahead = if ahead > spacing + slack { spacing } else { ahead.max(-burst) };
     let granted = wanted.min(usize::try_from((-ahead).div_euclid(spacing) + 1).unwrap_or_default());
     (granted, ahead + spacing * granted as i64)
+}
+
+fn position(row: &Row) -> Result<Position, Error> {
+    Ok(Position { due_at: row.get("due_at")?, event_id: row.get("event_id")? })
 }
 
 fn micros(count: i64) -> Duration {

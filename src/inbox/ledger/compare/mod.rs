@@ -19,8 +19,6 @@ mod readiness;
 mod schedule;
 #[cfg(feature = "api")]
 mod spill;
-#[cfg(feature = "api")]
-mod witness;
 
 use std::ops::Range;
 

@@ -96,7 +96,7 @@ FROM jsonb_each($2) w CROSS JOIN webhook_jobs j
 WHERE j.consumer = w.value ->> 'consumer' AND j.event_id IN (
     SELECT event_id FROM webhook_jobs INDEXED BY webhook_jobs_queue
     WHERE state = 'ready' AND lease_until IS NULL AND queue = w.value ->> 'queue'
-        AND (due_at, event_id) >= (w.value ->> 'from_time', w.value ->> 'from_event')
+        AND (due_at, event_id) >= (w.value ->> 'due_at', w.value ->> 'event_id')
     ORDER BY due_at, event_id LIMIT $1
 );
 

@@ -244,7 +244,7 @@ impl Dispatcher {
         if !self.by_consumer.get(consumer).into_iter().flatten().filter_map(|id| self.entries.get(id)).any(lasts) {
             self.gauges.reset_consumer(consumer);
             if !self.entries.values().any(lasts) {
-                self.gauges.reset_providers();
+                self.gauges.set_providers(std::iter::empty());
             }
         }
     }

@@ -14,14 +14,14 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{self, AbortHandle, JoinError, JoinSet};
 use tokio::time::{Instant, sleep_until};
 
-use super::budget::{Budget, Usage};
+use super::budget::Budget;
 use super::causes::Causes;
 use super::circuit_breaker::CircuitBreaker;
 use super::exchange::Want;
 use super::gauges::Gauges;
 use super::member::{Gate, JobId, Member, Report, Until};
 use super::rotation::Position;
-use super::{Ending, Limits};
+use super::{Ending, Limits, Usage};
 use crate::backoff::Backoff;
 use crate::inbox::consumers::Routing;
 use crate::inbox::core::{Core, NewJobs, Wake};
