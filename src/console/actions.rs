@@ -8,7 +8,7 @@ use super::link::Link;
 use super::notice::Done;
 use super::problem::Problem;
 use super::route::Change;
-use super::{pages, selection};
+use super::selection;
 use crate::inbox::{Concern, Enqueued, EventId, Filter, LookalikeId, Operator, Pause, PaymentId, Record, State};
 
 impl Change {
@@ -103,11 +103,9 @@ pub(super) async fn redact(cx: &Context, id: EventId) -> Result<Link, Problem> {
 
 /// Accepts a payment only as the operator saw it, since a report that came later has not been checked.
 pub(super) async fn accept(cx: &Context, id: PaymentId) -> Result<Link, Problem> {
-    let (history, seen) = (cx.payment(id).await?, cx.params.get("version").ok_or(Problem::BadField("version"))?);
-    let is_as_seen = pages::payment::version(&history) == seen;
-    if is_as_seen {
-        cx.operator().accept_payment(id).await?;
-    }
+    cx.payment(id).await?;
+    let seen = cx.params.get("version").ok_or(Problem::BadField("version"))?;
+    let is_as_seen = cx.operator().accept_version(id, Some(seen)).await?.is_some();
     Ok(Done::Accepted.at(cx.payment_link(id), is_as_seen))
 }
 
@@ -164,6 +162,7 @@ pub(super) async fn reverify(cx: &Context) -> Result<Link, Problem> {
 pub(super) async fn pause(cx: &Context) -> Result<Link, Problem> {
     cx.refuse_unknown_names()?;
     let pause = named_pause(cx)?;
+    cx.names.check(&pause).map_err(|_| Problem::UnknownName("account"))?;
     if let Some(name) = pause.only_consumer().filter(|name| !name.is_empty()) {
         let consumers = cx.consumers().await?;
         consumers.iter().find(|known| known.name() == Some(name) && cx.may_know(known)).ok_or(Problem::NotFound)?;

@@ -13,7 +13,8 @@ use super::problem::Problem;
 use super::{ConsoleSettings, Right, Viewer, notice};
 use crate::delivery::Scope;
 use crate::inbox::{
-    ConsumerStatus, EventId, Filter, Inbox, Names, Operator, Pause, PaymentHistory, PaymentId, Progress, Record, State,
+    Action, ActionKind, ConsumerStatus, EventId, Filter, Inbox, Names, Operator, Pause, PaymentHistory, PaymentId,
+    Progress, Record, State,
 };
 use crate::payments::Money;
 
@@ -164,8 +165,23 @@ impl Context {
         self.link(format_args!("/payments/{id}"))
     }
 
-    pub(super) fn may_be_masked(&self, name: &str) -> bool {
-        super::standing::may_be_masked(self, name)
+    /// Whether to hide a text that has no body from which to learn the masked values.
+    pub(super) fn may_be_masked(&self, text: &str) -> bool {
+        let mask = &self.settings.mask;
+        !mask.is_empty() && (mask.covers("reference") || text.contains('@'))
+    }
+
+    /// The reason for an action on a customer's events, payment or watch can quote any masked value.
+    pub(super) fn reason_without_body<'a>(&self, action: &'a Action) -> Option<&'a str> {
+        let is_about_customer =
+            action.events() > 0 || action.kind() == ActionKind::AcceptPayment || is_on_watch(action);
+        let is_withheld = is_about_customer && !self.settings.mask.is_empty();
+        action.reason().map(|reason| if is_withheld { HIDDEN } else { self.unless_masked(reason) })
+    }
+
+    /// A watch's subject can be an order's reference.
+    pub(super) fn target<'a>(&self, action: &'a Action) -> Option<&'a str> {
+        action.target().map(|target| if is_on_watch(action) { self.unless_masked(target) } else { target })
     }
 
     pub(super) fn unless_masked<'a>(&self, name: &'a str) -> &'a str {
@@ -192,4 +208,8 @@ impl Context {
             _ => format!("in {}", format::span(since.unsigned_abs())),
         }
     }
+}
+
+fn is_on_watch(action: &Action) -> bool {
+    matches!(action.kind(), ActionKind::Unwatch | ActionKind::RestartWatch)
 }

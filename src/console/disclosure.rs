@@ -24,6 +24,8 @@ pub(super) struct Disclosure<'a> {
     masker: Masker,
     /// Whether the masker has read the body, and so knows the values that it must hide.
     knows_values: bool,
+    /// Whether its ids come from a provider's list, and so never had a body or a reference.
+    has_bare_ids: bool,
     /// The payload with the masks applied, or the reason why it is withheld.
     payload: Result<Payload, Withheld>,
     unmasked: Option<Payload>,
@@ -94,7 +96,8 @@ impl<'a> Disclosure<'a> {
             Some(_) if !has_fields && !cx.settings.mask.is_empty() => Err(Withheld::Unmaskable),
             Some(payload) => Ok(masker.payload(payload)),
         };
-        Self { cx, knows_values: payload.is_ok() || masker.is_idle(), masker, payload, unmasked, lookalikes }
+        let knows_values = payload.is_ok() || masker.is_idle();
+        Self { cx, knows_values, has_bare_ids: false, masker, payload, unmasked, lookalikes }
     }
 
     fn with_lookalikes(cx: &'a Context, record: &Record, payload: Option<Payload>, lookalikes: Vec<Lookalike>) -> Self {
@@ -112,6 +115,11 @@ impl<'a> Disclosure<'a> {
         Self::with(cx, &[], payload, Vec::new())
     }
 
+    #[cfg(feature = "json-api")]
+    pub(super) fn of_comparisons(cx: &'a Context) -> Self {
+        Self { has_bare_ids: true, ..Self::new(cx, None) }
+    }
+
     /// For an event's page. A value that is masked in a look-alike is hidden in the event too.
     pub(super) async fn load(cx: &'a Context, record: &Record) -> Result<Self, Problem> {
         let (payload, lookalikes) = (cx.inbox().payload(record.id()).await?, cx.inbox().lookalikes(record.id()).await?);
@@ -126,11 +134,17 @@ impl<'a> Disclosure<'a> {
     }
 
     /// For the [texts](Self::text) of a stored payment, which come from these events.
-    pub(super) async fn of_events(cx: &'a Context, events: &[EventId]) -> Result<Self, Problem> {
-        let mut own = Self { knows_values: events.len() <= MAX_BODIES, ..Self::with(cx, &[], None, Vec::new()) };
-        for &event in events.iter().filter(|_| !cx.settings.mask.is_empty()) {
-            own.knows_values =
-                own.knows_values && cx.inbox().payload(event).await?.is_some_and(|payload| own.masker.learn(&payload));
+    pub(super) async fn of_events(cx: &'a Context, scope: &Scope, events: &[EventId]) -> Result<Self, Problem> {
+        let mut own = Self::with(cx, credentials(scope), None, Vec::new());
+        own.knows_values = events.len() <= MAX_BODIES;
+        if own.masker.is_idle() {
+            return Ok(own);
+        }
+        for &event in events.iter().take(MAX_BODIES) {
+            own.knows_values &= cx.inbox().payload(event).await?.is_some_and(|payload| own.masker.learn(&payload));
+            for payload in cx.inbox().lookalikes(event).await?.iter().filter_map(Lookalike::payload) {
+                own.masker.learn(payload);
+            }
         }
         Ok(own)
     }
@@ -179,10 +193,16 @@ impl<'a> Disclosure<'a> {
         self.text(record.identity().reference()?)
     }
 
-    /// The subject's id is the provider's own, and so is safe even without the body, unless it is the reference.
     pub(super) fn subject(&self, record: &Record) -> Option<String> {
-        let id = record.identity().subject()?.id();
-        self.text(id).or_else(|| (record.identity().reference() != Some(id)).then(|| id.to_owned()))
+        self.id(record.identity().subject()?.id(), record.identity().reference())
+    }
+
+    /// An id is the provider's own, and so is safe even without the body, unless it is the reference or may have been
+    /// before that was erased.
+    pub(super) fn id(&self, id: &str, reference: Option<&str>) -> Option<String> {
+        let is_safe =
+            if self.has_bare_ids { !self.cx.may_be_masked(id) } else { reference.is_some_and(|known| known != id) };
+        self.text(id).or_else(|| is_safe.then(|| id.to_owned()))
     }
 
     /// Hides the masked values in a reference or the like. `None` if the application has masked fields, and there is no

@@ -45,7 +45,7 @@ pub(super) fn badges(state: &PaymentState) -> Vec<Badge> {
 
 /// Whether something is amiss with it that an operator has accepted.
 pub(super) fn is_accepted(stored: &StoredPayment) -> bool {
-    !stored.needs_attention() && !doubts(stored.state()).is_empty()
+    stored.is_accepted() && !stored.needs_attention() && !doubts(stored.state()).is_empty()
 }
 
 /// Why a person must look at it, a sentence for each reason.
@@ -79,27 +79,20 @@ pub(super) struct Names<'a> {
     pub(super) disclosure: Disclosure<'a>,
 }
 
-/// Whether to hide a reference that only the application has named.
-pub(super) fn may_be_masked(cx: &Context, reference: &str) -> bool {
-    let mask = &cx.settings.mask;
-    !mask.is_empty() && (mask.covers("reference") || reference.contains('@'))
-}
-
 /// `events` are those that report the payment. Their bodies show which values are masked.
 pub(super) async fn names<'a>(cx: &'a Context, state: &PaymentState, events: &[EventId]) -> Result<Names<'a>, Problem> {
-    let disclosure = Disclosure::of_events(cx, events).await?;
+    let disclosure = Disclosure::of_events(cx, &state.scope(), events).await?;
     // If only the application has named it, there is no body to learn from.
-    let may_be_masked = |text: &str| events.is_empty() && may_be_masked(cx, text);
+    let may_be_masked = |text: &str| events.is_empty() && cx.may_be_masked(text);
     let shown = |text| disclosure.text(text).filter(|_| !may_be_masked(text)).unwrap_or_else(|| HIDDEN.to_owned());
     let names = Names { reference: state.reference().map(shown), id: None, disclosure };
     Ok(Names { id: state.id().map(|id| names.id_of(state, id)), ..names })
 }
 
 impl Names<'_> {
-    /// An id is the provider's own, and so is safe even without the bodies, unless it is the reference.
     pub(super) fn id_of(&self, state: &PaymentState, id: &str) -> String {
         let reference = self.reference.clone().filter(|_| state.reference() == Some(id));
-        reference.or_else(|| self.disclosure.text(id)).unwrap_or_else(|| id.to_owned())
+        reference.or_else(|| self.disclosure.id(id, state.reference())).unwrap_or_else(|| HIDDEN.to_owned())
     }
 }
 

@@ -6,7 +6,7 @@ use http::StatusCode;
 use serde_json::json;
 use tower_webhook::WebhookLayer;
 use tower_webhook::console::Console;
-use tower_webhook::inbox::{Destination, Inbox};
+use tower_webhook::inbox::{Destination, Filter, Inbox};
 use tower_webhook::providers::paystack;
 use tower_webhook::testing::Sender;
 
@@ -62,7 +62,10 @@ async fn a_value_is_hidden_wherever_it_recurs(db: Db) {
 }
 
 async fn a_credential_is_masked_by_default_and_cannot_be_guessed(db: Db) {
-    let site = Site::of(Console::new(troubled(&db).await, by_headers())).await;
+    let inbox = troubled(&db).await;
+    let (ada, job) = (inbox.operator("ada").reason("AUTH_vexing1 or AUTH_vexing2"), Filter::new().consumer("ledger"));
+    ada.retry(&job).await.unwrap();
+    let site = Site::of(Console::new(inbox, by_headers())).await;
     for path in PAGES {
         site.get(path).await.is(200).lacks(&["vexing"]);
     }

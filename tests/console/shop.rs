@@ -229,6 +229,37 @@ impl Shop {
         self.receive_paystack(&body).await;
     }
 
+    /// A lost dispute, a large body, and a body that has no fields to mask.
+    async fn receive_oddities(&self) {
+        let stripe = Sender::new(stripe::PRESET).unwrap();
+        let story = stripe.story(Story::Disputed).reference("order-91").amount("60 USD".parse().unwrap());
+        let mut drafts = story.drafts().unwrap();
+        // The dispute is still open.
+        drafts.pop();
+        for draft in drafts {
+            self.receive(&stripe, draft).await;
+        }
+        self.receive_large_charge(92).await;
+        let (note, identity) = (Payload::new("<note>for zoe@example.com</note>"), Identity::new());
+        let note = NewEvent::new(Scope::new("courier"), note, identity.with_event(Some("note.left")));
+        self.inbox.enqueue(note).await.unwrap();
+        self.work().await;
+    }
+
+    /// More failures than are counted, of which the first is `flood.first`.
+    async fn flood(&self) {
+        let failing = async |_: Job<Value>| Err(JobError::permanent("the sluice is shut"));
+        let sluice = self.inbox.consumer("sluice").on("river", failing);
+        sluice.subscribe().await.unwrap();
+        for (name, numbers) in [("flood.first", 0..1), ("flood.more", 1..1100)] {
+            let identity = Identity::new().with_event(Some(name));
+            let event =
+                |number| NewEvent::new(Scope::new("river"), Payload::new(format!("[{number}]")), identity.clone());
+            self.inbox.enqueue_all(numbers.map(event)).await.unwrap();
+            sluice.drain().await.unwrap();
+        }
+    }
+
     pub(crate) async fn work(&self) {
         for worker in &self.workers {
             worker.drain().await.unwrap();
@@ -261,7 +292,11 @@ impl Shop {
         let shop = Arc::new(self);
         let (working, purging, receiving) = (shop.clone(), shop.clone(), shop.clone());
         let purge = async move || _ = purging.inbox.purge(&Filter::new().provider("stripe")).await.unwrap();
+        let (odd, flooded, resending) = (shop.clone(), shop.clone(), shop.clone());
         let controls = Router::new()
+            .route("/oddities", post(async move || odd.receive_oddities().await))
+            .route("/flood", post(async move || flooded.flood().await))
+            .route("/resend", post(async move || resending.receive_paystack(&charge(78, CUSTOMER)).await))
             .route("/work", post(async move || working.work().await))
             .route("/hostile", post(async move || receiving.receive_hostile().await))
             .route("/purge", post(purge))

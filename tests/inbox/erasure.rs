@@ -17,6 +17,7 @@ on_both_databases!(
     retention_removes_what_is_old_and_finished_and_keeps_keys,
     a_customer_is_erased_everywhere_in_any_spelling,
     what_cannot_be_erased_is_named_with_its_reason,
+    many_similar_texts_crowd_out_no_whole_match,
     an_erased_lookalike_does_not_come_back,
 );
 
@@ -172,6 +173,16 @@ async fn what_cannot_be_erased_is_named_with_its_reason(db: Db) {
     assert_eq!(figures(&erased), ([1, 0, 0], left.into()));
     let whole = all(&inbox).await.into_iter().filter(|event| event.body_size().is_some());
     assert_eq!(whole.map(|event| i64::from(event.id())).collect::<Vec<_>>(), [4, 3, 1]);
+}
+
+async fn many_similar_texts_crowd_out_no_whole_match(db: Db) {
+    let inbox = db.inbox().await;
+    inbox.worker().on("acme", succeed).subscribe().await.unwrap();
+    inbox.enqueue_all((0..1100).map(|id| event(noted(id, "bookmarkers")))).await.unwrap();
+    let unfinished = add(&inbox, noted("last", "marker")).await;
+    let erased = inbox.operator("ada").erase_customer(&["marker"], &Filter::new()).await.unwrap();
+    assert_eq!(erased.left_count(), 1101);
+    assert!(figures(&erased).1.contains(&format!("event {unfinished} unfinished")));
 }
 
 async fn an_erased_lookalike_does_not_come_back(db: Db) {

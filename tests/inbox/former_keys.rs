@@ -500,7 +500,7 @@ async fn a_dry_run_foresees_duplicates_by_second_and_former_keys(db: Db) {
     let recovered_and_duplicates = async |provider: Provider| {
         let foreseen = inbox.operator("ada").dry_run().reverify(&provider, &Filter::new()).await.unwrap();
         let real = inbox.reverify(&provider, &Filter::new()).await.unwrap();
-        [foreseen, real].map(|outcome| (outcome.recovered(), outcome.duplicates()))
+        [foreseen, real].map(|outcome| (outcome.recovered(), outcome.duplicates() + outcome.lookalikes()))
     };
 
     let identify =

@@ -17,6 +17,7 @@ on_both_databases!(
     a_count_is_the_length_of_its_list_or_says_that_it_is_capped,
     groups_differ_by_status_and_by_the_start_of_the_answer,
     a_group_past_the_limit_has_its_true_first_failure,
+    the_first_failure_need_not_be_of_the_oldest_events,
     failures_are_chosen_by_when_they_failed,
     typed_names_find_known_ones_and_others_are_refused,
     a_source_is_known_before_its_first_event,
@@ -99,6 +100,24 @@ async fn a_group_past_the_limit_has_its_true_first_failure(db: Db) {
     }
 }
 
+async fn the_first_failure_need_not_be_of_the_oldest_events(db: Db) {
+    let (inbox, held) = (db.inbox().await, Pause::all().account("held"));
+    let worker = inbox.worker().on("acme", die);
+    inbox.operator("ada").pause(&held).await.unwrap();
+    let of_held = |id| event_in(Scope::new("acme").with_account("held"), order(id, "paid", 0));
+    inbox.enqueue_all((0..300).map(of_held)).await.unwrap();
+    let first = add(&inbox, order("first", "paid", 0)).await;
+    worker.drain().await.unwrap();
+    db.age(3600).await;
+    inbox.operator("ada").resume(&held).await.unwrap();
+    add_orders(&inbox, 0..150).await;
+    worker.drain().await.unwrap();
+
+    let errors = inbox.errors(&Filter::new(), 100).await.unwrap();
+    let group = &errors.groups()[0];
+    assert_eq!((group.first_failure().id(), group.is_first_known()), (first, true));
+}
+
 async fn failures_are_chosen_by_when_they_failed(db: Db) {
     let (inbox, worker) = (db.inbox().await, |inbox: &Inbox| inbox.worker().on("acme", die));
     add_orders(&inbox, 1..3).await;
@@ -126,8 +145,9 @@ async fn typed_names_find_known_ones_and_others_are_refused(db: Db) {
     db.execute("DELETE FROM webhook_accounts").await;
     let inbox = db.inbox().await;
 
-    let typed = Pause::all().provider("Mercado Pago").account("m1 ").consumer(" LEDGER");
-    let meant = Pause::all().provider("mercado-pago").account("m1").consumer("ledger");
+    inbox.declare([Scope::new("mercado-pago").with_account("m4")]).await;
+    let typed = Pause::all().provider("Mercado Pago").account("m4 ").consumer(" LEDGER");
+    let meant = Pause::all().provider("mercado-pago").account("m4").consumer("ledger");
     assert_eq!(inbox.resolve_pause(typed).await.unwrap(), meant);
     for (typed, expected) in [("M1 ", 1), ("Shop", 3), ("", 4)] {
         let filter = inbox.resolve(Filter::new().provider("ACME").account(typed)).await.unwrap();
@@ -141,6 +161,10 @@ async fn typed_names_find_known_ones_and_others_are_refused(db: Db) {
     ] {
         assert_eq!(inbox.resolve(filter).await.unwrap_err().kind(), kind);
     }
+    inbox.declare([Scope::new("depot").with_account("shop")]).await;
+    let mismatch = inbox.resolve_pause(Pause::all().provider("depot").account("m1")).await.unwrap_err();
+    assert_eq!(mismatch.kind(), ErrorKind::NotFound);
+    assert!(mismatch.to_string().contains("the provider depot has no account named m1"), "{mismatch}");
     let own = inbox.names(&Filter::new().account("m1")).await.unwrap();
     assert_eq!(own.providers().chain(own.accounts()).collect::<Vec<_>>(), ["acme", "m1"]);
 }

@@ -182,7 +182,7 @@ pub(super) async fn erase(
 ) -> Result<Acted<Erasure>> {
     let (filter, act) = (scope.resolve(&cx).await?.events(), acting.begin_as_of(&cx, as_of).await?);
     let erased = act.operator.erase_customer(&customer.texts.0, &filter).await?;
-    act.gives(Erasure::from(&erased).without_similar())
+    act.gives(Erasure::from(&erased.without_similar()))
 }
 
 pub(super) async fn release(

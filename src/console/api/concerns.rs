@@ -48,7 +48,8 @@ async fn find(cx: &Context, of: OfConcern, account: OfAccount) -> Result<Concern
 }
 
 pub(super) async fn list(cx: Context, (account, paging): (OfAccount, Paging)) -> Result<List<Concern>> {
-    Ok(paging.page(chosen(&cx, account).await?))
+    let concerns = chosen(&cx, account).await?.into_iter();
+    Ok(paging.page(concerns.map(|concern| concern.with_mute_reason(|reason| cx.unless_masked(reason)))))
 }
 
 pub(super) async fn mute(

@@ -6,13 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::changes::{Acted, Acting};
 use super::fault::{Fault, Result};
-use super::filters::{ForWhom, InScope, Named, Narrow, When, Whose, text};
+use super::filters::{ForWhom, InScope, Named, Narrow, When, Whose, text, unknown};
 use super::input::Part;
 use super::list::{List, Paging};
 use super::values::Text;
 use crate::console::context::Context;
-use crate::console::mask::HIDDEN;
-use crate::console::standing;
 use crate::inbox::json::figures::Watch;
 use crate::inbox::json::{Consumer, Outcome};
 use crate::inbox::{ConsumerStatus, Filter, Pause};
@@ -25,6 +23,15 @@ pub(super) struct PauseInForce {
     account: Option<String>,
     consumer: Option<String>,
 }
+
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct WhichPauses {
+    /// Only the pause that has these names and no other, and not those that overlap it.
+    #[serde(default)]
+    exact: bool,
+}
+
+impl Part for WhichPauses {}
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct WhichWatches {
@@ -70,16 +77,10 @@ pub(super) async fn remove(cx: Context, (for_whom, acting): (ForWhom, Acting)) -
 
 pub(super) async fn pauses(
     cx: Context,
-    (whose, for_whom, paging): (Whose, ForWhom, Paging),
+    (whose, for_whom, which, paging): (Whose, ForWhom, WhichPauses, Paging),
 ) -> Result<List<PauseInForce>> {
-    let (chosen, consumer) = (whose.exactly(&cx)?, for_whom.exactly()?);
-    let overlaps = |own: Option<&str>, named: &Option<String>| own.zip(named.as_deref()).is_none_or(|(a, b)| a == b);
-    let pauses = cx.pauses(&known(&cx, 1).await?).await?;
-    let chosen = pauses.iter().filter(|pause| {
-        overlaps(pause.only_provider(), &chosen.provider)
-            && overlaps(pause.only_account(), &chosen.account)
-            && overlaps(pause.only_consumer(), &consumer)
-    });
+    let (named, pauses) = (exact_pause(&cx, whose, for_whom)?, cx.pauses(&known(&cx, 1).await?).await?);
+    let chosen = pauses.iter().filter(|pause| if which.exact { **pause == named } else { pause.overlaps(&named) });
     Ok(paging.page(chosen.map(|pause| PauseInForce {
         provider: pause.only_provider().map(Into::into),
         account: pause.only_account().map(Into::into),
@@ -100,18 +101,23 @@ pub(super) async fn pause(cx: Context, (whose, for_whom, acting): (Whose, ForWho
 
 pub(super) async fn resume(cx: Context, (whose, for_whom, acting): (Whose, ForWhom, Acting)) -> Result<Acted<Outcome>> {
     // A pause can outlive the names in it.
-    let chosen = whose.clone().exactly(&cx)?;
-    let given = Pause::all().by(chosen.provider, Pause::provider).by(chosen.account, Pause::account);
-    let given = given.by(for_whom.clone().exactly()?, Pause::consumer);
+    let given = exact_pause(&cx, whose.clone(), for_whom.clone())?;
     let is_exact = cx.confinement().is_some() || cx.inbox().pauses().await?.contains(&given);
     let (pause, act) = (if is_exact { given } else { resolved_pause(&cx, whose, for_whom).await? }, acting.begin(&cx));
     let has_changed = act.operator.resume(&pause).await?;
     act.gives(has_changed)
 }
 
+fn exact_pause(cx: &Context, whose: Whose, for_whom: ForWhom) -> Result<Pause> {
+    let chosen = whose.exactly(cx)?;
+    let pause = Pause::all().by(chosen.provider, Pause::provider).by(chosen.account, Pause::account);
+    Ok(pause.by(for_whom.exactly()?, Pause::consumer))
+}
+
 async fn resolved_pause(cx: &Context, whose: Whose, for_whom: ForWhom) -> Result<Pause> {
     let chosen = whose.resolve(cx).await?;
     let pause = Pause::all().by(chosen.provider, Pause::provider).by(chosen.account, Pause::account);
+    cx.inbox().names(&cx.visible()).await?.check(&pause).map_err(unknown("account"))?;
     match for_whom.resolve(cx).await? {
         Named::Nobody => Ok(pause),
         Named::Consumer(name) => Ok(pause.consumer(name)),
@@ -132,9 +138,7 @@ pub(super) async fn watches(
     Ok(paging.page(watches.iter().map(|watch| {
         let mut shown = Watch::from(watch);
         // An expectation's reference becomes the subject of its watch.
-        if standing::may_be_masked(&cx, &shown.subject) {
-            shown.subject = HIDDEN.to_owned();
-        }
+        shown.subject = cx.unless_masked(&shown.subject).to_owned();
         shown
     })))
 }

@@ -12,7 +12,6 @@ use super::list::{List, Paging};
 use super::values::Text;
 use crate::console::context::Context;
 use crate::console::disclosure::Disclosure;
-use crate::console::mask::HIDDEN;
 use crate::inbox::Resolution;
 use crate::inbox::json::events::Action;
 use crate::inbox::json::figures::{Account, Count, ErrorGroup, ProviderStats, Refusal};
@@ -114,10 +113,8 @@ pub(super) async fn actions(cx: Context, paging: Paging) -> Result<List<Action>>
     let actions = cx.inbox().actions(paging.needed()).await?;
     Ok(paging.page(actions.iter().map(|action| {
         let mut shown = Action::from(action);
-        // The reason for an action on events can quote a masked value, which only their bodies would show.
-        if !cx.settings.mask.is_empty() && action.events() > 0 {
-            shown.reason = action.reason().map(|_| HIDDEN.to_owned());
-        }
+        shown.reason = cx.reason_without_body(action).map(str::to_owned);
+        shown.target = cx.target(action).map(str::to_owned);
         shown
     })))
 }

@@ -135,7 +135,7 @@ pub(super) fn text(field: Option<Text>) -> Option<String> {
 }
 
 /// A name that the inbox does not know is an error, so that a typo is not taken for an empty list.
-fn unknown(field: &str) -> impl FnOnce(Error) -> Fault {
+pub(super) fn unknown(field: &str) -> impl FnOnce(Error) -> Fault {
     move |error| match error.kind() {
         ErrorKind::NotFound => Fault::new(http::StatusCode::NOT_FOUND, error).in_field(field),
         _ => error.into(),

@@ -41,12 +41,10 @@ fn mask(cx: &Context, disclosure: &Disclosure<'_>, json: &mut Value, reference: 
         };
         *text = match key.as_str() {
             "error" | "last_error" | "answer" => disclosure.quote(text),
-            // The provider's own ids are safe even without a body, unless they are the reference.
-            "id" | "parent_id" | "subject" if reference != Some(text) => disclosure.text(text).unwrap_or(text.clone()),
-            "id" | "parent_id" | "subject" | "reference" | "connected_account" => {
+            "id" | "parent_id" | "subject" => disclosure.id(text, reference).unwrap_or_else(hidden),
+            "reference" | "connected_account" | "reason" | "dismissal_reason" | "target" => {
                 disclosure.text(text).unwrap_or_else(hidden)
             }
-            "reason" | "dismissal_reason" | "target" => disclosure.text(text).unwrap_or_else(hidden),
             "amount" | "paid" | "refunded" | "disputed" | "charged_back" | "net" if cx.settings.hides_amounts => {
                 hidden()
             }

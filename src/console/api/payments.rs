@@ -16,12 +16,12 @@ use super::values::{self, Amount, CurrencyCode, Period, Text};
 use crate::console::context::Context;
 use crate::console::disclosure::Disclosure;
 use crate::console::mask::HIDDEN;
-use crate::console::{pages, standing};
+use crate::console::standing;
 use crate::delivery::{Environment, Scope};
 use crate::inbox::json::PaymentDetails;
 use crate::inbox::json::comparisons::Comparison;
 use crate::inbox::json::payments::{self as json, Payment, PaymentDifference, Rebuilt};
-use crate::inbox::{AccountHealth, Filter, PaymentConcern, PaymentFilter, StoredPayment, StoredReport};
+use crate::inbox::{AccountHealth, ErrorKind, Filter, PaymentConcern, PaymentFilter, StoredPayment, StoredReport};
 use crate::payments::{Expected, Money, PaymentKind};
 use crate::providers::Preset;
 
@@ -185,11 +185,10 @@ pub(super) async fn accept(
 ) -> Result<Masked<Acted<Accepted>>> {
     let payment = find(&cx, of).await?;
     let (id, act) = (payment.id(), acting.begin(&cx));
-    let version = pages::payment::version(&cx.payment(id).await?);
-    if seen.version.is_some_and(|seen| seen.0 != version) {
-        return Err(Fault::conflict("the payment has changed since, so nothing was accepted").in_field("version"));
-    }
-    let (disclosure, difference) = (disclosure(&cx, &payment).await?, act.operator.accept_payment(id).await?);
+    let disclosure = disclosure(&cx, &payment).await?;
+    let changed = || Fault::conflict("the payment has changed since, so nothing was accepted").in_field("version");
+    let difference = act.operator.accept_version(id, text(seen.version).as_deref()).await?.ok_or_else(changed)?;
+    let version = difference.version.clone();
     let accepted = Accepted { payment_id: id.to_string(), version, difference: (&difference).into() };
     Ok(Masked::new(&cx, &disclosure, act.gives(accepted)?))
 }
@@ -211,7 +210,8 @@ pub(super) async fn rebuild(
 
 pub(super) async fn comparisons(cx: Context, (whose, paging): (InScope, Paging)) -> Result<List<Masked<Comparison>>> {
     let (chosen, all) = (whose.resolve(&cx).await?, cx.inbox().comparisons().await?);
-    let (disclosure, chosen) = (Disclosure::new(&cx, None), all.iter().filter(|stored| chosen.covers(stored.scope())));
+    let (disclosure, chosen) =
+        (Disclosure::of_comparisons(&cx), all.iter().filter(|stored| chosen.covers(stored.scope())));
     Ok(paging.page(chosen.map(|stored| Masked::new(&cx, &disclosure, stored.into()))))
 }
 
@@ -233,7 +233,10 @@ pub(super) async fn expect(cx: Context, stated: Expecting) -> Result<json::Expec
     let expected = stated.within.map(|period| period.0).into_iter().fold(expected, Expected::within);
     check_can_come(&cx, &expected.scope).await?;
     let answer = json::Expected::from(&expected);
-    cx.operator().expect(expected).await?;
+    cx.operator().expect(expected).await.map_err(|error| match error.kind() {
+        ErrorKind::NotFound => Fault::conflict(error).in_field("provider"),
+        _ => error.into(),
+    })?;
     Ok(answer)
 }
 

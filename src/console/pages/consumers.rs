@@ -46,8 +46,7 @@ pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> 
 
 impl Page<'_> {
     fn badges(&self, consumer: &ConsumerStatus) -> Vec<Badge> {
-        let name = consumer.name().unwrap_or_default();
-        let holding = || self.pauses.iter().filter(|pause| pause.only_consumer().is_none_or(|only| only == name));
+        let holding = || self.pauses.iter().filter(|pause| consumer.is_reached_by(pause));
         let is_whole = |pause: &Pause| {
             pause.only_provider().is_none() && (pause.only_account().is_none() || self.cx.confinement().is_some())
         };
@@ -64,15 +63,17 @@ impl Page<'_> {
         if troubles.is_empty() { vec![Tone::Good.badge("keeping up")] } else { troubles }
     }
 
-    /// The reason for an action on events can quote a masked value, which only their bodies would show.
     fn reason(&self, action: &Action) -> Option<String> {
-        action.reason().filter(|_| self.cx.settings.mask.is_empty() || action.events() == 0).map(str::to_owned)
+        self.cx.reason_without_body(action).map(str::to_owned)
     }
 
     /// After a pause has been ended, those that still hold some of its jobs.
     fn still_holding(&self) -> Vec<&Pause> {
         let ended = actions::named_pause(self.cx).ok().filter(|_| self.cx.params.is("done", "resumed"));
-        self.pauses.iter().filter(|pause| ended.as_ref().is_some_and(|ended| ended.overlaps(pause))).collect()
+        let Some(ended) = ended else { return Vec::new() };
+        let freed = || self.consumers.iter().filter(|consumer| consumer.is_reached_by(&ended));
+        let still_holds = |pause: &&Pause| ended.overlaps(pause) && freed().any(|one| one.is_reached_by(pause));
+        self.pauses.iter().filter(still_holds).collect()
     }
 
     /// Whether the pause that this consumer's own button would create is in force.

@@ -11,7 +11,7 @@ use crate::console::format;
 use crate::console::link;
 use crate::console::problem::Problem;
 use crate::console::tasks::Outcome;
-use crate::inbox::{Erased, ErrorKind, Leftover, LeftoverReason};
+use crate::inbox::{Erased, ErrorKind};
 
 const SECTION: &str = "/events";
 const LEFTOVERS_SHOWN: usize = 100;
@@ -30,6 +30,7 @@ pub(in crate::console) enum Step {
 }
 
 pub(in crate::console) struct Erasure {
+    is_of_one_account: bool,
     erased: Erased,
     /// `None` once it has been carried out.
     proposal: Option<Proposal>,
@@ -66,22 +67,18 @@ pub(in crate::console) async fn run(cx: &Context, step: Step) -> Result<Outcome,
         erased => erased?,
     };
     let account = cx.account()?.map(str::to_owned);
+    let is_of_one_account = account.is_some();
     let proposal = (step == Step::Find).then_some(Proposal { texts, account, as_of });
-    Ok(Outcome::Erasure(Arc::new(Erasure { erased, proposal })))
+    let mut erasure = Erasure { erased, proposal, is_of_one_account };
+    // A mere search does not tell of longer texts that hold the one sought. It could otherwise read a masked value or a
+    // credential, a character at a time, and leave no record.
+    if step == Step::Find || erasure.places().is_empty() {
+        erasure.erased = erasure.erased.without_similar();
+    }
+    Ok(Outcome::Erasure(Arc::new(erasure)))
 }
 
 impl Erasure {
-    /// A mere search does not tell of longer texts that hold the one sought. It could otherwise read a masked value or a
-    /// credential, a character at a time, and leave no record.
-    fn left(&self) -> Vec<&Leftover> {
-        let is_on_record = self.proposal.is_none() && !self.places().is_empty();
-        self.erased.left().iter().filter(|left| is_on_record || left.reason() != LeftoverReason::Similar).collect()
-    }
-
-    fn left_count(&self) -> u64 {
-        self.erased.left_count().saturating_sub((self.erased.left().len() - self.left().len()) as u64)
-    }
-
     /// Such as `3 events`, for each kind of place that has any.
     fn places(&self) -> Vec<String> {
         let erased = &self.erased;

@@ -68,13 +68,6 @@ pub(super) async fn changes(cx: &Context, id: PaymentId, limit: usize) -> Result
     Ok(cx.inbox().list(&Filter::new().subject(id.to_string()).origin(Origin::Change), limit).await?)
 }
 
-/// Tells one version of a payment from another, so that an operator accepts only what they have seen.
-pub(in crate::console) fn version(history: &PaymentHistory) -> String {
-    let reports: usize = history.steps().iter().map(|step| step.reports().len()).sum();
-    let changed_at = history.stored().map(StoredPayment::changed_at).unwrap_or_default();
-    format!("{reports}.{}", changed_at.as_microsecond())
-}
-
 async fn render(cx: &Context, history: &PaymentHistory) -> Result<Response, Problem> {
     let state = history.state();
     let mut changes = match history.stored() {
@@ -113,15 +106,16 @@ async fn acceptance(cx: &Context, history: &PaymentHistory) -> Result<Option<Acc
     let Some(id) = history.stored().filter(|one| one.needs_attention() && cx.may_act()).map(StoredPayment::id) else {
         return Ok(None);
     };
-    let moved = cx.operator().dry_run().accept_payment(id).await?.movements();
-    let moved: Vec<_> = moved.into_iter().map(|(kind, money)| timeline::movement(cx, kind, money)).collect();
+    let foreseen = cx.operator().dry_run().accept_payment(id).await?;
+    let moved: Vec<_> =
+        foreseen.movements().into_iter().map(|(kind, money)| timeline::movement(cx, kind, money)).collect();
     let effect = match moved.join(", ") {
         moved if moved.is_empty() => "No money moves, and it needs nobody until it changes again.".to_owned(),
         moved => format!("Its consumers will book this, and may fulfil the order: {moved}."),
     };
     Ok(Some(Acceptance {
         question: format!("Check it in the provider’s dashboard first. {effect}"),
-        link: cx.link(format_args!("/payments/{id}/accept")).with("version", version(history)),
+        link: cx.link(format_args!("/payments/{id}/accept")).with("version", &foreseen.version),
     }))
 }
 

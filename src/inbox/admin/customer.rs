@@ -14,7 +14,7 @@ use crate::inbox::ingest::overlooked_among;
 use crate::inbox::record::StoredEvent;
 use crate::inbox::refusals::{self, KeptRefusal};
 use crate::inbox::store::{Purpose, rows, statements};
-use crate::inbox::{ActionKind, Error, EventId, Filter, Operator, Progress, RefusalId, State};
+use crate::inbox::{ActionKind, Comparison, Error, EventId, Filter, Operator, Progress, RefusalId, State};
 use crate::util::labelled_enum;
 
 statements! {
@@ -41,7 +41,7 @@ rows! {
     }
 }
 
-const MOST_LEFTOVERS: usize = 1000;
+const MOST_LEFTOVERS: u64 = 1000;
 const REFUSALS_AT_ONCE: usize = 32;
 const ERASED: &str = "(erased)";
 
@@ -114,6 +114,7 @@ pub struct Erased {
     notes: u64,
     left: Vec<Leftover>,
     left_count: u64,
+    similar_count: u64,
 }
 
 impl Erased {
@@ -137,7 +138,7 @@ impl Erased {
         self.notes
     }
 
-    /// The first 1,000 things that still hold the text.
+    /// The things that still hold the text: the first 1,000 that are [similar](LeftoverReason::Similar), and as many others.
     pub fn left(&self) -> &[Leftover] {
         &self.left
     }
@@ -147,9 +148,19 @@ impl Erased {
         self.left_count
     }
 
+    /// Leaves out where a text is only a part of a longer one, by which a hidden value could be read letter by letter.
+    #[cfg(feature = "console")]
+    pub(crate) fn without_similar(mut self) -> Self {
+        self.left.retain(|one| one.reason != LeftoverReason::Similar);
+        Self { left_count: self.left_count - self.similar_count, similar_count: 0, ..self }
+    }
+
     pub(crate) fn leave(&mut self, place: String, event: Option<EventId>, reason: LeftoverReason) {
+        let is_similar = reason == LeftoverReason::Similar;
+        let of_its_sort = if is_similar { self.similar_count } else { self.left_count - self.similar_count };
+        self.left.extend((of_its_sort < MOST_LEFTOVERS).then_some(Leftover { place, event, reason }));
         self.left_count += 1;
-        self.left.extend((self.left.len() < MOST_LEFTOVERS).then_some(Leftover { place, event, reason }));
+        self.similar_count += u64::from(is_similar);
     }
 
     /// Takes how a row holds the text where it can be erased, and in its ids. Notes what must stay, and returns whether
@@ -222,6 +233,11 @@ impl Operator {
             let in_context = watch.context().and_then(|context| sought.find(context));
             let place = || format!("a watch of the kind {}", watch.subject().kind());
             erased.sort(place, None, None, sought.find(watch.subject().id()).max(in_context));
+        }
+        for stored in self.inbox.comparisons().await?.iter().filter(|stored| filter.has_scope(stored.scope())) {
+            let differences = stored.comparison().map_or(&[][..], Comparison::first_differences);
+            let in_id = differences.iter().filter_map(|one| sought.find(one.id()?)).max();
+            erased.sort(|| format!("the last comparison with {}", stored.scope()), None, None, in_id);
         }
         // An action has no account, so a narrower erasure reaches only those on its own events.
         erased.notes = self.erase_notes(&sought, Some(&events[..]).filter(|_| !filter.is_empty())).await?;

@@ -145,12 +145,14 @@ impl Inbox {
         let mut scan = Scan::new(self.db(), &filter, ScanOrder::OldestFirst, BATCH).await?;
         let mut reach = limit.saturating_mul(FIRST_FAILURE_REACH);
         while reach > 0 && !scan.is_over() && groups.values().any(|group| !group.is_first_known) {
+            let mut reached = None;
             for record in scan.step().await?.iter().flat_map(|found| found.records(&filter)) {
-                reach = reach.saturating_sub(1);
-                if let Some(group) = groups.get_mut(&pattern(&record)) {
-                    group.include(&record);
-                    group.is_first_known = true;
-                }
+                (reach, reached) = (reach.saturating_sub(1), Some(record.received_at()));
+                groups.entry(pattern(&record)).and_modify(|group| group.include(&record));
+            }
+            // A job cannot have failed before its event came, so no later event's did so earlier.
+            for group in groups.values_mut() {
+                group.is_first_known |= scan.is_over() || reached > Some(group.first_failed_at());
             }
         }
         let mut groups: Vec<_> = groups.into_values().collect();

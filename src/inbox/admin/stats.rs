@@ -35,6 +35,7 @@ rows! {
 /// The sum of some queues' counts.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Backlog {
+    pub(crate) scopes: Vec<crate::delivery::Scope>,
     jobs: HashMap<State, u64>,
     pub(crate) lag: Option<Duration>,
     first_waiting: Option<EventId>,
@@ -43,6 +44,7 @@ pub(crate) struct Backlog {
 impl Backlog {
     pub(crate) fn add(&mut self, count: &QueueCount, now: Timestamp) {
         *self.jobs.entry(count.state.into()).or_default() += count.jobs;
+        self.scopes.extend(count.queue.parts().map(|(_, scope)| scope));
         if State::from(count.state) == State::Waiting {
             let overdue = now.as_microsecond().saturating_sub(count.due_at);
             self.lag = self.lag.max(overdue.try_into().ok().map(Duration::from_micros));

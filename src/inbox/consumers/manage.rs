@@ -6,9 +6,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::pauses::pauses;
+use super::routing::Routing;
 use super::status::{ConsumerRow, consumers};
 use super::upkeep::give_jobs;
-use super::{ABSENT_AFTER, Feed, Router, Taker, check_exists};
+use super::{ABSENT_AFTER, Feed, Router, Subscription, Taker, check_exists};
+use crate::delivery::Scope;
 use crate::inbox::admin::{BATCH, Backlog, Found, Mode, count_queues, count_unfinished};
 use crate::inbox::core::{BODIES, Wake};
 use crate::inbox::store::{Consumer, Purpose, Query, TextOrAny, retrying, statements};
@@ -34,6 +36,7 @@ statements! {
 pub struct ConsumerStatus {
     row: ConsumerRow,
     backlog: Backlog,
+    subscriptions: Vec<Subscription>,
 }
 
 impl ConsumerStatus {
@@ -68,6 +71,24 @@ impl ConsumerStatus {
     pub fn lag(&self) -> Option<Duration> {
         self.backlog.lag
     }
+
+    /// Whether the pause holds any job that the consumer has, or would get.
+    pub(crate) fn is_reached_by(&self, pause: &Pause) -> bool {
+        let (provider, account) = (pause.only_provider(), pause.only_account());
+        let is_queued = |scope: &Scope| Pause::that_would_hold(&self.row.name, scope).any(|own| own == *pause);
+        let is_subscribed = |own: &Subscription| {
+            provider.is_none_or(|name| own.has_provider(name))
+                && account.zip(own.accounts.as_ref()).is_none_or(|(name, accounts)| accounts.contains(name))
+        };
+        pause.only_consumer().is_none_or(|name| name == self.row.name.as_str())
+            && (provider.or(account).is_none()
+                || self.subscriptions.iter().any(is_subscribed)
+                || self.backlog.scopes.iter().any(is_queued))
+    }
+
+    fn new(row: ConsumerRow, backlog: Backlog, routing: &Routing) -> Self {
+        Self { subscriptions: routing.subscriptions_of(&row.name).cloned().collect(), row, backlog }
+    }
 }
 
 impl Inbox {
@@ -83,7 +104,11 @@ impl Inbox {
             let Some((consumer, _)) = count.queue.parts() else { continue };
             backlogs.entry(consumer).or_default().add(&count, now);
         }
-        let status = |row: ConsumerRow| ConsumerStatus { backlog: backlogs.remove(&row.name).unwrap_or_default(), row };
+        let (routing, _) = self.0.router.read(self.db()).await?;
+        let status = |row: ConsumerRow| {
+            let backlog = backlogs.remove(&row.name).unwrap_or_default();
+            ConsumerStatus::new(row, backlog, &routing)
+        };
         Ok(self.db().read(consumers(now)).await?.into_iter().map(status).collect())
     }
 
@@ -101,12 +126,13 @@ impl Inbox {
             return Err(Error::config("consumers' jobs are counted by account alone"));
         }
         let (mut tx, mut all) = (self.db().begin(Purpose::Read).await?, Vec::new());
+        let routing = self.0.router.current(&mut tx).await?;
         for row in tx.all(consumers(tx.now())).await? {
             let (queues, mut backlog) = (row.name.queues(filter.account.as_deref()), Backlog::default());
             for count in tx.all(count_queues(queues.start, queues.end, max_jobs.max(1))).await? {
                 backlog.add(&count, tx.now());
             }
-            all.push(ConsumerStatus { row, backlog });
+            all.push(ConsumerStatus::new(row, backlog, &routing));
         }
         tx.commit().await.map(|()| all)
     }

@@ -1,6 +1,6 @@
 //! Matches the names that people type with those that the inbox knows, so that a typo is not taken for an empty list.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Feed;
 use super::status::consumers;
@@ -41,6 +41,8 @@ pub struct Names {
     providers: BTreeSet<String>,
     accounts: BTreeSet<String>,
     consumers: BTreeSet<String>,
+    /// The providers that each account is known to have.
+    providers_of: BTreeMap<String, BTreeSet<String>>,
 }
 
 impl Names {
@@ -86,6 +88,16 @@ impl Names {
     pub fn consumer(&self, typed: &str) -> Result<String, Error> {
         find("consumer", &self.consumers, if typed.trim() == "(default)" { "" } else { typed })
     }
+
+    /// Fails if the pause's account is only other providers', so that it would hold nothing.
+    pub(crate) fn check(&self, pause: &Pause) -> Result<(), Error> {
+        let Some((provider, account)) = pause.only_provider().zip(pause.only_account()) else { return Ok(()) };
+        if self.providers_of.get(account).is_none_or(|known| known.contains(provider)) {
+            return Ok(());
+        }
+        let problem = format!("the provider {} has no account named {}", Escaped(provider), Escaped(account));
+        Err(Error::new(ErrorKind::NotFound, problem))
+    }
 }
 
 fn find(what: &str, known: &BTreeSet<String>, typed: &str) -> Result<String, Error> {
@@ -124,6 +136,7 @@ impl Inbox {
         let (mut tx, mut names) = (self.db().begin(Purpose::Read).await?, Names::default());
         for KnownName { provider, account } in tx.all(known_names()).await? {
             if filter.account.as_ref().is_none_or(|only| *only == account.0) {
+                names.providers_of.entry(account.0.clone()).or_default().insert(provider.0.clone());
                 names.providers.insert(provider.0);
                 names.accounts.insert(account.0);
             }
@@ -131,7 +144,12 @@ impl Inbox {
         for own in self.0.router.current(&mut tx).await?.subscriptions().filter(|_| filter.account.is_none()) {
             // Payments subscribe to every preset, whether it is used or not.
             names.providers.extend(own.provider.clone().filter(|_| own.feed == Feed::Events));
-            names.accounts.extend(own.accounts.iter().flatten().cloned());
+            for account in own.accounts.iter().flatten() {
+                names.accounts.insert(account.clone());
+                if let Some(provider) = own.provider.clone().filter(|_| own.feed == Feed::Events) {
+                    names.providers_of.entry(account.clone()).and_modify(|known| _ = known.insert(provider));
+                }
+            }
         }
         names.consumers = tx.all(consumers(tx.now())).await?.iter().map(|row| row.name.as_str().to_owned()).collect();
         tx.commit().await.map(|()| names)
@@ -161,10 +179,11 @@ impl Inbox {
     /// The same as [`resolve`](Self::resolve).
     pub async fn resolve_pause(&self, pause: Pause) -> Result<Pause, Error> {
         let names = self.names(&Filter::new()).await?;
-        Ok(Pause {
+        let pause = Pause {
             consumer: pause.consumer.map(|typed| names.consumer(&typed)).transpose()?,
             provider: pause.provider.map(|typed| names.provider(&typed)).transpose()?,
             account: pause.account.map(|typed| names.account(&typed)).transpose()?,
-        })
+        };
+        names.check(&pause).map(|()| pause)
     }
 }

@@ -119,7 +119,7 @@ objects! {
         by: Option<String>,
         pub(crate) reason: Option<String>,
         consumer: Option<String>,
-        target: Option<String>,
+        pub(crate) target: Option<String>,
         /// How many events it concerned. Null for a caller who is confined to an account.
         pub(crate) events: Option<u64>,
     }

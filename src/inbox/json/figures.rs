@@ -224,7 +224,6 @@ impl From<&inbox::Watch> for Watch {
 impl Consumer {
     /// Describes a consumer, with those of `pauses` that apply to it.
     pub fn new(status: &ConsumerStatus, pauses: &[Pause]) -> Self {
-        let binds = |pause: &&Pause| pause.only_consumer().is_none_or(|name| name == status.name().unwrap_or_default());
         Self {
             name: owned(status.name()),
             waiting: status.jobs(State::Waiting),
@@ -235,7 +234,7 @@ impl Consumer {
             last_seen: status.last_seen().map(Time),
             absent: status.is_absent(),
             circuit_open_since: status.circuit_open_since().map(Time),
-            pauses: pauses.iter().filter(binds).map(Pause::to_string).collect(),
+            pauses: pauses.iter().filter(|pause| status.is_reached_by(pause)).map(Pause::to_string).collect(),
         }
     }
 }

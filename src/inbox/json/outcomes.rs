@@ -104,17 +104,6 @@ impl From<&Changed> for Outcome {
     }
 }
 
-#[cfg(feature = "json-api")]
-impl Erasure {
-    /// Leaves out where a text is only a part of a longer one, by which a hidden value could be read letter by letter.
-    pub(crate) fn without_similar(mut self) -> Self {
-        let listed = self.left.len();
-        self.left.retain(|one| one.reason != crate::inbox::LeftoverReason::Similar.as_str());
-        self.left_count -= (listed - self.left.len()) as u64;
-        self
-    }
-}
-
 impl From<&Erased> for Erasure {
     fn from(erased: &Erased) -> Self {
         let left = erased.left().iter().map(|one| Leftover {

@@ -27,6 +27,8 @@ objects! {
         first_seen_at: Time,
         changed_at: Time,
         needs_attention: bool,
+        /// An operator has accepted it as it stands, so it is listed as neither open nor overdue.
+        accepted: bool,
     }
 
     /// A payment with its reports and changes.
@@ -131,6 +133,7 @@ impl From<&StoredPayment> for Payment {
             first_seen_at: Time(payment.first_seen_at()),
             changed_at: Time(payment.changed_at()),
             needs_attention: payment.needs_attention(),
+            accepted: payment.is_accepted(),
         }
     }
 }

@@ -1,16 +1,17 @@
 //! How the application states an expectation.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::json;
 
 use super::batch::Work;
 use super::order::encode;
-use crate::inbox::admin::BATCH;
-use crate::inbox::store::{PATIENCE, run_as_guest, statements, within};
-use crate::inbox::{Error, Inbox, Transaction};
-use crate::payments::{Expected, KnownBy};
+use crate::inbox::admin::{BATCH, Mode};
+use crate::inbox::store::{PATIENCE, Purpose, run_as_guest, statements, within};
+use crate::inbox::{ActionKind, Error, ErrorKind, Inbox, Operator, PaymentFilter, StoredPayment, Transaction};
+use crate::payments::{Expectation, Expected, KnownBy};
 
 statements! {
     fn add_new_expectation(expected: String, now: Timestamp) -> ();
@@ -73,23 +74,41 @@ impl Inbox {
     }
 }
 
-#[cfg(feature = "json-api")]
-impl crate::inbox::Operator {
-    /// Like [`Inbox::expect`], but first records who changes what is expected of a known payment, since that can have
-    /// an order fulfilled. A new order and a repeat are not recorded.
-    pub(crate) async fn expect(&self, expected: Expected) -> Result<(), Error> {
-        use crate::inbox::store::Purpose;
-        use crate::inbox::{ActionKind, PaymentFilter};
-
-        let scope = &expected.scope;
+impl Operator {
+    /// Like [`Inbox::expect`], for what a person or another program states. It records who changes what is expected of
+    /// a known payment, since that can have an order fulfilled or end a concern. A new order and a repeat are not recorded.
+    ///
+    /// # Errors
+    ///
+    /// The same as [`Inbox::expect`], and [`NotFound`](ErrorKind::NotFound) if no consumer takes such payments.
+    pub async fn expect(&self, expected: Expected) -> Result<(), Error> {
+        checked(&expected)?;
+        let (scope, (routing, _)) = (&expected.scope, self.inbox.0.router.read(self.inbox.db()).await?);
+        if routing.takers_of_changes(scope).is_empty() {
+            let advice =
+                "so nothing would meet this or find it overdue; add one, such as a destination with `payments = true`";
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                format!("no consumer takes the payments of {scope}, {advice}"),
+            ));
+        }
+        if self.mode == Mode::DryRun {
+            return Ok(());
+        }
         let filter = PaymentFilter::new().provider(scope.provider()).environment(scope.environment());
         let filter = filter.account(scope.account().unwrap_or_default()).kind(expected.kind);
         let filter = match expected.known_by {
             KnownBy::Id => filter.id(expected.name.as_str()),
             KnownBy::Reference => filter.reference(expected.name.as_str()),
         };
-        let payments = self.inbox.payments(&filter, BATCH).await?;
-        if let Some(payment) = payments.iter().find(|payment| payment.state().expected() != Some(expected.money)) {
+        let (payments, now) = (self.inbox.payments(&filter, BATCH).await?, self.inbox.now().await?);
+        let is_changed = |payment: &&StoredPayment| {
+            let is_due = |within: Duration| payment.first_seen_at().checked_add(within).is_ok_and(|due| due <= now);
+            let gets_more_time =
+                payment.state().expectation() == Expectation::Overdue && !expected.within.is_some_and(is_due);
+            payment.state().expected() != Some(expected.money) || gets_more_time
+        };
+        if let Some(payment) = payments.iter().find(is_changed) {
             let mut tx = self.inbox.db().begin(Purpose::Write).await?;
             self.begin_action(ActionKind::Expect).on(payment.id().to_string()).record(&mut tx, &[]).await?;
             tx.commit().await?;

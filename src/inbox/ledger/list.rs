@@ -165,6 +165,7 @@ pub struct StoredPayment {
     first_seen_at: Timestamp,
     changed_at: Timestamp,
     needs_attention: bool,
+    is_accepted: bool,
 }
 
 impl StoredPayment {
@@ -175,7 +176,7 @@ impl StoredPayment {
         if let Some(doubt) = row.doubt {
             state.draw_attention(doubt);
         }
-        Ok(Self { id, state, first_seen_at, changed_at, needs_attention })
+        Ok(Self { id, state, first_seen_at, changed_at, needs_attention, is_accepted: row.accepted_state.is_some() })
     }
 
     /// Its number in the inbox.
@@ -202,6 +203,11 @@ impl StoredPayment {
     /// currency than was expected, and nobody has [accepted](crate::inbox::Operator::accept_payment) that.
     pub fn needs_attention(&self) -> bool {
         self.needs_attention
+    }
+
+    /// Whether an operator has accepted it as it stands. It is then listed as neither open nor overdue.
+    pub fn is_accepted(&self) -> bool {
+        self.is_accepted
     }
 }
 

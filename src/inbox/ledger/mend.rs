@@ -46,6 +46,10 @@ impl Rebuilt {
     }
 }
 
+fn no_payment(id: PaymentId) -> Error {
+    Error::new(ErrorKind::NotFound, format!("there is no payment {id}"))
+}
+
 /// A reading that differs from what is stored, with the payments that its event's reports are in now.
 type Correction = (Reading, Vec<PaymentId>);
 
@@ -60,13 +64,42 @@ impl Operator {
     /// [`NotFound`](ErrorKind::NotFound) if there is no such payment. [`Database`](ErrorKind::Database) or
     /// [`Timeout`](ErrorKind::Timeout) if the database fails.
     pub async fn accept_payment(&self, id: PaymentId) -> Result<PaymentDifference, Error> {
-        let missing = || Error::new(ErrorKind::NotFound, format!("there is no payment {id}"));
+        self.accept_version(id, None).await?.ok_or_else(|| no_payment(id))
+    }
+
+    /// Like [`accept_payment`](Self::accept_payment), after a [dry run](Self::dry_run) that a person has confirmed.
+    /// Returns `None`, and accepts nothing, if a report has come since or the payment has changed.
+    ///
+    /// # Errors
+    ///
+    /// The same as [`accept_payment`](Self::accept_payment).
+    pub async fn accept_as_foreseen(
+        &self,
+        id: PaymentId,
+        foreseen: &PaymentDifference,
+    ) -> Result<Option<PaymentDifference>, Error> {
+        self.accept_version(id, Some(&foreseen.version)).await
+    }
+
+    /// The version is compared under the lock, so that no report comes between that and the acceptance.
+    pub(crate) async fn accept_version(
+        &self,
+        id: PaymentId,
+        seen: Option<&str>,
+    ) -> Result<Option<PaymentDifference>, Error> {
+        let missing = || no_payment(id);
         let mut tx = self.begin_mending().await?;
         let update = Update::new(&mut tx, &self.inbox, Work { accepted: Some(id), ..Work::default() }, &[]).await?;
         let mut payments = update.batch.payments.iter().zip(&update.states);
         let (payment, (after, _)) = payments.find(|(payment, _)| payment.id() == Some(id)).ok_or_else(missing)?;
-        let difference = PaymentDifference::new(payment.stored.as_ref().map(|(_, state)| state), after);
-        difference.before().ok_or_else(missing)?;
+        let (row, before) = payment.stored.as_ref().filter(|(_, state)| !state.is_blank()).ok_or_else(missing)?;
+        let version = format!("{}.{}", payment.entries.len(), row.changed_at.as_microsecond());
+        if seen.is_some_and(|seen| seen != version) {
+            return tx.commit().await.map(|()| None);
+        }
+        let mut difference = PaymentDifference::new(Some(before), after);
+        difference.version = version;
+        let difference = Some(difference);
         if self.mode == Mode::DryRun {
             return tx.commit().await.map(|()| difference);
         }

@@ -41,12 +41,14 @@ pub(super) struct Change {
 pub struct PaymentDifference {
     before: Option<PaymentState>,
     after: Option<PaymentState>,
+    /// Of the payment that an acceptance found. It changes with every report, and with the state.
+    pub(crate) version: String,
 }
 
 impl PaymentDifference {
     pub(super) fn new(before: Option<&PaymentState>, after: &PaymentState) -> Self {
         let shown = |state: &PaymentState| (!state.is_blank()).then(|| state.clone());
-        Self { before: before.and_then(shown), after: shown(after) }
+        Self { before: before.and_then(shown), after: shown(after), version: String::new() }
     }
 
     /// `None` if the payment is new.

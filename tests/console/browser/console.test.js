@@ -84,13 +84,15 @@ for (const [database, origin] of Object.entries(JSON.parse(SHOPS))) {
   step("failures, dismissals and pauses are as the pages say", oncall.failures);
   step("a customer is erased, and the rest is named", (page) => oncall.erasing(page, origin, () => look(page, "erase")));
   step("a long action shows its progress and its result", oncall.reverifying);
+  step("a dispute and a large body have their amounts, and what cannot be masked is withheld", oncall.oddities);
+  step("figures say that they are capped, and the first of many failures is found", oncall.flood);
 }
 
 test("the pages of payments fit and are accessible, with long and hostile text", () => {
   const origin = JSON.parse(SHOPS).sqlite;
   return withPage(origin, {}, async (page) => {
     await page.request.post(`${origin}/hostile`);
-    for (const path of ["comparisons", "payments"]) {
+    for (const path of ["comparisons", "watches", "payments"]) {
       await page.goto(`${origin}/ops/${path}`);
       await inspect(page, `shop-${path}`, SCREENSHOTS);
     }

@@ -77,6 +77,13 @@ exports.failures = async (page, origin) => {
   await page.goto(`${origin}/ops/events?state=failing&consumer=Audit`);
   assert.equal(await row("parcel.0").locator(".error").innerText(), "audit: no auditor");
 
+  const succeeded = async () => {
+    await page.goto(`${origin}/ops/`);
+    return page.locator(".totals li", { hasText: "Jobs succeeded" }).innerText();
+  };
+  await page.request.post(`${origin}/work`);
+  const before = await succeeded();
+
   // One of the three fails anew while the question is open.
   await open("Failures");
   await follow("Dismiss…", row("answered 422"));
@@ -98,6 +105,7 @@ exports.failures = async (page, origin) => {
   assert.equal(await textOf(".count"), "2 events");
   await page.goto(`${origin}/ops/events?consumer=hooks&state=done`);
   await sees("No event matches");
+  assert.equal(await succeeded(), before);
 
   const pause = async (account) => {
     await page.goto(`${origin}/ops/consumers`);
@@ -108,8 +116,18 @@ exports.failures = async (page, origin) => {
   };
   await pause("m2");
   await sees("No such name");
+  // That account is another provider's.
+  await pause("till");
+  await sees("No such name");
   await pause("M1 ");
   await sees("provider depot, account m1");
+  assert.match(await row("hooks").innerText(), /Partly paused/);
+  assert.doesNotMatch(await row("receipts").innerText(), /paused/i);
+  await unfold("Pause…", row("receipts"));
+  await press("Pause the consumer", row("receipts"));
+  await press("Resume", row("receipts"));
+  await sees("That pause has ended.");
+  assert.equal(await page.getByText("still held").count(), 0);
   await unfold("Pause…", row("hooks"));
   await press("Pause the consumer", row("hooks"));
   await press("Resume", row("hooks"));
@@ -159,6 +177,41 @@ exports.erasing = async (page, origin, inspect) => {
   assert.equal(await page.locator(".uptakes li:has(a)").count(), 5);
   await find();
   await sees("None of what was found can be erased now.");
+  // The provider sends an erased body again.
+  await page.request.post(`${origin}/resend`);
   await page.goto(`${origin}/ops/events?q=${CUSTOMER}&in=bodies`);
   assert.equal(await textOf(".count"), "5 events");
+  await page.goto(`${origin}/ops/events?lookalikes=true`);
+  await sees("No event matches");
+};
+
+exports.oddities = async (page, origin) => {
+  const { sees, follow, textOf } = steps(page);
+  const amountsOf = async (order) => {
+    await page.goto(`${origin}/ops/payments?q=${order}`);
+    await follow(order);
+    await sees("Has each consumer taken it?");
+    return textOf(".amounts");
+  };
+  await page.request.post(`${origin}/oddities`);
+  assert.match(await amountsOf("order-91"), /Paid 60.00 USD Refunded 0.00 USD Disputed 60.00 USD Left 60.00 USD/);
+  assert.match(await amountsOf("order-92"), /Paid 2,500.00 NGN/);
+
+  await page.goto(`${origin}/masked/events?provider=Courier%20`);
+  await follow("note.left");
+  await sees("The body is withheld");
+  assert.ok(!(await page.content()).includes("zoe@"));
+};
+
+exports.flood = async (page, origin) => {
+  const { sees, row } = steps(page);
+  await page.request.post(`${origin}/flood`);
+  await page.goto(`${origin}/ops/`);
+  await sees("1000 or more jobs are dead: sluice");
+  await row("sluice").getByRole("link", { name: "1,000+" }).click();
+  await sees("1,000+ events");
+  await page.goto(`${origin}/ops/failures`);
+  assert.doesNotMatch(await row("the sluice is shut").innerText(), /or earlier/);
+  await row("the sluice is shut").locator("a:has(time)").click();
+  await page.getByRole("heading", { name: "flood.first" }).waitFor();
 };

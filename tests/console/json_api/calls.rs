@@ -2,10 +2,13 @@
 
 use serde_json::{Value, json};
 use tower_webhook::delivery::{Environment, Subject};
-use tower_webhook::inbox::{Origin, State, Watch};
+use tower_webhook::inbox::{Filter, Job, Origin, State, Watch};
+use tower_webhook::payments::PaymentChange;
 
-use super::{Api, book, order, world};
+use super::{Api, book, order, payment_of, world};
 use crate::database::Db;
+use crate::shop::Shop;
+use crate::site::Site;
 use crate::world::EMAIL;
 
 async fn every_list_pages_to_its_end(db: Db) {
@@ -76,6 +79,7 @@ async fn a_concern_leads_to_its_items_and_can_be_muted() {
     short["amount"] = json!("9000");
     api.post("/expected", short).await;
     api.post("/consumers/pause", json!({ "default_consumer": true, "no_account": true })).await;
+    api.post("/consumers/pause", json!({ "default_consumer": true })).await;
     let concerns = api.list("/concerns").await;
     assert!(concerns.len() >= 5, "{concerns:#?}");
     for concern in &concerns {
@@ -127,7 +131,33 @@ async fn changing_an_expectation_is_recorded_and_spoils_an_earlier_dry_run() {
     let mut trial = order("m3", "order-1");
     api.ask("/expected", &trial).await.fails_with(404).has(&["sandbox"]);
     trial["environment"] = json!("sandbox");
+    api.ask("/expected", &trial).await.fails_with(409).has(&["no consumer takes"]);
+    let tests = world.inbox.consumer("tests").on_payment(async |_: Job<PaymentChange>| Ok(()));
+    tests.environment(Environment::Sandbox).from_the_beginning().subscribe().await.unwrap();
     api.post("/expected", trial).await;
+}
+
+#[tokio::test]
+async fn an_overdue_order_says_that_it_was_accepted_and_who_gave_it_more_time() {
+    let world = world(Db::sqlite()).await;
+    let api = Api::of(&world.console()).await;
+    let state = async |reference: &str, within: &str| {
+        let mut stated = order("m1", reference);
+        stated["within"] = json!(within);
+        api.post("/expected", stated).await;
+    };
+    let payment = async |reference: &str| api.list(&format!("/payments?reference={reference}")).await.remove(0);
+    state("given-up", "1ms").await;
+    state("extended", "1ms").await;
+    tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+    book(&world.inbox).await;
+
+    let overdue = payment("given-up").await;
+    assert_eq!((&overdue["expectation"], &overdue["accepted"]), (&json!("overdue"), &json!(false)));
+    api.post(&format!("/payments/{}/accept", overdue["payment_id"].as_str().unwrap()), json!({})).await;
+    assert_eq!(payment("given-up").await["accepted"], true);
+    state("extended", "9h").await;
+    assert_eq!(world.actions().await, ["accept_payment by ada", "expect by ada"]);
 }
 
 #[tokio::test]
@@ -137,13 +167,48 @@ async fn neither_a_reason_nor_a_watch_nor_an_erasure_gives_a_masked_value_away()
     api.post("/events/dismiss", json!({ "state": "dead", "reason": format!("refunded {EMAIL}") })).await;
     api.post("/expected", order("m1", &format!("{EMAIL}-1"))).await;
     world.inbox.watch(Watch::new(world.own.scope(), Subject::new("charge", EMAIL))).await.unwrap();
-    for list in ["/actions", "/watches", "/payments", "/events"] {
+    let reason = format!("{EMAIL} has called");
+    api.post("/watches/restart", json!({ "subject": EMAIL })).await;
+    api.post("/consumers/pause", json!({ "account": "m1", "reason": reason })).await;
+    let concern = api.list("/concerns").await.remove(0);
+    api.post(&format!("/concerns/{}/mute", concern["id"].as_str().unwrap()), json!({ "reason": reason })).await;
+    for list in ["/actions", "/watches", "/payments", "/events", "/concerns"] {
         api.ask(list, &Value::Null).await.is(200).lacks(&[EMAIL]);
+    }
+    let site = Site::of(world.console().mask(["email"])).await;
+    for page in ["/", "/consumers"] {
+        site.get(page).await.is(200).lacks(&[EMAIL]);
     }
     for start in ["ada@ex", "ada@ey"] {
         let found = api.post("/customers/erase", json!({ "texts": [start], "dry_run": true })).await;
         assert!(found["left_count"] == 0 && found["events"] == 0, "{found}");
     }
+}
+
+#[tokio::test]
+async fn an_id_that_is_a_masked_reference_stays_hidden_when_that_is_erased() {
+    let world = world(Db::sqlite()).await;
+    let console = world.console().mask(["reference"]);
+    let (api, site) = (Api::of(&console).await, Site::of(console).await);
+    let (event, payment) = (world.own.done, payment_of(&world, &world.own).await);
+    assert_eq!(world.inbox.redact(&Filter::new().id(event)).await.unwrap().count(), 1);
+    for path in [format!("/events/{event}"), format!("/payments/{payment}")] {
+        site.get(&path).await.is(200).lacks(&["m1-order-77"]);
+        api.ask(&path, &Value::Null).await.is(200).lacks(&["m1-order-77"]);
+    }
+}
+
+#[tokio::test]
+async fn an_id_in_a_comparison_is_masked_and_is_named_by_an_erasure() {
+    let shop = Shop::in_trouble(Db::sqlite()).await;
+    let listed = async |mask| Api::of(&shop.console().mask([mask])).await.ask("/comparisons", &Value::Null).await;
+    listed("email").await.is(200).has(&["\"85\""]);
+    listed("reference").await.is(200).lacks(&["\"85\""]);
+
+    shop.db.execute("UPDATE webhook_comparisons SET result = replace(result, '\"85\"', '\"zoe@example.com\"')").await;
+    listed("email").await.is(200).lacks(&["zoe"]);
+    let erased = shop.inbox.operator("ada").erase_customer(&["zoe@example.com"], &Filter::new()).await.unwrap();
+    assert_eq!(Vec::from_iter(erased.left().iter().map(|left| left.reason().as_str())), ["identifier"]);
 }
 
 on_both_databases!(every_list_pages_to_its_end, an_expectation_that_is_stated_twice_counts_once);

@@ -16,6 +16,7 @@ on_both_databases!(
     trouble_with_what_arrives,
     silence_is_judged_by_each_accounts_habit,
     an_account_sees_only_its_own,
+    an_account_is_told_of_a_wider_pause_that_holds_its_jobs,
     muting_unwanted_events_hides_no_others,
     a_retry_starts_the_failing_afresh,
     only_a_provider_that_asks_for_an_unknown_path_is_a_concern,
@@ -200,6 +201,24 @@ async fn an_account_sees_only_its_own(db: Db) {
     assert!(inbox.concerns(&m1.provider("acme")).await.is_err());
 }
 
+async fn an_account_is_told_of_a_wider_pause_that_holds_its_jobs(db: Db) {
+    let (inbox, pause) = (db.inbox().await, Pause::all().consumer("ledger"));
+    inbox.consumer("ledger").on("acme", succeed).subscribe().await.unwrap();
+    inbox.operator("ada").pause(&pause).await.unwrap();
+    inbox.enqueue_all([of("m1", 1), of("m1", 2)]).await.unwrap();
+    let [m1, m2] = ["m1", "m2"].map(|account| Filter::new().account(account));
+    assert_eq!(status(&inbox, &m1).await, ["pause 2"]);
+    assert_eq!(status(&inbox, &m2).await, [""; 0]);
+
+    let own = inbox.concerns(&m1).await.unwrap().remove(0);
+    assert_eq!(own.summary(), "A wider pause is in force, and 2 jobs are waiting: ledger");
+    inbox.operator("m1's clerk").mute(&own, None).await.unwrap();
+    assert_eq!(status(&inbox, &Filter::new()).await, ["pause 1"]);
+    assert!(concerns(&inbox).await[0].mute().is_none());
+    inbox.operator("ada").resume(&pause).await.unwrap();
+    assert_eq!(status(&inbox, &m1).await, [""; 0]);
+}
+
 async fn a_count_stops_at_a_thousand_and_hides_no_other_consumer(db: Db) {
     let inbox = db.inbox().await;
     let workers = [inbox.consumer("a").on("acme", succeed), inbox.consumer("b").on("acme", succeed).accounts(["z"])];
@@ -234,6 +253,10 @@ async fn muting_unwanted_events_hides_no_others(db: Db) {
     assert!(!is_muted_after("m2", "transfer.success").await);
     assert!(!is_muted_after("m1", "charge.success").await);
     assert_eq!(status(&inbox, &Filter::new().account("m1")).await, ["unrouted_money 3"]);
+
+    // As many sorts as were muted, of which one is new.
+    inbox.redact(&Filter::new().account("m2")).await.unwrap();
+    assert!(!is_muted_after("m3", "charge.success").await);
 }
 
 async fn a_retry_starts_the_failing_afresh(db: Db) {

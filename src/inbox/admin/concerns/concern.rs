@@ -175,7 +175,7 @@ impl Concern {
             (ConcernKind::Differences, _) => format!("{payments} not as the provider has it: {sender}"),
             (ConcernKind::FailedComparison, _) => format!("The payments could not be compared: {sender}"),
             (ConcernKind::Pause, Items::Pause(pause)) => format!("Paused: {pause}"),
-            (ConcernKind::Pause, _) => "Paused".to_owned(),
+            (ConcernKind::Pause, _) => format!("A wider pause is in force, and {jobs} waiting: {consumer}"),
         }
     }
 
@@ -193,6 +193,15 @@ impl Concern {
     /// value `true`.
     pub fn conditions(&self) -> Vec<(&'static str, String)> {
         self.items.conditions()
+    }
+
+    /// Hides the reason of its mute, if that may quote what a viewer must not see.
+    #[cfg(feature = "json-api")]
+    pub(crate) fn with_mute_reason(mut self, shown: impl FnOnce(&str) -> &str) -> Self {
+        if let Some(mute) = &mut self.mute {
+            mute.reason = mute.reason.as_deref().map(|reason| shown(reason).to_owned());
+        }
+        self
     }
 
     /// Who has muted it. A muted concern is still listed, but is not announced, and counts for no gauge.
@@ -318,8 +327,10 @@ struct ConcernItems {
 
 impl Serialize for Concern {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let filter: BTreeMap<_, _> =
+        let mut filter: BTreeMap<_, _> =
             self.conditions().into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
+        // The same names would also list the pauses that overlap it.
+        filter.extend(matches!(self.items, Items::Pause(_)).then(|| ("exact".to_owned(), true.to_string())));
         ConcernJson {
             id: self.id.to_string(),
             kind: self.kind,

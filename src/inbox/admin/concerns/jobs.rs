@@ -1,6 +1,6 @@
 //! Concerns about consumers, their jobs and their pauses.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -54,6 +54,8 @@ struct Signs {
     parked: Option<Span>,
     /// The jobs that no pause holds, by when they fell due or will.
     due: Option<Span>,
+    /// Since when a pause that is no concern of this account's has held some of its jobs.
+    held: Option<Timestamp>,
     absent: Option<Timestamp>,
     circuit_open: Option<Timestamp>,
     is_retrying: bool,
@@ -71,12 +73,15 @@ impl Inspection<'_> {
         let mut consumers = BTreeMap::<Consumer, Signs>::new();
         for QueueHead { queue, state, since, latest } in self.tx.all(queue_heads()).await? {
             let Some((consumer, scope)) = self.own(&queue) else { continue };
-            let is_paused = Pause::that_would_hold(&consumer, &scope).any(|pause| pauses.contains(&pause));
+            let holding = Vec::from_iter(Pause::that_would_hold(&consumer, &scope).filter_map(|one| pauses.get(&one)));
             let signs = consumers.entry(consumer).or_default();
             let span = match state {
                 JobState::Dead => &mut signs.dead,
                 JobState::Parked => &mut signs.parked,
-                _ if is_paused => continue,
+                _ if !holding.is_empty() => {
+                    signs.held = holding.into_iter().flatten().copied().chain(signs.held).min();
+                    continue;
+                }
                 _ => &mut signs.due,
             };
             let others = span.unwrap_or(Span { since, latest });
@@ -114,6 +119,14 @@ impl Inspection<'_> {
             let tally = Tally { amount, since: Some(since), latest: Some(latest) };
             self.add(kind, Items::Events(jobs.clone().state(state.into())), tally);
         }
+        if signs.held.is_some() {
+            let amount = self.tx.one(count_waiting(start, end, COUNT_LIMIT)).await?;
+            self.add(
+                ConcernKind::Pause,
+                Items::Events(jobs.clone().state(State::Waiting)),
+                Tally::of(amount, signs.held),
+            );
+        }
         // Each of these explains the ones after it.
         let delay = match *signs {
             Signs { absent: Some(since), .. } => Some((ConcernKind::AbsentConsumer, since)),
@@ -137,16 +150,18 @@ impl Inspection<'_> {
         Ok(())
     }
 
-    /// Returns every pause.
-    async fn pauses(&mut self) -> Result<HashSet<Pause>, Error> {
-        let rows = self.tx.all(pauses_since()).await?;
-        for PauseRow { pause, paused_at, .. } in rows.iter().filter(|row| !row.is_retired) {
-            // A wider pause is not this account's to mute, and its jobs say what holds them.
-            if self.account.is_none() || pause.only_account() == self.account {
-                self.add(ConcernKind::Pause, Items::Pause(pause.clone()), Tally::of(1, Some(*paused_at)));
+    /// Returns every pause, with its time if it is wider than the account to which the search is confined. Such a pause is
+    /// not that account's to mute, so its jobs stand for it.
+    async fn pauses(&mut self) -> Result<HashMap<Pause, Option<Timestamp>>, Error> {
+        let mut pauses = HashMap::new();
+        for PauseRow { pause, paused_at, is_retired } in self.tx.all(pauses_since()).await? {
+            let is_own = self.account.is_none() || pause.only_account() == self.account;
+            if is_own && !is_retired {
+                self.add(ConcernKind::Pause, Items::Pause(pause.clone()), Tally::of(1, Some(paused_at)));
             }
+            pauses.insert(pause, (!is_own && !is_retired).then_some(paused_at));
         }
-        Ok(rows.into_iter().map(|row| row.pause).collect())
+        Ok(pauses)
     }
 
     /// `None` for a queue of another account than the one to which the search is confined.

@@ -23,7 +23,7 @@ statements! {
         account: Option<Text>, now: Timestamp, learning: Duration, shortest: Duration, shortest_while_learning: Duration,
     ) -> AccountSince;
     fn any_stray_request_of_a_provider(since: Timestamp) -> ();
-    fn count_overlooked_sorts(account: Option<Text>, provider: Text) -> u64;
+    fn count_overlooked_sorts(account: Option<Text>, provider: Text) -> Tally;
     fn count_lookalikes(account: Option<Text>, limit: u64) -> Tally;
     fn count_overlooked(account: Option<Text>, limit: u64, environment: Environment, since: Timestamp) -> ProviderTally;
 }
@@ -83,7 +83,7 @@ impl Inspection<'_> {
                 let sorts = self.tx.one(count_overlooked_sorts(self.account(), provider)).await?;
                 if let Some(concern) = self.add(kind, Items::Events(filter.since(tally.since.unwrap_or(start))), tally)
                 {
-                    concern.cases = sorts;
+                    (concern.cases, concern.latest) = (sorts.amount, sorts.latest.filter(|_| kind.has_cases()));
                 }
             }
         }

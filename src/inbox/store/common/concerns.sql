@@ -37,13 +37,17 @@ WHERE provider = '' AND last_at >= $1
 LIMIT 1;
 
 -- name: count_overlooked_sorts
+-- With the time at which the newest of them was first seen.
 WITH RECURSIVE sorts (name) AS (
     SELECT (SELECT sort FROM webhook_overlooked WHERE environment = 'production' AND provider = $2 ORDER BY sort LIMIT 1)
     UNION ALL
     SELECT (SELECT sort FROM webhook_overlooked WHERE environment = 'production' AND provider = $2 AND sort > s.name ORDER BY sort LIMIT 1)
     FROM sorts s WHERE s.name IS NOT NULL
 )
-SELECT count(name) FROM sorts WHERE $1 IS NULL OR (name >= $1 || '\/' AND name < $1 || '\0');
+SELECT count(name) AS amount, CAST(NULL AS BIGINT) AS since, max((
+    SELECT received_at FROM webhook_overlooked WHERE environment = 'production' AND provider = $2 AND sort = s.name ORDER BY received_at LIMIT 1
+)) AS latest
+FROM sorts s WHERE $1 IS NULL OR (name >= $1 || '\/' AND name < $1 || '\0');
 
 -- name: count_overlooked
 -- For each provider that is expected in production, up to $2 events of the environment $3 from $4 on.

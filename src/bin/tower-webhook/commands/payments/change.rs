@@ -45,17 +45,15 @@ impl Accept {
             }
         };
         let operator = self.acting.operator(inbox);
-        if self.acting.asks_first() {
-            let dry_run = operator.clone().dry_run();
-            let foreseen = dry_run.accept_payment(id).await?;
+        let difference = if self.acting.asks_first() {
+            let foreseen = operator.clone().dry_run().accept_payment(id).await?;
             output::note(in_words(&foreseen));
             output::confirm("Accept it? It cannot be undone.", "nothing was changed")?;
-            // A report that has come in the meantime was not vouched for.
-            if json!(dry_run.accept_payment(id).await?) != json!(foreseen) {
-                return Err(Failure::failed("the payment has changed in the meantime, so nothing was accepted"));
-            }
-        }
-        let difference = operator.accept_payment(id).await?;
+            let changed = || Failure::failed("the payment has changed in the meantime, so nothing was accepted");
+            operator.accept_as_foreseen(id, &foreseen).await?.ok_or_else(changed)?
+        } else {
+            operator.accept_payment(id).await?
+        };
         if !format.json && !self.acting.asks_first() {
             output::line(in_words(&difference))?;
         }

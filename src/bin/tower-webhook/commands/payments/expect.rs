@@ -66,7 +66,7 @@ impl Expect {
             (_, None) => Expected::charge,
         };
         let expected = self.within.into_iter().fold(make(scope.clone(), name, self.amount), Expected::within);
-        inbox.expect(expected.clone()).await?;
+        inbox.operator(input::user_name()).expect(expected.clone()).await?;
         if format.json {
             return output::json(&json!(expected));
         }

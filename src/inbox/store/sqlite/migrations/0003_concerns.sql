@@ -25,7 +25,7 @@ WHERE body IS NOT NULL AND environment = 'production' AND (finality <> 'unknown'
     AND NOT EXISTS (SELECT 1 FROM webhook_results WHERE event_id = e.id)
     AND NOT EXISTS (SELECT 1 FROM webhook_jobs WHERE event_id = e.id);
 CREATE INDEX webhook_overlooked_by_time ON webhook_overlooked (environment, provider, received_at, account);
-CREATE INDEX webhook_overlooked_by_sort ON webhook_overlooked (environment, provider, sort);
+CREATE INDEX webhook_overlooked_by_sort ON webhook_overlooked (environment, provider, sort, received_at);
 
 -- The concerns that a monitor has seen, until they have been gone for a while.
 CREATE TABLE webhook_sightings (
