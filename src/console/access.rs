@@ -8,10 +8,9 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use http::request::Parts;
 use http::{HeaderValue, header};
-use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
 
 use super::problem::Problem;
+use super::secret::Secret;
 use super::throttle::Guesses;
 use super::{Right, Token, Viewer};
 use crate::ConfigError;
@@ -33,10 +32,6 @@ enum Rule {
     Token { token: Token, name: String },
     Custom(Box<dyn Fn(Parts) -> BoxFuture<'static, Option<Viewer>> + Send + Sync>),
 }
-
-/// A secret that is compared by its hash, so that a comparison's timing does not reveal even its length.
-#[derive(Clone)]
-pub(super) struct Secret([u8; 32]);
 
 /// The JSON API's tokens, and whom each stands for.
 #[cfg(feature = "json-api")]
@@ -170,22 +165,6 @@ impl BearerTokens {
 fn credentials<'a>(request: &'a Parts, scheme: &str) -> Option<&'a str> {
     let (given, credentials) = request.headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
-}
-
-impl Secret {
-    pub(super) fn new(secret: &[u8]) -> Self {
-        Self(Sha256::digest(secret).into())
-    }
-
-    pub(super) fn is(&self, guess: &[u8]) -> bool {
-        *self == Self::new(guess)
-    }
-}
-
-impl PartialEq for Secret {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
-    }
 }
 
 impl fmt::Debug for Access {

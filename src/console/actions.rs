@@ -7,9 +7,14 @@ use super::context::Context;
 use super::link::Link;
 use super::notice::Done;
 use super::problem::Problem;
-use super::route::Change;
 use super::selection;
 use crate::inbox::{Concern, Enqueued, EventId, Filter, LookalikeId, Operator, Pause, PaymentId, Record, State};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Change {
+    Retry,
+    Dismiss,
+}
 
 impl Change {
     pub(super) fn verb(self) -> &'static str {

@@ -10,6 +10,7 @@ use super::format::{self, COUNT_LIMIT};
 use super::link::{Link, Params};
 use super::mask::HIDDEN;
 use super::problem::Problem;
+use super::tasks::Task;
 use super::{ConsoleSettings, Right, Viewer, notice};
 use crate::delivery::Scope;
 use crate::inbox::{
@@ -163,6 +164,15 @@ impl Context {
 
     pub(super) fn payment_link(&self, id: PaymentId) -> Link {
         self.link(format_args!("/payments/{id}"))
+    }
+
+    pub(super) fn task_link(&self, task: &Task) -> Link {
+        self.link(format_args!("/tasks/{}", task.id))
+    }
+
+    /// The viewer's long actions that have yet to end.
+    pub(super) fn running_tasks(&self) -> Vec<Task> {
+        self.settings.tasks.running(&self.viewer)
     }
 
     /// Whether to hide a text that has no body from which to learn the masked values.

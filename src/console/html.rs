@@ -1,8 +1,18 @@
-//! The escaper that `askama.toml` sets for every template.
+//! Renders templates, with the escaper that `askama.toml` sets for all of them.
 
 use std::fmt::{self, Write};
 
+use askama::Template;
 use askama::filters::Escaper;
+use axum_core::response::{IntoResponse, Response};
+use http::{StatusCode, header};
+
+pub(super) fn html(page: &impl Template) -> Response {
+    match page.render() {
+        Ok(page) => ([(header::CONTENT_TYPE, "text/html; charset=utf-8")], page).into_response(),
+        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    }
+}
 
 /// Escapes HTML, and spells out the characters that could hide or reorder the text around them.
 #[derive(Clone, Copy)]

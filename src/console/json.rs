@@ -1,4 +1,6 @@
 //! Works on JSON as text, so that no number is rounded and no field changes its place.
+//!
+//! serde_json keeps both only with features that would change how the application's own JSON is read.
 
 use serde::de::IgnoredAny;
 

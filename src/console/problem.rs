@@ -1,11 +1,17 @@
 //! The error pages.
 
+use std::time::Duration;
+
 use askama::Template;
 use axum_core::response::{IntoResponse, Response};
 use http::{HeaderValue, StatusCode, header};
 
-use super::{Right, pages, throttle};
+use super::Right;
+use super::html::html;
 use crate::inbox::{self, ErrorKind};
+
+/// How long a source that is [`Throttled`](Problem::Throttled) waits for each further guess.
+pub(super) const THROTTLED_FOR: Duration = Duration::from_mins(1);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Problem {
@@ -47,12 +53,12 @@ struct Page<'a> {
 impl Problem {
     pub(super) fn page(self, prefix: &str) -> Response {
         let (status, title, advice) = self.describe();
-        let mut response = (status, pages::html(&Page { prefix, title, advice })).into_response();
+        let mut response = (status, html(&Page { prefix, title, advice })).into_response();
         let extra = match self {
             Self::NeedsPassword => {
                 (header::WWW_AUTHENTICATE, HeaderValue::from_static(r#"Basic realm="Webhooks", charset="UTF-8""#))
             }
-            Self::Throttled => (header::RETRY_AFTER, throttle::PAUSE.as_secs().into()),
+            Self::Throttled => (header::RETRY_AFTER, THROTTLED_FOR.as_secs().into()),
             Self::WrongMethod { allowed } => (header::ALLOW, HeaderValue::from_static(allowed)),
             _ => return response,
         };

@@ -3,6 +3,7 @@
 use axum_core::response::Response;
 use http::Method;
 
+use super::actions::Change;
 use super::context::Context;
 use super::pages::erase::Step;
 use super::problem::Problem;
@@ -54,12 +55,6 @@ pub(super) enum Action {
     Resume,
     EndWatch,
     RestartWatch,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Change {
-    Retry,
-    Dismiss,
 }
 
 impl Route {

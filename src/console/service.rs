@@ -173,8 +173,8 @@ async fn act(mut cx: Context, action: Action) -> Result<Response, Problem> {
     let work = async move { action.run(&for_work).await };
     let outcome = match action.title_if_long() {
         Some(title) => {
-            let task = cx.settings.tasks.start(&cx, title, work)?;
-            task.result(PATIENCE).await.unwrap_or_else(|| Ok(Outcome::Next(task.link(&cx))))?
+            let task = cx.settings.tasks.start(&cx.viewer, cx.progress.clone(), title, work)?;
+            task.result(PATIENCE).await.unwrap_or_else(|| Ok(Outcome::Next(cx.task_link(&task))))?
         }
         None => match timeout(DEADLINE, tokio::spawn(timeout(LONGEST_ACTION, work))).await {
             Ok(Ok(Ok(result))) if result.as_ref().err() != Some(&Problem::Unavailable) => result?,

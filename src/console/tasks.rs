@@ -8,11 +8,10 @@ use jiff::Timestamp;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::context::Context;
+use super::Viewer;
 use super::link::Link;
-use super::pages::erase::Erasure;
 use super::problem::Problem;
-use crate::inbox::Progress;
+use crate::inbox::{Erased, Progress};
 use crate::util::lock;
 
 /// How many may run at once, and how many are remembered.
@@ -26,6 +25,20 @@ const KEPT_FOR: Duration = Duration::from_hours(1);
 pub(super) enum Outcome {
     Next(Link),
     Erasure(Arc<Erasure>),
+}
+
+pub(super) struct Erasure {
+    pub(super) is_of_one_account: bool,
+    pub(super) erased: Erased,
+    /// `None` once it has been carried out.
+    pub(super) proposal: Option<Proposal>,
+}
+
+/// What the form that confirms an erasure carries.
+pub(super) struct Proposal {
+    pub(super) texts: Vec<String>,
+    pub(super) account: Option<String>,
+    pub(super) as_of: Timestamp,
 }
 
 #[derive(Clone, Default)]
@@ -46,13 +59,14 @@ impl Tasks {
     /// Runs `work` to its end, whatever becomes of the request.
     pub(super) fn start(
         &self,
-        cx: &Context,
+        viewer: &Viewer,
+        progress: Progress,
         title: &'static str,
         work: impl Future<Output = Result<Outcome, Problem>> + Send + 'static,
     ) -> Result<Task, Problem> {
         // A random number cannot be mistaken for another replica's, or for one from before a restart.
         let (id, (done, result)) = (getrandom::u64().map_err(|_| Problem::Internal)?, watch::channel(None));
-        let task = Task { id, title, started_at: cx.now, progress: cx.progress.clone(), owner: owner(cx), result };
+        let task = Task { id, title, started_at: Timestamp::now(), progress, owner: owner(viewer), result };
         let mut tasks = lock(&self.0);
         if tasks.iter().filter(|task| task.is_running()).count() >= MAX_RUNNING {
             return Err(Problem::Busy);
@@ -74,18 +88,18 @@ impl Tasks {
         Ok(task)
     }
 
-    pub(super) fn find(&self, cx: &Context, id: u64) -> Option<Task> {
-        lock(&self.0).iter().find(|task| task.id == id && task.owner == owner(cx)).cloned()
+    pub(super) fn find(&self, viewer: &Viewer, id: u64) -> Option<Task> {
+        lock(&self.0).iter().find(|task| task.id == id && task.owner == owner(viewer)).cloned()
     }
 
     /// The viewer's own that have yet to end.
-    pub(super) fn running(&self, cx: &Context) -> Vec<Task> {
-        lock(&self.0).iter().filter(|task| task.is_running() && task.owner == owner(cx)).cloned().collect()
+    pub(super) fn running(&self, viewer: &Viewer) -> Vec<Task> {
+        lock(&self.0).iter().filter(|task| task.is_running() && task.owner == owner(viewer)).cloned().collect()
     }
 }
 
-fn owner(cx: &Context) -> (String, Option<String>) {
-    (cx.viewer.name.clone(), cx.viewer.account.clone())
+fn owner(viewer: &Viewer) -> (String, Option<String>) {
+    (viewer.name.clone(), viewer.account.clone())
 }
 
 impl Task {
@@ -98,9 +112,5 @@ impl Task {
         let mut result = self.result.clone();
         let _ = timeout(patience, result.wait_for(Option::is_some)).await;
         self.result.borrow().clone()
-    }
-
-    pub(super) fn link(&self, cx: &Context) -> Link {
-        cx.link(format_args!("/tasks/{}", self.id))
     }
 }

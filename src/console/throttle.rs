@@ -1,4 +1,6 @@
 //! Slows down the guessing of a password or a token.
+//!
+//! A rate limiter such as governor cannot be asked without being charged, and here only wrong guesses may count.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -8,14 +10,13 @@ use std::time::Duration;
 use http::request::Parts;
 use tokio::time::Instant;
 
-use super::access::Secret;
-use super::problem::Problem;
+use super::problem::{Problem, THROTTLED_FOR};
+use super::secret::Secret;
 use crate::ClientIp;
 use crate::source::Resolver;
 use crate::util::lock;
 
 const FREE_GUESSES: u32 = 10;
-pub(super) const PAUSE: Duration = Duration::from_mins(1);
 const FORGET_AFTER: Duration = Duration::from_mins(15);
 /// The most sources that are tracked. Further ones share one allowance with requests whose address is unknown.
 const MAX_SOURCES: usize = 256;
@@ -48,7 +49,8 @@ impl Guesses {
         let (mut sources, now) = (lock(&self.0), Instant::now());
         sources.retain(|_, wrong| now - wrong.last_at < FORGET_AFTER);
         let source = source(request).filter(|&ip| sources.len() < MAX_SOURCES || sources.contains_key(&Some(ip)));
-        if sources.get(&source).is_some_and(|wrong| wrong.count >= FREE_GUESSES && now - wrong.last_at < PAUSE) {
+        if sources.get(&source).is_some_and(|wrong| wrong.count >= FREE_GUESSES && now - wrong.last_at < THROTTLED_FOR)
+        {
             return Err(Problem::Throttled);
         }
         // A right guess clears nothing, because an operator can share an address with whoever is guessing.
@@ -95,7 +97,7 @@ mod tests {
         assert_eq!(guesses.judge(&guesser, || true), Err(Problem::Throttled));
         assert_eq!(guesses.judge(&from("192.0.2.1"), || true), Ok(()));
 
-        tokio::time::advance(PAUSE).await;
+        tokio::time::advance(THROTTLED_FOR).await;
         assert_eq!(guesses.judge(&guesser, || true), Ok(()));
         assert_eq!(guesses.judge(&guesser, || false), Err(Problem::NeedsPassword));
         assert_eq!(guesses.judge(&guesser, || true), Err(Problem::Throttled));

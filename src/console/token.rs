@@ -5,9 +5,9 @@ use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderValue, header};
 
-use super::access::Secret;
 use super::link::Params;
 use super::problem::Problem;
+use super::secret::Secret;
 use crate::ConfigError;
 
 /// A random secret for a console on loopback, which its link hands to the browser.

@@ -8,8 +8,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::console::problem::Problem;
-use crate::console::throttle;
+use crate::console::problem::{Problem, THROTTLED_FOR};
 use crate::inbox::{self, ErrorKind};
 
 pub(super) const MEDIA_TYPE: &str = "application/problem+json";
@@ -97,7 +96,7 @@ impl From<Problem> for Fault {
                     .with_header(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
             }
             Problem::Throttled => Self::new(StatusCode::TOO_MANY_REQUESTS, "too many wrong guesses from this address")
-                .with_header(header::RETRY_AFTER, throttle::PAUSE.as_secs().into()),
+                .with_header(header::RETRY_AFTER, THROTTLED_FOR.as_secs().into()),
             Problem::Lacks(right) => Self::forbidden(format_args!("this needs the right `{right}`")),
             Problem::CrossSite => Self::forbidden("a page of another site sent this request"),
             Problem::MaskedSearch => {

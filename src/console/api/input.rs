@@ -6,7 +6,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use super::fault::{Fault, Result};
-use super::route::Ids;
+
+/// The names in a route's path, with what a request has in their places.
+pub(super) type Ids<'a> = Vec<(&'static str, &'a str)>;
 
 /// A struct of fields, or a tuple of inputs, each of which takes its own fields from the same object.
 ///

@@ -6,17 +6,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::fault::{Fault, Result};
-use super::input::{Fields, Input};
-use super::routes::ROUTES;
+use super::input::{Fields, Ids, Input};
 use crate::console::Right;
 use crate::console::context::Context;
 use crate::util::BoxFuture;
 
 type Work = BoxFuture<'static, Result<Value>>;
 type Handler = Box<dyn Fn(Context, &Value) -> Result<Work> + Send + Sync>;
-
-/// The names in a route's path, with what a request has in their places.
-pub(super) type Ids<'a> = Vec<(&'static str, &'a str)>;
 
 pub(super) struct Route {
     /// A segment in braces stands for the input's field of that name.
@@ -116,7 +112,7 @@ impl Route {
         (self.handler)(cx, fields).map_err(|fault| if is_in_path(&fault) { Fault::not_found() } else { fault })
     }
 
-    fn matches<'a>(&self, path: &'a str) -> Option<Ids<'a>> {
+    pub(super) fn matches<'a>(&self, path: &'a str) -> Option<Ids<'a>> {
         let (mut segments, mut ids) = (path.split('/'), Ids::new());
         for own in self.path.split('/') {
             match (id_name(own), segments.next()?) {
@@ -131,11 +127,6 @@ impl Route {
 
 fn id_name(segment: &str) -> Option<&str> {
     segment.strip_prefix('{')?.strip_suffix('}')
-}
-
-/// A word, as in `/events/retry`, is never taken for an id.
-pub(super) fn find(path: &str) -> Option<(&'static Route, Ids<'_>)> {
-    ROUTES.iter().filter_map(|route| Some((route, route.matches(path)?))).min_by_key(|(_, ids)| ids.len())
 }
 
 pub(super) fn check_method(given: &Method, own: &Method) -> Result<()> {

@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use super::changes::Conditions;
 use super::filters::ForWhom;
+use super::input::Ids;
 use super::route::Route;
 use super::{changes, concerns, consumers, events, figures, payments};
 use crate::console::Right::{Erase, SeeBodies};
@@ -87,3 +88,8 @@ pub(super) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
             .across_accounts(),
     ]
 });
+
+/// A word, as in `/events/retry`, is never taken for an id.
+pub(super) fn find(path: &str) -> Option<(&'static Route, Ids<'_>)> {
+    ROUTES.iter().filter_map(|route| Some((route, route.matches(path)?))).min_by_key(|(_, ids)| ids.len())
+}

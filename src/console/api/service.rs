@@ -19,7 +19,7 @@ use tower_http::set_header::SetResponseHeaderLayer;
 
 use super::fault::{Fault, Result};
 use super::route::{self, Pace};
-use super::{JsonApi, openapi};
+use super::{JsonApi, openapi, routes};
 use crate::console::Right;
 use crate::console::context::Context;
 use crate::console::link::Params;
@@ -81,7 +81,7 @@ async fn respond(api: JsonApi, request: Request<Body>) -> Result<Value> {
     }
     let admitted = timeout(DEADLINE, api.settings.access.admit_bearer(&api.tokens, &head)).await;
     let viewer = admitted.map_err(|_| Problem::Unavailable)??;
-    let (route, ids) = route::find(&path).ok_or_else(|| {
+    let (route, ids) = routes::find(&path).ok_or_else(|| {
         Fault::new(StatusCode::NOT_FOUND, format_args!("there is no such route; see {prefix}{}", openapi::PATH))
     })?;
     route::check_method(&head.method, &route.method())?;

@@ -5,9 +5,9 @@ use axum_core::response::Response;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
+use crate::console::actions::Change;
 use crate::console::context::Context;
 use crate::console::problem::Problem;
-use crate::console::route::Change;
 use crate::console::rows::{self, EventRow};
 use crate::console::selection::{FIELDS, SEARCH_TIME, Selection};
 use crate::console::{actions, format};

@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum_core::response::Response;
-use jiff::Timestamp;
 
 use crate::console::context::Context;
 use crate::console::format;
 use crate::console::link;
 use crate::console::problem::Problem;
-use crate::console::tasks::Outcome;
-use crate::inbox::{Erased, ErrorKind};
+use crate::console::tasks::{Erasure, Outcome, Proposal};
+use crate::inbox::ErrorKind;
 
 const SECTION: &str = "/events";
 const LEFTOVERS_SHOWN: usize = 100;
@@ -27,20 +26,6 @@ struct Page<'a> {
 pub(in crate::console) enum Step {
     Find,
     Erase,
-}
-
-pub(in crate::console) struct Erasure {
-    is_of_one_account: bool,
-    erased: Erased,
-    /// `None` once it has been carried out.
-    proposal: Option<Proposal>,
-}
-
-/// What the form that confirms an erasure carries.
-struct Proposal {
-    texts: Vec<String>,
-    account: Option<String>,
-    as_of: Timestamp,
 }
 
 pub(in crate::console) fn show(cx: &Context) -> Response {

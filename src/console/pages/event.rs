@@ -5,13 +5,13 @@ use axum_core::response::{IntoResponse, Response};
 use http::header;
 use jiff::Timestamp;
 
+use crate::console::actions::Change;
 use crate::console::badge::Badge;
 use crate::console::context::Context;
 use crate::console::disclosure::{BodyView, DifferenceView, Disclosure};
 use crate::console::hold::Holds;
 use crate::console::link::{self, Link};
 use crate::console::problem::Problem;
-use crate::console::route::Change;
 use crate::console::rows::{self, PaymentView};
 use crate::console::{Right, format};
 use crate::inbox::{Action, Attempt, EventId, History, LookalikeId, Record};

@@ -20,10 +20,10 @@ mod timeline;
 mod uptake;
 pub(super) mod watches;
 
-use askama::Template;
 use axum_core::response::{IntoResponse, Response};
 use http::{StatusCode, header};
 
+use super::html::html;
 use super::link::Link;
 
 /// The paths and names in the navigation bar. Each page names its own path in `SECTION`.
@@ -35,13 +35,6 @@ const SECTIONS: &[(&str, &str)] = &[
     ("/refusals", "Refusals"),
     ("/consumers", "Consumers"),
 ];
-
-pub(super) fn html(page: &impl Template) -> Response {
-    match page.render() {
-        Ok(page) => ([(header::CONTENT_TYPE, "text/html; charset=utf-8")], page).into_response(),
-        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
-    }
-}
 
 fn see_other(page: &Link) -> Response {
     (StatusCode::SEE_OTHER, [(header::LOCATION, page.to_string())]).into_response()
