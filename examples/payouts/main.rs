@@ -1,6 +1,6 @@
 //! Payouts through Afriex, each booked exactly once.
 //!
-//! `cargo run --example payouts` needs no configuration. It plays Afriex too, with duplicates, a late event, a forgery
+//! `cargo run -p payouts` needs no configuration. It plays Afriex too, with duplicates, a late event, a forgery
 //! and a webhook that never comes, and then prints the books. With `-- --console` it stays up, and serves the console.
 //!
 //! With `AFRIEX_WEBHOOK_PUBLIC_KEY` set it serves `POST /hooks/afriex` instead, and reads these too:
