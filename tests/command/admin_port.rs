@@ -1,11 +1,12 @@
 //! The settings of `[admin]`, and where the console's token goes.
 
-use std::fs::{self, File};
+use std::fs;
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 
 use crate::database::Db;
-use crate::harness::Folder;
-use crate::replica::{ADMIN, Answer, Replica, Sink, eventually, sources};
+use crate::harness::{Folder, Listener, terminal};
+use crate::replica::{ADMIN, Answer, Replica, Sink, sources};
 use crate::serve::deliver;
 use crate::support::SECRET;
 
@@ -60,14 +61,21 @@ async fn the_token_of_serve_stays_out_of_captured_output() {
 }
 
 #[tokio::test]
-async fn the_token_of_console_stays_out_of_its_log() {
+async fn console_shows_its_token_only_on_a_terminal_or_when_asked() {
     let (db, folder) = (Db::sqlite(), Folder::new());
     db.inbox().await.close().await;
-    let mut command = folder.command(&format!("console --bind 127.0.0.1:0 --inbox {}", db.url));
-    let log = File::create(folder.path("log")).unwrap();
-    command.env("RUNTIME_DIRECTORY", folder.path("")).stdout(log.try_clone().unwrap()).stderr(log);
-    let _console = tokio::process::Command::from(command).kill_on_drop(true).spawn().unwrap();
-    let log = || fs::read_to_string(folder.path("log")).unwrap();
-    eventually("the start", async || log().contains("listening on")).await;
-    assert!(link_named_in(&log()).0.contains("token="));
+    let console = |flags: &str| {
+        let mut command = folder.command(&format!("console --bind 127.0.0.1:0 --inbox {} {flags}", db.url));
+        command.env("RUNTIME_DIRECTORY", folder.path(""));
+        command
+    };
+    let mut captured = Listener::start(&mut console(""));
+    assert!(link_named_in(&captured.line()).0.contains("token="));
+    assert!(!captured.rest_of_log().contains("token="));
+
+    assert!(Listener::start(&mut console("--print-link")).line().contains("token="));
+
+    let (screen, terminal) = terminal();
+    let _console = Listener::start(console("").stdout(terminal));
+    assert!(BufReader::new(screen).lines().next().unwrap().unwrap().contains("token="));
 }

@@ -67,16 +67,13 @@ impl Folder {
     /// Runs it on a terminal with `inbox.db` in `DATABASE_URL`, types `answer`, and gives what is shown on standard error
     /// until it listens or ends.
     pub(crate) fn on_a_terminal(&self, words: &str, answer: &str) -> String {
-        let master = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
-        pty::grantpt(&master).and_then(|()| pty::unlockpt(&master)).unwrap();
-        let name = pty::ptsname(&master, Vec::new()).unwrap().into_string().unwrap();
-        let terminal = || File::options().read(true).write(true).open(&name).unwrap();
+        let (mut master, terminal) = terminal();
         let mut command = self.command(words);
-        let mut child =
-            command.env("DATABASE_URL", "sqlite://inbox.db").stdin(terminal()).stderr(terminal()).spawn().unwrap();
+        command.stdin(terminal.try_clone().unwrap()).stderr(terminal);
+        let mut child = command.env("DATABASE_URL", "sqlite://inbox.db").spawn().unwrap();
         drop(command);
 
-        let (mut master, mut shown, mut byte) = (File::from(master), String::new(), [0]);
+        let (mut shown, mut byte) = (String::new(), [0]);
         master.write_all(answer.as_bytes()).unwrap();
         while !shown.contains("listening on") && master.read_exact(&mut byte).is_ok() {
             shown.push(byte[0].into());
@@ -88,6 +85,14 @@ impl Folder {
     pub(crate) fn listen(&self, words: &str) -> Listener {
         Listener::start(&mut self.command(&format!("listen --bind 127.0.0.1:0 {words}")))
     }
+}
+
+/// A new terminal: the side that a person reads and types on, and the program's side.
+pub(crate) fn terminal() -> (File, File) {
+    let master = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+    pty::grantpt(&master).and_then(|()| pty::unlockpt(&master)).unwrap();
+    let name = pty::ptsname(&master, Vec::new()).unwrap().into_string().unwrap();
+    (File::from(master), File::options().read(true).write(true).open(name).unwrap())
 }
 
 pub(crate) fn finish(command: &mut Command, input: &str) -> Ran {

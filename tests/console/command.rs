@@ -30,7 +30,8 @@ async fn start(command: &mut Command) -> (Child, Site, String) {
 async fn on_loopback_it_prints_a_link_with_a_token() {
     let db = Db::sqlite();
     db.inbox().await.close().await;
-    let (_child, site, link) = start(&mut console(&db, &["--bind", "127.0.0.1:0", "--read-only"])).await;
+    let (_child, site, link) =
+        start(&mut console(&db, &["--bind", "127.0.0.1:0", "--read-only", "--print-link"])).await;
     site.get("/").await.is(401);
     site.get(&link).await.is(200).has(&["grace", "Read only"]);
     site.post(&format!("/consumers/pause{}", &link[1..]), "").await.is(403);

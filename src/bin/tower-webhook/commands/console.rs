@@ -6,7 +6,6 @@ use axum::Router;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tower_webhook::console::{Access, Console};
-use tower_webhook::inbox::Inbox;
 
 use super::shared::database::Database;
 use crate::failure::{Blame, Failure, Result};
@@ -20,8 +19,9 @@ const PASSWORD_VARIABLE: &str = "CONSOLE_PASSWORD";
 
 /// Serves the console for an inbox, and prints its link
 ///
-/// On loopback the link holds a token, and actions are recorded under your user name. Any other address needs a
-/// password, which is asked for as the user "admin".
+/// On loopback the link holds a token, and actions are recorded under your user name. Where the output is not a
+/// terminal, the link goes into a private file, whose name is printed. Any other address needs a password, which is
+/// asked for as the user "admin".
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tower-webhook console --inbox sqlite://webhooks.db --read-only")]
 pub(crate) struct ConsoleCommand {
@@ -36,6 +36,9 @@ pub(crate) struct ConsoleCommand {
     /// An environment variable with a password, in place of the token [default beyond loopback: CONSOLE_PASSWORD]
     #[arg(long, value_name = "NAME")]
     password_env: Option<String>,
+    /// Prints the link with its token also where the output is not a terminal, for a script
+    #[arg(long, conflicts_with = "password_env")]
+    print_link: bool,
     /// Hides this field's values in bodies and errors
     #[arg(long, value_name = "FIELD", value_parser = input::not_empty())]
     mask: Vec<String>,
@@ -49,14 +52,14 @@ impl ConsoleCommand {
         let flag = format!("--bind {}", self.bind);
         let addresses: Vec<_> = tokio::net::lookup_host(&self.bind).await.blame(&flag)?.collect();
         let password = self.password(addresses.iter().all(|address| address.ip().is_loopback()))?;
-        let inbox = Inbox::builder().existing_only().connect(&named.url).await.blame(named.source())?;
+        let inbox = named.open().await?;
         let listener = TcpListener::bind(&*addresses).await.blame(&flag)?;
         let address = listener.local_addr().map_err(Failure::failed)?;
         let interrupted = signals::interrupted().map_err(Failure::failed)?;
-        let mut link = None;
+        let (mut link, reader) = (None, if self.print_link { Reader::Anyone } else { Reader::Terminal });
         let access = match password {
             Some(access) => output::line(format_args!("http://{address}/")).map(|()| access)?,
-            None => link.insert(ConsoleLink::publish(address, Reader::Caller)?).access(),
+            None => link.insert(ConsoleLink::publish(address, reader)?).access(),
         };
         let console = Console::new(inbox.clone(), access).mask(&self.mask);
         let app = Router::new().fallback_service(if self.read_only { console.read_only() } else { console });

@@ -95,7 +95,7 @@ fn access(settings: &Admin, address: SocketAddr, link: &mut Option<ConsoleLink>)
     *link = None;
     match &settings.password {
         Some(password) => Access::password(password).blame("admin.password"),
-        None => Ok(link.insert(ConsoleLink::publish(address, Reader::Person)?).access()),
+        None => Ok(link.insert(ConsoleLink::publish(address, Reader::Terminal)?).access()),
     }
 }
 

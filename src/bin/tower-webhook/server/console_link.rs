@@ -10,12 +10,11 @@ use crate::failure::{Failure, Result};
 use crate::{input, output};
 
 /// Who may be shown the link on standard output.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Reader {
-    /// A person at a terminal. A service's output is collected.
-    Person,
-    /// A script too, since the link is what it has asked for.
-    Caller,
+    /// Any other output may be collected in a log.
+    Terminal,
+    Anyone,
 }
 
 pub(crate) struct ConsoleLink {
@@ -29,7 +28,7 @@ impl ConsoleLink {
     pub(crate) fn publish(address: SocketAddr, reader: Reader) -> Result<Self> {
         let token = Token::random().map_err(Failure::failed)?;
         let link = token.link(address);
-        let (line, file) = if reader.is_reading() {
+        let (line, file) = if reader == Reader::Anyone || io::stdout().is_terminal() {
             (link, None)
         } else {
             match private_file(&link) {
@@ -45,24 +44,6 @@ impl ConsoleLink {
     pub(crate) fn access(&self) -> Access {
         Access::token(&self.token, input::user_name())
     }
-}
-
-impl Reader {
-    fn is_reading(self) -> bool {
-        io::stdout().is_terminal() || matches!(self, Self::Caller) && !output_joins_the_log()
-    }
-}
-
-/// Whether standard output goes where standard error does, as under systemd and `nohup`.
-#[cfg(unix)]
-fn output_joins_the_log() -> bool {
-    let place = |stat: rustix::fs::Stat| (stat.st_dev, stat.st_ino);
-    rustix::fs::fstat(io::stdout()).map(place) == rustix::fs::fstat(io::stderr()).map(place)
-}
-
-#[cfg(not(unix))]
-fn output_joins_the_log() -> bool {
-    false
 }
 
 /// Only this user can read it.

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use tower_webhook::inbox::Dialect;
+use reqwest::Url;
+use tower_webhook::inbox::{Dialect, Inbox};
 
-use crate::failure::{Failure, Result};
+use crate::failure::{Blame, Failure, Result};
 use crate::output;
 
 pub(crate) const VARIABLE: &str = "DATABASE_URL";
@@ -43,6 +44,11 @@ impl NamedDatabase {
         Self { url: url.to_owned(), is_from_environment: false }
     }
 
+    /// Neither makes nor upgrades the tables.
+    pub(crate) async fn open(&self) -> Result<Inbox> {
+        Inbox::builder().existing_only().connect(&self.url).await.blame(self.source())
+    }
+
     /// What to blame for an error.
     pub(crate) fn source(&self) -> &'static str {
         if self.is_from_environment { "DATABASE_URL (for --inbox)" } else { "--inbox" }
@@ -51,19 +57,37 @@ impl NamedDatabase {
 
 impl fmt::Display for NamedDatabase {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (address, query) = self.url.split_once('?').unwrap_or((&self.url, ""));
-        // These parameters take the place of the URL's own parts. Any other may be a password.
-        let is_part_of_address =
-            |parameter: &&str| ["host=", "port=", "dbname="].iter().any(|name| parameter.starts_with(name));
-        let parameters: Vec<_> = query.split('&').filter(is_part_of_address).collect();
-        let address = match (Dialect::from_url(address), address.split_once("://")) {
-            (Ok(Dialect::Postgres), Some((scheme, rest))) => {
-                format!("{scheme}://{}", rest.rsplit('@').next().unwrap_or_default())
-            }
-            _ => address.to_owned(),
+        let address = match Dialect::from_url(&self.url) {
+            Ok(Dialect::Sqlite) => self.url.split('?').next().map(str::to_owned),
+            _ => self.url.parse().ok().map(|url| server_address(&url)),
         };
-        let separator = if parameters.is_empty() { "" } else { "?" };
         let source = if self.is_from_environment { VARIABLE } else { "--inbox" };
-        write!(f, "{} (from {source})", output::escaped(&format!("{address}{separator}{}", parameters.join("&"))))
+        write!(f, "{} (from {source})", output::escaped(address.as_deref().unwrap_or("…")))
+    }
+}
+
+fn server_address(url: &Url) -> String {
+    // These parameters take the place of the URL's own parts. Any other may be a password.
+    let parameters = url.query_pairs().filter(|(name, _)| matches!(&**name, "host" | "port" | "dbname"));
+    let query = Vec::from_iter(parameters.map(|(name, value)| format!("{name}={value}"))).join("&");
+    let separator = if query.is_empty() { "" } else { "?" };
+    let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+    format!("{}://{}{port}{}{separator}{query}", url.scheme(), url.host_str().unwrap_or_default(), url.path())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_database_is_shown_without_its_credentials() {
+        for (url, shown) in [
+            ("postgres://ada:hidden@db.example:5433/shop?sslmode=require", "postgres://db.example:5433/shop"),
+            ("postgres:///shop?password=hidden&host=/run/postgresql", "postgres:///shop?host=/run/postgresql"),
+            ("postgres://ada:hid?den@db.example/shop", "…"),
+            ("sqlite://data/my inbox.db?mode=rwc", "sqlite://data/my inbox.db"),
+        ] {
+            assert_eq!(NamedDatabase::from_flag(url).to_string(), format!("{shown} (from --inbox)"));
+        }
     }
 }
