@@ -1,6 +1,8 @@
 //! Drives the built `tower-webhook` command.
 #![cfg(unix)]
 
+#[path = "../support/books.rs"]
+mod books;
 #[macro_use]
 #[allow(dead_code, unused_macros, reason = "the inbox's tests use the rest")]
 #[path = "../inbox/database.rs"]
@@ -15,6 +17,7 @@ mod admin_port;
 mod alert_rules;
 mod alerts;
 mod api;
+mod concerns;
 mod database_url;
 mod gauges;
 mod harness;

@@ -1,12 +1,9 @@
 //! `payments reconcile`, `backfill` and the daily comparison, against a stand-in for Paystack.
 
-#[path = "../../support/books.rs"]
-mod books;
-
 use serde_json::{Value, json};
 
-use self::books::{Books, charge, webhook};
 use super::{Ledger, send, settle, source, with_keys};
+use crate::books::{Books, charge, webhook};
 use crate::database::Db;
 use crate::harness::{Folder, Ran, finish};
 use crate::replica::{Replica, eventually};

@@ -62,6 +62,13 @@ async fn list(inbox: &Inbox, format: Format) -> Result {
         &columns,
         format,
     )?;
+    // A pause is shown beside the consumers that it holds, and there may be none yet.
+    let holds = |pause: &Pause, consumer: &ConsumerStatus| {
+        pause.only_consumer().is_none_or(|name| name == consumer.name().unwrap_or_default())
+    };
+    for pause in pauses.iter().filter(|pause| !consumers.iter().any(|consumer| holds(pause, consumer))) {
+        output::note(format_args!("paused, with no consumer to hold yet: {pause}"));
+    }
     for name in consumers.iter().filter(|consumer| consumer.is_absent()).map(ConsumerStatus::name) {
         output::note(format_args!(
             "warning: nobody runs {}, so its jobs pile up; start it or remove it",

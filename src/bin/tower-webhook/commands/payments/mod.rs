@@ -85,10 +85,8 @@ impl Action {
             Self::Show(view::Show { payment }) | Self::Accept(change::Accept { payment, .. }) => {
                 Some(&mut payment.scope)
             }
-            Self::Rebuild(change::Rebuild { scope, .. }) | Self::Comparisons(reconcile::Comparisons { scope }) => {
-                Some(scope)
-            }
-            Self::Expect(_) | Self::Reconcile(_) => None,
+            Self::Rebuild(change::Rebuild { scope, .. }) => Some(scope),
+            Self::Expect(_) | Self::Reconcile(_) | Self::Comparisons(_) => None,
         }
     }
 }

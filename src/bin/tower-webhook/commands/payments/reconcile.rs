@@ -55,15 +55,17 @@ impl Reconcile {
 #[command(after_help = "Example:\n  tower-webhook payments comparisons --config webhooks.toml")]
 pub(super) struct Comparisons {
     #[command(flatten)]
-    pub(super) scope: ScopeFlags,
+    scope: ScopeFlags,
 }
 
 impl Comparisons {
-    pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let mut all = Vec::new();
-        for stored in inbox.comparisons().await? {
-            all.extend(self.scope.covers(stored.scope())?.then_some(stored));
+    pub(super) async fn run(&mut self, inbox: &Inbox, format: Format) -> Result {
+        let stored = inbox.comparisons().await?;
+        // An account can be compared although nothing has come from it, and then the inbox does not know its name.
+        if self.chosen(&stored)?.is_empty() {
+            self.scope.resolve(inbox).await?;
         }
+        let all = self.chosen(&stored)?;
         if all.is_empty() {
             return Err(Failure::failed(
                 "no daily comparison has ended; a source needs `reconcile = true` in its `poll`",
@@ -72,7 +74,15 @@ impl Comparisons {
         for stored in &all {
             if format.json { output::json(&json!(stored)) } else { show(stored) }?;
         }
-        if all.iter().any(StoredComparison::needs_attention) { Err(Failure::Negative) } else { Ok(()) }
+        if all.into_iter().any(StoredComparison::needs_attention) { Err(Failure::Negative) } else { Ok(()) }
+    }
+
+    fn chosen<'a>(&self, all: &'a [StoredComparison]) -> Result<Vec<&'a StoredComparison>> {
+        let mut chosen = Vec::new();
+        for stored in all {
+            chosen.extend(self.scope.covers(stored.scope())?.then_some(stored));
+        }
+        Ok(chosen)
     }
 }
 
