@@ -289,7 +289,7 @@ fn a_mistake_names_its_file_line_and_key_and_no_secret() {
     for (right, wrong, message) in [
         (r#""acme""#, "'stripe'", "2: name: a preset has this name"),
         (r#""acme""#, "'Acme'", "2: name: a provider's name must"),
-        ("\n\n[sig", "\nsecret = 'hidden'\n[sig", "3: secret: unknown key"),
+        ("\n\n[sig", "\nsecret = 'hidden'\n[sig", "3: secret: unknown field"),
         (
             "\n\n[sig",
             "\nkey = 'hidden'\n[sig",
@@ -299,10 +299,10 @@ fn a_mistake_names_its_file_line_and_key_and_no_secret() {
         ("\n\n[sig", "\nkeep_headers = 'acme-signature'\n[sig", "3: keep_headers: acme-signature is a credential"),
         ("hmac-sha256", "hidden", "5: signature.algorithm: expected one of hmac-md5, "),
         (r#""hmac-sha256""#, "['HS256', 'RS256']", "10: signature.message: each further `algorithm` must"),
-        (r#""hex""#, "'hidden'", "6: signature.encoding: expected one of `hex`, "),
-        (r#"encoding = "hex""#, "", "4: signature: missing key `encoding`"),
-        ("[signature]", "[signature]\ntype = 'jwt'", "7: signature.encoding: unknown key"),
-        ("header =", "heeder =", "7: signature.heeder: unknown key"),
+        (r#""hex""#, "'hidden'", "6: signature.encoding: unknown variant, expected one of `hex`, "),
+        (r#"encoding = "hex""#, "", "4: signature: missing field `encoding`"),
+        ("[signature]", "[signature]\ntype = 'jwt'", "7: signature.encoding: unknown field"),
+        ("header =", "heeder =", "7: signature.heeder: unknown field"),
         ("acme-signature", "acme signature", "7: signature.header: expected a header's name"),
         (r#"split = ",""#, "field = '/sig'", "4: signature: it needs exactly one of header"),
         (r#"",""#, "', '", "8: signature.split: expected one character"),
@@ -323,7 +323,11 @@ fn a_mistake_names_its_file_line_and_key_and_no_secret() {
         ("[event]", "[event]\ntest_when = { 'query:test' = 1 }", "18: event.test_when: a query is not kept"),
         ("[event]", "[require]\ntype = 'a'\n[event]", "18: require.type: expected a JSON pointer"),
         ("[event]", "[acknowledgement]\nstatus = 404\n[event]", "18: acknowledgement.status: expected 200 to 299"),
-        ("[event]", "[sample]\nname = 'a'\n[event]", "17: sample: invalid type: map, expected a sequence; its heading"),
+        (
+            "[event]",
+            "[sample]\nname = 'a'\n[event]",
+            "17: sample: expected tables, whose headings have double brackets",
+        ),
     ] {
         let ran = Case::acme(ACME.replacen(right, wrong, 1)).verify().ends(2, &format!("acme.toml, line {message}"));
         assert!(!ran.err.contains("hidden") && !ran.err.contains("::"), "{ran:?}");
@@ -418,7 +422,7 @@ fn a_check_finds_the_file_beside_the_configuration_and_knows_its_name() {
     check("provider_file = 'acme.toml'").ends(0, "source acme");
     check("provider_file = 'acme.toml'\nprovider = 'stripe'").ends(2, "line 5: source.provider: ");
     check("provider_file = 'absent.toml'").ends(2, "serve.toml, line 4: source.provider_file: ");
-    check("provider_file = 'bad.toml'").ends(2, "bad.toml, line 14: timestamp.splat: unknown key");
+    check("provider_file = 'bad.toml'").ends(2, "bad.toml, line 14: timestamp.splat: unknown field");
 }
 
 #[test]

@@ -82,7 +82,7 @@ fn a_file_past_its_limit_is_refused_within_a_cap_on_memory() {
 fn a_mistake_names_its_line_and_key_and_no_secret() {
     let folder = Folder::with_secret();
     for (right, wrong, message) in [
-        ("keep_bodies", "keep_body", "line 4: keep_body: unknown key"),
+        ("keep_bodies", "keep_body", "line 4: keep_body: unknown field"),
         (r#""30d""#, r#""30""#, "line 4: keep_bodies: expected a length of time"),
         (r#""30d""#, "300", r#"expected a length of time in quotes, such as "30s""#),
         (r#""30d""#, "“30d”", "line 4: keep_bodies: "),
@@ -90,12 +90,19 @@ fn a_mistake_names_its_line_and_key_and_no_secret() {
         ("sqlite://webhooks.db", "postgres://ada:hidden@localhost/shop", "line 3: inbox: a password never"),
         ("sqlite://", "mysql://", "line 3: inbox: "),
         ("[[source]]", "[source]", "double brackets"),
+        ("[[destination]]", "[[admin.token]]\n[[destination]]", "line 11: admin.token: missing"),
+        ("[[destination]]", "[admin.token]\n[[destination]]", "double brackets"),
+        ("[[destination]]", "[alert]\n[[destination]]", "double brackets"),
+        (BACKOFF, "environment = ['sandbox', 'hidden']", "line 15: destination.environment: "),
+        (BACKOFF, r#"concurrency = "\"hidden\t""#, "line 15: destination.concurrency: "),
+        (BACKOFF, "start = '''\n`hidden`, expected `hidden`'''", "line 15: destination.start: "),
+        (BACKOFF, "events = ['charge.*', 7]", "line 15: destination.events: expected a string or a list of strings"),
         ("/hooks/transfaar", "hooks", "line 7: source.path: "),
-        (r#"provider = "transfaar""#, "", "line 6: source: missing key `provider`"),
+        (r#"provider = "transfaar""#, "", "line 6: source: missing field `provider`"),
         (r#"= "transfaar""#, r#"= "transfer""#, "line 8: source.provider: there is no such preset"),
         (r#"= "transfaar""#, r#"= "mpesa""#, "acknowledge_only"),
         (r#"key_file = "secret""#, "", "line 8: source.provider: this provider needs key_env"),
-        (r#"key_file = "secret""#, r#"key = "hidden""#, "line 9: source.key: unknown key"),
+        (r#"key_file = "secret""#, r#"key = "hidden""#, "line 9: source.key: unknown field"),
         (r#""secret""#, r#""hidden""#, "line 9: source.key_file: "),
         (
             r#""secret""#,

@@ -237,7 +237,7 @@ fn a_check_refuses_what_makes_no_sense_with_payments() {
         ("events = 'charge.*'", &*stripe, 2, "line 6: destination.events: with `payments = true`"),
         ("envelope = false", &stripe, 2, "line 6: destination.envelope: with `payments = true`"),
         ("since = '2d'", &stripe, 2, "line 6: destination.since: a destination has no such key"),
-        ("start = 'now'", &stripe, 2, "line 6: destination.start: expected `beginning`"),
+        ("start = 'now'", &stripe, 2, "line 6: destination.start: unknown variant, expected `beginning`"),
         ("start = 'beginning'\ntake_over = 'old'", &stripe, 2, "line 7: destination.take_over: give this or start"),
         ("take_over = 'ledger'", &stripe, 2, "line 6: destination.take_over: it names this destination"),
         ("take_over = ''", &stripe, 0, "ledger, of payments, taking over from the default consumer"),

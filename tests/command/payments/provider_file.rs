@@ -100,8 +100,8 @@ fn a_mistake_names_its_key_and_a_proof_must_be_one_that_is_checked() {
     let signature = "algorithm = \"hmac-sha256\"\nencoding = \"hex\"\nheader = \"acme-signature\"";
     let public_key = signature.replace("hmac-sha256", "ed25519");
     for (right, wrong, words) in [
-        ("proof = \"signature\"", "", "payments: missing key `proof`"),
-        ("proof = \"signature\"", "proof = 'signed'", "payments.proof: expected one of `signature`"),
+        ("proof = \"signature\"", "", "payments: missing field `proof`"),
+        ("proof = \"signature\"", "proof = 'signed'", "payments.proof: unknown variant, expected one of `signature`"),
         ("proof = \"signature\"", "proof = 'token'", "payments.proof: it needs a signature of the type"),
         ("proof = \"signature\"", "proof = 'url-secret'", "payments.proof: it needs `url_secret = true`"),
         (signature, "type = 'insecure-token'\nheader = 'x-token'", "payments.proof: no part of the body is signed"),
@@ -112,14 +112,14 @@ fn a_mistake_names_its_key_and_a_proof_must_be_one_that_is_checked() {
             "payments.amount: /data/amount is not signed",
         ),
         (signature, &format!("{signature}\nmessage = '{{/at}}.{{json:/data}}'"), "payments.when: /type is not signed"),
-        ("unit = \"minor\"", "", "payments.report: missing key `unit`"),
-        ("unit = \"minor\"", "unit = 'cents'", "payments.unit: expected one of `major`"),
+        ("unit = \"minor\"", "", "payments.report: missing field `unit`"),
+        ("unit = \"minor\"", "unit = 'cents'", "payments.unit: unknown variant, expected one of `major`"),
         ("\"/data/currency\"", "'dollars'", "payments.currency: expected a JSON pointer"),
         ("\"/data/amount\"", "'data.amount'", "payments.amount: expected a JSON pointer"),
-        ("parent = \"/data/charge\"", "", "payments.report: missing key `parent`"),
+        ("parent = \"/data/charge\"", "", "payments.report: missing field `parent`"),
         ("kind = \"charge\"", "kind = 'charge'\nparent = '/a'", "payments.parent: only a refund or a dispute"),
         ("kind = \"charge\"", "kind = 'charge'\nproof = 'nothing'", "belong in [payments]"),
-        ("kind = \"charge\"", "kind = 'charge'\namout = '/a'", "payments.report.amout: unknown key"),
+        ("kind = \"charge\"", "kind = 'charge'\namout = '/a'", "payments.report.amout: unknown field"),
         ("\"refunded\"", "'settled'", "payments.meanings: for a refund, expected refunded, failed"),
         ("\"charge.*\"", "'*.paid'", "payments.when: expected values with `*` only at the end"),
     ] {

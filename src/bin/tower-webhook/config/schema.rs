@@ -9,7 +9,7 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use super::toml_file::{List, Span, Text};
+use super::toml_file::{Document, List, Span, Text};
 use crate::input;
 
 #[derive(Deserialize)]
@@ -35,6 +35,23 @@ pub(super) struct Root {
     #[serde(default)]
     pub(super) alert: Vec<Spanned<Alert>>,
     pub(super) alerting: Option<Spanned<Alerting>>,
+}
+
+impl Document for Root {
+    const REPEATED_TABLES: &[&str] = &["source", "destination", "alert", "admin.token"];
+
+    fn instead_of(key: &str) -> Option<&'static str> {
+        match key {
+            "unnamed_consumer" => {
+                Some("delete this line; the default consumer gets jobs only where an application runs it")
+            }
+            "destination.since" => Some(
+                "a destination has no such key; `inbox replay` gives it earlier events, and one with `payments = true` \
+                 has `start` or `take_over`",
+            ),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -89,6 +106,7 @@ pub(super) struct Poll {
     pub(super) settings: BTreeMap<String, Text>,
 }
 
+// `#[serde(flatten)]` would lose each value's place in the file.
 impl<'de> Deserialize<'de> for Poll {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         struct Table;
@@ -206,7 +224,8 @@ impl TryFrom<String> for Rate {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let rate = text.split_once('/').and_then(|(count, period)| {
             let period = period.trim();
-            let period = input::positive_duration(period).or_else(|_| input::positive_duration(&format!("1{period}")));
+            let one = if period.starts_with(char::is_alphabetic) { "1" } else { "" };
+            let period = input::positive_duration(&format!("{one}{period}"));
             Some(Self { count: count.trim().parse::<NonZeroU32>().ok()?.get(), period: period.ok()? })
         });
         let rate = rate.ok_or("expected a rate, such as 10/s or 500/5m")?;
@@ -233,4 +252,16 @@ pub(crate) enum LogFormat {
     #[default]
     Text,
     Json,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_needs_no_number_before_its_unit() {
+        let rate = |text: &str| Rate::try_from(text.to_owned()).ok().map(|rate| (rate.count, rate.period.as_secs()));
+        assert_eq!(["10/s", "10 / minute", "500/5m"].map(rate), [Some((10, 1)), Some((10, 60)), Some((500, 300))]);
+        assert_eq!(["10", "0/s", "10/0s", "10/"].map(rate), [None; 4]);
+    }
 }

@@ -162,7 +162,7 @@ pub(super) fn definition(file: &File, table: &Spanned<schema::Source>) -> Result
             Ok((declared.into(), location))
         }
         (Some((name, location)), None) => Ok((Definition::preset(name).blame(&location)?, location)),
-        (None, None) => Err("missing key `provider` or `provider_file`").blame(file.at("source", table)),
+        (None, None) => Err("missing field `provider` or `provider_file`").blame(file.at("source", table)),
     }
 }
 

@@ -4,18 +4,31 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::fs::{self, Metadata};
 use std::io;
-use std::marker::PhantomData;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use serde::Deserialize;
-use serde::de::{self, DeserializeOwned, Deserializer, IntoDeserializer, SeqAccess, Visitor};
+use serde::de::value::StrDeserializer;
+use serde::de::{self, DeserializeOwned, Deserializer, Unexpected, Visitor};
 use serde_path_to_error::Segment;
 use toml::Spanned;
+use toml::de::ValueDeserializer;
 
 use crate::failure::{Blame, Result};
 use crate::input::{self, Content};
+
+/// The keys at the top of a kind of file.
+pub(super) trait Document: DeserializeOwned {
+    /// The tables whose headings have double brackets.
+    const REPEATED_TABLES: &[&str] = &[];
+
+    /// What to do instead, for a key that users may try and the file does not have.
+    fn instead_of(_key: &str) -> Option<&'static str> {
+        None
+    }
+}
 
 pub(crate) struct File {
     path: PathBuf,
@@ -56,20 +69,27 @@ impl File {
         self.snapshot.secret(&self.resolve(path))
     }
 
-    pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+    pub(super) fn parse<T: Document>(&self) -> Result<T> {
         let document = toml::Deserializer::parse(&self.text).or_else(|error| {
             let offset = error.span().map_or(0, |span| span.start);
             let line = self.text.split('\n').nth(self.line(offset) - 1).unwrap_or_default();
             Err(format!("{}{}", error.message(), syntax_advice(line))).blame(self.location(offset, key_of(line)))
         })?;
         serde_path_to_error::deserialize(document).or_else(|error| {
-            let keys = error.path().iter().filter_map(|segment| match segment {
-                // `Spanned` is read through keys of its own.
-                Segment::Map { key } if !key.starts_with('$') => Some(key.as_str()),
-                _ => None,
-            });
-            let (key, error) = (keys.collect::<Vec<_>>().join("."), error.inner());
-            Err(explained(error.message(), &key)).blame(self.location(error.span().map_or(0, |span| span.start), &key))
+            // `Spanned` is read through keys of its own.
+            let is_ours = |segment: &&Segment| !matches!(segment, Segment::Map { key } if key.starts_with('$'));
+            let path: Vec<_> = error.path().iter().filter(is_ours).collect();
+            let keys = path.iter().filter(|segment| matches!(segment, Segment::Map { .. }));
+            let key = Vec::from_iter(keys.map(ToString::to_string)).join(".");
+            let span = error.inner().span().unwrap_or_default();
+            let mut message = error.inner().message().to_owned();
+            if let Some(text) = self.string_at(span.clone()) {
+                message = without_value(&message, &text);
+            }
+            if !matches!(path.last(), Some(Segment::Seq { .. })) {
+                message = advised::<T>(message, &key);
+            }
+            Err(message).blame(self.location(span.start, &key))
         })
     }
 
@@ -91,6 +111,10 @@ impl File {
         self.path.parent().unwrap_or(Path::new("")).join(path)
     }
 
+    fn string_at(&self, span: Range<usize>) -> Option<String> {
+        ValueDeserializer::parse(self.text.get(span)?).and_then(String::deserialize).ok()
+    }
+
     fn location(&self, offset: usize, key: &str) -> String {
         let separator = if key.is_empty() { "" } else { ": " };
         format!("{}, line {}{separator}{key}", self.name(), self.line(offset))
@@ -108,7 +132,9 @@ fn key_of(line: &str) -> &str {
 }
 
 fn syntax_advice(line: &str) -> &'static str {
-    if line.contains(['“', '”', '‘', '’']) {
+    if line.starts_with("```") {
+        "; delete the lines with ``` around the pasted text"
+    } else if line.contains(['“', '”', '‘', '’']) {
         "; the line has curly quotes, and needs straight ones"
     } else if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
         "; the line has a non-breaking or invisible space"
@@ -119,35 +145,23 @@ fn syntax_advice(line: &str) -> &'static str {
     }
 }
 
-/// Says serde's message in the file's own terms, and leaves out a string that it quotes.
-fn explained(message: &str, key: &str) -> String {
-    if key == "unnamed_consumer" {
-        return "delete this line; the default consumer gets jobs only where an application runs it".to_owned();
+/// serde repeats a string that it refuses, which may be a secret that was put in the wrong place.
+fn without_value(message: &str, value: &str) -> String {
+    message.replacen(&Unexpected::Str(value).to_string(), "string", 1).replacen(&format!(" `{value}`"), "", 1)
+}
+
+/// Adds what a mistake at `key` usually means.
+fn advised<T: Document>(message: String, key: &str) -> String {
+    const SECRETS: [&str; 6] = ["key", "secret", "password", "token", "verify_token", "url_secret"];
+    if let Some(instead) = T::instead_of(key) {
+        instead.to_owned()
+    } else if T::REPEATED_TABLES.contains(&key) {
+        format!("expected tables, whose headings have double brackets: [[{key}]]")
+    } else if key != "event.key" && key.rsplit('.').next().is_some_and(|last| SECRETS.contains(&last)) {
+        message + "; a secret never stands in this file"
+    } else {
+        message
     }
-    if key == "destination.since" {
-        return "a destination has no such key; `inbox replay` gives it earlier events, and one with `payments = true` \
-                has `start` or `take_over`"
-            .to_owned();
-    }
-    let message = match (message.split_once('"'), message.rsplit_once("\", expected")) {
-        (Some((start, _)), Some((_, expected))) => format!("{}, expected{expected}", start.trim_end()),
-        _ => message.to_owned(),
-    };
-    let message = match message.rsplit_once("`, expected") {
-        Some((_, expected)) if message.starts_with("unknown variant") => format!("expected{expected}"),
-        _ => message,
-    };
-    let advice = match key.rsplit('.').next().unwrap_or_default() {
-        _ if key == "event.key" => "",
-        "key" | "secret" | "password" | "token" | "verify_token" | "url_secret" => {
-            "; a secret never stands in this file"
-        }
-        "source" | "destination" | "sample" | "report" if message.ends_with("a sequence") => {
-            "; its heading needs double brackets"
-        }
-        _ => "",
-    };
-    message.replace("unknown field", "unknown key").replace("missing field", "missing key") + advice
 }
 
 /// Reads each file once. So a configuration can be built again with a new key, and without an edit that is under way.
@@ -238,35 +252,88 @@ impl Visitor<'_> for SpanVisitor {
 }
 
 /// One string or more, each read as a `T`. A single one needs no brackets.
-#[derive(Clone)]
+// serde_with's `OneOrMany` takes an empty list, and its error would quote a refused string.
+#[derive(Deserialize, Clone)]
+#[serde(try_from = "Strings", bound = "T: DeserializeOwned")]
 pub(crate) struct List<T = String>(pub(crate) Vec<T>);
 
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        deserializer.deserialize_any(ListVisitor(PhantomData))
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a string or a list of strings")]
+enum Strings {
+    One(String),
+    Many(Vec<String>),
+}
+
+impl<T: DeserializeOwned> TryFrom<Strings> for List<T> {
+    type Error = String;
+
+    fn try_from(strings: Strings) -> std::result::Result<Self, String> {
+        let texts = match strings {
+            Strings::One(text) => vec![text],
+            Strings::Many(texts) if texts.is_empty() => {
+                return Err("the list is empty; leave the key out instead".into());
+            }
+            Strings::Many(texts) => texts,
+        };
+        let item = |text: &String| {
+            T::deserialize(StrDeserializer::<de::value::Error>::new(text))
+                .map_err(|error| without_value(&error.to_string(), text))
+        };
+        texts.iter().map(item).collect::<std::result::Result<_, _>>().map(Self)
     }
 }
 
-struct ListVisitor<T>(PhantomData<T>);
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl<'de, T: Deserialize<'de>> Visitor<'de> for ListVisitor<T> {
-    type Value = List<T>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a string or a list of strings")
+    #[derive(Deserialize, PartialEq, Debug)]
+    #[serde(rename_all = "lowercase")]
+    enum Mode {
+        Live,
+        Test,
     }
 
-    fn visit_str<E: de::Error>(self, text: &str) -> std::result::Result<List<T>, E> {
-        T::deserialize(text.into_deserializer()).map(|item| List(vec![item]))
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Settings {
+        modes: Option<List<Mode>>,
+        #[serde(rename = "mode")]
+        _mode: Option<Mode>,
+        #[serde(rename = "limit")]
+        _limit: Option<u8>,
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> std::result::Result<List<T>, A::Error> {
-        let items: Vec<_> =
-            std::iter::from_fn(|| items.next_element().transpose()).collect::<std::result::Result<_, _>>()?;
-        if items.is_empty() {
-            Err(de::Error::custom("the list is empty; leave the key out instead"))
-        } else {
-            Ok(List(items))
+    impl Document for Settings {}
+
+    fn parse(text: &str) -> std::result::Result<Settings, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, text).unwrap();
+        File::read(file.path(), "--config").and_then(|file| file.parse()).map_err(|failure| failure.reason())
+    }
+
+    #[test]
+    fn a_list_of_one_needs_no_brackets() {
+        let modes = |text| parse(text).unwrap().modes.unwrap().0;
+        assert_eq!(modes("modes = 'live'"), [Mode::Live]);
+        assert_eq!(modes("modes = ['test', 'live']"), [Mode::Test, Mode::Live]);
+    }
+
+    #[test]
+    fn a_refused_string_is_never_repeated() {
+        for value in ["'hidden'", r#""\"hidden\u0009""#, "'''\n`hidden`, expected\n\"hidden\"'''"] {
+            for line in ["mode = VALUE", "modes = VALUE", "modes = ['live', VALUE]", "limit = VALUE", "other = VALUE"] {
+                let error = parse(&line.replace("VALUE", value)).err().unwrap();
+                assert!(
+                    error.contains("line 1: ") && error.contains("expected") && !error.contains("hidden"),
+                    "{error}"
+                );
+            }
         }
+    }
+
+    #[test]
+    fn a_pasted_code_fence_is_named() {
+        assert!(parse("```toml\nlimit = 1\n```").err().unwrap().contains("delete the lines with ```"));
     }
 }

@@ -98,7 +98,7 @@ struct Field {
 impl PaymentReader {
     pub(super) fn new(file: &File, table: &Spanned<Payments>, checks: &Checks) -> Result<Self> {
         let keys = table.get_ref();
-        let name = keys.proof.as_ref().ok_or("missing key `proof`").blame(file.at("payments", table))?;
+        let name = keys.proof.as_ref().ok_or("missing field `proof`").blame(file.at("payments", table))?;
         let proof = name.get_ref().checked(checks).blame(file.at("payments.proof", name))?;
         let mut rules = Vec::new();
         for report in &keys.report {
@@ -258,7 +258,7 @@ impl Field {
 }
 
 fn required<T>(value: Option<T>, key: &str, location: &str) -> Result<T> {
-    value.ok_or_else(|| format!("missing key `{key}`")).blame(location)
+    value.ok_or_else(|| format!("missing field `{key}`")).blame(location)
 }
 
 /// The report that `word` stands for, or `None` for a status that is to be ignored.

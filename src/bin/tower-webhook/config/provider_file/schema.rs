@@ -11,7 +11,7 @@ use super::locator::with_locator_keys;
 use super::payments::Payments;
 use super::selector::{Header, Pointer, Selector};
 use super::values::{AlgorithmName, ContentType, KeyNotation, SignatureType, Success, TimeNotation};
-use crate::config::toml_file::{List, Span, Text};
+use crate::config::toml_file::{Document, List, Span, Text};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -34,6 +34,10 @@ pub(super) struct Root {
     pub(super) acknowledgement: Option<Acknowledgement>,
     #[serde(default)]
     pub(super) sample: Vec<Sample>,
+}
+
+impl Document for Root {
+    const REPEATED_TABLES: &[&str] = &["sample", "payments.report"];
 }
 
 impl Root {

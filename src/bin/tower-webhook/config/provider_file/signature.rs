@@ -12,7 +12,7 @@ use super::locator::with_locator_keys;
 use super::selector::{Content, Pointer, Selector, Signed};
 use super::template::{FieldsTable, Message};
 use super::values::{AlgorithmName, EncodingName, SignatureType};
-use crate::config::toml_file::{File, List, Span, Text};
+use crate::config::toml_file::{Document, File, List, Span, Text};
 use crate::failure::{Blame, Result};
 
 pub(super) const DEFAULT_TOLERANCE: Duration = Duration::from_mins(5);
@@ -67,6 +67,7 @@ fn table<T: DeserializeOwned>(file: &File) -> Result<Spanned<T>> {
     struct Root<T> {
         signature: Spanned<T>,
     }
+    impl<T: DeserializeOwned> Document for Root<T> {}
     file.parse::<Root<T>>().map(|root| root.signature)
 }
 
