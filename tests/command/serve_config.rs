@@ -50,6 +50,29 @@ fn another_encoding_or_line_end_is_refused_with_its_cause() {
 }
 
 #[test]
+fn the_name_of_its_folder_is_no_part_of_the_inboxs_url() {
+    let folder = Folder::with_secret();
+    for name in ["100%25 sure?", "mode=ro", "café #1"] {
+        std::fs::create_dir(folder.path(name)).unwrap();
+        let file = folder.path(name).join("serve.toml");
+        std::fs::write(&file, FILE.replace("secret", "../secret")).unwrap();
+        let check = || finish(folder.command("serve --check --config").arg(&file).env("LEDGER_SECRET", KEY), "");
+        check().ends(0, "the file is valid");
+        folder.write(&format!("{name}/webhooks.db"), "something else");
+        check().ends(2, "it is not a SQLite database");
+    }
+}
+
+#[test]
+fn a_second_line_is_no_part_of_a_url_or_a_password() {
+    let folder = Folder::with_secret();
+    folder.write("noted", "sqlite://webhooks.db\r\n# since March\r\n");
+    let url = FILE.replace(r#"inbox = "sqlite://webhooks.db""#, "inbox_file = 'noted'");
+    check(&folder, url).ends(2, "line 3: inbox_file: it has several lines");
+    check(&folder, format!("{FILE}[admin]\npassword_file = 'noted'")).ends(2, "password_file: it has several lines");
+}
+
+#[test]
 fn a_file_past_its_limit_is_refused_within_a_cap_on_memory() {
     let folder = Folder::with_secret();
     // It is sparse, and so takes no room.

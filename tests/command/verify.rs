@@ -70,6 +70,13 @@ fn a_key_works_as_editors_save_it_and_from_the_environment() {
 }
 
 #[test]
+fn a_body_that_was_saved_in_another_encoding_is_named() {
+    let folder = Folder::with_secret();
+    folder.write("body", Vec::from_iter(format!("\u{feff}{BODY}\r\n").encode_utf16().flat_map(u16::to_le_bytes)));
+    folder.run(&call("--key-file secret --body body")).ends(1, "byte-order mark of UTF-16LE");
+}
+
+#[test]
 fn a_public_key_works_as_der_and_as_a_jwk() {
     use base64::prelude::*;
 

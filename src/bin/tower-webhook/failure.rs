@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use tower_webhook::inbox;
+use tower_webhook::{ConfigError, ConfigErrorKind, inbox};
 
 use crate::escape::escaped;
 
@@ -82,6 +82,18 @@ pub(crate) trait Blame<T> {
 impl<T, E: Display> Blame<T> for std::result::Result<T, E> {
     fn blame(self, culprit: impl Display) -> Result<T> {
         self.map_err(|error| Failure::usage(format_args!("{culprit}: {error}")))
+    }
+}
+
+/// Blames `url` for an error about a URL, and `other` for any other.
+pub(crate) fn blame_url_or<T>(
+    result: std::result::Result<T, ConfigError>,
+    url: impl Display,
+    other: impl Display,
+) -> Result<T> {
+    match &result {
+        Err(error) if error.kind() == ConfigErrorKind::Url => result.blame(url),
+        _ => result.blame(other),
     }
 }
 

@@ -79,9 +79,19 @@ pub(crate) fn not_empty() -> NonEmptyStringValueParser {
     NonEmptyStringValueParser::new()
 }
 
+/// Takes one of `all` by its name, and offers the names to `--help` and to a shell's completion.
+pub(crate) fn one_of<T>(all: &'static [T], name: fn(T) -> &'static str) -> impl TypedValueParser<Value = T>
+where
+    T: Copy + Send + Sync,
+{
+    // clap has already refused another case, unless the flag ignores case.
+    let named = move |typed: String| all.iter().copied().find(|&one| name(one).eq_ignore_ascii_case(&typed));
+    PossibleValuesParser::new(all.iter().map(|&one| name(one)))
+        .try_map(move |typed| named(typed).ok_or("no such value"))
+}
+
 pub(crate) fn environments() -> impl TypedValueParser<Value = Environment> {
-    let named = |name: String| if name == "sandbox" { Environment::Sandbox } else { Environment::Production };
-    PossibleValuesParser::new(["production", "sandbox"]).map(named)
+    one_of(&[Environment::Production, Environment::Sandbox], Environment::as_str)
 }
 
 /// An amount above zero, such as `25.00 USD`.
@@ -122,4 +132,23 @@ pub(crate) fn user_name() -> String {
     #[cfg(unix)]
     let variables = variables.chain([format!("uid {}", rustix::process::getuid().as_raw())]);
     variables.into_iter().find(|name| !name.is_empty()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_byte_order_mark_changes_the_encoding() {
+        assert_eq!(decode(b"\xef\xbb\xbfcaf\xc3\xa9").as_deref(), Ok("café"));
+        assert_eq!(decode(b"\xff\xfea\0\xe9\0").as_deref(), Ok("aé"));
+        assert_eq!(decode(b"a\0b\0"), Err(1));
+        assert_eq!(decode(b"one\ncaf\xe9"), Err(2));
+    }
+
+    #[test]
+    fn an_endless_source_is_cut_off() {
+        assert!(Content::Key.read(io::repeat(b'a')).unwrap_err().to_string().contains("larger than 1 MiB"));
+        assert!(Content::Key.read(io::repeat(b'a').take(1 << 20)).is_ok());
+    }
 }

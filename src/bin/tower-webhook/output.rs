@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
+use anstream::stream::RawStream;
+use anstream::{AutoStream, ColorChoice};
 use base64::prelude::*;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -58,9 +60,8 @@ pub(crate) fn confirm(question: &str, otherwise: &str) -> Result {
     }
 }
 
-pub(crate) fn has_colour(stream: &impl IsTerminal) -> bool {
-    let is_set = |name, test: fn(&str) -> bool| std::env::var(name).is_ok_and(|value| test(&value));
-    stream.is_terminal() && !is_set("NO_COLOR", |value| !value.is_empty()) && !is_set("TERM", |value| value == "dumb")
+pub(crate) fn has_colour(stream: &impl RawStream) -> bool {
+    AutoStream::choice(stream) != ColorChoice::Never
 }
 
 #[derive(Clone, Copy)]

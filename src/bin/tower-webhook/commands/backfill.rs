@@ -1,6 +1,6 @@
 //! `backfill`: fills a gap from a provider's API.
 
-use tower_webhook::inbox::Inbox;
+use tower_webhook::inbox::{ErrorKind, Inbox};
 use tower_webhook::providers::api::BackfillProgress;
 
 use super::shared::api::ListFlags;
@@ -51,13 +51,13 @@ impl Backfill {
         let named = self.database.required()?;
         let inbox = match Inbox::builder().existing_only().connect(&named.url).await {
             Ok(inbox) => inbox,
-            Err(error) if self.dry_run => return Err(error).blame(named.source()),
-            // A mistyped path must not pass for a gap that has been filled.
-            Err(_) => {
+            // A mistyped path must not pass for a gap that has been filled, so making the tables is said.
+            Err(error) if !self.dry_run && matches!(error.kind(), ErrorKind::Config | ErrorKind::SchemaOutdated) => {
                 let inbox = Inbox::connect(&named.url).await.blame(named.source())?;
                 output::note("note: --inbox named no up-to-date inbox, so its tables were made or upgraded");
                 inbox
             }
+            Err(error) => return Err(error).blame(named.source()),
         };
         if named.is_from_environment {
             output::note(format_args!("events are stored in the inbox {named}"));

@@ -25,8 +25,9 @@ use tower_webhook::{Delivery, Provider, Proxy, RejectionKind, Timestamp, Webhook
 
 use super::shared::database::{self, NamedDatabase};
 use super::shared::forward::ForwardFlags;
-use super::shared::provider::{Keys, Options, ProviderFlags, UrlSecrets};
+use super::shared::provider::EndpointFlags;
 use crate::config::definition::{Definition, Endpoint};
+use crate::config::inbox_url;
 use crate::failure::{Blame, Failure, Result};
 use crate::input;
 use crate::output::{self, Colour, Format};
@@ -48,13 +49,7 @@ Example, behind ngrok:
   tower-webhook listen --provider afriex-sandbox --key-file afriex.pem --trusted-proxy 127.0.0.1")]
 pub(crate) struct Listen {
     #[command(flatten)]
-    chosen: ProviderFlags,
-    #[command(flatten)]
-    keys: Keys,
-    #[command(flatten)]
-    url_secrets: UrlSecrets,
-    #[command(flatten)]
-    options: Options,
+    endpoint: EndpointFlags,
     /// The address to listen on; port 0 picks a free one
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:3000")]
     bind: String,
@@ -92,7 +87,7 @@ pub(crate) struct Listen {
 
 impl Listen {
     pub(crate) async fn run(self) -> Result {
-        let definition = self.chosen.definition()?;
+        let definition = self.endpoint.chosen.definition()?;
         let (provider, proxy) = (self.provider(&definition)?, self.proxy()?);
         let named = self.inbox.as_deref().filter(|url| !url.is_empty()).map(NamedDatabase::from_flag);
         let keeps_refused = self.keep_refused.unwrap_or(named.is_some());
@@ -112,8 +107,7 @@ impl Listen {
         // Forwarding needs an inbox for its retries and its order. This one is removed once all is forwarded.
         let mut scratch =
             (inbox.is_none() && destination.is_some()).then(tempfile::tempdir).transpose().map_err(Failure::failed)?;
-        let scratch_url =
-            scratch.as_ref().map(|folder| format!("sqlite://{}", folder.path().join("inbox.db").display()));
+        let scratch_url = scratch.as_ref().map(|folder| inbox_url::of_sqlite_path(&folder.path().join("inbox.db")));
         if let Some(url) = &scratch_url {
             inbox = Some(Inbox::connect(url).await?);
         }
@@ -169,8 +163,8 @@ impl Listen {
     fn provider(&self, definition: &Definition) -> Result<Provider> {
         let verify_token =
             self.verify_token_env.as_ref().map(|name| input::variable("--verify-token-env", name)).transpose()?;
-        let endpoint = Endpoint { verify_token, ..self.options.endpoint(self.url.as_deref()) };
-        let secrets = self.keys.for_receiver(definition, &self.url_secrets)?;
+        let endpoint = Endpoint { verify_token, ..self.endpoint.options.endpoint(self.url.as_deref()) };
+        let secrets = self.endpoint.receivers_secrets(definition)?;
         let mut provider = definition.provider(&endpoint, &secrets)?;
         if !self.allow.is_empty() {
             provider = provider.allow(&self.allow).blame("--allow")?;

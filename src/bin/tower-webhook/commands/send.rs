@@ -6,18 +6,17 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use http::header::CONTENT_TYPE;
 use http::{Request, StatusCode};
 use serde_json::Value;
 use tower_webhook::Provider;
 use tower_webhook::delivery::{Environment, Payload};
-use tower_webhook::inbox::{EventId, Inbox};
+use tower_webhook::inbox::EventId;
 use tower_webhook::payments::Money;
 use tower_webhook::testing::{Draft, Sender, Story, Telling};
 
 use super::shared::database::Database;
-use super::shared::provider::{self, Headers, Keys, Options, ProviderFlags, UrlSecrets};
+use super::shared::provider::{self, EndpointFlags, Headers};
 use crate::config::definition::Definition;
 use crate::config::secrets::Secrets;
 use crate::failure::{Blame, Failure, Result};
@@ -40,13 +39,7 @@ Example:
       --reference order-77 --amount '25.00 USD' --repeat 2 --shuffle http://127.0.0.1:3000/hooks/stripe")]
 pub(crate) struct Send {
     #[command(flatten)]
-    chosen: ProviderFlags,
-    #[command(flatten)]
-    keys: Keys,
-    #[command(flatten)]
-    url_secrets: UrlSecrets,
-    #[command(flatten)]
-    options: Options,
+    endpoint: EndpointFlags,
     /// The sample event to send
     #[arg(long, value_name = "NAME", group = "content")]
     event: Option<String>,
@@ -84,8 +77,8 @@ impl Send {
         if !matches!(self.target.scheme(), "http" | "https") {
             return Err("it must start with http:// or https://").blame("URL");
         }
-        let definition = self.chosen.definition()?;
-        let secrets = self.keys.with_url_secrets(&definition, &self.url_secrets)?;
+        let definition = self.endpoint.chosen.definition()?;
+        let secrets = self.endpoint.secrets(&definition)?;
         let sender = self.sender(&definition, &secrets)?;
         let mut target: reqwest::Url = secrets.added_to(self.target.as_str()).parse().blame("URL")?;
         let unsigned_target = target.to_string();
@@ -124,14 +117,14 @@ impl Send {
             return Err(provider::no_key(definition));
         }
         let url = self.public_url.as_deref().unwrap_or(self.target.as_str());
-        let sender = definition.sender(&self.options.endpoint(Some(url)), secrets)?;
+        let sender = definition.sender(&self.endpoint.options.endpoint(Some(url)), secrets)?;
         let is_test = self.sandbox || sender.provider().has_test_key();
         Ok(if is_test { sender.environment(Environment::Sandbox) } else { sender })
     }
 
     async fn stored_draft(&self, sender: &Sender, id: EventId) -> Result<Draft> {
         let named = self.database.required()?;
-        let inbox = Inbox::builder().existing_only().connect(&named.url).await.blame(named.source())?;
+        let inbox = named.open().await?;
         let payload = inbox.payload(id).await;
         inbox.close().await;
         let missing = || Failure::failed(format_args!("there is no event {id}, or its body was redacted or purged"));
@@ -207,7 +200,7 @@ const MOST_REPEATS: u32 = 1000;
 #[derive(clap::Args)]
 struct StoryFlags {
     /// A whole payment to send, in the provider's own events and with new ids; `providers --payments` lists them
-    #[arg(long, value_name = "NAME", group = "content", value_parser = stories(), ignore_case = true)]
+    #[arg(long, value_name = "NAME", group = "content", value_parser = input::one_of(Story::all(), Story::as_str), ignore_case = true)]
     story: Option<Story>,
     /// The story's reference [default: order- and a random number]
     #[arg(long, value_name = "TEXT", value_parser = input::not_empty(), conflicts_with_all = OTHER_CONTENT)]
@@ -221,12 +214,6 @@ struct StoryFlags {
 }
 
 const OTHER_CONTENT: [&str; 3] = ["event", "body", "stored"];
-
-fn stories() -> impl TypedValueParser<Value = Story> {
-    let named = |name: String| Story::all().iter().copied().find(|story| story.as_str().eq_ignore_ascii_case(&name));
-    PossibleValuesParser::new(Story::all().iter().map(|story| story.as_str()))
-        .try_map(move |name| named(name).ok_or("there is no such story"))
-}
 
 impl StoryFlags {
     fn is_given(&self) -> bool {

@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 
 use bytes::Bytes;
+use encoding_rs::Encoding;
 use http::header::CONTENT_TYPE;
 use http::uri::PathAndQuery;
 use http::{Method, Request, Uri};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::json;
 use tower_webhook::delivery::Environment;
 use tower_webhook::signature::{Hint, VerifyError, VerifyErrorKind};
@@ -137,6 +139,13 @@ impl Verify {
     }
 
     fn show_invalid(&self, provider: &Provider, request: &Request<Bytes>, error: &VerifyError) -> Result {
+        if let Some((encoding, _)) = Encoding::for_bom(request.body()) {
+            output::note(format_args!(
+                "note: the body starts with the byte-order mark of {}, which an editor or PowerShell's `>` adds; save \
+                 it byte for byte",
+                encoding.name()
+            ));
+        }
         let diagnosis = provider.diagnose(request);
         let hints: Vec<_> = diagnosis.hints().iter().map(Hint::to_string).collect();
         // An error of another kind says by itself what is wrong.
@@ -157,9 +166,26 @@ fn method(text: &str) -> std::result::Result<Method, &'static str> {
     text.to_ascii_uppercase().parse().map_err(|_| "expected a method, such as GET")
 }
 
-/// Keeps the URL's own spelling, which may be what is signed, unless a client would have had to escape some of it.
+/// Keeps the URL's own spelling, which may be what is signed, and escapes only what no request line can hold.
 fn path_and_query(url: &str) -> Option<PathAndQuery> {
-    let uri: Uri = url.parse().ok().or_else(|| reqwest::Url::parse(url).ok()?.as_str().parse().ok())?;
+    const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
+    let uri: Uri = utf8_percent_encode(url.trim(), UNSENDABLE).to_string().parse().ok()?;
     let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
     format!("/{}{query}", uri.path().strip_prefix('/').unwrap_or_default()).parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_keeps_its_spelling_where_it_can_be_sent() {
+        for (url, sent) in [
+            ("https://shop.example", "/"),
+            ("https://shop.example/a/../b?x='%7e'+y#top", "/a/../b?x='%7e'+y"),
+            ("https://shop.example/paid?name=Zoë A&note=\"<b>\"", "/paid?name=Zo%C3%AB%20A&note=%22%3Cb%3E%22"),
+        ] {
+            assert_eq!(path_and_query(url).unwrap(), sent);
+        }
+    }
 }

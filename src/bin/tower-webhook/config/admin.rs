@@ -134,3 +134,21 @@ impl Token {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_collide_where_one_covers_the_other() {
+        for (one, other, expected) in [
+            ("localhost:80", "127.0.0.1:80", true),
+            ("[::]:80", "10.0.0.1:80", true),
+            ("0.0.0.0:80", "[::1]:80", false),
+            ("0.0.0.0:80", "0.0.0.0:81", false),
+            ("127.0.0.1:0", "127.0.0.1:0", false),
+        ] {
+            assert_eq!([collide(one, other), collide(other, one)], [expected; 2], "{one} and {other}");
+        }
+    }
+}

@@ -1,13 +1,12 @@
 //! The channels that get alerts.
 
 use toml::Spanned;
-use tower_webhook::ConfigErrorKind;
 use tower_webhook::inbox::{AlertChannel, Inbox, Monitor};
 
 use super::schema::{Alert, AlertFormat, Alerting};
 use super::secrets;
 use super::toml_file::File;
-use crate::failure::{Blame, Result};
+use crate::failure::{Blame, Result, blame_url_or};
 
 pub(crate) struct Alerts {
     channels: Vec<AlertChannel>,
@@ -44,8 +43,7 @@ fn channel(file: &File, table: &Spanned<Alert>) -> Result<AlertChannel> {
         (AlertFormat::Slack, [key, ..]) => Err("Slack's format is not signed, so it takes no key").blame(&key.location),
         (AlertFormat::Json, [key]) => {
             let channel = AlertChannel::signed(&url, key.content.key());
-            let is_url = channel.as_ref().is_err_and(|error| error.kind() == ConfigErrorKind::Url);
-            channel.blame(if is_url { &url_location } else { &key.location })
+            blame_url_or(channel, &url_location, &key.location)
         }
         (AlertFormat::Json, _) => {
             Err("it needs one key, by key_env or key_file, or else format = \"slack\"").blame(location)

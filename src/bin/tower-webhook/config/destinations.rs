@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use http::StatusCode;
-use tower_webhook::ConfigErrorKind;
 use tower_webhook::inbox::{Destination, Inbox, Worker};
 
 use super::filter::EventFilter;
@@ -12,7 +11,7 @@ use super::mappings::{self, Mappings};
 use super::sources::{Source, Sources};
 use super::toml_file::File;
 use super::{schema, secrets};
-use crate::failure::{Blame, Result};
+use crate::failure::{Blame, Result, blame_url_or};
 
 // The library would cut a setting that is beyond these.
 const LONGEST_TIMEOUT: Duration = Duration::from_hours(1);
@@ -106,8 +105,7 @@ fn destination(file: &File, settings: &schema::Destination) -> Result<Destinatio
         secrets::keys(file, "destination.key", settings.key_env.as_ref(), settings.key_file.as_ref())?.into_iter();
     let first = keys.next().ok_or("it needs key_env or key_file").blame(table)?;
     let destination = Destination::new(&url, first.content.key());
-    let is_url = destination.as_ref().is_err_and(|error| error.kind() == ConfigErrorKind::Url);
-    let destination = destination.blame(if is_url { url_location } else { first.location })?;
+    let destination = blame_url_or(destination, url_location, first.location)?;
     let mut destination = keys
         .try_fold(destination, |destination, other| destination.also_key(other.content.key()).blame(other.location))?;
 

@@ -4,6 +4,7 @@ use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use sqlx::sqlite::SqliteConnectOptions;
 use tower_webhook::inbox::{Dialect, InboxBuilder};
 
@@ -32,12 +33,16 @@ pub(super) fn read(file: &File, root: &Root) -> Result<(String, String)> {
     Ok((url, location))
 }
 
+pub(crate) fn of_sqlite_path(path: &Path) -> String {
+    const RESERVED: &AsciiSet = &CONTROLS.add(b'%').add(b'?');
+    format!("sqlite://{}", percent_encode(path.as_os_str().as_encoded_bytes(), RESERVED))
+}
+
 /// Started from another folder, `serve` would otherwise begin a second, empty inbox.
 fn beside(file: &File, url: &str) -> String {
     match url.strip_prefix("sqlite://").or_else(|| url.strip_prefix("sqlite:")) {
         Some(path) if Path::new(path).is_relative() && !path.starts_with(':') => {
-            let folder = file.resolve("").to_string_lossy().replace('%', "%25").replace('?', "%3F");
-            format!("sqlite://{folder}{path}")
+            of_sqlite_path(&file.resolve("")) + path
         }
         _ => url.to_owned(),
     }
@@ -50,10 +55,13 @@ pub(crate) fn check_file(url: &str) -> std::result::Result<(), String> {
     if !matches!(Dialect::from_url(url), Ok(Dialect::Sqlite)) {
         return Ok(());
     }
-    if url.contains(":memory:") || url.contains("mode=memory") {
+    // sqlx does not give these options back.
+    let (name, query) = url.split_once('?').unwrap_or((url, ""));
+    let has = |option: (&str, &str)| form_urlencoded::parse(query.as_bytes()).any(|(a, b)| (&*a, &*b) == option);
+    if name.ends_with(":memory:") || has(("mode", "memory")) {
         return Err("it is in memory, so acknowledged events would be lost; name a file".to_owned());
     }
-    if url.contains("mode=ro") || url.contains("immutable=true") || url.contains("immutable=1") {
+    if [("mode", "ro"), ("immutable", "true"), ("immutable", "1")].into_iter().any(has) {
         return Err("it is read-only".to_owned());
     }
     let options = url.parse::<SqliteConnectOptions>().map_err(|error| error.to_string())?;

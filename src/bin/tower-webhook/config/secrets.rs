@@ -2,6 +2,7 @@
 //!
 //! No error repeats what may be a secret that was put in a name's place.
 
+use spki::der::{AnyRef, Decode, Tag, Tagged};
 use toml::Spanned;
 use tower_webhook::Provider;
 use tower_webhook::providers::{UrlSecretRole, mpesa};
@@ -28,7 +29,7 @@ impl KeyContent {
         match decode(&bytes).ok() {
             Some(text) => Ok(Self::Text(text)),
             None if is_der(&bytes) => Ok(Self::Binary(bytes)),
-            None => Err("it is neither text nor a public key in DER"),
+            None => Err("it is neither UTF-8 text nor a public key in DER"),
         }
     }
 
@@ -48,12 +49,9 @@ impl KeyContent {
     }
 }
 
-/// Whether it starts as a DER sequence that holds a sequence or an integer, as every key does.
+/// Every key is a sequence. Other bytes are damaged text, which must not pass for a secret.
 fn is_der(bytes: &[u8]) -> bool {
-    matches!(
-        bytes,
-        [0x30, ..=0x7f, 0x30 | 0x02, ..] | [0x30, 0x81, _, 0x30 | 0x02, ..] | [0x30, 0x82, _, _, 0x30 | 0x02, ..]
-    )
+    AnyRef::from_der(bytes).is_ok_and(|value| value.tag() == Tag::Sequence)
 }
 
 /// A key or a secret, and the flag or line to blame if it cannot be used.
@@ -154,7 +152,7 @@ pub(crate) fn keys(
     Ok(keys)
 }
 
-/// The text that `{key}_env` or `{key}_file` names, without the white space around it.
+/// The one line that `{key}_env` or `{key}_file` names, without the white space around it.
 pub(crate) fn text(file: &File, key: &str, name: Option<&Text>, path: Option<&Text>) -> Result<Option<String>> {
     let (text, location) = match (name, path) {
         (None, None) => return Ok(None),
@@ -169,6 +167,9 @@ pub(crate) fn text(file: &File, key: &str, name: Option<&Text>, path: Option<&Te
         }
     };
     let text = text.blame(&location)?.trim_start_matches('\u{feff}').trim().to_owned();
+    if text.contains(['\r', '\n']) {
+        return Err("it has several lines; keep only the value, with no comment").blame(location);
+    }
     if text.is_empty() { Err("it is empty").blame(location) } else { Ok(Some(text)) }
 }
 

@@ -20,7 +20,8 @@ use crate::output;
 
 const NEEDS_RESTART: &str = "a change to the addresses, the inbox, retention or the log needs a restart";
 const LOOK_AT_KEYS_EVERY: Duration = Duration::from_secs(1);
-/// A key can be good although it was not taken, as when the database was down.
+/// A key can be good although it was not taken, as when the database was down. It is tried at a later look, since a
+/// retry crate's loop would keep reloads waiting.
 const RETRY_KEYS_AFTER: Duration = Duration::from_secs(15);
 
 /// Takes the result of a reload to whoever has asked for it.

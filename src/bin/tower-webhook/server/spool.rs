@@ -1,4 +1,7 @@
 //! Writes output on a thread of its own, so that a reader who stops reading stops no request.
+//!
+//! tracing-appender would not do: it never says that a line was written, which `listen` must know before it
+//! acknowledges, and it limits the waiting lines by their number, although one can hold a whole body.
 
 use std::io::{self, Write};
 use std::sync::atomic::Ordering::Relaxed;

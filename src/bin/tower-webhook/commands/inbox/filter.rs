@@ -1,6 +1,5 @@
 //! The flags that choose events.
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tower_webhook::Timestamp;
 use tower_webhook::delivery::Environment;
 use tower_webhook::inbox::{ErrorGroupId, EventId, Filter, Inbox, Origin, State};
@@ -42,7 +41,7 @@ pub(super) struct OtherFlags {
     #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     event: Option<String>,
     /// Events that came this way; change is a payment's change, which the inbox made
-    #[arg(long, value_parser = origins())]
+    #[arg(long, value_parser = input::one_of(ORIGINS, Origin::as_str))]
     origin: Option<Origin>,
     /// Events about the transaction or other subject with this id
     #[arg(long, value_name = "ID", value_parser = input::not_empty())]
@@ -53,7 +52,7 @@ pub(super) struct OtherFlags {
     #[command(flatten)]
     pub(super) consumer: ConsumerFlags,
     /// Events with a job in this state; done means all its jobs, and unrouted that it has none
-    #[arg(long, value_parser = states())]
+    #[arg(long, value_parser = input::one_of(State::ALL, State::as_str))]
     state: Option<State>,
     /// Unfinished jobs that have failed
     #[arg(long)]
@@ -107,16 +106,8 @@ impl ConsumerFlags {
     }
 }
 
-fn states() -> impl TypedValueParser<Value = State> {
-    PossibleValuesParser::new(State::ALL.iter().map(|state| state.as_str())).try_map(|name| name.parse::<State>())
-}
-
-fn origins() -> impl TypedValueParser<Value = Origin> {
-    use Origin::{Application, Backfill, Change, Confirmation, Poll, Webhook};
-    const ALL: [Origin; 6] = [Webhook, Poll, Backfill, Application, Confirmation, Change];
-    let named = |name: String| ALL.into_iter().find(|origin| origin.as_str() == name).ok_or("there is no such origin");
-    PossibleValuesParser::new(ALL.map(Origin::as_str)).try_map(named)
-}
+const ORIGINS: &[Origin] =
+    &[Origin::Webhook, Origin::Poll, Origin::Backfill, Origin::Application, Origin::Confirmation, Origin::Change];
 
 impl FilterFlags {
     /// The filter with the inbox's own names for those that were typed.

@@ -8,7 +8,7 @@ use tower_webhook::inbox::{Filter, Inbox, Operator, Reverified};
 
 use super::filter::{FilterFlags, OtherFlags};
 use crate::commands::shared::acting::{Acting, with_progress};
-use crate::commands::shared::provider::{Keys, Options, ProviderFlags, UrlSecrets};
+use crate::commands::shared::provider::EndpointFlags;
 use crate::failure::Result;
 use crate::output::{self, Format};
 
@@ -73,13 +73,7 @@ impl Refusals {
 )]
 pub(super) struct Reverify {
     #[command(flatten)]
-    chosen: ProviderFlags,
-    #[command(flatten)]
-    keys: Keys,
-    #[command(flatten)]
-    url_secrets: UrlSecrets,
-    #[command(flatten)]
-    options: Options,
+    endpoint: EndpointFlags,
     /// The public URL, where the provider signs it
     #[arg(long)]
     url: Option<String>,
@@ -97,9 +91,9 @@ pub(super) struct Reverify {
 
 impl Reverify {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let definition = self.chosen.definition()?;
-        let secrets = self.keys.for_receiver(&definition, &self.url_secrets)?;
-        let provider = definition.provider(&self.options.endpoint(self.url.as_deref()), &secrets)?;
+        let definition = self.endpoint.chosen.definition()?;
+        let secrets = self.endpoint.receivers_secrets(&definition)?;
+        let provider = definition.provider(&self.endpoint.options.endpoint(self.url.as_deref()), &secrets)?;
         let (operator, filter) = (self.acting.operator(inbox), inbox.resolve(self.filter.build()).await?);
 
         let outcomes =

@@ -1,6 +1,6 @@
 //! The flags that choose payments.
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::TypedValueParser;
 use tower_webhook::Timestamp;
 use tower_webhook::delivery::{Environment, Scope};
 use tower_webhook::inbox::{Filter, Inbox, PaymentConcern, PaymentFilter, PaymentId, StoredPayment};
@@ -98,7 +98,7 @@ pub(super) struct FilterFlags {
     #[arg(long)]
     attention: bool,
     /// Payments that need a person for this reason
-    #[arg(long, value_parser = concerns())]
+    #[arg(long, value_parser = input::one_of(PaymentConcern::ALL, PaymentConcern::as_str))]
     concern: Option<PaymentConcern>,
     #[command(flatten)]
     pub(super) scope: ScopeFlags,
@@ -146,14 +146,7 @@ pub(super) fn environment(implied: Option<Environment>, named: Option<Environmen
 }
 
 pub(super) fn kinds() -> impl TypedValueParser<Value = PaymentKind> {
-    let named = |name: String| if name == "payout" { PaymentKind::Payout } else { PaymentKind::Charge };
-    PossibleValuesParser::new(["charge", "payout"]).map(named)
-}
-
-fn concerns() -> impl TypedValueParser<Value = PaymentConcern> {
-    let all = || PaymentConcern::ALL.iter().copied();
-    let named = move |name: String| all().find(|concern| concern.as_str() == name).ok_or("there is no such concern");
-    PossibleValuesParser::new(all().map(PaymentConcern::as_str)).try_map(named)
+    input::one_of(&[PaymentKind::Charge, PaymentKind::Payout], PaymentKind::as_str)
 }
 
 /// A payment, by whichever name a person has at hand.

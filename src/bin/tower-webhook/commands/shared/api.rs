@@ -6,9 +6,9 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use tower_webhook::delivery::Environment;
 use tower_webhook::providers::api::{AnyClient, Setting, Settings};
 use tower_webhook::providers::{ApiError, ApiErrorKind, Preset};
-use tower_webhook::{ConfigError, ConfigErrorKind, Timestamp};
+use tower_webhook::{ConfigError, Timestamp};
 
-use crate::failure::{Blame, Failure, Result};
+use crate::failure::{Blame, Failure, Result, blame_url_or};
 use crate::{input, output};
 
 #[derive(clap::Args)]
@@ -49,8 +49,7 @@ impl Api {
     }
 
     pub(crate) fn blamed<C>(&self, client: std::result::Result<C, ConfigError>) -> Result<C> {
-        let is_url = client.as_ref().is_err_and(|error| error.kind() == ConfigErrorKind::Url);
-        client.blame(if is_url { "--api-url".to_owned() } else { self.variables() })
+        blame_url_or(client, "--api-url", self.variables())
     }
 
     pub(crate) fn settings(&self) -> &'static [Setting] {

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
 
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 use tower_webhook::Timestamp;
 
@@ -41,10 +41,9 @@ impl Rows {
     pub(crate) fn start(format: ExportFormat, noun: &str, columns: &[Column]) -> Result<Self> {
         let is_to_terminal = io::stdout().is_terminal();
         // Beside the rows themselves, progress would only be in the way.
-        let shows_progress = io::stderr().is_terminal() && !is_to_terminal;
-        let target = if shows_progress { ProgressDrawTarget::stderr() } else { ProgressDrawTarget::hidden() };
+        let progress = if is_to_terminal { ProgressBar::hidden() } else { ProgressBar::no_length() };
         let style = ProgressStyle::with_template(&format!("{{human_pos}} {noun}, as far as {{msg}}"));
-        let progress = ProgressBar::with_draw_target(None, target).with_style(style.map_err(Failure::failed)?);
+        let progress = progress.with_style(style.map_err(Failure::failed)?);
         let mut out = BufWriter::new(io::stdout());
         if format == ExportFormat::Csv {
             let heading = csv_line(columns.iter().map(|column| column.name().to_owned()))?;
@@ -122,4 +121,24 @@ fn without_formulas(text: &str) -> String {
         .split_inclusive([';', '\t', '\r', '\n'])
         .flat_map(|piece| [if begins_formula(piece) { "'" } else { "" }, piece]);
     std::iter::once(first_mark).chain(pieces).collect::<String>().replace('\0', r"\0")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_spreadsheet_neither_runs_nor_rounds_a_cell() {
+        for (column, text, cell) in [
+            (Column::Text("a"), " =1+1;@A1", "' =1+1;'@A1"),
+            (Column::Id("a"), "007", "'007"),
+            (Column::Id("a"), "1234567890123456", "'1234567890123456"),
+            (Column::Id("a"), "77", "77"),
+            (Column::Amount("a"), "-20.00", "-20.00"),
+        ] {
+            assert_eq!(column.cell(&json!({"a": text})), cell);
+        }
+    }
 }

@@ -1,8 +1,6 @@
 //! Shows what a comparison with a provider finds, while it goes on.
 
-use std::io::{self, IsTerminal};
-
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 use tower_webhook::Timestamp;
 use tower_webhook::inbox::json::{ComparisonSummary, Finding};
@@ -60,10 +58,8 @@ pub(crate) struct Findings {
 
 impl Findings {
     pub(crate) fn new(layout: Layout) -> Self {
-        let target =
-            if io::stderr().is_terminal() { ProgressDrawTarget::stderr() } else { ProgressDrawTarget::hidden() };
         let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} read{msg}");
-        let bar = ProgressBar::with_draw_target(None, target).with_style(style.unwrap_or(ProgressStyle::default_bar()));
+        let bar = ProgressBar::no_length().with_style(style.unwrap_or(ProgressStyle::default_bar()));
         Self { layout, table: Vec::new(), csv: None, bar, written: Ok(()) }
     }
 

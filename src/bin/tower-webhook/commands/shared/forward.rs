@@ -2,10 +2,9 @@
 
 use std::net::IpAddr;
 
-use tower_webhook::ConfigErrorKind;
 use tower_webhook::inbox::Destination;
 
-use crate::failure::{Blame, Result};
+use crate::failure::{Blame, Result, blame_url_or};
 use crate::input;
 
 #[derive(clap::Args)]
@@ -40,8 +39,7 @@ impl ForwardFlags {
         let (Some(url), [first, others @ ..]) = (&self.forward_to, &self.forward_key_env[..]) else { return Ok(None) };
         let key = |name| input::variable("--forward-key-env", name);
         let destination = Destination::new(url, key(first)?);
-        let is_url = destination.as_ref().is_err_and(|error| error.kind() == ConfigErrorKind::Url);
-        let mut destination = destination.blame(if is_url { "--forward-to" } else { "--forward-key-env" })?;
+        let mut destination = blame_url_or(destination, "--forward-to", "--forward-key-env")?;
         for name in others {
             destination = destination.also_key(key(name)?).blame("--forward-key-env")?;
         }

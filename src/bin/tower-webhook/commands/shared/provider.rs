@@ -67,7 +67,7 @@ pub(crate) struct Keys {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct UrlSecrets {
+struct UrlSecrets {
     /// A file with the secret that is the last segment of the URL's path, for a provider that has a key too
     #[arg(long, value_name = "FILE")]
     url_secret_file: Vec<PathBuf>,
@@ -112,21 +112,37 @@ impl Keys {
         }
         named_keys("--key", &self.key_file, &self.key_env)
     }
+}
 
-    pub(crate) fn with_url_secrets(&self, definition: &Definition, url: &UrlSecrets) -> Result<Secrets> {
-        let url = named_keys("--url-secret", &url.url_secret_file, &url.url_secret_env)?;
-        Secrets::new(definition.url_secret_role(), self.read(definition)?, url)
+/// The flags of a call that makes a whole receiver or sender.
+#[derive(clap::Args)]
+pub(crate) struct EndpointFlags {
+    #[command(flatten)]
+    pub(crate) chosen: ProviderFlags,
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    url_secrets: UrlSecrets,
+    #[command(flatten)]
+    pub(crate) options: Options,
+}
+
+impl EndpointFlags {
+    pub(crate) fn secrets(&self, definition: &Definition) -> Result<Secrets> {
+        let url = named_keys("--url-secret", &self.url_secrets.url_secret_file, &self.url_secrets.url_secret_env)?;
+        Secrets::new(definition.url_secret_role(), self.keys.read(definition)?, url)
     }
 
     /// All that a receiver needs. One that fetches its keys can do without them.
-    pub(crate) fn for_receiver(&self, definition: &Definition, url: &UrlSecrets) -> Result<Secrets> {
-        let secrets = self.with_url_secrets(definition, url)?;
+    pub(crate) fn receivers_secrets(&self, definition: &Definition) -> Result<Secrets> {
+        let secrets = self.secrets(definition)?;
         if secrets.keys.is_empty() && definition.needs_key() {
             return Err(no_key(definition));
         }
-        let lack =
-            definition.missing_url_secret(&secrets, "--key-file or --key-env", "--url-secret-file or --url-secret-env");
-        lack.map_or(Ok(secrets), |lack| Err(Failure::usage(lack)))
+        let (as_key, beside_key) = ("--key-file or --key-env", "--url-secret-file or --url-secret-env");
+        definition
+            .missing_url_secret(&secrets, as_key, beside_key)
+            .map_or(Ok(secrets), |lack| Err(Failure::usage(lack)))
     }
 }
 
