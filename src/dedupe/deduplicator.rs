@@ -101,11 +101,18 @@ impl Deduplicator {
         {
             return Ok(refused);
         }
+        // Damaged text can have this key as its former one. A store has no bodies to tell by, so it gets a marker.
+        let is_ambiguous = self.may_hold_former_keys && delivery.identity().resembles_damaged_key();
+        if let Some(key) = delivery.event_key().filter(|&key| is_ambiguous && !is_shared(key))
+            && lease.claim(derived("corrected", key)).await? == Claim::InFlight
+        {
+            return Ok(Claim::InFlight);
+        }
         let Some((former_key, correction)) = former else { return Ok(Claim::Granted) };
         if let unseen @ (Claim::Granted | Claim::InFlight) = lease.look_up(former_key).await? {
             return Ok(unseen);
         }
-        // This marker says that the former key was stored beside another event's corrected key.
+        // This marker says that the former key was stored for an event that its present key finds.
         match lease.look_up(derived("corrected", former_key)).await? {
             Claim::Granted => {}
             Claim::InFlight => return Ok(Claim::InFlight),

@@ -37,7 +37,7 @@ const COMPLETE_EVERY: Duration = Duration::from_secs(1);
 /// How long a shutdown waits for a failing store to mark an event as seen: long enough for a database to restart.
 const SHUTDOWN_WAIT: Duration = Duration::from_mins(9);
 
-/// The hold on the event keys that one delivery has claimed. There are two only if the event has a second key.
+/// The hold on the event keys that one delivery has claimed. There is usually one.
 pub(crate) struct Lease {
     shared: Arc<Shared>,
     /// The keys, in the order in which they are marked as seen.

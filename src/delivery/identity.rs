@@ -4,6 +4,7 @@ use std::fmt;
 use jiff::Timestamp;
 
 use super::{EventKey, Scope};
+use crate::signature::damage;
 
 /// What an event is: its name, what it is about, when it happened, and how its retries are recognised.
 ///
@@ -262,6 +263,24 @@ impl Identity {
     pub(super) fn with_former_key_of(self, unread: Self) -> Self {
         let former_rule = if unread.rule == self.rule { unread.former_rule } else { Some(unread.rule) };
         Self { former_rule, ..self }
+    }
+
+    /// Whether the key can also be the former key of an event with damaged text.
+    pub(crate) fn resembles_damaged_key(&self) -> bool {
+        matches!(&self.rule, KeyRule::Parts(parts) if parts.iter().any(|part| damage::may_be_former_reading(part)))
+    }
+
+    /// If the key holds damaged text, sets the former key to the one that it gave when it was read without marks.
+    pub(super) fn correcting_damaged_key(self) -> Self {
+        let (KeyRule::Content(parts) | KeyRule::Parts(parts)) = &self.rule else { return self };
+        if !parts.iter().any(|part| damage::has_mark(part)) {
+            return self;
+        }
+        let mut former_rule = self.former_rule.clone().unwrap_or_else(|| self.rule.clone());
+        if let KeyRule::Content(parts) | KeyRule::Parts(parts) = &mut former_rule {
+            parts.iter_mut().for_each(|part| *part = damage::as_formerly_read(part));
+        }
+        Self { former_rule: Some(former_rule), ..self }
     }
 
     /// Marks the event as needing the handler's own reply, so that deduplication never answers in the handler's place.

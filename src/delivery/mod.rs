@@ -238,7 +238,7 @@ impl Delivery {
         if is_gzip(payload.body()) && payload.was_looked_into() && self.coverage() != Coverage::PartOfBody {
             return identity.with_former_key_of((profile.identify)(&payload.unread()));
         }
-        identity
+        identity.correcting_damaged_key()
     }
 }
 

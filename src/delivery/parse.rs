@@ -6,9 +6,9 @@ use flate2::read::MultiGzDecoder;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
+use crate::signature::damage;
 use crate::signature::form::is_form_type;
-use crate::signature::json::{looks_like_json, trim};
-use crate::signature::json_repair::repaired;
+use crate::signature::json::{RAW_VALUE_NAME, looks_like_json, trim};
 use crate::util::Escaped;
 
 /// The beginnings of the serde error messages that end with what the type expected.
@@ -31,18 +31,19 @@ impl Format {
 
 pub(super) fn parse<T: DeserializeOwned>(body: &[u8], format: Format) -> Result<T, PayloadError> {
     let Format::Form = format else { return json(body) };
-    let fields = form_urlencoded::parse(body);
-    let mut wrapped = fields;
-    match (wrapped.next(), wrapped.next()) {
-        (Some((name, value)), None) if name == "payload" && looks_like_json(value.as_bytes()) => json(value.as_bytes()),
-        _ => form(fields),
+    match &damage::form_fields(body).collect::<Vec<_>>()[..] {
+        [(name, value)] if name == "payload" && looks_like_json(value.as_bytes()) => json(value.as_bytes()),
+        fields => form(fields),
     }
 }
 
-fn form<T: DeserializeOwned>(fields: form_urlencoded::Parse<'_>) -> Result<T, PayloadError> {
-    serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(fields)).or_else(|error| {
+fn form<T: DeserializeOwned>(fields: &[(Cow<'_, str>, Cow<'_, str>)]) -> Result<T, PayloadError> {
+    // serde_urlencoded takes only encoded fields.
+    let encoded = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+    let deserializer = serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded.as_bytes()));
+    serde_path_to_error::deserialize(deserializer).or_else(|error| {
         // Retry as JSON, because exact decimals and the presets' events can be deserialized only from JSON text.
-        let members: Vec<_> = fields.map(|(name, value)| format!("{}:{}", json!(name), json!(value))).collect();
+        let members: Vec<_> = fields.iter().map(|(name, value)| format!("{}:{}", json!(name), json!(value))).collect();
         serde_json::from_str(&format!("{{{}}}", members.join(",")))
             .map_err(|_| PayloadError::new(&error.path().to_string(), &error.inner().to_string()))
     })
@@ -55,9 +56,13 @@ fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, PayloadError> {
         Ok(text) => serde_json::from_str(text),
         Err(_) => serde_json::from_slice(body),
     };
-    parsed.or_else(|error| match repaired(body) {
-        Cow::Owned(body) => serde_json::from_slice(&body).map_err(|error| explain::<T>(&body, &error)),
-        Cow::Borrowed(_) => Err(explain::<T>(body, &error)),
+    parsed.or_else(|first| {
+        let readable = damage::readable_json(body, damage::MAX_DEPTH);
+        let readable = readable.replace(&format!("\"{RAW_VALUE_NAME}\""), &format!("\"${RAW_VALUE_NAME}\""));
+        serde_json::from_str(&readable).map_err(|error| {
+            // Only the first error's line and column are those of the body as it was sent.
+            explain::<T>(readable.as_bytes(), if error.is_data() || first.is_data() { &error } else { &first })
+        })
     })
 }
 
@@ -100,7 +105,7 @@ impl PayloadError {
             message.strip_prefix("at `").and_then(|rest| rest.split_once("`: ")).unwrap_or(("", message));
         let message = message.rsplit_once(" at line ").map_or(message, |(message, _)| message);
         let field = |prefix| message.strip_prefix(prefix).and_then(|rest: &str| rest.strip_suffix('`'));
-        // serde's messages quote the offending value, so only the parts that come from the type are kept.
+        // serde's errors are only text, which quotes the offending value. Only what comes from the type is kept.
         let (field, problem) = if let Some(field) = field("missing field `") {
             (field, "the field is missing".to_owned())
         } else if let Some(field) = field("duplicate field `") {

@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 
 use super::index::Index;
 use super::parse::{self, Format, PayloadError};
-use crate::signature::json::looks_like_json;
+use crate::signature::json::{looks_like_json, member_name};
 
 /// An event's exact bytes, with the few headers that belong to it.
 ///
@@ -79,8 +79,9 @@ impl Payload {
     /// mark before it and white space or NULs after it. Otherwise a form content type makes it a form, and a form whose
     /// only field is `payload` holds JSON in that field. A body in gzip is inflated first, to at most 8 MiB.
     ///
-    /// One odd value does not fail the whole body. A number that no float can hold is read as a string, bytes that are
-    /// not UTF-8 as Latin-1, half a surrogate pair as U+FFFD, and anything nested over 120 levels deep as `null`.
+    /// One odd value does not fail the whole body. A number that no float can hold is read as a string, and anything
+    /// nested over 120 levels deep as `null`. What is not text, such as half a surrogate pair or a byte that is not
+    /// UTF-8, is read as U+FFFD followed by its code, as in `caf�(xE9)`, so that two damaged ids stay apart.
     ///
     /// # Errors
     ///
@@ -134,7 +135,7 @@ impl Payload {
                     .copied();
             }
             let mut members: BTreeMap<String, &RawValue> = serde_json::from_str(parent.get()).ok()?;
-            members.remove(&step.replace("~1", "/").replace("~0", "~"))
+            members.remove(&*member_name(step))
         })?;
         Decimal::from_str_exact(value.get()).or_else(|_| Decimal::from_scientific(value.get())).ok()
     }

@@ -13,7 +13,7 @@ use sha1::{Digest, Sha1};
 use super::shared::setup::not_empty;
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme};
+use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme, damage};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
@@ -48,7 +48,7 @@ fn scheme(public_key: &str) -> Scheme {
 fn identify(payload: &Payload) -> Identity {
     let encoded = payload.text("/bt_payload").unwrap_or_default().replace('\n', "");
     let xml = BASE64_STANDARD.decode(encoded).unwrap_or_default();
-    let xml = String::from_utf8_lossy(&xml);
+    let xml = damage::decode(&xml);
     Identity::new()
         .with_event(element(&xml, "kind"))
         .with_time(element(&xml, "timestamp").and_then(|time| time.parse().ok()))

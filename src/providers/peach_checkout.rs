@@ -21,7 +21,7 @@ use serde_json::{Map, Value};
 use super::shared::notification::{Verdict, ensure, fits, is_decimal, starts_like};
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload, Reply};
-use crate::signature::{Algorithm, Encoding, Fields, Key, Locator, Part, Scheme};
+use crate::signature::{Algorithm, Encoding, Fields, Key, Locator, Part, Scheme, damage};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
@@ -67,7 +67,7 @@ fn scheme() -> Scheme {
 
 /// The shopper writes some of the values, such as a name, and can spell further fields in them.
 fn check(payload: &Payload) -> Verdict {
-    let mut fields: Vec<_> = form_urlencoded::parse(payload.body()).filter(|(name, _)| name != "signature").collect();
+    let mut fields: Vec<_> = damage::form_fields(payload.body()).filter(|(name, _)| name != "signature").collect();
     fields.sort();
     let position = |wanted: &str| fields.iter().position(|(name, _)| name == wanted);
     let value = |name| position(name).map(|index| &*fields[index].1);

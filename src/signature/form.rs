@@ -8,7 +8,7 @@ use http::header::CONTENT_TYPE;
 
 use super::locator::Location;
 use super::method::Method;
-use super::{Incoming, Locator, VerifyError, json};
+use super::{Incoming, Locator, VerifyError, damage, json};
 use crate::util::Callback;
 use crate::{ConfigError, ConfigErrorKind};
 
@@ -152,7 +152,7 @@ pub(super) fn check(request: Incoming<'_>) -> Result<(), VerifyError> {
 }
 
 fn distinct_fields(encoded: &[u8]) -> Result<Vec<Field<'_>>, VerifyError> {
-    let fields: Vec<_> = form_urlencoded::parse(encoded).take(MAX_FIELDS + 1).collect();
+    let fields: Vec<_> = damage::form_fields(encoded).take(MAX_FIELDS + 1).collect();
     if fields.len() > MAX_FIELDS {
         return Err(VerifyError::malformed(format!("there are more than {MAX_FIELDS} fields")));
     }

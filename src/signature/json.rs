@@ -5,12 +5,13 @@ use std::collections::HashSet;
 use std::fmt;
 
 use serde::de::{self, Deserialize, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
-use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::VerifyError;
-use super::json_repair::{RAW_VALUE_KEY, with_huge_numbers_quoted, without_lone_surrogates};
+use super::{VerifyError, damage};
 use crate::{ConfigError, ConfigErrorKind};
+
+/// `serde_json::Value` treats an object with this member as a wrapper for JSON inside a string.
+pub(crate) const RAW_VALUE_NAME: &str = "$serde_json::private::RawValue";
 
 /// Drops what senders put around JSON: a byte-order mark before it, and white space or NULs after it.
 pub(crate) fn trim(body: &[u8]) -> &[u8] {
@@ -37,14 +38,21 @@ pub(crate) fn member_name(step: &str) -> Cow<'_, str> {
 
 /// Parses the body as JSON, and refuses it if any object repeats a key.
 pub(super) fn document(body: &[u8]) -> Result<&RawValue, VerifyError> {
-    let (body, invalid) = (trim(body), |_| VerifyError::malformed("the body is not valid JSON"));
-    let readable = without_lone_surrogates(body);
-    let readable = with_huge_numbers_quoted(&readable);
+    let invalid = || VerifyError::malformed("the body is not valid JSON");
+    let document: &RawValue = serde_json::from_slice(trim(body)).map_err(|_| invalid())?;
     // The whole body must parse, or a replay could get another event key by making an unsigned field unreadable.
-    serde_json::from_slice::<Value>(&readable).map_err(invalid)?;
-    serde_json::from_slice::<Unambiguous>(&readable)
-        .map_err(|_| VerifyError::malformed("the body repeats a JSON key"))?;
-    serde_json::from_slice(body).map_err(invalid)
+    let parsed = match serde_json::from_str(document.get()) {
+        // Nothing deep is cut off, since it could hide a repeated key.
+        Err(error) if !error.is_data() => {
+            serde_json::from_str(&damage::readable_json(document.get().as_bytes(), usize::MAX))
+        }
+        parsed => parsed,
+    };
+    match parsed {
+        Ok(Unambiguous) => Ok(document),
+        Err(error) if error.is_data() => Err(VerifyError::malformed("the body repeats a JSON key")),
+        Err(_) => Err(invalid()),
+    }
 }
 
 /// The value at `pointer`, as it was written. Every step must be an object or null, because serde would also fill a
@@ -67,7 +75,9 @@ pub(super) fn scalar<'a>(value: &'a RawValue, pointer: &str) -> Result<Option<Co
         Some(b'n') => Ok(None),
         Some(b'{' | b'[') => Err(not_scalar()),
         Some(b'"') => {
-            let content: String = serde_json::from_slice(&without_lone_surrogates(text)).map_err(|_| not_scalar())?;
+            // Senders sign U+FFFD in its place, so a replay could swap one half for another and be a new event.
+            let damaged = |_| VerifyError::malformed(format!("the field {pointer} holds half a surrogate pair"));
+            let content: String = serde_json::from_slice(text).map_err(damaged)?;
             Ok(Some(content.into_bytes().into()))
         }
         _ => Ok(Some(text.into())),
@@ -139,7 +149,7 @@ impl<'de> Visitor<'de> for Unambiguous {
         let mut keys = HashSet::new();
         while let Some((key, Self)) = entries.next_entry::<String, Self>()? {
             // `serde_json::Value` replaces an object that has this key by the JSON in its string, which is ambiguous.
-            if key == RAW_VALUE_KEY || !keys.insert(key) {
+            if key == RAW_VALUE_NAME || !keys.insert(key) {
                 return Err(de::Error::custom("ambiguous key"));
             }
         }

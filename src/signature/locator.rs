@@ -5,7 +5,7 @@ use std::ops::Range;
 use http::{HeaderMap, HeaderName, Method};
 use serde_json::value::RawValue;
 
-use super::{VerifyError, json};
+use super::{VerifyError, damage, json};
 use crate::ConfigError;
 use crate::error::header_name;
 
@@ -300,7 +300,7 @@ impl Locator {
             Location::FormField(name) => (request.body, name),
             Location::Query(name) => (request.query.unwrap_or_default().as_bytes(), name),
         };
-        form_urlencoded::parse(encoded)
+        damage::form_fields(encoded)
             .filter(|(name, _)| name == wanted)
             .try_for_each(|(_, value)| scan(value.as_bytes()))
     }

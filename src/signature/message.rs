@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::locator::header_value;
 use super::part::{Part, PartKind, UrlForm};
 use super::url::PublicUrl;
-use super::{Encoding, Incoming, Locator, Scheme, VerifyError, json};
+use super::{Encoding, Incoming, Locator, Scheme, VerifyError, damage, json};
 
 /// A signed message, kept as one piece per part so that the body is never copied.
 pub(super) type Message<'a> = SmallVec<[Cow<'a, [u8]>; 5]>;
@@ -178,13 +178,13 @@ pub(super) fn prehash(message: &mut Message<'_>) {
 /// Builds [`Part::sorted_form`]. The signed URL decides between a body hash and form fields. `Content-Type` must not
 /// decide, since anyone can change it.
 fn sorted_form(body: &[u8], query: &str, hash_parameter: &str) -> Result<Vec<u8>, VerifyError> {
-    if let Some((_, hash)) = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == hash_parameter) {
+    if let Some((_, hash)) = damage::form_fields(query.as_bytes()).find(|(name, _)| name == hash_parameter) {
         let matches = Encoding::Hex.decode(hash.as_bytes()).is_some_and(|hash| hash[..] == Sha256::digest(body)[..]);
         return if matches { Ok(Vec::new()) } else { Err(VerifyError::mismatch()) };
     }
     if json::looks_like_json(body) {
         return Err(VerifyError::missing(format_args!("the query parameter {hash_parameter}, which covers JSON,")));
     }
-    let fields: BTreeSet<_> = form_urlencoded::parse(body).collect();
+    let fields: BTreeSet<_> = damage::form_fields(body).collect();
     Ok(fields.iter().flat_map(|(name, value)| name.bytes().chain(value.bytes())).collect())
 }

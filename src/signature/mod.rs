@@ -11,6 +11,7 @@
 mod algorithm;
 mod backend;
 mod consistency;
+pub(crate) mod damage;
 mod diagnosis;
 mod encoding;
 mod error;
@@ -19,7 +20,6 @@ mod evidence;
 pub(crate) mod form;
 mod format;
 pub(crate) mod json;
-pub(crate) mod json_repair;
 mod jwk;
 mod key;
 mod key_cache;

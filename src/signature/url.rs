@@ -2,8 +2,25 @@ use std::collections::HashMap;
 use std::fmt;
 
 use http::Uri;
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::damage;
 use crate::{ConfigError, ConfigErrorKind};
+
+/// What a browser escapes in each part of a URL.
+const ESCAPED_IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'{').add(b'}');
+const ESCAPED_IN_QUERY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'\'').add(b'<').add(b'>');
+/// What Node's `querystring` escapes in a name or a value.
+const ESCAPED_BY_NODE: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'!')
+    .remove(b'\'')
+    .remove(b'(')
+    .remove(b')')
+    .remove(b'*')
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 /// The URL that a provider was given, kept as written because that text is what it signs.
 #[derive(Clone, PartialEq)]
@@ -43,7 +60,7 @@ impl PublicUrl {
     pub(super) fn spellings(&self) -> Vec<Self> {
         let normalised = Self {
             host: self.host.to_ascii_lowercase(),
-            path: escape(&without_dot_segments(&self.path), b"\"<>`{}"),
+            path: utf8_percent_encode(&without_dot_segments(&self.path), ESCAPED_IN_PATH).to_string(),
             ..self.clone()
         };
         // Twilio says that it may sign a WebSocket's URL with a final slash.
@@ -114,34 +131,23 @@ impl PublicUrl {
 /// The forms in which a sender may have signed a query: as it came, as a browser escapes it, and as Node's
 /// `querystring` writes its fields. They all decode alike.
 pub(super) fn query_spellings(query: &str) -> Vec<String> {
-    let mut fields: Vec<_> = form_urlencoded::parse(query.as_bytes()).enumerate().collect();
+    let mut fields: Vec<_> = damage::form_fields(query.as_bytes()).enumerate().collect();
     // Node groups a repeated name's values at the place of its first.
     let mut first_places = HashMap::new();
     for (place, (name, _)) in &mut fields {
         *place = *first_places.entry(name.clone()).or_insert(*place);
     }
     fields.sort_by_key(|(place, _)| *place);
-    let component = |text: &str| escape(text, b"\"#$%&+,/:;<=>?@[\\]^`{|}");
+    let component = |text: &str| utf8_percent_encode(text, ESCAPED_BY_NODE).to_string();
     let fields: Vec<_> =
         fields.iter().map(|(_, (name, value))| format!("{}={}", component(name), component(value))).collect();
-    let mut spellings = vec![query.to_owned(), escape(query, b"\"'<>"), fields.join("&")];
+    let from_browser = utf8_percent_encode(query, ESCAPED_IN_QUERY).to_string();
+    let mut spellings = vec![query.to_owned(), from_browser, fields.join("&")];
     spellings.dedup();
     spellings
 }
 
-/// Percent-encodes these bytes, and all that are not visible ASCII.
-fn escape(text: &str, reserved: &[u8]) -> String {
-    let escape = |byte: u8| {
-        if byte.is_ascii_graphic() && !reserved.contains(&byte) {
-            char::from(byte).into()
-        } else {
-            format!("%{byte:02X}")
-        }
-    };
-    text.bytes().map(escape).collect()
-}
-
-/// Decodes the percent-escapes of these ASCII bytes, and no others.
+/// Decodes the percent-escapes of these ASCII bytes, and no others. `percent_decode` cannot leave any out.
 fn unescape(text: &str, decoded: &[u8]) -> String {
     let mut pieces = text.split('%');
     let mut plain = pieces.next().unwrap_or_default().to_owned();

@@ -30,6 +30,8 @@ on_both_databases!(
     what_0_2_stored_with_both_keys_stops_its_retries_and_no_twin,
     two_events_that_hold_one_key_under_two_rules_both_stay_duplicates,
     twins_are_stored_and_no_former_key_is_written,
+    a_damaged_id_is_found_under_its_former_key_and_hides_no_other,
+    a_claim_of_0_2s_still_stops_its_damaged_event,
     twins_sent_to_three_replicas_at_once_are_each_stored_once,
     a_request_without_its_id_does_not_stand_for_those_with_one,
     xendits_retry_with_a_new_time_is_found_by_its_subject,
@@ -525,4 +527,37 @@ async fn a_dry_run_foresees_duplicates_by_second_and_former_keys(db: Db) {
     let retry = capture(LATE).map(|body| String::from_utf8(body.into()).unwrap());
     assert_eq!(pass(&WebhookLayer::new(outdated), &inbox, "192.0.2.1", retry).await, 401);
     assert_eq!(recovered_and_duplicates(sender.provider()).await, [(0, 1); 2]);
+}
+
+fn squad_charge(id: &str) -> Sent {
+    Sent(format!(r#"{{"Event":"charge_successful","TransactionRef":"{id}"}}"#), Vec::new())
+}
+
+fn damaged_case() -> Case {
+    let sender = Sender::new(Preset::named("squad").unwrap()).unwrap();
+    let [first, twin] = [r"a\ud800", r"a\ud801"].map(squad_charge);
+    Case { name: "squad", sender, retry: first.clone(), first, twin, rule: Rule::Untimed }
+}
+
+async fn a_damaged_id_is_found_under_its_former_key_and_hides_no_other(db: Db) {
+    let inbox = db.inbox().await;
+    let (case, whole) = (damaged_case(), squad_charge(r"a\ufffd"));
+
+    let old = case.delivery(&case.first);
+    let as_0_2_read_it = Identity::new().with_key([Some("charge_successful"), Some("a\u{fffd}")]);
+    inbox.enqueue(NewEvent::new(old.scope().clone(), old.payload().clone(), as_0_2_read_it)).await.unwrap();
+    assert!(!case.is_stored(&inbox, &case.retry).await);
+    assert!(case.is_stored(&inbox, &case.twin).await && !case.is_stored(&inbox, &case.twin).await);
+
+    for sent in [&whole, &case.first, &case.twin] {
+        assert!(case.is_handled(&inbox, sent).await && !case.is_handled(&inbox, sent).await, "{}", sent.0);
+    }
+}
+
+async fn a_claim_of_0_2s_still_stops_its_damaged_event(db: Db) {
+    let inbox = db.inbox().await;
+    let case = damaged_case();
+    let as_0_2_read_it = case.delivery(&squad_charge(r"a\ufffd")).event_key().unwrap();
+    inbox.dedupe_store().complete(as_0_2_read_it, std::time::Duration::MAX).await.unwrap();
+    assert!(!case.is_handled(&inbox, &case.retry).await);
 }

@@ -144,7 +144,7 @@ fn an_odd_optional_field_or_half_an_emoji_loses_no_event() {
     assert!(matches!(parse(r#"{"event_type":"exchange_rate_updated"}"#).unwrap(), transfaar::Event::Other(_)));
 
     let cut = transaction(r#""narration":"""#, r#""narration":"\ud83d\ude00 \\ud83d \ude00\ud83d""#).unwrap();
-    assert_eq!(cut.meta.unwrap().narration.unwrap(), "😀 \\ud83d \u{fffd}\u{fffd}");
+    assert_eq!(cut.meta.unwrap().narration.unwrap(), "😀 \\ud83d �(uDE00)�(uD83D)");
 }
 
 #[test]
@@ -214,5 +214,5 @@ async fn without_the_layer_nothing_can_be_extracted() {
 #[test]
 fn a_repaired_string_keeps_all_that_was_valid_in_it() {
     let body = b"{\"note\":\"caf\xe9 \\\"a\\\" \\\\ \\u00e9\\n \\x \t.\",\"id\":7}".as_slice();
-    assert_eq!(parse::<Value>(body).unwrap(), json!({"note": "café \"a\" \\ é\n \\x \t.", "id": 7}));
+    assert_eq!(parse::<Value>(body).unwrap(), json!({"note": "caf�(xE9) \"a\" \\ é\n �(x5C)x \t.", "id": 7}));
 }

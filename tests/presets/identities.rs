@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 use tower_webhook::delivery::{Finality, Payload};
-use tower_webhook::providers::{Meaning, Preset, afriex, flutterwave_v3, paystack, transfaar};
+use tower_webhook::providers::{Meaning, Preset, Setup, afriex, flutterwave_v3, paystack, squad, transfaar};
+use tower_webhook::signature::{Algorithm, Encoding, Locator, Part, Scheme};
 use tower_webhook::testing::Sender;
-use tower_webhook::{Decimal, Delivery, WebhookLayer, dedupe::MemoryStore};
+use tower_webhook::{Decimal, Delivery, Provider, WebhookLayer, dedupe::MemoryStore};
 
 use crate::support::*;
 
@@ -146,7 +147,9 @@ fn an_event_keeps_its_identity_whatever_an_unrelated_field_holds() {
     };
     let deep = "[".repeat(5000) + &"]".repeat(5000);
     let raw_value = br#"{"$serde_json::private::RawValue":"{"}"#;
-    let odd: [&[u8]; 10] = [
+    let odd: [&[u8]; 12] = [
+        br#""hi \ud83d""#,
+        b"{\"\\udc00\xff\":\"\\\xff\"}",
         b"1e400",
         b" 1e400",
         b"[-1E999]",
@@ -172,6 +175,70 @@ fn an_event_keeps_its_identity_whatever_an_unrelated_field_holds() {
         &[],
     );
     assert_eq!(subject(&signed_in_part), "transaction:r");
+}
+
+/// Texts that a lossy reading takes for one another.
+const LOOK_ALIKES: [&[u8]; 11] = [
+    br"a\ud800",
+    br"a\ud801",
+    br"a\udc00",
+    br"a\\ud800",
+    br"a\ufffd",
+    b"a\xe9",
+    b"a\xe8",
+    b"a\xed\xa0\x80",
+    br"a\u00e9",
+    br"a\x",
+    br"a\\x",
+];
+
+fn all_differ<T: Ord + std::fmt::Debug>(mut values: Vec<T>) {
+    values.sort();
+    assert!(values.is_sorted_by(|one, next| one < next), "{values:?}");
+}
+
+#[test]
+fn damaged_text_merges_no_event_keys_and_no_payments() {
+    let mapping = squad::PRESET.payments(&Setup::new()).unwrap().unwrap();
+    let charge = |text: &[u8], rest: &[u8]| {
+        let fields = br#"{"Event":"charge_successful","TransactionRef":""#;
+        delivered("squad", [fields, text, b"\"", rest, b"}"].concat(), &[])
+    };
+    let report = |text| mapping.reports(charge(text, b"").payload()).unwrap().remove(0);
+    all_differ(LOOK_ALIKES.map(|text| charge(text, b"").event_key()).into());
+    all_differ(LOOK_ALIKES.map(|text| report(text).id().unwrap().to_owned()).into());
+    all_differ(LOOK_ALIKES.map(|text| report(text).reference().unwrap().to_owned()).into());
+    for text in LOOK_ALIKES {
+        assert_eq!(charge(text, b"").event_key(), charge(text, br#","attempt":NaN"#).event_key());
+    }
+}
+
+#[test]
+fn damaged_text_merges_no_fields_of_a_form() {
+    let read = |id| {
+        let form = "application/x-www-form-urlencoded".parse().unwrap();
+        let payload = Payload::new(format!("id={id}")).with_header(http::header::CONTENT_TYPE, form);
+        payload.text("/id").unwrap().into_owned()
+    };
+    all_differ(["a%E9", "a%E8", "a%C3%A9", "a%EF%BF%BD", "a%25E9", "a%E9%80"].map(read).into());
+    assert_eq!(read("a+%C3%A9%2B%zz"), "a é+%zz");
+}
+
+/// The signature would fit both spellings, so a replay could pass for a new event.
+#[test]
+fn a_signed_replacement_character_cannot_be_swapped_for_damaged_text() {
+    let cases = [
+        (Locator::form_field("id"), "id=a%EF%BF%BD", "id=a%FF"),
+        (Locator::field("/id"), r#"{"id":"a\ufffd"}"#, r#"{"id":"a\ud800"}"#),
+    ];
+    let signature = hex(hmac("sha256", SECRET, "a\u{fffd}"));
+    let headers = [("x-signature", &*signature), ("content-type", "application/x-www-form-urlencoded")];
+    for (field, genuine, swapped) in cases {
+        let scheme = Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-signature"));
+        let provider = Provider::new("acme", scheme.message([Part::value(field)]), SECRET).unwrap();
+        assert!(provider.verify(&request(&headers, genuine)).is_ok(), "{genuine}");
+        assert!(provider.verify(&request(&headers, swapped)).is_err(), "{swapped}");
+    }
 }
 
 #[test]

@@ -35,7 +35,7 @@ use super::shared::story::{Plot, Stories, Story, StoryEvent, major};
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
 use crate::payments::{DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
-use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};
+use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat, damage};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
@@ -78,7 +78,7 @@ fn is_test(payload: &Payload) -> bool {
 }
 
 fn check(payload: &Payload, query: &str) -> Verdict {
-    let signed = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "data.id");
+    let signed = damage::form_fields(query.as_bytes()).find(|(name, _)| name == "data.id");
     let agrees =
         signed.zip(payload.text("/data/id")).is_none_or(|((_, signed), own)| signed.eq_ignore_ascii_case(&own));
     ensure(agrees, "the body is about another resource than the signed data.id")
@@ -90,7 +90,7 @@ fn identify(payload: &Payload) -> Identity {
         .with_subject(kind.as_deref().unwrap_or("resource"), payload.text("/data/id"))
         .with_event(payload.text("/action").or(kind));
     if payload.header(REQUEST_ID).is_none_or(str::is_empty) {
-        identity.with_content_key([Some(String::from_utf8_lossy(payload.body()))])
+        identity.with_content_key([Some(damage::decode(payload.body()))])
     } else {
         identity
     }
