@@ -3,6 +3,8 @@ use std::time::Duration;
 use crate::util::CENTURY;
 
 /// Exponential back-off: pauses that double up to a limit.
+///
+/// Retry crates keep the count in an iterator, and a job has it in its row.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Backoff {
     pub(crate) first: Duration,

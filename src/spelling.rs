@@ -44,7 +44,7 @@ fn backslashed(text: &str) -> Option<(char, &str)> {
     braced.or(Some((if "nrt".contains(next) { ' ' } else { next }, chars.as_str())))
 }
 
-/// A URL inside a URL is encoded twice, as in `%2540`.
+/// A URL inside a URL is encoded twice, as in `%2540`. `percent_decode` would not say where a character ends.
 fn percent_encoded(mut text: &str) -> Option<(char, &str)> {
     let mut bytes = [0; 4];
     for length in 1..=bytes.len() {

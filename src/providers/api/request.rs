@@ -1,10 +1,13 @@
 use std::fmt;
 
 use http::Method;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::Url;
 use serde_json::Value;
 
 use super::{ApiError, ApiErrorKind};
+
+const ESCAPED_IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'*').remove(b'-').remove(b'.').remove(b'_');
 
 /// A call to an API, relative to a [`Transport`](super::Transport)'s base URL.
 #[derive(Clone)]
@@ -92,7 +95,7 @@ impl Request {
                 return Err(ApiError::new(ApiErrorKind::Rejected, format!("{segment:?} cannot be an id")));
             }
             path.push('/');
-            path.extend(form_urlencoded::byte_serialize(segment.as_bytes()).map(|part| part.replace('+', "%20")));
+            path.extend(utf8_percent_encode(segment, ESCAPED_IN_SEGMENT));
         }
         let mut url = base.clone();
         url.set_path(&path);

@@ -177,6 +177,7 @@ impl Transport {
         request: &Request,
         read: impl Fn(&Payload) -> Result<T, ApiError>,
     ) -> Result<T, ApiError> {
+        // The latest error sets the limit on tries, whereas a retry crate fixes it before the first.
         let mut wait_left = self.max_wait;
         let mut tries = 0;
         loop {
