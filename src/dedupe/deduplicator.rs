@@ -3,7 +3,7 @@
 use std::any::TypeId;
 use std::sync::{Arc, Mutex};
 
-use tokio_util::task::TaskTracker;
+use tokio::sync::watch;
 use tower::BoxError;
 
 use super::lease::{Busy, Lease, Shared};
@@ -13,8 +13,8 @@ use crate::delivery::{Correction, Delivery, EventKey};
 #[derive(Clone)]
 pub(crate) struct Deduplicator {
     shared: Arc<Shared>,
-    /// The tracker is closed from the start, so that waiting on it ends whenever no [`Busy`] token is left.
-    work: TaskTracker,
+    /// Nothing is sent: the channel only counts its receivers, which are the [`Busy`] tokens.
+    work: watch::Sender<()>,
     /// False for a memory store, which holds only what this process has written.
     may_hold_former_keys: bool,
 }
@@ -27,11 +27,9 @@ pub(crate) enum ClaimOutcome {
 
 impl Deduplicator {
     pub(crate) fn new<S: Store>(store: S) -> Self {
-        let work = TaskTracker::new();
-        work.close();
         Self {
             shared: Arc::new(Shared { store: Box::new(store), unrecorded: Mutex::default() }),
-            work,
+            work: watch::Sender::new(()),
             may_hold_former_keys: ![TypeId::of::<MemoryStore>(), TypeId::of::<Arc<MemoryStore>>()]
                 .contains(&TypeId::of::<S>()),
         }
@@ -57,11 +55,11 @@ impl Deduplicator {
     }
 
     pub(crate) fn busy(&self) -> Busy {
-        self.work.token()
+        self.work.subscribe()
     }
 
     pub(crate) async fn finished(&self) {
-        self.work.wait().await;
+        self.work.closed().await;
     }
 
     /// Whether the delivery has any key to claim.

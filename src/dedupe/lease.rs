@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
-use tokio_util::task::task_tracker::TaskTrackerToken;
 use tower::BoxError;
 use tracing::Instrument;
 
@@ -28,7 +28,7 @@ impl Shared {
 }
 
 /// A token that keeps [`Deduplicator::finished`](super::Deduplicator::finished) waiting until it is dropped.
-pub(crate) type Busy = TaskTrackerToken;
+pub(crate) type Busy = watch::Receiver<()>;
 
 const RENEW_EVERY: Duration = Duration::from_secs(8);
 /// The pause between attempts to mark an event as seen. It is short because, once the store is back, another process
