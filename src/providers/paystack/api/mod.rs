@@ -6,10 +6,6 @@
 //! Paystack documents; no live API was called.
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod events;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod payment;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod poll;
 
 use http::StatusCode;

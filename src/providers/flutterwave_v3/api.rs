@@ -3,22 +3,19 @@
 //!
 //! It was tested against a stand-in; no live API was called.
 
-mod events;
-
 use std::collections::BTreeSet;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::PRESET;
-use super::payment::{FLW_REF, FUNDING};
+use super::payment::{CHARGE, FLW_REF, FUNDING, TRANSFER, TRANSFER_REFERENCE, TX_REF};
+use super::{Charge, PRESET, Refund, Transfer, identify, older_shapes};
 use crate::ConfigError;
-use crate::delivery::{Environment, Subject};
+use crate::delivery::{Environment, Finality, Payload, Subject};
 use crate::inbox::{Poller, Question, Watch};
-use crate::payments::{PaymentKind, Report};
+use crate::payments::{Meaning, PaymentKind, Report};
 use crate::providers::api::{
     self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, PageQuery, Refusal, Request, Setting, Transport,
 };
-use crate::providers::flutterwave_v3::payment::{CHARGE, TRANSFER, TRANSFER_REFERENCE, TX_REF};
 
 /// Each refund costs a call, and forged webhooks can name any number of them.
 const MAX_REFUNDS: usize = 25;
@@ -125,13 +122,13 @@ async fn fetch(http: &Transport, kind: &str, name: &str) -> Result<Option<Fetche
         TRANSFER => (Request::get(&["v3", "transfers", name]), "/id"),
         _ => (Request::get(&["v3", "transactions", name, "verify"]), "/id"),
     };
-    let as_event = if kind == TRANSFER { events::transfer } else { events::charge };
+    let as_event = if kind == TRANSFER { transfer_event } else { charge_event };
     find(http, request).await?.map(|item| as_event(&item.about(field, name)?)).transpose()
 }
 
 async fn transfer_by_reference(http: &Transport, reference: &str) -> Result<Option<Fetched>, ApiError> {
     let items = list(http, Request::get(&["v3", "transfers"]).query("reference", reference)).await?;
-    items.iter().find(|item| item.has_text("/reference", reference)).map(events::transfer).transpose()
+    items.iter().find(|item| item.has_text("/reference", reference)).map(transfer_event).transpose()
 }
 
 /// A charge, with the refunds and chargebacks that webhooks have told of.
@@ -151,7 +148,7 @@ async fn whole_charge(http: &Transport, id: Option<&str>, question: &Question) -
     let mut chargebacks = chargebacks_of(http, claimed_ref).await?;
 
     // Their webhooks may name the charge only by `flw_ref`, by which the API cannot look it up.
-    let id = id.map(str::to_owned).or_else(|| refunds.iter().chain(&chargebacks).find_map(events::charge_of));
+    let id = id.map(str::to_owned).or_else(|| refunds.iter().chain(&chargebacks).find_map(charge_of));
     let Some(id) = id else { return Ok(Vec::new()) };
     let Some(charge) = fetch(http, CHARGE, &id).await? else { return Ok(Vec::new()) };
 
@@ -162,9 +159,9 @@ async fn whole_charge(http: &Transport, id: Option<&str>, question: &Question) -
     let own_ref = charge.payload().text("/data/flw_ref").filter(|own| is_disputed && Some(&**own) != claimed_ref);
     chargebacks.extend(chargebacks_of(http, own_ref.as_deref()).await?);
 
-    let is_its_own = |item: &&Json| events::charge_of(item).as_ref() == Some(&id);
-    let refunds = refunds.iter().filter(is_its_own).map(events::refund);
-    let chargebacks = chargebacks.iter().filter(is_its_own).map(events::chargeback);
+    let is_its_own = |item: &&Json| charge_of(item).as_ref() == Some(&id);
+    let refunds = refunds.iter().filter(is_its_own).map(refund_event);
+    let chargebacks = chargebacks.iter().filter(is_its_own).map(chargeback_event);
     std::iter::once(charge).chain(chargebacks).map(Ok).chain(refunds).collect()
 }
 
@@ -222,12 +219,11 @@ const PAGE_SIZE: usize = 10;
 
 fn lists() -> Vec<List> {
     let created_at = |item: &Json| item.time("/created_at");
-    let charges =
-        List::of_payments(&[PaymentKind::Charge], |item| Ok(vec![events::charge(item)?]), days("transactions"));
+    let charges = List::of_payments(&[PaymentKind::Charge], |item| Ok(vec![charge_event(item)?]), days("transactions"));
     let transfers =
-        List::of_payments(&[PaymentKind::Payout], |item| Ok(vec![events::transfer(item)?]), days("transfers"));
+        List::of_payments(&[PaymentKind::Payout], |item| Ok(vec![transfer_event(item)?]), days("transfers"));
     // Their order is not known, so those just outside the span are read too. No handler of events gets them.
-    let refunds = List::of_payments(&[PaymentKind::Refund], |item| Ok(vec![events::refund(item)?]), days("refunds"));
+    let refunds = List::of_payments(&[PaymentKind::Refund], |item| Ok(vec![refund_event(item)?]), days("refunds"));
     [charges.newest_first(created_at), transfers.newest_first(created_at), refunds]
         .map(|list| list.total_at("/meta/page_info/total").page_size(PAGE_SIZE))
         .into()
@@ -244,4 +240,46 @@ fn days(path: &'static str) -> impl Fn(&PageQuery<'_>) -> Request + Send + Sync 
             .query("to", day(page.end(), 25))
             .query("page", page.number())
     }
+}
+
+fn charge_event(item: &Json) -> Result<Fetched, ApiError> {
+    // The payer can try again after a failure, so that ends no watch.
+    Ok(completed("charge.completed", item, item.read::<Charge>()?.status.meaning(), Finality::Unknown))
+}
+
+fn transfer_event(item: &Json) -> Result<Fetched, ApiError> {
+    Ok(completed("transfer.completed", item, item.read::<Transfer>()?.status.meaning(), Finality::Final))
+}
+
+fn completed(name: &str, item: &Json, meaning: Meaning, of_failure: Finality) -> Fetched {
+    let payload = Payload::new(format!(r#"{{"event":"{name}","data":{item}}}"#));
+    let finality = match meaning {
+        Meaning::Settled => Finality::Final,
+        Meaning::Failed | Meaning::Cancelled => of_failure,
+        _ => return Fetched::answer(payload, |payload| identify(payload).with_finality(Finality::Pending)),
+    };
+    let second_key = older_shapes::second_key(name, item, "");
+    Fetched::webhook(payload, |payload| identify(payload).with_second_key(second_key).with_finality(finality))
+        .matching_stored_by(identify)
+}
+
+/// A refund's webhook is known by its hash, so handlers of events never get a fetched one.
+fn refund_event(item: &Json) -> Result<Fetched, ApiError> {
+    let names =
+        [("amount_refunded", "AmountRefunded"), ("transaction_id", "TransactionId"), ("tx_id", "TransactionId")];
+    let unusable = |_: serde_json::Error| ApiError::malformed("the API's answer is not a refund");
+    let refund: Refund = older_shapes::renamed(item.read()?, &names).map_err(unusable)?;
+    let data = serde_json::to_string(&refund).map_err(unusable)?;
+    let finality = if refund.status.is_final() { Finality::Final } else { Finality::Pending };
+    let payload = Payload::new(format!(r#"{{"event":"refund.completed","data":{data}}}"#));
+    Ok(Fetched::answer(payload, |payload| identify(payload).with_finality(finality)))
+}
+
+fn chargeback_event(item: &Json) -> Fetched {
+    Fetched::answer(Payload::new(format!(r#"{{"event":"chargeback.fetched","data":{item}}}"#)), identify)
+}
+
+/// The id of a refund's or a chargeback's charge.
+fn charge_of(refund: &Json) -> Option<String> {
+    ["/transaction_id", "/tx_id", "/TransactionId"].iter().find_map(|at| refund.text(at)).map(Into::into)
 }

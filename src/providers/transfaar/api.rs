@@ -6,24 +6,23 @@
 //! answer that does not fit is an error, and an item that does not fit is parked. Before going live, check in staging
 //! that a backfill over transactions whose webhooks came stores nothing new.
 
-mod item;
-mod list;
-
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
 use hmac::{Hmac, KeyInit, Mac};
 use http::StatusCode;
 use jiff::Timestamp;
+use serde_json::value::{RawValue, to_raw_value};
 use sha2::Sha256;
 
-use crate::delivery::{Environment, Subject};
+use crate::delivery::{Environment, Finality, Payload, Subject};
 use crate::inbox::{Poller, Question, Watch};
-use crate::payments::{Meaning, Report};
+use crate::payments::{Meaning, PaymentKind, Report};
 use crate::providers::api::{
-    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Refusal, Setting, Transport,
+    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Page, Refusal, Request, Setting, Transport,
 };
-use crate::providers::transfaar::Status;
+use crate::providers::transfaar::{Event, Status, identify};
 use crate::{ConfigError, ConfigErrorKind};
 
 pub use crate::providers::api::{Backfill, BackfillProgress};
@@ -126,11 +125,11 @@ impl Client {
 impl Api for Transfaar {
     async fn confirm(&self, http: &Transport, question: &Question) -> Result<Vec<Fetched>, ApiError> {
         let is_asked_for = |item: &Json| match (question.id(), question.reference()) {
-            (Some(id), _) => item::id(item).as_deref() == Some(id),
+            (Some(id), _) => item_id(item).as_deref() == Some(id),
             (None, reference) => reference.is_some_and(|reference| item.has_text("/origin_reference", reference)),
         };
         let first_heard_of = question.reports().iter().filter_map(Report::time).min();
-        find(http, first_heard_of, is_asked_for).await?.iter().map(item::as_webhook).collect()
+        find(http, first_heard_of, is_asked_for).await?.iter().map(as_webhook).collect()
     }
 
     fn subject_kinds(&self) -> &'static [&'static str] {
@@ -140,17 +139,17 @@ impl Api for Transfaar {
     async fn poll(&self, http: &Transport, watch: &Watch) -> Result<Option<Fetched>, ApiError> {
         let told = watch.payloads().iter().find_map(|payload| payload.time("/created_at"));
         let created = told.or_else(|| Timestamp::now().checked_sub(watch.age()).ok());
-        let item = find(http, created, |item| item::id(item).as_deref() == Some(watch.subject().id())).await?;
+        let item = find(http, created, |item| item_id(item).as_deref() == Some(watch.subject().id())).await?;
         // The event key of a state that is in flight holds its webhook's time. The list lacks that time, so the state
         // would be stored twice.
         let is_in_flight = |event: &Fetched| {
             event.payload().text("/status").is_some_and(|status| Status::from(&*status).meaning() == Meaning::InFlight)
         };
-        Ok(item.as_ref().map(item::as_webhook).transpose()?.filter(|event| !is_in_flight(event)))
+        Ok(item.as_ref().map(as_webhook).transpose()?.filter(|event| !is_in_flight(event)))
     }
 
     fn lists(&self) -> Vec<List> {
-        vec![list::transactions()]
+        vec![transactions()]
     }
 }
 
@@ -164,7 +163,7 @@ async fn find(
     for span in created.and_then(around).map(Some).into_iter().chain([None]) {
         let mut read = 0;
         for number in 1..=MAX_PAGES {
-            let page = list::page(&http.send(list::request(span.as_ref(), number)).await?)?;
+            let page = read_page(&http.send(page_request(span.as_ref(), number)).await?)?;
             read += page.items.len() as u64;
             has_ended = page.items.is_empty() || page.total.is_some_and(|total| read >= total);
             if let Some(item) = page.items.into_iter().find(&is_wanted) {
@@ -183,4 +182,87 @@ async fn find(
 
 fn around(time: Timestamp) -> Option<Range<Timestamp>> {
     Some(time.checked_sub(MARGIN).ok()?..time.checked_add(MARGIN).ok()?)
+}
+
+/// The places where the answer may give the total count of items. Without a count, the list is read until a page is
+/// empty.
+const TOTALS: [&str; 5] = ["/total", "/meta/total", "/pagination/total", "/data/total", "/data/pagination/total"];
+
+fn transactions() -> List {
+    let events = |item: &Json| Ok(vec![as_webhook(item)?]);
+    List::of_payments(&[PaymentKind::Charge, PaymentKind::Payout], events, |page| {
+        page_request(Some(&(page.start()..page.end())), page.number())
+    })
+    .read_by(read_page)
+    .id(item_id)
+}
+
+/// Pages count from 1. With no `span` it is the list of all transactions.
+fn page_request(span: Option<&Range<Timestamp>>, page: u32) -> Request {
+    let request = Request::get(&["api", "v1", "client", "transactions", "v2"]).query("page", page).query("limit", 100);
+    let Some(Range { start, end }) = span else { return request };
+    // Transfaar's examples have whole seconds. Rounding the end up keeps the whole span.
+    let end = Timestamp::from_second(end.as_second() + i64::from(end.subsec_nanosecond() > 0)).unwrap_or(*end);
+    request.query("from", format!("{start:.0}")).query("to", format!("{end:.0}"))
+}
+
+/// The array is under `transactions`, `data` or `items`, at the top of the answer or one level down.
+fn read_page(answer: &Json) -> Result<Page, ApiError> {
+    let total = TOTALS.iter().find_map(|at| answer.text(at)?.parse().ok());
+    let items = member(answer).and_then(|outer| {
+        // An empty list can be written as `null`, but so can the data of a failure, which has no count.
+        let is_empty = outer.body() == "null" && total.is_some();
+        member(&outer).unwrap_or(outer).items("").ok().or(is_empty.then(Vec::new))
+    });
+    Ok(Page::new(items.ok_or_else(|| ApiError::malformed("the answer has no list of transactions"))?, total))
+}
+
+fn member(object: &Json) -> Option<Json> {
+    ["/transactions", "/data", "/items"].iter().find_map(|name| object.at(name))
+}
+
+/// Each of the webhook's fields, and what the list may call it. The list's filters speak of `type` and `destination`.
+const NAMES: [(&str, &[&str]); 6] = [
+    ("transaction_id", &["id"]),
+    ("transaction_type", &["type", "type_name"]),
+    ("status", &["status_name", "transaction_status"]),
+    ("target_amount", &["destination_amount"]),
+    ("target_currency", &["destination_currency"]),
+    ("timestamp", &["updated_at", "completed_at"]),
+];
+
+fn item_id(item: &Json) -> Option<String> {
+    item.text("/transaction_id").or_else(|| item.text("/id")).map(Into::into)
+}
+
+/// Turns an item of the list into the `transaction` event that its webhook would have brought.
+fn as_webhook(item: &Json) -> Result<Fetched, ApiError> {
+    let payload = webhook_body(item).ok_or_else(|| ApiError::malformed("the listed item is no proper transaction"))?;
+    Ok(Fetched::webhook(payload, identify))
+}
+
+fn webhook_body(item: &Json) -> Option<Payload> {
+    // The values stay JSON text, so that amounts stay exact.
+    let mut fields: BTreeMap<String, Box<RawValue>> = item.read().ok()?;
+    fields.retain(|_, value| !matches!(value.get(), "null" | r#""""#));
+    for (name, others) in NAMES {
+        if let Some(value) = others.iter().find_map(|other| fields.get(*other)).cloned() {
+            fields.entry(name.to_owned()).or_insert(value);
+        }
+    }
+    let status: String = serde_json::from_str(fields.get("status")?.get()).ok()?;
+    if !fields.contains_key("timestamp") {
+        // A final state is dated now, because its creation time would make it look older than earlier states. Any other
+        // state has its time in its event key, so it needs a time that is the same at the next poll.
+        let time = match Status::finality(Some(&status)) {
+            Finality::Final => to_raw_value(&Timestamp::now()).ok()?,
+            _ => fields.get("created_at")?.clone(),
+        };
+        fields.insert("timestamp".to_owned(), time);
+    }
+    fields.insert("event_type".to_owned(), to_raw_value("transaction").ok()?);
+    let payload = Payload::new(serde_json::to_vec(&fields).ok()?);
+    // An item that cannot be parsed must not take the event key of a webhook that can.
+    payload.parse::<Event>().ok()?;
+    Some(payload)
 }

@@ -3,20 +3,24 @@
 //!
 //! It was tested against a stand-in; no live API was called.
 
-mod events;
-mod lists;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 
-use std::collections::BTreeSet;
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+use serde_json::value::RawValue;
 
-use super::PRESET;
+use super::payment::{DISBURSEMENT_REFERENCE, PAYMENT_REFERENCE, TRANSACTION};
+use super::states::{self, DISBURSEMENT_STATE, REFUND_STATE, TRANSACTION_STATE};
+use super::{Event, PRESET, identify};
 use crate::ConfigError;
-use crate::delivery::{Environment, Payload, Subject};
+use crate::delivery::{Environment, Finality, Identity, Payload, Subject};
 use crate::inbox::{Poller, Question, Watch};
-use crate::payments::PaymentKind;
+use crate::payments::{Meaning, PaymentKind};
 use crate::providers::api::{
     self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Login, Refusal, Request, Setting, Transport,
 };
-use crate::providers::monnify::payment::{DISBURSEMENT_REFERENCE, PAYMENT_REFERENCE, TRANSACTION};
 use crate::providers::shared::setup::not_empty;
 
 /// Each refund costs a call, and in the sandbox anybody can name any number of them.
@@ -115,7 +119,7 @@ impl Api for Monnify {
                 disbursement(http, reference)
                     .await?
                     .filter(is_the_one)
-                    .map_or(Ok(Vec::new()), |item| events::disbursement(&item))
+                    .map_or(Ok(Vec::new()), |item| disbursement_events(&item))
             }
             (_, None, Some(reference)) => transaction(http, "paymentReference", reference).await,
             (_, Some(id), _) => {
@@ -136,7 +140,7 @@ impl Api for Monnify {
         let name = watch.subject().id();
         let mut events = match watch.subject().kind() {
             DISBURSEMENT_REFERENCE => {
-                disbursement(http, name).await?.map_or(Ok(Vec::new()), |item| events::disbursement(&item))?
+                disbursement(http, name).await?.map_or(Ok(Vec::new()), |item| disbursement_events(&item))?
             }
             PAYMENT_REFERENCE => transaction(http, "paymentReference", name).await?,
             _ => transaction(http, "transactionReference", name).await?,
@@ -145,7 +149,7 @@ impl Api for Monnify {
     }
 
     fn lists(&self) -> Vec<List> {
-        lists::all(self.wallet.clone())
+        lists(self.wallet.clone())
     }
 }
 
@@ -153,7 +157,7 @@ impl Api for Monnify {
 async fn transaction(http: &Transport, field: &'static str, value: &str) -> Result<Vec<Fetched>, ApiError> {
     let request = Request::get(&["api", "v2", "merchant", "transactions", "query"]).query(field, value);
     let Some(item) = find(http, request).await? else { return Ok(Vec::new()) };
-    events::transaction(&item.about(&format!("/{field}"), value)?)
+    transaction_events(&item.about(&format!("/{field}"), value)?)
 }
 
 async fn disbursement(http: &Transport, reference: &str) -> Result<Option<Json>, ApiError> {
@@ -168,7 +172,7 @@ async fn refunds(http: &Transport, transaction: &str, question: &Question) -> Re
     for id in claimed.filter_map(|report| report.id()).collect::<BTreeSet<_>>().into_iter().take(MAX_REFUNDS) {
         let Some(refund) = find(http, Request::get(&["api", "v1", "refunds", id])).await? else { continue };
         if refund.has_text("/transactionReference", transaction) {
-            answers.extend(events::refund(&refund.about("/refundReference", id)?)?);
+            answers.extend(refund_events(&refund.about("/refundReference", id)?)?);
         }
     }
     Ok(answers)
@@ -195,4 +199,112 @@ fn is_not_found(answer: &Payload) -> bool {
         || ["could not find", "not found", "no transaction matching", "invalid transaction reference"]
             .iter()
             .any(|words| message.contains(words))
+}
+
+fn lists(wallet: Option<String>) -> Vec<List> {
+    let lists = [Some(transaction_list()), wallet.map(disbursement_list), Some(refund_list())].into_iter().flatten();
+    lists.map(|list| list.items_at("/responseBody/content").total_at("/responseBody/totalElements")).collect()
+}
+
+fn transaction_list() -> List {
+    List::of_payments(&[PaymentKind::Charge], transaction_events, |page| {
+        Request::get(&["api", "v1", "transactions", "search"])
+            .query("page", page.index())
+            .query("size", page.size())
+            .query("from", page.start().as_millisecond())
+            .query("to", page.end().as_millisecond())
+    })
+    .id(|item| item.text("/transactionReference").map(Into::into))
+}
+
+fn disbursement_list(wallet: String) -> List {
+    List::of_payments(&[PaymentKind::Payout], disbursement_events, move |page| {
+        Request::get(&["api", "v2", "disbursements", "search-transactions"])
+            .query("sourceAccountNumber", &wallet)
+            .query("pageNo", page.index())
+            .query("pageSize", page.size())
+            .query("startDate", page.start().as_millisecond())
+            .query("endDate", page.end().as_millisecond())
+    })
+    .id(|item| item.text("/reference").map(Into::into))
+}
+
+fn refund_list() -> List {
+    List::of_payments(&[PaymentKind::Refund], refund_events, |page| {
+        Request::get(&["api", "v1", "refunds"]).query("page", page.index()).query("size", page.size())
+    })
+    .id(|item| item.text("/refundReference").map(Into::into))
+    .newest_first(created_on)
+}
+
+/// A time with no zone is taken to be Nigeria's.
+fn created_on(refund: &Json) -> Option<Timestamp> {
+    let text = refund.text("/createdOn")?;
+    text.parse().ok().or_else(|| {
+        let local = DateTime::strptime("%d/%m/%Y %I:%M:%S %p", &*text).or_else(|_| text.parse());
+        Offset::constant(1).to_timestamp(local.ok()?).ok()
+    })
+}
+
+fn transaction_events(item: &Json) -> Result<Vec<Fetched>, ApiError> {
+    let mut fields: BTreeMap<String, Box<RawValue>> = item.read()?;
+    // The search has another name for it than a webhook has.
+    if let Some(currency) = fields.remove("currencyCode") {
+        fields.entry("currency".to_owned()).or_insert(currency);
+    }
+    let data = serde_json::to_string(&fields).map_err(|_| unusable())?;
+    // A part payment's webhook is known by its hash.
+    let webhook = |meaning| {
+        (meaning == Meaning::Settled && item.decimal("/amountPaid").is_some()).then_some("SUCCESSFUL_TRANSACTION")
+    };
+    event(TRANSACTION_STATE, &data, webhook)
+}
+
+fn disbursement_events(item: &Json) -> Result<Vec<Fetched>, ApiError> {
+    let has_moved = ["SUCCESS", "REVERSED"].iter().any(|status| item.has_text("/status", status));
+    // One that has not been sent may have no id yet, and nothing would join it to its webhook.
+    if item.text("/transactionReference").is_none() && item.text("/reference").is_some() && !has_moved {
+        return Ok(Vec::new());
+    }
+    event(DISBURSEMENT_STATE, item, |meaning| match meaning {
+        Meaning::Settled => Some("SUCCESSFUL_DISBURSEMENT"),
+        Meaning::Failed => Some("FAILED_DISBURSEMENT"),
+        Meaning::Refunded => Some("REVERSED_DISBURSEMENT"),
+        _ => None,
+    })
+}
+
+fn refund_events(item: &Json) -> Result<Vec<Fetched>, ApiError> {
+    event(REFUND_STATE, item, |meaning| match meaning {
+        Meaning::Refunded => Some("SUCCESSFUL_REFUND"),
+        Meaning::Failed => Some("FAILED_REFUND"),
+        _ => None,
+    })
+}
+
+/// Makes the event that a webhook would have brought, or else a state. `webhook` names the event that Monnify sends for
+/// a meaning, if it sends one.
+fn event(
+    state: &str,
+    data: &impl Display,
+    webhook: impl FnOnce(Meaning) -> Option<&'static str>,
+) -> Result<Vec<Fetched>, ApiError> {
+    let named = |name: &str| Payload::new(format!(r#"{{"eventType":"{name}","eventData":{data}}}"#));
+    let payload = named(state);
+    let report = states::report(&payload).filter(|report| report.id().is_some()).ok_or_else(unusable)?;
+    if let Some(payload) = webhook(report.meaning()).map(named) {
+        payload.parse::<Event>().map_err(|_| unusable())?;
+        return Ok(vec![Fetched::webhook(payload, |payload| identify(payload).with_finality(Finality::Final))]);
+    }
+    let is_pending = matches!(report.meaning(), Meaning::InFlight | Meaning::Held);
+    let identity = Identity::new()
+        .with_event(Some(state))
+        .with_reference(report.reference())
+        .with_parent_id(report.parent_id().or(report.id()))
+        .with_finality(if is_pending { Finality::Pending } else { Finality::Unknown });
+    Ok(vec![Fetched::answer(payload, |_| identity)])
+}
+
+fn unusable() -> ApiError {
+    ApiError::malformed("the API's answer is not a payment")
 }
