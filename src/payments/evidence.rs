@@ -107,7 +107,7 @@ impl Evidence {
     }
 
     /// Whether an operator has accepted it, so that it counts whatever its basis.
-    pub fn is_accepted(&self) -> bool {
+    pub(crate) fn is_accepted(&self) -> bool {
         self.is_accepted
     }
 

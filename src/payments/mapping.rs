@@ -99,7 +99,7 @@ impl Mapping {
     }
 
     /// Names events that report nothing although their bodies look like payments, such as a request to approve one.
-    pub fn ignoring(self, events: &'static [&'static str]) -> Self {
+    pub(crate) fn ignoring(self, events: &'static [&'static str]) -> Self {
         Self { ignored_events: events, ..self }
     }
 
@@ -115,7 +115,7 @@ impl Mapping {
     }
 
     /// Gives whatever that poller needs beside the subject, such as the amount.
-    pub fn watch_context(self, context: fn(&Expected) -> Option<Vec<u8>>) -> Self {
+    pub(crate) fn watch_context(self, context: fn(&Expected) -> Option<Vec<u8>>) -> Self {
         Self { watch_context: context, ..self }
     }
 

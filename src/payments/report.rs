@@ -240,7 +240,7 @@ impl Report {
 
     /// Says that a refund's id is known only to its webhooks, and that the provider's API lists it under another. A
     /// fetched refund of the same amount is then taken to be this one.
-    pub fn with_webhook_id(self, id: Option<impl Into<String>>) -> Self {
+    pub(crate) fn with_webhook_id(self, id: Option<impl Into<String>>) -> Self {
         Self { id: present(id), has_webhook_id: true, ..self }
     }
 
@@ -262,7 +262,7 @@ impl Report {
     }
 
     /// Sets a reference that the provider allows only one payment to have, so that it joins reports as an id does.
-    pub fn with_unique_reference(self, reference: Option<impl Into<String>>) -> Self {
+    pub(crate) fn with_unique_reference(self, reference: Option<impl Into<String>>) -> Self {
         let reference = present(reference);
         Self { reference_key: reference.as_deref().map(hash), reference, ..self }
     }
@@ -298,13 +298,13 @@ impl Report {
 
     /// Sets the uncaptured rest of a charge, where the provider also reports that as a refund though no money moved.
     /// One refund of this amount is then ignored. Leave it out of the [total](Self::with_refunded_total) yourself.
-    pub fn with_released(self, rest: Option<Decimal>) -> Self {
+    pub(crate) fn with_released(self, rest: Option<Decimal>) -> Self {
         Self { released: rest.filter(|rest| *rest > Decimal::ZERO).map(Amount), ..self }
     }
 
     /// Says that the provider pays a lost dispute as a refund, and reports that too. One successful refund of the same
     /// amount is then the same money, and counts only as the chargeback.
-    pub fn paid_as_refund(self) -> Self {
+    pub(crate) fn paid_as_refund(self) -> Self {
         Self { is_paid_as_refund: true, ..self }
     }
 
@@ -319,7 +319,7 @@ impl Report {
 
     /// Sets the status's place in a flow that only goes forward. Of one thing's reports, one with a higher rank is the
     /// later, whatever their times say. The default is 0.
-    pub fn with_rank(self, rank: u8) -> Self {
+    pub(crate) fn with_rank(self, rank: u8) -> Self {
         Self { rank, ..self }
     }
 
@@ -331,7 +331,7 @@ impl Report {
 
     /// Says that the event only repeats a settlement that happened at this time, as a refund's event does that
     /// includes its charge. A consumer that takes over from another can then tell that it was booked long ago.
-    pub fn with_settled_at(self, time: Option<Timestamp>) -> Self {
+    pub(crate) fn with_settled_at(self, time: Option<Timestamp>) -> Self {
         Self { settled_at: time, ..self }
     }
 

@@ -41,7 +41,7 @@ pub(crate) use crate::signature::x509::read_certificate;
 /// Describes one sender of webhooks: its name, scheme, keys and addresses, and how to identify and answer its events.
 ///
 /// Pass a provider to [`WebhookLayer::new`](crate::WebhookLayer::new), or call [`verify`](Self::verify) without a
-/// layer. The [presets](crate::providers) are built with these same methods. A provider is cheap to clone.
+/// layer. A provider is cheap to clone.
 ///
 /// ```
 /// use bytes::Bytes;
@@ -334,7 +334,7 @@ impl Provider {
     /// # Errors
     ///
     /// Returns [`ConfigErrorKind::Address`] if the list is empty, or an entry is not an IP address or a CIDR range.
-    pub fn other_environment(
+    pub(crate) fn other_environment(
         mut self,
         environment: Environment,
         addresses: impl IntoIterator<Item = impl AsRef<str>>,

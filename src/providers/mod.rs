@@ -205,21 +205,10 @@ pub mod yellow_card;
 pub mod yoco;
 pub mod zoom;
 
+#[cfg(all(feature = "console", any(feature = "sqlite", feature = "postgres")))]
 impl Payment {
-    /// Reads a stored body by the name of its provider, for a program that shows events of any provider.
-    ///
-    /// Returns `None` if that preset has no typed events, the body does not fit them, or the event is not about a
-    /// payment.
-    ///
-    /// ```
-    /// use tower_webhook::delivery::Payload;
-    /// use tower_webhook::providers::{Payment, paystack};
-    ///
-    /// let payload = Payload::new(paystack::PRESET.samples()[0].body());
-    /// assert_eq!(Payment::from_payload("paystack", &payload).unwrap().reference(), Some("order-77"));
-    /// assert_eq!(Payment::from_payload("github", &payload), None);
-    /// ```
-    pub fn from_payload(provider: &str, payload: &crate::delivery::Payload) -> Option<Self> {
+    /// Reads a stored body by the name of its provider, if that has typed events and this one is about a payment.
+    pub(crate) fn from_payload(provider: &str, payload: &crate::delivery::Payload) -> Option<Self> {
         match provider {
             "afriex" => payload.parse::<afriex::Event>().ok()?.payment(),
             "flutterwave" => payload.parse::<flutterwave::Event>().ok()?.payment(),

@@ -149,7 +149,7 @@ impl Part {
     }
 
     /// Like [`field`](Self::field), but a field whose text equals `blank` also gives empty text.
-    pub fn field_unless(pointer: &str, blank: &str) -> Self {
+    pub(crate) fn field_unless(pointer: &str, blank: &str) -> Self {
         Self(PartKind::Field { pointer: pointer.to_owned(), blank: blank.to_owned() })
     }
 

@@ -126,7 +126,8 @@ impl Transport {
     }
 
     /// Says that the key is a test key, where it has another form than `sk_test_…`.
-    pub fn with_test_key(self, is_test_key: bool) -> Self {
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    pub(in crate::providers) fn with_test_key(self, is_test_key: bool) -> Self {
         Self { has_test_key: self.has_test_key || is_test_key, ..self }
     }
 

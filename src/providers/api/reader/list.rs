@@ -94,7 +94,7 @@ impl List {
     }
 
     /// Reads a page with `read`, where its items have no one place.
-    pub fn read_by(self, read: fn(&Json) -> Result<Page, ApiError>) -> Self {
+    pub(in crate::providers) fn read_by(self, read: fn(&Json) -> Result<Page, ApiError>) -> Self {
         Self { items: Items::ReadBy(read), ..self }
     }
 
@@ -146,14 +146,14 @@ impl fmt::Debug for List {
 
 /// What a page holds, for [`List::read_by`].
 #[derive(Debug)]
-pub struct Page {
+pub(in crate::providers) struct Page {
     pub(in crate::providers) items: Vec<Json>,
     pub(in crate::providers) total: Option<u64>,
 }
 
 impl Page {
     /// `total` is how many items the provider says that the whole list holds.
-    pub fn new(items: Vec<Json>, total: Option<u64>) -> Self {
+    pub(in crate::providers) fn new(items: Vec<Json>, total: Option<u64>) -> Self {
         Self { items, total }
     }
 }
