@@ -21,7 +21,7 @@ use crate::replica::{eventually, free_port};
 use crate::serve::KEY;
 use crate::support::serve;
 
-on_both_databases!(each_kind_has_a_line_that_lists_its_items, a_pause_is_listed_before_there_is_a_consumer);
+on_both_databases!(each_kind_has_a_line_that_lists_its_items, a_pause_is_listed_alone_and_before_there_is_a_consumer);
 
 /// A shell would split it, and a parser could take it for a flag.
 const ODD_ACCOUNT: &str = "-o'hara & sons";
@@ -46,11 +46,6 @@ fn follow_status(db: &Db, flags: &str) -> BTreeSet<String> {
         let about = format!("{line}: {ran:#?}");
         let listed = match concern["items"]["list"].as_str().unwrap() {
             "refusals" => ran.json().iter().map(|refusal| refusal["count"].as_u64().unwrap()).sum(),
-            "pauses" => {
-                let pause = concern["summary"].as_str().unwrap().strip_prefix("Paused: ").unwrap();
-                u64::from(ran.out.contains(pause) || ran.err.contains(pause))
-            }
-            "comparisons" => ran.json().iter().filter(|found| found["account"] == concern["account"]).count() as u64,
             _ => ran.json().len() as u64,
         };
         assert_eq!(concern["count"], listed, "{about}");
@@ -72,10 +67,23 @@ async fn each_kind_has_a_line_that_lists_its_items(db: Db) {
     assert!(follow_status(&db, &format!("\"--account={ODD_ACCOUNT}\"")).contains("dead_jobs"));
 }
 
-async fn a_pause_is_listed_before_there_is_a_consumer(db: Db) {
+async fn a_pause_is_listed_alone_and_before_there_is_a_consumer(db: Db) {
     db.inbox().await.close().await;
-    paste(&db, "tower-webhook inbox pause --account m1 --force").ends(0, "paused");
+    for flags in ["", "--account m1 --force", "--account m2 --force", "--provider acme --no-account --force"] {
+        paste(&db, &format!("tower-webhook inbox pause {flags}")).ends(0, "paused");
+    }
     assert_eq!(Vec::from_iter(follow_status(&db, "")), ["pause"]);
+    assert_eq!(paste(&db, "tower-webhook inbox pauses --account m1 --json").json().len(), 2);
+    assert_eq!(paste(&db, "tower-webhook inbox pauses").out.lines().count(), 4);
+}
+
+#[tokio::test]
+async fn a_line_looks_into_the_inbox_that_the_flag_named() {
+    let (named, other) = (Db::sqlite(), Db::sqlite());
+    named.inbox().await.close().await;
+    other.inbox().await.close().await;
+    paste(&named, "tower-webhook inbox pause").ends(0, "paused");
+    assert_eq!(Vec::from_iter(follow_status(&other, &format!("--inbox '{}'", named.url))), ["pause"]);
 }
 
 fn event(provider: &str, account: &str, body: &str) -> NewEvent {

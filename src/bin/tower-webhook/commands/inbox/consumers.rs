@@ -62,13 +62,6 @@ async fn list(inbox: &Inbox, format: Format) -> Result {
         &columns,
         format,
     )?;
-    // A pause is shown beside the consumers that it holds, and there may be none yet.
-    let holds = |pause: &Pause, consumer: &ConsumerStatus| {
-        pause.only_consumer().is_none_or(|name| name == consumer.name().unwrap_or_default())
-    };
-    for pause in pauses.iter().filter(|pause| !consumers.iter().any(|consumer| holds(pause, consumer))) {
-        output::note(format_args!("paused, with no consumer to hold yet: {pause}"));
-    }
     for name in consumers.iter().filter(|consumer| consumer.is_absent()).map(ConsumerStatus::name) {
         output::note(format_args!(
             "warning: nobody runs {}, so its jobs pile up; start it or remove it",
@@ -91,8 +84,9 @@ fn describe(consumer: &ConsumerStatus, pauses: &[Pause], format: Format) -> Valu
     object
 }
 
+/// The flags that say which jobs a pause holds.
 #[derive(clap::Args)]
-pub(super) struct PauseFlags {
+struct PauseNames {
     #[command(flatten)]
     consumer: ConsumerFlags,
     /// Only this provider's, in every environment
@@ -104,6 +98,55 @@ pub(super) struct PauseFlags {
     /// Only those with no account
     #[arg(long, conflicts_with = "account")]
     no_account: bool,
+}
+
+impl PauseNames {
+    fn as_typed(&self) -> Pause {
+        self.with_provider(self.provider.as_deref())
+    }
+
+    fn with_provider(&self, provider: Option<&str>) -> Pause {
+        let pause = self.consumer.name().into_iter().fold(Pause::all(), Pause::consumer);
+        let pause = provider.into_iter().fold(pause, Pause::provider);
+        self.account.as_deref().or(self.no_account.then_some("")).into_iter().fold(pause, Pause::account)
+    }
+}
+
+/// Lists the pauses that hold any of these jobs
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tower-webhook inbox pauses --consumer ledger")]
+pub(super) struct Pauses {
+    #[command(flatten)]
+    names: PauseNames,
+    /// Only the pause that was made with exactly these flags
+    #[arg(long)]
+    exact: bool,
+}
+
+impl Pauses {
+    pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
+        let (mut pauses, typed) = (inbox.pauses().await?, self.names.as_typed());
+        let named = if pauses.contains(&typed) {
+            typed
+        } else {
+            let provider = self.names.provider.as_deref().map(|name| stored_as(name).0);
+            inbox.resolve_pause(self.names.with_provider(provider)).await?
+        };
+        pauses.retain(|pause| if self.exact { *pause == named } else { pause.overlaps(&named) });
+        pauses.iter().try_for_each(|pause| {
+            if !format.json {
+                return output::line(format_args!("paused {pause}"));
+            }
+            let (provider, account, consumer) = (pause.only_provider(), pause.only_account(), pause.only_consumer());
+            output::json(&json!({"provider": provider, "account": account, "consumer": consumer}))
+        })
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct PauseFlags {
+    #[command(flatten)]
+    names: PauseNames,
     /// Take the provider and account exactly as they are typed, although the inbox does not know them yet
     #[arg(long)]
     force: bool,
@@ -122,8 +165,7 @@ impl PauseFlags {
 
     pub(super) async fn resume(&self, inbox: &Inbox, format: Format) -> Result {
         // A pause of a name that the inbox does not know must be able to end too.
-        let (pauses, provider) = (inbox.pauses().await?, self.provider.as_deref());
-        let typed = provider.into_iter().fold(self.without_provider(), Pause::provider);
+        let (pauses, typed) = (inbox.pauses().await?, self.names.as_typed());
         let pause = if pauses.contains(&typed) { typed } else { self.resolve(inbox).await? };
         let has_changed = self.acting.operator(inbox).resume(&pause).await?;
         let sentence =
@@ -136,17 +178,12 @@ impl PauseFlags {
         Ok(())
     }
 
-    fn without_provider(&self) -> Pause {
-        let pause = self.consumer.name().into_iter().fold(Pause::all(), Pause::consumer);
-        self.account.as_deref().or(self.no_account.then_some("")).into_iter().fold(pause, Pause::account)
-    }
-
     async fn resolve(&self, inbox: &Inbox) -> Result<Pause> {
-        let provider = self.provider.as_deref().map(stored_as);
+        let provider = self.names.provider.as_deref().map(stored_as);
         if let Some((name, Some(_))) = provider {
             return Err(Failure::usage(format_args!("--provider: a pause covers every environment, so name {name}")));
         }
-        let pause = provider.map(|(name, _)| name).into_iter().fold(self.without_provider(), Pause::provider);
+        let pause = self.names.with_provider(provider.map(|(name, _)| name));
         if self.force {
             return Ok(pause);
         }

@@ -13,7 +13,7 @@ use serde_json::json;
 use tower_webhook::inbox::{Dialect, Inbox};
 
 use self::change::{Change, Selection};
-use super::shared::database::Database;
+use super::shared::database::{Database, NamedDatabase};
 use crate::failure::{Blame, Result};
 use crate::output::{self, Format};
 
@@ -80,6 +80,7 @@ enum Action {
     /// Ends the pause that was made with the same flags
     #[command(after_help = "Example:\n  tower-webhook inbox resume --consumer receipts --account m1")]
     Resume(consumers::PauseFlags),
+    Pauses(consumers::Pauses),
     Actions(change::Actions),
     /// Prints the SQL that makes the tables, without connecting
     #[command(after_help = "Example:\n  tower-webhook inbox schema --inbox postgres:// | psql shop")]
@@ -118,16 +119,16 @@ impl InboxCommand {
             _ => Inbox::builder().existing_only(),
         };
         let inbox = inbox.connect(url).await.blame(named.source())?;
-        let result = self.action.run(&inbox, self.format).await;
+        let result = self.action.run(&inbox, &named, self.format).await;
         inbox.close().await;
         result
     }
 }
 
 impl Action {
-    async fn run(&self, inbox: &Inbox, format: Format) -> Result {
+    async fn run(&self, inbox: &Inbox, database: &NamedDatabase, format: Format) -> Result {
         match self {
-            Self::Status(status) => status.run(inbox, format).await,
+            Self::Status(status) => status.run(inbox, database, format).await,
             Self::Mute(mute) => mute.run(inbox, format).await,
             Self::Unmute(chosen) => chosen.unmute(inbox, format).await,
             Self::Stats(stats) => stats.run(inbox, format).await,
@@ -152,6 +153,7 @@ impl Action {
             Self::Consumers(consumers) => consumers.run(inbox, format).await,
             Self::Pause(flags) => flags.pause(inbox, format).await,
             Self::Resume(flags) => flags.resume(inbox, format).await,
+            Self::Pauses(pauses) => pauses.run(inbox, format).await,
             Self::Actions(actions) => actions.run(inbox, format).await,
             Self::Schema { .. } | Self::Migrate { .. } if format.json => output::json(&json!({"up_to_date": true})),
             Self::Schema { .. } | Self::Migrate { .. } => output::line("the inbox's tables are up to date"),

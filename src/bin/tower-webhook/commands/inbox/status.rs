@@ -6,6 +6,7 @@ use serde_json::json;
 use tower_webhook::inbox::{Concern, ConcernId, Filter, Inbox, Items, Severity};
 
 use crate::commands::shared::acting::Acting;
+use crate::commands::shared::database::NamedDatabase;
 use crate::failure::{Failure, Result};
 use crate::input;
 use crate::output::{self, Colour, Format};
@@ -43,14 +44,15 @@ pub(super) struct Chosen {
 }
 
 impl Status {
-    pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
+    pub(super) async fn run(&self, inbox: &Inbox, database: &NamedDatabase, format: Format) -> Result {
         let concerns = self.concerns(inbox).await?;
         let is_well = concerns.iter().all(|concern| concern.mute().is_some());
         let shown = if format.json {
             concerns.iter().try_for_each(|concern| output::json(&json!(concern)))
         } else {
-            let blocks: Vec<_> =
-                concerns.iter().map(describe).chain(is_well.then(|| "All is well.".to_owned())).collect();
+            let inbox_flag = if concerns.is_empty() { String::new() } else { inbox_flag(database) };
+            let blocks = concerns.iter().map(|concern| describe(concern, &inbox_flag));
+            let blocks: Vec<_> = blocks.chain(is_well.then(|| "All is well.".to_owned())).collect();
             output::line(blocks.join("\n\n"))
         };
         if is_well { shown } else { Err(Failure::Negative) }
@@ -89,7 +91,19 @@ impl Chosen {
     }
 }
 
-fn describe(concern: &Concern) -> String {
+/// Without it, a pasted line would look into no inbox, or into another that the environment names.
+fn inbox_flag(database: &NamedDatabase) -> String {
+    match database.url_to_show() {
+        _ if database.is_from_environment => String::new(),
+        Some(url) => format!(" --inbox {}", quoted(url)),
+        None => {
+            output::note("note: below, URL stands for the one that you gave, which may hold a password");
+            " --inbox URL".to_owned()
+        }
+    }
+}
+
+fn describe(concern: &Concern, inbox_flag: &str) -> String {
     let label = match (concern.mute(), concern.severity()) {
         (Some(_), _) => "muted".to_owned(),
         (None, Severity::Urgent) => Colour::Red.paint("urgent"),
@@ -98,7 +112,7 @@ fn describe(concern: &Concern) -> String {
     let mut lines = vec![
         format!("since {:.0}, id {}", concern.since(), concern.id()),
         concern.advice().to_owned(),
-        listing(concern),
+        listing(concern) + inbox_flag,
     ];
     lines.extend(concern.mute().map(|mute| {
         let until = mute.until().map(|time| format!(" until {time:.0}")).unwrap_or_default();
@@ -111,14 +125,14 @@ fn describe(concern: &Concern) -> String {
 
 /// The call that lists its items, fit to be pasted into a shell.
 fn listing(concern: &Concern) -> String {
-    let (command, conditions) = match concern.items() {
-        Items::Payments(_) => ("payments list", concern.conditions()),
-        Items::Refusals(_) => ("inbox refusals", concern.conditions()),
-        Items::AbandonedWatches(_) => ("inbox watches", concern.conditions()),
-        Items::Account(_) => ("inbox accounts", concern.conditions()),
-        Items::Comparison(_) => ("payments comparisons", concern.conditions()),
-        Items::Pause(_) => ("inbox consumers", Vec::new()),
-        _ => ("inbox list", concern.conditions()),
+    let command = match concern.items() {
+        Items::Payments(_) => "payments list",
+        Items::Refusals(_) => "inbox refusals",
+        Items::AbandonedWatches(_) => "inbox watches",
+        Items::Account(_) => "inbox accounts",
+        Items::Comparison(_) => "payments comparisons",
+        Items::Pause(_) => "inbox pauses --exact",
+        _ => "inbox list",
     };
     let flag = |(name, value): (&str, String)| match name {
         "provider" | "account" | "consumer" if value.starts_with('-') => format!(" --{name}={}", quoted(&value)),
@@ -126,7 +140,7 @@ fn listing(concern: &Concern) -> String {
         _ if value == "true" => format!(" --{}", name.replace('_', "-")),
         _ => format!(" --{name} {value}"),
     };
-    format!("tower-webhook {command}{}", conditions.into_iter().map(flag).collect::<String>())
+    format!("tower-webhook {command}{}", concern.conditions().into_iter().map(flag).collect::<String>())
 }
 
 fn quoted(name: &str) -> String {

@@ -49,6 +49,15 @@ impl NamedDatabase {
         Inbox::builder().existing_only().connect(&self.url).await.blame(self.source())
     }
 
+    /// The URL, unless it can hold a credential.
+    pub(crate) fn url_to_show(&self) -> Option<&str> {
+        const HARMLESS: [&str; 7] = ["host", "port", "dbname", "user", "options", "sslmode", "sslrootcert"];
+        let is_harmless =
+            |url: Url| url.password().is_none() && url.query_pairs().all(|(name, _)| HARMLESS.contains(&&*name));
+        let is_sqlite = matches!(Dialect::from_url(&self.url), Ok(Dialect::Sqlite));
+        (is_sqlite || server_url(&self.url).is_some_and(is_harmless)).then_some(&self.url)
+    }
+
     /// What to blame for an error.
     pub(crate) fn source(&self) -> &'static str {
         if self.is_from_environment { "DATABASE_URL (for --inbox)" } else { "--inbox" }
@@ -59,11 +68,16 @@ impl fmt::Display for NamedDatabase {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let address = match Dialect::from_url(&self.url) {
             Ok(Dialect::Sqlite) => self.url.split('?').next().map(str::to_owned),
-            _ => self.url.parse().ok().map(|url| server_address(&url)),
+            _ => server_url(&self.url).as_ref().map(server_address),
         };
         let source = if self.is_from_environment { VARIABLE } else { "--inbox" };
         write!(f, "{} (from {source})", output::escaped(address.as_deref().unwrap_or("…")))
     }
+}
+
+/// `None` also if an unescaped `/`, `?` or `#` in a password has made that pass for other parts.
+fn server_url(url: &str) -> Option<Url> {
+    Url::parse(url).ok().filter(|parsed| !parsed.username().is_empty() || !url.contains('@'))
 }
 
 fn server_address(url: &Url) -> String {
@@ -85,9 +99,23 @@ mod tests {
             ("postgres://ada:hidden@db.example:5433/shop?sslmode=require", "postgres://db.example:5433/shop"),
             ("postgres:///shop?password=hidden&host=/run/postgresql", "postgres:///shop?host=/run/postgresql"),
             ("postgres://ada:hid?den@db.example/shop", "…"),
+            ("postgres://ada:12/hidden@db.example/shop", "…"),
             ("sqlite://data/my inbox.db?mode=rwc", "sqlite://data/my inbox.db"),
         ] {
             assert_eq!(NamedDatabase::from_flag(url).to_string(), format!("{shown} (from --inbox)"));
+        }
+    }
+
+    #[test]
+    fn only_a_url_without_credentials_is_shown_whole() {
+        for (url, is_shown) in [
+            ("sqlite://inbox.db?mode=rwc", true),
+            ("postgres://ada@db.example/shop?sslmode=require", true),
+            ("postgres://ada:hidden@db.example/shop", false),
+            ("postgres://ada:12/hidden@db.example/shop", false),
+            ("postgres://db.example/shop?password=hidden", false),
+        ] {
+            assert_eq!(NamedDatabase::from_flag(url).url_to_show().is_some(), is_shown, "{url}");
         }
     }
 }
