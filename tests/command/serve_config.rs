@@ -118,6 +118,7 @@ fn a_mistake_names_its_line_and_key_and_no_secret() {
         ("[[destination]]", "[alert]\n[[destination]]", "double brackets"),
         (BACKOFF, "environment = ['sandbox', 'hidden']", "line 15: destination.environment: "),
         (BACKOFF, r#"concurrency = "\"hidden\t""#, "line 15: destination.concurrency: "),
+        (BACKOFF, "concurrency = '4'", "line 15: destination.concurrency: invalid type: a number in quotes"),
         (BACKOFF, "start = '''\n`hidden`, expected `hidden`'''", "line 15: destination.start: "),
         (BACKOFF, "events = ['charge.*', 7]", "line 15: destination.events: expected a string or a list of strings"),
         ("/hooks/transfaar", "hooks", "line 7: source.path: "),

@@ -70,10 +70,19 @@ fn a_key_works_as_editors_save_it_and_from_the_environment() {
 }
 
 #[test]
-fn a_body_that_was_saved_in_another_encoding_is_named() {
+fn a_body_that_was_changed_as_it_was_saved_is_named() {
     let folder = Folder::with_secret();
     folder.write("body", Vec::from_iter(format!("\u{feff}{BODY}\r\n").encode_utf16().flat_map(u16::to_le_bytes)));
     folder.run(&call("--key-file secret --body body")).ends(1, "byte-order mark of UTF-16LE");
+    for (body, sign) in [
+        (String::new(), "is empty"),
+        (format!("```json\n{BODY}\n```"), "has lines with ```"),
+        (format!("// from the dashboard\n{BODY}"), "is not valid JSON (line 1, column 1)"),
+        (BODY.replace('}', ",\n}"), "is not valid JSON (line 2, column 1)"),
+    ] {
+        folder.write("body", body);
+        folder.run(&call("--key-file secret --body body")).ends(1, &format!("note: the body {sign}"));
+    }
 }
 
 #[test]

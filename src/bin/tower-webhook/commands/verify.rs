@@ -8,6 +8,7 @@ use http::header::CONTENT_TYPE;
 use http::uri::PathAndQuery;
 use http::{Method, Request, Uri};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde::de::IgnoredAny;
 use serde_json::json;
 use tower_webhook::delivery::Environment;
 use tower_webhook::signature::{Hint, VerifyError, VerifyErrorKind};
@@ -139,12 +140,8 @@ impl Verify {
     }
 
     fn show_invalid(&self, provider: &Provider, request: &Request<Bytes>, error: &VerifyError) -> Result {
-        if let Some((encoding, _)) = Encoding::for_bom(request.body()) {
-            output::note(format_args!(
-                "note: the body starts with the byte-order mark of {}, which an editor or PowerShell's `>` adds; save \
-                 it byte for byte",
-                encoding.name()
-            ));
+        if let Some(sign) = self.body.as_ref().and_then(|_| sign_of_editing(request.body())) {
+            output::note(format_args!("note: the body {sign}; save it byte for byte as it came"));
         }
         let diagnosis = provider.diagnose(request);
         let hints: Vec<_> = diagnosis.hints().iter().map(Hint::to_string).collect();
@@ -159,6 +156,25 @@ impl Verify {
         }
         output::line(format_args!("{}: {error}", Colour::Red.paint("invalid")))?;
         hints.iter().map(|hint| format!("hint: {hint}")).chain(what_is_left).try_for_each(output::line)
+    }
+}
+
+/// What suggests that a saved body is no longer the one that was sent.
+fn sign_of_editing(body: &[u8]) -> Option<String> {
+    if let Some((encoding, _)) = Encoding::for_bom(body) {
+        let encoding = encoding.name();
+        return Some(format!(
+            "starts with the byte-order mark of {encoding}, which an editor or PowerShell's `>` adds"
+        ));
+    }
+    match body.trim_ascii_start() {
+        [] => Some("is empty".to_owned()),
+        [b'`', b'`', b'`', ..] => Some("has lines with ``` around it".to_owned()),
+        [b'{' | b'[' | b'/', ..] => {
+            let error = serde_json::from_slice::<IgnoredAny>(body).err()?;
+            Some(format!("is not valid JSON (line {}, column {}), so it may be edited", error.line(), error.column()))
+        }
+        _ => None,
     }
 }
 

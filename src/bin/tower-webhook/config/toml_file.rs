@@ -147,7 +147,9 @@ fn syntax_advice(line: &str) -> &'static str {
 
 /// serde repeats a string that it refuses, which may be a secret that was put in the wrong place.
 fn without_value(message: &str, value: &str) -> String {
-    message.replacen(&Unexpected::Str(value).to_string(), "string", 1).replacen(&format!(" `{value}`"), "", 1)
+    let is_number = value.parse::<i64>().is_ok();
+    let kind = if is_number { "a number in quotes" } else { "string" };
+    message.replacen(&Unexpected::Str(value).to_string(), kind, 1).replacen(&format!(" `{value}`"), "", 1)
 }
 
 /// Adds what a mistake at `key` usually means.
