@@ -25,11 +25,23 @@ pub(crate) enum Content {
     Body,
 }
 
-/// The value of an environment variable. A name that is not set is not repeated, in case it is the secret itself.
+/// The value of the environment variable that `flag` names.
 pub(crate) fn variable(flag: &str, name: &str) -> Result<String> {
-    let is_name = name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
-    let culprit = if is_name { format!("{flag} {name}") } else { flag.to_owned() };
-    std::env::var(name).map_err(|_| "that variable is not set, or is not text").blame(culprit)
+    variable_value(name).blame(flag)
+}
+
+/// The error repeats `name` only if it looks like a name, since it may be the secret itself.
+pub(crate) fn variable_value(name: &str) -> std::result::Result<String, String> {
+    let is_name = name.starts_with(|c: char| c.is_ascii_uppercase())
+        && name.contains('_')
+        && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit() || byte == b'_');
+    std::env::var(name).map_err(|_| {
+        if is_name {
+            format!("the variable {name} is not set, or is not text")
+        } else {
+            "no variable with this name is set; give its name here, not its value".to_owned()
+        }
+    })
 }
 
 /// UTF-8, or the UTF-16 that a byte-order mark announces. The error is the first line that is not text.

@@ -14,16 +14,10 @@ mod trigger;
 mod verify;
 
 use clap::{CommandFactory, Parser};
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::fmt::writer::BoxMakeWriter;
 
 use crate::failure::Result;
 use crate::output;
-use crate::server::spool;
-
-/// `listen` shows each refusal itself, so the layer's own line would be a second one. An upgrade of the tables can take
-/// minutes, so its steps are shown.
-const LOG_FILTER: &str = "warn,tower_webhook::layer=off,tower_webhook::inbox::store::migrate=info";
+use crate::server::{log, spool};
 
 /// Sends, verifies, receives and operates webhooks.
 #[derive(Parser)]
@@ -61,14 +55,12 @@ pub(crate) enum Command {
 }
 
 pub(crate) async fn run(command: Command) -> Result {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| LOG_FILTER.into());
-    // A server must go on answering although nobody reads its log.
     let is_server = matches!(command, Command::Listen(_) | Command::Serve(_) | Command::Console(_));
-    let writer = if is_server { BoxMakeWriter::new(|| &*spool::ERRORS) } else { BoxMakeWriter::new(std::io::stderr) };
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer);
-    // The format of `serve`'s log is in its file.
-    if !matches!(command, Command::Serve(_)) {
-        log.with_ansi(output::has_colour(&std::io::stderr())).log_internal_errors(false).init();
+    match command {
+        // The format of its log is in its file.
+        Command::Serve(_) => {}
+        _ if is_server => log::start_for_tool(|| &*spool::ERRORS),
+        _ => log::start_for_tool(std::io::stderr),
     }
 
     let result = match command {

@@ -67,7 +67,7 @@ impl Serve {
     pub(crate) async fn run(self) -> Result {
         let plan = Plan::read(&self.config, Snapshot::default())?;
         inbox_url::check_file(&plan.startup.inbox).blame(&plan.inbox_location)?;
-        log::start(plan.startup.log_format);
+        log::start_for_serve(plan.startup.log_format);
         if self.check {
             plan.doubts().for_each(|doubt| output::note(format_args!("note: {}", output::escaped(doubt))));
             return plan.summary().iter().try_for_each(|line| output::line(output::escaped(line)));

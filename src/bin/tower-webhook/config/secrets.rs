@@ -138,7 +138,7 @@ pub(crate) fn keys(
     if let Some(names) = variables {
         let location = file.at(&format!("{key}_env"), names);
         for name in &names.get_ref().0 {
-            let content = KeyContent::Text(variable(name).blame(&location)?);
+            let content = KeyContent::Text(input::variable_value(name).blame(&location)?);
             keys.push(LocatedKey { content, location: location.clone() });
         }
     }
@@ -156,7 +156,7 @@ pub(crate) fn keys(
 pub(crate) fn text(file: &File, key: &str, name: Option<&Text>, path: Option<&Text>) -> Result<Option<String>> {
     let (text, location) = match (name, path) {
         (None, None) => return Ok(None),
-        (Some(name), None) => (variable(name.get_ref()), file.at(&format!("{key}_env"), name)),
+        (Some(name), None) => (input::variable_value(name.get_ref()), file.at(&format!("{key}_env"), name)),
         (None, Some(path)) => {
             let bytes = file.secret(path.get_ref()).map_err(|error| error.to_string());
             let text = bytes.and_then(|bytes| input::decode(&bytes).map_err(|_| "that file is not text".to_owned()));
@@ -201,17 +201,4 @@ pub(super) fn plain_url<'a>(file: &File, key: &str, url: &'a Text) -> Result<&'a
         .blame(file.at(key, url));
     }
     Ok(url.get_ref())
-}
-
-fn variable(name: &str) -> std::result::Result<String, String> {
-    let is_name = name.starts_with(|c: char| c.is_ascii_uppercase())
-        && name.contains('_')
-        && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit() || byte == b'_');
-    std::env::var(name).map_err(|_| {
-        if is_name {
-            format!("the variable {name} is not set, or is not text")
-        } else {
-            "no variable with this name is set; give its name here, not its value".to_owned()
-        }
-    })
 }

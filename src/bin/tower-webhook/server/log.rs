@@ -3,15 +3,31 @@
 use std::net::SocketAddr;
 
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::writer::{BoxMakeWriter, MakeWriter};
 
 use super::spool::ERRORS;
 use crate::config::schema::LogFormat;
 use crate::failure::Failure;
 use crate::output;
 
-pub(crate) fn start(format: LogFormat) {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,tower_webhook=info".into());
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(|| &*ERRORS).log_internal_errors(false);
+const SERVE_FILTER: &str = "warn,tower_webhook=info";
+/// `listen` shows each refusal itself, so the layer's own line would be a second one. An upgrade of the tables can take
+/// minutes, so its steps are shown.
+const TOOL_FILTER: &str = "warn,tower_webhook::layer=off,tower_webhook::inbox::store::migrate=info";
+
+pub(crate) fn start_for_serve(format: LogFormat) {
+    start(format, SERVE_FILTER, || &*ERRORS);
+}
+
+/// For every other subcommand. One that answers requests must write to [`ERRORS`], in case nobody reads its log.
+pub(crate) fn start_for_tool(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
+    start(LogFormat::Text, TOOL_FILTER, writer);
+}
+
+fn start(format: LogFormat, default_filter: &str, writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| default_filter.into());
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(BoxMakeWriter::new(writer));
+    let log = log.log_internal_errors(false);
     match format {
         LogFormat::Text => log.with_ansi(output::has_colour(&std::io::stderr())).init(),
         LogFormat::Json => log.json().flatten_event(true).with_span_list(false).init(),

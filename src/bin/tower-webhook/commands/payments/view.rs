@@ -8,7 +8,7 @@ use tower_webhook::payments::{Attention, Expectation};
 
 use super::filter::{self, FilterFlags, Named};
 use crate::commands::shared::export::Column::{self, Amount, Id, Text};
-use crate::commands::shared::export::{ExportFormat, Rows};
+use crate::commands::shared::export::{self, ExportFormat, Rows};
 use crate::failure::Result;
 use crate::output::{self, Format};
 
@@ -275,8 +275,7 @@ impl Export {
         let chosen = filter.clone().environment(named.unwrap_or(Environment::Production));
         let describe = if self.format == ExportFormat::Csv { flattened } else { describe };
         if self.format == ExportFormat::Csv {
-            // Without the byte-order mark, Excel garbles a reference that is not ASCII.
-            output::bytes("\u{feff}".as_bytes())?;
+            export::mark_as_utf8()?;
         }
         let mut rows = Rows::start(self.format, "payments", &EXPORTED)?;
         filter::for_each(inbox, &chosen, |payment| rows.write(&describe(&payment), payment.first_seen_at())).await?;

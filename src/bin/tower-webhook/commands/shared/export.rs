@@ -93,6 +93,11 @@ impl Column {
     }
 }
 
+/// Without a byte-order mark at the start of a CSV file, Excel garbles a reference that is not ASCII.
+pub(crate) fn mark_as_utf8() -> Result {
+    output::bytes("\u{feff}".as_bytes())
+}
+
 fn csv_line(cells: impl IntoIterator<Item = String>) -> Result<Vec<u8>> {
     let mut format = csv::WriterBuilder::new();
     let mut writer =

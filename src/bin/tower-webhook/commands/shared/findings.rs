@@ -9,7 +9,7 @@ use tower_webhook::payments::Money;
 use tower_webhook::providers::api::BackfillProgress;
 
 use super::export::Column::{self, Amount, Id, Text};
-use super::export::{ExportFormat, Rows};
+use super::export::{self, ExportFormat, Rows};
 use crate::failure::{Failure, Result};
 use crate::output;
 
@@ -125,8 +125,7 @@ impl Findings {
         let rows = match self.csv.take() {
             Some(rows) => rows,
             None => {
-                // Without the byte-order mark, Excel garbles a reference that is not ASCII.
-                output::bytes("\u{feff}".as_bytes())?;
+                export::mark_as_utf8()?;
                 Rows::start(ExportFormat::Csv, "", &COLUMNS)?.without_progress()
             }
         };
