@@ -73,7 +73,7 @@ pub use self::admin::{
     Page, Progress, ProviderStats, Resolution, Retention, Severity, Stats,
 };
 pub use self::builder::InboxBuilder;
-pub use self::consumers::{ConsumerStatus, Hold, Names, Pause};
+pub use self::consumers::{ConsumerStatus, EventPattern, Hold, Names, Pause};
 pub use self::dedupe_store::SqlStore;
 pub use self::error::{Error, ErrorKind};
 pub use self::failure::{JobError, PollError};

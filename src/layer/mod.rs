@@ -82,6 +82,9 @@ pub use service::{ResponseFuture, WebhookService};
 pub struct WebhookLayer(Arc<LayerSettings>);
 
 impl WebhookLayer {
+    /// The default of [`upload_budget`](Self::upload_budget), in bytes.
+    pub const DEFAULT_UPLOAD_BUDGET: usize = 64 << 20;
+
     /// Creates a layer that verifies every request as coming from `provider`.
     pub fn new(provider: Provider) -> Self {
         Self::with(ProviderChoice::One(provider))
@@ -149,7 +152,7 @@ impl WebhookLayer {
             allowlist: None,
             body_limit: None,
             upload_timeout: Duration::from_secs(10),
-            budget: Arc::new(Budget::new(64 << 20)),
+            budget: Arc::new(Budget::new(Self::DEFAULT_UPLOAD_BUDGET)),
             slow_checks: Arc::new(Semaphore::new(cores.div_ceil(2))),
             hints: Some(Arc::new(Throttle::new(Duration::from_secs(10)))),
             decoy: Arc::default(),

@@ -129,15 +129,6 @@ pub(crate) fn time(text: &str) -> std::result::Result<Timestamp, &'static str> {
     )
 }
 
-/// Whether it is a name, or the start of names followed by `*`.
-pub(crate) fn is_pattern(text: &str) -> bool {
-    !text.is_empty() && !text.strip_suffix('*').unwrap_or(text).contains('*')
-}
-
-pub(crate) fn matches(pattern: &str, name: &str) -> bool {
-    pattern.strip_suffix('*').map_or(pattern == name, |prefix| name.starts_with(prefix))
-}
-
 pub(crate) fn user_name() -> String {
     let variables =
         ["SUDO_USER", "USER", "LOGNAME", "USERNAME"].into_iter().filter_map(|name| std::env::var(name).ok());

@@ -17,6 +17,7 @@ pub use self::holds::Hold;
 pub use self::manage::ConsumerStatus;
 pub use self::names::Names;
 pub use self::pauses::Pause;
+pub use self::routing::EventPattern;
 pub(crate) use self::routing::{Feed, NewJob, Router, Routing, Subscription, Taker};
 pub(crate) use self::status::{ABSENT_AFTER, check_exists, check_is_meant, note_seen, warn_of_absent};
 pub(crate) use self::subscriptions::{Interest, RetryOrder};

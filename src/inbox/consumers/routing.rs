@@ -59,7 +59,7 @@ rows! {
         provider: Option<String> = provider,
         environment: Environment,
         accounts: Option<BTreeSet<String>>,
-        /// A name that ends in `*` is a prefix.
+        /// Each is an [`EventPattern`].
         events: BTreeSet<String>,
         /// A hash of the URL to which the consumer forwards.
         destination: Option<i64>,
@@ -117,6 +117,35 @@ pub(crate) struct Router {
     warning: Throttle,
 }
 
+/// An event's name, or the start of names followed by `*`, as [`Worker::events`](crate::inbox::Worker::events) takes it.
+///
+/// ```
+/// use tower_webhook::inbox::EventPattern;
+///
+/// assert!(EventPattern::new("charge.*").matches("charge.refunded"));
+/// assert!(!EventPattern::new("charge").matches("charge.refunded"));
+/// assert!(!EventPattern::new("*.refunded").is_well_formed());
+/// ```
+#[derive(Debug, Clone, Copy)]
+pub struct EventPattern<'a>(&'a str);
+
+impl<'a> EventPattern<'a> {
+    /// Only a `*` at the end of `text` is a wildcard.
+    pub fn new(text: &'a str) -> Self {
+        Self(text)
+    }
+
+    /// Whether it covers the events with this name.
+    pub fn matches(self, name: &str) -> bool {
+        self.0.strip_suffix('*').map_or(self.0 == name, |start| name.starts_with(start))
+    }
+
+    /// False if it is empty or has a `*` before its end, either of which is likely a mistake.
+    pub fn is_well_formed(self) -> bool {
+        !self.0.is_empty() && !self.0.strip_suffix('*').unwrap_or(self.0).contains('*')
+    }
+}
+
 impl Subscription {
     pub(crate) fn takes(&self, scope: &Scope, identity: &Identity, origin: Origin) -> bool {
         self.feed.carries(origin) && self.has_scope(scope) && self.has_event(identity)
@@ -137,9 +166,7 @@ impl Subscription {
     /// A batch matches by its own name, or by that of any of its items.
     pub(super) fn has_event(&self, identity: &Identity) -> bool {
         let mut names = identity.item_events().iter().map(String::as_str).chain([identity.event().unwrap_or_default()]);
-        names.any(|name| {
-            self.events.iter().any(|own| own.strip_suffix('*').map_or(own == name, |start| name.starts_with(start)))
-        })
+        names.any(|name| self.events.iter().any(|own| EventPattern::new(own).matches(name)))
     }
 
     /// Whether the two are of one consumer and environment, and have a provider in common.

@@ -70,6 +70,9 @@ pub struct Destination {
 }
 
 impl Destination {
+    /// The longest [`timeout`](Self::timeout).
+    pub const MAX_TIMEOUT: Duration = Duration::from_hours(1);
+
     /// A destination at `url`. Requests are signed with the shared secret `key`: `whsec_` followed by base64.
     ///
     /// Private addresses are allowed, so never take `url` from a request or a customer. No redirect is followed and no
@@ -111,7 +114,7 @@ impl Destination {
 
     /// Sets how long a request may take, including reading the answer. The default is 30 s, and the maximum is an hour.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.min(Duration::from_hours(1)), ..self }.with_new_transport()
+        Self { timeout: timeout.min(Self::MAX_TIMEOUT), ..self }.with_new_transport()
     }
 
     /// Sets how many connections stay open for the next request. Each takes an open file for a few seconds, beside those

@@ -180,9 +180,9 @@ impl Inbox {
             inbox: self.clone(),
             pollers: HashMap::new(),
             lookups: HashMap::new(),
-            quiet: Duration::from_mins(5),
+            quiet: Reconciler::DEFAULT_QUIET_FOR,
             longest_pause: Duration::from_hours(1),
-            give_up: Duration::from_hours(72),
+            give_up: Reconciler::DEFAULT_GIVE_UP_AFTER,
             spacing: Duration::from_millis(200),
             on_give_up: None,
         }
@@ -190,6 +190,12 @@ impl Inbox {
 }
 
 impl Reconciler {
+    /// The default of [`quiet_for`](Self::quiet_for).
+    pub const DEFAULT_QUIET_FOR: Duration = Duration::from_mins(5);
+
+    /// The default of [`give_up_after`](Self::give_up_after).
+    pub const DEFAULT_GIVE_UP_AFTER: Duration = Duration::from_hours(72);
+
     /// Adds a poller for the subjects of its scope and kind, replacing any earlier poller for the same subjects.
     ///
     /// If the poller [confirms](Poller::confirm) payments, call this before a consumer of payments starts. A poller

@@ -94,6 +94,8 @@ pub struct Worker {
 
 type Subscribed = (Arc<Interest>, Timestamp);
 
+const INVALID_NAME: &str = "a consumer's name must be 1 to 64 ASCII letters, digits, `-`, `_` and `.`";
+
 /// Which of its providers' events a worker wants. `None` is all.
 #[derive(Clone, Default)]
 struct EventFilter {
@@ -105,16 +107,31 @@ struct EventFilter {
 }
 
 impl Worker {
+    /// The highest [`concurrency`](Self::concurrency).
+    pub const MAX_CONCURRENCY: usize = 1024;
+
+    /// The shortest [`lease`](Self::lease).
+    pub const MIN_LEASE: Duration = Duration::from_millis(100);
+
+    /// Checks a name for [`Inbox::consumer`] before there is an inbox, as when reading a configuration.
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](crate::inbox::ErrorKind::Config) unless it is 1 to 64 letters, digits, `-`, `_` and `.`.
+    pub fn check_name(name: &str) -> Result<(), Error> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+        let is_valid = (1..=64).contains(&name.len()) && name.bytes().all(is_plain);
+        if is_valid { Ok(()) } else { Err(Error::config(INVALID_NAME)) }
+    }
+
     /// `name` is `None` for the default consumer.
     fn new(inbox: Inbox, name: Option<&str>) -> Self {
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-        let is_valid = name.is_none_or(|name| (1..=64).contains(&name.len()) && name.bytes().all(is_plain));
         Self {
             inbox,
             settings: WorkerSettings::new(Consumer::named(name.unwrap_or_default())),
             start: None,
             filter: EventFilter::default(),
-            mistake: (!is_valid).then_some("a consumer's name must be 1 to 64 letters, digits, `-`, `_` and `.`"),
+            mistake: name.is_some_and(|name| Self::check_name(name).is_err()).then_some(INVALID_NAME),
             subscribed: Arc::default(),
         }
     }
@@ -204,7 +221,7 @@ impl Worker {
     }
 
     /// Subscribes the consumer only to the events with these names. A name that ends in `*`, such as `charge.*`,
-    /// matches by prefix. A batch matches if any of its items does.
+    /// [matches by prefix](crate::inbox::EventPattern). A batch matches if any of its items does.
     pub fn events(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.filter.events = Some(names.into_iter().map(Into::into).collect());
         self
@@ -245,7 +262,7 @@ impl Worker {
 
     /// Sets how many jobs run at once, from 1 to 1,024. The default is 16.
     pub fn concurrency(mut self, jobs: usize) -> Self {
-        self.settings.concurrency = jobs.clamp(1, 1024);
+        self.settings.concurrency = jobs.clamp(1, Self::MAX_CONCURRENCY);
         self
     }
 
@@ -259,7 +276,7 @@ impl Worker {
     ///
     /// A living worker renews its leases, so a job may take longer than this.
     pub fn lease(mut self, lease: Duration) -> Self {
-        self.settings.lease_time = lease.clamp(Duration::from_millis(100), CENTURY);
+        self.settings.lease_time = lease.clamp(Self::MIN_LEASE, CENTURY);
         self
     }
 

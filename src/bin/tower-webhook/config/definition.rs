@@ -235,3 +235,18 @@ fn similar_preset(name: &str) -> Option<String> {
     let error = presets.parse_ref(&clap::Command::new(""), None, name.as_ref()).err()?;
     error.get(ContextKind::SuggestedValue).map(ToString::to_string)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_preset_is_stored_as_its_provider_says() {
+        for preset in Preset::all() {
+            let provider = Sender::new(*preset).unwrap().provider();
+            let (name, environment) = stored_as(preset.name());
+            let expected = (provider.scope().provider(), provider.scope().environment());
+            assert_eq!((name, environment.unwrap_or(Environment::Production)), expected, "{}", preset.name());
+        }
+    }
+}

@@ -1,7 +1,6 @@
 //! The services to which events, or the changes of payments, are forwarded.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use http::StatusCode;
 use tower_webhook::inbox::{Destination, Inbox, Worker};
@@ -12,11 +11,7 @@ use super::sources::{Source, Sources};
 use super::toml_file::File;
 use super::{schema, secrets};
 use crate::failure::{Blame, Result, blame_url_or};
-
-// The library would cut a setting that is beyond these.
-const LONGEST_TIMEOUT: Duration = Duration::from_hours(1);
-const SHORTEST_LEASE: Duration = Duration::from_millis(100);
-const MOST_JOBS: usize = 1024;
+use crate::output;
 
 pub(crate) struct NamedDestination {
     pub(crate) name: String,
@@ -37,10 +32,7 @@ impl NamedDestination {
         mappings: &Mappings,
     ) -> Result<Self> {
         let (name, location) = (settings.name.get_ref().clone(), file.at("destination.name", &settings.name));
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-        if !(1..=64).contains(&name.len()) || !name.bytes().all(is_plain) {
-            return Err("expected 1 to 64 letters, digits, `-`, `_` and `.`").blame(location);
-        }
+        Worker::check_name(&name).blame(&location)?;
         if !earlier_names.insert(name.clone()) {
             return Err("an earlier destination has this name").blame(location);
         }
@@ -78,15 +70,18 @@ impl NamedDestination {
     }
 }
 
+/// Refuses a setting that the library would cut.
 fn check_bounds(file: &File, settings: &schema::Destination) -> Result {
-    if let Some(jobs) = settings.concurrency.as_ref().filter(|jobs| !(1..=MOST_JOBS).contains(jobs.get_ref())) {
-        return Err(format!("expected 1 to {MOST_JOBS}")).blame(file.at("destination.concurrency", jobs));
+    let most = Worker::MAX_CONCURRENCY;
+    if let Some(jobs) = settings.concurrency.as_ref().filter(|jobs| !(1..=most).contains(jobs.get_ref())) {
+        return Err(format!("expected 1 to {most}")).blame(file.at("destination.concurrency", jobs));
     }
-    if let Some(timeout) = settings.timeout.as_ref().filter(|span| span.get_ref().0 > LONGEST_TIMEOUT) {
-        return Err("expected at most 1h").blame(file.at("destination.timeout", timeout));
+    if let Some(timeout) = settings.timeout.as_ref().filter(|span| span.get_ref().0 > Destination::MAX_TIMEOUT) {
+        let longest = output::span(Destination::MAX_TIMEOUT);
+        return Err(format!("expected at most {longest}")).blame(file.at("destination.timeout", timeout));
     }
-    if let Some(lease) = settings.lease.as_ref().filter(|span| span.get_ref().0 < SHORTEST_LEASE) {
-        return Err("expected at least 100ms").blame(file.at("destination.lease", lease));
+    if let Some(lease) = settings.lease.as_ref().filter(|span| span.get_ref().0 < Worker::MIN_LEASE) {
+        return Err(format!("expected at least {:?}", Worker::MIN_LEASE)).blame(file.at("destination.lease", lease));
     }
     match &settings.backoff {
         Some(pauses) if !matches!(pauses.get_ref()[..], [first, longest] if first.0 <= longest.0) => {

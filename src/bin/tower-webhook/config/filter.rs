@@ -1,17 +1,17 @@
 //! Which events a destination takes, and whether the sources can give it those.
+//!
+//! The inbox matches the events. This only compares a destination with the sources, before there is an inbox.
 
 use std::collections::BTreeSet;
 
 use tower_webhook::delivery::{Environment, Scope};
-use tower_webhook::inbox::Worker;
-use tower_webhook::testing::Sender;
+use tower_webhook::inbox::{EventPattern, Worker};
 
-use super::definition::preset_named;
+use super::definition::{preset_named, stored_as};
 use super::schema;
 use super::sources::{Source, Sources};
 use super::toml_file::File;
 use crate::failure::{Blame, Result};
-use crate::input;
 
 /// A list that is `None` lets everything through.
 pub(super) struct EventFilter {
@@ -47,7 +47,7 @@ impl EventFilter {
             filter.accounts = Some(names.get_ref().0.clone());
         }
         match &settings.events {
-            Some(names) if names.get_ref().0.iter().any(|name| !input::is_pattern(name)) => {
+            Some(names) if names.get_ref().0.iter().any(|name| !EventPattern::new(name).is_well_formed()) => {
                 Err("expected events' names, with `*` only at the end of one")
                     .blame(file.at("destination.events", names))
             }
@@ -103,7 +103,7 @@ impl EventFilter {
         let (providers, known) = (Vec::from_iter(providers).join(" or "), Vec::from_iter(samples));
         let location = file.at("destination.events", patterns);
         let is_unknown =
-            |pattern: &&String| !known.is_empty() && !known.iter().any(|name| input::matches(pattern, name));
+            |pattern: &&String| !known.is_empty() && !known.iter().any(|name| EventPattern::new(pattern).matches(name));
         let doubt = |pattern| {
             let known = known.join(", ");
             format!("{location}: no sample of {providers} matches {pattern}, so check its spelling; there are: {known}")
@@ -129,17 +129,12 @@ impl EventFilter {
 
 /// The name under which the events of the provider that was typed as `name` are stored.
 fn stored_provider(name: &str, sources: &Sources) -> std::result::Result<String, String> {
-    let is_declared = |name: &str| sources.has_provider(name);
-    let mut name = name.trim().to_ascii_lowercase();
-    // Several presets can be one provider's, and only a provider that is made from one knows which.
-    if let Some(preset) = preset_named(&name).filter(|_| !is_declared(&name)) {
-        let provider = Sender::new(preset).map_err(|error| error.to_string())?.provider();
-        name = provider.scope().provider().to_owned();
-        if provider.scope().environment() == Environment::Sandbox {
-            return Err(format!("name {name}, and add `environment = \"sandbox\"`"));
-        }
+    let typed = name.trim().to_ascii_lowercase();
+    match if sources.has_provider(&typed) { (&*typed, None) } else { stored_as(&typed) } {
+        (name, Some(Environment::Sandbox)) => Err(format!("name {name}, and add `environment = \"sandbox\"`")),
+        (name, _) if sources.is_empty() || sources.has_provider(name) => Ok(name.to_owned()),
+        (name, _) => Err(format!("no source has the provider {name}")),
     }
-    if sources.is_empty() || is_declared(&name) { Ok(name) } else { Err(format!("no source has the provider {name}")) }
 }
 
 fn environment(settings: &schema::Destination, sources: &Sources) -> Option<Environment> {

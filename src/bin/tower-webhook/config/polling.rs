@@ -1,7 +1,5 @@
 //! The API clients with which a source's pending subjects are polled.
 
-use std::time::Duration;
-
 use toml::Spanned;
 use tower_webhook::delivery::{Environment, Scope};
 use tower_webhook::inbox::{Inbox, Reconciler};
@@ -12,10 +10,6 @@ use super::schema::{Poll, Polling};
 use super::secrets::{self, TEST_KEY};
 use super::toml_file::File;
 use crate::failure::{Blame, Result};
-
-// The reconciler's defaults.
-const QUIET_FOR: Duration = Duration::from_mins(5);
-const GIVE_UP_AFTER: Duration = Duration::from_hours(72);
 
 const URL: &str = "url";
 
@@ -30,12 +24,12 @@ impl Pollers {
     pub(super) fn new(file: &File, table: Option<&Spanned<Polling>>, clients: Vec<AnyClient>) -> Result<Self> {
         let Some(table) = table else { return Ok(Self { clients, settings: Polling::default() }) };
         let settings = *table.get_ref();
-        let quiet_for = settings.quiet_for.map_or(QUIET_FOR, |span| span.0);
+        let quiet_for = settings.quiet_for.map_or(Reconciler::DEFAULT_QUIET_FOR, |span| span.0);
         let problem = if clients.is_empty() {
             "no source has `poll`, so nothing would be polled"
         } else if settings.longest_pause.is_some_and(|span| span.0 < quiet_for) {
             "longest_pause is shorter than quiet_for, which is the first pause"
-        } else if settings.give_up_after.map_or(GIVE_UP_AFTER, |span| span.0) < quiet_for {
+        } else if settings.give_up_after.map_or(Reconciler::DEFAULT_GIVE_UP_AFTER, |span| span.0) < quiet_for {
             "give_up_after is shorter than quiet_for, after which the first poll comes"
         } else {
             return Ok(Self { clients, settings });

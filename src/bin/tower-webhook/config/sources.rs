@@ -5,9 +5,9 @@ use std::ops::Deref;
 
 use http::uri::PathAndQuery;
 use toml::Spanned;
-use tower_webhook::Provider;
 use tower_webhook::delivery::{Environment, Scope};
 use tower_webhook::providers::api::AnyClient;
+use tower_webhook::{Provider, WebhookLayer};
 
 use super::definition::{Definition, Endpoint};
 use super::mappings::Mappings;
@@ -18,7 +18,7 @@ use super::{polling, schema};
 use crate::failure::{Blame, Result};
 
 /// All that the layer holds of bodies that it has not verified.
-const LARGEST_BODY: usize = 64 << 20;
+const LARGEST_BODY: usize = WebhookLayer::DEFAULT_UPLOAD_BUDGET;
 
 /// The presets whose sender can act on what the answer says, and what that is.
 const DECIDING: [(&str, &str); 7] = [

@@ -7,6 +7,7 @@ use serde::de::IgnoredAny;
 use toml::Spanned;
 use tower_webhook::Decimal;
 use tower_webhook::delivery::{Payload, PayloadError};
+use tower_webhook::inbox::EventPattern;
 use tower_webhook::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
 
 use super::event::EventReader;
@@ -14,7 +15,6 @@ use super::selector::{Pointer, Selector, Signed};
 use super::values::{FlagValues, SignatureType};
 use crate::config::toml_file::{File, Text};
 use crate::failure::{Blame, Result};
-use crate::input;
 
 /// `[payments]`, or a `[[payments.report]]`, which takes the keys that it lacks from there.
 #[derive(Deserialize)]
@@ -195,7 +195,7 @@ impl Rule {
         for conditions in [&shared.when, &own.when].into_iter().flatten() {
             let location = file.at("payments.when", conditions);
             for (pointer, values) in conditions.get_ref() {
-                if !values.texts().iter().all(|text| input::is_pattern(text)) {
+                if !values.texts().iter().all(|text| EventPattern::new(text).is_well_formed()) {
                     return Err("expected values with `*` only at the end of one").blame(location);
                 }
                 rule.when.insert(pointer.clone(), values.clone());
@@ -208,7 +208,7 @@ impl Rule {
     fn applies_to(&self, fields: &Payload) -> bool {
         self.when.iter().all(|(pointer, values)| {
             let text = fields.text(pointer.as_ref());
-            text.is_some_and(|text| values.texts().iter().any(|pattern| input::matches(pattern, &text)))
+            text.is_some_and(|text| values.texts().iter().any(|pattern| EventPattern::new(pattern).matches(&text)))
         })
     }
 
