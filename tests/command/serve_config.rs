@@ -292,6 +292,16 @@ fn a_preset_is_found_as_people_type_its_name() {
 }
 
 #[test]
+fn a_providers_second_preset_feeds_a_destination_of_payments() {
+    let folder = Folder::with_secret();
+    folder.write("secret", "9f2c71d04be8a6355c1e07ab94d3f862");
+    folder.write("api.key", "live_0123456789abcdefghijklmnopqrst");
+    let source = "= 'mollie-classic'\npoll = { key_file = 'api.key', url = 'http://127.0.0.1:1' }";
+    let file = FILE.replace(r#"= "transfaar""#, source);
+    check(&folder, file + "payments = true\nproviders = 'mollie-classic'").ends(0, "ledger, of payments");
+}
+
+#[test]
 fn mpesas_validation_url_is_never_acknowledged() {
     let folder = Folder::with_secret();
     folder.write("secret", "9f2c71d04be8a6355c1e07ab94d3f862");

@@ -220,7 +220,8 @@ pub(crate) fn preset_named(name: &str) -> Option<Preset> {
 /// The name under which a preset's events are stored, and its environment if the preset names one.
 pub(crate) fn stored_as(provider: &str) -> (&str, Option<Environment>) {
     let Some(name) = preset_named(provider.trim()).map(|preset| preset.name()) else { return (provider, None) };
-    let name = if name.starts_with("smile-id-") { "smile-id" } else { name };
+    // These providers have several presets. Asking a preset's provider would need a key, and making one can be slow.
+    let name = ["mollie", "smile-id"].into_iter().find(|provider| name.starts_with(provider)).unwrap_or(name);
     name.strip_suffix("-sandbox").map_or((name, None), |name| (name, Some(Environment::Sandbox)))
 }
 
