@@ -246,9 +246,13 @@ async fn purge_makes_room_in_a_sqlite_file() {
     let inbox = db.inbox().await;
     db.execute("CREATE TABLE older_webhook_events (id INTEGER)").await;
     store_and_finish(&inbox, 0..300).await;
-    let (pages, records) = (db.number("PRAGMA page_count").await, format!("{:?}", all(&inbox).await));
+    let rows = async || {
+        let row = |job: &tower_webhook::inbox::Record| (job.id(), job.event_key(), job.identity().clone(), job.state(), job.finished_at());
+        all(&inbox).await.iter().map(row).collect::<Vec<_>>()
+    };
+    let (pages, before) = (db.number("PRAGMA page_count").await, rows().await);
     assert_eq!(numbers(inbox.purge(&Filter::new()).await), (300, 0));
-    assert_eq!(format!("{:?}", all(&inbox).await), records);
+    assert_eq!(rows().await, before);
     store_and_finish(&inbox, 300..600).await;
     assert!(db.number("PRAGMA page_count").await < pages * 14 / 10, "it had {pages}");
 }
