@@ -83,7 +83,7 @@ for (const [database, origin] of Object.entries(JSON.parse(SHOPS))) {
   step("concerns are counted, muted and ended, on a phone", oncall.concerns);
   step("failures, dismissals and pauses are as the pages say", oncall.failures);
   step("a customer is erased, and the rest is named", (page) => oncall.erasing(page, origin, () => look(page, "erase")));
-  step("a long action shows its progress and its result", oncall.reverifying);
+  step("a long action shows its progress and its result", (page) => oncall.reverifying(page, origin, () => look(page, "progress")));
   step("a dispute and a large body have their amounts, and what cannot be masked is withheld", oncall.oddities);
   step("figures say that they are capped, and the first of many failures is found", oncall.flood);
 }

@@ -142,14 +142,23 @@ exports.failures = async (page, origin) => {
   assert.equal(await page.getByText("Due ").count(), 0);
 };
 
-exports.reverifying = async (page, origin) => {
+exports.reverifying = async (page, origin, inspect) => {
   const { sees, follow, press, unfold, open } = steps(page);
   await page.goto(`${origin}/ops/refusals`);
   await unfold("Reverify…");
   await press("Reverify 12 requests");
   await sees("5 of 12");
   await open("Overview");
+  // The page must hold still while it is inspected.
+  await page.route("**/tasks/*", async (route) => {
+    const response = await route.fetch();
+    const headers = Object.entries(response.headers()).filter(([name]) => name !== "refresh");
+    await route.fulfill({ response, headers: Object.fromEntries(headers) });
+  });
   await follow("See its progress");
+  await inspect();
+  await page.unroute("**/tasks/*");
+  await page.reload();
   await sees("5 of 12");
   await page.request.post(`${origin}/open-the-gate`);
   await sees("Recovered 11 events. Known already: 0. Kept as look-alikes: 1.");

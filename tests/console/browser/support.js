@@ -25,6 +25,7 @@ exports.support = async (page, origin, look) => {
   assert.equal(await textOf(".amounts"), refunded);
   assert.match(await textOf(".uptakes"), /^Taken ledger .* Taken receipts /);
   assert.equal(await textOf(".timeline .money"), "Charge +100.00 USD Refund -20.00 USD");
+  await look(page, "refunded");
   const [address, intent] = [page.url(), await textOf(".over .mono")];
   await page.locator(".event a").last().click();
   await follow("Payment");
