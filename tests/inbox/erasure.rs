@@ -19,6 +19,7 @@ on_both_databases!(
     what_cannot_be_erased_is_named_with_its_reason,
     many_similar_texts_crowd_out_no_whole_match,
     an_erased_lookalike_does_not_come_back,
+    an_event_and_its_released_lookalike_are_erased_together,
 );
 
 const DAY: Duration = Duration::from_hours(24);
@@ -204,4 +205,24 @@ async fn an_erased_lookalike_does_not_come_back(db: Db) {
     assert_eq!(db.tables_holding("marker").await, [""; 0]);
     assert!(ids(&inbox, &Filter::new().with_lookalikes()).await.is_empty());
     assert!(inbox.lookalikes(2.into()).await.unwrap().is_empty());
+}
+
+async fn an_event_and_its_released_lookalike_are_erased_together(db: Db) {
+    let inbox = db.inbox().await;
+    for id in ["redacted", "forgotten"] {
+        leave_traces(&inbox, id, "marker").await;
+        let original = inbox.list(&Filter::new().subject(id), 1).await.unwrap()[0].id();
+        let lookalike = inbox.lookalikes(original).await.unwrap()[0].id();
+        inbox.operator("ada").release(original, lookalike).await.unwrap();
+    }
+    for worker in [inbox.worker(), inbox.consumer("receipts")] {
+        worker.on("acme", quoting).drain().await.unwrap();
+    }
+    assert_eq!(inbox.redact(&Filter::new().subject("redacted")).await.unwrap().count(), 2);
+    assert_eq!(db.texts("SELECT subject FROM webhook_lookalikes").await, ["forgotten"]);
+
+    assert_eq!(inbox.insecure_forget(tower_webhook::Timestamp::MAX).await.unwrap().count(), 4);
+    for table in ["events", "results", "attempts", "lookalikes", "duplicates", "event_actions"] {
+        assert_eq!(db.texts(&format!("SELECT 'left' FROM webhook_{table}")).await, [""; 0], "{table}");
+    }
 }
