@@ -15,9 +15,6 @@ use crate::util::labelled_enum;
 
 statements! {
     pub(crate) fn payloads(events: &[EventId]) -> (EventId, Payload);
-}
-
-statements! {
     pub(crate) fn received_at(id: EventId) -> Timestamp;
     /// No row if the body has been erased.
     pub(crate) fn payload(id: EventId) -> Payload;

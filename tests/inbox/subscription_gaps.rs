@@ -106,12 +106,12 @@ async fn a_replay_gives_what_a_narrow_filter_missed_and_only_once(db: Db) {
 
     assert_eq!(inbox.operator("ada").dry_run().replay(&of_ledger).await.unwrap().count(), 3);
     assert_eq!(widened.drain().await.unwrap(), 0);
-    assert_eq!(inbox.replay(&of_ledger).await.unwrap().count(), 3);
-    assert_eq!(inbox.replay(&of_ledger).await.unwrap().count(), 0);
+    assert_eq!(inbox.operator("ada").replay(&of_ledger).await.unwrap().count(), 3);
+    assert_eq!(inbox.operator("ada").replay(&of_ledger).await.unwrap().count(), 0);
     widened.drain().await.unwrap();
     assert_eq!(sorted(&seen), [0, 1, 2, 3, 4]);
 
     // An account that the filter names is given even though the consumer does not subscribe to it.
-    assert_eq!(inbox.replay(&of_ledger.account("m3")).await.unwrap().count(), 1);
+    assert_eq!(inbox.operator("ada").replay(&of_ledger.account("m3")).await.unwrap().count(), 1);
     assert_eq!((widened.drain().await.unwrap(), count(&inbox, State::Unrouted).await), (1, 0));
 }

@@ -281,15 +281,6 @@ impl Inbox {
         self.operator("").retry_including_done(filter).await
     }
 
-    /// Gives a consumer events that it never had. See [`Operator::replay`].
-    ///
-    /// # Errors
-    ///
-    /// The same as [`Operator::replay`].
-    pub async fn replay(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.operator("").replay(filter).await
-    }
-
     /// Gives up dead and parked jobs. See [`Operator::dismiss`].
     ///
     /// # Errors

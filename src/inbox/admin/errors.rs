@@ -58,7 +58,7 @@ impl ErrorGroup {
     }
 
     /// The event that was received last.
-    pub fn newest(&self) -> &Record {
+    pub(crate) fn newest(&self) -> &Record {
         &self.newest
     }
 
@@ -68,12 +68,12 @@ impl ErrorGroup {
     }
 
     /// When that job first failed.
-    pub fn first_failed_at(&self) -> Timestamp {
+    pub(crate) fn first_failed_at(&self) -> Timestamp {
         self.first_failure.first_failed_at().unwrap_or_default()
     }
 
     /// When one of the counted jobs last failed.
-    pub fn last_failed_at(&self) -> Timestamp {
+    pub(crate) fn last_failed_at(&self) -> Timestamp {
         self.last_failed_at.unwrap_or_default()
     }
 

@@ -148,7 +148,8 @@ impl Filter {
 
     /// Only events for which `check` holds, in place of any earlier one. It gets each event that meets the other
     /// conditions, with all that is kept of its body, look-alikes, errors and answers, in no particular order.
-    pub fn matching(self, check: impl Fn(&Record, &[Payload]) -> bool + Send + Sync + 'static) -> Self {
+    #[cfg_attr(not(feature = "console"), expect(dead_code))]
+    pub(crate) fn matching(self, check: impl Fn(&Record, &[Payload]) -> bool + Send + Sync + 'static) -> Self {
         Self { check: Some(Check(Callback::new(Arc::new(check)))), ..self }
     }
 

@@ -78,6 +78,12 @@ rows! {
         event_id: EventId,
         action: Action = Action::from_row,
     }
+
+    struct Texts {
+        event_id: EventId,
+        payload: Option<Payload> = columns::payload,
+        error: Option<String>,
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -360,14 +366,6 @@ fn event_index(filter: &Filter) -> Source {
         _ => ([older_events, newer_events], text("")),
     };
     Source::Index(queries, name, vec![JobState::Ready])
-}
-
-rows! {
-    struct Texts {
-        event_id: EventId,
-        payload: Option<Payload> = columns::payload,
-        error: Option<String>,
-    }
 }
 
 /// Each event's body, its look-alikes' bodies, its errors and its destinations' answers.

@@ -16,9 +16,6 @@ use crate::inbox::{Action, Attempt, Error, EventId, Filter, Inbox, Record};
 
 statements! {
     fn latest_actions(limit: usize) -> Action;
-}
-
-statements! {
     fn attempts(event: EventId) -> Attempt;
     fn actions_on(event: EventId) -> Action;
     fn duplicates(event: EventId) -> (u64, Option<Timestamp>);

@@ -30,6 +30,26 @@ rows! {
         changed_at: i64,
         first_event: EventId,
     }
+
+    struct ProviderCount {
+        provider: Text,
+        state: Option<JobState>,
+        jobs: u64,
+    }
+
+
+    struct ProviderWatches {
+        provider: Text,
+        counts: WatchCounts = WatchCounts::from_row,
+    }
+
+    #[derive(Debug, Clone, Default)]
+    struct WatchCounts {
+        watches: u64,
+        abandoned: u64,
+        overdue: u64,
+        lag: Option<Duration>,
+    }
 }
 
 /// The sum of some queues' counts.
@@ -54,28 +74,6 @@ impl Backlog {
 
     pub(crate) fn jobs(&self, state: State) -> u64 {
         self.jobs.get(&state).copied().unwrap_or_default()
-    }
-}
-
-rows! {
-    struct ProviderCount {
-        provider: Text,
-        state: Option<JobState>,
-        jobs: u64,
-    }
-
-
-    struct ProviderWatches {
-        provider: Text,
-        counts: WatchCounts = WatchCounts::from_row,
-    }
-
-    #[derive(Debug, Clone, Default)]
-    struct WatchCounts {
-        watches: u64,
-        abandoned: u64,
-        overdue: u64,
-        lag: Option<Duration>,
     }
 }
 

@@ -8,21 +8,18 @@ use jiff::Timestamp;
 use super::pauses::pauses;
 use super::routing::Routing;
 use super::status::{ConsumerRow, consumers};
+use super::subscriptions::{Change, change};
 use super::upkeep::give_jobs;
 use super::{ABSENT_AFTER, Feed, Router, Subscription, Taker, check_exists};
 use crate::delivery::Scope;
 use crate::inbox::admin::{BATCH, Backlog, Found, Mode, count_queues, count_unfinished};
 use crate::inbox::core::{BODIES, Wake};
-use crate::inbox::store::{Consumer, Purpose, Query, TextOrAny, retrying, statements};
+use crate::inbox::store::{Consumer, Purpose, Query, TextOrAny, statements};
 use crate::inbox::{ActionKind, Changed, Error, ErrorKind, EventId, Filter, Inbox, Operator, Pause, State};
 
 statements! {
     fn pause(consumer: TextOrAny, provider: TextOrAny, account: TextOrAny, now: Timestamp) -> ();
     fn resume(consumer: TextOrAny, provider: TextOrAny, account: TextOrAny) -> ();
-}
-
-statements! {
-    fn unsubscribe(consumer: &Consumer) -> ();
     fn earlier_jobs(before: EventId, limit: usize) -> EventId;
     fn remove_jobs(consumer: &Consumer, events: &[EventId]) -> EventId;
     fn remove_attempts(consumer: &Consumer, events: &[EventId]) -> ();
@@ -279,13 +276,7 @@ impl Operator {
         if self.mode == Mode::DryRun {
             return Ok(unfinished.iter().sum());
         }
-        retrying(|| async {
-            let mut tx = db.begin(Purpose::Reroute).await?;
-            tx.run(unsubscribe(&consumer)).await?;
-            Router::note_change(&mut tx).await?;
-            tx.commit().await
-        })
-        .await?;
+        change(&self.inbox.0, |routing, _| Change::unsubscribe(&consumer, routing)).await?;
         let unbooked = db.write(|_| end_changes(&consumer, "its consumer was being removed")).await?.len();
         if unbooked > 0 {
             return Err(Error::config(format!(

@@ -72,6 +72,10 @@ impl Interest {
 }
 
 impl Change {
+    pub(super) fn unsubscribe(consumer: &Consumer, routing: &Routing) -> Self {
+        Self { removed: routing.stored_of(consumer).map(|stored| stored.id).collect(), ..Self::default() }
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.added.is_empty() && self.removed.is_empty()
     }

@@ -44,6 +44,12 @@ rows! {
         occurred_at: Option<Timestamp>,
         payload: Option<Payload> = columns::payload,
     }
+
+    struct KnownContent {
+        id: EventId,
+        content_hash: Option<[u8; 32]>,
+        role: Role,
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -174,14 +180,6 @@ parameters! {
     struct Duplicates {
         event_id: EventId,
         amount: u32,
-    }
-}
-
-rows! {
-    struct KnownContent {
-        id: EventId,
-        content_hash: Option<[u8; 32]>,
-        role: Role,
     }
 }
 

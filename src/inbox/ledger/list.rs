@@ -195,7 +195,7 @@ impl StoredPayment {
     }
 
     /// When its state last changed.
-    pub fn changed_at(&self) -> Timestamp {
+    pub(crate) fn changed_at(&self) -> Timestamp {
         self.changed_at
     }
 
@@ -206,7 +206,7 @@ impl StoredPayment {
     }
 
     /// Whether an operator has accepted it as it stands. It is then listed as neither open nor overdue.
-    pub fn is_accepted(&self) -> bool {
+    pub(crate) fn is_accepted(&self) -> bool {
         self.is_accepted
     }
 }

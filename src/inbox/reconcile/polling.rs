@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 use tower::BoxError;
 use tracing::{Instrument, Span};
 
@@ -224,10 +224,8 @@ pub(super) async fn contained<T: Send + 'static>(
     limit: Duration,
     work: impl Future<Output = T> + Send + 'static,
 ) -> Result<T, BoxError> {
-    let mut task = JoinSet::new();
-    task.spawn(timeout(limit, work).in_current_span());
-    let answer = task.join_next().await.transpose().map_err(panic_message)?;
-    Ok(answer.and_then(Result::ok).ok_or("the poller did not answer in time")?)
+    let task = AbortOnDropHandle::new(tokio::spawn(timeout(limit, work).in_current_span()));
+    task.await.map_err(panic_message)?.map_err(|_| "the poller did not answer in time".into())
 }
 
 fn poll_span(watch: &Watch) -> Span {

@@ -90,6 +90,12 @@ rows! {
     }
 
 
+
+    #[derive(PartialEq, Eq, Hash)]
+    pub(crate) struct KeptRefusal {
+        id: RefusalId,
+        received_at: Timestamp,
+    }
 }
 
 pub(crate) struct Writer {
@@ -276,14 +282,6 @@ fn row(kept: &Kept) -> RefusalRow<'_> {
 row_id! {
     /// A kept refusal's number in its inbox.
     pub struct RefusalId("a refusal's id");
-}
-
-rows! {
-    #[derive(PartialEq, Eq, Hash)]
-    pub(crate) struct KeptRefusal {
-        id: RefusalId,
-        received_at: Timestamp,
-    }
 }
 
 /// Finds the kept refusals that match, oldest first. There are none if the filter has a condition that only an event

@@ -33,8 +33,6 @@ statements! {
     fn add_results(now: Timestamp, ended: &[Ended]) -> ();
     fn delete_finished(ended: &[FinishedJob]) -> ();
     fn put_back(now: Timestamp, ended: &[Ended]) -> ();
-    fn add_attempts(now: Timestamp, ended: &[Ended]) -> ();
-    fn trim_attempts(ended: &[Ended]) -> ();
     fn unblock_heads(lines: &[Line]) -> ();
     fn place_jobs(limit: usize, wants: &[Want]) -> ();
     fn next_ready(limit: usize, wants: &[Want]) -> Candidate;
@@ -260,8 +258,6 @@ impl Exchanged {
         let jobs = finished.into_iter().map(|Ended { event_id, consumer, .. }| FinishedJob { event_id, consumer });
         tx.run(delete_finished(&Vec::from_iter(jobs))).await?;
         tx.run(put_back(self.now, &unfinished)).await?;
-        tx.run(add_attempts(self.now, &unfinished)).await?;
-        tx.run(trim_attempts(&unfinished)).await?;
         tx.run(unblock_heads(&lines)).await
     }
 

@@ -141,7 +141,7 @@ async fn trouble_with_what_arrives(db: Db) {
     inbox.redact(&Filter::new().overlooked().environment(Environment::Sandbox)).await.unwrap();
     let receipts = inbox.consumer("receipts").on("paystack", succeed);
     receipts.subscribe().await.unwrap();
-    inbox.replay(&Filter::new().overlooked().consumer("receipts")).await.unwrap();
+    inbox.operator("ada").replay(&Filter::new().overlooked().consumer("receipts")).await.unwrap();
     on_call.hears_that_all_has_ended().await;
     running.stop().await;
 }

@@ -321,7 +321,7 @@ impl<'a> World<'a> {
         let consumer = self.choose(&Consumer::HALVES);
         let latest: Vec<_> = self.story.lock().events.keys().rev().take(3).copied().collect();
         for id in latest {
-            let replayed = self.replicas[replica].replay(&job(consumer, id)).await.unwrap();
+            let replayed = self.replicas[replica].operator("ada").replay(&job(consumer, id)).await.unwrap();
             self.story.lock().actions(consumer, id).replays += replayed.count();
         }
     }

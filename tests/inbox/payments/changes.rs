@@ -111,9 +111,9 @@ async fn consumers_of_events_and_of_payments_get_only_their_own(db: Db) {
     let events = inbox.worker().on_any(noting(&origins, |job| job.origin()));
     events.drain().await.unwrap();
     let every_id = Filter::new().ids(all(&inbox).await.iter().map(|record| record.id()));
-    assert_eq!(inbox.replay(&every_id).await.unwrap().count(), 0);
+    assert_eq!(inbox.operator("ada").replay(&every_id).await.unwrap().count(), 0);
     assert_eq!(origins.get(), [Origin::Webhook]);
-    assert_eq!(inbox.replay(&every_id.consumer("ledger")).await.unwrap_err().kind(), ErrorKind::Config);
+    assert_eq!(inbox.operator("ada").replay(&every_id.consumer("ledger")).await.unwrap_err().kind(), ErrorKind::Config);
     assert_eq!(inbox.consumer("ledger").on_any(succeed).drain().await.unwrap_err().kind(), ErrorKind::Config);
 
     inbox.operator("ada").remove_consumer("ledger").await.unwrap();

@@ -32,9 +32,6 @@ SELECT name, seen_at, circuit_open_since, $1 - COALESCE(seen_at, created_at) AS 
 -- name: find_consumer
 SELECT 1 FROM webhook_consumers WHERE name = $1;
 
--- name: unsubscribe
-DELETE FROM webhook_subscriptions WHERE consumer = $1;
-
 -- name: earlier_jobs
 SELECT event_id FROM webhook_jobs WHERE event_id < $1 ORDER BY event_id DESC LIMIT $2;
 

@@ -24,6 +24,15 @@ SELECT provider, count(*) AS watches, count(abandoned_at) AS abandoned,
        $1 - min(due_at) FILTER (WHERE abandoned_at IS NULL AND due_at <= $1) AS lag
 FROM webhook_watch_states WHERE NOT is_settled GROUP BY provider;
 
+-- name: take_unwatched
+DELETE FROM webhook_unwatched WHERE provider = $1 AND environment = $2 AND account = $3 AND subject_kind = $4 AND event_id <= (
+    SELECT max(event_id) FROM (
+        SELECT event_id FROM webhook_unwatched WHERE provider = $1 AND environment = $2 AND account = $3 AND subject_kind = $4
+        ORDER BY event_id LIMIT $5
+    ) oldest
+)
+RETURNING event_id;
+
 -- name: close_watch
 -- This and the next two are fenced. News of the subject during the poll voids the lease, so that the older answer does
 -- not decide.

@@ -20,7 +20,7 @@ ON CONFLICT DO NOTHING
 RETURNING event_id;
 
 -- name: held_jobs
--- This and the next ten do what `webhook_exchange` does on PostgreSQL. A rescue needs the lease to have ended.
+-- This and the next eight do what `webhook_exchange` does on PostgreSQL. A rescue needs the lease to have ended.
 SELECT e.key AS item, j.state = 'completed' AS is_completed, j.line
 FROM jsonb_each($2) e CROSS JOIN webhook_jobs j
 WHERE j.event_id = e.value ->> 'event_id' AND j.consumer = e.value ->> 'consumer' AND j.lease = e.value ->> 'lease'
@@ -41,24 +41,20 @@ DELETE FROM webhook_jobs
 WHERE (event_id, consumer) IN (SELECT value ->> 'event_id', value ->> 'consumer' FROM jsonb_each($1));
 
 -- name: put_back
+-- Also records the attempts, of which a job keeps its first and its latest ten.
 UPDATE webhook_jobs AS j
 SET state = value ->> 'state', due_at = COALESCE($1 + (value ->> 'delay'), due_at), changed_at = $1, place = value ->> 'place',
     attempts = value ->> 'attempts', forgiven = value ->> 'forgiven', is_suspect = value ->> 'is_suspect', lease = NULL,
     lease_until = NULL, started_at = NULL, last_error = COALESCE(value ->> 'error', last_error)
 FROM jsonb_each($2) WHERE j.event_id = value ->> 'event_id' AND j.consumer = value ->> 'consumer';
-
--- name: add_attempts
 INSERT INTO webhook_attempts (event_id, consumer, number, started_at, duration, outcome, error, status, answer)
 SELECT value ->> 'event_id', value ->> 'consumer', value ->> 'attempts', COALESCE(value ->> 'started_at', $1),
        value ->> 'duration', value ->> 'outcome', value ->> 'error', value ->> 'status',
        substr($3, value ->> 'answer_at', value ->> 'answer_length')
 FROM jsonb_each($2) WHERE value ->> 'outcome' IS NOT NULL
 ON CONFLICT DO NOTHING;
-
--- name: trim_attempts
--- A job keeps its first attempt and its latest ten.
 DELETE FROM webhook_attempts WHERE rowid IN (
-    SELECT a.rowid FROM jsonb_each($1) CROSS JOIN webhook_attempts a
+    SELECT a.rowid FROM jsonb_each($2) CROSS JOIN webhook_attempts a
     WHERE a.event_id = value ->> 'event_id' AND a.consumer = value ->> 'consumer'
         AND a.number BETWEEN 2 AND (value ->> 'attempts') - 10
 );

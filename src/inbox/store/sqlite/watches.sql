@@ -35,14 +35,6 @@ SELECT * FROM (
     WHERE poll_at <= $1 ORDER BY poll_at
 ) due;
 
--- name: take_unwatched
-DELETE FROM webhook_unwatched
-WHERE provider = $1 AND environment = $2 AND account = $3 AND subject_kind = $4 AND event_id IN (
-    SELECT event_id FROM webhook_unwatched WHERE provider = $1 AND environment = $2 AND account = $3 AND subject_kind = $4
-    ORDER BY event_id LIMIT $5
-)
-RETURNING event_id;
-
 -- name: add_watches
 -- Watches these subjects, each with the time at which it was last heard of.
 INSERT INTO webhook_watches (provider, environment, account, subject_kind, subject, whole_subject, context, created_at, heard_at)
