@@ -1,7 +1,6 @@
 //! The headers, the body and the Standard Webhooks signature that a destination gets for an event.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -9,6 +8,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::Timestamp;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
@@ -44,6 +44,8 @@ const WITHHELD: [&str; 16] = [
 ];
 const WITHHELD_PREFIXES: [&str; 5] = ["proxy-", "svix-", "tower-webhook-", "webhook-", "x-forwarded-"];
 
+/// In a header's value, `%` and every byte that is not visible ASCII are percent-encoded.
+const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 const MOST_KEYS: usize = 4;
 
 const FEWEST_KEY_BYTES: usize = 16;
@@ -130,7 +132,7 @@ impl<'a> Message<'a> {
             ("tower-webhook-attempt", Some(&attempt)),
             ("traceparent", Some(&traceparent)),
         ] {
-            if let Some(value) = text.and_then(percent_encoded) {
+            if let Some(value) = text.and_then(|text| utf8_percent_encode(text, ENCODED).to_string().try_into().ok()) {
                 headers.insert(name, value);
             }
         }
@@ -176,19 +178,6 @@ impl<'a> Message<'a> {
     fn traceparent(&self) -> String {
         format!("00-{}-{:016x}-00", self.id.trim_start_matches("msg_"), fastrand::u64(1..))
     }
-}
-
-/// Percent-encodes `%` and every byte that is not visible ASCII.
-fn percent_encoded(text: &str) -> Option<HeaderValue> {
-    let mut encoded = String::with_capacity(text.len());
-    for byte in text.bytes() {
-        if byte.is_ascii_graphic() && byte != b'%' {
-            encoded.push(byte.into());
-        } else {
-            let _ = write!(encoded, "%{byte:02X}");
-        }
-    }
-    encoded.try_into().ok()
 }
 
 #[derive(Clone, Default)]
