@@ -120,7 +120,6 @@ impl PaymentStep {
 
 /// Each of these calls fails with [`Database`](crate::inbox::ErrorKind::Database) or
 /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database does.
-#[expect(clippy::missing_errors_doc, reason = "they all fail alike")]
 impl Inbox {
     /// The history of the stored payment with this number.
     pub(crate) async fn payment_history(&self, id: PaymentId) -> Result<Option<PaymentHistory>, Error> {
