@@ -247,7 +247,9 @@ async fn purge_makes_room_in_a_sqlite_file() {
     db.execute("CREATE TABLE older_webhook_events (id INTEGER)").await;
     store_and_finish(&inbox, 0..300).await;
     let rows = async || {
-        let row = |job: &tower_webhook::inbox::Record| (job.id(), job.event_key(), job.identity().clone(), job.state(), job.finished_at());
+        let row = |job: &tower_webhook::inbox::Record| {
+            (job.id(), job.event_key(), format!("{:?}", job.identity()), job.state(), job.finished_at())
+        };
         all(&inbox).await.iter().map(row).collect::<Vec<_>>()
     };
     let (pages, before) = (db.number("PRAGMA page_count").await, rows().await);
