@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::{BATCH, Found, Scan, ScanOrder, batches};
 use crate::inbox::core::{BODIES, Core};
 use crate::inbox::ingest::remove_overlooked;
-use crate::inbox::store::{DatabaseId, Purpose, Tx, statements};
+use crate::inbox::store::{DatabaseId, Purpose, Query, Tx, statements};
 use crate::inbox::{Dialect, Error, EventId, Filter, Origin, ledger, refusals};
 use crate::util::CENTURY;
 
@@ -23,8 +23,19 @@ statements! {
 
     fn redact_events(events: &[EventId]) -> ();
     fn purge_events(events: &[EventId]) -> ();
-    fn erase_history(events: &[EventId]) -> ();
-    fn forget_events(events: &[EventId]) -> ();
+    fn delete_events(events: &[EventId]) -> ();
+    fn erase_last_errors(events: &[EventId]) -> ();
+    fn erase_answers(events: &[EventId]) -> ();
+    fn erase_attempt_errors(events: &[EventId]) -> ();
+    fn delete_results(events: &[EventId]) -> ();
+    fn delete_aliases(events: &[EventId]) -> ();
+    fn delete_lookalikes(events: &[EventId]) -> ();
+    fn purge_lookalikes(events: &[EventId]) -> ();
+    fn redact_releases(events: &[EventId]) -> ();
+    fn delete_releases(events: &[EventId]) -> ();
+    fn delete_attempts(events: &[EventId]) -> ();
+    fn delete_duplicates(events: &[EventId]) -> ();
+    fn delete_action_links(events: &[EventId]) -> ();
 
     fn event_dependants() -> ();
     fn repack_events(events: &[EventId]) -> ();
@@ -43,6 +54,8 @@ pub(super) enum Erasure {
     History(Timestamp),
     Forget,
 }
+
+type Removal = fn(&[EventId]) -> Query<()>;
 
 impl Erasure {
     /// Those of these events that have something left to erase.
@@ -77,13 +90,33 @@ impl Erasure {
     pub(super) async fn apply(self, tx: &mut Tx, database: &DatabaseId, events: &[EventId]) -> Result<(), Error> {
         let changes = if self == Self::Redact { ledger::redact(tx, database, events).await? } else { Vec::new() };
         let events = &[events, &changes].concat();
-        let removal = match self {
-            Self::Redact => redact_events(events),
-            Self::Purge(_) => purge_events(events),
-            Self::History(_) => erase_history(events),
-            Self::Forget => forget_events(events),
+        let removals: &[Removal] = match self {
+            Self::Redact => &[
+                redact_events,
+                erase_last_errors,
+                erase_answers,
+                erase_attempt_errors,
+                delete_lookalikes,
+                redact_releases,
+            ],
+            Self::Purge(_) => &[purge_events, erase_answers, erase_attempt_errors, purge_lookalikes],
+            Self::History(_) => {
+                &[erase_last_errors, erase_answers, delete_attempts, delete_duplicates, delete_action_links]
+            }
+            Self::Forget => &[
+                delete_events,
+                delete_results,
+                delete_aliases,
+                delete_lookalikes,
+                delete_releases,
+                delete_attempts,
+                delete_duplicates,
+                delete_action_links,
+            ],
         };
-        tx.run(removal).await?;
+        for removal in removals {
+            tx.run(removal(events)).await?;
+        }
         if !matches!(self, Self::History(_)) {
             tx.run(remove_overlooked(events)).await?;
         }

@@ -133,55 +133,55 @@ WHERE id = ANY ($2) AND COALESCE((SELECT max(finished_at) FROM webhook_results W
 SELECT event_id FROM webhook_jobs WHERE event_id = ANY ($1);
 
 -- name: redact_events
--- A released look-alike keeps its row, or its request would come back as a look-alike of the original.
--- No row may be in two parts of a statement, since only one would take effect.
-WITH results AS (
-    UPDATE webhook_results SET last_error = NULL, answer = NULL
-    WHERE event_id = ANY ($1) AND (last_error IS NOT NULL OR answer IS NOT NULL)
-),
-attempts AS (
-    UPDATE webhook_attempts SET error = NULL, answer = NULL
-    WHERE event_id = ANY ($1) AND (error IS NOT NULL OR answer IS NOT NULL)
-),
-lookalikes AS (DELETE FROM webhook_lookalikes WHERE event_id = ANY ($1)),
-releases AS (
-    UPDATE webhook_lookalikes SET merchant_reference = NULL, details = NULL WHERE released_as = ANY ($1) AND event_id <> ALL ($1)
-)
 UPDATE webhook_events SET body = NULL, headers = NULL, content_hash = NULL, merchant_reference = NULL, details = NULL
 WHERE id = ANY ($1);
 
 -- name: purge_events
--- A look-alike keeps its hash, so that the same request is not kept again. One that was never released gets the event 0.
-WITH results AS (UPDATE webhook_results SET answer = NULL WHERE event_id = ANY ($1) AND answer IS NOT NULL),
-attempts AS (
-    UPDATE webhook_attempts SET error = NULL, answer = NULL
-    WHERE event_id = ANY ($1) AND (error IS NOT NULL OR answer IS NOT NULL)
-),
-lookalikes AS (
-    UPDATE webhook_lookalikes
-    SET body = NULL, headers = NULL, merchant_reference = NULL, details = NULL, released_as = COALESCE(released_as, 0)
-    WHERE event_id = ANY ($1)
-)
 UPDATE webhook_events SET body = NULL, headers = NULL WHERE id = ANY ($1);
 
--- name: erase_history
-WITH results AS (
-    UPDATE webhook_results SET last_error = NULL, answer = NULL
-    WHERE event_id = ANY ($1) AND (last_error IS NOT NULL OR answer IS NOT NULL)
-),
-attempts AS (DELETE FROM webhook_attempts WHERE event_id = ANY ($1)),
-duplicates AS (DELETE FROM webhook_duplicates WHERE event_id = ANY ($1))
-DELETE FROM webhook_event_actions WHERE event_id = ANY ($1);
-
--- name: forget_events
-WITH results AS (DELETE FROM webhook_results WHERE event_id = ANY ($1)),
-aliases AS (DELETE FROM webhook_aliases WHERE event_id = ANY ($1)),
-lookalikes AS (DELETE FROM webhook_lookalikes WHERE event_id = ANY ($1)),
-releases AS (DELETE FROM webhook_lookalikes WHERE released_as = ANY ($1) AND event_id <> ALL ($1)),
-attempts AS (DELETE FROM webhook_attempts WHERE event_id = ANY ($1)),
-duplicates AS (DELETE FROM webhook_duplicates WHERE event_id = ANY ($1)),
-event_actions AS (DELETE FROM webhook_event_actions WHERE event_id = ANY ($1))
+-- name: delete_events
 DELETE FROM webhook_events WHERE id = ANY ($1);
+
+-- name: erase_last_errors
+UPDATE webhook_results SET last_error = NULL WHERE event_id = ANY ($1) AND last_error IS NOT NULL;
+
+-- name: erase_answers
+UPDATE webhook_results SET answer = NULL WHERE event_id = ANY ($1) AND answer IS NOT NULL;
+
+-- name: erase_attempt_errors
+UPDATE webhook_attempts SET error = NULL, answer = NULL
+WHERE event_id = ANY ($1) AND (error IS NOT NULL OR answer IS NOT NULL);
+
+-- name: delete_results
+DELETE FROM webhook_results WHERE event_id = ANY ($1);
+
+-- name: delete_aliases
+DELETE FROM webhook_aliases WHERE event_id = ANY ($1);
+
+-- name: delete_lookalikes
+DELETE FROM webhook_lookalikes WHERE event_id = ANY ($1);
+
+-- name: purge_lookalikes
+-- The hash stays, so that the same request is not kept again. One that was never released gets the event 0.
+UPDATE webhook_lookalikes
+SET body = NULL, headers = NULL, merchant_reference = NULL, details = NULL, released_as = COALESCE(released_as, 0)
+WHERE event_id = ANY ($1);
+
+-- name: redact_releases
+-- Without its row, the request would come back as a look-alike of the event that it was released from.
+UPDATE webhook_lookalikes SET merchant_reference = NULL, details = NULL WHERE released_as = ANY ($1);
+
+-- name: delete_releases
+DELETE FROM webhook_lookalikes WHERE released_as = ANY ($1);
+
+-- name: delete_attempts
+DELETE FROM webhook_attempts WHERE event_id = ANY ($1);
+
+-- name: delete_duplicates
+DELETE FROM webhook_duplicates WHERE event_id = ANY ($1);
+
+-- name: delete_action_links
+DELETE FROM webhook_event_actions WHERE event_id = ANY ($1);
 
 -- name: texts_of
 -- All that senders, handlers and destinations have written of these events.

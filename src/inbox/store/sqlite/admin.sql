@@ -131,42 +131,55 @@ WHERE id IN (SELECT value FROM json_each($2)) AND COALESCE((SELECT max(finished_
 SELECT event_id FROM webhook_jobs WHERE event_id IN (SELECT value FROM json_each($1));
 
 -- name: redact_events
--- A released look-alike keeps its row, or its request would come back as a look-alike of the original.
-UPDATE webhook_results SET last_error = NULL, answer = NULL
-WHERE event_id IN (SELECT value FROM json_each($1)) AND (last_error IS NOT NULL OR answer IS NOT NULL);
-UPDATE webhook_attempts SET error = NULL, answer = NULL
-WHERE event_id IN (SELECT value FROM json_each($1)) AND (error IS NOT NULL OR answer IS NOT NULL);
-DELETE FROM webhook_lookalikes WHERE event_id IN (SELECT value FROM json_each($1));
-UPDATE webhook_lookalikes SET merchant_reference = NULL, details = NULL WHERE released_as IN (SELECT value FROM json_each($1));
 UPDATE webhook_events SET body = NULL, headers = NULL, content_hash = NULL, merchant_reference = NULL, details = NULL
 WHERE id IN (SELECT value FROM json_each($1));
 
 -- name: purge_events
--- A look-alike keeps its hash, so that the same request is not kept again. One that was never released gets the event 0.
+UPDATE webhook_events SET body = NULL, headers = NULL WHERE id IN (SELECT value FROM json_each($1));
+
+-- name: delete_events
+DELETE FROM webhook_events WHERE id IN (SELECT value FROM json_each($1));
+
+-- name: erase_last_errors
+UPDATE webhook_results SET last_error = NULL WHERE event_id IN (SELECT value FROM json_each($1)) AND last_error IS NOT NULL;
+
+-- name: erase_answers
 UPDATE webhook_results SET answer = NULL WHERE event_id IN (SELECT value FROM json_each($1)) AND answer IS NOT NULL;
+
+-- name: erase_attempt_errors
 UPDATE webhook_attempts SET error = NULL, answer = NULL
 WHERE event_id IN (SELECT value FROM json_each($1)) AND (error IS NOT NULL OR answer IS NOT NULL);
+
+-- name: delete_results
+DELETE FROM webhook_results WHERE event_id IN (SELECT value FROM json_each($1));
+
+-- name: delete_aliases
+DELETE FROM webhook_aliases WHERE event_id IN (SELECT value FROM json_each($1));
+
+-- name: delete_lookalikes
+DELETE FROM webhook_lookalikes WHERE event_id IN (SELECT value FROM json_each($1));
+
+-- name: purge_lookalikes
+-- The hash stays, so that the same request is not kept again. One that was never released gets the event 0.
 UPDATE webhook_lookalikes
 SET body = NULL, headers = NULL, merchant_reference = NULL, details = NULL, released_as = COALESCE(released_as, 0)
 WHERE event_id IN (SELECT value FROM json_each($1));
-UPDATE webhook_events SET body = NULL, headers = NULL WHERE id IN (SELECT value FROM json_each($1));
 
--- name: erase_history
-UPDATE webhook_results SET last_error = NULL, answer = NULL
-WHERE event_id IN (SELECT value FROM json_each($1)) AND (last_error IS NOT NULL OR answer IS NOT NULL);
-DELETE FROM webhook_attempts WHERE event_id IN (SELECT value FROM json_each($1));
-DELETE FROM webhook_duplicates WHERE event_id IN (SELECT value FROM json_each($1));
-DELETE FROM webhook_event_actions WHERE event_id IN (SELECT value FROM json_each($1));
+-- name: redact_releases
+-- Without its row, the request would come back as a look-alike of the event that it was released from.
+UPDATE webhook_lookalikes SET merchant_reference = NULL, details = NULL WHERE released_as IN (SELECT value FROM json_each($1));
 
--- name: forget_events
-DELETE FROM webhook_results WHERE event_id IN (SELECT value FROM json_each($1));
-DELETE FROM webhook_aliases WHERE event_id IN (SELECT value FROM json_each($1));
-DELETE FROM webhook_lookalikes WHERE event_id IN (SELECT value FROM json_each($1));
+-- name: delete_releases
 DELETE FROM webhook_lookalikes WHERE released_as IN (SELECT value FROM json_each($1));
+
+-- name: delete_attempts
 DELETE FROM webhook_attempts WHERE event_id IN (SELECT value FROM json_each($1));
+
+-- name: delete_duplicates
 DELETE FROM webhook_duplicates WHERE event_id IN (SELECT value FROM json_each($1));
+
+-- name: delete_action_links
 DELETE FROM webhook_event_actions WHERE event_id IN (SELECT value FROM json_each($1));
-DELETE FROM webhook_events WHERE id IN (SELECT value FROM json_each($1));
 
 -- name: texts_of
 -- All that senders, handlers and destinations have written of these events.
