@@ -90,6 +90,10 @@ async fn a_takeover_waits_for_the_predecessors_running_job(db: Db) {
     let told: Vec<_> = ledger.log.get().iter().map(|change| change.payment().id().unwrap().to_owned()).collect();
     assert_eq!((booked.get(), told), (vec!["c1".to_owned()], vec!["c2".to_owned()]));
     assert_eq!(inbox.pauses().await.unwrap(), [Pause::all().consumer("")]);
+    let [paused] = &inbox.concerns(&Filter::new()).await.unwrap()[..] else {
+        panic!("the predecessor's jobs pile up unseen")
+    };
+    assert!(paused.consumer() == Some("") && paused.advice().contains("no longer books"), "{paused:?}");
     receive(&inbox, [refund("r1", "c1", 20)]).await;
     let [change] = &ledger.changes().await[..] else { panic!() };
     assert!(!change.fulfil() && change.movements().len() == 1, "{change:#?}");

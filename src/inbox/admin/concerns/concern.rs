@@ -36,6 +36,8 @@ pub struct Concern {
     pub(super) cases: u64,
     pub(super) since: Timestamp,
     pub(super) mute: Option<Mute>,
+    /// In place of its kind's.
+    pub(super) own_advice: Option<&'static str>,
 }
 
 /// Names a [`Concern`]. It is the same in every process, and each time that the concern comes back.
@@ -89,6 +91,7 @@ impl Concern {
             cases: count,
             since,
             mute: None,
+            own_advice: None,
         }
     }
 
@@ -181,7 +184,7 @@ impl Concern {
 
     /// What to do about it.
     pub fn advice(&self) -> &'static str {
-        self.kind.advice()
+        self.own_advice.unwrap_or(self.kind.advice())
     }
 
     /// What it is about.

@@ -16,6 +16,10 @@ use crate::inbox::{ConcernKind, Error, Items, Pause, State};
 /// A job that has been due for longer than this shows that workers are down or too few.
 const LONGEST_LAG: Duration = Duration::from_mins(1);
 
+/// The usual advice, to resume, would have both consumers book.
+const AFTER_A_TAKEOVER: &str = "Another consumer has taken over from this one, whose jobs pile up. Remove it, or resume \
+    it once its handler no longer books those payments.";
+
 statements! {
     fn consumers_in_trouble(seen_before: Timestamp) -> ConsumerRow;
     fn pauses_since() -> PauseRow;
@@ -36,7 +40,7 @@ rows! {
     struct PauseRow {
         pause: Pause = Pause::from_row,
         paused_at: Timestamp,
-        is_retired: bool,
+        is_of_predecessor: bool,
     }
 
     struct QueueHead {
@@ -154,12 +158,13 @@ impl Inspection<'_> {
     /// not that account's to mute, so its jobs stand for it.
     async fn pauses(&mut self) -> Result<HashMap<Pause, Option<Timestamp>>, Error> {
         let mut pauses = HashMap::new();
-        for PauseRow { pause, paused_at, is_retired } in self.tx.all(pauses_since()).await? {
+        for PauseRow { pause, paused_at, is_of_predecessor } in self.tx.all(pauses_since()).await? {
             let is_own = self.account.is_none() || pause.only_account() == self.account;
-            if is_own && !is_retired {
-                self.add(ConcernKind::Pause, Items::Pause(pause.clone()), Tally::of(1, Some(paused_at)));
+            let (items, tally) = (Items::Pause(pause.clone()), Tally::of(1, Some(paused_at)));
+            if is_own && let Some(concern) = self.add(ConcernKind::Pause, items, tally) {
+                concern.own_advice = is_of_predecessor.then_some(AFTER_A_TAKEOVER);
             }
-            pauses.insert(pause, (!is_own && !is_retired).then_some(paused_at));
+            pauses.insert(pause, (!is_own).then_some(paused_at));
         }
         Ok(pauses)
     }

@@ -3,8 +3,7 @@ SELECT name, COALESCE(seen_at, created_at) AS seen_at, circuit_open_since FROM w
 WHERE COALESCE(seen_at, created_at) < $1 OR circuit_open_since IS NOT NULL;
 
 -- name: pauses_since
--- A consumer that has been taken over from is meant to stay paused.
-SELECT p.*, EXISTS (SELECT 1 FROM webhook_starts WHERE predecessor = p.consumer) AS is_retired FROM webhook_pauses p;
+SELECT p.*, EXISTS (SELECT 1 FROM webhook_starts WHERE predecessor = p.consumer) AS is_of_predecessor FROM webhook_pauses p;
 
 -- name: silent_accounts
 -- Those not heard from for twice their usual gap. That is at least $4 once they have been known for $3, and $5 before.
