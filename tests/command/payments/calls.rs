@@ -92,7 +92,7 @@ async fn an_expectation_is_met_or_short_or_overdue(db: Db) {
     let (replica, ledger) = start(&db, &[("stripe", "m1")]).await;
     let expect = |flags: &str| replica.run(&format!("payments expect {flags}"));
     for flags in ["met --amount 100·USD", "short --amount 120·usd", "late --amount 5·USD --within 1ms"] {
-        expect(&format!("--provider stripe --account m1 --reference {flags}")).ends(0, "expecting a charge");
+        expect(&format!("--provider stripe --account M1 --reference {flags}")).ends(0, "from stripe for m1");
     }
     assert_eq!(listed(&replica, "--open --reference met", "expectation"), json!(["waiting"]));
     send(&replica, "stripe", "m1", "--story paid --reference met --repeat 2");
@@ -108,6 +108,8 @@ async fn an_expectation_is_met_or_short_or_overdue(db: Db) {
         ("--provider strip --reference a --amount 1·USD", "did you mean stripe"),
         ("--provider github --reference a --amount 1·USD", "not mapped"),
         ("--provider stripe --reference a --amount 1·USD --config serve.toml --inbox", "no source has this"),
+        ("--provider stripe --reference a --amount 1·USD", "knows stripe for m1, but not stripe;"),
+        ("--provider stripe --account m2 --reference a --amount 1·USD", "but not stripe for m2"),
         ("--provider stripe --reference a --amount 0·USD", "above zero"),
         ("--provider stripe --reference a --amount 1,000·USD", "thousands separator"),
         ("--provider stripe --reference a --id b --amount 1·USD", "cannot be used with"),
@@ -115,6 +117,7 @@ async fn an_expectation_is_met_or_short_or_overdue(db: Db) {
     ] {
         expect(&flags.replace("--inbox", &format!("--inbox {}", db.url))).ends(2, words);
     }
+    expect("--provider stripe --account m2 --reference a --amount 1·USD --force").ends(0, "from stripe for m2");
 }
 
 async fn accepting_shows_what_would_move_and_then_moves_it(db: Db) {

@@ -42,10 +42,14 @@ impl Shop {
     }
 
     fn run(&self, words: &str) -> Ran {
+        self.run_for("m1", words)
+    }
+
+    fn run_for(&self, account: &str, words: &str) -> Ran {
         let span = "--since 2026-03-01 --until 2026-04-01";
         let folder = Folder::new();
         let mut command =
-            folder.command(&format!("{words} --provider paystack --account m1 {span} --api-url {}", self.api));
+            folder.command(&format!("{words} --provider paystack --account {account} {span} --api-url {}", self.api));
         finish(command.env("PAYSTACK_SECRET_KEY", "sk_live_1").env("DATABASE_URL", &self.inbox), "")
     }
 }
@@ -57,6 +61,7 @@ async fn it_shows_the_differences_and_a_backfill_mends_them(db: Db) {
     odd["reference"] = json!("=1+1\u{1b}[2J");
     shop.books.entries().listed.push(odd);
 
+    shop.run_for("m2", "payments reconcile").ends(1, "knows paystack for m1, but not paystack for m2");
     let table = shop.run("payments reconcile").ends(1, "5 of 7 payments differ").out;
     let has_row = |row: &str| table.lines().any(|line| Vec::from_iter(line.split_whitespace()).join(" ") == row);
     assert!(has_row("amount_differs charge 2 order-2 pay_2 settled 200.00 NGN settled 150.00 NGN"), "{table}");

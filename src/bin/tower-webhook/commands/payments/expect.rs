@@ -48,6 +48,9 @@ pub(super) struct Expect {
     /// It is overdue if nothing has come after this long
     #[arg(long, value_name = "DURATION", value_parser = input::positive_duration)]
     within: Option<Duration>,
+    /// Takes an account that the inbox does not know yet
+    #[arg(long)]
+    force: bool,
 }
 
 impl Expect {
@@ -55,7 +58,17 @@ impl Expect {
         let (provider, implied) = stored_as(&self.provider);
         let environment = filter::environment(implied, self.environment)?.unwrap_or(Environment::Production);
         let scope = Scope::new(provider).with_environment(environment);
-        let scope = self.account.as_deref().into_iter().fold(scope, Scope::with_account);
+        let mut scope = self.account.as_deref().into_iter().fold(scope, Scope::with_account);
+        // A file is the better witness, since it has the accounts that are yet to be deployed.
+        if file.is_none() && !self.force {
+            let names = inbox.names(&Filter::new()).await?;
+            if let Some(Ok(account)) = scope.account().map(|typed| names.account(typed)) {
+                scope = scope.with_account(&account);
+            }
+            if let Some(doubt) = filter::doubt_about(inbox, &scope).await? {
+                return Err(format!("{doubt}; for one that is yet to come, add --force")).blame("--account");
+            }
+        }
         check_can_come(inbox, file, &scope).await?;
 
         let name = self.id.as_deref().or(self.reference.as_deref()).unwrap_or_default();

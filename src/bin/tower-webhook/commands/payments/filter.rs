@@ -210,3 +210,10 @@ pub(super) async fn for_each(
         rest = rest.before(last);
     }
 }
+
+/// Says so if the inbox knows the provider, but only for other accounts.
+pub(super) async fn doubt_about(inbox: &Inbox, scope: &Scope) -> Result<Option<String>> {
+    let known = inbox.accounts(&Filter::new().provider(scope.provider())).await?;
+    let other = known.first().filter(|_| known.iter().all(|one| one.scope().account() != scope.account()));
+    Ok(other.map(|other| format!("the inbox knows {}, but not {scope}", other.scope())))
+}

@@ -3,7 +3,7 @@
 use serde_json::json;
 use tower_webhook::inbox::{Inbox, StoredComparison};
 
-use super::filter::ScopeFlags;
+use super::filter::{ScopeFlags, doubt_about};
 use crate::commands::shared::api::ListFlags;
 use crate::commands::shared::findings::{self, Findings, Layout};
 use crate::failure::{Blame, Failure, Result};
@@ -33,6 +33,9 @@ impl Reconcile {
             (layout, false) => layout.unwrap_or(Layout::Table),
         };
         let (span, client) = (self.list.span()?, self.list.client("the sandbox's payments are compared")?);
+        if let Some(doubt) = doubt_about(inbox, &self.list.scope()).await? {
+            output::note(format_args!("note: {doubt}, so every payment will be missing here; is --account right?"));
+        }
         let mut findings = Findings::new(layout);
         let compare = client.compare(inbox, span).on_progress(findings.progress());
         let result = compare.on_difference(|discrepancy| findings.add(discrepancy)).run().await;

@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use tower_webhook::delivery::Environment;
+use tower_webhook::delivery::{Environment, Scope};
 use tower_webhook::providers::api::{AnyClient, Setting, Settings};
 use tower_webhook::providers::{ApiError, ApiErrorKind, Preset};
 use tower_webhook::{ConfigError, Timestamp};
 
+use crate::config::definition::stored_as;
 use crate::failure::{Blame, Failure, Result, blame_url_or};
 use crate::{input, output};
 
@@ -89,6 +90,11 @@ impl ListFlags {
     pub(crate) fn span(&self) -> Result<Range<Timestamp>> {
         let span = self.since..self.until.unwrap_or_else(Timestamp::now);
         if span.is_empty() { Err("it must be in the past, and before --until").blame("--since") } else { Ok(span) }
+    }
+
+    /// The provider and account under which the events are stored.
+    pub(crate) fn scope(&self) -> Scope {
+        Scope::new(stored_as(self.api.provider.name()).0).with_account(self.account.as_deref().unwrap_or_default())
     }
 
     /// `as_test` says what follows from a test key that was not announced.
