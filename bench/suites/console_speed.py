@@ -153,6 +153,9 @@ def suite(start: Callable[[], AbstractContextManager[Host]]) -> None:
         for name, path in PAGES.items():
             compare_pages(f"{host.name}: {name}, {ROWS:,} rows ÷ {ROWS // 10:,}", large(path), small(path))
         compare_pages(f"{host.name}: overview, confined to an account, {ROWS:,} rows ÷ {ROWS // 10:,}", large("/", CONFINED), small("/", CONFINED))
+        # On the smaller table, one account has too few of these to fill a count of 1,000. So all accounts' page is the peer.
+        for name in ("open payments", "unconfirmed payments"):
+            compare_pages(f"{host.name}: {name}, confined to an account, {ROWS:,} rows ÷ all accounts' on {ROWS // 10:,}", large(PAGES[name], CONFINED), small(PAGES[name]))
         # One account has too few failures to reach the page's limit of 1,000, so its ceiling is the page that does.
         compare_pages(f"{host.name}: failures, confined to an account, {ROWS:,} rows ÷ all accounts' on {ROWS // 10:,}", large("/failures", CONFINED), small("/failures"))
         report(f"{host.name}: a search of {ROWS:,} bodies until it stops, s", seconds_for(many.server, FRUITLESS_SEARCH), "no match", most=2)

@@ -51,7 +51,9 @@ pub(super) fn is_accepted(stored: &StoredPayment) -> bool {
 /// Why a person must look at it, a sentence for each reason.
 pub(super) fn doubts(state: &PaymentState) -> Vec<&'static str> {
     let of_reports = state.attention().iter().map(|why| match why {
-        Attention::Unconfirmed => "Nothing proves that a report is from the provider and meant for you, so it has moved no money.",
+        Attention::Unconfirmed => {
+            "Nothing proves that a report is from the provider and meant for you, so it has moved no money."
+        }
         Attention::UnknownStatus => "A report has a status that does not say what became of the money.",
         Attention::Conflict => "Its reports contradict each other.",
         Attention::NoAmount => "Money has moved, but no report gives its amount.",

@@ -60,13 +60,13 @@ pub struct Evidence {
 
 /// What joins reports into a payment.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum PaymentKey {
+pub(crate) enum PaymentLink {
     Id(String),
     /// The hash of a reference that only one payment can have.
     Reference(String),
 }
 
-impl PaymentKey {
+impl PaymentLink {
     pub(crate) fn of_reference(reference: &str) -> Self {
         Self::Reference(hash(reference))
     }
@@ -120,18 +120,18 @@ impl Evidence {
         if let Basis::Answer(time) = self.basis { Some(time) } else { None }
     }
 
-    /// What joins it to other reports. One that anybody could have written gets one key, so that it cannot merge two
+    /// What joins it to other reports. One that anybody could have written gets one link, so that it cannot merge two
     /// payments. One that names no payment is a payment of its own, unless it is a repetition.
-    pub(crate) fn keys(&self) -> Vec<PaymentKey> {
-        let ids = self.report.payment_ids().map(|id| PaymentKey::Id(id.to_owned()));
+    pub(crate) fn links(&self) -> Vec<PaymentLink> {
+        let ids = self.report.payment_ids().map(|id| PaymentLink::Id(id.to_owned()));
         let is_doubtful = self.basis == Basis::Unconfirmed || self.has_doubtful_aliases;
         let most = if is_doubtful && !self.is_accepted { 1 } else { usize::MAX };
-        let mut keys: Vec<_> =
-            ids.chain(self.report.reference_key.clone().map(PaymentKey::Reference)).take(most).collect();
-        if keys.is_empty() {
-            keys.push(PaymentKey::of_reference(&serde_json::to_string(&self.report).unwrap_or_default()));
+        let mut links: Vec<_> =
+            ids.chain(self.report.reference_hash.clone().map(PaymentLink::Reference)).take(most).collect();
+        if links.is_empty() {
+            links.push(PaymentLink::of_reference(&serde_json::to_string(&self.report).unwrap_or_default()));
         }
-        keys
+        links
     }
 
     /// Whether it says that a charge or a payout has settled, whatever became of the money afterwards.
@@ -170,16 +170,16 @@ impl Evidence {
 impl Report {
     /// Stands for an event whose body is gone, so that its payment's refunds need not wait for the charge. `meaning` is
     /// what the rest of its row tells.
-    pub(crate) fn erased(kind: PaymentKind, meaning: Meaning, key: &PaymentKey, reference: Option<&str>) -> Self {
+    pub(crate) fn erased(kind: PaymentKind, meaning: Meaning, link: &PaymentLink, reference: Option<&str>) -> Self {
         let report = Self { role: Role::Erased, ..Self::new(kind, meaning).with_reference(reference) };
-        match key.clone() {
-            PaymentKey::Id(id) => report.with_id(Some(id)),
-            PaymentKey::Reference(hash) => Self { reference_key: Some(hash), ..report },
+        match link.clone() {
+            PaymentLink::Id(id) => report.with_id(Some(id)),
+            PaymentLink::Reference(hash) => Self { reference_hash: Some(hash), ..report },
         }
     }
 }
 
-/// Disjoint sets of items, where two items that share a key are in one set.
+/// Disjoint sets of items, where two items that share a link are in one set.
 pub(crate) struct Groups<K> {
     parents: Vec<usize>,
     holders: HashMap<K, usize>,
@@ -191,11 +191,11 @@ impl<K: Hash + Eq> Groups<K> {
     }
 
     /// Adds an item. Items are numbered from 0, in the order in which they are added.
-    pub(crate) fn add(&mut self, keys: impl IntoIterator<Item = K>) {
+    pub(crate) fn add(&mut self, links: impl IntoIterator<Item = K>) {
         let item = self.parents.len();
         self.parents.push(item);
-        for key in keys {
-            let holder = *self.holders.entry(key).or_insert(item);
+        for link in links {
+            let holder = *self.holders.entry(link).or_insert(item);
             let (one, other) = (self.first_of(holder), self.first_of(item));
             self.parents[one.max(other)] = one.min(other);
         }
@@ -215,7 +215,7 @@ impl<K: Hash + Eq> Groups<K> {
 pub(super) fn by_payment(evidence: &[Evidence]) -> Vec<(PaymentKind, Vec<&Evidence>)> {
     let mut groups = Groups::new();
     for one in evidence {
-        groups.add(one.keys().into_iter().map(|key| (one.report.payment_kind(), key)));
+        groups.add(one.links().into_iter().map(|link| (one.report.payment_kind(), link)));
     }
     let mut payments = HashMap::<_, (_, Vec<_>)>::new();
     for (item, one) in evidence.iter().enumerate() {

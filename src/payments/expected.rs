@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Evidence, Money, PaymentKey, PaymentKind};
+use super::{Evidence, Money, PaymentKind, PaymentLink};
 use crate::delivery::Scope;
 use crate::util::labelled_enum;
 
@@ -124,9 +124,9 @@ impl Expected {
 
     /// The names under which a payment with these reports can be expected.
     pub(crate) fn names_in<'a>(evidence: &'a [&Evidence]) -> impl Iterator<Item = (KnownBy, String)> + 'a {
-        let ids = evidence.iter().flat_map(|one| one.keys()).filter_map(|key| match key {
-            PaymentKey::Id(id) => Some((KnownBy::Id, id)),
-            PaymentKey::Reference(_) => None,
+        let ids = evidence.iter().flat_map(|one| one.links()).filter_map(|link| match link {
+            PaymentLink::Id(id) => Some((KnownBy::Id, id)),
+            PaymentLink::Reference(_) => None,
         });
         // Anybody can write a reference into an unconfirmed report, which must not move another's money to that order.
         let is_signed = |one: &Evidence| one.basis != super::Basis::Unconfirmed || one.is_accepted;

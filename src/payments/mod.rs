@@ -36,7 +36,7 @@ mod verdict;
 
 pub use change::PaymentChange;
 pub use evidence::{Basis, Evidence};
-pub(crate) use evidence::{Groups, PaymentKey};
+pub(crate) use evidence::{Groups, PaymentLink};
 pub(crate) use expected::KnownBy;
 pub use expected::{Expectation, Expected};
 pub(crate) use mapping::Mappings;

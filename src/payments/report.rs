@@ -142,7 +142,7 @@ pub struct Report {
     pub(super) aliases: Vec<String>,
     /// A hash of the reference, which still joins reports after the reference has been redacted.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(super) reference_key: Option<String>,
+    pub(super) reference_hash: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) part: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -194,7 +194,7 @@ impl Report {
             amount: None,
             is_in_full: false,
             aliases: Vec::new(),
-            reference_key: None,
+            reference_hash: None,
             part: None,
             stage: None,
             refunded_total: None,
@@ -258,13 +258,13 @@ impl Report {
 
     /// Sets the merchant's own reference. Several payments can have the same one, as several attempts at an order do.
     pub fn with_reference(self, reference: Option<impl Into<String>>) -> Self {
-        Self { reference: present(reference), reference_key: None, ..self }
+        Self { reference: present(reference), reference_hash: None, ..self }
     }
 
     /// Sets a reference that the provider allows only one payment to have, so that it joins reports as an id does.
     pub(crate) fn with_unique_reference(self, reference: Option<impl Into<String>>) -> Self {
         let reference = present(reference);
-        Self { reference_key: reference.as_deref().map(hash), reference, ..self }
+        Self { reference_hash: reference.as_deref().map(hash), reference, ..self }
     }
 
     /// Sets the amount and its currency. For a settled charge, this is all that has been captured so far.

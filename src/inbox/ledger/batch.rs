@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use jiff::Timestamp;
 
-use super::name::{Name, Namespace, key};
+use super::name::{Name, Namespace, link};
 use super::order::Order;
 use super::position::Positions;
 use super::tables::{
@@ -13,7 +13,7 @@ use super::tables::{
 use crate::delivery::Scope;
 use crate::inbox::store::{Tx, statements};
 use crate::inbox::{Error, EventId, PaymentId};
-use crate::payments::{Evidence, Expected, Groups, KnownBy, PaymentKey, PaymentKind, PaymentState};
+use crate::payments::{Evidence, Expected, Groups, KnownBy, PaymentKind, PaymentLink, PaymentState};
 
 statements! {
     fn payments_named(names: &[Name]) -> PaymentId;
@@ -123,7 +123,7 @@ impl Entry {
 
 pub(super) fn names(scope: &Scope, evidence: &Evidence) -> Vec<Name> {
     let namespace = Namespace::new(scope, evidence.report.payment_kind());
-    evidence.keys().iter().map(|key| namespace.name(key)).collect()
+    evidence.links().iter().map(|link| namespace.name(link)).collect()
 }
 
 impl Payment {
@@ -164,13 +164,13 @@ impl Payment {
         }
         let references = Expected::names_in(&evidence).filter(|(known_by, _)| *known_by == KnownBy::Reference);
         let namespace = Namespace::new(&self.scope, self.kind);
-        references.map(|(known_by, text)| namespace.name(&key(known_by, &text))).collect()
+        references.map(|(known_by, text)| namespace.name(&link(known_by, &text))).collect()
     }
 
     fn possible_orders(&self) -> BTreeSet<Name> {
         let namespace = Namespace::new(&self.scope, self.kind);
         let texts: BTreeSet<_> = Expected::names_in(&self.evidence()).collect();
-        texts.iter().map(|(known_by, text)| namespace.name(&key(*known_by, text))).collect()
+        texts.iter().map(|(known_by, text)| namespace.name(&link(*known_by, text))).collect()
     }
 }
 
@@ -312,7 +312,7 @@ impl Loader {
             let report = &evidence.report;
             references.extend(report.reference().map(|reference| (scope, report.payment_kind(), reference)));
         }
-        let name = |(scope, kind, text)| Namespace::new(scope, kind).name(&PaymentKey::of_reference(text));
+        let name = |(scope, kind, text)| Namespace::new(scope, kind).name(&PaymentLink::of_reference(text));
         names.extend(references.into_iter().map(name));
         names.retain(|name| self.asked_orders.insert(*name));
 

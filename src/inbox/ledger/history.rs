@@ -237,7 +237,7 @@ fn by_payment(reports: &HashMap<EventId, Vec<Evidence>>) -> Vec<BTreeMap<EventId
     all.sort_by_key(|(id, _)| *id);
     let mut groups = Groups::new();
     for (_, one) in &all {
-        groups.add(one.keys().into_iter().map(|key| (one.report.payment_kind(), key)));
+        groups.add(one.links().into_iter().map(|link| (one.report.payment_kind(), link)));
     }
     let mut payments = BTreeMap::<_, BTreeMap<_, Vec<_>>>::new();
     for (item, (id, one)) in all.into_iter().enumerate() {

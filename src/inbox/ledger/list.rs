@@ -9,7 +9,7 @@ use crate::delivery::Environment;
 use crate::inbox::admin::{BATCH, Scan, ScanOrder};
 use crate::inbox::store::{Query, Text, escape, statements, text};
 use crate::inbox::{Error, EventId, Filter, Inbox, Origin, PaymentConcern, PaymentId, Record};
-use crate::payments::{Evidence, PaymentChange, PaymentKey, PaymentKind, PaymentState};
+use crate::payments::{Evidence, PaymentChange, PaymentKind, PaymentLink, PaymentState};
 
 statements! {
     fn payments_before(id: PaymentId, limit: usize) -> PaymentRow;
@@ -18,6 +18,9 @@ statements! {
     fn payments_needing_attention_before(id: PaymentId, limit: usize) -> PaymentRow;
     fn payments_of_concern_before(id: PaymentId, limit: usize, concern: PaymentConcern) -> PaymentRow;
     fn payments_of_account_before(id: PaymentId, limit: usize, account: Text) -> PaymentRow;
+    fn open_account_payments_before(id: PaymentId, limit: usize, account: Text) -> PaymentRow;
+    fn account_payments_needing_attention_before(id: PaymentId, limit: usize, account: Text) -> PaymentRow;
+    fn account_payments_of_concern_before(id: PaymentId, limit: usize, account: Text, concern: PaymentConcern) -> PaymentRow;
     fn payments_named_between(least: Name, greatest: Name) -> PaymentId;
 }
 
@@ -122,15 +125,18 @@ impl PaymentFilter {
 
     /// The next rows of the narrowest index that the filter can use.
     pub(super) fn step(&self, before: PaymentId) -> Query<PaymentRow> {
-        if let Some(concern) = self.concern {
-            return payments_of_concern_before(before, BATCH, concern);
-        }
-        match self.account.as_deref() {
-            _ if self.is_overdue => overdue_payments_before(before, BATCH),
-            _ if self.needs_attention => payments_needing_attention_before(before, BATCH),
-            _ if self.is_open => open_payments_before(before, BATCH),
-            Some(account) if !account.is_empty() => payments_of_account_before(before, BATCH, text(account)),
-            _ => payments_before(before, BATCH),
+        match (self.account.as_deref().filter(|account| !account.is_empty()).map(text), self.concern) {
+            (Some(account), Some(concern)) => account_payments_of_concern_before(before, BATCH, account, concern),
+            (Some(account), None) if self.is_overdue || self.needs_attention => {
+                account_payments_needing_attention_before(before, BATCH, account)
+            }
+            (Some(account), None) if self.is_open => open_account_payments_before(before, BATCH, account),
+            (Some(account), None) => payments_of_account_before(before, BATCH, account),
+            (None, Some(concern)) => payments_of_concern_before(before, BATCH, concern),
+            (None, None) if self.is_overdue => overdue_payments_before(before, BATCH),
+            (None, None) if self.needs_attention => payments_needing_attention_before(before, BATCH),
+            (None, None) if self.is_open => open_payments_before(before, BATCH),
+            (None, None) => payments_before(before, BATCH),
         }
     }
 
@@ -294,9 +300,10 @@ impl Inbox {
 
     /// The numbers of the payments with the filter's id and reference, in order. `None` if it has neither.
     pub(super) async fn payments_named(&self, filter: &PaymentFilter) -> Result<Option<Vec<PaymentId>>, Error> {
-        let keys = [filter.id.clone().map(PaymentKey::Id), filter.reference.as_deref().map(PaymentKey::of_reference)];
+        let links =
+            [filter.id.clone().map(PaymentLink::Id), filter.reference.as_deref().map(PaymentLink::of_reference)];
         let mut named: Option<Vec<_>> = None;
-        for (least, greatest) in keys.iter().flatten().map(Name::bounds) {
+        for (least, greatest) in links.iter().flatten().map(Name::bounds) {
             let mut ids = self.db().browse(payments_named_between(least, greatest)).await?;
             ids.retain(|id| named.as_ref().is_none_or(|others| others.binary_search(id).is_ok()));
             ids.sort_unstable();

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use crate::delivery::{EventKey, Scope, Subject};
 use crate::inbox::Error;
 use crate::inbox::store::{from_column, to_value};
-use crate::payments::{Expected, KnownBy, PaymentKey, PaymentKind};
+use crate::payments::{Expected, KnownBy, PaymentKind, PaymentLink};
 
 const PREFIX: &str = "pay_";
 const HALF: usize = 16;
@@ -59,16 +59,16 @@ impl Namespace {
         Self(EventKey::derive(scope, "payments", [kind.as_str().as_bytes()]))
     }
 
-    pub(super) fn name(self, key: &PaymentKey) -> Name {
-        Name::new(key, self.0.as_bytes())
+    pub(super) fn name(self, link: &PaymentLink) -> Name {
+        Name::new(link, self.0.as_bytes())
     }
 }
 
 impl Name {
-    fn new(key: &PaymentKey, rest: &[u8; 32]) -> Self {
-        let (kind, text) = match key {
-            PaymentKey::Id(id) => ("id ", id),
-            PaymentKey::Reference(hash) => ("reference ", hash),
+    fn new(link: &PaymentLink, rest: &[u8; 32]) -> Self {
+        let (kind, text) = match link {
+            PaymentLink::Id(id) => ("id ", id),
+            PaymentLink::Reference(hash) => ("reference ", hash),
         };
         let first = Sha256::new().chain_update(kind).chain_update(text).finalize();
         Self(std::array::from_fn(|index| if index < HALF { first[index] } else { rest[index] }))
@@ -80,19 +80,19 @@ impl Name {
     }
 
     pub(super) fn of(expected: &Expected) -> Self {
-        Namespace::new(&expected.scope, expected.kind).name(&key(expected.known_by, &expected.name))
+        Namespace::new(&expected.scope, expected.kind).name(&link(expected.known_by, &expected.name))
     }
 
-    /// The least and the greatest name that this key can have.
-    pub(super) fn bounds(key: &PaymentKey) -> (Self, Self) {
-        (Self::new(key, &[u8::MIN; 32]), Self::new(key, &[u8::MAX; 32]))
+    /// The least and the greatest name that this link can have.
+    pub(super) fn bounds(link: &PaymentLink) -> (Self, Self) {
+        (Self::new(link, &[u8::MIN; 32]), Self::new(link, &[u8::MAX; 32]))
     }
 }
 
-pub(super) fn key(known_by: KnownBy, text: &str) -> PaymentKey {
+pub(super) fn link(known_by: KnownBy, text: &str) -> PaymentLink {
     match known_by {
-        KnownBy::Id => PaymentKey::Id(text.to_owned()),
-        KnownBy::Reference => PaymentKey::of_reference(text),
+        KnownBy::Id => PaymentLink::Id(text.to_owned()),
+        KnownBy::Reference => PaymentLink::of_reference(text),
     }
 }
 

@@ -10,7 +10,7 @@ use crate::delivery::Finality;
 use crate::inbox::admin::events_by_id;
 use crate::inbox::store::{Consumer, Text, Tx, columns, parameters, rows, statements, text};
 use crate::inbox::{Error, EventId, Inbox, Origin};
-use crate::payments::{Basis, Evidence, Meaning, PaymentKey, Report};
+use crate::payments::{Basis, Evidence, Meaning, PaymentLink, Report};
 
 statements! {
     fn openings(events: &[EventId]) -> OpeningRow;
@@ -154,12 +154,12 @@ pub(super) async fn recall_erased(tx: &mut Tx, inbox: &Inbox, mut payments: Vec<
     let mut by_subject = HashMap::new();
     for (index, payment) in payments.iter().enumerate() {
         for evidence in payment.evidence() {
-            for key in evidence.keys() {
-                let subject = match &key {
-                    PaymentKey::Id(id) => Some(id.clone()),
-                    PaymentKey::Reference(_) => evidence.report.reference().map(str::to_owned),
+            for link in evidence.links() {
+                let subject = match &link {
+                    PaymentLink::Id(id) => Some(id.clone()),
+                    PaymentLink::Reference(_) => evidence.report.reference().map(str::to_owned),
                 };
-                by_subject.extend(subject.map(|subject| ((payment.scope.clone(), subject), (index, key))));
+                by_subject.extend(subject.map(|subject| ((payment.scope.clone(), subject), (index, link))));
             }
         }
     }
@@ -169,7 +169,7 @@ pub(super) async fn recall_erased(tx: &mut Tx, inbox: &Inbox, mut payments: Vec<
     for event in tx.all(events_by_id(&Vec::from_iter(ids))).await? {
         let (identity, subject) = (&event.identity, event.identity.subject().map(|subject| subject.id().to_owned()));
         let found = subject.and_then(|subject| by_subject.get(&(event.scope.clone(), subject)));
-        let Some((index, key)) = found.filter(|_| event.origin != Origin::Change) else { continue };
+        let Some((index, link)) = found.filter(|_| event.origin != Origin::Change) else { continue };
         let mapping = inbox.0.ledger.mapping(&event.scope).and_then(Result::ok);
         let has_settled = |name| mapping.as_ref().is_some_and(|mapping| mapping.settling_events.contains(&name));
         let meaning = match identity.finality() {
@@ -178,7 +178,7 @@ pub(super) async fn recall_erased(tx: &mut Tx, inbox: &Inbox, mut payments: Vec<
             _ => Meaning::NeedsAttention,
         };
         let payment = &mut payments[*index];
-        let report = Report::erased(payment.kind, meaning, key, identity.reference())
+        let report = Report::erased(payment.kind, meaning, link, identity.reference())
             .with_time(identity.time().or(Some(event.received_at)));
         payment.entries.push(Entry::new(event.id, 0, None, &event.scope, Evidence::new(report, Basis::Confirmed)));
     }

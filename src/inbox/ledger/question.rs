@@ -15,7 +15,7 @@ use crate::delivery::{Scope, Subject};
 use crate::inbox::admin::BATCH;
 use crate::inbox::store::{FromRow, Purpose, Row, Tx, columns, parameters, statements};
 use crate::inbox::{Error, Inbox, NewEvent, Origin, PaymentId};
-use crate::payments::{Attention, Basis, Evidence, Expectation, Money, PaymentKey, PaymentKind, PaymentState, Report};
+use crate::payments::{Attention, Basis, Evidence, Expectation, Money, PaymentKind, PaymentLink, PaymentState, Report};
 
 statements! {
     fn start_questions(kind: &str, now: Timestamp, questions: &[NewQuestion<'_>]) -> ();
@@ -56,9 +56,9 @@ pub struct Question {
 
 impl Question {
     pub(crate) fn new(state: PaymentState, evidence: Vec<Evidence>) -> Self {
-        let keys: BTreeSet<_> = evidence.iter().flat_map(Evidence::keys).collect();
-        let others = keys.into_iter().filter_map(|key| match key {
-            PaymentKey::Id(id) if Some(&*id) != state.id() => Some(id),
+        let links: BTreeSet<_> = evidence.iter().flat_map(Evidence::links).collect();
+        let others = links.into_iter().filter_map(|link| match link {
+            PaymentLink::Id(id) if Some(&*id) != state.id() => Some(id),
             _ => None,
         });
         let ids = state.id().map(str::to_owned).into_iter().chain(others).collect();

@@ -10,7 +10,7 @@ use super::tables::{
 };
 use crate::inbox::store::{DatabaseId, Text, Tx, statements, text};
 use crate::inbox::{Error, EventId, PaymentId};
-use crate::payments::{Evidence, KnownBy, PaymentKey, PaymentState};
+use crate::payments::{Evidence, KnownBy, PaymentLink, PaymentState};
 
 statements! {
     fn finished_changes(subjects: &[Text]) -> EventId;
@@ -41,9 +41,9 @@ pub(super) async fn redact_payments(tx: &mut Tx, ids: &[PaymentId]) -> Result<Ve
     for row in &mut reports {
         let mut evidence: Evidence = from_json(&row.evidence, "report")?;
         // The hash of one that joins reports has to stay.
-        let key =
-            evidence.report.reference().map(PaymentKey::of_reference).filter(|key| !evidence.keys().contains(key));
-        let name = key.zip(namespaces.get(&row.payment_id)).map(|(key, namespace)| namespace.name(&key));
+        let link =
+            evidence.report.reference().map(PaymentLink::of_reference).filter(|link| !evidence.links().contains(link));
+        let name = link.zip(namespaces.get(&row.payment_id)).map(|(link, namespace)| namespace.name(&link));
         names.extend(name.map(|name| NameRow { name, payment_id: row.payment_id }));
         evidence.redact();
         row.evidence = to_json(&evidence);

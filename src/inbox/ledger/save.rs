@@ -21,7 +21,7 @@ use crate::delivery::{Identity, Payload, Scope};
 use crate::inbox::reconcile::start_watch;
 use crate::inbox::store::{Text, Tx, columns, fingerprint, parameters, statements, text};
 use crate::inbox::{Error, EventId, Inbox, NewEvent, PaymentConcern, PaymentId, Watch};
-use crate::payments::{Expectation, PaymentChange, PaymentKey, PaymentState};
+use crate::payments::{Expectation, PaymentChange, PaymentLink, PaymentState};
 use crate::util::BoxFuture;
 
 statements! {
@@ -115,7 +115,7 @@ impl Payment {
         let doubt = self.doubt();
         let is_overdue = state.expectation() == Expectation::Overdue;
         let needs_attention = state.needs_attention() && accepted_state.is_none() || doubt.is_some();
-        let name = |reference| Namespace::new(&self.scope, self.kind).name(&PaymentKey::of_reference(reference));
+        let name = |reference| Namespace::new(&self.scope, self.kind).name(&PaymentLink::of_reference(reference));
         PaymentRow {
             id,
             provider: text(self.scope.provider()),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tower_webhook::inbox::{ErrorKind, Filter};
+use tower_webhook::inbox::{ErrorKind, Filter, PaymentConcern};
 use tower_webhook::payments::{Expectation, Expected};
 
 use super::*;
@@ -11,6 +11,7 @@ on_both_databases!(
     an_order_is_fulfilled_once_whatever_pays_it,
     an_expectation_commits_with_its_transaction_and_starts_a_watch,
     an_order_for_which_nothing_comes_is_overdue,
+    an_account_s_lists_and_concerns_have_only_its_own_orders,
     money_that_came_first_or_in_another_currency_is_judged_too,
     a_connected_account_cannot_pay_the_platforms_order,
     any_reference_of_a_payment_meets_a_later_expectation,
@@ -106,6 +107,30 @@ async fn an_order_for_which_nothing_comes_is_overdue(db: Db) {
     let abandoned = the_payment(&inbox, PaymentFilter::new().needing_attention()).await;
     inbox.operator("ada").accept_payment(abandoned.id()).await.unwrap();
     assert_eq!(references(&inbox, PaymentFilter::new().open()).await, ["patient"]);
+}
+
+async fn an_account_s_lists_and_concerns_have_only_its_own_orders(db: Db) {
+    let inbox = open(&db).await;
+    let ledger = Ledger::subscribed(&inbox).await;
+    for (account, late) in [("m1", 1), ("m2", 2), ("m3", 3)] {
+        let order = |name: &str| Expected::charge(Scope::new("acme").with_account(account), name, usd(100));
+        inbox.expect(order(&format!("{account}-patient"))).await.unwrap();
+        for number in 0..late {
+            inbox.expect(order(&format!("{account}-late-{number}")).within(ms(1))).await.unwrap();
+        }
+    }
+    let running = run(ledger.worker.clone());
+    eventually(async || found(&inbox, PaymentFilter::new().overdue()).await.len() == 6).await;
+    running.stop().await;
+
+    let own = || PaymentFilter::new().account("m2");
+    for filter in [own().overdue(), own().needing_attention(), own().concern(PaymentConcern::Overdue)] {
+        assert_eq!(references(&inbox, filter).await, ["m2-late-0", "m2-late-1"]);
+    }
+    assert_eq!(references(&inbox, own().open()).await, ["m2-late-0", "m2-late-1", "m2-patient"]);
+    assert!(found(&inbox, own().concern(PaymentConcern::Short)).await.is_empty());
+    let concerns = inbox.concerns(&Filter::new().account("m2")).await.unwrap();
+    assert_eq!(Vec::from_iter(concerns.iter().map(|one| one.summary())), ["2 payments are overdue"]);
 }
 
 async fn money_that_came_first_or_in_another_currency_is_judged_too(db: Db) {

@@ -14,7 +14,8 @@ use crate::inbox::{ConcernKind, Error, Items, PaymentConcern, PaymentFilter};
 const DISCONTINUED_AFTER: Duration = Duration::from_hours(3 * 24);
 
 statements! {
-    fn count_payments_of_concern(account: Option<Text>, limit: u64, concern: PaymentConcern) -> Tally;
+    fn count_payments_of_concern(limit: u64, concern: PaymentConcern) -> Tally;
+    fn count_account_payments_of_concern(account: Text, limit: u64, concern: PaymentConcern) -> Tally;
     fn count_abandoned_watches(account: Option<Text>, limit: u64) -> Tally;
     fn doubted_comparisons(account: Option<Text>, due_after: Timestamp) -> DoubtedComparison;
 }
@@ -37,7 +38,11 @@ impl Inspection<'_> {
                 PaymentConcern::Overdue => ConcernKind::OverduePayments,
                 PaymentConcern::Short => ConcernKind::ShortPayments,
             };
-            let tally = self.tx.one(count_payments_of_concern(self.account(), COUNT_LIMIT, concern)).await?;
+            let count = match self.account() {
+                Some(account) => count_account_payments_of_concern(account, COUNT_LIMIT, concern),
+                None => count_payments_of_concern(COUNT_LIMIT, concern),
+            };
+            let tally = self.tx.one(count).await?;
             let filter = self.account.into_iter().fold(PaymentFilter::new(), PaymentFilter::account);
             self.add(kind, Items::Payments(filter.concern(concern)), tally);
         }

@@ -16,7 +16,7 @@ use crate::inbox::ledger::batch::names;
 use crate::inbox::{
     CompareError, Comparison, Discrepancy, Inbox, Listed, NewEvent, PaymentId, PollError, Poller, Question,
 };
-use crate::payments::{Attention, Basis, Evidence, Groups, Mapping, PaymentKey, PaymentKind, PaymentState};
+use crate::payments::{Attention, Basis, Evidence, Groups, Mapping, PaymentKind, PaymentLink, PaymentState};
 use crate::util::{BoxFuture, Escaped};
 
 /// A list that lacks more than this is not explained by its edges.
@@ -163,8 +163,8 @@ impl<'a> Comparer<'a> {
         for ((item, evidence), names) in read.iter().zip(own_names) {
             let ours: BTreeSet<_> = names.iter().filter_map(|name| holders.get(name)).collect();
             let names = names.iter().map(|name| name.as_bytes().to_vec());
-            let keys: Vec<_> = names.chain(ours.iter().map(|id| id.0.to_le_bytes().to_vec())).collect();
-            listed.add(&keys, evidence, (self.aim == Aim::Mend && !item.has_webhook()).then_some(&item.event))?;
+            let links: Vec<_> = names.chain(ours.iter().map(|id| id.0.to_le_bytes().to_vec())).collect();
+            listed.add(&links, evidence, (self.aim == Aim::Mend && !item.has_webhook()).then_some(&item.event))?;
         }
         Ok(())
     }
@@ -340,7 +340,7 @@ impl<'a> Comparer<'a> {
         if !self.questions.remain() {
             return Ok(None);
         }
-        let keys: BTreeSet<_> = case.theirs.evidence.iter().flat_map(Evidence::keys).collect();
+        let links: BTreeSet<_> = case.theirs.evidence.iter().flat_map(Evidence::links).collect();
         let (question, asked_at) = (Question::new(stated, case.theirs.evidence.clone()), self.inbox.db().now().await?);
         let Some(mut answers) = self.questions.ask(&question).await else { return Ok(None) };
         answers.retain(|answer| answer.scope == *self.scope);
@@ -348,7 +348,7 @@ impl<'a> Comparer<'a> {
         let Some(evidence) = evidence.map(|evidence| evidence.concat()) else { return Ok(None) };
         case.was_asked = true;
         // Asked by a reference, an API may tell of another payment of the same order.
-        let evidence = joined_with(keys, case.theirs.kind, evidence);
+        let evidence = joined_with(links, case.theirs.kind, evidence);
         if evidence.is_empty() {
             return Ok(Some(false));
         }
@@ -360,11 +360,11 @@ impl<'a> Comparer<'a> {
     }
 }
 
-/// The evidence that is of the payment with these keys.
-fn joined_with(keys: BTreeSet<PaymentKey>, kind: PaymentKind, mut evidence: Vec<Evidence>) -> Vec<Evidence> {
+/// The evidence that is of the payment with these links.
+fn joined_with(links: BTreeSet<PaymentLink>, kind: PaymentKind, mut evidence: Vec<Evidence>) -> Vec<Evidence> {
     evidence.retain(|one| one.report.payment_kind() == kind);
     let mut groups = Groups::new();
-    groups.add(keys);
-    evidence.iter().for_each(|one| groups.add(one.keys()));
+    groups.add(links);
+    evidence.iter().for_each(|one| groups.add(one.links()));
     (1..).zip(evidence).filter(|(index, _)| groups.first_of(*index) == 0).map(|(_, one)| one).collect()
 }

@@ -38,7 +38,7 @@ pub(super) async fn pairs(
     let bodies: HashMap<EventId, Payload> = inbox.db().browse(payloads(&ids)).await?.into_iter().collect();
 
     let pair = |(item, theirs): &(&Listed, Evidence)| {
-        let (kind, keys, subject) = (theirs.report.kind(), theirs.keys(), subject(item));
+        let (kind, links, subject) = (theirs.report.kind(), theirs.links(), subject(item));
         let duplicate = holders.iter().filter(|row| Some(row.event_key) == item.event.key).map(|row| row.id);
         let related = of_subjects.iter().filter(|row| Some(&row.subject) == subject.as_ref()).map(|row| row.id);
         let reports = duplicate.chain(related).filter_map(|id| mapping.reports(bodies.get(&id)?).ok()).flatten();
@@ -46,7 +46,7 @@ pub(super) async fn pairs(
         let mut ours: Vec<_> = reports.map(|report| Evidence::new(report, Basis::Confirmed)).collect();
         ours.retain(|one| {
             let is_alike = one.report.is_status_of_payment() && one.report.kind() == kind;
-            is_alike && one.report.id() == theirs.report.id() && one.keys().iter().any(|key| keys.contains(key))
+            is_alike && one.report.id() == theirs.report.id() && one.links().iter().any(|link| links.contains(link))
         });
         let state = PaymentState::of(scope, kind, &Vec::from_iter(&ours), None);
         // Its refunds have events of their own.

@@ -52,10 +52,10 @@ impl ListedPayments {
         Self { groups: SpillGroups::new(), has_answers: false }
     }
 
-    /// Reports that share a key are of one payment.
-    pub(super) fn add(&mut self, keys: &[Vec<u8>], evidence: &Evidence, answer: Option<&NewEvent>) -> io::Result<()> {
+    /// Reports that share a link are of one payment.
+    pub(super) fn add(&mut self, links: &[Vec<u8>], evidence: &Evidence, answer: Option<&NewEvent>) -> io::Result<()> {
         self.has_answers |= answer.is_some();
-        self.groups.add(keys, &serde_json::to_vec(&(evidence, answer.map(Answer::of)))?)
+        self.groups.add(links, &serde_json::to_vec(&(evidence, answer.map(Answer::of)))?)
     }
 
     pub(super) fn has_answers(&self) -> bool {

@@ -74,15 +74,28 @@ SELECT count(*) AS amount, min(since) AS since, (
 ) oldest;
 
 -- name: count_payments_of_concern
--- With `concern = $3`, PostgreSQL would walk all payments by id.
+-- With `concern = $2`, PostgreSQL would walk all payments by id.
 SELECT count(*) AS amount, min(changed_at) AS since, (
     SELECT max(changed_at) FROM (
         SELECT changed_at FROM webhook_payments
-        WHERE concern BETWEEN $3 AND $3 AND ($1 IS NULL OR account = $1) ORDER BY concern DESC, id DESC LIMIT $2
+        WHERE concern BETWEEN $2 AND $2 ORDER BY concern DESC, id DESC LIMIT $1
     ) newest
 ) AS latest FROM (
     SELECT changed_at FROM webhook_payments
-    WHERE concern BETWEEN $3 AND $3 AND ($1 IS NULL OR account = $1) ORDER BY concern, id LIMIT $2
+    WHERE concern BETWEEN $2 AND $2 ORDER BY concern, id LIMIT $1
+) oldest;
+
+-- name: count_account_payments_of_concern
+SELECT count(*) AS amount, min(changed_at) AS since, (
+    SELECT max(changed_at) FROM (
+        SELECT changed_at FROM webhook_payments
+        WHERE concern IS NOT NULL AND (account, concern) >= ($1, $3) AND (account, concern) <= ($1, $3)
+        ORDER BY account DESC, concern DESC, id DESC LIMIT $2
+    ) newest
+) AS latest FROM (
+    SELECT changed_at FROM webhook_payments
+    WHERE concern IS NOT NULL AND (account, concern) >= ($1, $3) AND (account, concern) <= ($1, $3)
+    ORDER BY account, concern, id LIMIT $2
 ) oldest;
 
 -- name: add_overlooked

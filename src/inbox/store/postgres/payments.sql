@@ -109,8 +109,20 @@ USING unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[]) n (prov
 WHERE (w.subject, w.subject_kind, w.provider, w.environment, w.account) = (n.subject, n.kind, n.provider, n.environment, n.account);
 
 -- name: payments_of_concern_before
--- With `=` here and in the next, the primary key would give the order too, and be read whole for a rare value.
+-- With `=` here and below, the primary key would give the order too, and be read whole for a rare value.
 SELECT * FROM webhook_payments WHERE concern >= $3 AND (concern, id) < ($3, $1) ORDER BY concern DESC, id DESC LIMIT $2;
 
 -- name: payments_of_account_before
 SELECT * FROM webhook_payments WHERE account >= $3 AND account <> '' AND (account, id) < ($3, $1) ORDER BY account DESC, id DESC LIMIT $2;
+
+-- name: open_account_payments_before
+SELECT * FROM webhook_payments WHERE is_open AND account <> '' AND account >= $3 AND (account, id) < ($3, $1)
+ORDER BY account DESC, id DESC LIMIT $2;
+
+-- name: account_payments_needing_attention_before
+SELECT * FROM webhook_payments WHERE needs_attention AND account <> '' AND account >= $3 AND (account, id) < ($3, $1)
+ORDER BY account DESC, id DESC LIMIT $2;
+
+-- name: account_payments_of_concern_before
+SELECT * FROM webhook_payments WHERE concern IS NOT NULL AND (account, concern) >= ($3, $4) AND (account, concern, id) < ($3, $4, $1)
+ORDER BY account DESC, concern DESC, id DESC LIMIT $2;

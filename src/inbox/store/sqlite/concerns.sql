@@ -77,11 +77,22 @@ SELECT count(*) AS amount, min(since) AS since, (
 SELECT count(*) AS amount, min(changed_at) AS since, (
     SELECT max(changed_at) FROM (
         SELECT changed_at FROM webhook_payments INDEXED BY webhook_payments_concern
-        WHERE concern BETWEEN $3 AND $3 AND ($1 IS NULL OR account = $1) ORDER BY concern DESC, id DESC LIMIT $2
+        WHERE concern BETWEEN $2 AND $2 ORDER BY concern DESC, id DESC LIMIT $1
     ) newest
 ) AS latest FROM (
     SELECT changed_at FROM webhook_payments INDEXED BY webhook_payments_concern
-    WHERE concern BETWEEN $3 AND $3 AND ($1 IS NULL OR account = $1) ORDER BY concern, id LIMIT $2
+    WHERE concern BETWEEN $2 AND $2 ORDER BY concern, id LIMIT $1
+) oldest;
+
+-- name: count_account_payments_of_concern
+SELECT count(*) AS amount, min(changed_at) AS since, (
+    SELECT max(changed_at) FROM (
+        SELECT changed_at FROM webhook_payments INDEXED BY webhook_payments_account_concern
+        WHERE account = $1 AND concern = $3 ORDER BY id DESC LIMIT $2
+    ) newest
+) AS latest FROM (
+    SELECT changed_at FROM webhook_payments INDEXED BY webhook_payments_account_concern
+    WHERE account = $1 AND concern = $3 ORDER BY id LIMIT $2
 ) oldest;
 
 -- name: add_overlooked

@@ -111,3 +111,15 @@ SELECT * FROM webhook_payments WHERE concern = $3 AND concern IS NOT NULL AND id
 
 -- name: payments_of_account_before
 SELECT * FROM webhook_payments WHERE account = $3 AND account <> '' AND id < $1 ORDER BY account DESC, id DESC LIMIT $2;
+
+-- name: open_account_payments_before
+SELECT * FROM webhook_payments INDEXED BY webhook_payments_account_open
+WHERE is_open AND account <> '' AND account = $3 AND id < $1 ORDER BY id DESC LIMIT $2;
+
+-- name: account_payments_needing_attention_before
+SELECT * FROM webhook_payments INDEXED BY webhook_payments_account_attention
+WHERE needs_attention AND account <> '' AND account = $3 AND id < $1 ORDER BY id DESC LIMIT $2;
+
+-- name: account_payments_of_concern_before
+SELECT * FROM webhook_payments INDEXED BY webhook_payments_account_concern
+WHERE account = $3 AND concern = $4 AND id < $1 ORDER BY id DESC LIMIT $2;
