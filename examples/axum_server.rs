@@ -13,7 +13,11 @@ use tower_webhook::{Delivery, Proxy, WebhookEvent, WebhookLayer};
 
 pub(crate) fn app(setting: impl Fn(&str) -> Result<String, BoxError>) -> Result<Router, BoxError> {
     let store = MemoryStore::new();
-    let layer = |provider| WebhookLayer::new(provider).behind(Proxy::ngrok()).deduplicate(store.clone());
+    let layer = |provider| {
+        WebhookLayer::new(provider)
+            .behind(Proxy::ngrok())
+            .deduplicate(store.clone())
+    };
 
     let afriex = layer(afriex::production(setting("AFRIEX_WEBHOOK_PUBLIC_KEY")?)?);
     let transfaar = layer(transfaar::provider(setting("TRANSFAAR_SECRET")?)?);
@@ -21,14 +25,21 @@ pub(crate) fn app(setting: impl Fn(&str) -> Result<String, BoxError>) -> Result<
     let interswitch = layer(interswitch::provider(setting("INTERSWITCH_SECRET")?)?);
     Ok(Router::new()
         .route("/hooks/afriex", post(on_afriex).route_layer(afriex))
-        .route("/hooks/transfaar", post(on_transfaar).route_layer(transfaar))
+        .route(
+            "/hooks/transfaar",
+            post(on_transfaar).route_layer(transfaar),
+        )
         .route("/hooks/aelix", post(on_aelix).route_layer(aelix))
-        .route("/hooks/interswitch", post(on_interswitch).route_layer(interswitch)))
+        .route(
+            "/hooks/interswitch",
+            post(on_interswitch).route_layer(interswitch),
+        ))
 }
 
 async fn on_afriex(delivery: Delivery, WebhookEvent(event): WebhookEvent<afriex::Event>) {
     if let afriex::Event::TransactionCreated(tx) | afriex::Event::TransactionUpdated(tx) = event {
-        // Authentic does not mean yours: look the reference and the amount up before booking anything.
+        // Authentic does not mean yours: look the reference and the amount up before booking
+        // anything.
         tracing::info!(from = ?delivery.client_ip(), reference = tx.reference(), meaning = %tx.status.meaning(), "afriex");
     }
 }
@@ -45,7 +56,9 @@ async fn on_aelix(WebhookEvent(event): WebhookEvent<aelix::Event>) {
 
 async fn on_interswitch(WebhookEvent(event): WebhookEvent<interswitch::Event>) {
     // TRANSACTION.COMPLETED is sent for failures too.
-    let reference = event.notification().and_then(interswitch::Notification::reference);
+    let reference = event
+        .notification()
+        .and_then(interswitch::Notification::reference);
     tracing::info!(reference, meaning = %event.meaning(), "interswitch");
 }
 
@@ -55,5 +68,9 @@ async fn main() -> Result<(), BoxError> {
     let app = app(|name| std::env::var(name).map_err(|_| format!("set {name}").into()))?;
     let listener = tokio::net::TcpListener::bind("127.0.0.1:3000").await?;
     // The allowlist needs the peer's address.
-    Ok(axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await?)
+    Ok(axum::serve(
+        listener,
+        app.into_make_service_with_connect_info::<SocketAddr>(),
+    )
+    .await?)
 }

@@ -35,7 +35,10 @@ pub(crate) async fn serve(listener: TcpListener, provider: Provider) -> Result<(
             .service_fn(on_event);
         tokio::spawn(async move {
             let server = auto::Builder::new(TokioExecutor::new());
-            if let Err(error) = server.serve_connection(TokioIo::new(socket), TowerToHyperService::new(service)).await {
+            if let Err(error) = server
+                .serve_connection(TokioIo::new(socket), TowerToHyperService::new(service))
+                .await
+            {
                 tracing::debug!(error, "the connection broke");
             }
         });
@@ -46,5 +49,9 @@ pub(crate) async fn serve(listener: TcpListener, provider: Provider) -> Result<(
 async fn main() -> Result<(), BoxError> {
     tracing_subscriber::fmt().init();
     let secret = std::env::var("TRANSFAAR_SECRET").map_err(|_| "set TRANSFAAR_SECRET")?;
-    serve(TcpListener::bind("127.0.0.1:3000").await?, transfaar::provider(secret)?).await
+    serve(
+        TcpListener::bind("127.0.0.1:3000").await?,
+        transfaar::provider(secret)?,
+    )
+    .await
 }

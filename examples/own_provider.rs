@@ -14,10 +14,18 @@ use tower_webhook::{ConfigError, Provider, WebhookEvent, WebhookLayer};
 fn acme(secret: &str) -> Result<Provider, ConfigError> {
     let item = |prefix| Locator::header("acme-signature").split(b',').prefix(prefix);
     let scheme = Scheme::new(Algorithm::HmacSha256, Encoding::Hex, item("sig="))
-        .timestamp(item("t="), TimeFormat::UnixSeconds, Duration::from_secs(300))
+        .timestamp(
+            item("t="),
+            TimeFormat::UnixSeconds,
+            Duration::from_secs(300),
+        )
         .message([Part::timestamp(), Part::text("."), Part::body()]);
     let provider = Provider::new("acme", scheme, secret)?;
-    Ok(provider.identify(|payload| Identity::new().with_event(payload.text("/type")).with_key([payload.text("/id")])))
+    Ok(provider.identify(|payload| {
+        Identity::new()
+            .with_event(payload.text("/type"))
+            .with_key([payload.text("/id")])
+    }))
 }
 
 #[derive(serde::Deserialize)]
@@ -26,9 +34,12 @@ struct Paid {
 }
 
 pub(crate) fn app(secret: &str) -> Result<Router, ConfigError> {
-    let on_paid = async |WebhookEvent(paid): WebhookEvent<Paid>| format!("thanks for {} cents", paid.cents);
+    let on_paid =
+        async |WebhookEvent(paid): WebhookEvent<Paid>| format!("thanks for {} cents", paid.cents);
     let layer = WebhookLayer::new(acme(secret)?).deduplicate(MemoryStore::new());
-    Ok(Router::new().route("/hooks/acme", post(on_paid)).route_layer(layer))
+    Ok(Router::new()
+        .route("/hooks/acme", post(on_paid))
+        .route_layer(layer))
 }
 
 #[tokio::main]

@@ -28,9 +28,13 @@ pub enum ConfigErrorKind {
 }
 
 impl ConfigError {
-    /// Creates an error, for a provider of your own that checks its settings. Keep secrets out of `message`.
+    /// Creates an error, for a provider of your own that checks its settings. Keep secrets out of
+    /// `message`.
     pub fn new(kind: ConfigErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        Self {
+            kind,
+            message: message.into(),
+        }
     }
 
     /// What the error is about.
@@ -39,7 +43,10 @@ impl ConfigError {
     }
 
     pub(crate) fn no_url() -> Self {
-        Self::new(ConfigErrorKind::Url, "this provider signs the URL, so it needs the public URL that it was given")
+        Self::new(
+            ConfigErrorKind::Url,
+            "this provider signs the URL, so it needs the public URL that it was given",
+        )
     }
 
     pub(crate) fn private_key() -> Self {
@@ -60,5 +67,10 @@ impl fmt::Display for ConfigError {
 impl std::error::Error for ConfigError {}
 
 pub(crate) fn header_name(name: &str) -> Result<http::HeaderName, ConfigError> {
-    name.parse().map_err(|_| ConfigError::new(ConfigErrorKind::Header, format!("{name:?} is not a valid header name")))
+    name.parse().map_err(|_| {
+        ConfigError::new(
+            ConfigErrorKind::Header,
+            format!("{name:?} is not a valid header name"),
+        )
+    })
 }

@@ -9,14 +9,16 @@ use serde::de::DeserializeOwned;
 
 use crate::{Delivery, Rejection, RejectionKind};
 
-/// An extractor that parses the verified body as a `T`: a preset's `Event`, your own type, or `serde_json::Value`.
+/// An extractor that parses the verified body as a `T`: a preset's `Event`, your own type, or
+/// `serde_json::Value`.
 ///
-/// The body is read as JSON or as a form, by the rules of [`Payload::parse`](crate::delivery::Payload::parse). The
-/// extractor does not consume the request's body, so it can be any of a handler's arguments, and axum's own body limit
-/// does not apply.
+/// The body is read as JSON or as a form, by the rules of
+/// [`Payload::parse`](crate::delivery::Payload::parse). The extractor does not consume the
+/// request's body, so it can be any of a handler's arguments, and axum's own body limit does not
+/// apply.
 ///
-/// Without a [`WebhookLayer`](crate::WebhookLayer), or when the body does not fit `T`, the [`Rejection`] is logged and
-/// answered with a 500, so that the provider retries.
+/// Without a [`WebhookLayer`](crate::WebhookLayer), or when the body does not fit `T`, the
+/// [`Rejection`] is logged and answered with a 500, so that the provider retries.
 ///
 /// ```
 /// use axum::{Router, body::to_bytes, routing::post};
@@ -56,7 +58,9 @@ impl<T: DeserializeOwned> WebhookEvent<T> {
 
     fn find(extensions: &Extensions) -> Result<Self, Rejection> {
         let parsed = delivery(extensions)?.payload().parse();
-        parsed.map(Self).map_err(|error| logged(Rejection::new(RejectionKind::Payload, error)))
+        parsed
+            .map(Self)
+            .map_err(|error| logged(Rejection::new(RejectionKind::Payload, error)))
     }
 }
 
@@ -105,7 +109,9 @@ impl<T> DerefMut for WebhookEvent<T> {
 
 fn delivery(extensions: &Extensions) -> Result<&Delivery, Rejection> {
     let missing = "this route has no WebhookLayer, so nothing has verified the request; add the layer after the route";
-    extensions.get().ok_or_else(|| logged(Rejection::new(RejectionKind::MissingLayer, missing)))
+    extensions
+        .get()
+        .ok_or_else(|| logged(Rejection::new(RejectionKind::MissingLayer, missing)))
 }
 
 pub(crate) fn logged(rejection: Rejection) -> Rejection {

@@ -1,7 +1,7 @@
 //! Verified webhooks for any tower server, by adding one layer.
 //!
-//! [`WebhookLayer`] checks the source address, reads the body, checks the signature, and lets the handler extract a
-//! typed [`WebhookEvent`].
+//! [`WebhookLayer`] checks the source address, reads the body, checks the signature, and lets the
+//! handler extract a typed [`WebhookEvent`].
 //!
 //! ```
 //! use axum::{Router, routing::post};

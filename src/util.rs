@@ -21,7 +21,8 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// A user's closure, in a type that is `Clone` and `Debug`. The assertion keeps such a type unwind-safe.
+/// A user's closure, in a type that is `Clone` and `Debug`. The assertion keeps such a type
+/// unwind-safe.
 pub(crate) struct Callback<F: ?Sized>(AssertUnwindSafe<Arc<F>>);
 
 impl<F: ?Sized> Callback<F> {
@@ -59,7 +60,11 @@ impl fmt::Display for Escaped<'_> {
         for c in chars.by_ref().take(Self::MAX_CHARS) {
             write!(f, "{}", c.escape_debug())?;
         }
-        if chars.next().is_some() { f.write_char('…') } else { Ok(()) }
+        if chars.next().is_some() {
+            f.write_char('…')
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -73,14 +78,20 @@ pub(crate) struct Throttle {
 
 impl Throttle {
     pub(crate) fn new(period: Duration) -> Self {
-        Self { start: Instant::now(), period, next_millis: AtomicU64::new(0) }
+        Self {
+            start: Instant::now(),
+            period,
+            next_millis: AtomicU64::new(0),
+        }
     }
 
     pub(crate) fn admit(&self) -> bool {
         let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
         let now = self.start.elapsed();
         let open = |next| (millis(now) >= next).then(|| millis(now.saturating_add(self.period)));
-        self.next_millis.fetch_update(Ordering::Relaxed, Ordering::Relaxed, open).is_ok()
+        self.next_millis
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, open)
+            .is_ok()
     }
 }
 
@@ -145,5 +156,9 @@ pub(crate) use schema;
 #[cfg(any(feature = "api", feature = "fetch-keys"))]
 pub(crate) fn is_loopback(url: &reqwest::Url) -> bool {
     let host = url.host_str().unwrap_or_default();
-    host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+    host == "localhost"
+        || host
+            .trim_matches(['[', ']'])
+            .parse()
+            .is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
 }

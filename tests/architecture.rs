@@ -1,7 +1,9 @@
-//! Modules depend one way, in the order of docs/architecture.md, and no files import each other in a circle.
+//! Modules depend one way, in the order of docs/architecture.md, and no files import each other in
+//! a circle.
 //!
-//! A file imports another if a `use` or a path in its code names something that the other defines. `mod` lines,
-//! re-exports, doc links and unit tests do not count. Methods are not seen, since finding them takes type inference.
+//! A file imports another if a `use` or a path in its code names something that the other defines.
+//! `mod` lines, re-exports, doc links and unit tests do not count. Methods are not seen, since
+//! finding them takes type inference.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::Path;
@@ -44,9 +46,14 @@ impl Crate {
         let mut this = Self::default();
         for (file, text) in files {
             let path = file.trim_end_matches(".rs").split('/');
-            this.current = path.filter(|name| !["lib", "main", "mod"].contains(name)).map(String::from).collect();
+            this.current = path
+                .filter(|name| !["lib", "main", "mod"].contains(name))
+                .map(String::from)
+                .collect();
             this.module().file = file.clone();
-            this.visit_file(&syn::parse_file(text).unwrap_or_else(|error| panic!("{file}: {error}")));
+            this.visit_file(
+                &syn::parse_file(text).unwrap_or_else(|error| panic!("{file}: {error}")),
+            );
         }
         this
     }
@@ -62,7 +69,10 @@ impl Crate {
                 return self.read_use(&tree.tree, path, reexport);
             }
             UseTree::Group(tree) => {
-                return tree.items.iter().for_each(|tree| self.read_use(tree, path.clone(), reexport));
+                return tree
+                    .items
+                    .iter()
+                    .for_each(|tree| self.read_use(tree, path.clone(), reexport));
             }
             UseTree::Glob(_) => return self.module().aliases.push(("*".into(), path)),
             UseTree::Name(tree) => (&tree.ident, None),
@@ -72,7 +82,9 @@ impl Crate {
         if !reexport {
             self.module().mentioned.insert(path.clone());
         }
-        self.module().aliases.extend(alias.or(path.last().cloned()).map(|alias| (alias, path)));
+        self.module()
+            .aliases
+            .extend(alias.or(path.last().cloned()).map(|alias| (alias, path)));
     }
 
     /// Finds paths and definitions among a macro's tokens, which syn leaves unparsed.
@@ -100,7 +112,8 @@ impl Crate {
         }
     }
 
-    /// Follows a path, through any re-exports, to where it is defined. Other crates' names and local ones give `None`.
+    /// Follows a path, through any re-exports, to where it is defined. Other crates' names and
+    /// local ones give `None`.
     fn resolve(&self, from: &[String], path: &[String], depth: usize) -> Option<Target> {
         let mut at = from.to_vec();
         for (index, name) in path.iter().enumerate() {
@@ -122,18 +135,31 @@ impl Crate {
         let depth = depth.checked_sub(1)?;
         let module = self.modules.get(at)?;
         let child = [at, &[name.to_owned()]].concat();
-        let child = self.modules.contains_key(&child).then_some(Target::Module(child));
+        let child = self
+            .modules
+            .contains_key(&child)
+            .then_some(Target::Module(child));
         // A function can have its module's name, but only a module has more of the path after it.
         if child.is_some() && !is_last {
             return child;
         }
         if module.defined.contains(name) {
-            return Some(Target::Item { file: module.file.clone(), name: name.to_owned() });
+            return Some(Target::Item {
+                file: module.file.clone(),
+                name: name.to_owned(),
+            });
         }
-        let named = module.aliases.iter().filter(|(alias, _)| alias == name).map(|(_, path)| path.clone());
+        let named = module
+            .aliases
+            .iter()
+            .filter(|(alias, _)| alias == name)
+            .map(|(_, path)| path.clone());
         let globs = module.aliases.iter().filter(|(alias, _)| alias == "*");
         let globs = globs.map(|(_, path)| [path.as_slice(), &[name.to_owned()]].concat());
-        named.chain(globs).find_map(|path| self.resolve(at, &path, depth)).or(child)
+        named
+            .chain(globs)
+            .find_map(|path| self.resolve(at, &path, depth))
+            .or(child)
     }
 
     fn imports(&self) -> Imports {
@@ -168,14 +194,27 @@ impl Visit<'_> for Crate {
             Item::Use(item) => (&item.attrs, None),
             _ => return,
         };
-        let mut lists = attributes.iter().filter_map(|attribute| attribute.meta.require_list().ok());
-        if lists.any(|list| list.path.is_ident("cfg") && list.tokens.to_string().split(',').next().is_some_and(is_test))
-        {
+        let mut lists = attributes
+            .iter()
+            .filter_map(|attribute| attribute.meta.require_list().ok());
+        if lists.any(|list| {
+            list.path.is_ident("cfg")
+                && list
+                    .tokens
+                    .to_string()
+                    .split(',')
+                    .next()
+                    .is_some_and(is_test)
+        }) {
             return;
         }
         self.module().defined.extend(name.map(ToString::to_string));
         match item {
-            Item::Use(item) => self.read_use(&item.tree, Segments::new(), !matches!(item.vis, Visibility::Inherited)),
+            Item::Use(item) => self.read_use(
+                &item.tree,
+                Segments::new(),
+                !matches!(item.vis, Visibility::Inherited),
+            ),
             Item::Mod(module) if module.content.is_some() => {
                 let file = self.module().file.clone();
                 self.current.push(module.ident.to_string());
@@ -188,7 +227,12 @@ impl Visit<'_> for Crate {
     }
 
     fn visit_path(&mut self, path: &syn::Path) {
-        self.module().mentioned.insert(path.segments.iter().map(|segment| segment.ident.to_string()).collect());
+        self.module().mentioned.insert(
+            path.segments
+                .iter()
+                .map(|segment| segment.ident.to_string())
+                .collect(),
+        );
         visit::visit_path(self, path);
     }
 
@@ -218,15 +262,26 @@ fn shortest_circle<'a>(imports: &'a Imports, start: &'a String) -> Option<Vec<&'
     None
 }
 
-/// Describes the shortest circle through each file, with a line for each import and the names that it takes.
+/// Describes the shortest circle through each file, with a line for each import and the names that
+/// it takes.
 fn circles(imports: &Imports) -> BTreeSet<String> {
     let describe = |mut circle: Vec<&String>| {
-        let first = (0..circle.len()).min_by_key(|&index| circle[index]).unwrap();
+        let first = (0..circle.len())
+            .min_by_key(|&index| circle[index])
+            .unwrap();
         circle.rotate_left(first);
         let edges = circle.iter().zip(circle.iter().cycle().skip(1));
-        edges.map(|(&from, &to)| format!("{from} -> {to}: {:?}\n", imports[from][to]).replace('"', "")).collect()
+        edges
+            .map(|(&from, &to)| {
+                format!("{from} -> {to}: {:?}\n", imports[from][to]).replace('"', "")
+            })
+            .collect()
     };
-    imports.keys().filter_map(|file| shortest_circle(imports, file)).map(describe).collect()
+    imports
+        .keys()
+        .filter_map(|file| shortest_circle(imports, file))
+        .map(describe)
+        .collect()
 }
 
 /// The text of each Rust file of the crate in `root`, by its path from there.
@@ -235,8 +290,15 @@ fn files(root: &str) -> BTreeMap<String, String> {
     while let Some(path) = next.pop() {
         if path.is_dir() && !path.ends_with("bin") {
             next.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
-        } else if path.extension().is_some_and(|extension| extension == "rs") && !path.ends_with("tests.rs") {
-            let name = path.strip_prefix(root).unwrap().to_str().unwrap().replace('\\', "/");
+        } else if path.extension().is_some_and(|extension| extension == "rs")
+            && !path.ends_with("tests.rs")
+        {
+            let name = path
+                .strip_prefix(root)
+                .unwrap()
+                .to_str()
+                .unwrap()
+                .replace('\\', "/");
             files.insert(name, std::fs::read_to_string(path).unwrap());
         }
     }
@@ -246,15 +308,26 @@ fn files(root: &str) -> BTreeMap<String, String> {
 #[test]
 fn no_files_import_each_other_in_a_circle() {
     let crates = ["src", "src/bin/tower-webhook"].map(|root| Crate::parse(&files(root)));
-    let found: Vec<_> = crates.iter().flat_map(|each| circles(&each.imports())).collect();
-    assert!(found.is_empty(), "{} circles:\n\n{}", found.len(), found.join("\n"));
+    let found: Vec<_> = crates
+        .iter()
+        .flat_map(|each| circles(&each.imports()))
+        .collect();
+    assert!(
+        found.is_empty(),
+        "{} circles:\n\n{}",
+        found.len(),
+        found.join("\n")
+    );
 }
 
 #[test]
 fn a_circle_is_found_through_re_exports_and_macros_but_not_through_tests() {
     let found = |last: &str| {
         let files = [
-            ("lib.rs", "mod a; mod b; pub use a::First as Renamed; pub use b::*;"),
+            (
+                "lib.rs",
+                "mod a; mod b; pub use a::First as Renamed; pub use b::*;",
+            ),
             ("a.rs", "pub struct First(crate::Second);"),
             ("b/mod.rs", "mod c; use c::third; pub struct Second;"),
             ("b/c.rs", &format!("pub fn third() {{}} {last}")),
@@ -262,33 +335,61 @@ fn a_circle_is_found_through_re_exports_and_macros_but_not_through_tests() {
         let files = files.map(|(file, text)| (file.to_owned(), text.to_owned()));
         Vec::from_iter(circles(&Crate::parse(&files.into()).imports()))
     };
-    let circle = "a.rs -> b/mod.rs: {Second}\nb/mod.rs -> b/c.rs: {third}\nb/c.rs -> a.rs: {First}\n";
+    let circle =
+        "a.rs -> b/mod.rs: {Second}\nb/mod.rs -> b/c.rs: {third}\nb/c.rs -> a.rs: {First}\n";
     assert_eq!(found("use crate::Renamed;"), [circle]);
-    assert_eq!(found("fn f() { dbg!(super::super::a::First::new()); }"), [circle]);
-    assert_eq!(found("/// [`crate::Renamed`]\n#[cfg(test)] mod tests { use crate::Renamed; }"), [""; 0]);
+    assert_eq!(
+        found("fn f() { dbg!(super::super::a::First::new()); }"),
+        [circle]
+    );
+    assert_eq!(
+        found("/// [`crate::Renamed`]\n#[cfg(test)] mod tests { use crate::Renamed; }"),
+        [""; 0]
+    );
     assert_eq!(found("pub use crate::Renamed;"), [""; 0]);
 }
 
 #[test]
 fn each_module_knows_only_those_above_it() {
     let page = std::fs::read_to_string("docs/architecture.md").unwrap();
-    let section = page.split("\n## ").find(|section| section.starts_with("Modules")).unwrap();
-    let table = section.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next());
+    let section = page
+        .split("\n## ")
+        .find(|section| section.starts_with("Modules"))
+        .unwrap();
+    let table = section
+        .lines()
+        .filter_map(|line| line.strip_prefix("| `")?.split('`').next());
     let modules: Vec<_> = table.filter(|module| *module != "bin").collect();
     assert_eq!(modules.len(), 12);
     // The small files at the top have no rank, and so come before every module.
-    let rank = |file: &str| modules.iter().position(|module| file.split(['/', '.']).next() == Some(module));
+    let rank = |file: &str| {
+        modules
+            .iter()
+            .position(|module| file.split(['/', '.']).next() == Some(module))
+    };
 
     let files = files("src");
     for (file, imported) in Crate::parse(&files).imports() {
         for (other, names) in imported {
-            assert!(rank(&other) <= rank(&file), "{file} uses {names:?} of {other}");
+            assert!(
+                rank(&other) <= rank(&file),
+                "{file} uses {names:?} of {other}"
+            );
         }
     }
-    for (file, text) in files.iter().filter(|(file, _)| rank(file).is_some() && rank(file) < rank("providers")) {
-        let code: String = text.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
+    for (file, text) in files
+        .iter()
+        .filter(|(file, _)| rank(file).is_some() && rank(file) < rank("providers"))
+    {
+        let code: String = text
+            .lines()
+            .filter(|line| !line.trim_start().starts_with("//"))
+            .collect();
         for provider in ["afriex", "transfaar", "aelix", "interswitch", "stripe"] {
-            assert!(!code.to_lowercase().contains(provider), "{file} names {provider}");
+            assert!(
+                !code.to_lowercase().contains(provider),
+                "{file} names {provider}"
+            );
         }
     }
 }

@@ -24,8 +24,13 @@ pub(crate) struct Merchants {
 impl Merchants {
     pub(crate) fn new(pool: SqlitePool, paystack: Paystack) -> Self {
         let (for_cache, address) = (pool.clone(), paystack.also_sends_from);
-        let providers = ProviderCache::new(move |endpoint| provider(for_cache.clone(), endpoint, address));
-        Self { pool, paystack, providers }
+        let providers =
+            ProviderCache::new(move |endpoint| provider(for_cache.clone(), endpoint, address));
+        Self {
+            pool,
+            paystack,
+            providers,
+        }
     }
 
     pub(crate) fn providers(&self) -> ProviderCache {
@@ -35,21 +40,44 @@ impl Merchants {
     /// Adds a merchant, or changes its secret. Other replicas notice within the cache's expiry.
     pub(crate) async fn save(&self, name: &str, provider: &str, secret: &str) -> sqlx::Result<()> {
         let save = sqlx::query("INSERT OR REPLACE INTO merchants VALUES (?, ?, ?)");
-        save.bind(name).bind(provider).bind(secret).execute(&self.pool).await?;
+        save.bind(name)
+            .bind(provider)
+            .bind(secret)
+            .execute(&self.pool)
+            .await?;
         self.providers.invalidate(&format!("{provider}/{name}"));
         Ok(())
     }
 
-    pub(crate) async fn paystack_client(self, name: String) -> Result<Option<paystack::api::Client>, BoxError> {
-        let Some(secret) = secret(&self.pool, &name, "paystack").await? else { return Ok(None) };
-        Ok(Some(paystack::api::Client::production(&secret)?.base_url(&self.paystack.api_url)?.account(&name)))
+    pub(crate) async fn paystack_client(
+        self,
+        name: String,
+    ) -> Result<Option<paystack::api::Client>, BoxError> {
+        let Some(secret) = secret(&self.pool, &name, "paystack").await? else {
+            return Ok(None);
+        };
+        Ok(Some(
+            paystack::api::Client::production(&secret)?
+                .base_url(&self.paystack.api_url)?
+                .account(&name),
+        ))
     }
 }
 
-async fn provider(pool: SqlitePool, endpoint: String, also_paystacks: &str) -> Result<Option<Provider>, BoxError> {
-    let Some((provider, name)) = endpoint.split_once('/') else { return Ok(None) };
+async fn provider(
+    pool: SqlitePool,
+    endpoint: String,
+    also_paystacks: &str,
+) -> Result<Option<Provider>, BoxError> {
+    let Some((provider, name)) = endpoint.split_once('/') else {
+        return Ok(None);
+    };
     Ok(match (provider, secret(&pool, name, provider).await?) {
-        ("paystack", Some(secret)) => Some(paystack::provider(secret)?.also_allow([also_paystacks])?.account(name)),
+        ("paystack", Some(secret)) => Some(
+            paystack::provider(secret)?
+                .also_allow([also_paystacks])?
+                .account(name),
+        ),
         ("transfaar", Some(secret)) => Some(transfaar::provider(secret)?.account(name)),
         _ => None,
     })

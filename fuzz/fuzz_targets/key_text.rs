@@ -2,7 +2,8 @@
 #![no_main]
 
 use tower_webhook::providers::{
-    adyen, afriex, apple_app_store, chargebee, discord, griffin, standard_webhooks, stripe, wechat_pay,
+    adyen, afriex, apple_app_store, chargebee, discord, griffin, standard_webhooks, stripe,
+    wechat_pay,
 };
 use tower_webhook::signature::Key;
 

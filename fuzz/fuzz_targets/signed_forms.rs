@@ -29,9 +29,17 @@ static CASES: LazyLock<[(Provider, Request<Bytes>); 8]> = LazyLock::new(|| {
         let preset = Preset::named(name).unwrap();
         // A fixed key, since the signature is in what the corpus edits.
         let key = SigningKey::parse(&preset.scheme().unwrap(), "00112233").unwrap();
-        let setup = preset.example_options().fold(Setup::new(), |setup, (name, value)| setup.option(name, value));
+        let setup = preset
+            .example_options()
+            .fold(Setup::new(), |setup, (name, value)| {
+                setup.option(name, value)
+            });
         let sender = Sender::from_setup(preset, Some(key), setup).unwrap();
-        let request = sender.event(preset.samples()[0].name()).signed_at(NOW).sign("/").unwrap();
+        let request = sender
+            .event(preset.samples()[0].name())
+            .signed_at(NOW)
+            .sign("/")
+            .unwrap();
         (sender.provider().clock(|| NOW), request)
     })
 });
@@ -39,10 +47,17 @@ static CASES: LazyLock<[(Provider, Request<Bytes>); 8]> = LazyLock::new(|| {
 libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit<'_>>)| {
     let (choice, edits) = input;
     let (provider, original) = &CASES[usize::from(choice) % CASES.len()];
-    let mut bytes = original.uri().query().map_or(&original.body()[..], str::as_bytes).to_vec();
+    let mut bytes = original
+        .uri()
+        .query()
+        .map_or(&original.body()[..], str::as_bytes)
+        .to_vec();
     for (at, removed, inserted) in edits {
         let start = usize::from(at) % (bytes.len() + 1);
-        bytes.splice(start..bytes.len().min(start + usize::from(removed)), inserted.iter().copied());
+        bytes.splice(
+            start..bytes.len().min(start + usize::from(removed)),
+            inserted.iter().copied(),
+        );
     }
     let mut request = original.clone();
     match original.uri().query() {
@@ -54,7 +69,10 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit<'_>>)| {
         None => *request.body_mut() = bytes.into(),
     }
     match provider.verify(&request) {
-        Ok(delivery) => assert_eq!(delivery.event_key(), provider.verify(original).unwrap().event_key()),
+        Ok(delivery) => assert_eq!(
+            delivery.event_key(),
+            provider.verify(original).unwrap().event_key()
+        ),
         Err(_) if choice > 239 => _ = provider.diagnose(&request),
         Err(_) => {}
     }

@@ -1,4 +1,5 @@
-//! No token, certificate chain or HTTP message signature panics, and none verifies once a signed part has changed.
+//! No token, certificate chain or HTTP message signature panics, and none verifies once a signed
+//! part has changed.
 #![no_main]
 
 use std::sync::LazyLock;
@@ -18,25 +19,43 @@ const NOW: Timestamp = Timestamp::constant(1_772_442_904, 0);
 /// Where, how many bytes go, and what comes in their place.
 type Edit<'a> = (u16, u8, &'a [u8]);
 
-/// A provider, a request that it accepts, and the header to edit. The two own schemes have HMACs, to be quick.
+/// A provider, a request that it accepts, and the header to edit. The two own schemes have HMACs,
+/// to be quick.
 static CASES: LazyLock<[(Provider, Request<Bytes>, &str); 7]> = LazyLock::new(|| {
     let case = |sender: Sender, body: &str, header| {
-        (sender.provider().clock(|| NOW), sender.body(body).signed_at(NOW).sign("/").unwrap(), header)
+        (
+            sender.provider().clock(|| NOW),
+            sender.body(body).signed_at(NOW).sign("/").unwrap(),
+            header,
+        )
     };
     let own = |scheme: Scheme, header| {
         let key = SigningKey::parse(&scheme, "a secret").unwrap();
-        let provider = Provider::new("acme", scheme.public_url(Sender::PUBLIC_URL), "a secret").unwrap();
+        let provider =
+            Provider::new("acme", scheme.public_url(Sender::PUBLIC_URL), "a secret").unwrap();
         case(Sender::custom(provider, Some(key)), "{}", header)
     };
     let minute = std::time::Duration::from_secs(60);
-    let message = Scheme::http_message(Algorithm::HmacSha256, ["@method", "@target-uri", "date"], minute);
+    let message = Scheme::http_message(
+        Algorithm::HmacSha256,
+        ["@method", "@target-uri", "date"],
+        minute,
+    );
     let detached = Scheme::detached_jws(Algorithm::HmacSha256, Locator::header("signature"))
         .timestamp(Locator::header("time"), TimeFormat::HttpDate, minute)
-        .message([Part::path(), Part::jws_listed_headers("headers"), Part::body()]);
+        .message([
+            Part::path(),
+            Part::jws_listed_headers("headers"),
+            Part::body(),
+        ]);
     let apple = apple_app_store::PRESET;
     [
         case(Sender::new(vonage::PRESET).unwrap(), "{}", "authorization"),
-        case(Sender::new(messagebird::PRESET).unwrap(), "{}", "messagebird-signature-jwt"),
+        case(
+            Sender::new(messagebird::PRESET).unwrap(),
+            "{}",
+            "messagebird-signature-jwt",
+        ),
         case(Sender::new(apple).unwrap(), apple.samples()[0].body(), ""),
         own(detached, "signature"),
         own(message.clone(), "signature-input"),
@@ -49,7 +68,10 @@ fn edited(bytes: &[u8], edits: &[Edit<'_>]) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
     for (at, removed, inserted) in edits {
         let start = usize::from(*at) % (bytes.len() + 1);
-        bytes.splice(start..bytes.len().min(start + usize::from(*removed)), inserted.iter().copied());
+        bytes.splice(
+            start..bytes.len().min(start + usize::from(*removed)),
+            inserted.iter().copied(),
+        );
     }
     bytes
 }
@@ -62,7 +84,9 @@ fn edited_token(token: &str, target: u8, edits: &[Edit<'_>]) -> String {
     let mut header: Value = serde_json::from_slice(&decoded).unwrap_or_default();
     let changed = match header.pointer_mut(&format!("/x5c/{}", target / 2 % 4)) {
         Some(certificate) => {
-            let der = BASE64_STANDARD.decode(certificate.as_str().unwrap()).unwrap();
+            let der = BASE64_STANDARD
+                .decode(certificate.as_str().unwrap())
+                .unwrap();
             *certificate = BASE64_STANDARD.encode(edited(&der, edits)).into();
             header.to_string().into_bytes()
         }
@@ -78,7 +102,10 @@ libfuzzer_sys::fuzz_target!(|input: (u8, u8, Vec<Edit<'_>>)| {
     let mut request = original.clone();
     let text = match original.headers().get(*header) {
         Some(value) => value.to_str().unwrap().to_owned(),
-        None => Payload::new(original.body().clone()).text("/signedPayload").unwrap().into_owned(),
+        None => Payload::new(original.body().clone())
+            .text("/signedPayload")
+            .unwrap()
+            .into_owned(),
     };
     let token = text.trim_start_matches("Bearer ");
     let is_token = token.starts_with("eyJ");

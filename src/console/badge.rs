@@ -1,4 +1,5 @@
-//! Badges show a state as a word, a symbol and a colour, so that no meaning depends on colour alone.
+//! Badges show a state as a word, a symbol and a colour, so that no meaning depends on colour
+//! alone.
 
 use super::format;
 use crate::inbox::{AttemptOutcome, Record, State};
@@ -32,7 +33,10 @@ impl Tone {
     }
 
     pub(super) fn badge(self, label: &str) -> Badge {
-        Badge { tone: self, label: format::words(label) }
+        Badge {
+            tone: self,
+            label: format::words(label),
+        }
     }
 }
 
@@ -67,7 +71,10 @@ impl Badge {
             Meaning::Settled => Tone::Good,
             Meaning::Failed => Tone::Bad,
             Meaning::InFlight => Tone::Busy,
-            Meaning::PartlySettled | Meaning::Held | Meaning::DisputeOpen | Meaning::NeedsAttention => Tone::Warning,
+            Meaning::PartlySettled
+            | Meaning::Held
+            | Meaning::DisputeOpen
+            | Meaning::NeedsAttention => Tone::Warning,
             _ => Tone::Neutral,
         };
         tone.badge(meaning.as_str())

@@ -22,13 +22,25 @@ impl Tally {
     /// Such as `1 event`, or `1,000+ events`.
     pub(super) fn of(self, noun: &str) -> String {
         let ending = if noun.ends_with("ch") { "es" } else { "s" };
-        format!("{self} {noun}{}", if self.value == 1 && !self.is_capped { "" } else { ending })
+        format!(
+            "{self} {noun}{}",
+            if self.value == 1 && !self.is_capped {
+                ""
+            } else {
+                ending
+            }
+        )
     }
 }
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", number(self.value), if self.is_capped { "+" } else { "" })
+        write!(
+            f,
+            "{}{}",
+            number(self.value),
+            if self.is_capped { "+" } else { "" }
+        )
     }
 }
 
@@ -39,27 +51,46 @@ pub(super) fn number(number: impl Borrow<u64>) -> String {
 /// A count that may have stopped at [`COUNT_LIMIT`].
 pub(super) fn capped(count: impl Borrow<u64>) -> String {
     let limit = COUNT_LIMIT as u64;
-    if *count.borrow() >= limit { format!("{}+", number(limit)) } else { number(count) }
+    if *count.borrow() >= limit {
+        format!("{}+", number(limit))
+    } else {
+        number(count)
+    }
 }
 
 pub(super) fn plural(count: impl Borrow<u64>, noun: &str) -> String {
-    format!("{} {noun}{}", number(count.borrow()), if *count.borrow() == 1 { "" } else { "s" })
+    format!(
+        "{} {noun}{}",
+        number(count.borrow()),
+        if *count.borrow() == 1 { "" } else { "s" }
+    )
 }
 
 pub(super) fn money(money: Money) -> String {
     let text = money.to_string();
     let (sign, text) = text.split_at(usize::from(text.starts_with('-')));
-    let (whole, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let (whole, rest) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit())
+            .unwrap_or(text.len()),
+    );
     format!("{sign}{}{rest}", grouped(whole))
 }
 
-/// Whether a body's field of this name is likely to hold money. Stored amounts no longer say which field they are from.
+/// Whether a body's field of this name is likely to hold money. Stored amounts no longer say which
+/// field they are from.
 pub(super) fn names_an_amount(field: &str) -> bool {
-    ["amount", "value", "total", "price"].iter().any(|word| field.to_lowercase().contains(word))
+    ["amount", "value", "total", "price"]
+        .iter()
+        .any(|word| field.to_lowercase().contains(word))
 }
 
 fn grouped(digits: &str) -> String {
-    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    let groups: Vec<_> = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy)
+        .collect();
     groups.join(",")
 }
 
@@ -81,7 +112,12 @@ pub(super) fn span(span: impl Borrow<Duration>) -> String {
 /// Turns a label such as `timed_out` into `Timed out`.
 pub(super) fn words(label: &str) -> String {
     let mut chars = label.chars().map(|c| if c == '_' { ' ' } else { c });
-    chars.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(chars).collect()
+    chars
+        .next()
+        .map(|first| first.to_ascii_uppercase())
+        .into_iter()
+        .chain(chars)
+        .collect()
 }
 
 pub(super) fn consumer(name: Option<&str>) -> &str {

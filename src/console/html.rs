@@ -27,7 +27,12 @@ impl Escaper for Inert {
             '"' => page.write_str("&quot;"),
             '\'' => page.write_str("&#39;"),
             '\n' | '\r' | '\t' => page.write_char(c),
-            '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+            '\u{61c}'
+            | '\u{200b}'
+            | '\u{200e}'
+            | '\u{200f}'
+            | '\u{2028}'..='\u{202e}'
+            | '\u{2066}'..='\u{2069}' => {
                 write!(page, "{}", c.escape_unicode())
             }
             _ if c.is_control() => write!(page, "{}", c.escape_unicode()),

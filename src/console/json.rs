@@ -1,6 +1,7 @@
 //! Works on JSON as text, so that no number is rounded and no field changes its place.
 //!
-//! serde_json keeps both only with features that would change how the application's own JSON is read.
+//! serde_json keeps both only with features that would change how the application's own JSON is
+//! read.
 
 use serde::de::IgnoredAny;
 
@@ -9,11 +10,13 @@ const MAX_INDENT: usize = 16;
 
 /// The body as text, if it is JSON.
 pub(super) fn valid(body: &[u8]) -> Option<&str> {
-    str::from_utf8(body).ok().filter(|text| serde_json::from_str::<IgnoredAny>(text).is_ok())
+    str::from_utf8(body)
+        .ok()
+        .filter(|text| serde_json::from_str::<IgnoredAny>(text).is_ok())
 }
 
-/// Splits [`valid`] JSON into strings, other values, punctuation and white space. The tokens concatenate to the
-/// original text.
+/// Splits [`valid`] JSON into strings, other values, punctuation and white space. The tokens
+/// concatenate to the original text.
 pub(super) struct Tokens<'a>(pub(super) &'a str);
 
 impl Tokens<'_> {
@@ -42,7 +45,8 @@ impl<'a> Iterator for Tokens<'a> {
         } else if first.is_ascii_whitespace() {
             rest.iter().position(|byte| !byte.is_ascii_whitespace())
         } else {
-            rest.iter().position(|byte| is_punctuation(byte) || byte.is_ascii_whitespace())
+            rest.iter()
+                .position(|byte| is_punctuation(byte) || byte.is_ascii_whitespace())
         };
         let token;
         (token, self.0) = self.0.split_at(1 + end.unwrap_or(rest.len()));
@@ -58,14 +62,19 @@ pub(super) struct Span {
 
 /// Indents [`valid`] JSON. `None` if that would take more than `limit` bytes.
 pub(super) fn indent(json: &str, limit: usize) -> Option<Vec<Span>> {
-    let (mut tokens, mut spans, mut depth, mut size) = (Tokens(json), Vec::<Span>::new(), 0_usize, 0);
+    let (mut tokens, mut spans, mut depth, mut size) =
+        (Tokens(json), Vec::<Span>::new(), 0_usize, 0);
     let new_line = |depth: usize| format!("\n{}", "  ".repeat(depth.min(MAX_INDENT)));
     while let Some(token) = tokens.next() {
         let (class, text) = match token {
             _ if token.trim_ascii().is_empty() => continue,
-            "{" | "[" if tokens.0.trim_ascii_start().starts_with(['}', ']']) => {
-                (None, format!("{token}{}", tokens.find(|token| !token.trim_ascii().is_empty())?))
-            }
+            "{" | "[" if tokens.0.trim_ascii_start().starts_with(['}', ']']) => (
+                None,
+                format!(
+                    "{token}{}",
+                    tokens.find(|token| !token.trim_ascii().is_empty())?
+                ),
+            ),
             "{" | "[" => {
                 depth += 1;
                 (None, format!("{token}{}", new_line(depth)))
@@ -77,7 +86,14 @@ pub(super) fn indent(json: &str, limit: usize) -> Option<Vec<Span>> {
             "," => (None, format!(",{}", new_line(depth))),
             ":" => (None, ": ".to_owned()),
             _ if tokens.is_after_name() => (None, token.to_owned()),
-            _ => (Some(if token.starts_with('"') { "string" } else { "literal" }), token.to_owned()),
+            _ => (
+                Some(if token.starts_with('"') {
+                    "string"
+                } else {
+                    "literal"
+                }),
+                token.to_owned(),
+            ),
         };
         size += text.len();
         if size > limit {
@@ -94,8 +110,11 @@ pub(super) fn indent(json: &str, limit: usize) -> Option<Vec<Span>> {
 #[test]
 fn indenting_changes_only_white_space() {
     let json = r#" {"z":12345678901234567890.10,"a\"\\":[ ],"é":[1E+2,{"b":"x, \\"}]}"#;
-    let text: String =
-        indent(valid(json.as_bytes()).unwrap(), 1000).unwrap().into_iter().map(|span| span.text).collect();
+    let text: String = indent(valid(json.as_bytes()).unwrap(), 1000)
+        .unwrap()
+        .into_iter()
+        .map(|span| span.text)
+        .collect();
     let expected = r#"{
   "z": 12345678901234567890.10,
   "a\"\\": [],

@@ -21,11 +21,16 @@ impl Params {
     }
 
     pub(super) fn and(mut self, encoded: &[u8]) -> Self {
-        for (field, value) in form_urlencoded::parse(encoded).filter(|(_, value)| !value.is_empty()) {
+        for (field, value) in form_urlencoded::parse(encoded).filter(|(_, value)| !value.is_empty())
+        {
             // A concern's conditions, like the command's flags, have switches for the empty names.
             self.0.push(match field.replace('-', "_") {
-                field if field == "default_consumer" && value == "true" => ("consumer".to_owned(), "-".to_owned()),
-                field if field == "no_account" && value == "true" => ("account".to_owned(), "-".to_owned()),
+                field if field == "default_consumer" && value == "true" => {
+                    ("consumer".to_owned(), "-".to_owned())
+                }
+                field if field == "no_account" && value == "true" => {
+                    ("account".to_owned(), "-".to_owned())
+                }
                 field => (field, value.into_owned()),
             });
         }
@@ -48,11 +53,17 @@ impl Params {
 
     /// A field that was left empty is absent.
     pub(super) fn get(&self, field: &str) -> Option<&str> {
-        self.0.iter().find(|(name, _)| name == field).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .find(|(name, _)| name == field)
+            .map(|(_, value)| value.as_str())
     }
 
     pub(super) fn all<'a>(&'a self, field: &'a str) -> impl Iterator<Item = &'a str> {
-        self.0.iter().filter(move |(name, _)| name == field).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .filter(move |(name, _)| name == field)
+            .map(|(_, value)| value.as_str())
     }
 
     pub(super) fn is(&self, field: &str, value: &str) -> bool {
@@ -66,19 +77,25 @@ impl Params {
 
     /// Reads what [`Link::name`] wrote.
     pub(super) fn name(&self, field: &str) -> Option<&str> {
-        self.get(field).map(|name| if is_dashes(name) { &name[1..] } else { name })
+        self.get(field)
+            .map(|name| if is_dashes(name) { &name[1..] } else { name })
     }
 
     pub(super) fn parsed<T: FromStr>(&self, field: &'static str) -> Result<Option<T>, Problem> {
-        self.get(field).map(|value| value.parse().map_err(|_| Problem::BadField(field))).transpose()
+        self.get(field)
+            .map(|value| value.parse().map_err(|_| Problem::BadField(field)))
+            .transpose()
     }
 
     /// A time with no offset, as a browser's date field sends it, is in UTC, and so is `today`.
     pub(super) fn time(&self, field: &'static str) -> Result<Option<Timestamp>, Problem> {
         let parse = |text: &str| {
-            let today = (text == "today").then(|| Timestamp::now().strftime("%Y-%m-%d").to_string());
+            let today =
+                (text == "today").then(|| Timestamp::now().strftime("%Y-%m-%d").to_string());
             let text = today.as_deref().unwrap_or(text);
-            let in_utc = ["", "Z", "T00:00Z"].into_iter().find_map(|end| format!("{text}{end}").parse().ok());
+            let in_utc = ["", "Z", "T00:00Z"]
+                .into_iter()
+                .find_map(|end| format!("{text}{end}").parse().ok());
             in_utc.ok_or(Problem::BadField(field))
         };
         self.get(field).map(parse).transpose()
@@ -86,17 +103,32 @@ impl Params {
 
     /// Formats a time for a browser's date field.
     pub(super) fn time_field(&self, field: &'static str) -> String {
-        self.time(field).ok().flatten().map(|time| time.strftime("%Y-%m-%dT%H:%M:%S").to_string()).unwrap_or_default()
+        self.time(field)
+            .ok()
+            .flatten()
+            .map(|time| time.strftime("%Y-%m-%dT%H:%M:%S").to_string())
+            .unwrap_or_default()
     }
 
-    /// Those of these filters that are in force, each with the link that removes it. `verb` says what the times are of.
-    pub(super) fn chips(&self, list: &Link, fields: &[&'static str], verb: &str) -> Vec<(String, Link)> {
+    /// Those of these filters that are in force, each with the link that removes it. `verb` says
+    /// what the times are of.
+    pub(super) fn chips(
+        &self,
+        list: &Link,
+        fields: &[&'static str],
+        verb: &str,
+    ) -> Vec<(String, Link)> {
         let chip = |&field: &&'static str| {
-            let (name, time) = (self.name(field)?, || self.time(field).ok().flatten().map(format::time));
+            let (name, time) = (self.name(field)?, || {
+                self.time(field).ok().flatten().map(format::time)
+            });
             let label = match field {
                 "since" | "until" => format!("{verb} {field} {}", time()?),
                 "failed_since" | "failed_until" => format!("{} {}", format::words(field), time()?),
-                "consumer" => format!("Consumer: {}", format::shortened(format::consumer(Some(name)), 40)),
+                "consumer" => format!(
+                    "Consumer: {}",
+                    format::shortened(format::consumer(Some(name)), 40)
+                ),
                 _ if name == "true" => format::words(field),
                 _ if name.is_empty() => format!("No {field}"),
                 _ => format!("{}: {}", format::words(field), format::shortened(name, 40)),
@@ -107,18 +139,32 @@ impl Params {
     }
 
     pub(super) fn environment(&self) -> Result<Option<Environment>, Problem> {
-        let find = |word| [Environment::Production, Environment::Sandbox].into_iter().find(|one| one.as_str() == word);
-        self.get("environment").map(|word| find(word).ok_or(Problem::BadField("environment"))).transpose()
+        let find = |word| {
+            [Environment::Production, Environment::Sandbox]
+                .into_iter()
+                .find(|one| one.as_str() == word)
+        };
+        self.get("environment")
+            .map(|word| find(word).ok_or(Problem::BadField("environment")))
+            .transpose()
     }
 
     pub(super) fn subject(&self) -> Result<Subject, Problem> {
-        Ok(Subject::new(self.text("kind"), self.get("subject").ok_or(Problem::BadField("subject"))?))
+        Ok(Subject::new(
+            self.text("kind"),
+            self.get("subject").ok_or(Problem::BadField("subject"))?,
+        ))
     }
 }
 
-/// An account or a consumer as a field's value. An empty field means any, so the empty name is `-`, and `-` is `--`.
+/// An account or a consumer as a field's value. An empty field means any, so the empty name is `-`,
+/// and `-` is `--`.
 pub(super) fn field_value(name: &str) -> Cow<'_, str> {
-    if is_dashes(name) { format!("-{name}").into() } else { name.into() }
+    if is_dashes(name) {
+        format!("-{name}").into()
+    } else {
+        name.into()
+    }
 }
 
 fn is_dashes(name: &str) -> bool {
@@ -134,7 +180,10 @@ pub(super) struct Link {
 
 impl Link {
     pub(super) fn new(path: String) -> Self {
-        Self { path, fields: Vec::new() }
+        Self {
+            path,
+            fields: Vec::new(),
+        }
     }
 
     pub(super) fn with(self, field: &'static str, value: impl Display) -> Self {
@@ -144,7 +193,9 @@ impl Link {
     }
 
     pub(super) fn with_any(self, field: &'static str, value: Option<impl Display>) -> Self {
-        value.into_iter().fold(self, |link, value| link.with(field, value))
+        value
+            .into_iter()
+            .fold(self, |link, value| link.with(field, value))
     }
 
     pub(super) fn without(mut self, field: &str) -> Self {
@@ -162,20 +213,26 @@ impl Link {
     }
 
     pub(super) fn provider(self, scope: &Scope) -> Self {
-        self.with("provider", scope.provider()).with("environment", scope.environment())
+        self.with("provider", scope.provider())
+            .with("environment", scope.environment())
     }
 
     pub(super) fn scope(self, scope: &Scope) -> Self {
-        self.provider(scope).name("account", scope.account().unwrap_or_default())
+        self.provider(scope)
+            .name("account", scope.account().unwrap_or_default())
     }
 
     pub(super) fn subject(self, scope: &Scope, subject: &Subject) -> Self {
-        self.scope(scope).with("kind", subject.kind()).with("subject", subject.id())
+        self.scope(scope)
+            .with("kind", subject.kind())
+            .with("subject", subject.id())
     }
 
     /// Carries these fields over from a request.
     pub(super) fn keeping(self, params: &Params, fields: &[&'static str]) -> Self {
-        fields.iter().fold(self, |link, field| link.with_any(field, params.get(field)))
+        fields
+            .iter()
+            .fold(self, |link, field| link.with_any(field, params.get(field)))
     }
 }
 
@@ -185,12 +242,18 @@ impl Display for Link {
         if self.fields.is_empty() {
             return Ok(());
         }
-        write!(f, "?{}", form_urlencoded::Serializer::new(String::new()).extend_pairs(&self.fields).finish())
+        write!(
+            f,
+            "?{}",
+            form_urlencoded::Serializer::new(String::new())
+                .extend_pairs(&self.fields)
+                .finish()
+        )
     }
 }
 
-/// Normalises a path prefix. It can come from the request, so it must never make a link point to another site, as
-/// `//host` would.
+/// Normalises a path prefix. It can come from the request, so it must never make a link point to
+/// another site, as `//host` would.
 pub(super) fn clean_prefix(path: &str) -> String {
     let mut prefix = String::new();
     for segment in path.split('/').filter(|segment| !segment.is_empty()) {
@@ -208,8 +271,12 @@ pub(super) fn clean_prefix(path: &str) -> String {
 
 #[test]
 fn a_prefix_stays_on_this_site() {
-    for (path, prefix) in [("/", ""), ("ops/hooks/", "/ops/hooks"), ("//a.test/x", "/a.test/x"), ("/\\a?", "/%5Ca%3F")]
-    {
+    for (path, prefix) in [
+        ("/", ""),
+        ("ops/hooks/", "/ops/hooks"),
+        ("//a.test/x", "/a.test/x"),
+        ("/\\a?", "/%5Ca%3F"),
+    ] {
         assert_eq!(clean_prefix(path), prefix);
     }
 }
@@ -218,6 +285,9 @@ fn a_prefix_stays_on_this_site() {
 fn every_name_survives_a_link() {
     for name in ["", "-", "--", "-a", "a&b=c", "\0\n"] {
         let link = Link::new(String::new()).name("account", name).to_string();
-        assert_eq!(Params::default().and(&link.as_bytes()[1..]).name("account"), Some(name));
+        assert_eq!(
+            Params::default().and(&link.as_bytes()[1..]).name("account"),
+            Some(name)
+        );
     }
 }

@@ -1,4 +1,5 @@
-//! Hides the fields that the application has named in `Console::mask`, a provider's credentials, and their values.
+//! Hides the fields that the application has named in `Console::mask`, a provider's credentials,
+//! and their values.
 
 use super::json::{self, Tokens};
 pub(super) use super::scrub::HIDDEN;
@@ -23,27 +24,41 @@ pub(super) struct Masker {
 }
 
 fn letters(name: &str) -> impl Iterator<Item = char> {
-    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase)
+    name.chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
 }
 
 impl Mask {
     pub(super) fn add(&mut self, field: &str) {
         let name: String = letters(field).collect();
-        self.0.push(if name.is_empty() { field.to_owned() } else { name });
+        self.0.push(if name.is_empty() {
+            field.to_owned()
+        } else {
+            name
+        });
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// Whether a masked name is the whole of `field` or its last words, as `email` is of `receiptEmail`.
+    /// Whether a masked name is the whole of `field` or its last words, as `email` is of
+    /// `receiptEmail`.
     pub(super) fn covers(&self, field: &str) -> bool {
         let field = &field[field.ceil_char_boundary(field.len().saturating_sub(LONGEST_NAME))..];
         let later = field.char_indices().skip(1).zip(field.chars());
-        let words =
-            later.filter(|((_, c), before)| !before.is_alphanumeric() || before.is_lowercase() && c.is_uppercase());
-        let mut endings = [field].into_iter().chain(words.map(|((start, _), _)| &field[start..]));
-        endings.any(|ending| self.0.iter().any(|name| name == ending || letters(ending).eq(name.chars())))
+        let words = later.filter(|((_, c), before)| {
+            !before.is_alphanumeric() || before.is_lowercase() && c.is_uppercase()
+        });
+        let mut endings = [field]
+            .into_iter()
+            .chain(words.map(|((start, _), _)| &field[start..]));
+        endings.any(|ending| {
+            self.0
+                .iter()
+                .any(|name| name == ending || letters(ending).eq(name.chars()))
+        })
     }
 }
 
@@ -51,7 +66,11 @@ impl Masker {
     pub(super) fn new(own: &Mask, credentials: &[&str]) -> Self {
         let mut fields = own.clone();
         credentials.iter().for_each(|field| fields.add(field));
-        Self { fields, hides_encoded: !own.is_empty(), values: Values::default() }
+        Self {
+            fields,
+            hides_encoded: !own.is_empty(),
+            values: Values::default(),
+        }
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -62,11 +81,15 @@ impl Masker {
         self.fields.covers(field)
     }
 
-    /// Notes the values of the masked fields and headers. False if the body is neither JSON nor a form.
+    /// Notes the values of the masked fields and headers. False if the body is neither JSON nor a
+    /// form.
     pub(super) fn learn(&mut self, payload: &Payload) -> bool {
         let mut found = Values::default();
         let has_fields = self.is_idle() || self.fields_of(payload, &mut found).is_some();
-        for (_, value) in payload.headers().filter(|(name, _)| self.covers(name.as_str())) {
+        for (_, value) in payload
+            .headers()
+            .filter(|(name, _)| self.covers(name.as_str()))
+        {
             found.add(&String::from_utf8_lossy(value.as_bytes()));
         }
         self.values.extend(found);
@@ -80,18 +103,28 @@ impl Masker {
         }
         let body = self.fields_of(payload, &mut Values::default());
         let body = body.unwrap_or_else(|| self.text(&String::from_utf8_lossy(payload.body())));
-        let headers = payload.headers().filter(|(name, _)| !self.covers(name.as_str()));
+        let headers = payload
+            .headers()
+            .filter(|(name, _)| !self.covers(name.as_str()));
         headers.fold(Payload::new(body), |masked, (name, value)| {
             let text = String::from_utf8_lossy(value.as_bytes());
-            let shown = if name == http::header::CONTENT_TYPE { text.into_owned() } else { self.text(&text) };
-            let shown = shown.replace(HIDDEN, "***").parse().unwrap_or(http::HeaderValue::from_static("***"));
+            let shown = if name == http::header::CONTENT_TYPE {
+                text.into_owned()
+            } else {
+                self.text(&text)
+            };
+            let shown = shown
+                .replace(HIDDEN, "***")
+                .parse()
+                .unwrap_or(http::HeaderValue::from_static("***"));
             masked.with_header(name.clone(), shown)
         })
     }
 
     /// Masks an error or an answer, which may have fields of its own, and may have been cut.
     pub(super) fn quote(&self, text: &str) -> String {
-        let json = json::valid(text.as_bytes()).filter(|json| json.trim_start().starts_with(['{', '[']));
+        let json =
+            json::valid(text.as_bytes()).filter(|json| json.trim_start().starts_with(['{', '[']));
         match json {
             _ if self.is_idle() => text.to_owned(),
             Some(json) => {
@@ -116,16 +149,24 @@ impl Masker {
     fn up_to_unknown_value(&self, mut text: String) -> String {
         let is_quoting = |c: char| c.is_whitespace() || "\"'\\".contains(c);
         let is_unknown = |&(index, separator): &(usize, &str)| {
-            let before =
-                text[text.floor_char_boundary(index.saturating_sub(LONGEST_NAME))..index].trim_end_matches(is_quoting);
-            let (start, name) =
-                before.split_at(before.trim_end_matches(|c: char| c.is_alphanumeric() || "_-.[]".contains(c)).len());
+            let before = text[text.floor_char_boundary(index.saturating_sub(LONGEST_NAME))..index]
+                .trim_end_matches(is_quoting);
+            let (start, name) = before.split_at(
+                before
+                    .trim_end_matches(|c: char| c.is_alphanumeric() || "_-.[]".contains(c))
+                    .len(),
+            );
             let is_closing_tag = separator == ">" && start.ends_with('/');
             self.covers(name) && !is_closing_tag && {
                 let value = text[index + 1..].trim_start_matches(is_quoting);
-                let value =
-                    value.trim_start_matches("Some(").trim_start_matches("String(").trim_start_matches(is_quoting);
-                !value.is_empty() && ![HIDDEN, "null", "None"].iter().any(|known| value.starts_with(known))
+                let value = value
+                    .trim_start_matches("Some(")
+                    .trim_start_matches("String(")
+                    .trim_start_matches(is_quoting);
+                !value.is_empty()
+                    && ![HIDDEN, "null", "None"]
+                        .iter()
+                        .any(|known| value.starts_with(known))
             }
         };
         if let Some((index, _)) = text.match_indices([':', '=', '>']).find(is_unknown) {
@@ -136,9 +177,12 @@ impl Masker {
 
     /// The masked body, unless it is neither JSON nor a form.
     fn fields_of(&self, payload: &Payload, found: &mut Values) -> Option<String> {
-        let is_form = payload.header("content-type").is_some_and(|kind| kind.contains("x-www-form-urlencoded"));
+        let is_form = payload
+            .header("content-type")
+            .is_some_and(|kind| kind.contains("x-www-form-urlencoded"));
         // It is the default type of some clients, whatever they send.
-        let is_form = is_form && !matches!(payload.body().trim_ascii_start(), [b'{' | b'[' | b'<', ..]);
+        let is_form =
+            is_form && !matches!(payload.body().trim_ascii_start(), [b'{' | b'[' | b'<', ..]);
         match json::valid(payload.body()) {
             Some(json) => Some(self.nested_json(json, MAX_NESTING, found)),
             None => is_form.then(|| self.form(payload.body(), found)),
@@ -152,7 +196,11 @@ impl Masker {
                 masked += token;
                 continue;
             };
-            let value = tokens.0.trim_ascii_start().strip_prefix(':').map(str::trim_ascii_start);
+            let value = tokens
+                .0
+                .trim_ascii_start()
+                .strip_prefix(':')
+                .map(str::trim_ascii_start);
             let shown = match value {
                 Some(value) if self.covers(&text) && !value.starts_with("null") => {
                     skip_value(&mut tokens, found);
@@ -162,7 +210,11 @@ impl Masker {
                 Some(_) => self.values.scrub(&text),
                 None => self.value(&text, nesting, found),
             };
-            masked += &if shown == text { token.to_owned() } else { serde_json::Value::String(shown).to_string() };
+            masked += &if shown == text {
+                token.to_owned()
+            } else {
+                serde_json::Value::String(shown).to_string()
+            };
         }
         masked
     }
@@ -170,7 +222,10 @@ impl Masker {
     /// Masks a field's text. That can be JSON again, which is how providers pass metadata on.
     fn value(&self, text: &str, nesting: usize, found: &mut Values) -> String {
         let json = Some(text).filter(|text| text.trim_start().starts_with(['{', '[']));
-        match (json.and_then(|json| json::valid(json.as_bytes())), nesting.checked_sub(1)) {
+        match (
+            json.and_then(|json| json::valid(json.as_bytes())),
+            nesting.checked_sub(1),
+        ) {
             (Some(json), Some(nesting)) => self.nested_json(json, nesting, found),
             (None, _) if !(self.hides_encoded && is_encoded(text)) => self.text(text),
             _ => HIDDEN.to_owned(),
@@ -180,7 +235,9 @@ impl Masker {
     fn form(&self, body: &[u8], found: &mut Values) -> String {
         let pairs = body.split(|&byte| byte == b'&').map(|pair| {
             let (name, value) = form_urlencoded::parse(pair).next().unwrap_or_default();
-            let shown = if self.covers(&name) || name.split(['[', ']', '.']).any(|part| self.covers(part)) {
+            let shown = if self.covers(&name)
+                || name.split(['[', ']', '.']).any(|part| self.covers(part))
+            {
                 found.add(&value);
                 [self.values.scrub(&name), HIDDEN.to_owned()]
             } else {
@@ -190,7 +247,9 @@ impl Masker {
                 return String::from_utf8_lossy(pair).into_owned();
             }
             let [name, value] = shown.map(|text| text.replace(HIDDEN, "***"));
-            form_urlencoded::Serializer::new(String::new()).append_pair(&name, &value).finish()
+            form_urlencoded::Serializer::new(String::new())
+                .append_pair(&name, &value)
+                .finish()
         });
         pairs.collect::<Vec<_>>().join("&")
     }
@@ -199,20 +258,29 @@ impl Masker {
 /// The text of a string or a number. A string with half a surrogate pair is read as it is written.
 fn scalar(token: &str) -> Option<String> {
     if token.starts_with('"') {
-        return Some(serde_json::from_str(token).unwrap_or_else(|_| token.trim_matches('"').to_owned()));
+        return Some(
+            serde_json::from_str(token).unwrap_or_else(|_| token.trim_matches('"').to_owned()),
+        );
     }
-    token.starts_with(|c: char| c == '-' || c.is_ascii_digit()).then(|| token.to_owned())
+    token
+        .starts_with(|c: char| c == '-' || c.is_ascii_digit())
+        .then(|| token.to_owned())
 }
 
 /// Whether the text looks like JSON or XML in Base64, as a signed token is.
 fn is_encoded(text: &str) -> bool {
     text.len() >= 24
-        && ["ey", "ew", "W3", "PD", "PE", "PF", "PG", "PH"].iter().any(|start| text.starts_with(start))
+        && ["ey", "ew", "W3", "PD", "PE", "PF", "PG", "PH"]
+            .iter()
+            .any(|start| text.starts_with(start))
         && text.contains(char::is_lowercase)
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/=-_.\r\n".contains(&byte))
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"+/=-_.\r\n".contains(&byte))
 }
 
-/// Consumes the colon and the value after a field's name, and adds the value's strings and numbers to `found`.
+/// Consumes the colon and the value after a field's name, and adds the value's strings and numbers
+/// to `found`.
 fn skip_value(tokens: &mut Tokens<'_>, found: &mut Values) {
     let mut depth = 0_usize;
     while let Some(token) = tokens.next() {
@@ -235,7 +303,9 @@ mod tests {
 
     fn masker(body: &Payload) -> Masker {
         let mut mask = Mask::default();
-        ["Email", "card"].into_iter().for_each(|field| mask.add(field));
+        ["Email", "card"]
+            .into_iter()
+            .for_each(|field| mask.add(field));
         let mut masker = Masker::new(&mask, &["saved_token"]);
         assert!(masker.learn(body));
         masker
@@ -260,16 +330,23 @@ mod tests {
                 r#"{"note":"for A@B.C","last4":4242,"a@b.c":1,"odd":"\ud800 a@b.c","card":["a@b.c",4242]}"#,
                 r#"{"note":"for •••","last4":"•••","•••":1,"odd":"\\ud800 •••","card":"•••"}"#,
             ),
-            (r#"{"data":"eyJlbWFpbCI6ImFAYi5jIn0gICAg"}"#, r#"{"data":"•••"}"#),
+            (
+                r#"{"data":"eyJlbWFpbCI6ImFAYi5jIn0gICAg"}"#,
+                r#"{"data":"•••"}"#,
+            ),
         ] {
             assert_eq!(masked(&Payload::new(json)), expected);
         }
         let kind = http::HeaderValue::from_static("application/x-www-form-urlencoded");
-        let form =
-            Payload::new("cc=a%40b&to[email]=a%40b&n=1%2c").with_header(http::header::CONTENT_TYPE, kind.clone());
+        let form = Payload::new("cc=a%40b&to[email]=a%40b&n=1%2c")
+            .with_header(http::header::CONTENT_TYPE, kind.clone());
         assert_eq!(masked(&form), "cc=***&to%5Bemail%5D=***&n=1%2c");
         for other in ["<email>a@b</email>", r#"{"email":"a@b",}"#] {
-            assert!(!masker(&form).learn(&Payload::new(other).with_header(http::header::CONTENT_TYPE, kind.clone())));
+            assert!(
+                !masker(&form).learn(
+                    &Payload::new(other).with_header(http::header::CONTENT_TYPE, kind.clone())
+                )
+            );
         }
     }
 
@@ -277,10 +354,22 @@ mod tests {
     fn a_quote_ends_where_an_unknown_masked_value_begins() {
         let masker = masker(&Payload::new(r#"{"email":"ada@example.com"}"#));
         for (text, expected) in [
-            (r#"User { email: Some("ada@example.com"), id: 7 }"#, r#"User { email: Some("•••"), id: 7 }"#),
-            (r#"{"id":7,"owner_email":"bob@example.com","na"#, r#"{"id":7,"owner_email":•••"#),
-            (r#"{"message":"bob@x is taken","email":"bob@x"}"#, r#"{"message":"••• is taken","email":"•••"}"#),
-            ("<email>ada@example.com</email> <email>bob", "<email>•••</email> <email>•••"),
+            (
+                r#"User { email: Some("ada@example.com"), id: 7 }"#,
+                r#"User { email: Some("•••"), id: 7 }"#,
+            ),
+            (
+                r#"{"id":7,"owner_email":"bob@example.com","na"#,
+                r#"{"id":7,"owner_email":•••"#,
+            ),
+            (
+                r#"{"message":"bob@x is taken","email":"bob@x"}"#,
+                r#"{"message":"••• is taken","email":"•••"}"#,
+            ),
+            (
+                "<email>ada@example.com</email> <email>bob",
+                "<email>•••</email> <email>•••",
+            ),
         ] {
             assert_eq!(masker.quote(text), expected);
         }

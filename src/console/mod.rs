@@ -1,4 +1,5 @@
-//! Web pages for the people who operate an [`Inbox`]: find a payment or an event, see what happened to it, and mend it.
+//! Web pages for the people who operate an [`Inbox`]: find a payment or an event, see what happened
+//! to it, and mend it.
 //!
 //! ```
 //! use axum::Router;
@@ -10,7 +11,8 @@
 //! }
 //! ```
 //!
-//! There is no console without an [`Access`] rule. The pages use no script, and fetch nothing from elsewhere.
+//! There is no console without an [`Access`] rule. The pages use no script, and fetch nothing from
+//! elsewhere.
 
 mod access;
 mod actions;
@@ -59,10 +61,12 @@ use crate::inbox::Inbox;
 use crate::providers::{Payment, PaymentEvent};
 use crate::{ConfigError, ConfigErrorKind, Provider};
 
-/// How many pages load at once. Other requests wait, so that browsing takes only a small share of the database.
+/// How many pages load at once. Other requests wait, so that browsing takes only a small share of
+/// the database.
 const PAGES_AT_ONCE: usize = 2;
 
-/// A tower service that serves the web pages on which operators inspect an [`Inbox`] and repair its jobs.
+/// A tower service that serves the web pages on which operators inspect an [`Inbox`] and repair its
+/// jobs.
 ///
 /// Mount it under any path of your router. Clones are cheap.
 ///
@@ -126,9 +130,11 @@ impl Console {
         }))
     }
 
-    /// Sets the path under which browsers see the console, for plain hyper or behind a proxy that strips a prefix.
+    /// Sets the path under which browsers see the console, for plain hyper or behind a proxy that
+    /// strips a prefix.
     ///
-    /// Requests may come with or without the prefix. With the `axum` feature, a nested console detects its prefix.
+    /// Requests may come with or without the prefix. With the `axum` feature, a nested console
+    /// detects its prefix.
     pub fn prefix(self, path: &str) -> Self {
         self.with(|settings| settings.prefix = Some(link::clean_prefix(path)))
     }
@@ -138,13 +144,13 @@ impl Console {
         self.with(|settings| settings.is_read_only = true)
     }
 
-    /// Hides the values of the fields with these names from everybody, at any depth and in any case. A name also covers
-    /// the fields that end in it, as `email` covers `receipt_email`. A preset's
-    /// [credentials](crate::providers::Preset::credentials) are masked without this call.
+    /// Hides the values of the fields with these names from everybody, at any depth and in any
+    /// case. A name also covers the fields that end in it, as `email` covers `receipt_email`. A
+    /// preset's [credentials](crate::providers::Preset::credentials) are masked without this call.
     ///
-    /// A value is hidden wherever it recurs: in the body's other fields, headers, look-alikes, errors, answers and
-    /// references. What cannot be masked is withheld, such as a body that is neither JSON nor a form, and bodies cannot
-    /// be searched.
+    /// A value is hidden wherever it recurs: in the body's other fields, headers, look-alikes,
+    /// errors, answers and references. What cannot be masked is withheld, such as a body that is
+    /// neither JSON nor a form, and bodies cannot be searched.
     pub fn mask(self, fields: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.with(|settings| {
             for field in fields {
@@ -156,13 +162,22 @@ impl Console {
 
     /// Lets operators verify refusals again with these providers' keys.
     ///
-    /// Each provider verifies only the refusals of exactly its own name, environment and account, so that one
-    /// merchant's key cannot make events for another. A viewer who is not confined to an account can also choose to try
-    /// a provider that has none on [every account](crate::inbox::Reverify::every_account).
+    /// Each provider verifies only the refusals of exactly its own name, environment and account,
+    /// so that one merchant's key cannot make events for another. A viewer who is not confined to
+    /// an account can also choose to try a provider that has none on [every
+    /// account](crate::inbox::Reverify::every_account).
     pub fn reverify_with(self, providers: impl IntoIterator<Item = Provider>) -> Self {
-        let signing = providers.into_iter().filter(|provider| !provider.scheme().is_unsigned());
+        let signing = providers
+            .into_iter()
+            .filter(|provider| !provider.scheme().is_unsigned());
         self.with(|settings| {
-            signing.for_each(|provider| settings.providers.entry(provider.scope().clone()).or_default().push(provider));
+            signing.for_each(|provider| {
+                settings
+                    .providers
+                    .entry(provider.scope().clone())
+                    .or_default()
+                    .push(provider)
+            });
         })
     }
 
@@ -173,14 +188,17 @@ impl Console {
         self.with(|settings| _ = settings.payment_readers.insert(provider.to_owned(), read))
     }
 
-    /// Accepts forms from this origin too, such as `https://ops.example.com`, where a proxy rewrites `Host`.
+    /// Accepts forms from this origin too, such as `https://ops.example.com`, where a proxy
+    /// rewrites `Host`.
     ///
     /// # Errors
     ///
-    /// [`Url`](crate::ConfigErrorKind::Url) if `origin` is not an `http` or `https` origin with no path.
+    /// [`Url`](crate::ConfigErrorKind::Url) if `origin` is not an `http` or `https` origin with no
+    /// path.
     pub fn trust_origin(self, origin: &str) -> Result<Self, ConfigError> {
         let csrf = self.0.csrf.clone().add_trusted_origin(origin);
-        let csrf = csrf.map_err(|error| ConfigError::new(ConfigErrorKind::Url, error.to_string()))?;
+        let csrf =
+            csrf.map_err(|error| ConfigError::new(ConfigErrorKind::Url, error.to_string()))?;
         Ok(self.with(|settings| settings.csrf = csrf))
     }
 
@@ -192,6 +210,9 @@ impl Console {
 
 impl fmt::Debug for Console {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Console").field("inbox", &self.0.inbox).field("access", &self.0.access).finish_non_exhaustive()
+        f.debug_struct("Console")
+            .field("inbox", &self.0.inbox)
+            .field("access", &self.0.access)
+            .finish_non_exhaustive()
     }
 }

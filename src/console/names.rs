@@ -8,11 +8,14 @@ use super::problem::Problem;
 const MAX_SUGGESTIONS: usize = 200;
 
 impl Context {
-    /// Replaces each typed name with the one that it means, and notes the first that matches nothing.
+    /// Replaces each typed name with the one that it means, and notes the first that matches
+    /// nothing.
     pub(super) async fn resolve_names(&mut self) -> Result<(), Problem> {
         self.names = self.inbox().names(&self.visible()).await?;
         for field in ["provider", "account", "consumer"] {
-            let Some(typed) = self.params.name(field) else { continue };
+            let Some(typed) = self.params.name(field) else {
+                continue;
+            };
             let meant = match (field, self.confinement()) {
                 ("provider", _) => self.names.provider(typed),
                 ("account", None) => self.names.account(typed),
@@ -31,7 +34,8 @@ impl Context {
     /// Fails if a name matched nothing, so that a typo is not taken for an empty list.
     pub(super) fn refuse_unknown_names(&self) -> Result<(), Problem> {
         self.account()?;
-        self.unknown_name.map_or(Ok(()), |field| Err(Problem::UnknownName(field)))
+        self.unknown_name
+            .map_or(Ok(()), |field| Err(Problem::UnknownName(field)))
     }
 
     pub(super) fn suggested_accounts(&self) -> Vec<&str> {
@@ -40,7 +44,10 @@ impl Context {
 
     /// The providers to choose from, with the one that the request names.
     pub(super) fn offered_providers(&self) -> Vec<&str> {
-        let named = self.params.get("provider").filter(|named| self.names.providers().all(|known| known != *named));
+        let named = self
+            .params
+            .get("provider")
+            .filter(|named| self.names.providers().all(|known| known != *named));
         self.names.providers().chain(named).collect()
     }
 }

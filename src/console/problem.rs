@@ -23,7 +23,8 @@ pub(super) enum Problem {
     Unknown,
     Lacks(Right),
     CrossSite,
-    /// Also used for another account's data, so that a confined viewer cannot tell whether it exists.
+    /// Also used for another account's data, so that a confined viewer cannot tell whether it
+    /// exists.
     NotFound,
     WrongMethod {
         allowed: &'static str,
@@ -53,11 +54,20 @@ struct Page<'a> {
 impl Problem {
     pub(super) fn page(self, prefix: &str) -> Response {
         let (status, title, advice) = self.describe();
-        let mut response = (status, html(&Page { prefix, title, advice })).into_response();
+        let mut response = (
+            status,
+            html(&Page {
+                prefix,
+                title,
+                advice,
+            }),
+        )
+            .into_response();
         let extra = match self {
-            Self::NeedsPassword => {
-                (header::WWW_AUTHENTICATE, HeaderValue::from_static(r#"Basic realm="Webhooks", charset="UTF-8""#))
-            }
+            Self::NeedsPassword => (
+                header::WWW_AUTHENTICATE,
+                HeaderValue::from_static(r#"Basic realm="Webhooks", charset="UTF-8""#),
+            ),
             Self::Throttled => (header::RETRY_AFTER, THROTTLED_FOR.as_secs().into()),
             Self::WrongMethod { allowed } => (header::ALLOW, HeaderValue::from_static(allowed)),
             _ => return response,
@@ -74,22 +84,37 @@ impl Problem {
                 "Sign in",
                 "Reload, and give the user name “admin” and the console’s password.",
             ),
-            Self::Throttled => (StatusCode::TOO_MANY_REQUESTS, "Too many wrong passwords", "Try again in a minute."),
+            Self::Throttled => (
+                StatusCode::TOO_MANY_REQUESTS,
+                "Too many wrong passwords",
+                "Try again in a minute.",
+            ),
             Self::NeedsToken => (
                 StatusCode::UNAUTHORIZED,
                 "Use the printed link",
                 "Open the link that the console printed when it started.",
             ),
             Self::ForeignHost => {
-                return forbidden("Wrong address", "This console answers only as localhost or 127.0.0.1.");
+                return forbidden(
+                    "Wrong address",
+                    "This console answers only as localhost or 127.0.0.1.",
+                );
             }
-            Self::Unknown => return forbidden("Not signed in", "Sign in to the application, and then come back."),
+            Self::Unknown => {
+                return forbidden(
+                    "Not signed in",
+                    "Sign in to the application, and then come back.",
+                );
+            }
             Self::Lacks(right) => {
                 let action = right.as_str().replace('_', " ");
                 return forbidden("Not allowed", &format!("This needs the right to {action}."));
             }
             Self::CrossSite => {
-                return forbidden("Not allowed", "This form came from another site. Nothing was changed.");
+                return forbidden(
+                    "Not allowed",
+                    "This form came from another site. Nothing was changed.",
+                );
             }
             Self::MaskedSearch => {
                 return forbidden(
@@ -97,14 +122,22 @@ impl Problem {
                     "Bodies cannot be searched here, because that would reveal masked fields.",
                 );
             }
-            Self::NotFound => (StatusCode::NOT_FOUND, "Not found", "There is nothing at this address."),
+            Self::NotFound => (
+                StatusCode::NOT_FOUND,
+                "Not found",
+                "There is nothing at this address.",
+            ),
             Self::WrongMethod { .. } => (
                 StatusCode::METHOD_NOT_ALLOWED,
                 "Wrong method",
                 "Pages are opened by links, and changes made by buttons.",
             ),
             Self::BadField(field) => {
-                return (StatusCode::BAD_REQUEST, "Not understood", format!("“{field}” is missing or cannot be read."));
+                return (
+                    StatusCode::BAD_REQUEST,
+                    "Not understood",
+                    format!("“{field}” is missing or cannot be read."),
+                );
             }
             Self::UnknownName(field) => {
                 let advice = format!(
@@ -137,9 +170,11 @@ impl Problem {
                 "The database did not confirm the change",
                 "It may have been made in part, or still be running. Look at the list before you repeat it.",
             ),
-            Self::Internal => {
-                (StatusCode::INTERNAL_SERVER_ERROR, "Something went wrong", "This page could not be made.")
-            }
+            Self::Internal => (
+                StatusCode::INTERNAL_SERVER_ERROR,
+                "Something went wrong",
+                "This page could not be made.",
+            ),
         };
         (status, title, advice.to_owned())
     }

@@ -59,12 +59,19 @@ pub(super) enum Action {
 
 impl Route {
     pub(super) fn find(method: &Method, path: &str) -> Result<Self, Problem> {
-        let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+        let segments: Vec<_> = path
+            .split('/')
+            .filter(|segment| !segment.is_empty())
+            .collect();
         match (method, Page::at(&segments), Action::at(&segments)) {
             (&Method::GET | &Method::HEAD, Some(page), _) => Ok(Self::Page(page)),
             (&Method::POST, _, Some(action)) => Ok(Self::Action(action)),
-            (_, Some(_), Some(_)) => Err(Problem::WrongMethod { allowed: "GET, HEAD, POST" }),
-            (_, Some(_), None) => Err(Problem::WrongMethod { allowed: "GET, HEAD" }),
+            (_, Some(_), Some(_)) => Err(Problem::WrongMethod {
+                allowed: "GET, HEAD, POST",
+            }),
+            (_, Some(_), None) => Err(Problem::WrongMethod {
+                allowed: "GET, HEAD",
+            }),
             (_, None, Some(_)) => Err(Problem::WrongMethod { allowed: "POST" }),
             (_, None, None) => Err(Problem::NotFound),
         }
@@ -73,7 +80,9 @@ impl Route {
     pub(super) fn right(self) -> Right {
         match self {
             Self::Page(Page::Download(_)) => Right::SeeBodies,
-            Self::Page(Page::Erase) | Self::Action(Action::Redact(_) | Action::Erase(_)) => Right::Erase,
+            Self::Page(Page::Erase) | Self::Action(Action::Redact(_) | Action::Erase(_)) => {
+                Right::Erase
+            }
             Self::Page(Page::Confirm(_)) | Self::Action(_) => Right::Act,
             Self::Page(_) => Right::View,
         }
@@ -108,7 +117,10 @@ impl Page {
     pub(super) fn takes_names(self) -> bool {
         use Page::{Download, Event, Overview, Payment, PaymentOf, Refusal, Task};
 
-        !matches!(self, Overview | Event(_) | Download(_) | Payment(_) | PaymentOf(_) | Refusal(_) | Task(_))
+        !matches!(
+            self,
+            Overview | Event(_) | Download(_) | Payment(_) | PaymentOf(_) | Refusal(_) | Task(_)
+        )
     }
 
     pub(super) async fn show(self, cx: &Context) -> Result<Response, Problem> {
@@ -142,7 +154,9 @@ impl Action {
             ["events", id, "dismiss"] => Self::Change(id.parse().ok()?, Change::Dismiss),
             ["events", id, "replay"] => Self::Replay(id.parse().ok()?),
             ["events", id, "redact"] => Self::Redact(id.parse().ok()?),
-            ["events", id, "lookalikes", other, "release"] => Self::Release(id.parse().ok()?, other.parse().ok()?),
+            ["events", id, "lookalikes", other, "release"] => {
+                Self::Release(id.parse().ok()?, other.parse().ok()?)
+            }
             ["erase", "find"] => Self::Erase(Step::Find),
             ["erase"] => Self::Erase(Step::Erase),
             ["payments", id, "accept"] => Self::Accept(id.parse().ok()?),

@@ -1,7 +1,8 @@
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-/// A secret that is compared by its hash, so that a comparison's timing does not reveal even its length.
+/// A secret that is compared by its hash, so that a comparison's timing does not reveal even its
+/// length.
 #[derive(Clone)]
 pub(super) struct Secret([u8; 32]);
 

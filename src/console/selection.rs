@@ -58,7 +58,10 @@ pub(super) fn by_name(filter: &Filter, text: &str) -> [Filter; 2] {
 
 /// The event whose number `text` is, with or without `#`.
 pub(super) fn by_number(filter: &Filter, text: &str) -> Option<Filter> {
-    text.trim_start_matches('#').parse().ok().map(|id| filter.clone().id(id))
+    text.trim_start_matches('#')
+        .parse()
+        .ok()
+        .map(|id| filter.clone().id(id))
 }
 
 /// Whether the URL asks for failed jobs. Its times are then those of their failures.
@@ -73,8 +76,16 @@ pub(super) fn failed_within(
     filter: Filter,
     [since, until]: [&'static str; 2],
 ) -> Result<Filter, Problem> {
-    let filter = cx.params.time(since)?.into_iter().fold(filter, Filter::failed_since);
-    Ok(cx.params.time(until)?.into_iter().fold(filter, Filter::failed_until))
+    let filter = cx
+        .params
+        .time(since)?
+        .into_iter()
+        .fold(filter, Filter::failed_since);
+    Ok(cx
+        .params
+        .time(until)?
+        .into_iter()
+        .fold(filter, Filter::failed_until))
 }
 
 impl Selection {
@@ -82,54 +93,124 @@ impl Selection {
         cx.refuse_unknown_names()?;
         let params = &cx.params;
         let mut filter = cx.scoped()?;
-        filter = params.get("event").map(str::trim).into_iter().fold(filter, Filter::event);
-        filter = params.get("subject").into_iter().fold(filter, Filter::subject);
-        filter = params.get("reference").into_iter().fold(filter, Filter::reference);
+        filter = params
+            .get("event")
+            .map(str::trim)
+            .into_iter()
+            .fold(filter, Filter::event);
+        filter = params
+            .get("subject")
+            .into_iter()
+            .fold(filter, Filter::subject);
+        filter = params
+            .get("reference")
+            .into_iter()
+            .fold(filter, Filter::reference);
         filter = failed_within(cx, filter, ["failed_since", "failed_until"])?;
         if is_of_failures(cx) {
             filter = failed_within(cx, filter, ["since", "until"])?;
         } else {
-            filter = params.time("since")?.into_iter().fold(filter, Filter::since);
-            filter = params.time("until")?.into_iter().fold(filter, Filter::until);
+            filter = params
+                .time("since")?
+                .into_iter()
+                .fold(filter, Filter::since);
+            filter = params
+                .time("until")?
+                .into_iter()
+                .fold(filter, Filter::until);
         }
-        filter = params.parsed("error")?.into_iter().fold(filter, Filter::error_group);
+        filter = params
+            .parsed("error")?
+            .into_iter()
+            .fold(filter, Filter::error_group);
         filter = match params.get("state") {
             Some("failing") => filter.failing(),
-            _ => params.parsed::<State>("state")?.into_iter().fold(filter, Filter::state),
+            _ => params
+                .parsed::<State>("state")?
+                .into_iter()
+                .fold(filter, Filter::state),
         };
-        filter = if params.is_on("retrying") { filter.retrying() } else { filter };
-        filter = if params.is_on("lookalikes") { filter.with_lookalikes() } else { filter };
-        filter = if params.is_on("overlooked") { filter.overlooked() } else { filter };
+        filter = if params.is_on("retrying") {
+            filter.retrying()
+        } else {
+            filter
+        };
+        filter = if params.is_on("lookalikes") {
+            filter.with_lookalikes()
+        } else {
+            filter
+        };
+        filter = if params.is_on("overlooked") {
+            filter.overlooked()
+        } else {
+            filter
+        };
         let matches = match params.search() {
             None => vec![filter],
-            Some(text) if params.get("in") == Some("bodies") => vec![disclosure::search(cx, filter, text)?],
-            Some(text) => by_name(&filter, text).into_iter().chain(by_number(&filter, text)).collect(),
+            Some(text) if params.get("in") == Some("bodies") => {
+                vec![disclosure::search(cx, filter, text)?]
+            }
+            Some(text) => by_name(&filter, text)
+                .into_iter()
+                .chain(by_number(&filter, text))
+                .collect(),
         };
         let named = params.name("consumer");
-        // An unrouted event is no consumer's. Listing what a consumer lacks would tell a confined viewer that it exists.
-        let is_meant = |name: &&str| named.is_none_or(|named| named == *name && !params.is("state", "unrouted"));
+        // An unrouted event is no consumer's. Listing what a consumer lacks would tell a confined
+        // viewer that it exists.
+        let is_meant = |name: &&str| {
+            named.is_none_or(|named| named == *name && !params.is("state", "unrouted"))
+        };
         Ok(Self {
             matches,
-            consumers: cx.names.consumers().filter(is_meant).map(str::to_owned).collect(),
+            consumers: cx
+                .names
+                .consumers()
+                .filter(is_meant)
+                .map(str::to_owned)
+                .collect(),
             names_consumer: named.is_some(),
         })
     }
 
     /// A filter for each consumer's jobs among the chosen events.
     pub(super) fn jobs(&self) -> Vec<Filter> {
-        self.consumers.iter().flat_map(|name| self.matches.iter().map(|filter| filter.clone().consumer(name))).collect()
+        self.consumers
+            .iter()
+            .flat_map(|name| {
+                self.matches
+                    .iter()
+                    .map(|filter| filter.clone().consumer(name))
+            })
+            .collect()
     }
 
     fn filters(&self) -> Vec<Filter> {
-        if self.names_consumer { self.jobs() } else { self.matches.clone() }
+        if self.names_consumer {
+            self.jobs()
+        } else {
+            self.matches.clone()
+        }
     }
 
     /// One page of events, newest first.
-    pub(super) async fn find(&self, cx: &Context, before: Option<EventId>, limit: usize) -> Result<Matches, Problem> {
+    pub(super) async fn find(
+        &self,
+        cx: &Context,
+        before: Option<EventId>,
+        limit: usize,
+    ) -> Result<Matches, Problem> {
         let (started, mut records, mut frontier) = (Instant::now(), Vec::new(), None);
         for filter in self.filters() {
             let filter = before.into_iter().fold(filter, Filter::before);
-            let page = cx.inbox().search(&filter, limit, SEARCH_TIME.saturating_sub(started.elapsed())).await?;
+            let page = cx
+                .inbox()
+                .search(
+                    &filter,
+                    limit,
+                    SEARCH_TIME.saturating_sub(started.elapsed()),
+                )
+                .await?;
             frontier = frontier.max(page.searched_back_to().zip(page.next()));
             records.extend_from_slice(page.records());
         }
@@ -142,15 +223,30 @@ impl Selection {
             records.truncate(limit);
             frontier = records.last().map(place);
         }
-        Ok(Matches { records, next: frontier.map(|(time, id)| (id, time)) })
+        Ok(Matches {
+            records,
+            next: frontier.map(|(time, id)| (id, time)),
+        })
     }
 
-    /// Counts the events, given their first page. A search that has run out of time already is not taken further.
-    pub(super) async fn count(&self, cx: &Context, first: &Matches, page_size: usize) -> Result<Tally, Problem> {
-        let mut count = Tally { value: first.records.len() as u64, is_capped: first.next.is_some() };
+    /// Counts the events, given their first page. A search that has run out of time already is not
+    /// taken further.
+    pub(super) async fn count(
+        &self,
+        cx: &Context,
+        first: &Matches,
+        page_size: usize,
+    ) -> Result<Tally, Problem> {
+        let mut count = Tally {
+            value: first.records.len() as u64,
+            is_capped: first.next.is_some(),
+        };
         if let Some((next, _)) = first.next.filter(|_| first.records.len() == page_size) {
             let rest = self.find(cx, Some(next), COUNT_LIMIT - page_size).await?;
-            count = Tally { value: count.value + rest.records.len() as u64, is_capped: rest.next.is_some() };
+            count = Tally {
+                value: count.value + rest.records.len() as u64,
+                is_capped: rest.next.is_some(),
+            };
         }
         Ok(count)
     }

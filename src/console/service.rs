@@ -25,15 +25,15 @@ use super::route::{Action, Page, Route};
 use super::tasks::Outcome;
 use super::{Console, ConsoleSettings, Right, pages};
 
-const POLICY: &str =
-    "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 /// How long a request waits for the database.
 const DEADLINE: Duration = Duration::from_secs(5);
 /// How long the request of a long action waits for its result, before it shows its progress.
 const PATIENCE: Duration = Duration::from_secs(2);
 /// How long any other action may run, even after its request has been answered.
 pub(super) const LONGEST_ACTION: Duration = Duration::from_mins(10);
-/// A page keeps its permit for this many times its load time, so that even a script cannot keep the database busy.
+/// A page keeps its permit for this many times its load time, so that even a script cannot keep the
+/// database busy.
 const REST: u32 = 4;
 const LONGEST_REST: Duration = Duration::from_millis(200);
 /// Enough for the ids of the largest bulk action.
@@ -56,23 +56,36 @@ where
     }
 }
 
-fn guarded(settings: Arc<ConsoleSettings>, request: Request<Body>) -> <Console as Service<Request<Body>>>::Future {
+fn guarded(
+    settings: Arc<ConsoleSettings>,
+    request: Request<Body>,
+) -> <Console as Service<Request<Body>>>::Future {
     let (prefix, path) = locate(&settings, &request);
     let problem = |problem: Problem| {
         let prefix = prefix.clone();
         move || problem.page(&prefix)
     };
     let (internal, cross_site) = (problem(Problem::Internal), problem(Problem::CrossSite));
-    let set = |name: HeaderName, value| SetResponseHeaderLayer::if_not_present(name, HeaderValue::from_static(value));
+    let set = |name: HeaderName, value| {
+        SetResponseHeaderLayer::if_not_present(name, HeaderValue::from_static(value))
+    };
     let service = ServiceBuilder::new()
         .layer(set(header::CONTENT_SECURITY_POLICY, POLICY))
         .layer(set(header::CACHE_CONTROL, "no-store"))
         .layer(set(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
         .layer(set(header::X_FRAME_OPTIONS, "DENY"))
         .layer(set(header::REFERRER_POLICY, "same-origin"))
-        .layer(set(HeaderName::from_static("cross-origin-resource-policy"), "same-origin"))
+        .layer(set(
+            HeaderName::from_static("cross-origin-resource-policy"),
+            "same-origin",
+        ))
         .layer(CatchPanicLayer::custom(move |_| internal()))
-        .layer(settings.csrf.clone().with_rejection_response(move |_| cross_site()))
+        .layer(
+            settings
+                .csrf
+                .clone()
+                .with_rejection_response(move |_| cross_site()),
+        )
         .service_fn(move |request| {
             let (settings, prefix, path) = (settings.clone(), prefix.clone(), path.clone());
             async move {
@@ -80,14 +93,21 @@ fn guarded(settings: Arc<ConsoleSettings>, request: Request<Body>) -> <Console a
                 Ok::<_, Infallible>(response.unwrap_or_else(|problem| problem.page(&prefix)))
             }
         });
-    Box::pin(service.map_response(|response| response.map(Body::new)).oneshot(request))
+    Box::pin(
+        service
+            .map_response(|response| response.map(Body::new))
+            .oneshot(request),
+    )
 }
 
 /// The prefix under which a router has nested the service.
 pub(super) fn nesting(request: &Request<Body>) -> String {
     let path = request.uri().path();
     #[cfg(feature = "axum")]
-    let whole = request.extensions().get::<axum::extract::OriginalUri>().map_or(path, |uri| uri.path());
+    let whole = request
+        .extensions()
+        .get::<axum::extract::OriginalUri>()
+        .map_or(path, |uri| uri.path());
     #[cfg(not(feature = "axum"))]
     let whole = path;
     clean_prefix(whole.strip_suffix(path).unwrap_or(whole))
@@ -96,9 +116,12 @@ pub(super) fn nesting(request: &Request<Body>) -> String {
 /// The prefix that links need, and the path below it.
 fn locate(settings: &ConsoleSettings, request: &Request<Body>) -> (String, String) {
     let (path, nested) = (request.uri().path(), nesting(request));
-    let Some(prefix) = &settings.prefix else { return (nested, path.to_owned()) };
-    let below =
-        path.strip_prefix(prefix).filter(|rest| nested.is_empty() && (rest.is_empty() || rest.starts_with('/')));
+    let Some(prefix) = &settings.prefix else {
+        return (nested, path.to_owned());
+    };
+    let below = path
+        .strip_prefix(prefix)
+        .filter(|rest| nested.is_empty() && (rest.is_empty() || rest.starts_with('/')));
     (prefix.clone(), below.unwrap_or(path).to_owned())
 }
 
@@ -120,13 +143,19 @@ async fn respond(
     let route = Route::find(&head.method, path)?;
     cx.require(route.right())?;
     let mut response = match route {
-        Route::Page(page) => timeout(DEADLINE, show(&mut cx, page)).await.map_err(|_| too_slow(&head))??,
+        Route::Page(page) => timeout(DEADLINE, show(&mut cx, page))
+            .await
+            .map_err(|_| too_slow(&head))??,
         Route::Action(action) => {
-            cx.params = cx.params.and(&form(body).await.ok_or(Problem::BadField("form"))?);
+            cx.params = cx
+                .params
+                .and(&form(body).await.ok_or(Problem::BadField("form"))?);
             act(cx, action).await?
         }
     };
-    response.headers_mut().extend(cookie.map(|cookie| (header::SET_COOKIE, cookie)));
+    response
+        .headers_mut()
+        .extend(cookie.map(|cookie| (header::SET_COOKIE, cookie)));
     Ok(response)
 }
 
@@ -137,7 +166,13 @@ fn too_slow(request: &Parts) -> Problem {
 }
 
 async fn form(body: Body) -> Option<Bytes> {
-    Some(timeout(DEADLINE, Limited::new(body, MAX_FORM).collect()).await.ok()?.ok()?.to_bytes())
+    Some(
+        timeout(DEADLINE, Limited::new(body, MAX_FORM).collect())
+            .await
+            .ok()?
+            .ok()?
+            .to_bytes(),
+    )
 }
 
 async fn show(cx: &mut Context, page: Page) -> Result<Response, Problem> {
@@ -166,15 +201,22 @@ pub(super) async fn in_turn<T>(settings: &ConsoleSettings, work: impl Future<Out
 /// Runs the action in its own task, so that a closed tab does not stop it halfway.
 async fn act(mut cx: Context, action: Action) -> Result<Response, Problem> {
     if action.takes_names() {
-        timeout(DEADLINE, cx.resolve_names()).await.map_err(|_| Problem::Unavailable)??;
+        timeout(DEADLINE, cx.resolve_names())
+            .await
+            .map_err(|_| Problem::Unavailable)??;
     }
     let cx = Arc::new(cx);
     let for_work = cx.clone();
     let work = async move { action.run(&for_work).await };
     let outcome = match action.title_if_long() {
         Some(title) => {
-            let task = cx.settings.tasks.start(&cx.viewer, cx.progress.clone(), title, work)?;
-            task.result(PATIENCE).await.unwrap_or_else(|| Ok(Outcome::Next(cx.task_link(&task))))?
+            let task = cx
+                .settings
+                .tasks
+                .start(&cx.viewer, cx.progress.clone(), title, work)?;
+            task.result(PATIENCE)
+                .await
+                .unwrap_or_else(|| Ok(Outcome::Next(cx.task_link(&task))))?
         }
         None => match timeout(DEADLINE, tokio::spawn(timeout(LONGEST_ACTION, work))).await {
             Ok(Ok(Ok(result))) if result.as_ref().err() != Some(&Problem::Unavailable) => result?,

@@ -22,12 +22,20 @@ pub(super) fn badges(state: &PaymentState) -> Vec<Badge> {
         _ if is_unconfirmed && !has_paid => None,
         None if state.expectation() == Expectation::Waiting => Some(Tone::Busy.badge("awaited")),
         None => None,
-        Some(Meaning::Settled) if is_some(state.refunded()) => Some(Tone::Neutral.badge("partly refunded")),
-        Some(Meaning::Settled) if state.expectation() == Expectation::Short => Some(Tone::Warning.badge("partly paid")),
-        Some(Meaning::Settled) => Some(Tone::Good.badge(if is_payout { "paid out" } else { "paid" })),
+        Some(Meaning::Settled) if is_some(state.refunded()) => {
+            Some(Tone::Neutral.badge("partly refunded"))
+        }
+        Some(Meaning::Settled) if state.expectation() == Expectation::Short => {
+            Some(Tone::Warning.badge("partly paid"))
+        }
+        Some(Meaning::Settled) => {
+            Some(Tone::Good.badge(if is_payout { "paid out" } else { "paid" }))
+        }
         Some(Meaning::PartlySettled) => Some(Tone::Warning.badge("partly paid")),
         Some(Meaning::Refunded) if is_payout => Some(Tone::Warning.badge("returned")),
-        Some(Meaning::DisputeClosed) if is_some(state.charged_back()) => Some(Tone::Bad.badge("charged back")),
+        Some(Meaning::DisputeClosed) if is_some(state.charged_back()) => {
+            Some(Tone::Bad.badge("charged back"))
+        }
         Some(meaning) => Some(Badge::of_meaning(meaning)),
     };
     let expectation = match state.expectation() {
@@ -37,9 +45,17 @@ pub(super) fn badges(state: &PaymentState) -> Vec<Badge> {
         Expectation::OtherCurrency if has_paid => Some(Tone::Warning.badge("other currency")),
         _ => None,
     };
-    let doubt =
-        state.attention().first().filter(|_| state.meaning() != Some(Meaning::NeedsAttention) || is_unconfirmed);
-    let doubt = doubt.map(|why| Tone::Warning.badge(if is_unconfirmed { "unconfirmed" } else { why.as_str() }));
+    let doubt = state
+        .attention()
+        .first()
+        .filter(|_| state.meaning() != Some(Meaning::NeedsAttention) || is_unconfirmed);
+    let doubt = doubt.map(|why| {
+        Tone::Warning.badge(if is_unconfirmed {
+            "unconfirmed"
+        } else {
+            why.as_str()
+        })
+    });
     [word, doubt, expectation].into_iter().flatten().collect()
 }
 
@@ -67,7 +83,9 @@ pub(super) fn doubts(state: &PaymentState) -> Vec<&'static str> {
         Expectation::Overdue => Some("Nothing came in time."),
         _ if !is_some(state.paid()) => None,
         Expectation::Short => Some("Less has come for this order than was expected."),
-        Expectation::Over => Some("More has come for this order than was expected. It may have been paid twice."),
+        Expectation::Over => {
+            Some("More has come for this order than was expected. It may have been paid twice.")
+        }
         Expectation::OtherCurrency => Some("Money has come in another currency than was expected."),
         _ => None,
     };
@@ -82,19 +100,40 @@ pub(super) struct Names<'a> {
 }
 
 /// `events` are those that report the payment. Their bodies show which values are masked.
-pub(super) async fn names<'a>(cx: &'a Context, state: &PaymentState, events: &[EventId]) -> Result<Names<'a>, Problem> {
+pub(super) async fn names<'a>(
+    cx: &'a Context,
+    state: &PaymentState,
+    events: &[EventId],
+) -> Result<Names<'a>, Problem> {
     let disclosure = Disclosure::of_events(cx, &state.scope(), events).await?;
     // If only the application has named it, there is no body to learn from.
     let may_be_masked = |text: &str| events.is_empty() && cx.may_be_masked(text);
-    let shown = |text| disclosure.text(text).filter(|_| !may_be_masked(text)).unwrap_or_else(|| HIDDEN.to_owned());
-    let names = Names { reference: state.reference().map(shown), id: None, disclosure };
-    Ok(Names { id: state.id().map(|id| names.id_of(state, id)), ..names })
+    let shown = |text| {
+        disclosure
+            .text(text)
+            .filter(|_| !may_be_masked(text))
+            .unwrap_or_else(|| HIDDEN.to_owned())
+    };
+    let names = Names {
+        reference: state.reference().map(shown),
+        id: None,
+        disclosure,
+    };
+    Ok(Names {
+        id: state.id().map(|id| names.id_of(state, id)),
+        ..names
+    })
 }
 
 impl Names<'_> {
     pub(super) fn id_of(&self, state: &PaymentState, id: &str) -> String {
-        let reference = self.reference.clone().filter(|_| state.reference() == Some(id));
-        reference.or_else(|| self.disclosure.id(id, state.reference())).unwrap_or_else(|| HIDDEN.to_owned())
+        let reference = self
+            .reference
+            .clone()
+            .filter(|_| state.reference() == Some(id));
+        reference
+            .or_else(|| self.disclosure.id(id, state.reference()))
+            .unwrap_or_else(|| HIDDEN.to_owned())
     }
 }
 

@@ -1,4 +1,5 @@
-//! Actions that can outlast their request. They are kept in this process's memory, for their progress and result.
+//! Actions that can outlast their request. They are kept in this process's memory, for their
+//! progress and result.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -64,14 +65,29 @@ impl Tasks {
         title: &'static str,
         work: impl Future<Output = Result<Outcome, Problem>> + Send + 'static,
     ) -> Result<Task, Problem> {
-        // A random number cannot be mistaken for another replica's, or for one from before a restart.
-        let (id, (done, result)) = (getrandom::u64().map_err(|_| Problem::Internal)?, watch::channel(None));
-        let task = Task { id, title, started_at: Timestamp::now(), progress, owner: owner(viewer), result };
+        // A random number cannot be mistaken for another replica's, or for one from before a
+        // restart.
+        let (id, (done, result)) = (
+            getrandom::u64().map_err(|_| Problem::Internal)?,
+            watch::channel(None),
+        );
+        let task = Task {
+            id,
+            title,
+            started_at: Timestamp::now(),
+            progress,
+            owner: owner(viewer),
+            result,
+        };
         let mut tasks = lock(&self.0);
         if tasks.iter().filter(|task| task.is_running()).count() >= MAX_RUNNING {
             return Err(Problem::Busy);
         }
-        if let Some(oldest) = tasks.iter().position(|task| !task.is_running()).filter(|_| tasks.len() >= MAX_KEPT) {
+        if let Some(oldest) = tasks
+            .iter()
+            .position(|task| !task.is_running())
+            .filter(|_| tasks.len() >= MAX_KEPT)
+        {
             tasks.remove(oldest);
         }
         tasks.push_back(task.clone());
@@ -79,22 +95,37 @@ impl Tasks {
         tokio::spawn(async move {
             let result = tokio::spawn(work).await.unwrap_or(Err(Problem::Unfinished));
             // Some of its batches may have been committed.
-            let unfinished = |problem| if problem == Problem::Unavailable { Problem::Unfinished } else { problem };
+            let unfinished = |problem| {
+                if problem == Problem::Unavailable {
+                    Problem::Unfinished
+                } else {
+                    problem
+                }
+            };
             done.send_replace(Some(result.map_err(unfinished)));
             drop(done);
             tokio::time::sleep(KEPT_FOR).await;
-            tasks.upgrade().inspect(|tasks| lock(tasks).retain(|task| task.id != id));
+            tasks
+                .upgrade()
+                .inspect(|tasks| lock(tasks).retain(|task| task.id != id));
         });
         Ok(task)
     }
 
     pub(super) fn find(&self, viewer: &Viewer, id: u64) -> Option<Task> {
-        lock(&self.0).iter().find(|task| task.id == id && task.owner == owner(viewer)).cloned()
+        lock(&self.0)
+            .iter()
+            .find(|task| task.id == id && task.owner == owner(viewer))
+            .cloned()
     }
 
     /// The viewer's own that have yet to end.
     pub(super) fn running(&self, viewer: &Viewer) -> Vec<Task> {
-        lock(&self.0).iter().filter(|task| task.is_running() && task.owner == owner(viewer)).cloned().collect()
+        lock(&self.0)
+            .iter()
+            .filter(|task| task.is_running() && task.owner == owner(viewer))
+            .cloned()
+            .collect()
     }
 }
 

@@ -28,10 +28,16 @@ pub(crate) enum ClaimOutcome {
 impl Deduplicator {
     pub(crate) fn new<S: Store>(store: S) -> Self {
         Self {
-            shared: Arc::new(Shared { store: Box::new(store), unrecorded: Mutex::default() }),
+            shared: Arc::new(Shared {
+                store: Box::new(store),
+                unrecorded: Mutex::default(),
+            }),
             work: watch::Sender::new(()),
-            may_hold_former_keys: ![TypeId::of::<MemoryStore>(), TypeId::of::<Arc<MemoryStore>>()]
-                .contains(&TypeId::of::<S>()),
+            may_hold_former_keys: ![
+                TypeId::of::<MemoryStore>(),
+                TypeId::of::<Arc<MemoryStore>>(),
+            ]
+            .contains(&TypeId::of::<S>()),
         }
     }
 
@@ -39,14 +45,20 @@ impl Deduplicator {
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn store_as<S: Store>(&self) -> Option<&S> {
         let store: &dyn std::any::Any = &*self.shared.store;
-        store.downcast_ref().or_else(|| store.downcast_ref::<Arc<S>>().map(|store| &**store))
+        store
+            .downcast_ref()
+            .or_else(|| store.downcast_ref::<Arc<S>>().map(|store| &**store))
     }
 
-    /// Whether the delivery is known to have been handled. This claims nothing, and is always false for a store that
-    /// does not implement `seen_at`.
+    /// Whether the delivery is known to have been handled. This claims nothing, and is always false
+    /// for a store that does not implement `seen_at`.
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) async fn has_seen(&self, delivery: &Delivery) -> Result<bool, BoxError> {
-        for key in delivery.event_key().into_iter().chain(delivery.second_key()) {
+        for key in delivery
+            .event_key()
+            .into_iter()
+            .chain(delivery.second_key())
+        {
             if self.shared.store.seen_at(key).await?.is_some() {
                 return Ok(true);
             }
@@ -64,7 +76,9 @@ impl Deduplicator {
 
     /// Whether the delivery has any key to claim.
     pub(crate) fn applies_to(&self, delivery: &Delivery) -> bool {
-        delivery.event_key().is_some() || delivery.second_key().is_some() || self.former_key(delivery).is_some()
+        delivery.event_key().is_some()
+            || delivery.second_key().is_some()
+            || self.former_key(delivery).is_some()
     }
 
     /// Claims all of the delivery's keys, or none.
@@ -91,22 +105,38 @@ impl Deduplicator {
 
     async fn claim_keys(&self, lease: &mut Lease, delivery: &Delivery) -> Result<Claim, BoxError> {
         let former = self.former_key(delivery);
-        let derived = |fact, key: EventKey| EventKey::derive(delivery.scope(), fact, [&key.as_bytes()[..]]);
-        // Stored as it is, a key that is also the former key of other events would make duplicates of them.
-        let is_shared = |key| former.as_ref().is_some_and(|(former_key, _)| *former_key == key);
-        if let Some(key) = delivery.event_key().map(|key| if is_shared(key) { derived("own", key) } else { key })
-            && let refused @ (Claim::InFlight | Claim::Seen) = lease.claim(key).await?
+        let derived =
+            |fact, key: EventKey| EventKey::derive(delivery.scope(), fact, [&key.as_bytes()[..]]);
+        // Stored as it is, a key that is also the former key of other events would make duplicates
+        // of them.
+        let is_shared = |key| {
+            former
+                .as_ref()
+                .is_some_and(|(former_key, _)| *former_key == key)
+        };
+        if let Some(key) = delivery.event_key().map(|key| {
+            if is_shared(key) {
+                derived("own", key)
+            } else {
+                key
+            }
+        }) && let refused @ (Claim::InFlight | Claim::Seen) = lease.claim(key).await?
         {
             return Ok(refused);
         }
-        // Damaged text can have this key as its former one. A store has no bodies to tell by, so it gets a marker.
+        // Damaged text can have this key as its former one. A store has no bodies to tell by, so it
+        // gets a marker.
         let is_ambiguous = self.may_hold_former_keys && delivery.identity().resembles_damaged_key();
-        if let Some(key) = delivery.event_key().filter(|&key| is_ambiguous && !is_shared(key))
+        if let Some(key) = delivery
+            .event_key()
+            .filter(|&key| is_ambiguous && !is_shared(key))
             && lease.claim(derived("corrected", key)).await? == Claim::InFlight
         {
             return Ok(Claim::InFlight);
         }
-        let Some((former_key, correction)) = former else { return Ok(Claim::Granted) };
+        let Some((former_key, correction)) = former else {
+            return Ok(Claim::Granted);
+        };
         if let unseen @ (Claim::Granted | Claim::InFlight) = lease.look_up(former_key).await? {
             return Ok(unseen);
         }
@@ -122,7 +152,9 @@ impl Deduplicator {
     }
 
     fn former_key(&self, delivery: &Delivery) -> Option<(EventKey, Correction)> {
-        let correction = delivery.correction().filter(|_| self.may_hold_former_keys)?;
+        let correction = delivery
+            .correction()
+            .filter(|_| self.may_hold_former_keys)?;
         Some((correction.former_key?, correction))
     }
 }

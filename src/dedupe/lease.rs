@@ -21,20 +21,23 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    /// The keys of events that this process has handled, and that the store has not yet marked as seen.
+    /// The keys of events that this process has handled, and that the store has not yet marked as
+    /// seen.
     pub(super) fn unrecorded(&self) -> MutexGuard<'_, HashSet<EventKey>> {
         lock(&self.unrecorded)
     }
 }
 
-/// A token that keeps [`Deduplicator::finished`](super::Deduplicator::finished) waiting until it is dropped.
+/// A token that keeps [`Deduplicator::finished`](super::Deduplicator::finished) waiting until it is
+/// dropped.
 pub(crate) type Busy = watch::Receiver<()>;
 
 const RENEW_EVERY: Duration = Duration::from_secs(8);
-/// The pause between attempts to mark an event as seen. It is short because, once the store is back, another process
-/// can claim the event until it is marked.
+/// The pause between attempts to mark an event as seen. It is short because, once the store is
+/// back, another process can claim the event until it is marked.
 const COMPLETE_EVERY: Duration = Duration::from_secs(1);
-/// How long a shutdown waits for a failing store to mark an event as seen: long enough for a database to restart.
+/// How long a shutdown waits for a failing store to mark an event as seen: long enough for a
+/// database to restart.
 const SHUTDOWN_WAIT: Duration = Duration::from_mins(9);
 
 /// The hold on the event keys that one delivery has claimed. There is usually one.
@@ -48,7 +51,12 @@ pub(crate) struct Lease {
 
 impl Lease {
     pub(super) fn new(shared: Arc<Shared>, busy: Busy) -> Self {
-        Self { shared, keys: Vec::new(), owner: Owner::random(), busy: Some(busy) }
+        Self {
+            shared,
+            keys: Vec::new(),
+            owner: Owner::random(),
+            busy: Some(busy),
+        }
     }
 
     /// Adds `key` to the lease, if it is free.
@@ -63,7 +71,8 @@ impl Lease {
         Ok(claim)
     }
 
-    /// What a claim on `key` finds, without keeping it. A store need have no other way to tell that a key is seen.
+    /// What a claim on `key` finds, without keeping it. A store need have no other way to tell that
+    /// a key is seen.
     pub(super) async fn look_up(&mut self, key: EventKey) -> Result<Claim, BoxError> {
         let claim = self.claim(key).await?;
         if claim == Claim::Granted {
@@ -102,7 +111,9 @@ impl Lease {
                     Err(error) => tracing::warn!(%error, "could not renew the lease on an event"),
                 }
             }
-            tracing::error!("the lease on an event ran out before the event was marked as seen; it may run twice");
+            tracing::error!(
+                "the lease on an event ran out before the event was marked as seen; it may run twice"
+            );
             std::future::pending().await
         };
         tokio::select! {
@@ -114,15 +125,18 @@ impl Lease {
 
     /// Marks the event as seen.
     ///
-    /// The handler has already succeeded, so a store error does not fail the request. This process then treats the
-    /// event as seen and keeps the lease, while it retries in the background.
+    /// The handler has already succeeded, so a store error does not fail the request. This process
+    /// then treats the event as seen and keeps the lease, while it retries in the background.
     pub(crate) async fn complete(mut self, keep: Duration) {
-        let Err(error) = self.mark_seen(keep).await else { return };
+        let Err(error) = self.mark_seen(keep).await else {
+            return;
+        };
         tracing::warn!(%error, "could not mark a handled event as seen; trying again");
         self.shared.unrecorded().extend(&self.keys);
         let busy = self.busy.take();
         let retry = async move {
-            self.hold_during(self.mark_seen_eventually(keep, busy)).await;
+            self.hold_during(self.mark_seen_eventually(keep, busy))
+                .await;
             let mut unrecorded = self.shared.unrecorded();
             for key in &self.keys {
                 unrecorded.remove(key);
@@ -138,7 +152,10 @@ impl Lease {
             if self.mark_seen(keep).await.is_ok() {
                 return;
             }
-            if busy.take_if(|_| started.elapsed() >= SHUTDOWN_WAIT).is_some() {
+            if busy
+                .take_if(|_| started.elapsed() >= SHUTDOWN_WAIT)
+                .is_some()
+            {
                 tracing::error!(
                     "a handled event is still not marked as seen; after a restart, a retry would run again"
                 );

@@ -10,10 +10,11 @@ use super::{Claim, Owner, Renewal, Store};
 use crate::delivery::EventKey;
 use crate::util::Throttle;
 
-/// A [`Store`] in memory, for deduplication within one process. Clones share the same keys, and a restart loses them.
+/// A [`Store`] in memory, for deduplication within one process. Clones share the same keys, and a
+/// restart loses them.
 ///
-/// No key is forgotten while its provider can still retry the event. A key takes about 120 bytes, and is needed for a
-/// week with most providers, so one event a second takes about 70 MB.
+/// No key is forgotten while its provider can still retry the event. A key takes about 120 bytes,
+/// and is needed for a week with most providers, so one event a second takes about 70 MB.
 ///
 /// ```
 /// use axum::{Router, body::to_bytes, routing::post};
@@ -75,13 +76,15 @@ impl Expiry {
 }
 
 impl MemoryStore {
-    /// Creates a store that keeps the latest 500,000 keys, and as many more as can still be retried.
+    /// Creates a store that keeps the latest 500,000 keys, and as many more as can still be
+    /// retried.
     pub fn new() -> Self {
         Self::with(500_000, WhenFull::Grow)
     }
 
-    /// Creates a store for at most `capacity` keys, and at least one, for when bounded memory matters more than running
-    /// a handler only once. When it is full, it forgets the oldest key, and logs it if that event can still be retried.
+    /// Creates a store for at most `capacity` keys, and at least one, for when bounded memory
+    /// matters more than running a handler only once. When it is full, it forgets the oldest key,
+    /// and logs it if that event can still be retried.
     pub fn with_capacity(capacity: usize) -> Self {
         Self::with(capacity, WhenFull::Forget)
     }
@@ -106,14 +109,18 @@ impl MemoryStore {
 impl MemoryState {
     fn make_room(&mut self) {
         while self.order.len() >= self.capacity
-            && self.order.front().is_some_and(|(_, expiry)| self.when_full == WhenFull::Forget || expiry.has_passed())
+            && self.order.front().is_some_and(|(_, expiry)| {
+                self.when_full == WhenFull::Forget || expiry.has_passed()
+            })
         {
             self.forget_oldest();
         }
     }
 
     fn forget_oldest(&mut self) {
-        let Some((key, expiry)) = self.order.pop_front() else { return };
+        let Some((key, expiry)) = self.order.pop_front() else {
+            return;
+        };
         self.seen.remove(&key);
         if expiry.has_passed() {
             return;
@@ -136,7 +143,11 @@ impl Store for MemoryStore {
         if state.seen.contains(&key) {
             return Ok(Claim::Seen);
         }
-        if state.leases.get(&key).is_some_and(|lease| !lease.expiry.has_passed()) {
+        if state
+            .leases
+            .get(&key)
+            .is_some_and(|lease| !lease.expiry.has_passed())
+        {
             return Ok(Claim::InFlight);
         }
         if state.leases.len() >= state.capacity {
@@ -145,11 +156,22 @@ impl Store for MemoryStore {
                 return Err("the memory store is full of events in flight".into());
             }
         }
-        state.leases.insert(key, LeaseEntry { owner, expiry: Expiry::after(lease) });
+        state.leases.insert(
+            key,
+            LeaseEntry {
+                owner,
+                expiry: Expiry::after(lease),
+            },
+        );
         Ok(Claim::Granted)
     }
 
-    async fn renew(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Renewal, BoxError> {
+    async fn renew(
+        &self,
+        key: EventKey,
+        owner: Owner,
+        lease: Duration,
+    ) -> Result<Renewal, BoxError> {
         match self.state().leases.get_mut(&key) {
             Some(held) if held.owner == owner => {
                 held.expiry = Expiry::after(lease);
@@ -171,7 +193,11 @@ impl Store for MemoryStore {
 
     async fn release(&self, key: EventKey, owner: Owner) -> Result<(), BoxError> {
         let mut state = self.state();
-        if state.leases.get(&key).is_some_and(|lease| lease.owner == owner) {
+        if state
+            .leases
+            .get(&key)
+            .is_some_and(|lease| lease.owner == owner)
+        {
             state.leases.remove(&key);
         }
         Ok(())
@@ -187,6 +213,9 @@ impl Default for MemoryStore {
 impl fmt::Debug for MemoryStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let state = self.state();
-        f.debug_struct("MemoryStore").field("seen", &state.seen.len()).field("capacity", &state.capacity).finish()
+        f.debug_struct("MemoryStore")
+            .field("seen", &state.seen.len())
+            .field("capacity", &state.capacity)
+            .finish()
     }
 }

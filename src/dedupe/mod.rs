@@ -1,7 +1,7 @@
 //! Where [`WebhookLayer::deduplicate`](crate::WebhookLayer::deduplicate) remembers events.
 //!
-//! Use [`MemoryStore`] for one process, and `inbox::SqlStore` (feature `sqlite` or `postgres`) for several. Implement
-//! [`Store`] to use any other storage.
+//! Use [`MemoryStore`] for one process, and `inbox::SqlStore` (feature `sqlite` or `postgres`) for
+//! several. Implement [`Store`] to use any other storage.
 
 mod deduplicator;
 mod lease;

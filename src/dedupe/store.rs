@@ -13,12 +13,15 @@ use tower::BoxError;
 use crate::delivery::EventKey;
 use crate::util::BoxFuture;
 
-/// The storage behind deduplication: it remembers which events are being handled and which are done.
+/// The storage behind deduplication: it remembers which events are being handled and which are
+/// done.
 ///
-/// A key is free, *leased* to one [`Owner`] until some time, or *seen*. A key whose lease has expired is free.
+/// A key is free, *leased* to one [`Owner`] until some time, or *seen*. A key whose lease has
+/// expired is free.
 ///
-/// The layer may drop any call before it finishes, and always does so after 2 s. A dropped `renew` may reach the
-/// storage after `complete`, and must then change nothing. All errors are logged, so keep credentials out of them.
+/// The layer may drop any call before it finishes, and always does so after 2 s. A dropped `renew`
+/// may reach the storage after `complete`, and must then change nothing. All errors are logged, so
+/// keep credentials out of them.
 ///
 /// Every implementation must behave as [`MemoryStore`] does here:
 ///
@@ -38,12 +41,13 @@ use crate::util::BoxFuture;
 /// # Ok(()) }
 /// ```
 pub trait Store: Send + Sync + 'static {
-    /// Leases `key` to `owner` if it is free. This must be atomic: of concurrent calls, only one gets the lease.
+    /// Leases `key` to `owner` if it is free. This must be atomic: of concurrent calls, only one
+    /// gets the lease.
     ///
     /// # Errors
     ///
-    /// Fails if the storage is unavailable or full, and the layer then answers 503. A key that is already leased or
-    /// seen is not an error.
+    /// Fails if the storage is unavailable or full, and the layer then answers 503. A key that is
+    /// already leased or seen is not an error.
     fn claim(
         &self,
         key: EventKey,
@@ -55,8 +59,8 @@ pub trait Store: Send + Sync + 'static {
     ///
     /// # Errors
     ///
-    /// Fails if the storage is unavailable, and the layer then tries again at the next renewal. A lost lease is
-    /// [`Renewal::Lost`], not an error.
+    /// Fails if the storage is unavailable, and the layer then tries again at the next renewal. A
+    /// lost lease is [`Renewal::Lost`], not an error.
     fn renew(
         &self,
         key: EventKey,
@@ -66,34 +70,48 @@ pub trait Store: Send + Sync + 'static {
 
     /// Marks `key` as seen, for at least `keep` and for as long as the store can.
     ///
-    /// The key must be marked whoever holds the lease by now, because the handler has succeeded and must not run again.
+    /// The key must be marked whoever holds the lease by now, because the handler has succeeded and
+    /// must not run again.
     ///
     /// # Errors
     ///
-    /// Fails if the storage is unavailable or full. The request still succeeds, and the layer retries this call in the
-    /// background.
-    fn complete(&self, key: EventKey, keep: Duration) -> impl Future<Output = Result<(), BoxError>> + Send;
+    /// Fails if the storage is unavailable or full. The request still succeeds, and the layer
+    /// retries this call in the background.
+    fn complete(
+        &self,
+        key: EventKey,
+        keep: Duration,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send;
 
     /// Frees `key` if it is leased to `owner`, and otherwise does nothing.
     ///
     /// # Errors
     ///
     /// Fails if the storage is unavailable. The layer then leaves the lease to expire.
-    fn release(&self, key: EventKey, owner: Owner) -> impl Future<Output = Result<(), BoxError>> + Send;
+    fn release(
+        &self,
+        key: EventKey,
+        owner: Owner,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send;
 
-    /// Returns when the event with this seen `key` was claimed, if the store knows. The default returns `None`.
+    /// Returns when the event with this seen `key` was claimed, if the store knows. The default
+    /// returns `None`.
     ///
-    /// Deduplication asks this only about a key that a former rule gave to several distinct events. The
-    /// time tells a new event from a retry. Without it, all those events count as duplicates for as long as the store
-    /// keeps the key.
+    /// Deduplication asks this only about a key that a former rule gave to several distinct events.
+    /// The time tells a new event from a retry. Without it, all those events count as duplicates
+    /// for as long as the store keeps the key.
     ///
-    /// The inbox also asks this when it verifies a refused request again, to learn whether the event was already
-    /// handled.
+    /// The inbox also asks this when it verifies a refused request again, to learn whether the
+    /// event was already handled.
     ///
     /// # Errors
     ///
-    /// Fails if the storage is unavailable, and the layer then answers 503. The default never fails.
-    fn seen_at(&self, key: EventKey) -> impl Future<Output = Result<Option<Timestamp>, BoxError>> + Send {
+    /// Fails if the storage is unavailable, and the layer then answers 503. The default never
+    /// fails.
+    fn seen_at(
+        &self,
+        key: EventKey,
+    ) -> impl Future<Output = Result<Option<Timestamp>, BoxError>> + Send {
         let _ = key;
         async { Ok(None) }
     }
@@ -104,7 +122,12 @@ impl<S: Store> Store for Arc<S> {
         S::claim(self, key, owner, lease).await
     }
 
-    async fn renew(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Renewal, BoxError> {
+    async fn renew(
+        &self,
+        key: EventKey,
+        owner: Owner,
+        lease: Duration,
+    ) -> Result<Renewal, BoxError> {
         S::renew(self, key, owner, lease).await
     }
 
@@ -150,7 +173,8 @@ pub struct Owner(u64);
 impl Owner {
     /// Generates a new token, for testing a [`Store`]. The layer generates its own.
     pub fn random() -> Self {
-        // `RandomState` is seeded by the operating system, so identical processes still get different tokens.
+        // `RandomState` is seeded by the operating system, so identical processes still get
+        // different tokens.
         Self(RandomState::new().hash_one(()))
     }
 
@@ -175,7 +199,11 @@ pub(super) trait ErasedStore: Any + Send + Sync {
 type StoreFuture<'a, T> = BoxFuture<'a, Result<T, BoxError>>;
 
 fn timed<'a, T>(call: impl Future<Output = Result<T, BoxError>> + Send + 'a) -> StoreFuture<'a, T> {
-    Box::pin(async { timeout(STORE_TIMEOUT, call).await.map_err(|_| "the store did not answer in time")? })
+    Box::pin(async {
+        timeout(STORE_TIMEOUT, call)
+            .await
+            .map_err(|_| "the store did not answer in time")?
+    })
 }
 
 impl<S: Store> ErasedStore for S {

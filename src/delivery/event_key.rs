@@ -4,10 +4,12 @@ use sha2::{Digest, Sha256};
 
 use super::Scope;
 
-/// The deduplication key that all deliveries of one event share: a SHA-256 hash of its [`Scope`] and of signed content.
+/// The deduplication key that all deliveries of one event share: a SHA-256 hash of its [`Scope`]
+/// and of signed content.
 ///
-/// Keys are stored, so the way they are hashed is the same in every release. Where a preset has corrected which parts
-/// of an event make up its key, the event is still recognised under its former key.
+/// Keys are stored, so the way they are hashed is the same in every release. Where a preset has
+/// corrected which parts of an event make up its key, the event is still recognised under its
+/// former key.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct EventKey([u8; 32]);
 
@@ -22,14 +24,24 @@ impl EventKey {
         &self.0
     }
 
-    /// Hashes the scope, the `rule` that chose the parts, and the parts, each after its length as 8 big-endian bytes.
-    pub(crate) fn derive<'a>(scope: &Scope, rule: &str, parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
+    /// Hashes the scope, the `rule` that chose the parts, and the parts, each after its length as 8
+    /// big-endian bytes.
+    pub(crate) fn derive<'a>(
+        scope: &Scope,
+        rule: &str,
+        parts: impl IntoIterator<Item = &'a [u8]>,
+    ) -> Self {
         let mut hash = Sha256::new();
         let mut add = |part: &[u8]| {
             hash.update((part.len() as u64).to_be_bytes());
             hash.update(part);
         };
-        for part in [scope.provider(), scope.environment().as_str(), scope.account().unwrap_or_default(), rule] {
+        for part in [
+            scope.provider(),
+            scope.environment().as_str(),
+            scope.account().unwrap_or_default(),
+            rule,
+        ] {
             add(part.as_bytes());
         }
         parts.into_iter().for_each(add);

@@ -1,7 +1,7 @@
 //! A body's values, for look-ups by JSON pointer.
 //!
-//! Fields are looked up in every stored or deduplicated delivery. A `serde_json::Value` would take two allocations per
-//! field, whereas this index takes a few in all.
+//! Fields are looked up in every stored or deduplicated delivery. A `serde_json::Value` would take
+//! two allocations per field, whereas this index takes a few in all.
 
 use std::fmt::{self, Write};
 use std::ops::Range;
@@ -10,7 +10,8 @@ use serde::de::{Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess
 
 use crate::signature::json::member_name;
 
-/// The body's values in document order. Each member of an object is two nodes: its name, then its value.
+/// The body's values in document order. Each member of an object is two nodes: its name, then its
+/// value.
 #[derive(Clone, Default)]
 pub(super) struct Index {
     nodes: Vec<Node>,
@@ -34,8 +35,8 @@ enum Node {
 }
 
 impl Index {
-    /// Returns the text at `pointer`. As in `serde_json::Value::pointer`, the last of several members with the same
-    /// name wins.
+    /// Returns the text at `pointer`. As in `serde_json::Value::pointer`, the last of several
+    /// members with the same name wins.
     pub(super) fn text(&self, pointer: &str) -> Option<&str> {
         let mut steps = pointer.split('/');
         steps.next().filter(|first| first.is_empty())?;
@@ -43,7 +44,11 @@ impl Index {
     }
 
     fn text_at(&self, at: usize) -> Option<&str> {
-        if let Node::Text(range) = self.nodes.get(at)? { self.text.get(range.clone()) } else { None }
+        if let Node::Text(range) = self.nodes.get(at)? {
+            self.text.get(range.clone())
+        } else {
+            None
+        }
     }
 
     fn child(&self, parent: usize, step: &str) -> Option<usize> {
@@ -51,7 +56,10 @@ impl Index {
             Node::Object { end } => {
                 let wanted = member_name(step);
                 let names = self.siblings(parent + 1..end).step_by(2);
-                names.filter(|&name| self.text_at(name) == Some(&*wanted)).last().map(|name| name + 1)
+                names
+                    .filter(|&name| self.text_at(name) == Some(&*wanted))
+                    .last()
+                    .map(|name| name + 1)
             }
             Node::Array { end } if step == "0" || !step.starts_with(['0', '+']) => {
                 self.siblings(parent + 1..end).nth(step.parse().ok()?)
@@ -72,7 +80,10 @@ impl Index {
 impl<'de> Deserialize<'de> for Index {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         // These capacities fit a typical event.
-        let mut index = Self { nodes: Vec::with_capacity(40), text: String::with_capacity(512) };
+        let mut index = Self {
+            nodes: Vec::with_capacity(40),
+            text: String::with_capacity(512),
+        };
         Append(&mut index).deserialize(deserializer)?;
         Ok(index)
     }
@@ -93,7 +104,8 @@ impl Append<'_> {
         self.text(|text| _ = write!(text, "{value}"))
     }
 
-    /// Appends an object or an array. `append_next` appends one entry, and returns false when there are none left.
+    /// Appends an object or an array. `append_next` appends one entry, and returns false when there
+    /// are none left.
     fn container<E>(
         self,
         node: fn(usize) -> Node,
@@ -148,7 +160,10 @@ impl<'de> Visitor<'de> for Append<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        self.container(|end| Node::Array { end }, |index| Ok(items.next_element_seed(Append(index))?.is_some()))
+        self.container(
+            |end| Node::Array { end },
+            |index| Ok(items.next_element_seed(Append(index))?.is_some()),
+        )
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {

@@ -1,7 +1,8 @@
 //! A verified request, and what is known about the event in it.
 //!
-//! A [`Delivery`] has the exact bytes as a [`Payload`], the [`Scope`] that says whose event it is, the [`Identity`]
-//! that its provider reads from it, and the [`EventKey`] that all its retries share.
+//! A [`Delivery`] has the exact bytes as a [`Payload`], the [`Scope`] that says whose event it is,
+//! the [`Identity`] that its provider reads from it, and the [`EventKey`] that all its retries
+//! share.
 //!
 //! ```
 //! use tower_webhook::{Delivery, delivery::Reply};
@@ -45,10 +46,11 @@ pub use scope::{Environment, Scope};
 
 const LARGEST_INDEXED_BODY: usize = 4096;
 
-/// A request whose source and signature have been checked. Use it for the raw body and for facts about the event.
+/// A request whose source and signature have been checked. Use it for the raw body and for facts
+/// about the event.
 ///
-/// Only verification creates a delivery. Take it as an extractor in a handler, or get it from a request with
-/// [`Delivery::of`]. It is cheap to clone.
+/// Only verification creates a delivery. Take it as an extractor in a handler, or get it from a
+/// request with [`Delivery::of`]. It is cheap to clone.
 ///
 /// ```
 /// use axum::{Router, body::to_bytes, routing::post};
@@ -106,18 +108,33 @@ pub(crate) struct Profile {
 
 impl Profile {
     pub(crate) fn in_sandbox(&self) -> Self {
-        Self { scope: self.scope.clone().with_environment(Environment::Sandbox), ..self.clone() }
+        Self {
+            scope: self.scope.clone().with_environment(Environment::Sandbox),
+            ..self.clone()
+        }
     }
 }
 
 impl Delivery {
     #[inline]
-    pub(crate) fn new(profile: Arc<Profile>, payload: Payload, verified: Verified, arrival: Arrival) -> Self {
-        Self(Arc::new(Inner { profile, payload, verified, arrival, identity: OnceLock::new(), key: OnceLock::new() }))
+    pub(crate) fn new(
+        profile: Arc<Profile>,
+        payload: Payload,
+        verified: Verified,
+        arrival: Arrival,
+    ) -> Self {
+        Self(Arc::new(Inner {
+            profile,
+            payload,
+            verified,
+            arrival,
+            identity: OnceLock::new(),
+            key: OnceLock::new(),
+        }))
     }
 
-    /// The body, byte for byte as it arrived. If the event came in the query string, this is the signed parameters,
-    /// encoded as a form.
+    /// The body, byte for byte as it arrived. If the event came in the query string, this is the
+    /// signed parameters, encoded as a form.
     pub fn body(&self) -> &Bytes {
         self.0.payload.body()
     }
@@ -127,8 +144,8 @@ impl Delivery {
         &self.0.payload
     }
 
-    /// The provider's name, environment and account. A [test event](crate::Provider::test_when)'s environment is the
-    /// sandbox.
+    /// The provider's name, environment and account. A [test event](crate::Provider::test_when)'s
+    /// environment is the sandbox.
     pub fn scope(&self) -> &Scope {
         &self.0.profile.scope
     }
@@ -138,15 +155,19 @@ impl Delivery {
         self.0.identity.get_or_init(|| Box::new(self.identify()))
     }
 
-    /// The key that this event's retries share, or `None` if the event must be handled on every delivery.
+    /// The key that this event's retries share, or `None` if the event must be handled on every
+    /// delivery.
     pub fn event_key(&self) -> Option<EventKey> {
         *self.0.key.get_or_init(|| {
             let key = self.identity().key(self.scope(), || self.content_hash())?;
-            Some(self.with_route(key, |route| route.without_secret.as_ref().unwrap_or(&route.whole)))
+            Some(self.with_route(key, |route| {
+                route.without_secret.as_ref().unwrap_or(&route.whole)
+            }))
         })
     }
 
-    /// The event's [second key](Identity::with_second_key). It must be recorded only if the first key is new.
+    /// The event's [second key](Identity::with_second_key). It must be recorded only if the first
+    /// key is new.
     pub(crate) fn second_key(&self) -> Option<EventKey> {
         self.identity().second_key(self.scope())
     }
@@ -156,8 +177,8 @@ impl Delivery {
         self.0.profile.verifier.coverage()
     }
 
-    /// Which key verified the signature: 0 for the first, 1 for the first `also_key`, and so on. It is `None` if none
-    /// of the keys that you configured was used, as with a fetched key.
+    /// Which key verified the signature: 0 for the first, 1 for the first `also_key`, and so on. It
+    /// is `None` if none of the keys that you configured was used, as with a fetched key.
     pub fn matched_key(&self) -> Option<usize> {
         self.0.verified.key
     }
@@ -186,15 +207,20 @@ impl Delivery {
         &self.0.profile
     }
 
-    /// How long a store must keep the key: the provider's retry span, plus a margin for a retry that is sent late.
+    /// How long a store must keep the key: the provider's retry span, plus a margin for a retry
+    /// that is sent late.
     pub(crate) fn key_lifetime(&self) -> Duration {
-        self.0.profile.retry_span.saturating_add(Duration::from_hours(72))
+        self.0
+            .profile
+            .retry_span
+            .saturating_add(Duration::from_hours(72))
     }
 
     /// Whether the key depends on the request's path.
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn has_route_in_key(&self) -> bool {
-        self.coverage() == Coverage::Nothing && self.identity().reach() == identity::KeyReach::OneRoute
+        self.coverage() == Coverage::Nothing
+            && self.identity().reach() == identity::KeyReach::OneRoute
     }
 
     /// Whether the signed content is the body and nothing else.
@@ -208,17 +234,30 @@ impl Delivery {
     }
 
     fn route_in_key(&self) -> Option<&Route> {
-        self.0.arrival.route.as_deref().filter(|_| self.identity().reach() == identity::KeyReach::OneRoute)
+        self.0
+            .arrival
+            .route
+            .as_deref()
+            .filter(|_| self.identity().reach() == identity::KeyReach::OneRoute)
     }
 
     fn with_route(&self, key: EventKey, spelling: fn(&Route) -> &PathAndQuery) -> EventKey {
-        let Some(route) = self.route_in_key().map(spelling) else { return key };
-        EventKey::derive(self.scope(), "route", [key.as_bytes(), route.as_str().as_bytes()])
+        let Some(route) = self.route_in_key().map(spelling) else {
+            return key;
+        };
+        EventKey::derive(
+            self.scope(),
+            "route",
+            [key.as_bytes(), route.as_str().as_bytes()],
+        )
     }
 
     fn identify(&self) -> Identity {
-        let Inner { profile, payload, .. } = &*self.0;
-        // A large body's index can be several times its size, so it is built on a copy that is dropped right away.
+        let Inner {
+            profile, payload, ..
+        } = &*self.0;
+        // A large body's index can be several times its size, so it is built on a copy that is
+        // dropped right away.
         let scratch = (payload.body().len() > LARGEST_INDEXED_BODY).then(|| payload.clone());
         let payload = scratch.as_ref().unwrap_or(payload);
         let identity = (profile.identify)(payload);
@@ -226,7 +265,11 @@ impl Delivery {
         if unread.is_some() || (identity.is_unknown() && payload.was_looked_into()) {
             tracing::warn!(
                 provider = self.scope().provider(),
-                account = self.scope().account().map(crate::util::Escaped).map(tracing::field::display),
+                account = self
+                    .scope()
+                    .account()
+                    .map(crate::util::Escaped)
+                    .map(tracing::field::display),
                 cause = unread.map(tracing::field::display),
                 "an authentic body has no name, subject or id that can be read, so only its exact bytes identify it"
             );
@@ -234,8 +277,12 @@ impl Delivery {
             metrics::counter!("webhook_unidentified_total", "provider" => self.scope().provider().to_owned())
                 .increment(1);
         }
-        // If only some fields are signed, a compressed body could never be verified unread, so it has no former key.
-        if is_gzip(payload.body()) && payload.was_looked_into() && self.coverage() != Coverage::PartOfBody {
+        // If only some fields are signed, a compressed body could never be verified unread, so it
+        // has no former key.
+        if is_gzip(payload.body())
+            && payload.was_looked_into()
+            && self.coverage() != Coverage::PartOfBody
+        {
             return identity.with_former_key_of((profile.identify)(&payload.unread()));
         }
         identity.correcting_damaged_key()

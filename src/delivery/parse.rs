@@ -12,8 +12,13 @@ use crate::signature::json::{RAW_VALUE_NAME, looks_like_json, trim};
 use crate::util::Escaped;
 
 /// The beginnings of the serde error messages that end with what the type expected.
-const SERDE_MESSAGES: [&str; 5] =
-    ["invalid type", "invalid value", "invalid length", "unknown variant", "unknown field"];
+const SERDE_MESSAGES: [&str; 5] = [
+    "invalid type",
+    "invalid value",
+    "invalid length",
+    "unknown variant",
+    "unknown field",
+];
 
 #[derive(Clone, Copy)]
 pub(super) enum Format {
@@ -22,28 +27,43 @@ pub(super) enum Format {
 }
 
 impl Format {
-    /// Chooses the format. The content type is not signed, so it is ignored for a body that a verifier may have read as
-    /// JSON.
+    /// Chooses the format. The content type is not signed, so it is ignored for a body that a
+    /// verifier may have read as JSON.
     pub(super) fn of<'a>(body: &[u8], content_type: impl FnOnce() -> Option<&'a str>) -> Self {
-        if !looks_like_json(body) && content_type().is_some_and(is_form_type) { Self::Form } else { Self::Json }
+        if !looks_like_json(body) && content_type().is_some_and(is_form_type) {
+            Self::Form
+        } else {
+            Self::Json
+        }
     }
 }
 
 pub(super) fn parse<T: DeserializeOwned>(body: &[u8], format: Format) -> Result<T, PayloadError> {
-    let Format::Form = format else { return json(body) };
+    let Format::Form = format else {
+        return json(body);
+    };
     match &damage::form_fields(body).collect::<Vec<_>>()[..] {
-        [(name, value)] if name == "payload" && looks_like_json(value.as_bytes()) => json(value.as_bytes()),
+        [(name, value)] if name == "payload" && looks_like_json(value.as_bytes()) => {
+            json(value.as_bytes())
+        }
         fields => form(fields),
     }
 }
 
 fn form<T: DeserializeOwned>(fields: &[(Cow<'_, str>, Cow<'_, str>)]) -> Result<T, PayloadError> {
     // serde_urlencoded takes only encoded fields.
-    let encoded = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
-    let deserializer = serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded.as_bytes()));
+    let encoded = form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(fields)
+        .finish();
+    let deserializer =
+        serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded.as_bytes()));
     serde_path_to_error::deserialize(deserializer).or_else(|error| {
-        // Retry as JSON, because exact decimals and the presets' events can be deserialized only from JSON text.
-        let members: Vec<_> = fields.iter().map(|(name, value)| format!("{}:{}", json!(name), json!(value))).collect();
+        // Retry as JSON, because exact decimals and the presets' events can be deserialized only
+        // from JSON text.
+        let members: Vec<_> = fields
+            .iter()
+            .map(|(name, value)| format!("{}:{}", json!(name), json!(value)))
+            .collect();
         serde_json::from_str(&format!("{{{}}}", members.join(",")))
             .map_err(|_| PayloadError::new(&error.path().to_string(), &error.inner().to_string()))
     })
@@ -58,15 +78,26 @@ fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, PayloadError> {
     };
     parsed.or_else(|first| {
         let readable = damage::readable_json(body, damage::MAX_DEPTH);
-        let readable = readable.replace(&format!("\"{RAW_VALUE_NAME}\""), &format!("\"${RAW_VALUE_NAME}\""));
+        let readable = readable.replace(
+            &format!("\"{RAW_VALUE_NAME}\""),
+            &format!("\"${RAW_VALUE_NAME}\""),
+        );
         serde_json::from_str(&readable).map_err(|error| {
             // Only the first error's line and column are those of the body as it was sent.
-            explain::<T>(readable.as_bytes(), if error.is_data() || first.is_data() { &error } else { &first })
+            explain::<T>(
+                readable.as_bytes(),
+                if error.is_data() || first.is_data() {
+                    &error
+                } else {
+                    &first
+                },
+            )
         })
     })
 }
 
-/// Parses the body again to find the error's path. Tracking the path is slow, so the first parse does not do it.
+/// Parses the body again to find the error's path. Tracking the path is slow, so the first parse
+/// does not do it.
 fn explain<T: DeserializeOwned>(body: &[u8], error: &serde_json::Error) -> PayloadError {
     if !error.is_data() {
         return PayloadError::of_body(format!(
@@ -75,8 +106,12 @@ fn explain<T: DeserializeOwned>(body: &[u8], error: &serde_json::Error) -> Paylo
             error.column()
         ));
     }
-    let again = serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(body));
-    let path = again.err().map(|error| error.path().to_string()).unwrap_or_default();
+    let again =
+        serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(body));
+    let path = again
+        .err()
+        .map(|error| error.path().to_string())
+        .unwrap_or_default();
     PayloadError::new(&path, &error.to_string())
 }
 
@@ -90,35 +125,57 @@ pub struct PayloadError {
 }
 
 impl PayloadError {
-    /// The path of the faulty field, such as `data.status`. It is empty if the body as a whole is at fault.
+    /// The path of the faulty field, such as `data.status`. It is empty if the body as a whole is
+    /// at fault.
     pub fn path(&self) -> &str {
         &self.path
     }
 
     pub(super) fn of_body(problem: impl Into<String>) -> Self {
-        Self { path: String::new(), problem: problem.into() }
+        Self {
+            path: String::new(),
+            problem: problem.into(),
+        }
     }
 
     fn new(path: &str, message: &str) -> Self {
-        // A `Deserialize` that buffers its input hides the path from us; it can pass it on as "at `path`: message".
-        let (inner, message) =
-            message.strip_prefix("at `").and_then(|rest| rest.split_once("`: ")).unwrap_or(("", message));
-        let message = message.rsplit_once(" at line ").map_or(message, |(message, _)| message);
-        let field = |prefix| message.strip_prefix(prefix).and_then(|rest: &str| rest.strip_suffix('`'));
-        // serde's errors are only text, which quotes the offending value. Only what comes from the type is kept.
+        // A `Deserialize` that buffers its input hides the path from us; it can pass it on as "at
+        // `path`: message".
+        let (inner, message) = message
+            .strip_prefix("at `")
+            .and_then(|rest| rest.split_once("`: "))
+            .unwrap_or(("", message));
+        let message = message
+            .rsplit_once(" at line ")
+            .map_or(message, |(message, _)| message);
+        let field = |prefix| {
+            message
+                .strip_prefix(prefix)
+                .and_then(|rest: &str| rest.strip_suffix('`'))
+        };
+        // serde's errors are only text, which quotes the offending value. Only what comes from the
+        // type is kept.
         let (field, problem) = if let Some(field) = field("missing field `") {
             (field, "the field is missing".to_owned())
         } else if let Some(field) = field("duplicate field `") {
             (field, "the field is repeated".to_owned())
         } else if let Some((_, expected)) = message.rsplit_once(", expected ")
-            && SERDE_MESSAGES.iter().any(|start| message.starts_with(start))
+            && SERDE_MESSAGES
+                .iter()
+                .any(|start| message.starts_with(start))
         {
             ("", format!("expected {}", Escaped(expected)))
         } else {
             ("", "the value is not valid".to_owned())
         };
-        let steps: Vec<_> = [path, inner, field].into_iter().filter(|step| !matches!(*step, "" | ".")).collect();
-        Self { path: Escaped(&steps.join(".")).to_string(), problem }
+        let steps: Vec<_> = [path, inner, field]
+            .into_iter()
+            .filter(|step| !matches!(*step, "" | "."))
+            .collect();
+        Self {
+            path: Escaped(&steps.join(".")).to_string(),
+            problem,
+        }
     }
 }
 
@@ -136,7 +193,8 @@ impl std::error::Error for PayloadError {}
 /// A body can inflate to a thousand times its size.
 const LARGEST_INFLATED: usize = 8 << 20;
 
-/// Tells gzip by its first bytes. `Content-Encoding` is not signed, so a replay could change an event's key with it.
+/// Tells gzip by its first bytes. `Content-Encoding` is not signed, so a replay could change an
+/// event's key with it.
 pub(crate) fn is_gzip(body: &[u8]) -> bool {
     body.starts_with(&[0x1f, 0x8b, 0x08])
 }
@@ -147,9 +205,16 @@ pub(super) fn inflate(body: &[u8]) -> Result<Cow<'_, [u8]>, PayloadError> {
         return Ok(body.into());
     }
     let mut inflated = Vec::new();
-    match MultiGzDecoder::new(body).take(LARGEST_INFLATED as u64 + 1).read_to_end(&mut inflated) {
+    match MultiGzDecoder::new(body)
+        .take(LARGEST_INFLATED as u64 + 1)
+        .read_to_end(&mut inflated)
+    {
         Ok(size) if size <= LARGEST_INFLATED => Ok(inflated.into()),
-        Ok(_) => Err(PayloadError::of_body("the body is compressed with gzip, and inflates to more than 8 MiB")),
-        Err(_) => Err(PayloadError::of_body("the body is compressed with gzip, and is damaged")),
+        Ok(_) => Err(PayloadError::of_body(
+            "the body is compressed with gzip, and inflates to more than 8 MiB",
+        )),
+        Err(_) => Err(PayloadError::of_body(
+            "the body is compressed with gzip, and is damaged",
+        )),
     }
 }

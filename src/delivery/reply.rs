@@ -17,17 +17,28 @@ pub struct Reply {
 impl Reply {
     /// A status with no body.
     pub fn empty(status: StatusCode) -> Self {
-        Self { status, content: None, headers: Vec::new() }
+        Self {
+            status,
+            content: None,
+            headers: Vec::new(),
+        }
     }
 
-    /// A 200 with a plain-text body. It has `X-Content-Type-Options: nosniff`, so browsers do not guess another type.
+    /// A 200 with a plain-text body. It has `X-Content-Type-Options: nosniff`, so browsers do not
+    /// guess another type.
     pub fn text(text: impl Into<String>) -> Self {
-        Self { content: Some(("text/plain; charset=utf-8", text.into().into())), ..Self::empty(StatusCode::OK) }
+        Self {
+            content: Some(("text/plain; charset=utf-8", text.into().into())),
+            ..Self::empty(StatusCode::OK)
+        }
     }
 
     /// A 200 with JSON.
     pub fn json(value: &serde_json::Value) -> Self {
-        Self { content: Some(("application/json", value.to_string().into())), ..Self::empty(StatusCode::OK) }
+        Self {
+            content: Some(("application/json", value.to_string().into())),
+            ..Self::empty(StatusCode::OK)
+        }
     }
 
     /// Sets the status.
@@ -54,8 +65,12 @@ impl IntoResponse for Reply {
         let mut response = Response::new(Body::empty());
         *response.status_mut() = self.status;
         if let Some((content_type, body)) = self.content {
-            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-            response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+            response
+                .headers_mut()
+                .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+            response
+                .headers_mut()
+                .insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
             *response.body_mut() = Body::from(body);
         }
         for (name, value) in self.headers {
@@ -67,6 +82,8 @@ impl IntoResponse for Reply {
 
 impl fmt::Debug for Reply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Reply").field("status", &self.status).finish_non_exhaustive()
+        f.debug_struct("Reply")
+            .field("status", &self.status)
+            .finish_non_exhaustive()
     }
 }

@@ -3,8 +3,8 @@ use std::sync::Arc;
 
 use crate::util::{Escaped, labelled_enum};
 
-/// The provider, environment and account that an event belongs to. Event keys and subjects in different scopes never
-/// collide.
+/// The provider, environment and account that an event belongs to. Event keys and subjects in
+/// different scopes never collide.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Scope {
     provider: Arc<str>,
@@ -28,19 +28,29 @@ labelled_enum! {
 impl Scope {
     /// Creates the scope of the named provider in production, with no account.
     pub fn new(provider: &str) -> Self {
-        Self { provider: provider.into(), environment: Environment::Production, account: None }
+        Self {
+            provider: provider.into(),
+            environment: Environment::Production,
+            account: None,
+        }
     }
 
     /// Sets the environment.
     #[must_use]
     pub fn with_environment(self, environment: Environment) -> Self {
-        Self { environment, ..self }
+        Self {
+            environment,
+            ..self
+        }
     }
 
     /// Sets the account. An empty name means no account.
     #[must_use]
     pub fn with_account(self, account: &str) -> Self {
-        Self { account: (!account.is_empty()).then(|| account.into()), ..self }
+        Self {
+            account: (!account.is_empty()).then(|| account.into()),
+            ..self
+        }
     }
 
     /// The provider's name, the same in every environment.
@@ -65,6 +75,7 @@ impl fmt::Display for Scope {
         if self.environment != Environment::Production {
             write!(f, " ({})", self.environment)?;
         }
-        self.account().map_or(Ok(()), |account| write!(f, " for {}", Escaped(account)))
+        self.account()
+            .map_or(Ok(()), |account| write!(f, " for {}", Escaped(account)))
     }
 }

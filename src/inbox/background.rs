@@ -1,5 +1,5 @@
-//! Background tasks that write counts and refusals, so that no request waits for those writes, and that keep up the
-//! subscriptions and the retention.
+//! Background tasks that write counts and refusals, so that no request waits for those writes, and
+//! that keep up the subscriptions and the retention.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,8 @@ use super::store::within;
 use super::{Error, RefusalLimits, Retention, refusals};
 use crate::util::Throttle;
 
-/// After a write, its task rests this many times as long as the write took, which limits its share of database time.
+/// After a write, its task rests this many times as long as the write took, which limits its share
+/// of database time.
 const WRITING_SHARE: u32 = 40;
 const COUNTS_EVERY: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_secs(5);
@@ -53,7 +54,12 @@ impl Background {
             let refusals_kept_for = retention.refusals.unwrap_or(REFUSALS_KEPT_FOR);
             let work = async {
                 let enforce = retention.enforce(&task.core);
-                tokio::join!(task.write_counts(), task.write_refusals(refusals_kept_for), enforce, subscriber.keep_up())
+                tokio::join!(
+                    task.write_counts(),
+                    task.write_refusals(refusals_kept_for),
+                    enforce,
+                    subscriber.keep_up()
+                )
             };
             task.stop.run_until_cancelled(work).await;
             task.flush().await;
@@ -61,7 +67,8 @@ impl Background {
         this
     }
 
-    /// Writes the buffered refusals and counts now. If that fails, the background tasks write them later.
+    /// Writes the buffered refusals and counts now. If that fails, the background tasks write them
+    /// later.
     pub(crate) async fn flush(self: &Arc<Self>) {
         let flush = async {
             self.flush_refusals().await?;
@@ -87,7 +94,8 @@ impl Background {
             sleep(COUNTS_EVERY).await;
             while !self.write_and_rest(self.flush_counts()).await {}
             if clean_up.admit() {
-                self.write_and_rest(consumers::warn_of_absent(&self.core.db)).await;
+                self.write_and_rest(consumers::warn_of_absent(&self.core.db))
+                    .await;
                 self.write_and_rest(drop_old_counts(&self.core.db)).await;
             }
         }
@@ -98,7 +106,8 @@ impl Background {
         // This process has begun to keep refusals, so it must also expire them.
         let expire = async {
             loop {
-                self.write_and_rest(refusals::expire(&self.core.db, kept_for)).await;
+                self.write_and_rest(refusals::expire(&self.core.db, kept_for))
+                    .await;
                 sleep(CLEAN_UP_EVERY).await;
             }
         };
@@ -111,7 +120,8 @@ impl Background {
         tokio::join!(write, expire);
     }
 
-    /// Runs `write`, rests in proportion to the time that it took, and returns whether it succeeded.
+    /// Runs `write`, rests in proportion to the time that it took, and returns whether it
+    /// succeeded.
     async fn write_and_rest(&self, write: impl Future<Output = Result<(), Error>>) -> bool {
         let started = Instant::now();
         let result = within(LONGEST_WRITE, write).await;
@@ -120,13 +130,22 @@ impl Background {
         {
             tracing::warn!(%error, "could not write counts or refusals; trying again");
         }
-        let shortest = if result.is_ok() { Duration::ZERO } else { COUNTS_EVERY };
+        let shortest = if result.is_ok() {
+            Duration::ZERO
+        } else {
+            COUNTS_EVERY
+        };
         sleep((started.elapsed() * WRITING_SHARE).clamp(shortest, LONGEST_REST)).await;
         result.is_ok()
     }
 }
 
-/// Runs `write` as a task, so that it cannot be cancelled during its commit and then write the same data again.
-async fn to_its_end(write: impl Future<Output = Result<(), Error>> + Send + 'static) -> Result<(), Error> {
-    tokio::spawn(within(LONGEST_WRITE, write)).await.unwrap_or_else(|_| Err(Error::timeout()))
+/// Runs `write` as a task, so that it cannot be cancelled during its commit and then write the same
+/// data again.
+async fn to_its_end(
+    write: impl Future<Output = Result<(), Error>> + Send + 'static,
+) -> Result<(), Error> {
+    tokio::spawn(within(LONGEST_WRITE, write))
+        .await
+        .unwrap_or_else(|_| Err(Error::timeout()))
 }

@@ -1,4 +1,5 @@
-//! What all parts of an inbox work with, and how they tell each other and other processes what has been committed.
+//! What all parts of an inbox work with, and how they tell each other and other processes what has
+//! been committed.
 
 use std::collections::BTreeSet;
 
@@ -15,7 +16,8 @@ use super::worker::Cause;
 /// PostgreSQL refuses a notification of 8,000 bytes.
 const LONGEST_NOTIFICATION: usize = 7900;
 
-/// The lock that is held while a body is erased, and while a stored event gets a job, so that no job loses its body.
+/// The lock that is held while a body is erased, and while a stored event gets a job, so that no
+/// job loses its body.
 pub(crate) const BODIES: &[u8] = b"bodies";
 
 /// An inbox's tasks hold only this, so they end when the last [`Inbox`](super::Inbox) is dropped.
@@ -56,23 +58,36 @@ impl Core {
         let _ = self.wakes.send(reason);
     }
 
-    /// What other processes are told of these jobs. If there are too many queues to name, they must look.
+    /// What other processes are told of these jobs. If there are too many queues to name, they must
+    /// look.
     pub(crate) fn notification(&self, jobs: &NewJobs) -> String {
         let queues: Vec<_> = jobs.queues.iter().map(Queue::as_str).collect();
         let text = |queues: &[&str]| {
-            serde_json::to_string(&(self.process, jobs.due_at.as_microsecond(), queues)).unwrap_or_default()
+            serde_json::to_string(&(self.process, jobs.due_at.as_microsecond(), queues))
+                .unwrap_or_default()
         };
-        Some(text(&queues)).filter(|text| text.len() <= LONGEST_NOTIFICATION).unwrap_or_else(|| text(&[]))
+        Some(text(&queues))
+            .filter(|text| text.len() <= LONGEST_NOTIFICATION)
+            .unwrap_or_else(|| text(&[]))
     }
 
     pub(crate) fn hear(&self, news: News) {
-        let News::Said(text) = news else { return self.wake(Wake::Changed) };
-        let Ok((process, micros, queues)) = serde_json::from_str::<(i64, i64, Vec<String>)>(&text) else { return };
+        let News::Said(text) = news else {
+            return self.wake(Wake::Changed);
+        };
+        let Ok((process, micros, queues)) = serde_json::from_str::<(i64, i64, Vec<String>)>(&text)
+        else {
+            return;
+        };
         match Timestamp::from_microsecond(micros) {
             _ if process == self.process => {}
             Ok(due_at) if !queues.is_empty() => {
                 let queues = queues.iter().map(|name| Queue::from_stored(name)).collect();
-                self.wake(Wake::Added(NewJobs { queues, due_at, causes: Vec::new() }));
+                self.wake(Wake::Added(NewJobs {
+                    queues,
+                    due_at,
+                    causes: Vec::new(),
+                }));
             }
             _ => self.wake(Wake::Changed),
         }

@@ -19,10 +19,11 @@ statements! {
     fn release_key(key: EventKey, owner: Owner) -> ();
 }
 
-/// A deduplication [`Store`] on SQLite or PostgreSQL, so that a handler skips duplicates across processes and restarts.
+/// A deduplication [`Store`] on SQLite or PostgreSQL, so that a handler skips duplicates across
+/// processes and restarts.
 ///
-/// The store keeps keys until [`Inbox::insecure_forget`] removes them, separately from the keys of an inbox's events.
-/// To use the application's own pool, call [`Inbox::dedupe_store`].
+/// The store keeps keys until [`Inbox::insecure_forget`] removes them, separately from the keys of
+/// an inbox's events. To use the application's own pool, call [`Inbox::dedupe_store`].
 ///
 /// ```
 /// use std::sync::atomic::{AtomicUsize, Ordering};
@@ -70,16 +71,29 @@ impl SqlStore {
 }
 
 impl Inbox {
-    /// A store on this database for [`WebhookLayer::deduplicate`](crate::WebhookLayer::deduplicate).
+    /// A store on this database for
+    /// [`WebhookLayer::deduplicate`](crate::WebhookLayer::deduplicate).
     pub fn dedupe_store(&self) -> SqlStore {
-        SqlStore { db: self.db().clone(), database: self.0.id.clone() }
+        SqlStore {
+            db: self.db().clone(),
+            database: self.0.id.clone(),
+        }
     }
 }
 
 impl Store for SqlStore {
-    async fn claim(&self, key: EventKey, owner: Owner, lease_time: Duration) -> Result<Claim, BoxError> {
+    async fn claim(
+        &self,
+        key: EventKey,
+        owner: Owner,
+        lease_time: Duration,
+    ) -> Result<Claim, BoxError> {
         let mut tx = self.db.begin(Purpose::Write).await?;
-        let claim = if !tx.all(lease_key(key, owner, tx.now(), lease_time)).await?.is_empty() {
+        let claim = if !tx
+            .all(lease_key(key, owner, tx.now(), lease_time))
+            .await?
+            .is_empty()
+        {
             Claim::Granted
         } else if tx.all(key_seen_at(key)).await?.is_empty() {
             Claim::InFlight
@@ -90,9 +104,21 @@ impl Store for SqlStore {
         Ok(claim)
     }
 
-    async fn renew(&self, key: EventKey, owner: Owner, lease_time: Duration) -> Result<Renewal, BoxError> {
-        let renewed = self.db.write(|now| renew_key(key, owner, now, lease_time)).await?;
-        Ok(if renewed.is_empty() { Renewal::Lost } else { Renewal::Renewed })
+    async fn renew(
+        &self,
+        key: EventKey,
+        owner: Owner,
+        lease_time: Duration,
+    ) -> Result<Renewal, BoxError> {
+        let renewed = self
+            .db
+            .write(|now| renew_key(key, owner, now, lease_time))
+            .await?;
+        Ok(if renewed.is_empty() {
+            Renewal::Lost
+        } else {
+            Renewal::Renewed
+        })
     }
 
     async fn complete(&self, key: EventKey, _keep: Duration) -> Result<(), BoxError> {
@@ -112,6 +138,8 @@ impl Store for SqlStore {
 
 impl fmt::Debug for SqlStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SqlStore").field("dialect", &self.db.dialect()).finish_non_exhaustive()
+        f.debug_struct("SqlStore")
+            .field("dialect", &self.db.dialect())
+            .finish_non_exhaustive()
     }
 }

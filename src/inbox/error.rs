@@ -12,8 +12,8 @@ pub struct Error {
 
 /// The category of an [`Error`].
 ///
-/// Besides the kinds that it documents, a call on the inbox fails with [`SchemaOutdated`](Self::SchemaOutdated) if a
-/// table has been dropped since the inbox was opened.
+/// Besides the kinds that it documents, a call on the inbox fails with
+/// [`SchemaOutdated`](Self::SchemaOutdated) if a table has been dropped since the inbox was opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -41,12 +41,19 @@ pub enum ErrorKind {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string().into(), is_locked: false }
+        Self {
+            kind,
+            message: message.to_string().into(),
+            is_locked: false,
+        }
     }
 
     /// Another transaction holds what the statement needs, so trying again may help.
     pub(crate) fn locked(message: impl fmt::Display) -> Self {
-        Self { is_locked: true, ..Self::new(ErrorKind::Database, message) }
+        Self {
+            is_locked: true,
+            ..Self::new(ErrorKind::Database, message)
+        }
     }
 
     pub(crate) fn is_locked(&self) -> bool {
@@ -62,16 +69,25 @@ impl Error {
     }
 
     pub(crate) fn wrong_database() -> Self {
-        Self::new(ErrorKind::WrongDatabase, "the transaction is not on the inbox's database")
+        Self::new(
+            ErrorKind::WrongDatabase,
+            "the transaction is not on the inbox's database",
+        )
     }
 
     pub(crate) fn lease_lost() -> Self {
-        Self::new(ErrorKind::LeaseLost, "this attempt no longer holds the job's lease")
+        Self::new(
+            ErrorKind::LeaseLost,
+            "this attempt no longer holds the job's lease",
+        )
     }
 
     /// A row holds something that this crate never writes.
     pub(crate) fn corrupt(what: &str) -> Self {
-        Self::new(ErrorKind::Database, format!("the database holds an invalid {what}"))
+        Self::new(
+            ErrorKind::Database,
+            format!("the database holds an invalid {what}"),
+        )
     }
 
     /// What kind of failure this is.

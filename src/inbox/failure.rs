@@ -8,10 +8,11 @@ use std::time::Duration;
 use tokio::task::JoinError;
 use tower::BoxError;
 
-/// Why a job failed. Any error converts to it with `?`, and the job is then tried again after a pause.
+/// Why a job failed. Any error converts to it with `?`, and the job is then tried again after a
+/// pause.
 ///
-/// The message is logged and stored, so keep secrets out of it. The type does not implement [`Error`](StdError),
-/// because that would conflict with its conversion from every error type.
+/// The message is logged and stored, so keep secrets out of it. The type does not implement
+/// [`Error`](StdError), because that would conflict with its conversion from every error type.
 #[derive(Debug)]
 pub struct JobError {
     cause: BoxError,
@@ -31,12 +32,18 @@ pub(crate) enum Retry {
 impl JobError {
     /// A failure that no retry can fix. The job is dead at once.
     pub fn permanent(cause: impl Into<BoxError>) -> Self {
-        Self { cause: cause.into(), retry: Retry::Never }
+        Self {
+            cause: cause.into(),
+            retry: Retry::Never,
+        }
     }
 
     /// A failure after which the job should wait for `delay`. The attempt still counts.
     pub fn retry_in(delay: Duration, cause: impl Into<BoxError>) -> Self {
-        Self { cause: cause.into(), retry: Retry::In(delay) }
+        Self {
+            cause: cause.into(),
+            retry: Retry::In(delay),
+        }
     }
 
     /// Whether this error was made by [`permanent`](Self::permanent).
@@ -52,7 +59,10 @@ impl JobError {
 
 impl<E: Into<BoxError>> From<E> for JobError {
     fn from(cause: E) -> Self {
-        Self { cause: cause.into(), retry: Retry::WithBackoff }
+        Self {
+            cause: cause.into(),
+            retry: Retry::WithBackoff,
+        }
     }
 }
 
@@ -62,7 +72,8 @@ impl fmt::Display for JobError {
     }
 }
 
-/// Why a poll failed. Any error converts to it with `?`, and the subject is then asked about again later.
+/// Why a poll failed. Any error converts to it with `?`, and the subject is then asked about again
+/// later.
 ///
 /// The message is logged, so keep secrets out of it.
 #[derive(Debug)]
@@ -72,9 +83,13 @@ pub struct PollError {
 }
 
 impl PollError {
-    /// A failure that would affect every other subject too, such as a rate limit. The poller is not called for `pause`.
+    /// A failure that would affect every other subject too, such as a rate limit. The poller is not
+    /// called for `pause`.
     pub fn pause_for(pause: Duration, cause: impl Into<BoxError>) -> Self {
-        Self { cause: cause.into(), pause: Some(pause) }
+        Self {
+            cause: cause.into(),
+            pause: Some(pause),
+        }
     }
 
     /// Returns the underlying error, for a test that calls a poller directly.
@@ -85,7 +100,10 @@ impl PollError {
 
 impl<E: Into<BoxError>> From<E> for PollError {
     fn from(cause: E) -> Self {
-        Self { cause: cause.into(), pause: None }
+        Self {
+            cause: cause.into(),
+            pause: None,
+        }
     }
 }
 
@@ -109,8 +127,13 @@ pub(crate) fn with_sources(error: &(dyn StdError + 'static)) -> String {
 
 /// The message of a task's panic, or "cancelled" if the task did not panic.
 pub(crate) fn panic_message(error: JoinError) -> String {
-    let Ok(panic) = error.try_into_panic() else { return "cancelled".to_owned() };
-    let message = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
+    let Ok(panic) = error.try_into_panic() else {
+        return "cancelled".to_owned();
+    };
+    let message = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or_else(|| panic.downcast_ref::<&str>().copied());
     format!("panicked: {}", message.unwrap_or("no message"))
 }
 

@@ -28,7 +28,8 @@ labelled_enum! {
         Unparsable = "unparsable",
         /// The worker died, or was cut off for longer than its lease.
         Crashed = "crashed",
-        /// The destination was down or asked to be paused. The attempt does not count towards the limit.
+        /// The destination was down or asked to be paused. The attempt does not count towards the
+        /// limit.
         Postponed = "postponed",
     }
 }
@@ -65,7 +66,8 @@ impl Attempt {
         self.started_at
     }
 
-    /// How long the attempt took. `None` while it runs, after a crash, and where that was not recorded.
+    /// How long the attempt took. `None` while it runs, after a crash, and where that was not
+    /// recorded.
     pub fn duration(&self) -> Option<Duration> {
         self.duration
     }
@@ -95,10 +97,17 @@ pub struct DestinationAnswer {
 
 impl DestinationAnswer {
     fn from_row(row: &Row) -> Result<Option<Self>, Error> {
-        let Some(code) = row.get::<Option<u32>>("status")? else { return Ok(None) };
-        let status = u16::try_from(code).ok().and_then(|code| StatusCode::from_u16(code).ok());
+        let Some(code) = row.get::<Option<u32>>("status")? else {
+            return Ok(None);
+        };
+        let status = u16::try_from(code)
+            .ok()
+            .and_then(|code| StatusCode::from_u16(code).ok());
         let body = row.get::<Option<Bytes>>("answer")?.unwrap_or_default();
-        Ok(Some(Self { status: status.ok_or_else(|| Error::corrupt("status"))?, body }))
+        Ok(Some(Self {
+            status: status.ok_or_else(|| Error::corrupt("status"))?,
+            body,
+        }))
     }
 
     /// The status. Only 2xx is a success.
@@ -106,7 +115,8 @@ impl DestinationAnswer {
         self.status
     }
 
-    /// The first 4 KiB of the body, which need not be text. It is empty once the event has been redacted or purged.
+    /// The first 4 KiB of the body, which need not be text. It is empty once the event has been
+    /// redacted or purged.
     pub fn body(&self) -> &[u8] {
         &self.body
     }
@@ -115,7 +125,9 @@ impl DestinationAnswer {
 /// Leaves out the body, which may quote the event.
 impl fmt::Debug for DestinationAnswer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("DestinationAnswer").field("status", &self.status).finish_non_exhaustive()
+        f.debug_struct("DestinationAnswer")
+            .field("status", &self.status)
+            .finish_non_exhaustive()
     }
 }
 

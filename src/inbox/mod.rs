@@ -30,14 +30,17 @@
 //! ```
 //!
 //! - [`InboxService`] answers only after the event is committed.
-//! - A [`Worker`] runs each stored event as a [`Job`], at least once. [`Job::complete_in`] and [`Job::once`] make
-//!   a handler's writes to the same database happen exactly once.
-//! - To book money, use [`Worker::on_payment`]. It gets the changes of payments in place of events, and
-//!   [`Job::movements`] gives each movement once.
-//! - A [`Reconciler`] asks the provider about payments that are in doubt, and subjects whose webhooks do not come.
-//! - [`Inbox::list`], [`Inbox::retry`], [`Inbox::stats`] and [`Inbox::history`] let operators inspect and repair jobs.
+//! - A [`Worker`] runs each stored event as a [`Job`], at least once. [`Job::complete_in`] and
+//!   [`Job::once`] make a handler's writes to the same database happen exactly once.
+//! - To book money, use [`Worker::on_payment`]. It gets the changes of payments in place of events,
+//!   and [`Job::movements`] gives each movement once.
+//! - A [`Reconciler`] asks the provider about payments that are in doubt, and subjects whose
+//!   webhooks do not come.
+//! - [`Inbox::list`], [`Inbox::retry`], [`Inbox::stats`] and [`Inbox::history`] let operators
+//!   inspect and repair jobs.
 //! - [`Inbox::concerns`] lists what needs a person, and a [`Monitor`] sends alerts about it.
-//! - [`Refusals`] keeps requests that failed verification, and [`Inbox::reverify`] recovers the authentic ones.
+//! - [`Refusals`] keeps requests that failed verification, and [`Inbox::reverify`] recovers the
+//!   authentic ones.
 
 mod admin;
 mod background;
@@ -68,9 +71,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::admin::{
-    AccountHealth, Activity, Changed, Concern, ConcernId, ConcernKind, Count, Erased, ErrorGroup, ErrorGroupId,
-    ErrorGroups, EventCount, Export, ExportedEvent, Filter, History, Items, Leftover, LeftoverReason, Mute, Operator,
-    Page, Progress, ProviderStats, Resolution, Retention, Severity, Stats,
+    AccountHealth, Activity, Changed, Concern, ConcernId, ConcernKind, Count, Erased, ErrorGroup,
+    ErrorGroupId, ErrorGroups, EventCount, Export, ExportedEvent, Filter, History, Items, Leftover,
+    LeftoverReason, Mute, Operator, Page, Progress, ProviderStats, Resolution, Retention, Severity,
+    Stats,
 };
 pub use self::builder::InboxBuilder;
 pub use self::consumers::{ConsumerStatus, EventPattern, Hold, Names, Pause};
@@ -82,10 +86,12 @@ pub use self::forward::Destination;
 pub use self::history::{Action, ActionKind, Attempt, AttemptOutcome, DestinationAnswer};
 pub use self::ingest::{Difference, Enqueued, InboxService, Lookalike, LookalikeId, NewEvent};
 #[cfg(feature = "api")]
-pub(crate) use self::ledger::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
+pub(crate) use self::ledger::{
+    Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily,
+};
 pub use self::ledger::{
-    Comparison, Discrepancy, DiscrepancyKind, PaymentConcern, PaymentDifference, PaymentFilter, PaymentId, Question,
-    Rebuilt, Side, StoredComparison, StoredPayment, StoredReport, Sum, Total,
+    Comparison, Discrepancy, DiscrepancyKind, PaymentConcern, PaymentDifference, PaymentFilter,
+    PaymentId, Question, Rebuilt, Side, StoredComparison, StoredPayment, StoredReport, Sum, Total,
 };
 #[cfg(feature = "console")]
 pub(crate) use self::ledger::{PaymentHistory, PaymentStep};
@@ -109,10 +115,12 @@ statements! {
     fn write_nothing() -> ();
 }
 
-/// Stores webhook events in SQLite or PostgreSQL, so that they can be acknowledged at once and handled later.
+/// Stores webhook events in SQLite or PostgreSQL, so that they can be acknowledged at once and
+/// handled later.
 ///
-/// Route deliveries to its [`service`](Self::service), and handle them with a [`worker`](Self::worker). Each event is
-/// stored once, however often it arrives. Clones are cheap, and share their connections.
+/// Route deliveries to its [`service`](Self::service), and handle them with a
+/// [`worker`](Self::worker). Each event is stored once, however often it arrives. Clones are cheap,
+/// and share their connections.
 ///
 /// ```
 /// use tower_webhook::delivery::{Identity, Payload, Scope};
@@ -161,9 +169,10 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`Overloaded`](ErrorKind::Overloaded) if too many events are waiting, [`Timeout`](ErrorKind::Timeout) if the
-    /// commit takes too long, and [`Database`](ErrorKind::Database) if it fails. The event may have been stored all the
-    /// same, and trying again is safe if it has a key.
+    /// [`Overloaded`](ErrorKind::Overloaded) if too many events are waiting,
+    /// [`Timeout`](ErrorKind::Timeout) if the commit takes too long, and
+    /// [`Database`](ErrorKind::Database) if it fails. The event may have been stored all the same,
+    /// and trying again is safe if it has a key.
     pub async fn enqueue(&self, event: NewEvent) -> Result<Enqueued, Error> {
         let copy = event.matters_as_duplicate().then(|| event.clone());
         let outcome = self.0.admission.submit(event)?.await?;
@@ -177,22 +186,35 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// The same as [`enqueue`](Self::enqueue), at the first event that fails. Some of the events may have been stored.
-    pub async fn enqueue_all(&self, events: impl IntoIterator<Item = NewEvent>) -> Result<Vec<Enqueued>, Error> {
+    /// The same as [`enqueue`](Self::enqueue), at the first event that fails. Some of the events
+    /// may have been stored.
+    pub async fn enqueue_all(
+        &self,
+        events: impl IntoIterator<Item = NewEvent>,
+    ) -> Result<Vec<Enqueued>, Error> {
         let events: Vec<_> = events.into_iter().collect();
-        let copies: Vec<_> = events.iter().map(|event| event.matters_as_duplicate().then(|| event.clone())).collect();
+        let copies: Vec<_> = events
+            .iter()
+            .map(|event| event.matters_as_duplicate().then(|| event.clone()))
+            .collect();
         let outcomes = self.0.admission.submit_all(events).await?;
-        let duplicates = copies.into_iter().zip(&outcomes).filter(|(_, outcome)| **outcome == Enqueued::Duplicate);
+        let duplicates = copies
+            .into_iter()
+            .zip(&outcomes)
+            .filter(|(_, outcome)| **outcome == Enqueued::Duplicate);
         let duplicates = duplicates.filter_map(|(copy, _)| copy).collect();
-        ledger::note_duplicates(&self.0.core, &self.0.admission, duplicates).await.map(|()| outcomes)
+        ledger::note_duplicates(&self.0.core, &self.0.admission, duplicates)
+            .await
+            .map(|()| outcomes)
     }
 
-    /// Checks that an event could be stored now, on the connection that deliveries use. It is for a health check.
+    /// Checks that an event could be stored now, on the connection that deliveries use. It is for a
+    /// health check.
     ///
     /// # Errors
     ///
-    /// [`Database`](ErrorKind::Database) if the database is gone or read-only, and [`Timeout`](ErrorKind::Timeout) if
-    /// it does not answer in two seconds.
+    /// [`Database`](ErrorKind::Database) if the database is gone or read-only, and
+    /// [`Timeout`](ErrorKind::Timeout) if it does not answer in two seconds.
     pub async fn ping(&self) -> Result<(), Error> {
         let probe = async {
             let mut tx = self.begin_ingest().await?;
@@ -202,17 +224,21 @@ impl Inbox {
         store::within(Duration::from_secs(2), probe).await
     }
 
-    /// Writes the buffered counts and refusals, and closes the pool once its connections are idle. It closes a pool
-    /// given to [`connect_pool`](Self::connect_pool) too.
+    /// Writes the buffered counts and refusals, and closes the pool once its connections are idle.
+    /// It closes a pool given to [`connect_pool`](Self::connect_pool) too.
     pub async fn close(&self) {
         self.0.background.stop.cancel();
         self.flush().await;
         self.db().close().await;
     }
 
-    /// For a dry run: returns true if the event's key is neither in the inbox nor in `foreseen`, and adds it to
-    /// `foreseen`.
-    pub(crate) async fn would_store(&self, event: &NewEvent, foreseen: &mut HashSet<EventKey>) -> Result<bool, Error> {
+    /// For a dry run: returns true if the event's key is neither in the inbox nor in `foreseen`,
+    /// and adds it to `foreseen`.
+    pub(crate) async fn would_store(
+        &self,
+        event: &NewEvent,
+        foreseen: &mut HashSet<EventKey>,
+    ) -> Result<bool, Error> {
         ingest::would_store(self.db(), event, foreseen).await
     }
 
@@ -222,13 +248,21 @@ impl Inbox {
     }
 
     async fn begin_ingest(&self) -> Result<Tx, Error> {
-        self.db().begin(Purpose::Ingest { lock_wait: ingest::LOCK_WAIT }).await
+        self.db()
+            .begin(Purpose::Ingest {
+                lock_wait: ingest::LOCK_WAIT,
+            })
+            .await
     }
 
-    /// Stores an event with whatever else the transaction goes on to do. Once that has committed, call [`Core::inserted`].
+    /// Stores an event with whatever else the transaction goes on to do. Once that has committed,
+    /// call [`Core::inserted`].
     async fn begin_with_event(&self, event: &NewEvent) -> Result<(Tx, ingest::Batch), Error> {
         let mut tx = self.begin_ingest().await?;
-        self.0.insert(&mut tx, &[event]).await.map(|batch| (tx, batch))
+        self.0
+            .insert(&mut tx, &[event])
+            .await
+            .map(|batch| (tx, batch))
     }
 
     fn db(&self) -> &Db {
@@ -238,6 +272,8 @@ impl Inbox {
 
 impl fmt::Debug for Inbox {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Inbox").field("dialect", &self.db().dialect()).finish_non_exhaustive()
+        f.debug_struct("Inbox")
+            .field("dialect", &self.db().dialect())
+            .finish_non_exhaustive()
     }
 }

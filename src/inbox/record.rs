@@ -23,8 +23,8 @@ statements! {
 row_id! {
     /// An event's number in its inbox.
     ///
-    /// Ids increase, but several processes on PostgreSQL can commit out of order, so do not use them as a cursor for
-    /// new events.
+    /// Ids increase, but several processes on PostgreSQL can commit out of order, so do not use
+    /// them as a cursor for new events.
     pub struct EventId("an event's id");
 }
 
@@ -39,7 +39,8 @@ labelled_enum! {
         Backfill = "backfill",
         /// The application enqueued it.
         Application = "application",
-        /// The provider's API said it again. Only payments take note of it, so that no handler books it twice.
+        /// The provider's API said it again. Only payments take note of it, so that no handler
+        /// books it twice.
         Confirmation = "confirmation",
         /// The inbox made it, to tell a consumer of payments of a change.
         Change = "change",
@@ -49,7 +50,8 @@ labelled_enum! {
 word_column!(Origin by its label);
 
 labelled_enum! {
-    /// Where an event's job stands. Only [`Done`](Self::Done) and [`Dismissed`](Self::Dismissed) are finished.
+    /// Where an event's job stands. Only [`Done`](Self::Done) and [`Dismissed`](Self::Dismissed)
+    /// are finished.
     pub enum State {
         /// The job is due, or will be when its back-off after a failure ends.
         Waiting = "waiting",
@@ -59,19 +61,29 @@ labelled_enum! {
         Done = "done",
         /// The job failed permanently, or used up its attempts.
         Dead = "dead",
-        /// The event's body does not fit the handler's type, or the job was meant for another destination.
+        /// The event's body does not fit the handler's type, or the job was meant for another
+        /// destination.
         Parked = "parked",
-        /// No consumer took the event, so it has no job. [`replay`](crate::inbox::Operator::replay) gives it one.
+        /// No consumer took the event, so it has no job. [`replay`](crate::inbox::Operator::replay)
+        /// gives it one.
         Unrouted = "unrouted",
-        /// An operator gave the job up, so it never succeeded. [`Record::dismissal`] says who, and why.
+        /// An operator gave the job up, so it never succeeded. [`Record::dismissal`] says who, and
+        /// why.
         Dismissed = "dismissed",
     }
 }
 
 impl State {
     /// Every state.
-    pub const ALL: &[Self] =
-        &[Self::Waiting, Self::Running, Self::Done, Self::Dead, Self::Parked, Self::Unrouted, Self::Dismissed];
+    pub const ALL: &[Self] = &[
+        Self::Waiting,
+        Self::Running,
+        Self::Done,
+        Self::Dead,
+        Self::Parked,
+        Self::Unrouted,
+        Self::Dismissed,
+    ];
 
     /// Whether the job is done or dismissed, so that nothing more will happen to it.
     pub fn is_finished(self) -> bool {
@@ -88,8 +100,9 @@ impl FromStr for State {
     ///
     /// [`Config`](crate::inbox::ErrorKind::Config) if the text is not the label of a state.
     fn from_str(text: &str) -> Result<Self, Error> {
-        Self::from_label(text)
-            .ok_or_else(|| Error::config("a state is waiting, running, done, dead, parked, unrouted or dismissed"))
+        Self::from_label(text).ok_or_else(|| {
+            Error::config("a state is waiting, running, done, dead, parked, unrouted or dismissed")
+        })
     }
 }
 
@@ -174,15 +187,21 @@ impl StoredJob {
 
     /// A job can be parked without an attempt, and the oldest have none on record.
     pub(crate) fn failed_at(&self) -> Option<Timestamp> {
-        let stopped_at = self.changed_at.filter(|_| matches!(self.state, JobState::Dead | JobState::Parked));
-        self.last_failed_at.max(stopped_at).or(self.changed_at).filter(|_| self.is_failing())
+        let stopped_at = self
+            .changed_at
+            .filter(|_| matches!(self.state, JobState::Dead | JobState::Parked));
+        self.last_failed_at
+            .max(stopped_at)
+            .or(self.changed_at)
+            .filter(|_| self.is_failing())
     }
 }
 
-/// A stored event with one consumer's job. The [payload](crate::inbox::Inbox::payload) is read separately.
+/// A stored event with one consumer's job. The [payload](crate::inbox::Inbox::payload) is read
+/// separately.
 ///
-/// Where no consumer was named, the job is the most pressing of the event's: dead, parked, running, waiting,
-/// dismissed, and last done. So an event reads as done only if all its jobs are.
+/// Where no consumer was named, the job is the most pressing of the event's: dead, parked, running,
+/// waiting, dismissed, and last done. So an event reads as done only if all its jobs are.
 #[derive(Clone)]
 pub struct Record {
     pub(crate) event: Arc<StoredEvent>,
@@ -204,7 +223,10 @@ impl Record {
             answer: None,
             dismissal: None,
         };
-        Self { event: Arc::new(event), job: Some(job) }
+        Self {
+            event: Arc::new(event),
+            job: Some(job),
+        }
     }
 
     /// The event's number.
@@ -232,8 +254,8 @@ impl Record {
         self.event.origin
     }
 
-    /// How much of the body the signature covered. `None` if the event did not come as a webhook, or was stored before
-    /// this was recorded.
+    /// How much of the body the signature covered. `None` if the event did not come as a webhook,
+    /// or was stored before this was recorded.
     pub fn coverage(&self) -> Option<Coverage> {
         self.event.coverage
     }
@@ -243,14 +265,17 @@ impl Record {
         self.event.received_at
     }
 
-    /// The consumer whose job this record describes. `None` for the default consumer, and if there is no job.
+    /// The consumer whose job this record describes. `None` for the default consumer, and if there
+    /// is no job.
     pub fn consumer(&self) -> Option<&str> {
         self.job.as_ref()?.consumer.name()
     }
 
     /// The job's state.
     pub fn state(&self) -> State {
-        self.job.as_ref().map_or(State::Unrouted, |job| job.state.into())
+        self.job
+            .as_ref()
+            .map_or(State::Unrouted, |job| job.state.into())
     }
 
     /// How many attempts workers have started on the job.
@@ -260,7 +285,10 @@ impl Record {
 
     /// When a waiting job may run.
     pub fn due_at(&self) -> Option<Timestamp> {
-        self.job.as_ref()?.due_at.filter(|_| self.state() == State::Waiting)
+        self.job
+            .as_ref()?
+            .due_at
+            .filter(|_| self.state() == State::Waiting)
     }
 
     /// Why the latest failed attempt failed.
@@ -268,7 +296,8 @@ impl Record {
         self.job.as_ref()?.last_error.as_deref()
     }
 
-    /// The first 512 bytes of the destination's answer that goes with the last error, while the job is unfinished.
+    /// The first 512 bytes of the destination's answer that goes with the last error, while the job
+    /// is unfinished.
     pub(crate) fn last_answer(&self) -> Option<&[u8]> {
         self.job.as_ref()?.answer.as_deref()
     }
@@ -286,7 +315,10 @@ impl Record {
 
     /// When the job succeeded or was dismissed, where that is known.
     pub fn finished_at(&self) -> Option<Timestamp> {
-        self.job.as_ref().filter(|job| matches!(job.state, JobState::Succeeded | JobState::Dismissed))?.changed_at
+        self.job
+            .as_ref()
+            .filter(|job| matches!(job.state, JobState::Succeeded | JobState::Dismissed))?
+            .changed_at
     }
 
     /// Whether the job's state is [`Dismissed`](State::Dismissed).
@@ -294,7 +326,8 @@ impl Record {
         self.state() == State::Dismissed
     }
 
-    /// Who dismissed the job, and why. `None` unless it is dismissed and the action is still on record.
+    /// Who dismissed the job, and why. `None` unless it is dismissed and the action is still on
+    /// record.
     pub fn dismissal(&self) -> Option<&Action> {
         self.job.as_ref()?.dismissal.as_deref()
     }

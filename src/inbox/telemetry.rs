@@ -1,4 +1,5 @@
-//! The inbox's spans and metrics. Every label is a provider's or a consumer's configured name, or a fixed word.
+//! The inbox's spans and metrics. Every label is a provider's or a consumer's configured name, or a
+//! fixed word.
 #![cfg_attr(not(feature = "metrics"), expect(unused_variables))]
 
 use std::time::Duration;
@@ -21,11 +22,18 @@ pub(crate) enum PollResult {
 
 /// The value of an `account` field.
 pub(crate) fn account(scope: &Scope) -> Option<field::DisplayValue<Escaped<'_>>> {
-    scope.account().map(|account| field::display(Escaped(account)))
+    scope
+        .account()
+        .map(|account| field::display(Escaped(account)))
 }
 
 /// A root span, since a job belongs to no request. Its `event_id` is that of the delivery's span.
-pub(crate) fn job_span(id: EventId, scope: &Scope, consumer: &Consumer, event: Option<(&Record, &Payload)>) -> Span {
+pub(crate) fn job_span(
+    id: EventId,
+    scope: &Scope,
+    consumer: &Consumer,
+    event: Option<(&Record, &Payload)>,
+) -> Span {
     let (record, payload) = event.unzip();
     let identity = record.map(Record::identity);
     tracing::info_span!(
@@ -80,12 +88,17 @@ pub(crate) fn job_ended(provider: &str, consumer: &Consumer, ending: Option<Acti
         None => "lease_lost",
     };
     #[cfg(feature = "metrics")]
-    metrics::counter!("webhook_jobs_total", labels(provider, consumer, Some(("result", result)))).increment(1);
+    metrics::counter!(
+        "webhook_jobs_total",
+        labels(provider, consumer, Some(("result", result)))
+    )
+    .increment(1);
 }
 
 pub(crate) fn circuit(consumer: &Consumer, is_open: bool) {
     #[cfg(feature = "metrics")]
-    metrics::gauge!("webhook_consumer_circuit_open", "consumer" => consumer.as_str().to_owned()).set(u8::from(is_open));
+    metrics::gauge!("webhook_consumer_circuit_open", "consumer" => consumer.as_str().to_owned())
+        .set(u8::from(is_open));
 }
 
 pub(crate) fn polled(provider: &str, result: PollResult) {
@@ -96,7 +109,8 @@ pub(crate) fn polled(provider: &str, result: PollResult) {
         PollResult::Error => "error",
     };
     #[cfg(feature = "metrics")]
-    metrics::counter!("webhook_polls_total", "provider" => provider.to_owned(), "result" => result).increment(1);
+    metrics::counter!("webhook_polls_total", "provider" => provider.to_owned(), "result" => result)
+        .increment(1);
 }
 
 pub(crate) fn queue_gauges(consumer: &Consumer, provider: &str, backlog: &Backlog) {
@@ -105,24 +119,36 @@ pub(crate) fn queue_gauges(consumer: &Consumer, provider: &str, backlog: &Backlo
         use super::State;
 
         for state in [State::Waiting, State::Running, State::Dead, State::Parked] {
-            metrics::gauge!("webhook_queue_jobs", labels(provider, consumer, Some(("state", state.as_str()))))
-                .set(backlog.jobs(state) as f64);
+            metrics::gauge!(
+                "webhook_queue_jobs",
+                labels(provider, consumer, Some(("state", state.as_str())))
+            )
+            .set(backlog.jobs(state) as f64);
         }
-        metrics::gauge!("webhook_queue_age_seconds", labels(provider, consumer, None))
-            .set(backlog.lag.unwrap_or_default());
+        metrics::gauge!(
+            "webhook_queue_age_seconds",
+            labels(provider, consumer, None)
+        )
+        .set(backlog.lag.unwrap_or_default());
     }
 }
 
-/// With no `stats` it resets them. A time is reset to NaN, since zero would be a silence of decades.
+/// With no `stats` it resets them. A time is reset to NaN, since zero would be a silence of
+/// decades.
 pub(crate) fn provider_gauges(provider: &str, stats: Option<&ProviderStats>) {
     #[cfg(feature = "metrics")]
     {
         let gauge = |name| metrics::gauge!(name, "provider" => provider.to_owned());
-        gauge("webhook_watches_overdue").set(stats.map_or(0, ProviderStats::overdue_watches) as f64);
-        gauge("webhook_watches_abandoned").set(stats.map_or(0, ProviderStats::abandoned_watches) as f64);
-        gauge("webhook_poll_lag_seconds").set(stats.and_then(ProviderStats::poll_lag).unwrap_or_default());
+        gauge("webhook_watches_overdue")
+            .set(stats.map_or(0, ProviderStats::overdue_watches) as f64);
+        gauge("webhook_watches_abandoned")
+            .set(stats.map_or(0, ProviderStats::abandoned_watches) as f64);
+        gauge("webhook_poll_lag_seconds")
+            .set(stats.and_then(ProviderStats::poll_lag).unwrap_or_default());
         match stats.map(ProviderStats::last_heard) {
-            Some(Some(heard)) => gauge("webhook_last_heard_timestamp_seconds").set(heard.as_second() as f64),
+            Some(Some(heard)) => {
+                gauge("webhook_last_heard_timestamp_seconds").set(heard.as_second() as f64)
+            }
             Some(None) => {}
             None => gauge("webhook_last_heard_timestamp_seconds").set(f64::NAN),
         }
@@ -131,7 +157,11 @@ pub(crate) fn provider_gauges(provider: &str, stats: Option<&ProviderStats>) {
 
 /// `differences` is `None` for a run that failed, which leaves the last count as it is.
 #[cfg(feature = "api")]
-pub(crate) fn comparison_gauges(scope: &Scope, ended_at: Option<jiff::Timestamp>, differences: Option<u64>) {
+pub(crate) fn comparison_gauges(
+    scope: &Scope,
+    ended_at: Option<jiff::Timestamp>,
+    differences: Option<u64>,
+) {
     #[cfg(feature = "metrics")]
     {
         let labels = [
@@ -156,9 +186,18 @@ pub(crate) fn alert(result: &'static str) {
 
 /// The default consumer's label is empty, which Prometheus treats as absent.
 #[cfg(feature = "metrics")]
-fn labels(provider: &str, consumer: &Consumer, other: Option<(&'static str, &'static str)>) -> Vec<metrics::Label> {
+fn labels(
+    provider: &str,
+    consumer: &Consumer,
+    other: Option<(&'static str, &'static str)>,
+) -> Vec<metrics::Label> {
     use metrics::Label;
 
-    let own = [Label::new("provider", provider.to_owned()), Label::new("consumer", consumer.as_str().to_owned())];
-    own.into_iter().chain(other.map(|(name, value)| Label::new(name, value))).collect()
+    let own = [
+        Label::new("provider", provider.to_owned()),
+        Label::new("consumer", consumer.as_str().to_owned()),
+    ];
+    own.into_iter()
+        .chain(other.map(|(name, value)| Label::new(name, value)))
+        .collect()
 }

@@ -14,9 +14,9 @@ use super::{ResponseFuture, grpc};
 
 /// A layer for a gRPC server that hands every request which is not gRPC to your webhooks' router.
 ///
-/// A gRPC server answers HTTP 200 to an unknown path and to whatever an interceptor refuses, and a webhook's sender
-/// takes that for "delivered". Add this before the server's other layers. Neither they nor the gRPC routes then see a
-/// webhook, and a wrong path gets the router's 404.
+/// A gRPC server answers HTTP 200 to an unknown path and to whatever an interceptor refuses, and a
+/// webhook's sender takes that for "delivered". Add this before the server's other layers. Neither
+/// they nor the gRPC routes then see a webhook, and a wrong path gets the router's 404.
 ///
 /// ```
 /// use axum::{Router, routing::post};
@@ -37,14 +37,22 @@ pub struct BesideGrpcLayer<W> {
 impl<W> BesideGrpcLayer<W> {
     /// Creates a layer that hands requests to `webhooks` unless their content type is gRPC's.
     pub fn new(webhooks: W) -> Self {
-        Self { webhooks, timeout: None }
+        Self {
+            webhooks,
+            timeout: None,
+        }
     }
 
-    /// Sets how long any answer may take. A late webhook gets a 503, and a late gRPC call `DEADLINE_EXCEEDED`.
+    /// Sets how long any answer may take. A late webhook gets a 503, and a late gRPC call
+    /// `DEADLINE_EXCEEDED`.
     ///
-    /// It takes the place of tonic's `Server::timeout`, which acts outside every layer and answers 200.
+    /// It takes the place of tonic's `Server::timeout`, which acts outside every layer and
+    /// answers 200.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: Some(timeout), ..self }
+        Self {
+            timeout: Some(timeout),
+            ..self
+        }
     }
 }
 
@@ -52,11 +60,15 @@ impl<S, W: Clone> Layer<S> for BesideGrpcLayer<W> {
     type Service = BesideGrpc<S, W>;
 
     fn layer(&self, grpc: S) -> Self::Service {
-        BesideGrpc { grpc, layer: self.clone() }
+        BesideGrpc {
+            grpc,
+            layer: self.clone(),
+        }
     }
 }
 
-/// The service that [`BesideGrpcLayer`] makes. It is always ready, so that busy gRPC services hold up no webhook.
+/// The service that [`BesideGrpcLayer`] makes. It is always ready, so that busy gRPC services hold
+/// up no webhook.
 #[derive(Debug, Clone)]
 pub struct BesideGrpc<S, W> {
     grpc: S,
@@ -65,8 +77,14 @@ pub struct BesideGrpc<S, W> {
 
 impl<S, W, RequestBody, GrpcBody> Service<Request<RequestBody>> for BesideGrpc<S, W>
 where
-    S: Service<Request<RequestBody>, Response = http::Response<GrpcBody>, Future: Send> + Clone + Send + 'static,
-    W: Service<Request<RequestBody>, Response: IntoResponse, Error = Infallible, Future: Send> + Clone + Send + 'static,
+    S: Service<Request<RequestBody>, Response = http::Response<GrpcBody>, Future: Send>
+        + Clone
+        + Send
+        + 'static,
+    W: Service<Request<RequestBody>, Response: IntoResponse, Error = Infallible, Future: Send>
+        + Clone
+        + Send
+        + 'static,
     RequestBody: Send + 'static,
     GrpcBody: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
@@ -83,13 +101,18 @@ where
         if grpc::is_grpc(request.headers()) {
             let answer = self.grpc.clone().oneshot(request);
             return ResponseFuture(Box::pin(async move {
-                let Some(answer) = within(timeout, answer).await else { return Ok(grpc::deadline_exceeded()) };
+                let Some(answer) = within(timeout, answer).await else {
+                    return Ok(grpc::deadline_exceeded());
+                };
                 Ok(answer?.map(Body::new))
             }));
         }
         let answer = self.layer.webhooks.clone().oneshot(request);
         ResponseFuture(Box::pin(async move {
-            Ok(within(timeout, answer).await.ok_or(StatusCode::SERVICE_UNAVAILABLE).into_response())
+            Ok(within(timeout, answer)
+                .await
+                .ok_or(StatusCode::SERVICE_UNAVAILABLE)
+                .into_response())
         }))
     }
 }

@@ -1,6 +1,7 @@
 //! A shared limit on the memory of all bodies that are not yet verified.
 //!
-//! Only a request that has to wait, or whose body comes in several frames, is entered in the ledger and takes its lock.
+//! Only a request that has to wait, or whose body comes in several frames, is entered in the ledger
+//! and takes its lock.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -37,11 +38,18 @@ pub(super) struct Reservation<'a> {
 
 impl Budget {
     pub(super) fn new(limit: usize) -> Self {
-        Self { limit, ledger: Mutex::default() }
+        Self {
+            limit,
+            ledger: Mutex::default(),
+        }
     }
 
     pub(super) fn share(&self) -> Reservation<'_> {
-        Reservation { budget: self, bytes: 0, entry: None }
+        Reservation {
+            budget: self,
+            bytes: 0,
+            entry: None,
+        }
     }
 
     fn ledger(&self) -> MutexGuard<'_, Reservations> {
@@ -50,8 +58,8 @@ impl Budget {
 }
 
 impl Reservation<'_> {
-    /// Grows this share to `bytes` in all. If that exceeds the budget, the oldest requests are evicted, which may
-    /// include this one. A lone request always fits.
+    /// Grows this share to `bytes` in all. If that exceeds the budget, the oldest requests are
+    /// evicted, which may include this one. A lone request always fits.
     pub(super) fn hold(&mut self, bytes: usize) -> Result<(), Rejection> {
         if bytes <= self.bytes {
             return Ok(());
@@ -60,14 +68,22 @@ impl Reservation<'_> {
         let (id, _) = *self.entry.get_or_insert_with(|| {
             let (id, (alive, evicted)) = (ledger.next_id, oneshot::channel());
             ledger.next_id += 1;
-            ledger.entries.insert(id, ReservedBytes { bytes: 0, _alive: alive });
+            ledger.entries.insert(
+                id,
+                ReservedBytes {
+                    bytes: 0,
+                    _alive: alive,
+                },
+            );
             (id, evicted)
         });
         ledger.entries.get_mut(&id).ok_or_else(evicted)?.bytes = bytes;
         ledger.used += bytes - self.bytes;
         self.bytes = bytes;
         while ledger.used > self.budget.limit && ledger.entries.len() > 1 {
-            let Some((oldest, entry)) = ledger.entries.pop_first() else { break };
+            let Some((oldest, entry)) = ledger.entries.pop_first() else {
+                break;
+            };
             ledger.used -= entry.bytes;
             if oldest == id {
                 return Err(evicted());
@@ -96,5 +112,8 @@ impl Drop for Reservation<'_> {
 }
 
 fn evicted() -> Rejection {
-    Rejection::new(RejectionKind::Overloaded, "the budget for unverified bodies is used up, and this was the oldest")
+    Rejection::new(
+        RejectionKind::Overloaded,
+        "the budget for unverified bodies is used up, and this was the oldest",
+    )
 }

@@ -38,7 +38,9 @@ enum Code {
 struct TrailerStatus(Option<HeaderValue>);
 
 pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
-    headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+    headers
+        .get(CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
 pub(super) fn deadline_exceeded() -> Response {
@@ -46,9 +48,14 @@ pub(super) fn deadline_exceeded() -> Response {
 }
 
 impl Protocol {
-    /// A request that says it is something other than gRPC is answered in HTTP, since its sender takes 200 for success.
+    /// A request that says it is something other than gRPC is answered in HTTP, since its sender
+    /// takes 200 for success.
     pub(super) fn for_request(self, headers: &HeaderMap) -> Self {
-        if self == Self::Grpc && headers.contains_key(CONTENT_TYPE) && !is_grpc(headers) { Self::Http } else { self }
+        if self == Self::Grpc && headers.contains_key(CONTENT_TYPE) && !is_grpc(headers) {
+            Self::Http
+        } else {
+            self
+        }
     }
 
     pub(super) fn refusal(self, rejection: &Rejection) -> Response {
@@ -71,21 +78,30 @@ impl Protocol {
     pub(super) fn acknowledgement(self, acknowledgement: Response) -> Response {
         match self {
             Self::Http => acknowledgement,
-            Self::Grpc => response(replay(Bytes::from_static(EMPTY_MESSAGE), Some(status(Code::Ok)))),
+            Self::Grpc => response(replay(
+                Bytes::from_static(EMPTY_MESSAGE),
+                Some(status(Code::Ok)),
+            )),
         }
     }
 
-    /// Whether the inner service succeeded. If the trailers were not [buffered](buffer), they are assumed to report
-    /// success.
+    /// Whether the inner service succeeded. If the trailers were not [buffered](buffer), they are
+    /// assumed to report success.
     pub(super) fn is_success(self, response: &Response) -> bool {
         let is_ok = |status: &HeaderValue| status == "0";
         // A sender can sign the request that opens a WebSocket.
         (response.status().is_success() || response.status() == StatusCode::SWITCHING_PROTOCOLS)
-            && match (self, response.headers().get(STATUS), response.extensions().get()) {
+            && match (
+                self,
+                response.headers().get(STATUS),
+                response.extensions().get(),
+            ) {
                 (Self::Http, ..) => true,
                 _ if response.extensions().get::<super::Disposition>().is_some() => true,
                 (Self::Grpc, Some(status), _) => is_ok(status),
-                (Self::Grpc, None, Some(TrailerStatus(status))) => status.as_ref().is_some_and(is_ok),
+                (Self::Grpc, None, Some(TrailerStatus(status))) => {
+                    status.as_ref().is_some_and(is_ok)
+                }
                 (Self::Grpc, None, None) => true,
             }
     }
@@ -101,20 +117,29 @@ pub(super) async fn buffer(answer: Response) -> Response {
         }
         Err(_) => (Bytes::new(), Some(status(Code::Internal))),
     };
-    head.extensions.insert(TrailerStatus(trailers.as_ref().and_then(|trailers| trailers.get(STATUS)).cloned()));
+    head.extensions.insert(TrailerStatus(
+        trailers
+            .as_ref()
+            .and_then(|trailers| trailers.get(STATUS))
+            .cloned(),
+    ));
     Response::from_parts(head, replay(bytes, trailers))
 }
 
 fn failure(code: Code, message: &'static str) -> Response {
     let mut response = response(Body::empty());
     response.headers_mut().extend(status(code));
-    response.headers_mut().insert(MESSAGE, HeaderValue::from_static(message));
+    response
+        .headers_mut()
+        .insert(MESSAGE, HeaderValue::from_static(message));
     response
 }
 
 fn response(body: Body) -> Response {
     let mut response = Response::new(body);
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
     response
 }
 

@@ -1,4 +1,5 @@
-//! The traits through which the layer hands its refusals and test events to the inbox, without depending on that module.
+//! The traits through which the layer hands its refusals and test events to the inbox, without
+//! depending on that module.
 #![cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
 
 use std::cell::RefCell;
@@ -22,9 +23,11 @@ use crate::{Delivery, Provider};
 #[expect(private_bounds, reason = "the private supertrait is the seal")]
 pub trait RefusalStore: Keeper {}
 
-/// An inbox, as the layer knows it. No method may block, because they run while a request is being answered.
+/// An inbox, as the layer knows it. No method may block, because they run while a request is being
+/// answered.
 pub(crate) trait Keeper: Send + Sync + 'static {
-    /// Returns whether the request will be kept. If it is not, it is counted when its outcome is passed to `note`.
+    /// Returns whether the request will be kept. If it is not, it is counted when its outcome is
+    /// passed to `note`.
     fn keep(&self, request: Unverified<'_>) -> bool;
 
     /// Receives the outcome of every request that was not kept.
@@ -65,18 +68,23 @@ thread_local! {
 
 /// Returns the inbox that `service` holds, unless it holds none or several.
 ///
-/// The layer must hand the inbox what never reaches the inner service: refusals and test events. Yet axum erases the
-/// inner service's type before it applies a layer, so neither a trait nor a downcast can find an `InboxService` there.
-/// All that passes through the erasure is `call`, which could run a handler, and `clone`. So when the layer is applied,
-/// it clones its inner service once, and an `InboxService` that is cloned meanwhile announces itself.
+/// The layer must hand the inbox what never reaches the inner service: refusals and test events.
+/// Yet axum erases the inner service's type before it applies a layer, so neither a trait nor a
+/// downcast can find an `InboxService` there. All that passes through the erasure is `call`, which
+/// could run a handler, and `clone`. So when the layer is applied, it clones its inner service
+/// once, and an `InboxService` that is cloned meanwhile announces itself.
 ///
-/// A service behind an `Arc` is not cloned, and so is not found. The layer then acts as it does before a handler.
+/// A service behind an `Arc` is not cloned, and so is not found. The layer then acts as it does
+/// before a handler.
 pub(super) fn inbox_in(service: &impl Clone) -> Option<Arc<dyn Keeper>> {
     ANNOUNCED.set(Some(Vec::new()));
     drop(service.clone());
     let mut announced = ANNOUNCED.take()?;
     let inbox = announced.pop()?;
-    announced.iter().all(|other| other.id() == inbox.id()).then_some(inbox)
+    announced
+        .iter()
+        .all(|other| other.id() == inbox.id())
+        .then_some(inbox)
 }
 
 /// Called whenever an inbox's service is cloned. It does nothing outside [`inbox_in`].

@@ -12,8 +12,8 @@ use crate::util::lock;
 const PERIOD: Duration = Duration::from_secs(10);
 const LINES_PER_PERIOD: u64 = 20;
 
-/// A rate limit for log lines, shared by its clones. Each kind of refusal has its own allowance, so that a flood of
-/// forgeries cannot hide an outage.
+/// A rate limit for log lines, shared by its clones. Each kind of refusal has its own allowance, so
+/// that a flood of forgeries cannot hide an outage.
 #[derive(Clone, Default)]
 pub(crate) struct LogLimit(Arc<Mutex<HashMap<RejectionKind, Period>>>);
 
@@ -24,10 +24,15 @@ struct Period {
 }
 
 impl LogLimit {
-    /// Whether to log this refusal. Suppressed refusals are counted in one line at the end of the period.
+    /// Whether to log this refusal. Suppressed refusals are counted in one line at the end of the
+    /// period.
     pub(crate) fn admit(&self, kind: RejectionKind) -> bool {
         let (now, mut periods) = (Instant::now(), self.periods());
-        let period = periods.entry(kind).or_insert(Period { end: now, lines: 0, left_out: 0 });
+        let period = periods.entry(kind).or_insert(Period {
+            end: now,
+            lines: 0,
+            left_out: 0,
+        });
         if now >= period.end {
             (period.end, period.lines) = (now + PERIOD, 0);
         }
@@ -46,8 +51,15 @@ impl LogLimit {
 
     async fn report_at(self, time: Instant, kind: RejectionKind) {
         sleep_until(time).await;
-        let left_out = self.periods().get_mut(&kind).map_or(0, |period| std::mem::take(&mut period.left_out));
-        tracing::warn!(reason = kind.as_str(), left_out, "more webhooks were refused, and left out of the log");
+        let left_out = self
+            .periods()
+            .get_mut(&kind)
+            .map_or(0, |period| std::mem::take(&mut period.left_out));
+        tracing::warn!(
+            reason = kind.as_str(),
+            left_out,
+            "more webhooks were refused, and left out of the log"
+        );
     }
 
     fn periods(&self) -> MutexGuard<'_, HashMap<RejectionKind, Period>> {

@@ -33,13 +33,15 @@ labelled_enum! {
         Duplicate = "duplicate",
         /// The layer answered a provider's check of the endpoint.
         Handshake = "handshake",
-        /// A production provider's [test event](crate::Provider::test_when) was acknowledged, and no handler ran.
+        /// A production provider's [test event](crate::Provider::test_when) was acknowledged, and
+        /// no handler ran.
         TestEvent = "test_event",
         /// There is a [`Rejection`].
         Rejected = "rejected",
         /// The handler answered with a failure, or the inner service gave an error.
         Failed = "failed",
-        /// The request was dropped without an answer: the sender hung up, a timeout fired, or the handler panicked.
+        /// The request was dropped without an answer: the sender hung up, a timeout fired, or the
+        /// handler panicked.
         Abandoned = "abandoned",
     }
 }
@@ -80,7 +82,8 @@ impl Outcome {
         self.rejection.as_ref()
     }
 
-    /// What may explain the refusal, if this one was [diagnosed](super::WebhookLayer::hint_interval).
+    /// What may explain the refusal, if this one was
+    /// [diagnosed](super::WebhookLayer::hint_interval).
     pub fn diagnosis(&self) -> Option<&Diagnosis> {
         self.diagnosis.as_ref()
     }

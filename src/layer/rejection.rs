@@ -12,8 +12,8 @@ use crate::util::labelled_enum;
 
 /// The reason why a request was refused. It never holds a secret, a signature or a body.
 ///
-/// Its response has the rejection's status, and the rejection itself in the extensions. The message is for the log, not
-/// for the sender.
+/// Its response has the rejection's status, and the rejection itself in the extensions. The message
+/// is for the log, not for the sender.
 #[derive(Debug, Clone)]
 pub struct Rejection {
     kind: RejectionKind,
@@ -28,7 +28,8 @@ labelled_enum! {
         MissingPeer = "missing_peer",
         /// 403: the client's address is not allowed, or the proxy's header does not name one.
         ForbiddenSource = "forbidden_source",
-        /// 401, or what a known provider would answer to a forgery: `select` knows no provider for the request.
+        /// 401, or what a known provider would answer to a forgery: `select` knows no provider for
+        /// the request.
         UnknownProvider = "unknown_provider",
         /// 503: `select` failed or took too long.
         SelectFailed = "select_failed",
@@ -56,16 +57,19 @@ labelled_enum! {
         Panicked = "panicked",
         /// 500: the route has no `WebhookLayer`.
         MissingLayer = "missing_layer",
-        /// 500: the body is authentic and does not fit the handler's type. The fault is the receiver's, and some
-        /// senders retry only after a 5xx.
+        /// 500: the body is authentic and does not fit the handler's type. The fault is the
+        /// receiver's, and some senders retry only after a 5xx.
         Payload = "payload",
         /// 401: the event is for another of the provider's customers.
         OtherRecipient = "other_recipient",
-        /// 503: the provider's key could not be fetched, or a verifier of your own could not decide.
+        /// 503: the provider's key could not be fetched, or a verifier of your own could not
+        /// decide.
         VerifierUnavailable = "verifier_unavailable",
-        /// 500: the provider [requires a store](crate::Provider::require_store), and the layer has none.
+        /// 500: the provider [requires a store](crate::Provider::require_store), and the layer has
+        /// none.
         MissingStore = "missing_store",
-        /// 401: the signature is good, but the request fails the provider's [validation](crate::Provider::validate).
+        /// 401: the signature is good, but the request fails the provider's
+        /// [validation](crate::Provider::validate).
         NotANotification = "not_a_notification",
     }
 }
@@ -84,9 +88,11 @@ impl RejectionKind {
             Self::ForbiddenSource => StatusCode::FORBIDDEN,
             Self::UploadTimeout => StatusCode::REQUEST_TIMEOUT,
             Self::BodyTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::MissingPeer | Self::Panicked | Self::MissingLayer | Self::MissingStore | Self::Payload => {
-                StatusCode::INTERNAL_SERVER_ERROR
-            }
+            Self::MissingPeer
+            | Self::Panicked
+            | Self::MissingLayer
+            | Self::MissingStore
+            | Self::Payload => StatusCode::INTERNAL_SERVER_ERROR,
             Self::SelectFailed
             | Self::Overloaded
             | Self::InFlight
@@ -108,14 +114,19 @@ impl Rejection {
         self.status
     }
 
-    /// Returns the underlying error if it is an `E`, such as a [`PayloadError`](crate::delivery::PayloadError).
+    /// Returns the underlying error if it is an `E`, such as a
+    /// [`PayloadError`](crate::delivery::PayloadError).
     pub fn downcast_ref<E: Error + 'static>(&self) -> Option<&E> {
         self.cause.downcast_ref()
     }
 
     /// Creates a rejection. The caller is responsible for logging it.
     pub(crate) fn new(kind: RejectionKind, cause: impl Into<BoxError>) -> Self {
-        Self { kind, status: kind.status(), cause: cause.into().into() }
+        Self {
+            kind,
+            status: kind.status(),
+            cause: cause.into().into(),
+        }
     }
 
     pub(super) fn with_status(self, status: StatusCode) -> Self {
@@ -124,7 +135,12 @@ impl Rejection {
 
     /// Whether `response` still has the status and the body that this rejection gave it.
     pub(super) fn is_rendered_as(&self, response: &Response) -> bool {
-        let outline = |response: &Response| (response.status(), http_body::Body::size_hint(response.body()).exact());
+        let outline = |response: &Response| {
+            (
+                response.status(),
+                http_body::Body::size_hint(response.body()).exact(),
+            )
+        };
         outline(response) == outline(&self.clone().into_response())
     }
 
@@ -136,7 +152,9 @@ impl Rejection {
             VerifyErrorKind::OutOfTolerance => RejectionKind::OutOfTolerance,
             VerifyErrorKind::OtherRecipient => RejectionKind::OtherRecipient,
             VerifyErrorKind::NotANotification => RejectionKind::NotANotification,
-            VerifyErrorKind::Unavailable => return Self::new(RejectionKind::VerifierUnavailable, error),
+            VerifyErrorKind::Unavailable => {
+                return Self::new(RejectionKind::VerifierUnavailable, error);
+            }
         };
         Self::new(kind, error).with_status(status)
     }
@@ -155,7 +173,8 @@ impl Error for Rejection {}
 
 impl IntoResponse for Rejection {
     fn into_response(self) -> Response {
-        // A missing layer is a programming mistake, so this one response explains itself to the developer.
+        // A missing layer is a programming mistake, so this one response explains itself to the
+        // developer.
         let mut response = match self.kind {
             RejectionKind::MissingLayer => self.to_string().into_response(),
             _ => Response::new(Body::empty()),

@@ -1,4 +1,5 @@
-//! Gathers a request's outcome while it is handled, and hands that to the log, the metrics and the hooks at its end.
+//! Gathers a request's outcome while it is handled, and hands that to the log, the metrics and the
+//! hooks at its end.
 
 use std::net::IpAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -44,7 +45,16 @@ impl Report {
             rejection: None,
             diagnosis: None,
         };
-        Self { settings, protocol, span, started: Instant::now(), peer: None, chain: None, is_kept: false, outcome }
+        Self {
+            settings,
+            protocol,
+            span,
+            started: Instant::now(),
+            peer: None,
+            chain: None,
+            is_kept: false,
+            outcome,
+        }
     }
 
     pub(super) fn started(&self) -> Instant {
@@ -74,7 +84,10 @@ impl Report {
     pub(super) fn set_provider(&mut self, provider: &Provider) {
         if !self.span.is_disabled() {
             self.span.record("provider", display(provider.scope()));
-            self.span.record("account", provider.scope().account().map(Escaped).map(display));
+            self.span.record(
+                "account",
+                provider.scope().account().map(Escaped).map(display),
+            );
         }
         self.outcome.provider = Some(provider.clone());
     }
@@ -102,20 +115,29 @@ impl Report {
     }
 
     pub(super) fn handshake(&mut self, reply: Reply) -> Response {
-        self.end(FinalResponse::new(OutcomeKind::Handshake, reply.into_response()))
+        self.end(FinalResponse::new(
+            OutcomeKind::Handshake,
+            reply.into_response(),
+        ))
     }
 
     pub(super) fn duplicate(&mut self, acknowledgement: Reply) -> Response {
-        let response = self.protocol.acknowledgement(acknowledgement.into_response());
+        let response = self
+            .protocol
+            .acknowledgement(acknowledgement.into_response());
         self.end(FinalResponse::new(OutcomeKind::Duplicate, response))
     }
 
     /// Acknowledges a test event, once it is in the inbox if there is one.
     pub(super) async fn test_event(&mut self, delivery: Delivery) -> Response {
         let mut ending = match &self.settings.inbox {
-            Some(inbox) => self.settings.pass_on(self.protocol, inbox.store(delivery.clone()).await),
+            Some(inbox) => self
+                .settings
+                .pass_on(self.protocol, inbox.store(delivery.clone()).await),
             None => {
-                let response = self.protocol.acknowledgement(delivery.acknowledgement().into_response());
+                let response = self
+                    .protocol
+                    .acknowledgement(delivery.acknowledgement().into_response());
                 FinalResponse::new(OutcomeKind::TestEvent, response)
             }
         };
@@ -129,20 +151,37 @@ impl Report {
     pub(super) fn refuse(&mut self, rejection: Rejection) -> Response {
         let ending = self.settings.reject(self.protocol, rejection.clone());
         // A refusal with hints is always logged, because hints are throttled when they are made.
-        let has_hint = self.outcome.diagnosis().is_some_and(|diagnosis| !diagnosis.hints().is_empty());
+        let has_hint = self
+            .outcome
+            .diagnosis()
+            .is_some_and(|diagnosis| !diagnosis.hints().is_empty());
         if has_hint || self.settings.log_limit.admit(rejection.kind()) {
-            telemetry::refused(&rejection, ending.response.status(), &self.outcome, self.peer, self.chain.as_deref());
+            telemetry::refused(
+                &rejection,
+                ending.response.status(),
+                &self.outcome,
+                self.peer,
+                self.chain.as_deref(),
+            );
         }
         self.end(ending)
     }
 
-    /// Passes on the inner service's answer. An extractor or the inbox has logged any rejection in it.
+    /// Passes on the inner service's answer. An extractor or the inbox has logged any rejection in
+    /// it.
     pub(super) fn answer<E>(&mut self, answer: Result<Response, E>) -> Result<Response, E> {
         self.outcome.kind = OutcomeKind::Failed;
         Ok(self.end(self.settings.pass_on(self.protocol, answer?)))
     }
 
-    fn end(&mut self, FinalResponse { kind, rejection, response }: FinalResponse) -> Response {
+    fn end(
+        &mut self,
+        FinalResponse {
+            kind,
+            rejection,
+            response,
+        }: FinalResponse,
+    ) -> Response {
         self.outcome.kind = kind;
         self.outcome.status = Some(response.status());
         self.outcome.rejection = rejection;
@@ -159,7 +198,8 @@ impl Drop for Report {
             refusals.note(outcome);
         }
         if let Some(observe) = &self.settings.on_outcome {
-            // This may run while a handler's panic unwinds, when a second panic would abort the process.
+            // This may run while a handler's panic unwinds, when a second panic would abort the
+            // process.
             if catch_unwind(AssertUnwindSafe(|| observe(outcome))).is_err() {
                 tracing::error!("the outcome hook panicked");
             }
@@ -176,11 +216,19 @@ struct FinalResponse {
 
 impl FinalResponse {
     fn new(kind: OutcomeKind, response: Response) -> Self {
-        Self { kind, rejection: None, response }
+        Self {
+            kind,
+            rejection: None,
+            response,
+        }
     }
 
     fn rejected(rejection: Rejection, response: Response) -> Self {
-        Self { kind: OutcomeKind::Rejected, rejection: Some(rejection), response }
+        Self {
+            kind: OutcomeKind::Rejected,
+            rejection: Some(rejection),
+            response,
+        }
     }
 }
 
@@ -201,18 +249,27 @@ impl LayerSettings {
             return self.pass_on_rejection(protocol, rejection, response);
         }
         match response.extensions().get::<Disposition>().copied() {
-            Some(Disposition::Stored) => FinalResponse::new(OutcomeKind::Accepted, protocol.acknowledgement(response)),
+            Some(Disposition::Stored) => {
+                FinalResponse::new(OutcomeKind::Accepted, protocol.acknowledgement(response))
+            }
             Some(Disposition::Duplicate) => {
                 FinalResponse::new(OutcomeKind::Duplicate, protocol.acknowledgement(response))
             }
-            None if protocol.is_success(&response) => FinalResponse::new(OutcomeKind::Accepted, response),
+            None if protocol.is_success(&response) => {
+                FinalResponse::new(OutcomeKind::Accepted, response)
+            }
             None => FinalResponse::new(OutcomeKind::Failed, response),
         }
     }
 
-    /// An extractor's or the inbox's bare rejection is answered as the layer's own are. If a handler has given it
-    /// another status or body, that answer stands.
-    fn pass_on_rejection(&self, protocol: Protocol, rejection: Rejection, response: Response) -> FinalResponse {
+    /// An extractor's or the inbox's bare rejection is answered as the layer's own are. If a
+    /// handler has given it another status or body, that answer stands.
+    fn pass_on_rejection(
+        &self,
+        protocol: Protocol,
+        rejection: Rejection,
+        response: Response,
+    ) -> FinalResponse {
         let is_rendered_otherwise = self.on_rejection.is_some() || protocol == Protocol::Grpc;
         if !is_rendered_otherwise || !rejection.is_rendered_as(&response) {
             return FinalResponse::rejected(rejection, response);

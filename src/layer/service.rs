@@ -71,13 +71,20 @@ where
             event_id = Empty,
             sender_traceparent = Empty,
         );
-        let mut report = Report::new(settings.clone(), settings.protocol.for_request(request.headers()), span.clone());
-        // The head and the report are borrowed below, since moving them into a nested future would enlarge this one.
+        let mut report = Report::new(
+            settings.clone(),
+            settings.protocol.for_request(request.headers()),
+            span.clone(),
+        );
+        // The head and the report are borrowed below, since moving them into a nested future would
+        // enlarge this one.
         let (mut head, body) = request.into_parts();
         let respond = async move {
             let (body, delivery) = match settings.admit(&head, body, &mut report).await {
                 Ok(Admitted::Event(body, delivery)) => (body, delivery),
-                Ok(Admitted::TestEvent(delivery)) => return Ok(Box::pin(report.test_event(delivery)).await),
+                Ok(Admitted::TestEvent(delivery)) => {
+                    return Ok(Box::pin(report.test_event(delivery)).await);
+                }
                 Ok(Admitted::Handshake(reply)) => return Ok(report.handshake(reply)),
                 Err(rejection) => return Ok(report.refuse(rejection)),
             };

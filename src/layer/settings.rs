@@ -47,7 +47,8 @@ impl LayerSettings {
     }
 }
 
-pub(super) type Select = dyn Fn(Parts) -> BoxFuture<'static, Result<Option<Provider>, BoxError>> + Send + Sync;
+pub(super) type Select =
+    dyn Fn(Parts) -> BoxFuture<'static, Result<Option<Provider>, BoxError>> + Send + Sync;
 type OnRejection = dyn Fn(&Rejection) -> Response + Send + Sync;
 type OnOutcome = dyn Fn(&Outcome) + Send + Sync;
 
@@ -57,7 +58,8 @@ pub(super) enum ProviderChoice {
     Selected(Arc<Select>),
 }
 
-/// The provider that was selected last. A layer's merchants usually share a preset, so any one stands for all.
+/// The provider that was selected last. A layer's merchants usually share a preset, so any one
+/// stands for all.
 #[derive(Default)]
 pub(super) struct Decoy(Mutex<Option<Provider>>);
 

@@ -14,11 +14,12 @@ use crate::util::Escaped;
 #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
 pub(super) fn verified(outcome: &Outcome, took: Duration) {
     #[cfg(feature = "metrics")]
-    metrics::histogram!("webhook_verification_seconds", "provider" => provider_label(outcome)).record(took);
+    metrics::histogram!("webhook_verification_seconds", "provider" => provider_label(outcome))
+        .record(took);
 }
 
-/// `status` is the response's, which `on_rejection` may have chosen. `chain` is the forwarding header's addresses,
-/// where the source was refused.
+/// `status` is the response's, which `on_rejection` may have chosen. `chain` is the forwarding
+/// header's addresses, where the source was refused.
 pub(super) fn refused(
     rejection: &Rejection,
     status: StatusCode,
@@ -33,7 +34,11 @@ pub(super) fn refused(
                 reason = rejection.kind().as_str(),
                 status = status.as_u16(),
                 provider = outcome.scope().map(display),
-                account = outcome.scope().and_then(Scope::account).map(Escaped).map(display),
+                account = outcome
+                    .scope()
+                    .and_then(Scope::account)
+                    .map(Escaped)
+                    .map(display),
                 peer = peer.map(display),
                 chain = chain.map(display),
                 hint = outcome.diagnosis().map(display),
@@ -73,7 +78,9 @@ pub(super) fn ended(outcome: &Outcome, span: &Span) {
     }
     #[cfg(feature = "metrics")]
     {
-        let reason = outcome.rejection().map_or("none", |rejection| rejection.kind().as_str());
+        let reason = outcome
+            .rejection()
+            .map_or("none", |rejection| rejection.kind().as_str());
         let (provider, kind) = (provider_label(outcome), outcome.kind.as_str());
         metrics::histogram!("webhook_answer_seconds", "provider" => provider.clone(), "outcome" => kind)
             .record(outcome.elapsed);
@@ -83,19 +90,35 @@ pub(super) fn ended(outcome: &Outcome, span: &Span) {
 }
 
 fn warn_if_provider_will_retry(outcome: &Outcome) {
-    let Outcome { kind: OutcomeKind::Accepted, provider: Some(provider), status: Some(status), elapsed, .. } = outcome
+    let Outcome {
+        kind: OutcomeKind::Accepted,
+        provider: Some(provider),
+        status: Some(status),
+        elapsed,
+        ..
+    } = outcome
     else {
         return;
     };
     let scope = provider.scope();
     if status.is_success() && !provider.counts_as_delivered(*status) {
-        tracing::warn!("the handler answered {status}, which {scope} counts as a failure and will retry");
-    } else if let Some(deadline) = provider.answer_timeout().filter(|deadline| elapsed > deadline) {
-        tracing::warn!("the answer took {elapsed:.1?}, but {scope} waits {deadline:?} and will retry");
+        tracing::warn!(
+            "the handler answered {status}, which {scope} counts as a failure and will retry"
+        );
+    } else if let Some(deadline) = provider
+        .answer_timeout()
+        .filter(|deadline| elapsed > deadline)
+    {
+        tracing::warn!(
+            "the answer took {elapsed:.1?}, but {scope} waits {deadline:?} and will retry"
+        );
     }
 }
 
 #[cfg(feature = "metrics")]
 fn provider_label(outcome: &Outcome) -> String {
-    outcome.scope().map_or("unknown", Scope::provider).to_owned()
+    outcome
+        .scope()
+        .map_or("unknown", Scope::provider)
+        .to_owned()
 }

@@ -42,16 +42,30 @@ pub(super) fn replay(bytes: Bytes, trailers: Option<HeaderMap>) -> Body {
 }
 
 impl UploadLimits {
-    /// Refuses a body whose announced length is over the limit. That length is not trusted for anything else.
-    pub(super) fn check_announced(&self, headers: &HeaderMap, body: &impl http_body::Body) -> Result<(), Rejection> {
+    /// Refuses a body whose announced length is over the limit. That length is not trusted for
+    /// anything else.
+    pub(super) fn check_announced(
+        &self,
+        headers: &HeaderMap,
+        body: &impl http_body::Body,
+    ) -> Result<(), Rejection> {
         let header = || headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
         let hint = body.size_hint();
         let announced = hint.exact().or_else(header).unwrap_or(0).max(hint.lower());
-        if announced > self.size as u64 { Err(self.too_large()) } else { Ok(()) }
+        if announced > self.size as u64 {
+            Err(self.too_large())
+        } else {
+            Ok(())
+        }
     }
 
-    /// Reads the whole body. One that has already arrived in a single frame costs no copy, no timer and no lock.
-    pub(super) async fn read<B>(&self, body: B, share: &mut Reservation<'_>) -> Result<Buffered, Rejection>
+    /// Reads the whole body. One that has already arrived in a single frame costs no copy, no timer
+    /// and no lock.
+    pub(super) async fn read<B>(
+        &self,
+        body: B,
+        share: &mut Reservation<'_>,
+    ) -> Result<Buffered, Rejection>
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>>,
     {
@@ -84,13 +98,16 @@ impl UploadLimits {
                 // Frames are copied, because each could pin a whole read buffer for one byte.
                 let needed = held + data.len();
                 if needed > joined.capacity() {
-                    let capacity = needed.max(joined.capacity().saturating_mul(2)).min(self.size);
+                    let capacity = needed
+                        .max(joined.capacity().saturating_mul(2))
+                        .min(self.size);
                     share.hold(capacity)?;
                     joined.reserve_exact(capacity - joined.len());
                 }
                 joined.extend_from_slice(&std::mem::take(&mut first));
                 joined.extend_from_slice(&data);
-                // Without this, a body that is always ready would never yield to the runtime or reach its deadline.
+                // Without this, a body that is always ready would never yield to the runtime or
+                // reach its deadline.
                 tokio::task::coop::consume_budget().await;
                 if self.started.elapsed() > self.time {
                     return Err(self.timed_out());
@@ -100,10 +117,21 @@ impl UploadLimits {
                 break;
             }
         }
-        Ok(Buffered { bytes: if joined.is_empty() { first } else { joined.into() }, trailers })
+        Ok(Buffered {
+            bytes: if joined.is_empty() {
+                first
+            } else {
+                joined.into()
+            },
+            trailers,
+        })
     }
 
-    async fn wait<T>(&self, next: impl Future<Output = T>, share: &mut Reservation<'_>) -> Result<T, Rejection> {
+    async fn wait<T>(
+        &self,
+        next: impl Future<Output = T>,
+        share: &mut Reservation<'_>,
+    ) -> Result<T, Rejection> {
         tokio::select! {
             biased;
             rejection = share.evicted() => Err(rejection),
@@ -113,14 +141,23 @@ impl UploadLimits {
     }
 
     fn too_large(&self) -> Rejection {
-        Rejection::new(RejectionKind::BodyTooLarge, format!("the body is over the limit of {} bytes", self.size))
+        Rejection::new(
+            RejectionKind::BodyTooLarge,
+            format!("the body is over the limit of {} bytes", self.size),
+        )
     }
 
     fn timed_out(&self) -> Rejection {
-        Rejection::new(RejectionKind::UploadTimeout, format!("the body did not arrive within {:?}", self.time))
+        Rejection::new(
+            RejectionKind::UploadTimeout,
+            format!("the body did not arrive within {:?}", self.time),
+        )
     }
 }
 
 fn unreadable(error: impl Into<BoxError>) -> Rejection {
-    Rejection::new(RejectionKind::BodyUnreadable, format!("the body could not be read: {}", error.into()))
+    Rejection::new(
+        RejectionKind::BodyUnreadable,
+        format!("the body could not be read: {}", error.into()),
+    )
 }

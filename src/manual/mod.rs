@@ -1,9 +1,10 @@
 //! The manual: one topic a page. This module holds no code.
 //!
-//! Start with [`layer`] and [`providers`], or with [`serve`] if you write no Rust. For money, go on to [`inbox`] and
-//! [`payments`].
+//! Start with [`layer`] and [`providers`], or with [`serve`] if you write no Rust. For money, go on
+//! to [`inbox`] and [`payments`].
 
-// A label's first definition wins, so `links.md` redirects the links between the pages from their files to their modules.
+// A label's first definition wins, so `links.md` redirects the links between the pages from their
+// files to their modules.
 macro_rules! pages {
     ($($name:ident = $path:literal,)+) => {$(
         #[doc = include_str!("links.md")]

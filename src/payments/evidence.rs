@@ -16,9 +16,11 @@ use super::{Meaning, PaymentKind, Report};
 pub enum Basis {
     /// It came with a secret that is yours alone, or was signed with one.
     Confirmed,
-    /// The provider's API said it. That outranks whatever was received before this time, at which it was asked.
+    /// The provider's API said it. That outranks whatever was received before this time, at which
+    /// it was asked.
     Answer(Timestamp),
-    /// It was signed with a key that may serve all the provider's customers. It counts if you expect its id.
+    /// It was signed with a key that may serve all the provider's customers. It counts if you
+    /// expect its id.
     SharedKey,
     /// Nothing shows it, so it moves no money.
     Unconfirmed,
@@ -42,7 +44,8 @@ pub struct Evidence {
     /// Whether it waits for the API: to be believed or, for a notice, to be explained.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) awaits_answer: bool,
-    /// Whether the API is to say which ids belong together, since a forger could have paired two payments' ids.
+    /// Whether the API is to say which ids belong together, since a forger could have paired two
+    /// payments' ids.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) has_doubtful_aliases: bool,
     /// When its event last came again, if that may have been a second one with the same bytes.
@@ -73,7 +76,8 @@ impl PaymentLink {
 }
 
 impl Evidence {
-    /// Pairs a report with its basis. [`Mapping::evidence`](super::Mapping::evidence) does that for a webhook.
+    /// Pairs a report with its basis. [`Mapping::evidence`](super::Mapping::evidence) does that for
+    /// a webhook.
     pub fn new(report: Report, basis: Basis) -> Self {
         let awaits_answer = report.is_notice();
         Self {
@@ -91,9 +95,13 @@ impl Evidence {
         }
     }
 
-    /// Sets when it was received. Without that, every [answer](Basis::Answer) of the API outranks it.
+    /// Sets when it was received. Without that, every [answer](Basis::Answer) of the API outranks
+    /// it.
     pub fn received_at(self, time: Timestamp) -> Self {
-        Self { received_at: Some(time), ..self }
+        Self {
+            received_at: Some(time),
+            ..self
+        }
     }
 
     /// What was said.
@@ -117,64 +125,124 @@ impl Evidence {
     }
 
     pub(crate) fn asked_at(&self) -> Option<Timestamp> {
-        if let Basis::Answer(time) = self.basis { Some(time) } else { None }
+        if let Basis::Answer(time) = self.basis {
+            Some(time)
+        } else {
+            None
+        }
     }
 
-    /// What joins it to other reports. One that anybody could have written gets one link, so that it cannot merge two
-    /// payments. One that names no payment is a payment of its own, unless it is a repetition.
+    /// What joins it to other reports. One that anybody could have written gets one link, so that
+    /// it cannot merge two payments. One that names no payment is a payment of its own, unless it
+    /// is a repetition.
     pub(crate) fn links(&self) -> Vec<PaymentLink> {
-        let ids = self.report.payment_ids().map(|id| PaymentLink::Id(id.to_owned()));
+        let ids = self
+            .report
+            .payment_ids()
+            .map(|id| PaymentLink::Id(id.to_owned()));
         let is_doubtful = self.basis == Basis::Unconfirmed || self.has_doubtful_aliases;
-        let most = if is_doubtful && !self.is_accepted { 1 } else { usize::MAX };
-        let mut links: Vec<_> =
-            ids.chain(self.report.reference_hash.clone().map(PaymentLink::Reference)).take(most).collect();
+        let most = if is_doubtful && !self.is_accepted {
+            1
+        } else {
+            usize::MAX
+        };
+        let mut links: Vec<_> = ids
+            .chain(
+                self.report
+                    .reference_hash
+                    .clone()
+                    .map(PaymentLink::Reference),
+            )
+            .take(most)
+            .collect();
         if links.is_empty() {
-            links.push(PaymentLink::of_reference(&serde_json::to_string(&self.report).unwrap_or_default()));
+            links.push(PaymentLink::of_reference(
+                &serde_json::to_string(&self.report).unwrap_or_default(),
+            ));
         }
         links
     }
 
-    /// Whether it says that a charge or a payout has settled, whatever became of the money afterwards.
+    /// Whether it says that a charge or a payout has settled, whatever became of the money
+    /// afterwards.
     pub(crate) fn is_settlement(&self) -> bool {
         let Report { meaning, role, .. } = self.report;
-        let has_settled = matches!(meaning, Meaning::Settled | Meaning::PartlySettled | Meaning::Refunded);
+        let has_settled = matches!(
+            meaning,
+            Meaning::Settled | Meaning::PartlySettled | Meaning::Refunded
+        );
         self.report.is_of_payment() && role == Role::Status && has_settled
     }
 
     /// When it happened, if this only tells of it again. `None` for the webhook that announces it.
     pub(crate) fn repeated_settlement(&self) -> Option<Timestamp> {
-        self.report.settled_at.or(self.report.time.or(self.dated).filter(|_| self.is_fetched))
+        self.report
+            .settled_at
+            .or(self.report.time.or(self.dated).filter(|_| self.is_fetched))
     }
 
     pub(crate) fn redact(&mut self) {
         (self.report.reference, self.is_redacted) = (None, true);
     }
 
-    /// Puts a new reading of the same event in this one's place, and keeps what has happened to it since.
+    /// Puts a new reading of the same event in this one's place, and keeps what has happened to it
+    /// since.
     pub(crate) fn read_again(&self, Self { report, basis, .. }: Self) -> Self {
         let reference = report.reference.clone().filter(|_| !self.is_redacted);
-        Self { report: Report { reference, ..report }, basis, ..self.clone() }
+        Self {
+            report: Report {
+                reference,
+                ..report
+            },
+            basis,
+            ..self.clone()
+        }
     }
 
     pub(crate) fn without_running_total(&self) -> Self {
-        Self { report: Report { refunded_total: None, ..self.report.clone() }, ..self.clone() }
+        Self {
+            report: Report {
+                refunded_total: None,
+                ..self.report.clone()
+            },
+            ..self.clone()
+        }
     }
 
     /// A confirmed settlement of its amount at `time`, without whatever it says of later events.
     pub(crate) fn as_settlement(&self, time: Option<Timestamp>) -> Self {
-        let report = Report { meaning: Meaning::Settled, refunded_total: None, time, ..self.report.clone() };
-        Self { received_at: self.received_at, ..Self::new(report, Basis::Confirmed) }
+        let report = Report {
+            meaning: Meaning::Settled,
+            refunded_total: None,
+            time,
+            ..self.report.clone()
+        };
+        Self {
+            received_at: self.received_at,
+            ..Self::new(report, Basis::Confirmed)
+        }
     }
 }
 
 impl Report {
-    /// Stands for an event whose body is gone, so that its payment's refunds need not wait for the charge. `meaning` is
-    /// what the rest of its row tells.
-    pub(crate) fn erased(kind: PaymentKind, meaning: Meaning, link: &PaymentLink, reference: Option<&str>) -> Self {
-        let report = Self { role: Role::Erased, ..Self::new(kind, meaning).with_reference(reference) };
+    /// Stands for an event whose body is gone, so that its payment's refunds need not wait for the
+    /// charge. `meaning` is what the rest of its row tells.
+    pub(crate) fn erased(
+        kind: PaymentKind,
+        meaning: Meaning,
+        link: &PaymentLink,
+        reference: Option<&str>,
+    ) -> Self {
+        let report = Self {
+            role: Role::Erased,
+            ..Self::new(kind, meaning).with_reference(reference)
+        };
         match link.clone() {
             PaymentLink::Id(id) => report.with_id(Some(id)),
-            PaymentLink::Reference(hash) => Self { reference_hash: Some(hash), ..report },
+            PaymentLink::Reference(hash) => Self {
+                reference_hash: Some(hash),
+                ..report
+            },
         }
     }
 }
@@ -187,7 +255,10 @@ pub(crate) struct Groups<K> {
 
 impl<K: Hash + Eq> Groups<K> {
     pub(crate) fn new() -> Self {
-        Self { parents: Vec::new(), holders: HashMap::new() }
+        Self {
+            parents: Vec::new(),
+            holders: HashMap::new(),
+        }
     }
 
     /// Adds an item. Items are numbered from 0, in the order in which they are added.
@@ -215,11 +286,19 @@ impl<K: Hash + Eq> Groups<K> {
 pub(super) fn by_payment(evidence: &[Evidence]) -> Vec<(PaymentKind, Vec<&Evidence>)> {
     let mut groups = Groups::new();
     for one in evidence {
-        groups.add(one.links().into_iter().map(|link| (one.report.payment_kind(), link)));
+        groups.add(
+            one.links()
+                .into_iter()
+                .map(|link| (one.report.payment_kind(), link)),
+        );
     }
     let mut payments = HashMap::<_, (_, Vec<_>)>::new();
     for (item, one) in evidence.iter().enumerate() {
-        payments.entry(groups.first_of(item)).or_insert((one.report.payment_kind(), Vec::new())).1.push(one);
+        payments
+            .entry(groups.first_of(item))
+            .or_insert((one.report.payment_kind(), Vec::new()))
+            .1
+            .push(one);
     }
     payments.into_values().collect()
 }

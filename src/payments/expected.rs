@@ -9,7 +9,8 @@ use crate::delivery::Scope;
 use crate::util::labelled_enum;
 
 labelled_enum! {
-    /// How the confirmed, captured money of an order compares with what was expected. Refunds do not change it.
+    /// How the confirmed, captured money of an order compares with what was expected. Refunds do
+    /// not change it.
     #[derive(Serialize, Deserialize)]
     #[serde(rename_all = "snake_case")]
     pub enum Expectation {
@@ -61,17 +62,37 @@ pub(crate) enum KnownBy {
 
 impl Expected {
     fn new(scope: Scope, kind: PaymentKind, known_by: KnownBy, name: &str, money: Money) -> Self {
-        Self { scope, kind, known_by, name: name.to_owned(), money, within: None, connected_account: None }
+        Self {
+            scope,
+            kind,
+            known_by,
+            name: name.to_owned(),
+            money,
+            within: None,
+            connected_account: None,
+        }
     }
 
     /// Expects charges with your `reference` to bring this much, in any number of attempts.
     pub fn charge(scope: Scope, reference: &str, money: Money) -> Self {
-        Self::new(scope, PaymentKind::Charge, KnownBy::Reference, reference, money)
+        Self::new(
+            scope,
+            PaymentKind::Charge,
+            KnownBy::Reference,
+            reference,
+            money,
+        )
     }
 
     /// Expects a payout with your `reference` to arrive.
     pub fn payout(scope: Scope, reference: &str, money: Money) -> Self {
-        Self::new(scope, PaymentKind::Payout, KnownBy::Reference, reference, money)
+        Self::new(
+            scope,
+            PaymentKind::Payout,
+            KnownBy::Reference,
+            reference,
+            money,
+        )
     }
 
     /// Expects the charge with the provider's `id`. That also confirms reports which a
@@ -86,15 +107,23 @@ impl Expected {
         Self::new(scope, PaymentKind::Payout, KnownBy::Id, id, money)
     }
 
-    /// Makes the payment overdue if nothing has come this long after the expectation was first stated.
+    /// Makes the payment overdue if nothing has come this long after the expectation was first
+    /// stated.
     pub fn within(self, limit: Duration) -> Self {
-        Self { within: Some(limit), ..self }
+        Self {
+            within: Some(limit),
+            ..self
+        }
     }
 
-    /// Expects the payment on this [connected account](super::PaymentState::connected_account). Such an account chooses its own
-    /// references, so without this its payments meet only an expectation by id.
+    /// Expects the payment on this [connected account](super::PaymentState::connected_account).
+    /// Such an account chooses its own references, so without this its payments meet only an
+    /// expectation by id.
     pub fn on_connected_account(self, account: &str) -> Self {
-        Self { connected_account: Some(account.to_owned()), ..self }
+        Self {
+            connected_account: Some(account.to_owned()),
+            ..self
+        }
     }
 
     /// A charge or a payout.
@@ -123,28 +152,44 @@ impl Expected {
     }
 
     /// The names under which a payment with these reports can be expected.
-    pub(crate) fn names_in<'a>(evidence: &'a [&Evidence]) -> impl Iterator<Item = (KnownBy, String)> + 'a {
-        let ids = evidence.iter().flat_map(|one| one.links()).filter_map(|link| match link {
-            PaymentLink::Id(id) => Some((KnownBy::Id, id)),
-            PaymentLink::Reference(_) => None,
-        });
-        // Anybody can write a reference into an unconfirmed report, which must not move another's money to that order.
+    pub(crate) fn names_in<'a>(
+        evidence: &'a [&Evidence],
+    ) -> impl Iterator<Item = (KnownBy, String)> + 'a {
+        let ids = evidence
+            .iter()
+            .flat_map(|one| one.links())
+            .filter_map(|link| match link {
+                PaymentLink::Id(id) => Some((KnownBy::Id, id)),
+                PaymentLink::Reference(_) => None,
+            });
+        // Anybody can write a reference into an unconfirmed report, which must not move another's
+        // money to that order.
         let is_signed = |one: &Evidence| one.basis != super::Basis::Unconfirmed || one.is_accepted;
         let has_signed = evidence.iter().any(|one| is_signed(one));
         // Nor must one that waits for the API, once a better report has named the order.
-        let is_named = evidence.iter().any(|one| is_signed(one) && !one.waits() && one.report.reference().is_some());
-        let naming = evidence.iter().filter(move |one| (is_signed(one) || !has_signed) && !(is_named && one.waits()));
-        ids.chain(naming.filter_map(|one| Some((KnownBy::Reference, one.report.reference()?.to_owned()))))
+        let is_named = evidence
+            .iter()
+            .any(|one| is_signed(one) && !one.waits() && one.report.reference().is_some());
+        let naming = evidence
+            .iter()
+            .filter(move |one| (is_signed(one) || !has_signed) && !(is_named && one.waits()));
+        ids.chain(
+            naming.filter_map(|one| Some((KnownBy::Reference, one.report.reference()?.to_owned()))),
+        )
     }
 
     /// Whether a payment that has this expectation's name can meet it.
     pub(crate) fn admits(&self, evidence: &[&Evidence]) -> bool {
-        let account = evidence.iter().filter_map(|one| one.report.connected_account.as_ref()).min();
+        let account = evidence
+            .iter()
+            .filter_map(|one| one.report.connected_account.as_ref())
+            .min();
         self.known_by == KnownBy::Id || account == self.connected_account.as_ref()
     }
 
     pub(super) fn is_about(&self, kind: PaymentKind, evidence: &[&Evidence]) -> bool {
-        let is_named = Self::names_in(evidence).any(|(known_by, name)| (known_by, &*name) == self.rank());
+        let is_named =
+            Self::names_in(evidence).any(|(known_by, name)| (known_by, &*name) == self.rank());
         kind == self.kind && is_named && self.admits(evidence)
     }
 }

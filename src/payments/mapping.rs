@@ -11,14 +11,15 @@ use crate::delivery::{Payload, PayloadError, Scope, Subject};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Proof {
-    /// The id, status, amount and reference are signed, with a secret that is yours alone or beside your name.
+    /// The id, status, amount and reference are signed, with a secret that is yours alone or beside
+    /// your name.
     Signature,
     /// A header carries a secret that is yours alone.
     Token,
     /// The URL ends in a secret that is yours alone.
     UrlSecret,
-    /// Those fields are signed with a key that may serve all the provider's customers. A report then counts only for a
-    /// payment that you [expect by its id](Expected::payout_with_id).
+    /// Those fields are signed with a key that may serve all the provider's customers. A report
+    /// then counts only for a payment that you [expect by its id](Expected::payout_with_id).
     SharedKey,
     /// Nothing does. A report counts only once the provider's API or an operator has confirmed it.
     Nothing,
@@ -26,7 +27,8 @@ pub enum Proof {
 
 type Read = dyn Fn(&Payload) -> Result<Vec<Report>, PayloadError> + Send + Sync;
 
-/// Turns one provider's events into [`Report`]s. The presets have theirs; this makes one for a provider of your own.
+/// Turns one provider's events into [`Report`]s. The presets have theirs; this makes one for a
+/// provider of your own.
 ///
 /// ```
 /// use tower_webhook::delivery::Payload;
@@ -65,8 +67,8 @@ pub struct Mapping {
 }
 
 impl Mapping {
-    /// Maps the events of the provider with this name. `read` gives no report for an event that is about something
-    /// else, and an error for one that is about money but cannot be read.
+    /// Maps the events of the provider with this name. `read` gives no report for an event that is
+    /// about something else, and an error for one that is about money but cannot be read.
     pub fn new(
         provider: &str,
         proof: Proof,
@@ -86,43 +88,68 @@ impl Mapping {
         }
     }
 
-    /// Limits the mapping to one account, where the meaning of events depends on that merchant's set-up. An empty name
-    /// means the events with no account.
+    /// Limits the mapping to one account, where the meaning of events depends on that merchant's
+    /// set-up. An empty name means the events with no account.
     pub fn account(self, account: &str) -> Self {
-        Self { account: Some(account.to_owned()), ..self }
+        Self {
+            account: Some(account.to_owned()),
+            ..self
+        }
     }
 
-    /// Names the events that always mean that a charge or a payout has settled. An event keeps its name when its body
-    /// is purged, so a consumer that takes over can tell by these what its predecessor has booked.
+    /// Names the events that always mean that a charge or a payout has settled. An event keeps its
+    /// name when its body is purged, so a consumer that takes over can tell by these what its
+    /// predecessor has booked.
     pub fn settled_by(self, events: &'static [&'static str]) -> Self {
-        Self { settling_events: events, ..self }
+        Self {
+            settling_events: events,
+            ..self
+        }
     }
 
-    /// Names events that report nothing although their bodies look like payments, such as a request to approve one.
+    /// Names events that report nothing although their bodies look like payments, such as a request
+    /// to approve one.
     pub(crate) fn ignoring(self, events: &'static [&'static str]) -> Self {
-        Self { ignored_events: events, ..self }
+        Self {
+            ignored_events: events,
+            ..self
+        }
     }
 
-    /// Says which reports the provider's API can confirm. If a client of it is configured and a webhook's body was not
-    /// wholly signed, those move no money until the API has answered, whatever the [`Proof`].
+    /// Says which reports the provider's API can confirm. If a client of it is configured and a
+    /// webhook's body was not wholly signed, those move no money until the API has answered,
+    /// whatever the [`Proof`].
     pub fn asking_first(self, can_confirm: fn(&Report) -> bool) -> Self {
-        Self { can_ask_about: can_confirm, ..self }
+        Self {
+            can_ask_about: can_confirm,
+            ..self
+        }
     }
 
-    /// Gives the subject that an expectation starts to watch, where the provider has a poller that can ask about it.
+    /// Gives the subject that an expectation starts to watch, where the provider has a poller that
+    /// can ask about it.
     pub fn watching(self, subject: fn(&Expected) -> Option<Subject>) -> Self {
-        Self { watched_subject: subject, ..self }
+        Self {
+            watched_subject: subject,
+            ..self
+        }
     }
 
     /// Gives whatever that poller needs beside the subject, such as the amount.
     pub(crate) fn watch_context(self, context: fn(&Expected) -> Option<Vec<u8>>) -> Self {
-        Self { watch_context: context, ..self }
+        Self {
+            watch_context: context,
+            ..self
+        }
     }
 
-    /// Recognises a test event, so that one which was stored as production's moves no money. Give the same check as
-    /// to [`Provider::test_when`](crate::Provider::test_when).
+    /// Recognises a test event, so that one which was stored as production's moves no money. Give
+    /// the same check as to [`Provider::test_when`](crate::Provider::test_when).
     pub fn test_when(self, is_test: impl Fn(&Payload) -> bool + Send + Sync + 'static) -> Self {
-        Self { is_test: Arc::new(is_test), ..self }
+        Self {
+            is_test: Arc::new(is_test),
+            ..self
+        }
     }
 
     /// What an event says of payments.
@@ -134,7 +161,8 @@ impl Mapping {
         (self.read)(payload)
     }
 
-    /// The reports of a verified webhook, each with the basis that the mapping's [`Proof`] gives it.
+    /// The reports of a verified webhook, each with the basis that the mapping's [`Proof`] gives
+    /// it.
     ///
     /// # Errors
     ///
@@ -171,17 +199,31 @@ type ByAccount = HashMap<Option<String>, Result<Arc<Mapping>, String>>;
 
 impl Mappings {
     pub(crate) fn insert(&mut self, mapping: Mapping) {
-        self.0.entry(mapping.provider.clone()).or_default().insert(mapping.account.clone(), Ok(Arc::new(mapping)));
+        self.0
+            .entry(mapping.provider.clone())
+            .or_default()
+            .insert(mapping.account.clone(), Ok(Arc::new(mapping)));
     }
 
     pub(crate) fn insert_problem(&mut self, provider: &str, problem: String) {
-        self.0.entry(provider.to_owned()).or_default().insert(None, Err(problem));
+        self.0
+            .entry(provider.to_owned())
+            .or_default()
+            .insert(None, Err(problem));
     }
 
     pub(crate) fn get(&self, scope: &Scope) -> Option<Result<Arc<Mapping>, String>> {
-        let (by_account, account) = (self.0.get(scope.provider())?, scope.account().unwrap_or_default().to_owned());
-        let found = by_account.get(&Some(account)).or_else(|| by_account.get(&None)).cloned();
-        Some(found.unwrap_or_else(|| Err("only other accounts of this provider have their payments mapped".to_owned())))
+        let (by_account, account) = (
+            self.0.get(scope.provider())?,
+            scope.account().unwrap_or_default().to_owned(),
+        );
+        let found = by_account
+            .get(&Some(account))
+            .or_else(|| by_account.get(&None))
+            .cloned();
+        Some(found.unwrap_or_else(|| {
+            Err("only other accounts of this provider have their payments mapped".to_owned())
+        }))
     }
 
     pub(crate) fn providers(&self) -> BTreeSet<String> {

@@ -1,8 +1,8 @@
 //! What money moved, rightly in any order. Nothing here needs a database.
 //!
-//! A provider's [`Mapping`] turns an event into [`Report`]s. A payment's [`PaymentState`] is a pure function of the set
-//! of its reports, so neither their order nor a repetition can change it. The inbox's `on_payment` does all this for
-//! stored events.
+//! A provider's [`Mapping`] turns an event into [`Report`]s. A payment's [`PaymentState`] is a pure
+//! function of the set of its reports, so neither their order nor a repetition can change it. The
+//! inbox's `on_payment` does all this for stored events.
 //!
 //! ```
 //! use tower_webhook::delivery::Scope;
@@ -21,7 +21,10 @@
 //! ```
 
 // Only the inbox stores payments and tells of their changes.
-#![cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code, unused_imports))]
+#![cfg_attr(
+    not(any(feature = "sqlite", feature = "postgres")),
+    allow(dead_code, unused_imports)
+)]
 
 mod change;
 mod evidence;

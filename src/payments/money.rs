@@ -17,9 +17,12 @@ pub struct Currency {
 impl Currency {
     /// The currency with these three letters, in either case.
     ///
-    /// `None` if ISO 4217 does not list it, as with `USDT`, or gives it no minor unit, as with gold.
+    /// `None` if ISO 4217 does not list it, as with `USDT`, or gives it no minor unit, as with
+    /// gold.
     pub fn from_code(code: &str) -> Option<Self> {
-        Self::listed(iso_currency::Currency::from_code(&code.to_ascii_uppercase())?)
+        Self::listed(iso_currency::Currency::from_code(
+            &code.to_ascii_uppercase(),
+        )?)
     }
 
     /// The currency with this ISO number, such as 566 for `NGN`.
@@ -28,7 +31,10 @@ impl Currency {
     }
 
     fn listed(currency: iso_currency::Currency) -> Option<Self> {
-        Some(Self { code: currency.code(), exponent: currency.exponent()?.into() })
+        Some(Self {
+            code: currency.code(),
+            exponent: currency.exponent()?.into(),
+        })
     }
 
     /// The three letters, in upper case.
@@ -36,7 +42,8 @@ impl Currency {
         self.code
     }
 
-    /// The number of decimals in its minor unit, by ISO 4217: 2 for `NGN`, 0 for `XOF`, 3 for `KWD`.
+    /// The number of decimals in its minor unit, by ISO 4217: 2 for `NGN`, 0 for `XOF`, 3 for
+    /// `KWD`.
     pub fn exponent(self) -> u32 {
         self.exponent
     }
@@ -62,8 +69,9 @@ impl Serialize for Currency {
 
 impl<'de> Deserialize<'de> for Currency {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::from_code(&String::deserialize(deserializer)?)
-            .ok_or_else(|| D::Error::invalid_value(Unexpected::Other("this"), &"a currency of ISO 4217"))
+        Self::from_code(&String::deserialize(deserializer)?).ok_or_else(|| {
+            D::Error::invalid_value(Unexpected::Other("this"), &"a currency of ISO 4217")
+        })
     }
 }
 
@@ -89,7 +97,8 @@ pub struct Money {
     currency: Currency,
 }
 
-/// A decimal that is always serialised as a string. Another crate's feature could make a `Decimal` a float.
+/// A decimal that is always serialised as a string. Another crate's feature could make a `Decimal`
+/// a float.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Amount(pub(crate) Decimal);
 
@@ -117,7 +126,10 @@ impl Money {
     pub fn new(amount: Decimal, currency: Currency) -> Self {
         let mut amount = amount.normalize();
         amount.rescale(amount.scale().max(currency.exponent));
-        Self { amount: Amount(amount), currency }
+        Self {
+            amount: Amount(amount),
+            currency,
+        }
     }
 
     /// An amount in ISO 4217's minor units, such as kobo or cents.
@@ -130,12 +142,14 @@ impl Money {
         Some(Self::new(amount, Currency::from_code(code)?))
     }
 
-    /// Converts an amount in the provider's minor unit, which has `decimals` decimal places whatever ISO 4217 says.
+    /// Converts an amount in the provider's minor unit, which has `decimals` decimal places
+    /// whatever ISO 4217 says.
     pub(crate) fn from_units(units: i64, decimals: u32, currency: Currency) -> Option<Self> {
         Some(Self::new(Decimal::try_new(units, decimals).ok()?, currency))
     }
 
-    /// The amount in major units. After a currency conversion it can have more decimals than the currency.
+    /// The amount in major units. After a currency conversion it can have more decimals than the
+    /// currency.
     pub fn amount(self) -> Decimal {
         self.amount.0
     }
@@ -145,7 +159,8 @@ impl Money {
         self.currency
     }
 
-    /// The amount in ISO 4217's minor units, such as kobo. `None` if that is not a whole number, or is too large.
+    /// The amount in ISO 4217's minor units, such as kobo. `None` if that is not a whole number, or
+    /// is too large.
     pub fn minor_units(self) -> Option<i64> {
         let amount = self.amount().normalize();
         let factor = 10_i128.checked_pow(self.currency.exponent.checked_sub(amount.scale())?)?;
@@ -164,7 +179,10 @@ impl FromStr for Money {
     type Err = ParseMoneyError;
 
     fn from_str(text: &str) -> Result<Self, ParseMoneyError> {
-        let (amount, code) = text.trim().split_once(char::is_whitespace).ok_or(ParseMoneyError(()))?;
+        let (amount, code) = text
+            .trim()
+            .split_once(char::is_whitespace)
+            .ok_or(ParseMoneyError(()))?;
         let amount = Decimal::from_str_exact(amount).map_err(|_| ParseMoneyError(()))?;
         Self::from_major(amount, code.trim_start()).ok_or(ParseMoneyError(()))
     }

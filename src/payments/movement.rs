@@ -63,7 +63,13 @@ pub(crate) struct Totals {
 
 impl Totals {
     pub(super) fn none(kind: PaymentKind) -> Self {
-        Self { kind, currency: None, paid: Decimal::ZERO, refunded: Decimal::ZERO, charged_back: Decimal::ZERO }
+        Self {
+            kind,
+            currency: None,
+            paid: Decimal::ZERO,
+            refunded: Decimal::ZERO,
+            charged_back: Decimal::ZERO,
+        }
     }
 
     fn by_kind(self) -> [(MovementKind, Decimal); 3] {
@@ -71,17 +77,29 @@ impl Totals {
             PaymentKind::Payout => (MovementKind::Payout, -self.paid),
             _ => (MovementKind::Charge, self.paid),
         };
-        [paid, (MovementKind::Refund, -self.refunded), (MovementKind::Chargeback, -self.charged_back)]
+        [
+            paid,
+            (MovementKind::Refund, -self.refunded),
+            (MovementKind::Chargeback, -self.charged_back),
+        ]
     }
 
     pub(super) fn net(self) -> Decimal {
-        self.by_kind().into_iter().map(|(_, amount)| amount).fold(Decimal::ZERO, Decimal::saturating_add)
+        self.by_kind()
+            .into_iter()
+            .map(|(_, amount)| amount)
+            .fold(Decimal::ZERO, Decimal::saturating_add)
     }
 
     /// One movement of each kind, which together make these totals.
     pub(crate) fn signed(self) -> Vec<(MovementKind, Money)> {
-        let moved = self.by_kind().into_iter().filter(|(_, amount)| !amount.is_zero());
-        moved.filter_map(|(kind, amount)| Some((kind, Money::new(amount, self.currency?)))).collect()
+        let moved = self
+            .by_kind()
+            .into_iter()
+            .filter(|(_, amount)| !amount.is_zero());
+        moved
+            .filter_map(|(kind, amount)| Some((kind, Money::new(amount, self.currency?))))
+            .collect()
     }
 }
 
@@ -98,5 +116,7 @@ pub(crate) fn difference(
         }
     }
     let moved = sums.into_iter().filter(|(_, amount)| !amount.is_zero());
-    moved.map(|((kind, currency), amount)| (kind, Money::new(amount, currency))).collect()
+    moved
+        .map(|((kind, currency), amount)| (kind, Money::new(amount, currency)))
+        .collect()
 }

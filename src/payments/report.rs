@@ -53,9 +53,13 @@ labelled_enum! {
 }
 
 impl Meaning {
-    /// Whether a status with this meaning is final, so that polling can stop. A provider may have its own rule instead.
+    /// Whether a status with this meaning is final, so that polling can stop. A provider may have
+    /// its own rule instead.
     pub(crate) fn ends_wait(self) -> bool {
-        !matches!(self, Self::InFlight | Self::Held | Self::DisputeOpen | Self::NeedsAttention)
+        !matches!(
+            self,
+            Self::InFlight | Self::Held | Self::DisputeOpen | Self::NeedsAttention
+        )
     }
 }
 
@@ -75,12 +79,14 @@ labelled_enum! {
     }
 }
 
-/// A provider's rule for a success and a failure of one thing, where their times do not say which came last.
+/// A provider's rule for a success and a failure of one thing, where their times do not say which
+/// came last.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Tiebreak {
-    /// A failure can be tried again, and a success is final. Of two successful amounts, the larger is the later.
+    /// A failure can be tried again, and a success is final. Of two successful amounts, the larger
+    /// is the later.
     Success,
     /// A success can still fail, as when a bank returns the money, and a failure is final.
     Failure,
@@ -107,10 +113,12 @@ pub(crate) enum RefundCause {
     Dispute,
 }
 
-/// What an event says of one charge, payout, refund or dispute, in the same terms for every provider.
+/// What an event says of one charge, payout, refund or dispute, in the same terms for every
+/// provider.
 ///
-/// Anything that the body does not state is `None`: a unit or a currency is never guessed. Do not book from a single
-/// report, since others can repeat or undo it. A [`PaymentState`](super::PaymentState) takes them all into account.
+/// Anything that the body does not state is `None`: a unit or a currency is never guessed. Do not
+/// book from a single report, since others can repeat or undo it. A
+/// [`PaymentState`](super::PaymentState) takes them all into account.
 ///
 /// ```
 /// use tower_webhook::delivery::Payload;
@@ -177,12 +185,14 @@ pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-/// Making a report, for a [`Mapping`](super::Mapping) of your own. A missing or empty value counts as unknown.
+/// Making a report, for a [`Mapping`](super::Mapping) of your own. A missing or empty value counts
+/// as unknown.
 impl Report {
     /// Makes a report with only a kind and a meaning.
     ///
-    /// A refund that has been paid is [`Refunded`](Meaning::Refunded). So is a payout that came back, and a charge that
-    /// was given back as a whole. For a dispute, use [`dispute`](Self::dispute).
+    /// A refund that has been paid is [`Refunded`](Meaning::Refunded). So is a payout that came
+    /// back, and a charge that was given back as a whole. For a dispute, use
+    /// [`dispute`](Self::dispute).
     pub fn new(kind: PaymentKind, meaning: Meaning) -> Self {
         Self {
             kind,
@@ -218,94 +228,145 @@ impl Report {
             DisputeStage::Inquiry | DisputeStage::Open => Meaning::DisputeOpen,
             DisputeStage::Won | DisputeStage::Lost => Meaning::DisputeClosed,
         };
-        Self { stage: Some(stage), ..Self::new(PaymentKind::Dispute, meaning) }
+        Self {
+            stage: Some(stage),
+            ..Self::new(PaymentKind::Dispute, meaning)
+        }
     }
 
-    /// Makes a report that says nothing of a charge's status. It only joins its [aliases](Self::with_alias) and a
-    /// reference, as an invoice does whose money another event reports.
+    /// Makes a report that says nothing of a charge's status. It only joins its
+    /// [aliases](Self::with_alias) and a reference, as an invoice does whose money another event
+    /// reports.
     pub fn link() -> Self {
-        Self { role: Role::Link, ..Self::new(PaymentKind::Charge, Meaning::InFlight) }
+        Self {
+            role: Role::Link,
+            ..Self::new(PaymentKind::Charge, Meaning::InFlight)
+        }
     }
 
-    /// Makes a report that only says that the charge or the payout with its id has changed. It moves nothing, and
-    /// makes the inbox ask the provider's API.
+    /// Makes a report that only says that the charge or the payout with its id has changed. It
+    /// moves nothing, and makes the inbox ask the provider's API.
     pub fn notice(kind: PaymentKind) -> Self {
-        Self { role: Role::Notice, ..Self::new(kind, Meaning::InFlight) }
+        Self {
+            role: Role::Notice,
+            ..Self::new(kind, Meaning::InFlight)
+        }
     }
 
     /// Sets the provider's id.
     pub fn with_id(self, id: Option<impl Into<String>>) -> Self {
-        Self { id: present(id), ..self }
+        Self {
+            id: present(id),
+            ..self
+        }
     }
 
-    /// Says that a refund's id is known only to its webhooks, and that the provider's API lists it under another. A
-    /// fetched refund of the same amount is then taken to be this one.
+    /// Says that a refund's id is known only to its webhooks, and that the provider's API lists it
+    /// under another. A fetched refund of the same amount is then taken to be this one.
     pub(crate) fn with_webhook_id(self, id: Option<impl Into<String>>) -> Self {
-        Self { id: present(id), has_webhook_id: true, ..self }
+        Self {
+            id: present(id),
+            has_webhook_id: true,
+            ..self
+        }
     }
 
     /// Sets the id of the charge that a refund or a dispute belongs to.
     pub fn with_parent_id(self, id: Option<impl Into<String>>) -> Self {
-        Self { parent_id: present(id), ..self }
+        Self {
+            parent_id: present(id),
+            ..self
+        }
     }
 
-    /// Adds another of the provider's ids for the payment: for a refund or a dispute, for its charge. Reports that
-    /// share any id are of one payment.
+    /// Adds another of the provider's ids for the payment: for a refund or a dispute, for its
+    /// charge. Reports that share any id are of one payment.
     pub fn with_alias(mut self, id: Option<impl Into<String>>) -> Self {
         self.aliases.extend(present(id));
         self
     }
 
-    /// Sets the merchant's own reference. Several payments can have the same one, as several attempts at an order do.
+    /// Sets the merchant's own reference. Several payments can have the same one, as several
+    /// attempts at an order do.
     pub fn with_reference(self, reference: Option<impl Into<String>>) -> Self {
-        Self { reference: present(reference), reference_hash: None, ..self }
+        Self {
+            reference: present(reference),
+            reference_hash: None,
+            ..self
+        }
     }
 
-    /// Sets a reference that the provider allows only one payment to have, so that it joins reports as an id does.
+    /// Sets a reference that the provider allows only one payment to have, so that it joins reports
+    /// as an id does.
     pub(crate) fn with_unique_reference(self, reference: Option<impl Into<String>>) -> Self {
         let reference = present(reference);
-        Self { reference_hash: reference.as_deref().map(hash), reference, ..self }
+        Self {
+            reference_hash: reference.as_deref().map(hash),
+            reference,
+            ..self
+        }
     }
 
-    /// Sets the amount and its currency. For a settled charge, this is all that has been captured so far.
+    /// Sets the amount and its currency. For a settled charge, this is all that has been captured
+    /// so far.
     pub fn with_money(self, money: Option<Money>) -> Self {
         Self { money, ..self }
     }
 
-    /// Sets an amount in major units whose currency the event does not name. It is taken to be the charge's, or else
-    /// the expected one.
+    /// Sets an amount in major units whose currency the event does not name. It is taken to be the
+    /// charge's, or else the expected one.
     pub fn with_amount(self, amount: Option<Decimal>) -> Self {
-        Self { amount: amount.map(Amount), ..self }
+        Self {
+            amount: amount.map(Amount),
+            ..self
+        }
     }
 
     /// Says that a refund or a dispute which names no amount is of all that was paid.
     pub fn in_full(self) -> Self {
-        Self { is_in_full: true, ..self }
+        Self {
+            is_in_full: true,
+            ..self
+        }
     }
 
-    /// Says that the report is of one capture or instalment of a charge. The amounts of different parts add up.
+    /// Says that the report is of one capture or instalment of a charge. The amounts of different
+    /// parts add up.
     ///
     /// If other reports are of the whole charge, the larger of the two sums counts.
     pub fn with_part(self, id: Option<impl Into<String>>) -> Self {
-        Self { part: present(id), ..self }
+        Self {
+            part: present(id),
+            ..self
+        }
     }
 
-    /// Sets how much of a charge, or of its part, has been refunded so far, in major units. It is never added to the
-    /// single refunds.
+    /// Sets how much of a charge, or of its part, has been refunded so far, in major units. It is
+    /// never added to the single refunds.
     pub fn with_refunded_total(self, total: Option<Decimal>) -> Self {
-        Self { refunded_total: total.map(Amount), ..self }
+        Self {
+            refunded_total: total.map(Amount),
+            ..self
+        }
     }
 
-    /// Sets the uncaptured rest of a charge, where the provider also reports that as a refund though no money moved.
-    /// One refund of this amount is then ignored. Leave it out of the [total](Self::with_refunded_total) yourself.
+    /// Sets the uncaptured rest of a charge, where the provider also reports that as a refund
+    /// though no money moved. One refund of this amount is then ignored. Leave it out of the
+    /// [total](Self::with_refunded_total) yourself.
     pub(crate) fn with_released(self, rest: Option<Decimal>) -> Self {
-        Self { released: rest.filter(|rest| *rest > Decimal::ZERO).map(Amount), ..self }
+        Self {
+            released: rest.filter(|rest| *rest > Decimal::ZERO).map(Amount),
+            ..self
+        }
     }
 
-    /// Says that the provider pays a lost dispute as a refund, and reports that too. One successful refund of the same
-    /// amount is then the same money, and counts only as the chargeback.
+    /// Says that the provider pays a lost dispute as a refund, and reports that too. One successful
+    /// refund of the same amount is then the same money, and counts only as the chargeback.
     pub(crate) fn paid_as_refund(self) -> Self {
-        Self { is_paid_as_refund: true, ..self }
+        Self {
+            is_paid_as_refund: true,
+            ..self
+        }
     }
 
     pub(crate) fn with_cause(self, cause: Option<RefundCause>) -> Self {
@@ -317,38 +378,53 @@ impl Report {
         self.has_webhook_id || self.id.is_none()
     }
 
-    /// Sets the status's place in a flow that only goes forward. Of one thing's reports, one with a higher rank is the
-    /// later, whatever their times say. The default is 0.
+    /// Sets the status's place in a flow that only goes forward. Of one thing's reports, one with a
+    /// higher rank is the later, whatever their times say. The default is 0.
     pub(crate) fn with_rank(self, rank: u8) -> Self {
         Self { rank, ..self }
     }
 
-    /// Sets when the status changed, by the provider's clock. The latest status counts, so give no time rather than
-    /// that of the delivery or of the object's creation.
+    /// Sets when the status changed, by the provider's clock. The latest status counts, so give no
+    /// time rather than that of the delivery or of the object's creation.
     pub fn with_time(self, time: Option<Timestamp>) -> Self {
         Self { time, ..self }
     }
 
-    /// Says that the event only repeats a settlement that happened at this time, as a refund's event does that
-    /// includes its charge. A consumer that takes over from another can then tell that it was booked long ago.
+    /// Says that the event only repeats a settlement that happened at this time, as a refund's
+    /// event does that includes its charge. A consumer that takes over from another can then tell
+    /// that it was booked long ago.
     pub(crate) fn with_settled_at(self, time: Option<Timestamp>) -> Self {
-        Self { settled_at: time, ..self }
+        Self {
+            settled_at: time,
+            ..self
+        }
     }
 
-    /// Sets the provider's rule for a conflict that times do not settle. With none, the payment needs attention.
+    /// Sets the provider's rule for a conflict that times do not settle. With none, the payment
+    /// needs attention.
     pub fn with_tiebreak(self, rule: Tiebreak) -> Self {
-        Self { tiebreak: Some(rule), ..self }
+        Self {
+            tiebreak: Some(rule),
+            ..self
+        }
     }
 
-    /// Sets the provider's name for the sub-merchant whose money this is, such as a Stripe connected account.
+    /// Sets the provider's name for the sub-merchant whose money this is, such as a Stripe
+    /// connected account.
     pub fn with_connected_account(self, account: Option<impl Into<String>>) -> Self {
-        Self { connected_account: present(account), ..self }
+        Self {
+            connected_account: present(account),
+            ..self
+        }
     }
 
-    /// Says that the signature does not cover this report's id, status, amount and reference, whatever the mapping's
-    /// [`Proof`](super::Proof). It moves no money until it is confirmed.
+    /// Says that the signature does not cover this report's id, status, amount and reference,
+    /// whatever the mapping's [`Proof`](super::Proof). It moves no money until it is confirmed.
     pub fn unsigned(self) -> Self {
-        Self { is_unsigned: true, ..self }
+        Self {
+            is_unsigned: true,
+            ..self
+        }
     }
 }
 
@@ -358,7 +434,8 @@ impl Report {
         self.kind
     }
 
-    /// What the event means for the money. A refund that has been paid is [`Refunded`](Meaning::Refunded).
+    /// What the event means for the money. A refund that has been paid is
+    /// [`Refunded`](Meaning::Refunded).
     pub fn meaning(&self) -> Meaning {
         self.meaning
     }
@@ -368,7 +445,8 @@ impl Report {
         self.stage
     }
 
-    /// The provider's id for this charge, payout, refund or dispute. Payments of different kinds can have the same id.
+    /// The provider's id for this charge, payout, refund or dispute. Payments of different kinds
+    /// can have the same id.
     pub fn id(&self) -> Option<&str> {
         self.id.as_deref()
     }
@@ -378,21 +456,25 @@ impl Report {
         self.parent_id.as_deref()
     }
 
-    /// Your own reference, such as an order's number. A refund or a dispute has the reference of its charge.
+    /// Your own reference, such as an order's number. A refund or a dispute has the reference of
+    /// its charge.
     pub fn reference(&self) -> Option<&str> {
         self.reference.as_deref()
     }
 
     /// The exact amount and its currency: what the payer paid, or what the recipient gets.
     ///
-    /// `None` if the body leaves the amount, its unit or its currency in doubt, or if ISO 4217 lacks the currency.
+    /// `None` if the body leaves the amount, its unit or its currency in doubt, or if ISO 4217
+    /// lacks the currency.
     pub fn money(&self) -> Option<Money> {
         self.money
     }
 
     /// The amount in major units, also where the event names no currency.
     pub fn amount(&self) -> Option<Decimal> {
-        self.money.map(Money::amount).or(self.amount.map(|amount| amount.0))
+        self.money
+            .map(Money::amount)
+            .or(self.amount.map(|amount| amount.0))
     }
 
     /// When the status changed, by the provider's clock.
@@ -422,12 +504,20 @@ impl Report {
 
     /// The kind of the payment that the report belongs to.
     pub(crate) fn payment_kind(&self) -> PaymentKind {
-        if self.is_of_payment() { self.kind } else { PaymentKind::Charge }
+        if self.is_of_payment() {
+            self.kind
+        } else {
+            PaymentKind::Charge
+        }
     }
 
     /// The provider's ids of the payment, the main one first.
     pub(crate) fn payment_ids(&self) -> impl Iterator<Item = &str> {
-        let main = if self.is_of_payment() { &self.id } else { &self.parent_id };
+        let main = if self.is_of_payment() {
+            &self.id
+        } else {
+            &self.parent_id
+        };
         main.iter().chain(&self.aliases).map(String::as_str)
     }
 

@@ -12,14 +12,15 @@ use super::report::Role;
 use super::tally::Tally;
 use super::verdict::Outcome;
 use super::{
-    Attention, Basis, Currency, Evidence, Expectation, Expected, KnownBy, Meaning, Money, MovementKind, PaymentKind,
-    Totals,
+    Attention, Basis, Currency, Evidence, Expectation, Expected, KnownBy, Meaning, Money,
+    MovementKind, PaymentKind, Totals,
 };
 use crate::delivery::{Environment, Scope};
 
 /// A charge with its refunds and disputes, or a payout.
 ///
-/// Amounts are gross, and only confirmed reports count towards them. One that is not known is `None`.
+/// Amounts are gross, and only confirmed reports count towards them. One that is not known is
+/// `None`.
 // The inbox stores this JSON, and forwards it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "json-api", derive(schemars::JsonSchema))]
@@ -53,8 +54,13 @@ impl PaymentState {
     pub fn all(scope: &Scope, evidence: &[Evidence], expected: &[Expected]) -> Vec<Self> {
         let mut payments = Vec::new();
         for (kind, evidence) in by_payment(evidence) {
-            let is_about = |expected: &&Expected| expected.scope == *scope && expected.is_about(kind, &evidence);
-            let expected = expected.iter().filter(is_about).min_by_key(|expected| expected.rank());
+            let is_about = |expected: &&Expected| {
+                expected.scope == *scope && expected.is_about(kind, &evidence)
+            };
+            let expected = expected
+                .iter()
+                .filter(is_about)
+                .min_by_key(|expected| expected.rank());
             payments.push((Self::of(scope, kind, &evidence, expected), expected));
         }
         let progress = |expected| {
@@ -66,20 +72,34 @@ impl PaymentState {
             payment
         });
         let mut payments: Vec<_> = judged.filter(|payment| !payment.is_blank()).collect();
-        payments.sort_by_cached_key(|payment| (payment.kind, payment.id.clone(), format!("{payment:?}")));
+        payments.sort_by_cached_key(|payment| {
+            (payment.kind, payment.id.clone(), format!("{payment:?}"))
+        });
         payments
     }
 
     /// The state of one payment, with no judgement of the expectation, which can span several.
-    pub(crate) fn of(scope: &Scope, kind: PaymentKind, evidence: &[&Evidence], expected: Option<&Expected>) -> Self {
+    pub(crate) fn of(
+        scope: &Scope,
+        kind: PaymentKind,
+        evidence: &[&Evidence],
+        expected: Option<&Expected>,
+    ) -> Self {
         let believed = believed(evidence, expected);
         let currency = expected.map(|expected| expected.money.currency());
         let known = Tally::of(kind, &believed, currency);
-        let claimed = (believed.len() < evidence.len()).then(|| Tally::of(kind, evidence, currency));
-        let is_overruled = claimed.as_ref().is_some_and(|claimed| claimed.attention.contains(&Attention::Overruled));
+        let claimed =
+            (believed.len() < evidence.len()).then(|| Tally::of(kind, evidence, currency));
+        let is_overruled = claimed
+            .as_ref()
+            .is_some_and(|claimed| claimed.attention.contains(&Attention::Overruled));
         let claimed = claimed.filter(|claimed| {
-            let is_in_doubt = claimed.attention.difference(&known.attention).any(|&why| why != Attention::Overruled);
-            (claimed.meaning, claimed.totals, claimed.disputed) != (known.meaning, known.totals, known.disputed)
+            let is_in_doubt = claimed
+                .attention
+                .difference(&known.attention)
+                .any(|&why| why != Attention::Overruled);
+            (claimed.meaning, claimed.totals, claimed.disputed)
+                != (known.meaning, known.totals, known.disputed)
                 || is_in_doubt
         });
 
@@ -98,22 +118,37 @@ impl PaymentState {
         }
 
         let currency = known.totals.currency.or(shown.totals.currency).or(currency);
-        let amount = |amount: Decimal| currency.map(|currency| Amount(Money::new(amount, currency).amount()));
+        let amount = |amount: Decimal| {
+            currency.map(|currency| Amount(Money::new(amount, currency).amount()))
+        };
         let if_known = |value| amount(value).filter(|_| !known.lacks_charge);
         let named = |known_by| {
-            expected.filter(|one| one.known_by == known_by && !one.name.is_empty()).map(|one| one.name.clone())
+            expected
+                .filter(|one| one.known_by == known_by && !one.name.is_empty())
+                .map(|one| one.name.clone())
         };
         Self {
             provider: scope.provider().to_owned(),
             environment: scope.environment(),
             account: scope.account().map(str::to_owned),
             kind,
-            id: main_id(described).or_else(|| main_id(evidence)).or_else(|| named(KnownBy::Id)),
+            id: main_id(described)
+                .or_else(|| main_id(evidence))
+                .or_else(|| named(KnownBy::Id)),
             reference: named(KnownBy::Reference).or_else(|| reference(described)),
-            meaning: shown.meaning.map(|meaning| if is_in_doubt { Meaning::NeedsAttention } else { meaning }),
+            meaning: shown.meaning.map(|meaning| {
+                if is_in_doubt {
+                    Meaning::NeedsAttention
+                } else {
+                    meaning
+                }
+            }),
             confirmed: claimed.is_none() && !is_unexplained && !believed.is_empty(),
             currency,
-            amount: shown.amount.filter(|_| shown.totals.currency == currency).and_then(amount),
+            amount: shown
+                .amount
+                .filter(|_| shown.totals.currency == currency)
+                .and_then(amount),
             paid: if_known(known.totals.paid),
             refunded: amount(known.totals.refunded),
             disputed: amount(known.disputed),
@@ -123,13 +158,17 @@ impl PaymentState {
             expected: None,
             open: shown.is_open,
             attention: attention.into_iter().collect(),
-            connected_account: described.iter().filter_map(|one| one.report.connected_account.clone()).min(),
+            connected_account: described
+                .iter()
+                .filter_map(|one| one.report.connected_account.clone())
+                .min(),
         }
     }
 
     /// Says how the payment's order stands.
     pub(crate) fn judge(&mut self, expected: &Expected, progress: Progress) {
-        // A payout that has failed or come back is not awaited. After a declined charge, the order still is.
+        // A payout that has failed or come back is not awaited. After a declined charge, the order
+        // still is.
         let is_over = self.kind == PaymentKind::Payout && self.confirmed && !self.open;
         self.expectation = match progress.expectation() {
             Expectation::Overdue if is_over => Expectation::Waiting,
@@ -156,8 +195,18 @@ impl PaymentState {
 
     pub(crate) fn totals(&self) -> Totals {
         let value = |amount: Option<Amount>| amount.map_or(Decimal::ZERO, |amount| amount.0);
-        let (paid, refunded, charged_back) = (value(self.paid), value(self.refunded), value(self.charged_back));
-        Totals { kind: self.kind, currency: self.currency, paid, refunded, charged_back }
+        let (paid, refunded, charged_back) = (
+            value(self.paid),
+            value(self.refunded),
+            value(self.charged_back),
+        );
+        Totals {
+            kind: self.kind,
+            currency: self.currency,
+            paid,
+            refunded,
+            charged_back,
+        }
     }
 
     pub(crate) fn draw_attention(&mut self, why: Attention) {
@@ -169,16 +218,21 @@ impl PaymentState {
         self.reference = None;
     }
 
-    /// The money that has moved since an `earlier` state of this payment, or in all. Towards you is positive.
+    /// The money that has moved since an `earlier` state of this payment, or in all. Towards you is
+    /// positive.
     pub fn movements_since(&self, earlier: Option<&Self>) -> Vec<(MovementKind, Money)> {
-        let earlier = earlier.map(|earlier| earlier.totals().signed()).unwrap_or_default();
+        let earlier = earlier
+            .map(|earlier| earlier.totals().signed())
+            .unwrap_or_default();
         super::difference(&self.totals().signed(), &earlier)
     }
 
     /// The provider, environment and account.
     pub fn scope(&self) -> Scope {
         let account = self.account.as_deref().unwrap_or_default();
-        Scope::new(&self.provider).with_environment(self.environment).with_account(account)
+        Scope::new(&self.provider)
+            .with_environment(self.environment)
+            .with_account(account)
     }
 
     /// A charge or a payout.
@@ -198,8 +252,9 @@ impl PaymentState {
 
     /// The payment in a word, for people. Act on movements, or on a change's `fulfil`.
     ///
-    /// A charge stays `Settled` until all of it is `Refunded`. It is `DisputeOpen` during a dispute, and
-    /// `DisputeClosed` after one that was lost. It is `None` until the charge or the payout itself is reported.
+    /// A charge stays `Settled` until all of it is `Refunded`. It is `DisputeOpen` during a
+    /// dispute, and `DisputeClosed` after one that was lost. It is `None` until the charge or the
+    /// payout itself is reported.
     pub fn meaning(&self) -> Option<Meaning> {
         self.meaning
     }
@@ -254,17 +309,20 @@ impl PaymentState {
         self.expected
     }
 
-    /// Whether the payment, a refund or a dispute is still under way, or what you expect has yet to come.
+    /// Whether the payment, a refund or a dispute is still under way, or what you expect has yet to
+    /// come.
     pub fn is_open(&self) -> bool {
         self.open
     }
 
-    /// Why a person must look at its reports. An [`expectation`](Self::expectation) can be a further reason.
+    /// Why a person must look at its reports. An [`expectation`](Self::expectation) can be a
+    /// further reason.
     pub fn attention(&self) -> &[Attention] {
         &self.attention
     }
 
-    /// The provider's name for the sub-merchant whose money this is, such as a Stripe connected account.
+    /// The provider's name for the sub-merchant whose money this is, such as a Stripe connected
+    /// account.
     pub fn connected_account(&self) -> Option<&str> {
         self.connected_account.as_deref()
     }
@@ -276,14 +334,27 @@ impl PaymentState {
 
 /// The reports that are known to be the provider's, and yours.
 fn believed<'a>(evidence: &[&'a Evidence], expected: Option<&Expected>) -> Vec<&'a Evidence> {
-    let thing = |one: &'a Evidence| (one.report.kind, one.report.id().filter(|_| !one.report.is_of_payment()));
+    let thing = |one: &'a Evidence| {
+        (
+            one.report.kind,
+            one.report.id().filter(|_| !one.report.is_of_payment()),
+        )
+    };
     let mut answers = BTreeMap::new();
-    for one in evidence.iter().filter(|one| one.asked_at().is_some() && Outcome::of(&one.report) != Outcome::Unknown) {
+    for one in evidence
+        .iter()
+        .filter(|one| one.asked_at().is_some() && Outcome::of(&one.report) != Outcome::Unknown)
+    {
         let newest = answers.entry(thing(one)).or_insert(None);
         *newest = one.asked_at().max(*newest);
     }
-    // Once the API has answered, a report that waited for it is outranked, and can only supply what the answer lacks.
-    let waits = |one| answers.get(&thing(one)).is_none_or(|asked_at| *asked_at <= one.received_at);
+    // Once the API has answered, a report that waited for it is outranked, and can only supply what
+    // the answer lacks.
+    let waits = |one| {
+        answers
+            .get(&thing(one))
+            .is_none_or(|asked_at| *asked_at <= one.received_at)
+    };
     let is_believed = |one: &&'a Evidence| match one.basis {
         _ if one.is_accepted || one.was_booked => true,
         _ if one.awaits_answer && waits(*one) => false,
@@ -296,18 +367,33 @@ fn believed<'a>(evidence: &[&'a Evidence], expected: Option<&Expected>) -> Vec<&
 
 /// The payment's own id, before one that only a refund names, and before one that is also an alias.
 fn main_id(evidence: &[&Evidence]) -> Option<String> {
-    let aliases: BTreeSet<_> = evidence.iter().flat_map(|one| &one.report.aliases).map(String::as_str).collect();
+    let aliases: BTreeSet<_> = evidence
+        .iter()
+        .flat_map(|one| &one.report.aliases)
+        .map(String::as_str)
+        .collect();
     let candidates = evidence.iter().filter_map(|one| {
         let id = one.report.payment_ids().next()?;
-        Some((one.report.role != Role::Status, !one.report.is_of_payment(), aliases.contains(id), id))
+        Some((
+            one.report.role != Role::Status,
+            !one.report.is_of_payment(),
+            aliases.contains(id),
+            id,
+        ))
     });
     candidates.min().map(|(.., id)| id.to_owned())
 }
 
-/// The reference of the charge or the payout, before a part's, and before one that only a refund or a dispute names.
+/// The reference of the charge or the payout, before a part's, and before one that only a refund or
+/// a dispute names.
 fn reference(evidence: &[&Evidence]) -> Option<String> {
     let candidates = evidence.iter().filter_map(|one @ Evidence { report, .. }| {
-        Some((one.waits(), !report.is_of_payment(), report.part.is_some(), report.reference()?))
+        Some((
+            one.waits(),
+            !report.is_of_payment(),
+            report.part.is_some(),
+            report.reference()?,
+        ))
     });
     candidates.min().map(|(.., reference)| reference.to_owned())
 }
@@ -322,10 +408,20 @@ pub(crate) struct Progress {
 }
 
 impl Progress {
-    pub(crate) fn of<'a>(expected: &Expected, payments: impl Iterator<Item = &'a PaymentState>) -> Self {
-        let mut progress =
-            Self { expected: expected.money.amount(), paid: Decimal::ZERO, has_other_currency: false, is_late: false };
-        for paid in payments.filter_map(PaymentState::paid).filter(|paid| !paid.amount().is_zero()) {
+    pub(crate) fn of<'a>(
+        expected: &Expected,
+        payments: impl Iterator<Item = &'a PaymentState>,
+    ) -> Self {
+        let mut progress = Self {
+            expected: expected.money.amount(),
+            paid: Decimal::ZERO,
+            has_other_currency: false,
+            is_late: false,
+        };
+        for paid in payments
+            .filter_map(PaymentState::paid)
+            .filter(|paid| !paid.amount().is_zero())
+        {
             if paid.currency() == expected.money.currency() {
                 progress.paid = progress.paid.saturating_add(paid.amount());
             } else {
@@ -336,7 +432,10 @@ impl Progress {
     }
 
     pub(crate) fn late(self) -> Self {
-        Self { is_late: true, ..self }
+        Self {
+            is_late: true,
+            ..self
+        }
     }
 
     pub(crate) fn has_come(self) -> bool {

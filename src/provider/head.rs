@@ -17,8 +17,21 @@ pub(crate) struct Head<'a> {
 }
 
 impl<'a> From<&'a Parts> for Head<'a> {
-    fn from(Parts { method, uri, headers, extensions, .. }: &'a Parts) -> Self {
-        Self { method, uri, headers, extensions }
+    fn from(
+        Parts {
+            method,
+            uri,
+            headers,
+            extensions,
+            ..
+        }: &'a Parts,
+    ) -> Self {
+        Self {
+            method,
+            uri,
+            headers,
+            extensions,
+        }
     }
 }
 
@@ -36,7 +49,12 @@ impl<'a> From<&'a Request<Bytes>> for Head<'a> {
 impl<'a> Head<'a> {
     #[inline]
     pub(super) fn with_body(self, body: &'a [u8]) -> Incoming<'a> {
-        Incoming { method: self.method, headers: self.headers, query: self.uri.query(), body }
+        Incoming {
+            method: self.method,
+            headers: self.headers,
+            query: self.uri.query(),
+            body,
+        }
     }
 
     /// The URI before any nested router shortened it.

@@ -1,6 +1,7 @@
 //! Everything that is known about one sender of webhooks.
 //!
-//! Take a [`Provider`] from the [presets](crate::providers), or describe your own with [`Provider::new`].
+//! Take a [`Provider`] from the [presets](crate::providers), or describe your own with
+//! [`Provider::new`].
 
 mod check;
 #[cfg(feature = "fetch-keys")]
@@ -38,10 +39,11 @@ pub use settings::Handshake;
 #[cfg(all(feature = "fetch-keys", feature = "x509"))]
 pub(crate) use crate::signature::x509::read_certificate;
 
-/// Describes one sender of webhooks: its name, scheme, keys and addresses, and how to identify and answer its events.
+/// Describes one sender of webhooks: its name, scheme, keys and addresses, and how to identify and
+/// answer its events.
 ///
-/// Pass a provider to [`WebhookLayer::new`](crate::WebhookLayer::new), or call [`verify`](Self::verify) without a
-/// layer. A provider is cheap to clone.
+/// Pass a provider to [`WebhookLayer::new`](crate::WebhookLayer::new), or call
+/// [`verify`](Self::verify) without a layer. A provider is cheap to clone.
 ///
 /// ```
 /// use bytes::Bytes;
@@ -65,25 +67,29 @@ pub struct Provider(pub(crate) Arc<ProviderSettings>);
 impl Provider {
     /// Creates a provider that signs by `scheme` with `key`.
     ///
-    /// Workers are registered by `name`, and it is part of every event key, so do not change it later.
+    /// Workers are registered by `name`, and it is part of every event key, so do not change it
+    /// later.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Name`] unless the name is 1 to 64 lower-case letters, digits, `-` and `_`, and
-    /// [`ConfigErrorKind::Key`] if the key is empty, damaged, too weak or of the wrong kind. A mistake in the scheme
-    /// gives [`ConfigErrorKind::Scheme`], or [`ConfigErrorKind::Header`] for an invalid header name, or
-    /// [`ConfigErrorKind::Url`] for a missing or invalid public URL.
+    /// Returns [`ConfigErrorKind::Name`] unless the name is 1 to 64 lower-case letters, digits, `-`
+    /// and `_`, and [`ConfigErrorKind::Key`] if the key is empty, damaged, too weak or of the wrong
+    /// kind. A mistake in the scheme gives [`ConfigErrorKind::Scheme`], or
+    /// [`ConfigErrorKind::Header`] for an invalid header name, or [`ConfigErrorKind::Url`] for a
+    /// missing or invalid public URL.
     pub fn new(name: &str, scheme: Scheme, key: impl Into<Key>) -> Result<Self, ConfigError> {
         Self::without_key(name, scheme)?.also_key(key)
     }
 
-    /// Creates a provider that signs nothing, so that its `addresses` are the only check. Whoever else can make it send
-    /// a request passes that check too, so prefer [`with_url_secret`](Self::with_url_secret).
+    /// Creates a provider that signs nothing, so that its `addresses` are the only check. Whoever
+    /// else can make it send a request passes that check too, so prefer
+    /// [`with_url_secret`](Self::with_url_secret).
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Name`] if the name is not [valid](Self::new), and [`ConfigErrorKind::Address`] if the
-    /// list is empty, has an invalid entry, or covers all of IPv4 or IPv6.
+    /// Returns [`ConfigErrorKind::Name`] if the name is not [valid](Self::new), and
+    /// [`ConfigErrorKind::Address`] if the list is empty, has an invalid entry, or covers all of
+    /// IPv4 or IPv6.
     pub fn insecure_unsigned(
         name: &str,
         addresses: impl IntoIterator<Item = impl AsRef<str>>,
@@ -94,7 +100,8 @@ impl Provider {
     fn without_key(name: &str, scheme: Scheme) -> Result<Self, ConfigError> {
         let is_plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
         if !(1..=64).contains(&name.len()) || !name.bytes().all(is_plain) {
-            let message = "a provider's name must be 1 to 64 lower-case letters, digits, `-` and `_`";
+            let message =
+                "a provider's name must be 1 to 64 lower-case letters, digits, `-` and `_`";
             return Err(ConfigError::new(ConfigErrorKind::Name, message));
         }
         let profile = Profile {
@@ -145,8 +152,8 @@ impl Provider {
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Key`] if the provider already has four keys or takes none, or if the key is empty,
-    /// damaged, too weak, of the wrong kind or a [URL secret](Self::url_secret).
+    /// Returns [`ConfigErrorKind::Key`] if the provider already has four keys or takes none, or if
+    /// the key is empty, damaged, too weak, of the wrong kind or a [URL secret](Self::url_secret).
     pub fn also_key(mut self, key: impl Into<Key>) -> Result<Self, ConfigError> {
         let key = key.into();
         if self.scheme().is_unsigned() && self.has_url_secret() {
@@ -159,13 +166,17 @@ impl Provider {
         Ok(self)
     }
 
-    /// Accepts requests only from these addresses and ranges, replacing any earlier allowlist, such as the preset's.
+    /// Accepts requests only from these addresses and ranges, replacing any earlier allowlist, such
+    /// as the preset's.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Address`] if the list is empty, if an entry is not an IP address or a CIDR range, or
-    /// if the list is the provider's only check and covers all of IPv4 or IPv6.
-    pub fn allow(mut self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
+    /// Returns [`ConfigErrorKind::Address`] if the list is empty, if an entry is not an IP address
+    /// or a CIDR range, or if the list is the provider's only check and covers all of IPv4 or IPv6.
+    pub fn allow(
+        mut self,
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
         self.settings().allowlist = None;
         self.also_allow(addresses)
     }
@@ -174,9 +185,12 @@ impl Provider {
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Address`] if `addresses` is empty or has an invalid entry, or if the combined list
-    /// is the provider's only check and covers all of IPv4 or IPv6.
-    pub fn also_allow(mut self, addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
+    /// Returns [`ConfigErrorKind::Address`] if `addresses` is empty or has an invalid entry, or if
+    /// the combined list is the provider's only check and covers all of IPv4 or IPv6.
+    pub fn also_allow(
+        mut self,
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
         let mut allowlist = Ranges::parse(addresses)?;
         allowlist.prepend(self.settings().allowlist.take());
         if self.scheme().is_unsigned() && !self.has_url_secret() && allowlist.is_unbounded() {
@@ -187,16 +201,19 @@ impl Provider {
         Ok(self)
     }
 
-    /// Drops the allowlist, leaving the signature and the URL secret, if there are any, as the only checks.
+    /// Drops the allowlist, leaving the signature and the URL secret, if there are any, as the only
+    /// checks.
     pub fn insecure_allow_any_source(mut self) -> Self {
         self.settings().allowlist = None;
         self
     }
 
-    /// Names the merchant or tenant whose key this is, so that its events never collide with another's.
+    /// Names the merchant or tenant whose key this is, so that its events never collide with
+    /// another's.
     ///
-    /// The name is part of every event key: after changing it, old events no longer count as seen. With an empty name,
-    /// merchants' events could collide, so the provider verifies nothing: the layer answers 503, and logs the cause.
+    /// The name is part of every event key: after changing it, old events no longer count as seen.
+    /// With an empty name, merchants' events could collide, so the provider verifies nothing: the
+    /// layer answers 503, and logs the cause.
     pub fn account(mut self, account: impl AsRef<str>) -> Self {
         self.settings().has_empty_account = account.as_ref().is_empty();
         self.profile().scope = self.scope().clone().with_account(account.as_ref());
@@ -210,9 +227,13 @@ impl Provider {
         self
     }
 
-    /// Sets how far a signed time may differ from now, in either direction. It has no effect if no time is signed.
+    /// Sets how far a signed time may differ from now, in either direction. It has no effect if no
+    /// time is signed.
     pub fn tolerance(mut self, tolerance: Duration) -> Self {
-        self.profile().verifier.scheme_mut().set_tolerance(tolerance);
+        self.profile()
+            .verifier
+            .scheme_mut()
+            .set_tolerance(tolerance);
         self
     }
 
@@ -231,20 +252,24 @@ impl Provider {
 
 /// Settings that describe the sender, for a preset or a provider of your own.
 impl Provider {
-    /// Sets the function that identifies an event. It runs only on authentic bodies, and only when the identity is
-    /// needed.
+    /// Sets the function that identifies an event. It runs only on authentic bodies, and only when
+    /// the identity is needed.
     ///
     /// Without it, an event has no name or subject, and its key is the hash of the signed content.
-    pub fn identify(mut self, identify: impl Fn(&Payload) -> Identity + Send + Sync + 'static) -> Self {
+    pub fn identify(
+        mut self,
+        identify: impl Fn(&Payload) -> Identity + Send + Sync + 'static,
+    ) -> Self {
         self.profile().identify = Arc::new(identify);
         self
     }
 
-    /// Refuses a request whose signature is good unless `check` passes, in addition to any earlier check.
+    /// Refuses a request whose signature is good unless `check` passes, in addition to any earlier
+    /// check.
     ///
-    /// Use it where the same signature fits something else, such as a form that a shopper sees. Require what only a
-    /// notification has, and refuse unsigned values that contradict signed ones. It sees signed handshakes too. The
-    /// reason is fixed text, since it is logged.
+    /// Use it where the same signature fits something else, such as a form that a shopper sees.
+    /// Require what only a notification has, and refuse unsigned values that contradict signed
+    /// ones. It sees signed handshakes too. The reason is fixed text, since it is logged.
     ///
     /// ```
     /// # use tower_webhook::{Provider, signature::{Algorithm, Encoding, Locator, Scheme}};
@@ -253,11 +278,15 @@ impl Provider {
     ///     .validate(|payload| payload.text("/payment_id").map(drop).ok_or("it has no payment_id"));
     /// # Ok::<(), tower_webhook::ConfigError>(())
     /// ```
-    pub fn validate(self, check: impl Fn(&Payload) -> Result<(), &'static str> + Send + Sync + 'static) -> Self {
+    pub fn validate(
+        self,
+        check: impl Fn(&Payload) -> Result<(), &'static str> + Send + Sync + 'static,
+    ) -> Self {
         self.validate_with_query(move |payload, _| check(payload))
     }
 
-    /// Like [`validate`](Self::validate), with the request's query. A kept refusal has one only if the scheme reads it.
+    /// Like [`validate`](Self::validate), with the request's query. A kept refusal has one only if
+    /// the scheme reads it.
     pub(crate) fn validate_with_query(
         mut self,
         check: impl Fn(&Payload, &str) -> Result<(), &'static str> + Send + Sync + 'static,
@@ -266,10 +295,11 @@ impl Provider {
         self
     }
 
-    /// Declares that a signature fits other bodies too, as one over a checksum does, so that it may be used only once.
+    /// Declares that a signature fits other bodies too, as one over a checksum does, so that it may
+    /// be used only once.
     ///
-    /// The layer then runs a handler only if it [deduplicates](crate::WebhookLayer::deduplicate) or has an inbox's
-    /// service behind it, and answers 500 otherwise.
+    /// The layer then runs a handler only if it [deduplicates](crate::WebhookLayer::deduplicate) or
+    /// has an inbox's service behind it, and answers 500 otherwise.
     pub fn require_store(mut self) -> Self {
         self.settings().needs_store = true;
         self
@@ -279,12 +309,16 @@ impl Provider {
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Header`] if a name is not valid, or is that of the signature's header,
-    /// `Authorization`, `Proxy-Authorization` or `Cookie`.
-    pub fn keep_headers(mut self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
+    /// Returns [`ConfigErrorKind::Header`] if a name is not valid, or is that of the signature's
+    /// header, `Authorization`, `Proxy-Authorization` or `Cookie`.
+    pub fn keep_headers(
+        mut self,
+        names: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
         for name in names {
             let name = header_name(name.as_ref())?;
-            if [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE].contains(&name) || self.scheme().is_signature_header(&name)
+            if [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE].contains(&name)
+                || self.scheme().is_signature_header(&name)
             {
                 return Err(ConfigError::new(
                     ConfigErrorKind::Header,
@@ -310,30 +344,34 @@ impl Provider {
         self
     }
 
-    /// Declares that the provider retries after any status but this one. The layer warns if a handler answers with
-    /// another 2xx.
+    /// Declares that the provider retries after any status but this one. The layer warns if a
+    /// handler answers with another 2xx.
     pub fn delivered_only_on(mut self, status: StatusCode) -> Self {
         self.settings().only_success = Some(status);
         self
     }
 
-    /// Declares how long the provider waits for an answer. The layer warns when an answer takes longer.
+    /// Declares how long the provider waits for an answer. The layer warns when an answer takes
+    /// longer.
     pub fn answer_within(mut self, patience: Duration) -> Self {
         self.settings().patience = Some(patience);
         self
     }
 
-    /// Declares how long the provider keeps retrying, so that event keys outlive the retries. The default is four days.
+    /// Declares how long the provider keeps retrying, so that event keys outlive the retries. The
+    /// default is four days.
     pub fn retry_span(mut self, span: Duration) -> Self {
         self.profile().retry_span = span;
         self
     }
 
-    /// Names the addresses of the provider's other environment, for a hint when a request from there is refused.
+    /// Names the addresses of the provider's other environment, for a hint when a request from
+    /// there is refused.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Address`] if the list is empty, or an entry is not an IP address or a CIDR range.
+    /// Returns [`ConfigErrorKind::Address`] if the list is empty, or an entry is not an IP address
+    /// or a CIDR range.
     pub(crate) fn other_environment(
         mut self,
         environment: Environment,
@@ -343,14 +381,18 @@ impl Provider {
         Ok(self)
     }
 
-    /// Answers a signed handshake. When `answer` returns a reply, the request goes no further and is not stored.
-    pub fn handshake(mut self, answer: impl Fn(&Handshake<'_>) -> Option<Reply> + Send + Sync + 'static) -> Self {
+    /// Answers a signed handshake. When `answer` returns a reply, the request goes no further and
+    /// is not stored.
+    pub fn handshake(
+        mut self,
+        answer: impl Fn(&Handshake<'_>) -> Option<Reply> + Send + Sync + 'static,
+    ) -> Self {
         self.settings().after_verification = Some(Arc::new(answer));
         self
     }
 
-    /// Answers a handshake that is not signed. `answer` sees any request from an allowed address, so it must do its own
-    /// check. When it returns a reply, the request goes no further.
+    /// Answers a handshake that is not signed. `answer` sees any request from an allowed address,
+    /// so it must do its own check. When it returns a reply, the request goes no further.
     pub fn handshake_before_verification(
         mut self,
         answer: impl Fn(&Parts) -> Option<Reply> + Send + Sync + 'static,
@@ -359,8 +401,9 @@ impl Provider {
         self
     }
 
-    /// Answers an unsigned handshake that is recognised by its body. `answer` sees the body of any request that fails
-    /// verification, which anyone can have sent. When it returns a reply, that is sent instead of the refusal.
+    /// Answers an unsigned handshake that is recognised by its body. `answer` sees the body of any
+    /// request that fails verification, which anyone can have sent. When it returns a reply, that
+    /// is sent instead of the refusal.
     pub(crate) fn handshake_in_unsigned_body(
         mut self,
         answer: impl Fn(&[u8]) -> Option<Reply> + Send + Sync + 'static,
@@ -377,14 +420,20 @@ impl Provider {
         &self.0.profile.scope
     }
 
-    /// The signature scheme: the algorithm, the encoding, and which parts of the request are signed.
+    /// The signature scheme: the algorithm, the encoding, and which parts of the request are
+    /// signed.
     pub fn scheme(&self) -> &Scheme {
         self.0.profile.verifier.scheme()
     }
 
     /// The allowlist's ranges in CIDR notation. Empty if any address is accepted.
     pub fn allowlist(&self) -> Vec<String> {
-        self.0.allowlist.iter().flat_map(Ranges::iter).map(|range| range.to_string()).collect()
+        self.0
+            .allowlist
+            .iter()
+            .flat_map(Ranges::iter)
+            .map(|range| range.to_string())
+            .collect()
     }
 
     /// Whether the provider [requires a store](Self::require_store).
@@ -394,7 +443,9 @@ impl Provider {
 
     /// Whether the provider counts this status as a successful delivery.
     pub fn counts_as_delivered(&self, status: StatusCode) -> bool {
-        self.0.only_success.map_or(status.is_success(), |only| status == only)
+        self.0
+            .only_success
+            .map_or(status.is_success(), |only| status == only)
     }
 
     /// How long the provider waits for an answer, where that is known.

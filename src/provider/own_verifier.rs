@@ -15,13 +15,14 @@ use crate::signature::{Coverage, Obtained, Scheme, VerifyError};
 const MAX_AT_ONCE: usize = 64;
 
 impl Provider {
-    /// Creates a provider whose requests are checked by your own async function, for a sender that no [`Scheme`]
-    /// describes. `coverage` declares how much of the body `verify` authenticates.
+    /// Creates a provider whose requests are checked by your own async function, for a sender that
+    /// no [`Scheme`] describes. `coverage` declares how much of the body `verify` authenticates.
     ///
-    /// The layer calls `verify` only for requests from allowed addresses whose bodies are within the limits. An
-    /// accepted request is identified, deduplicated and stored like any other delivery. At most 64 calls run at once,
-    /// and a request that is not decided [in time](Self::verifier_timeout) gets a 503. Refused requests are counted but
-    /// never kept, since any header may hold a credential. Compare secrets in constant time.
+    /// The layer calls `verify` only for requests from allowed addresses whose bodies are within
+    /// the limits. An accepted request is identified, deduplicated and stored like any other
+    /// delivery. At most 64 calls run at once, and a request that is not decided [in
+    /// time](Self::verifier_timeout) gets a 503. Refused requests are counted but never kept, since
+    /// any header may hold a credential. Compare secrets in constant time.
     ///
     /// ```
     /// use bytes::Bytes;
@@ -46,8 +47,8 @@ impl Provider {
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Name`](crate::ConfigErrorKind::Name) unless the name is 1 to 64 lower-case letters,
-    /// digits, `-` and `_`.
+    /// Returns [`ConfigErrorKind::Name`](crate::ConfigErrorKind::Name) unless the name is 1 to 64
+    /// lower-case letters, digits, `-` and `_`.
     pub fn with_verifier<F>(
         name: &str,
         coverage: Coverage,
@@ -65,8 +66,8 @@ impl Provider {
         Ok(provider)
     }
 
-    /// Sets how long a [verifier of your own](Self::with_verifier) may take, including the wait for a free slot. The
-    /// default is 3 s.
+    /// Sets how long a [verifier of your own](Self::with_verifier) may take, including the wait for
+    /// a free slot. The default is 3 s.
     pub fn verifier_timeout(mut self, timeout: Duration) -> Self {
         if let Some(verifier) = &mut self.settings().own_verifier {
             verifier.timeout = timeout;
@@ -74,19 +75,26 @@ impl Provider {
         self
     }
 
-    /// Gets what a verification that failed with `lack` was missing: the own verifier's approval, or a fetched key.
+    /// Gets what a verification that failed with `lack` was missing: the own verifier's approval,
+    /// or a fetched key.
     pub(crate) async fn obtain(
         &self,
         lack: VerifyError,
         request: impl FnOnce() -> Request<Bytes>,
     ) -> Result<Obtained, VerifyError> {
-        let Some(verifier) = &self.0.own_verifier else { return self.fetch_key(lack).await };
+        let Some(verifier) = &self.0.own_verifier else {
+            return self.fetch_key(lack).await;
+        };
         let verdict = async {
             let _permit = verifier.permits.acquire().await;
             (verifier.verify)(request()).await
         };
-        let late = |_| VerifyError::unavailable("the provider's own verifier did not answer in time");
-        tokio::time::timeout(verifier.timeout, verdict).await.map_err(late)?.map(|()| Obtained::Approval)
+        let late =
+            |_| VerifyError::unavailable("the provider's own verifier did not answer in time");
+        tokio::time::timeout(verifier.timeout, verdict)
+            .await
+            .map_err(late)?
+            .map(|()| Obtained::Approval)
     }
 
     #[cfg(not(feature = "fetch-keys"))]

@@ -71,7 +71,8 @@ pub(super) struct OwnVerifier {
     pub(super) timeout: Duration,
 }
 
-/// A verified request that may be a provider's check of the endpoint. See [`Provider::handshake`](super::Provider::handshake).
+/// A verified request that may be a provider's check of the endpoint. See
+/// [`Provider::handshake`](super::Provider::handshake).
 #[derive(Debug)]
 pub struct Handshake<'a>(pub(super) &'a Delivery);
 
@@ -81,9 +82,12 @@ impl Handshake<'_> {
         self.0.payload()
     }
 
-    /// Computes the HMAC of `message` with the secret that signed this request. Returns `None` if the request was not
-    /// signed with an HMAC secret.
+    /// Computes the HMAC of `message` with the secret that signed this request. Returns `None` if
+    /// the request was not signed with an HMAC secret.
     pub fn hmac(&self, message: &[u8]) -> Option<Vec<u8>> {
-        self.0.profile().verifier.hmac(self.0.matched_key()?, message)
+        self.0
+            .profile()
+            .verifier
+            .hmac(self.0.matched_key()?, message)
     }
 }

@@ -1,26 +1,29 @@
-//! Adyen's standard webhooks: HMAC-SHA256 of eight fields of each item. Every item is checked, and there can be 20.
+//! Adyen's standard webhooks: HMAC-SHA256 of eight fields of each item. Every item is checked, and
+//! there can be 20.
 //!
-//! The signed fields are `pspReference`, `originalReference`, `merchantAccountCode`, `merchantReference`,
-//! `amount.value`, `amount.currency`, `eventCode` and `success`. They are joined by colons and not escaped, so only
-//! `merchantReference` may hold one.
+//! The signed fields are `pspReference`, `originalReference`, `merchantAccountCode`,
+//! `merchantReference`, `amount.value`, `amount.currency`, `eventCode` and `success`. They are
+//! joined by colons and not escaped, so only `merchantReference` may hold one.
 //!
-//! The event key covers the signed fields of all items. A later copy that differs only in unsigned details is a
-//! duplicate. A replay can leave items out, which changes no payment; other work on an item needs `Job::once`.
+//! The event key covers the signed fields of all items. A later copy that differs only in unsigned
+//! details is a duplicate. A replay can leave items out, which changes no payment; other work on an
+//! item needs `Job::once`.
 //!
-//! The subject of a capture, refund or dispute is its payment, the `originalReference`. An event's time is `eventDate`,
-//! and its reference is `merchantReference`.
+//! The subject of a capture, refund or dispute is its payment, the `originalReference`. An event's
+//! time is `eventDate`, and its reference is `merchantReference`.
 //!
-//! A batch whose `live` is false is a test event. That flag is not signed: a live batch that is replayed with it
-//! flipped is only a test event, but a test batch cannot be told from a live one except by its key. Adyen's test
-//! environment has an HMAC key of its own, which belongs in a provider whose [environment](Provider::environment) is
-//! the sandbox.
+//! A batch whose `live` is false is a test event. That flag is not signed: a live batch that is
+//! replayed with it flipped is only a test event, but a test batch cannot be told from a live one
+//! except by its key. Adyen's test environment has an HMAC key of its own, which belongs in a
+//! provider whose [environment](Provider::environment) is the sandbox.
 //!
 //! Balance Platform and Management webhooks need [`adyen_header`](super::adyen_header).
 //!
 //! # Payments
 //!
-//! No event says whether an authorisation will be captured, so payments need the option `capture`, which is `manual` or
-//! `automatic`. In Rust, give a [`Capture`] to [`payments`]. Subscribe to these events:
+//! No event says whether an authorisation will be captured, so payments need the option `capture`,
+//! which is `manual` or `automatic`. In Rust, give a [`Capture`] to [`payments`]. Subscribe to
+//! these events:
 //!
 //! | Events | Report |
 //! |---|---|
@@ -35,12 +38,13 @@
 //! | `CHARGEBACK_REVERSED`, `ISSUER_RESPONSE_TIMEFRAME_EXPIRED`, `PREARBITRATION_WON`, `SCHEME_ARBITRATION_WON` | a won dispute |
 //! | `PAYOUT_THIRDPARTY`, `PAYOUT_DECLINE`, `PAYOUT_EXPIRE`, `PAIDOUT_REVERSED` | a payout |
 //!
-//! `eventDate` is not signed, so the order of events is taken from their names. A `CHARGEBACK` counts as lost until it is
-//! reversed, since Adyen has taken the money and may send nothing more. That `REFUNDED_REVERSED` has its refund's
-//! `pspReference` is a guess.
+//! `eventDate` is not signed, so the order of events is taken from their names. A `CHARGEBACK`
+//! counts as lost until it is reversed, since Adyen has taken the money and may send nothing more.
+//! That `REFUNDED_REVERSED` has its refund's `pspReference` is a guess.
 //!
-//! The setting holds for every payment method. With `manual`, a method that sends no `CAPTURE`, such as iDEAL, stays
-//! held. With `automatic`, one that you must capture yourself, such as Klarna, counts from its authorisation.
+//! The setting holds for every payment method. With `manual`, a method that sends no `CAPTURE`,
+//! such as iDEAL, stays held. With `automatic`, one that you must capture yourself, such as Klarna,
+//! counts from its authorisation.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -53,16 +57,23 @@ use super::shared::notification::{Verdict, ensure};
 use super::shared::story::{Plot, Stories, Story, StoryEvent, units};
 use super::{Preset, Sample, Setup};
 use crate::delivery::{Identity, Payload, Reply};
-use crate::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
+use crate::payments::{
+    Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak,
+};
 use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme};
 use crate::{ConfigError, ConfigErrorKind, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("adyen", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""live":"true""#, r#""live":"false""#)])
-    .with_options(&[OPTION])
-    .with_example_options(&[(OPTION, "automatic")])
-    .with_payments(|setup| Capture::of(setup).map(payments), STORIES);
+pub const PRESET: Preset = Preset::new(
+    "adyen",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[(r#""live":"true""#, r#""live":"false""#)])
+.with_options(&[OPTION])
+.with_example_options(&[(OPTION, "automatic")])
+.with_payments(|setup| Capture::of(setup).map(payments), STORIES);
 
 /// Adyen, with the HMAC key in hex.
 ///
@@ -70,10 +81,12 @@ pub const PRESET: Preset = Preset::new("adyen", scheme, |setup| provider(setup.n
 ///
 /// If `hmac_key` is empty, all zeros or not hex.
 pub fn provider(hmac_key: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(answering_adyen(Provider::new(PRESET.name(), scheme(), hmac_key)?)
-        .identify(identify)
-        .test_when(is_test)
-        .validate(check))
+    Ok(
+        answering_adyen(Provider::new(PRESET.name(), scheme(), hmac_key)?)
+            .identify(identify)
+            .test_when(is_test)
+            .validate(check),
+    )
 }
 
 pub(super) fn answering_adyen(provider: Provider) -> Provider {
@@ -107,8 +120,10 @@ fn scheme() -> Scheme {
 }
 
 fn check(payload: &Payload) -> Verdict {
-    let mut values =
-        SIGNED.into_iter().filter(|field| *field != "merchantReference").flat_map(|field| each(payload, field));
+    let mut values = SIGNED
+        .into_iter()
+        .filter(|field| *field != "merchantReference")
+        .flat_map(|field| each(payload, field));
     ensure(
         !values.any(|value| value.is_some_and(|value| value.contains(':'))),
         "a signed field holds a colon, which separates them",
@@ -116,7 +131,11 @@ fn check(payload: &Payload) -> Verdict {
 }
 
 fn each<'a>(payload: &'a Payload, field: &str) -> Vec<Option<&'a str>> {
-    batch::each(payload, "/notificationItems", &format!("/NotificationRequestItem/{field}"))
+    batch::each(
+        payload,
+        "/notificationItems",
+        &format!("/NotificationRequestItem/{field}"),
+    )
 }
 
 fn is_test(payload: &Payload) -> bool {
@@ -126,12 +145,20 @@ fn is_test(payload: &Payload) -> bool {
 fn identify(payload: &Payload) -> Identity {
     let each = |field| each(payload, field);
     // A capture, a refund or a dispute has a reference of its own, and names its payment's.
-    let references = each("originalReference").into_iter().zip(each("pspReference"));
-    let payments = references.map(|(original, own)| original.filter(|original| !original.is_empty()).or(own));
+    let references = each("originalReference")
+        .into_iter()
+        .zip(each("pspReference"));
+    let payments =
+        references.map(|(original, own)| original.filter(|original| !original.is_empty()).or(own));
     batch::identity(each("eventCode"))
         .with_subject("payment", batch::common(payments.collect()))
         .with_reference(batch::common(each("merchantReference")))
-        .with_time(each("eventDate").into_iter().filter_map(|time| time?.parse().ok()).max())
+        .with_time(
+            each("eventDate")
+                .into_iter()
+                .filter_map(|time| time?.parse().ok())
+                .max(),
+        )
 }
 
 const SAMPLES: &[Sample] = &[
@@ -163,7 +190,8 @@ const OPTION: &str = "capture";
 pub enum Capture {
     /// You capture each payment, so an authorisation moves no money.
     Manual,
-    /// Adyen captures, at once or after a delay. By default it sends no event for that, so the authorisation counts.
+    /// Adyen captures, at once or after a delay. By default it sends no event for that, so the
+    /// authorisation counts.
     Automatic,
 }
 
@@ -195,7 +223,9 @@ impl Capture {
 pub fn payments(capture: Capture) -> Mapping {
     Mapping::new(PRESET.name(), Proof::Signature, move |payload| {
         let count = each(payload, "eventCode").len();
-        Ok((0..count).flat_map(|index| Item { payload, index }.reports(capture)).collect())
+        Ok((0..count)
+            .flat_map(|index| Item { payload, index }.reports(capture))
+            .collect())
     })
     .test_when(is_test)
 }
@@ -215,7 +245,9 @@ fn dispute_step(code: &str) -> Option<(DisputeStage, u8)> {
         "REQUEST_FOR_INFORMATION" => (DisputeStage::Inquiry, 0),
         "NOTIFICATION_OF_CHARGEBACK" | "DISPUTE_OPENED_WITH_CHARGEBACK" => (DisputeStage::Open, 1),
         "CHARGEBACK" => (DisputeStage::Lost, 2),
-        "CHARGEBACK_REVERSED" | "ISSUER_RESPONSE_TIMEFRAME_EXPIRED" | "PREARBITRATION_WON" => (DisputeStage::Won, 3),
+        "CHARGEBACK_REVERSED" | "ISSUER_RESPONSE_TIMEFRAME_EXPIRED" | "PREARBITRATION_WON" => {
+            (DisputeStage::Won, 3)
+        }
         "PREARBITRATION_LOST" => (DisputeStage::Lost, 4),
         "SCHEME_ARBITRATION_WON" => (DisputeStage::Won, 5),
         "SCHEME_ARBITRATION_LOST" => (DisputeStage::Lost, 5),
@@ -224,7 +256,8 @@ fn dispute_step(code: &str) -> Option<(DisputeStage, u8)> {
     })
 }
 
-/// Events that name a payment and leave its money where it is. If any moves later, another event says so.
+/// Events that name a payment and leave its money where it is. If any moves later, another event
+/// says so.
 const NOTICES: &[&str] = &[
     "ACH_NOTIFICATION_OF_CHANGE",
     "AUTHENTICATION",
@@ -257,12 +290,16 @@ impl Item<'_> {
         if let Some((stage, rank)) = dispute_step(&code) {
             return vec![self.dispute(stage).with_rank(rank)];
         }
-        let succeeded = self.text("success").and_then(|flag| flag.parse::<bool>().ok());
+        let succeeded = self
+            .text("success")
+            .and_then(|flag| flag.parse::<bool>().ok());
         match (&*code, succeeded, capture) {
             // An authorisation of nothing only checks a card.
             ("AUTHORISATION", ..) if self.text("amount/value").as_deref() == Some("0") => vec![],
             ("AUTHORISATION", Some(true), Capture::Manual) => vec![self.charge(Meaning::Held)],
-            ("AUTHORISATION", Some(true), Capture::Automatic) => vec![self.charge(Meaning::Settled)],
+            ("AUTHORISATION", Some(true), Capture::Automatic) => {
+                vec![self.charge(Meaning::Settled)]
+            }
             // As parts, these cannot undo an authorisation that succeeds later under the same id.
             ("AUTHORISATION", Some(false), _) => vec![self.part(Meaning::Failed)],
             ("OFFER_CLOSED", ..) => vec![self.part(Meaning::Cancelled)],
@@ -270,9 +307,15 @@ impl Item<'_> {
 
             ("CAPTURE", Some(true), _) => vec![self.part(Meaning::Settled)],
             ("CAPTURE_FAILED", ..) => {
-                // Adyen may capture again. If it signs the same fields for that, the event is a duplicate.
-                let mut reports = vec![undoing(self.part(Meaning::Failed)), self.status(Meaning::NeedsAttention)];
-                reports.extend((capture == Capture::Automatic).then(|| undoing(self.status(Meaning::Failed))));
+                // Adyen may capture again. If it signs the same fields for that, the event is a
+                // duplicate.
+                let mut reports = vec![
+                    undoing(self.part(Meaning::Failed)),
+                    self.status(Meaning::NeedsAttention),
+                ];
+                reports.extend(
+                    (capture == Capture::Automatic).then(|| undoing(self.status(Meaning::Failed))),
+                );
                 reports
             }
             ("CANCELLATION" | "TECHNICAL_CANCEL", Some(true), _) | ("EXPIRE", ..) => {
@@ -280,11 +323,16 @@ impl Item<'_> {
             }
             ("CANCEL_OR_REFUND", Some(true), _) => vec![self.cancel_or_refund(capture)],
             // A request that was refused leaves the payment as it was.
-            ("CAPTURE" | "CANCELLATION" | "TECHNICAL_CANCEL" | "CANCEL_OR_REFUND", Some(false), _)
+            (
+                "CAPTURE" | "CANCELLATION" | "TECHNICAL_CANCEL" | "CANCEL_OR_REFUND",
+                Some(false),
+                _,
+            )
             | ("AUTHORISATION_ADJUSTMENT" | "VOID_PENDING_REFUND", Some(false), _) => vec![],
 
             ("REFUND" | "REFUND_WITH_DATA", Some(true), _) => vec![self.refund(Meaning::Refunded)],
-            ("REFUND" | "REFUND_WITH_DATA", Some(false), _) | ("REFUND_FAILED" | "REFUNDED_REVERSED", ..) => {
+            ("REFUND" | "REFUND_WITH_DATA", Some(false), _)
+            | ("REFUND_FAILED" | "REFUNDED_REVERSED", ..) => {
                 vec![undoing(self.refund(Meaning::Failed))]
             }
 
@@ -295,18 +343,23 @@ impl Item<'_> {
             ("PAIDOUT_REVERSED", ..) => vec![self.payout(Meaning::Refunded)],
 
             ("AUTHORISATION", None, _) => vec![self.charge(Meaning::NeedsAttention)],
-            (code, ..) if NOTICES.contains(&code) || self.text("originalReference").is_none() => vec![],
+            (code, ..) if NOTICES.contains(&code) || self.text("originalReference").is_none() => {
+                vec![]
+            }
             _ => vec![self.status(Meaning::NeedsAttention)],
         }
     }
 
-    /// Only an unsigned field says which of the two happened, so the money must come out the same whatever it says.
+    /// Only an unsigned field says which of the two happened, so the money must come out the same
+    /// whatever it says.
     fn cancel_or_refund(&self, capture: Capture) -> Report {
         let money = self.money().filter(|money| !money.amount().is_zero());
-        let claims_cancel = self.text("additionalData/modification.action").as_deref() == Some("cancel");
+        let claims_cancel =
+            self.text("additionalData/modification.action").as_deref() == Some("cancel");
         if capture == Capture::Manual && claims_cancel {
             // Unlike a refund, a total does not wait for a capture that will never come.
-            self.status(Meaning::Cancelled).with_refunded_total(money.map(Money::amount))
+            self.status(Meaning::Cancelled)
+                .with_refunded_total(money.map(Money::amount))
         } else {
             self.refund(Meaning::Refunded).with_money(money).in_full()
         }
@@ -317,7 +370,9 @@ impl Item<'_> {
     }
 
     fn charge(&self, meaning: Meaning) -> Report {
-        self.status(meaning).with_reference(self.text("merchantReference")).with_money(self.money())
+        self.status(meaning)
+            .with_reference(self.text("merchantReference"))
+            .with_money(self.money())
     }
 
     fn part(&self, meaning: Meaning) -> Report {
@@ -332,9 +387,12 @@ impl Item<'_> {
             .with_money(self.money())
     }
 
-    /// By default a dispute's later events have only one id. The alias finds the payment whichever that is.
+    /// By default a dispute's later events have only one id. The alias finds the payment whichever
+    /// that is.
     fn dispute(&self, stage: DisputeStage) -> Report {
-        let own_id = self.text("originalReference").and(self.text("pspReference"));
+        let own_id = self
+            .text("originalReference")
+            .and(self.text("pspReference"));
         Report::dispute(stage)
             .with_id(own_id.clone())
             .with_parent_id(self.payment_id())
@@ -346,22 +404,33 @@ impl Item<'_> {
     fn payout(&self, meaning: Meaning) -> Report {
         Report::new(PaymentKind::Payout, meaning)
             .with_id(self.payment_id())
-            .with_alias(self.text("originalReference").and(self.text("pspReference")))
+            .with_alias(
+                self.text("originalReference")
+                    .and(self.text("pspReference")),
+            )
             .with_reference(self.text("merchantReference"))
             .with_money(self.money())
     }
 
     fn payment_id(&self) -> Option<Cow<'_, str>> {
-        self.text("originalReference").or_else(|| self.text("pspReference"))
+        self.text("originalReference")
+            .or_else(|| self.text("pspReference"))
     }
 
     fn money(&self) -> Option<Money> {
         let currency = Currency::from_code(&self.text("amount/currency")?)?;
-        Money::from_units(self.text("amount/value")?.parse().ok()?, decimals(currency), currency)
+        Money::from_units(
+            self.text("amount/value")?.parse().ok()?,
+            decimals(currency),
+            currency,
+        )
     }
 
     fn text(&self, field: &str) -> Option<Cow<'_, str>> {
-        self.payload.text(&format!("/notificationItems/{}/NotificationRequestItem/{field}", self.index))
+        self.payload.text(&format!(
+            "/notificationItems/{}/NotificationRequestItem/{field}",
+            self.index
+        ))
     }
 }
 
@@ -370,7 +439,10 @@ fn undoing(report: Report) -> Report {
     report.with_tiebreak(Tiebreak::Failure)
 }
 
-const STORIES: Stories = Stories { currency: "EUR", tell };
+const STORIES: Stories = Stories {
+    currency: "EUR",
+    tell,
+};
 
 /// An event's name, the index of its `pspReference`, and its amount. Index 0 is the payment itself.
 type Step = (&'static str, u8, Money);
@@ -386,10 +458,19 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         Story::Paid => then(&[]),
         Story::PartlyRefunded => then(&[("REFUND", 2, refund)]),
         Story::RefundFailed => then(&[("REFUND", 2, refund), ("REFUND_FAILED", 2, refund)]),
-        Story::Disputed => then(&[("NOTIFICATION_OF_CHARGEBACK", 2, money), ("CHARGEBACK", 2, money)]),
-        Story::PayoutReturned => vec![("PAYOUT_THIRDPARTY", 0, money), ("PAIDOUT_REVERSED", 1, money)],
+        Story::Disputed => then(&[
+            ("NOTIFICATION_OF_CHARGEBACK", 2, money),
+            ("CHARGEBACK", 2, money),
+        ]),
+        Story::PayoutReturned => vec![
+            ("PAYOUT_THIRDPARTY", 0, money),
+            ("PAIDOUT_REVERSED", 1, money),
+        ],
     };
-    (0..).zip(steps).map(|(position, step)| event(plot, position, step)).collect()
+    (0..)
+        .zip(steps)
+        .map(|(position, step)| event(plot, position, step))
+        .collect()
 }
 
 fn event(plot: &Plot, position: u8, (code, index, money): Step) -> Option<StoryEvent> {

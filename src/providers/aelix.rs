@@ -17,9 +17,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Aelix publishes five event names and no payload. The field that holds the name is a guess: it is the first of
-//! `event`, `type`, `event_type` and `eventType` that is present. The rest stays JSON, and the event key is the
-//! body's hash.
+//! Aelix publishes five event names and no payload. The field that holds the name is a guess: it is
+//! the first of `event`, `type`, `event_type` and `eventType` that is present. The rest stays JSON,
+//! and the event key is the body's hash.
 
 use std::time::Duration;
 
@@ -34,7 +34,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("aelix", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "aelix",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Aelix, with its webhook secret. It publishes no addresses.
 ///
@@ -50,7 +55,11 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-aelix-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-aelix-signature"),
+    )
 }
 
 fn name(body: &Value) -> Option<&str> {
@@ -65,7 +74,8 @@ fn name(body: &Value) -> Option<&str> {
 pub struct Event {
     /// The event's name: `Other`, and empty, if no field holds one.
     pub name: EventName,
-    /// The whole body. For money, parse into a type of your own, with [`exact_decimal`](super::exact_decimal).
+    /// The whole body. For money, parse into a type of your own, with
+    /// [`exact_decimal`](super::exact_decimal).
     pub body: Value,
 }
 
@@ -85,7 +95,10 @@ impl Serialize for Event {
 impl<'de> Deserialize<'de> for Event {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let body = Value::deserialize(deserializer)?;
-        Ok(Self { name: name(&body).unwrap_or_default().into(), body })
+        Ok(Self {
+            name: name(&body).unwrap_or_default().into(),
+            body,
+        })
     }
 }
 

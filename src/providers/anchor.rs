@@ -1,7 +1,7 @@
 //! Anchor, the Nigerian banking platform: HMAC-SHA1 of the body, written in hex and then in base64.
 //!
-//! An event is deduplicated by its type and id. It names the resources that it is about under `relationships`, each
-//! kind by a name of its own, and its time has no zone, so neither is read.
+//! An event is deduplicated by its type and id. It names the resources that it is about under
+//! `relationships`, each kind by a name of its own, and its time has no zone, so neither is read.
 
 use http::StatusCode;
 
@@ -11,7 +11,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("anchor", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "anchor",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Anchor, with the secret token that you gave the webhook.
 ///
@@ -19,11 +24,17 @@ pub const PRESET: Preset = Preset::new("anchor", scheme, |setup| provider(setup.
 ///
 /// If `secret_token` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret_token: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret_token)?.identify(identify).delivered_only_on(StatusCode::OK))
+    Ok(Provider::new(PRESET.name(), scheme(), secret_token)?
+        .identify(identify)
+        .delivered_only_on(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha1, Encoding::Base64OfHex, Locator::header("x-anchor-signature"))
+    Scheme::new(
+        Algorithm::HmacSha1,
+        Encoding::Base64OfHex,
+        Locator::header("x-anchor-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,19 +1,20 @@
 //! Amazon SNS: an RSA signature, with SHA-256 or SHA-1, over chosen fields of a JSON body.
 //!
-//! Any AWS account can have SNS sign a message to your URL, so the option `topic-arn` is required, and a message of
-//! another topic is refused before anything is fetched. With the `fetch-keys` feature, `provider` fetches the
-//! certificate that `SigningCertURL` names, and only from the SNS host of that topic's region.
+//! Any AWS account can have SNS sign a message to your URL, so the option `topic-arn` is required,
+//! and a message of another topic is refused before anything is fetched. With the `fetch-keys`
+//! feature, `provider` fetches the certificate that `SigningCertURL` names, and only from the SNS
+//! host of that topic's region.
 //!
-//! The publisher's own event is the text in `Message`. `MessageAttributes`, `UnsubscribeURL` and the `x-amz-sns-*`
-//! headers are not signed. Raw message delivery has no signature, and is refused with a hint that says so. Bodies can
-//! be 2 MiB.
+//! The publisher's own event is the text in `Message`. `MessageAttributes`, `UnsubscribeURL` and
+//! the `x-amz-sns-*` headers are not signed. Raw message delivery has no signature, and is refused
+//! with a hint that says so. Bodies can be 2 MiB.
 //!
-//! A subscription starts once you confirm it. The `SubscriptionConfirmation` reaches the handler like any other event:
-//! send a GET to its [`confirmation_url`].
+//! A subscription starts once you confirm it. The `SubscriptionConfirmation` reaches the handler
+//! like any other event: send a GET to its [`confirmation_url`].
 //!
-//! An event is deduplicated by its signed content, which holds the `MessageId` that retries keep. Retries last an hour
-//! at most and carry the time of publication, so the tolerance is two hours. SNS does not retry after a 4xx, so a
-//! message that is refused is lost unless refusals are kept.
+//! An event is deduplicated by its signed content, which holds the `MessageId` that retries keep.
+//! Retries last an hour at most and carry the time of publication, so the tolerance is two hours.
+//! SNS does not retry after a 4xx, so a message that is refused is lost unless refusals are kept.
 
 use std::time::Duration;
 
@@ -21,7 +22,9 @@ use super::{Preset, Sample, Setup};
 use crate::delivery::{Identity, Payload};
 #[cfg(feature = "fetch-keys")]
 use crate::provider::{KeySource, read_certificate};
-use crate::signature::{Algorithm, Encoding, HintKind, Key, KeyForm, Locator, Part, Scheme, TimeFormat};
+use crate::signature::{
+    Algorithm, Encoding, HintKind, Key, KeyForm, Locator, Part, Scheme, TimeFormat,
+};
 use crate::{ConfigError, ConfigErrorKind, Provider};
 
 /// SNS as a value, for `testing::Sender` and for choosing a provider by name.
@@ -47,12 +50,13 @@ pub fn provider(topic_arn: &str) -> Result<Provider, ConfigError> {
     Provider::with_key_source(PRESET.name(), scheme(topic_arn), certificates).map(describe)
 }
 
-/// SNS, for the topic with this ARN, with its signing certificate, which you must replace when AWS does.
+/// SNS, for the topic with this ARN, with its signing certificate, which you must replace when AWS
+/// does.
 ///
 /// # Errors
 ///
-/// If `certificate` is not a usable RSA certificate or public key, if `topic_arn` is not the ARN of an SNS topic, or if
-/// no crypto back end is enabled.
+/// If `certificate` is not a usable RSA certificate or public key, if `topic_arn` is not the ARN of
+/// an SNS topic, or if no crypto back end is enabled.
 pub fn pinned(certificate: impl Into<Key>, topic_arn: &str) -> Result<Provider, ConfigError> {
     let topic_arn = topic_arn.trim();
     origin(topic_arn).ok_or_else(not_a_topic)?;
@@ -61,9 +65,12 @@ pub fn pinned(certificate: impl Into<Key>, topic_arn: &str) -> Result<Provider, 
 
 /// The URL to which a GET confirms the subscription, if `payload` is a `SubscriptionConfirmation`.
 ///
-/// It is made from the topic and the token, on the SNS host of the topic's region. `SubscribeURL` is not read.
+/// It is made from the topic and the token, on the SNS host of the topic's region. `SubscribeURL`
+/// is not read.
 pub fn confirmation_url(payload: &Payload) -> Option<String> {
-    payload.text("/Type").filter(|kind| kind == "SubscriptionConfirmation")?;
+    payload
+        .text("/Type")
+        .filter(|kind| kind == "SubscriptionConfirmation")?;
     let (topic_arn, token) = (payload.text("/TopicArn")?, payload.text("/Token")?);
     let query = form_urlencoded::Serializer::new(String::new())
         .append_pair("Action", "ConfirmSubscription")
@@ -93,10 +100,17 @@ fn describe(provider: Provider) -> Provider {
         .retry_span(Duration::from_hours(2))
 }
 
-/// One order of fields serves all three message types, since each lacks the fields of the others. Only `Message` may
-/// hold a line feed, and the last two values are fixed, so no text in a message can pass for another topic.
+/// One order of fields serves all three message types, since each lacks the fields of the others.
+/// Only `Message` may hold a line feed, and the last two values are fixed, so no text in a message
+/// can pass for another topic.
 fn scheme(topic_arn: &str) -> Scheme {
-    let line = |name: &str| Part::optional(&format!("{name}\n"), Locator::field(&format!("/{name}")), "\n");
+    let line = |name: &str| {
+        Part::optional(
+            &format!("{name}\n"),
+            Locator::field(&format!("/{name}")),
+            "\n",
+        )
+    };
     Scheme::new(Algorithm::RsaSha256, Encoding::Base64, Locator::field("/Signature"))
         .key_form(KeyForm::certificate())
         .also_algorithm(Algorithm::RsaSha1)
@@ -127,19 +141,26 @@ fn scheme(topic_arn: &str) -> Scheme {
         )
 }
 
-/// The origin of SNS in this topic's region. A region is words and then a number, which keeps out S3's `s3-us-west-2`.
+/// The origin of SNS in this topic's region. A region is words and then a number, which keeps out
+/// S3's `s3-us-west-2`.
 fn origin(topic_arn: &str) -> Option<String> {
     let parts: Vec<_> = topic_arn.split(':').collect();
-    let ["arn", partition, "sns", region, account, topic] = parts[..] else { return None };
+    let ["arn", partition, "sns", region, account, topic] = parts[..] else {
+        return None;
+    };
     let domain = match partition {
         "aws" | "aws-us-gov" => "amazonaws.com",
         "aws-cn" => "amazonaws.com.cn",
         _ => return None,
     };
     let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    let is_word = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_lowercase());
+    let is_word =
+        |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_lowercase());
     let (words, number) = region.rsplit_once('-')?;
-    let is_topic = words.split('-').all(is_word) && is_number(number) && is_number(account) && !topic.is_empty();
+    let is_topic = words.split('-').all(is_word)
+        && is_number(number)
+        && is_number(account)
+        && !topic.is_empty();
     is_topic.then(|| format!("https://sns.{region}.{domain}"))
 }
 
@@ -150,19 +171,24 @@ fn not_a_topic() -> ConfigError {
 
 #[cfg(feature = "fetch-keys")]
 fn certificate_path(path: &str) -> Option<String> {
-    let id = path.strip_prefix("/SimpleNotificationService-")?.strip_suffix(".pem")?;
+    let id = path
+        .strip_prefix("/SimpleNotificationService-")?
+        .strip_suffix(".pem")?;
     (id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit())).then(|| path.to_owned())
 }
 
-/// The certificate's name is known to be `sns.amazonaws.com`. Trust rests on the host that it was fetched from, so a
-/// region may use another name.
+/// The certificate's name is known to be `sns.amazonaws.com`. Trust rests on the host that it was
+/// fetched from, so a region may use another name.
 #[cfg(feature = "fetch-keys")]
 fn is_signer(name: &str) -> bool {
-    name.starts_with("sns") && (name.ends_with(".amazonaws.com") || name.ends_with(".amazonaws.com.cn"))
+    name.starts_with("sns")
+        && (name.ends_with(".amazonaws.com") || name.ends_with(".amazonaws.com.cn"))
 }
 
 fn identify(payload: &Payload) -> Identity {
-    Identity::new().with_event(payload.text("/Type")).with_time(payload.time("/Timestamp"))
+    Identity::new()
+        .with_event(payload.text("/Type"))
+        .with_time(payload.time("/Timestamp"))
 }
 
 const EXAMPLE_TOPIC: &str = "arn:aws:sns:us-east-1:000000000001:orders";

@@ -1,11 +1,12 @@
-//! Bitbucket: HMAC-SHA256 of the body. It expects an answer within 10 s, and retries twice after a 5xx.
+//! Bitbucket: HMAC-SHA256 of the body. It expects an answer within 10 s, and retries twice after a
+//! 5xx.
 //!
-//! The event's name and the request's id are headers, and are not signed. An event is deduplicated by the body's
-//! hash and its name, so a replay under another name runs again.
+//! The event's name and the request's id are headers, and are not signed. An event is deduplicated
+//! by the body's hash and its name, so a replay under another name runs again.
 //!
-//! A `repo:` event can recur with the same bytes, as when a branch is deleted and pushed again, so its event key also
-//! holds `x-request-uuid`. A replay under another id then runs again. So may a retry, since it is not known whether a
-//! retry keeps that id.
+//! A `repo:` event can recur with the same bytes, as when a branch is deleted and pushed again, so
+//! its event key also holds `x-request-uuid`. A replay under another id then runs again. So may a
+//! retry, since it is not known whether a retry keeps that id.
 
 use std::time::Duration;
 
@@ -15,7 +16,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("bitbucket", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "bitbucket",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Bitbucket, with the webhook's secret.
 ///
@@ -30,13 +36,20 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-hub-signature").prefix("sha256="))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-hub-signature").prefix("sha256="),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     let event = payload.header("x-event-key");
     let can_recur = event.is_some_and(|event| event.starts_with("repo:"));
-    Identity::new().with_event(event).with_content_key([event, payload.header("x-request-uuid").filter(|_| can_recur)])
+    Identity::new().with_event(event).with_content_key([
+        event,
+        payload.header("x-request-uuid").filter(|_| can_recur),
+    ])
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

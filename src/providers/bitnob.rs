@@ -1,10 +1,11 @@
 //! Bitnob: HMAC-SHA512 of the body. It retries three times after any answer but 200.
 //!
-//! An event with an `event_id`, as those of cards have, is deduplicated by its name and that id, and any other by the
-//! body's hash. The rest of the body differs from product to product, so the sample has only those two.
+//! An event with an `event_id`, as those of cards have, is deduplicated by its name and that id,
+//! and any other by the body's hash. The rest of the body differs from product to product, so the
+//! sample has only those two.
 //!
-//! One of Bitnob's guides to card issuing describes HMAC-SHA256 of a timestamp and the body instead. This preset
-//! follows the API reference, and does not accept that form.
+//! One of Bitnob's guides to card issuing describes HMAC-SHA256 of a timestamp and the body
+//! instead. This preset follows the API reference, and does not accept that form.
 
 use http::StatusCode;
 
@@ -14,7 +15,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("bitnob", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "bitnob",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Bitnob, with your webhook secret.
 ///
@@ -22,15 +28,23 @@ pub const PRESET: Preset = Preset::new("bitnob", scheme, |setup| provider(setup.
 ///
 /// If `secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).delivered_only_on(StatusCode::OK))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .delivered_only_on(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha512, Encoding::Hex, Locator::header("x-bitnob-signature"))
+    Scheme::new(
+        Algorithm::HmacSha512,
+        Encoding::Hex,
+        Locator::header("x-bitnob-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
-    Identity::new().with_event(payload.text("/event")).with_key([payload.text("/event"), payload.text("/event_id")])
+    Identity::new()
+        .with_event(payload.text("/event"))
+        .with_key([payload.text("/event"), payload.text("/event_id")])
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

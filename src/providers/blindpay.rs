@@ -1,6 +1,7 @@
 //! BlindPay: it sends through [Svix](super::svix), with the event's name in `webhook_event`.
 //!
-//! The body's `id` is that of the payment or customer, so an event is deduplicated by the signed header `svix-id`.
+//! The body's `id` is that of the payment or customer, so an event is deduplicated by the signed
+//! header `svix-id`.
 
 use std::time::Duration;
 
@@ -11,7 +12,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("blindpay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "blindpay",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// BlindPay, with the endpoint's signing secret (`whsec_…`).
 ///

@@ -1,7 +1,7 @@
 //! Box's V2 webhooks: HMAC-SHA256 of the body and a timestamp.
 //!
-//! Box signs with a primary and a secondary key, each in a header of its own, and either key will do. To accept both
-//! during a rotation, add the other with [`Provider::also_key`].
+//! Box signs with a primary and a secondary key, each in a header of its own, and either key will
+//! do. To accept both during a rotation, add the other with [`Provider::also_key`].
 
 use std::time::Duration;
 
@@ -12,7 +12,10 @@ use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
 pub const PRESET: Preset = Preset::new("box", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_headers(&[("box-signature-version", "1"), ("box-signature-algorithm", "HmacSHA256")]);
+    .with_headers(&[
+        ("box-signature-version", "1"),
+        ("box-signature-algorithm", "HmacSHA256"),
+    ]);
 
 /// Box, with the application's primary or secondary signature key.
 ///
@@ -20,13 +23,20 @@ pub const PRESET: Preset = Preset::new("box", scheme, |setup| provider(setup.nee
 ///
 /// If `signature_key` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(signature_key: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), signature_key)?.identify(identify).answer_within(Duration::from_secs(30)))
+    Ok(Provider::new(PRESET.name(), scheme(), signature_key)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(30)))
 }
 
 fn scheme() -> Scheme {
-    let signatures = Locator::header("box-signature-primary").also_header("box-signature-secondary");
+    let signatures =
+        Locator::header("box-signature-primary").also_header("box-signature-secondary");
     Scheme::new(Algorithm::HmacSha256, Encoding::Base64, signatures)
-        .timestamp(Locator::header("box-delivery-timestamp"), TimeFormat::Rfc3339, Duration::from_mins(10))
+        .timestamp(
+            Locator::header("box-delivery-timestamp"),
+            TimeFormat::Rfc3339,
+            Duration::from_mins(10),
+        )
         .message([Part::body(), Part::timestamp()])
 }
 

@@ -1,5 +1,5 @@
-//! Bridge (bridge.xyz): RSA-SHA256 over the SHA-256 of a timestamp in milliseconds and the body, so they are hashed
-//! twice.
+//! Bridge (bridge.xyz): RSA-SHA256 over the SHA-256 of a timestamp in milliseconds and the body, so
+//! they are hashed twice.
 //!
 //! Each retry has a new timestamp, and the tolerance is the ten minutes that Bridge advises.
 
@@ -11,7 +11,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("bridge", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "bridge",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Bridge, with the endpoint's public key in PEM.
 ///
@@ -23,9 +28,17 @@ pub fn provider(public_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    let item = |prefix| Locator::header("x-webhook-signature").split(b',').prefix(prefix);
+    let item = |prefix| {
+        Locator::header("x-webhook-signature")
+            .split(b',')
+            .prefix(prefix)
+    };
     Scheme::new(Algorithm::RsaSha256, Encoding::Base64, item("v0="))
-        .timestamp(item("t="), TimeFormat::UnixMilliseconds, Duration::from_mins(10))
+        .timestamp(
+            item("t="),
+            TimeFormat::UnixMilliseconds,
+            Duration::from_mins(10),
+        )
         .message(Part::joined(".", [Part::timestamp(), Part::body()]))
         .prehashed()
 }

@@ -1,7 +1,8 @@
 //! BTCPay Server: HMAC-SHA256 of the body.
 //!
-//! A redelivery has another body and another `deliveryId`, so an event is deduplicated by the id of its first delivery.
-//! One that you ask for by hand is therefore a duplicate too, if the event was handled.
+//! A redelivery has another body and another `deliveryId`, so an event is deduplicated by the id of
+//! its first delivery. One that you ask for by hand is therefore a duplicate too, if the event was
+//! handled.
 
 use std::time::Duration;
 
@@ -11,7 +12,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("btcpay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "btcpay",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// BTCPay Server, with the webhook's secret.
 ///
@@ -19,11 +25,17 @@ pub const PRESET: Preset = Preset::new("btcpay", scheme, |setup| provider(setup.
 ///
 /// If `secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).retry_span(Duration::from_hours(2)))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .retry_span(Duration::from_hours(2)))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("btcpay-sig").prefix("sha256="))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("btcpay-sig").prefix("sha256="),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,10 +1,12 @@
-//! Buildkite: HMAC-SHA256 of a timestamp and the body. Set the webhook to send a signature, and not its plain token.
+//! Buildkite: HMAC-SHA256 of a timestamp and the body. Set the webhook to send a signature, and not
+//! its plain token.
 //!
-//! It is not known whether Buildkite retries, or signs a retry with a new timestamp, so the tolerance is four days.
-//! [`Provider::tolerance`] shortens it.
+//! It is not known whether Buildkite retries, or signs a retry with a new timestamp, so the
+//! tolerance is four days. [`Provider::tolerance`] shortens it.
 //!
-//! There is no event id, so an event is deduplicated by the body's hash. A ping and a blocked registration can recur
-//! with the same bytes, so they have no event key, and a retry or a replay of one runs again.
+//! There is no event id, so an event is deduplicated by the body's hash. A ping and a blocked
+//! registration can recur with the same bytes, so they have no event key, and a retry or a replay
+//! of one runs again.
 
 use std::time::Duration;
 
@@ -14,7 +16,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("buildkite", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "buildkite",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Buildkite, with the webhook's token.
 ///
@@ -26,17 +33,34 @@ pub fn provider(token: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    let item = |prefix| Locator::header("x-buildkite-signature").split(b',').prefix(prefix);
+    let item = |prefix| {
+        Locator::header("x-buildkite-signature")
+            .split(b',')
+            .prefix(prefix)
+    };
     Scheme::new(Algorithm::HmacSha256, Encoding::Hex, item("signature="))
-        .timestamp(item("timestamp="), TimeFormat::UnixSeconds, Duration::from_hours(96))
+        .timestamp(
+            item("timestamp="),
+            TimeFormat::UnixSeconds,
+            Duration::from_hours(96),
+        )
         .message(Part::joined(".", [Part::timestamp(), Part::body()]))
 }
 
 fn identify(payload: &Payload) -> Identity {
     let event = payload.text("/event");
-    let can_recur = matches!(event.as_deref(), Some("ping" | "agent.blocked" | "cluster_token.registration_blocked"));
-    let identity = Identity::new().with_event(event).with_subject("build", payload.text("/build/id"));
-    if can_recur { identity.without_key() } else { identity }
+    let can_recur = matches!(
+        event.as_deref(),
+        Some("ping" | "agent.blocked" | "cluster_token.registration_blocked")
+    );
+    let identity = Identity::new()
+        .with_event(event)
+        .with_subject("build", payload.text("/build/id"));
+    if can_recur {
+        identity.without_key()
+    } else {
+        identity
+    }
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

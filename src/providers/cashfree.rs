@@ -1,13 +1,15 @@
-//! Cashfree's payment gateway: HMAC-SHA256 of a timestamp in milliseconds and the body, with nothing between them.
+//! Cashfree's payment gateway: HMAC-SHA256 of a timestamp in milliseconds and the body, with
+//! nothing between them.
 //!
-//! The body has no event id and `x-idempotency-key` is not signed, so an event is deduplicated by the body's hash. One
-//! event sent in two versions of the webhook is two events here. It is not known whether retries are signed with a new
-//! timestamp, or how long they go on, so the tolerance is four days.
+//! The body has no event id and `x-idempotency-key` is not signed, so an event is deduplicated by
+//! the body's hash. One event sent in two versions of the webhook is two events here. It is not
+//! known whether retries are signed with a new timestamp, or how long they go on, so the tolerance
+//! is four days.
 //!
 //! Some of Cashfree's other products sign in other ways, which this preset does not cover.
 //!
-//! The client secret also signs the result in older return URLs, which the shopper's browser holds. So a body that is
-//! not a JSON object is refused.
+//! The client secret also signs the result in older return URLs, which the shopper's browser holds.
+//! So a body that is not a JSON object is refused.
 //!
 //! What a `cfsk_ma_test_…` key signed is a test event.
 
@@ -20,7 +22,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("cashfree", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "cashfree",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Cashfree, with the payment gateway's client secret.
 ///
@@ -35,13 +42,23 @@ pub fn provider(client_secret: impl Into<Key>) -> Result<Provider, ConfigError> 
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("x-webhook-signature"))
-        .timestamp(Locator::header("x-webhook-timestamp"), TimeFormat::UnixMilliseconds, Duration::from_hours(96))
-        .message([Part::timestamp(), Part::body()])
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Base64,
+        Locator::header("x-webhook-signature"),
+    )
+    .timestamp(
+        Locator::header("x-webhook-timestamp"),
+        TimeFormat::UnixMilliseconds,
+        Duration::from_hours(96),
+    )
+    .message([Part::timestamp(), Part::body()])
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let order = payload.text("/data/order/order_id").or_else(|| payload.text("/data/refund/order_id"));
+    let order = payload
+        .text("/data/order/order_id")
+        .or_else(|| payload.text("/data/refund/order_id"));
     Identity::new()
         .with_event(payload.text("/type"))
         .with_subject("order", order.clone())

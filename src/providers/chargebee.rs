@@ -1,7 +1,8 @@
-//! Chargebee: HTTP Basic credentials that you choose. Its last retry comes after about three days and seven hours.
+//! Chargebee: HTTP Basic credentials that you choose. Its last retry comes after about three days
+//! and seven hours.
 //!
-//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header is as good as the
-//! key; it goes only to your server, and this crate neither logs nor stores it.
+//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header
+//! is as good as the key; it goes only to your server, and this crate neither logs nor stores it.
 //!
 //! The subject is the event's subscription, or else its customer.
 
@@ -13,8 +14,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset =
-    Preset::new("chargebee", Scheme::insecure_basic, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "chargebee",
+    Scheme::insecure_basic,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Chargebee, with the webhook's credentials as `user:password`. The password may hold colons.
 ///
@@ -22,9 +27,11 @@ pub const PRESET: Preset =
 ///
 /// If `credentials` is not of the form `user:password`, or either part is empty.
 pub fn provider(credentials: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), Scheme::insecure_basic(), credentials)?
-        .identify(identify)
-        .retry_span(Duration::from_hours(80)))
+    Ok(
+        Provider::new(PRESET.name(), Scheme::insecure_basic(), credentials)?
+            .identify(identify)
+            .retry_span(Duration::from_hours(80)),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,7 +1,7 @@
 //! Chargily Pay, version 2: HMAC-SHA256 of the body.
 //!
-//! An event has an `id`, but Chargily does not say that a retry keeps it. So an event is deduplicated by the body's
-//! hash, which includes that id.
+//! An event has an `id`, but Chargily does not say that a retry keeps it. So an event is
+//! deduplicated by the body's hash, which includes that id.
 //!
 //! An event is a test event if a `test_sk_…` key signed it, or if its `livemode` is false.
 
@@ -11,8 +11,13 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("chargily", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""type""#, r#""livemode":"false","type""#)]);
+pub const PRESET: Preset = Preset::new(
+    "chargily",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[(r#""type""#, r#""livemode":"false","type""#)]);
 
 /// Chargily Pay, with your API secret key.
 ///
@@ -27,7 +32,11 @@ pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

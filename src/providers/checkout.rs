@@ -4,13 +4,16 @@
 //!
 //! # Payments
 //!
-//! Send the `payment_*` and `dispute_*` events from your workflow. Your reference is the payment's `reference`, so give
-//! its captures the same one or none. An approval moves nothing, and each capture and refund counts by its `action_id`.
+//! Send the `payment_*` and `dispute_*` events from your workflow. Your reference is the payment's
+//! `reference`, so give its captures the same one or none. An approval moves nothing, and each
+//! capture and refund counts by its `action_id`.
 //!
-//! An event with a `destination` is of a payout, which has arrived at `payment_paid`; one that is only approved needs
-//! attention. A charge that the payer's bank returns, as with ACH, is a chargeback. A dispute that expired is lost.
+//! An event with a `destination` is of a payout, which has arrived at `payment_paid`; one that is
+//! only approved needs attention. A charge that the payer's bank returns, as with ACH, is a
+//! chargeback. A dispute that expired is lost.
 //!
-//! That pending and declined captures and refunds have the body and the `action_id` of successful ones is a guess.
+//! That pending and declined captures and refunds have the body and the `action_id` of successful
+//! ones is a guess.
 
 use std::time::Duration;
 
@@ -19,7 +22,9 @@ use serde_json::{Value, json};
 use super::shared::story::{Plot, Stories, Story, StoryEvent, units};
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report};
+use crate::payments::{
+    Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report,
+};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
@@ -45,11 +50,17 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("cko-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("cko-signature"),
+    )
 }
 
 fn is_test(payload: &Payload) -> bool {
-    payload.text("/_links/self/href").is_some_and(|url| url.starts_with("https://api.sandbox.checkout.com/"))
+    payload
+        .text("/_links/self/href")
+        .is_some_and(|url| url.starts_with("https://api.sandbox.checkout.com/"))
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -57,7 +68,12 @@ fn identify(payload: &Payload) -> Identity {
         .with_event(payload.text("/type"))
         .with_key([payload.text("/id")])
         // A dispute names its payment.
-        .with_subject("object", payload.text("/data/payment_id").or_else(|| payload.text("/data/id")))
+        .with_subject(
+            "object",
+            payload
+                .text("/data/payment_id")
+                .or_else(|| payload.text("/data/id")),
+        )
         .with_time(payload.time("/created_on"))
 }
 
@@ -70,12 +86,15 @@ const SAMPLES: &[Sample] = &[Sample::new(
 )];
 
 fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, |payload| Ok(Vec::from_iter(report(payload))))
-        .test_when(is_test)
-        .settled_by(&["payment_captured", "payment_paid"])
+    Mapping::new(PRESET.name(), Proof::Signature, |payload| {
+        Ok(Vec::from_iter(report(payload)))
+    })
+    .test_when(is_test)
+    .settled_by(&["payment_captured", "payment_paid"])
 }
 
-/// The decimals of Checkout.com's minor unit, which are those of ISO 4217 except for the Chilean peso.
+/// The decimals of Checkout.com's minor unit, which are those of ISO 4217 except for the Chilean
+/// peso.
 fn decimals(currency: Currency) -> Option<u32> {
     match currency.code() {
         "CLP" => Some(2),
@@ -96,7 +115,9 @@ fn report(payload: &Payload) -> Option<Report> {
         ("payment", step) => action(payload, step),
         _ => return None,
     };
-    let time = ["/created_on", "/timestamp", "/data/processed_on"].iter().find_map(|at| payload.time(at));
+    let time = ["/created_on", "/timestamp", "/data/processed_on"]
+        .iter()
+        .find_map(|at| payload.time(at));
     Some(report.with_money(money(payload)).with_time(time))
 }
 
@@ -104,7 +125,10 @@ fn report(payload: &Payload) -> Option<Report> {
 fn is_aside(step: &str) -> bool {
     step.starts_with("instrument_")
         || step.starts_with("authorization_increment")
-        || matches!(step, "void_declined" | "risk_matched" | "retrieval" | "retry_scheduled" | "optimized")
+        || matches!(
+            step,
+            "void_declined" | "risk_matched" | "retrieval" | "retry_scheduled" | "optimized"
+        )
 }
 
 fn action(payload: &Payload, step: &str) -> Report {
@@ -116,7 +140,11 @@ fn action(payload: &Payload, step: &str) -> Report {
     };
     let capture = |meaning| charge(meaning).with_part(action_id.clone());
     // A refund's `reference` can be its own.
-    let following = |report: Report| report.with_id(action_id.clone()).with_parent_id(payment_id.clone());
+    let following = |report: Report| {
+        report
+            .with_id(action_id.clone())
+            .with_parent_id(payment_id.clone())
+    };
     let refund = |meaning| following(Report::new(PaymentKind::Refund, meaning));
     match step {
         "pending" => charge(Meaning::InFlight),
@@ -173,17 +201,29 @@ fn dispute(payload: &Payload, step: &str) -> Report {
 
 fn money(payload: &Payload) -> Option<Money> {
     let currency = Currency::from_code(&payload.text("/data/currency")?)?;
-    Money::from_units(payload.text("/data/amount")?.parse().ok()?, decimals(currency)?, currency)
+    Money::from_units(
+        payload.text("/data/amount")?.parse().ok()?,
+        decimals(currency)?,
+        currency,
+    )
 }
 
-const STORIES: Stories = Stories { currency: "EUR", tell };
+const STORIES: Stories = Stories {
+    currency: "EUR",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let currency = plot.money.currency();
-    let (whole, part) = (units(plot.money, decimals(currency)?)?, units(plot.refund, decimals(currency)?)?);
+    let (whole, part) = (
+        units(plot.money, decimals(currency)?)?,
+        units(plot.refund, decimals(currency)?)?,
+    );
     let event = |step, name: &str, data: Value| {
         let id = plot.id("evt_", 10 + step);
-        StoryEvent::from(json!({"id": id, "type": name, "created_on": plot.time(step), "data": data}))
+        StoryEvent::from(
+            json!({"id": id, "type": name, "created_on": plot.time(step), "data": data}),
+        )
     };
     let action = |index, amount: i64| {
         json!({
@@ -195,14 +235,19 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         "id": plot.id("dsp_", 4), "payment_id": plot.id("pay_", 0), "payment_reference": plot.reference,
         "category": "fraudulent", "amount": whole, "currency": currency,
     });
-    let mut events =
-        vec![event(0, "payment_approved", action(1, whole)), event(1, "payment_captured", action(2, whole))];
+    let mut events = vec![
+        event(0, "payment_approved", action(1, whole)),
+        event(1, "payment_captured", action(2, whole)),
+    ];
     match plot.story {
         Story::Paid => {}
         Story::PartlyRefunded => events.push(event(2, "payment_refunded", action(3, part))),
         Story::RefundFailed => events.push(event(2, "payment_refund_declined", action(3, part))),
         Story::Disputed => {
-            events.extend([event(2, "dispute_evidence_required", dispute.clone()), event(3, "dispute_lost", dispute)]);
+            events.extend([
+                event(2, "dispute_evidence_required", dispute.clone()),
+                event(3, "dispute_lost", dispute),
+            ]);
         }
         Story::PayoutReturned => {
             let payout = |index| {
@@ -210,7 +255,10 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
                 data["destination"] = json!({"type": "bank_account", "id": plot.id("src_", 5)});
                 data
             };
-            events = vec![event(0, "payment_paid", payout(1)), event(1, "payment_returned", payout(2))];
+            events = vec![
+                event(0, "payment_paid", payout(1)),
+                event(1, "payment_returned", payout(2)),
+            ];
         }
     }
     Some(events)

@@ -1,4 +1,5 @@
-//! CircleCI: HMAC-SHA256 of the body. It signs only if the webhook has a secret, and wants an answer within 10 s.
+//! CircleCI: HMAC-SHA256 of the body. It signs only if the webhook has a secret, and wants an
+//! answer within 10 s.
 
 use std::time::Duration;
 
@@ -8,7 +9,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("circleci", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "circleci",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// CircleCI, with the webhook's secret token.
 ///
@@ -16,18 +22,31 @@ pub const PRESET: Preset = Preset::new("circleci", scheme, |setup| provider(setu
 ///
 /// If `secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).answer_within(Duration::from_secs(10)))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(10)))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("circleci-signature").split(b',').prefix("v1="))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("circleci-signature")
+            .split(b',')
+            .prefix("v1="),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     Identity::new()
         .with_event(payload.text("/type"))
         .with_key([payload.text("/id")])
-        .with_subject("object", payload.text("/job/id").or_else(|| payload.text("/workflow/id")))
+        .with_subject(
+            "object",
+            payload
+                .text("/job/id")
+                .or_else(|| payload.text("/workflow/id")),
+        )
         .with_time(payload.time("/happened_at"))
 }
 

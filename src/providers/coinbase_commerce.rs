@@ -1,7 +1,8 @@
 //! Coinbase Commerce: HMAC-SHA256 of the body.
 //!
-//! The body describes one attempt to deliver, and changes with each, so an event is deduplicated by the type and id of
-//! the `event` inside it. Coinbase's newer webhooks, which have `X-Hook0-Signature`, are not covered.
+//! The body describes one attempt to deliver, and changes with each, so an event is deduplicated by
+//! the type and id of the `event` inside it. Coinbase's newer webhooks, which have
+//! `X-Hook0-Signature`, are not covered.
 
 use std::time::Duration;
 
@@ -11,7 +12,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("coinbase-commerce", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "coinbase-commerce",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Coinbase Commerce, with the webhook's shared secret.
 ///
@@ -19,11 +25,17 @@ pub const PRESET: Preset = Preset::new("coinbase-commerce", scheme, |setup| prov
 ///
 /// If `shared_secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(shared_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), shared_secret)?.identify(identify).retry_span(Duration::from_hours(72)))
+    Ok(Provider::new(PRESET.name(), scheme(), shared_secret)?
+        .identify(identify)
+        .retry_span(Duration::from_hours(72)))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-cc-webhook-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-cc-webhook-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

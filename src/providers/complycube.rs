@@ -1,7 +1,7 @@
 //! ComplyCube: HMAC-SHA256 of the body.
 //!
-//! An event is deduplicated by the hash of its body, which has an id and a time. ComplyCube disables a webhook once ten
-//! retries have failed.
+//! An event is deduplicated by the hash of its body, which has an id and a time. ComplyCube
+//! disables a webhook once ten retries have failed.
 
 use std::time::Duration;
 
@@ -11,7 +11,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("complycube", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "complycube",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// ComplyCube, with the webhook's secret.
 ///
@@ -19,11 +24,17 @@ pub const PRESET: Preset = Preset::new("complycube", scheme, |setup| provider(se
 ///
 /// If `secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).answer_within(Duration::from_secs(15)))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(15)))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("complycube-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("complycube-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

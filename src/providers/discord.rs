@@ -1,8 +1,9 @@
-//! Discord: Ed25519 over a timestamp and the body, for interactions and for webhook events. It expects an answer in
-//! 3 s.
+//! Discord: Ed25519 over a timestamp and the body, for interactions and for webhook events. It
+//! expects an answer in 3 s.
 //!
-//! The layer answers both kinds of ping, and the 401 that it gives a bad signature passes Discord's own test. The
-//! handler always answers an interaction; deduplication applies to webhook events alone, which are acknowledged with
+//! The layer answers both kinds of ping, and the 401 that it gives a bad signature passes Discord's
+//! own test. The handler always answers an interaction; deduplication applies to webhook events
+//! alone, which are acknowledged with
 //! 204. The tolerance of 15 minutes spans their retries.
 
 use std::time::Duration;
@@ -17,7 +18,12 @@ use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme,
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("discord", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "discord",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Discord, with the application's public key in hex.
 ///
@@ -34,10 +40,18 @@ pub fn provider(public_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::Ed25519, Encoding::Hex, Locator::header("x-signature-ed25519"))
-        .key_form(KeyForm::hex())
-        .timestamp(Locator::header("x-signature-timestamp"), TimeFormat::UnixSeconds, Duration::from_mins(15))
-        .message([Part::timestamp(), Part::body()])
+    Scheme::new(
+        Algorithm::Ed25519,
+        Encoding::Hex,
+        Locator::header("x-signature-ed25519"),
+    )
+    .key_form(KeyForm::hex())
+    .timestamp(
+        Locator::header("x-signature-timestamp"),
+        TimeFormat::UnixSeconds,
+        Duration::from_mins(15),
+    )
+    .message([Part::timestamp(), Part::body()])
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -52,7 +66,10 @@ fn identify(payload: &Payload) -> Identity {
         "5" => "MODAL_SUBMIT",
         other => other,
     });
-    Identity::new().with_event(name).with_key([payload.text("/id")]).with_handler_reply()
+    Identity::new()
+        .with_event(name)
+        .with_key([payload.text("/id")])
+        .with_handler_reply()
 }
 
 fn pong(handshake: &Handshake<'_>) -> Option<Reply> {
@@ -78,6 +95,9 @@ const SAMPLES: &[Sample] = &[
             r#""timestamp":"2026-03-02T09:20:41","data":{"id":"300000000000000001"}}}"#
         ),
     ),
-    Sample::new("APPLICATION_COMMAND", r#"{"id":"200000000000000001","type":2,"data":{"name":"payout"}}"#),
+    Sample::new(
+        "APPLICATION_COMMAND",
+        r#"{"id":"200000000000000001","type":2,"data":{"name":"payout"}}"#,
+    ),
     Sample::new("PING", r#"{"id":"200000000000000002","type":1}"#),
 ];

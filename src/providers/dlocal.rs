@@ -1,11 +1,13 @@
-//! dLocal's payins: HMAC-SHA256 of your login, a date and the body. It retries hourly for seven days after any answer
-//! but 200. It is not known whether retries are signed with a new timestamp, so the tolerance covers the retry period.
+//! dLocal's payins: HMAC-SHA256 of your login, a date and the body. It retries hourly for seven
+//! days after any answer but 200. It is not known whether retries are signed with a new timestamp,
+//! so the tolerance covers the retry period.
 //!
-//! The body is the payment, and its status serves as the event's name. There is no event id, so an event is
-//! deduplicated by the body's hash: a payment that returns to an earlier state with the same bytes is a duplicate.
+//! The body is the payment, and its status serves as the event's name. There is no event id, so an
+//! event is deduplicated by the body's hash: a payment that returns to an earlier state with the
+//! same bytes is a duplicate.
 //!
-//! Your own requests to dLocal are signed in the same way. They lack dLocal's `id`, and are refused. dLocal for
-//! Platforms uses another header, which this preset does not read.
+//! Your own requests to dLocal are signed in the same way. They lack dLocal's `id`, and are
+//! refused. dLocal for Platforms uses another header, which this preset does not read.
 
 use std::time::Duration;
 
@@ -18,7 +20,8 @@ use crate::delivery::{Identity, Payload};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
-/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name. It needs the option `login`.
+/// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name. It needs the
+/// option `login`.
 pub const PRESET: Preset = Preset::new(
     "dlocal",
     || scheme(SAMPLE_LOGIN),
@@ -53,7 +56,10 @@ fn scheme(login: &str) -> Scheme {
 }
 
 fn check(payload: &Payload) -> Verdict {
-    ensure(payload.text("/id").is_some(), "a notification has dLocal's id")
+    ensure(
+        payload.text("/id").is_some(),
+        "a notification has dLocal's id",
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

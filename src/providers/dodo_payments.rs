@@ -9,7 +9,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("dodo-payments", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "dodo-payments",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Dodo Payments, with the webhook's signing secret (`whsec_…`).
 ///
@@ -17,7 +22,9 @@ pub const PRESET: Preset = Preset::new("dodo-payments", scheme, |setup| provider
 ///
 /// If `secret` is empty or is not a base64 secret, with or without the `whsec_` prefix.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Headers::STANDARD.hmac_provider(PRESET.name(), scheme(), secret.into())?.identify(identify))
+    Ok(Headers::STANDARD
+        .hmac_provider(PRESET.name(), scheme(), secret.into())?
+        .identify(identify))
 }
 
 fn scheme() -> Scheme {

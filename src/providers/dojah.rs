@@ -1,18 +1,24 @@
 //! Dojah: HMAC-SHA256 of the body.
 //!
-//! The header `x-dojah-signature-v2` is not read. It is a hash of the secret alone, the same on every request, and so
-//! proves nothing about the body.
+//! The header `x-dojah-signature-v2` is not read. It is a hash of the secret alone, the same on
+//! every request, and so proves nothing about the body.
 //!
-//! Each of Dojah's services has a body of its own, and no field is known that they share. So an event has no name or
-//! subject here, and is deduplicated by the body's hash. The sample is a small part of what the KYC widget sends.
+//! Each of Dojah's services has a body of its own, and no field is known that they share. So an
+//! event has no name or subject here, and is deduplicated by the body's hash. The sample is a small
+//! part of what the KYC widget sends.
 
 use super::{Preset, Sample};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("dojah", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""aml""#, r#""environment":"sandbox","aml""#)]);
+pub const PRESET: Preset = Preset::new(
+    "dojah",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[(r#""aml""#, r#""environment":"sandbox","aml""#)]);
 
 /// Dojah, with your secret key.
 ///
@@ -26,7 +32,11 @@ pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-dojah-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-dojah-signature"),
+    )
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

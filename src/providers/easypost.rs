@@ -1,7 +1,8 @@
-//! EasyPost: HMAC-SHA256 of the body, under the secret in Unicode's NFKD form. That changes no ASCII secret.
+//! EasyPost: HMAC-SHA256 of the body, under the secret in Unicode's NFKD form. That changes no
+//! ASCII secret.
 //!
-//! An event is deduplicated by its name and `id`, since the body also tells how far its delivery has got, which a retry
-//! can change.
+//! An event is deduplicated by its name and `id`, since the body also tells how far its delivery
+//! has got, which a retry can change.
 //!
 //! An event whose `mode` is `test` is a test event.
 
@@ -13,8 +14,13 @@ use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("easypost", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""mode":"production""#, r#""mode":"test""#)]);
+pub const PRESET: Preset = Preset::new(
+    "easypost",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[(r#""mode":"production""#, r#""mode":"test""#)]);
 
 /// EasyPost, with the webhook's secret.
 ///
@@ -29,7 +35,8 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 
 fn scheme() -> Scheme {
     let signature = Locator::header("x-hmac-signature").prefix("hmac-sha256-hex=");
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, signature).key_form(KeyForm::text().derived(decomposed))
+    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, signature)
+        .key_form(KeyForm::text().derived(decomposed))
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -42,7 +49,10 @@ fn identify(payload: &Payload) -> Identity {
 
 /// A secret that is not text is left as it is.
 fn decomposed(secret: &[u8]) -> Vec<u8> {
-    std::str::from_utf8(secret).map_or_else(|_| secret.to_vec(), |text| text.nfkd().collect::<String>().into_bytes())
+    std::str::from_utf8(secret).map_or_else(
+        |_| secret.to_vec(),
+        |text| text.nfkd().collect::<String>().into_bytes(),
+    )
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

@@ -1,16 +1,19 @@
 //! Fincra: HMAC-SHA512 of the body. Amounts can be long floats, so read them with
 //! [`exact_decimal`](super::exact_decimal).
 //!
-//! An event is deduplicated by its name and reference. Those that can come twice for one reference are told apart: a
-//! change of a virtual account by its time and account number, and a request for information by its hash.
+//! An event is deduplicated by its name and reference. Those that can come twice for one reference
+//! are told apart: a change of a virtual account by its time and account number, and a request for
+//! information by its hash.
 //!
 //! # Payments
 //!
-//! `charge.*` and `collection.*` report charges, and `payout.*` payouts. The amount is what the payer sent, or what the
-//! recipient gets. An overpayment counts in full only if Fincra settled the excess, which it returns by default.
+//! `charge.*` and `collection.*` report charges, and `payout.*` payouts. The amount is what the
+//! payer sent, or what the recipient gets. An overpayment counts in full only if Fincra settled the
+//! excess, which it returns by default.
 //!
-//! A charge and a collection of the same bank session into the same account are one payment; that Fincra can send both
-//! is a guess. Refunds are not counted, since no webhook for them was found, and a chargeback only needs attention.
+//! A charge and a collection of the same bank session into the same account are one payment; that
+//! Fincra can send both is a guess. Refunds are not counted, since no webhook for them was found,
+//! and a chargeback only needs attention.
 
 use std::borrow::Cow;
 
@@ -26,8 +29,13 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("fincra", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_payments(|_| Ok(mapping()), STORIES);
+pub const PRESET: Preset = Preset::new(
+    "fincra",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_payments(|_| Ok(mapping()), STORIES);
 
 /// Fincra, with its webhook secret.
 ///
@@ -35,15 +43,26 @@ pub const PRESET: Preset = Preset::new("fincra", scheme, |setup| provider(setup.
 ///
 /// If `secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).delivered_only_on(StatusCode::OK))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .delivered_only_on(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha512, Encoding::Hex, Locator::header("signature"))
+    Scheme::new(
+        Algorithm::HmacSha512,
+        Encoding::Hex,
+        Locator::header("signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let (event, id) = (payload.text("/event"), payload.text("/data/reference").or_else(|| payload.text("/data/id")));
+    let (event, id) = (
+        payload.text("/event"),
+        payload
+            .text("/data/reference")
+            .or_else(|| payload.text("/data/id")),
+    );
     let identity = Identity::new()
         .with_event(event.clone())
         .with_subject("transaction", id.clone())
@@ -52,7 +71,9 @@ fn identify(payload: &Payload) -> Identity {
     match event.as_deref() {
         Some("virtualaccount.changed") => {
             let number = payload.text("/data/accountInformation/accountNumber");
-            identity.correcting_key().with_key([event, id, payload.text("/data/updatedAt"), number])
+            identity
+                .correcting_key()
+                .with_key([event, id, payload.text("/data/updatedAt"), number])
         }
         Some("collection.additional-info-requested") => identity.correcting_key(),
         _ => identity,
@@ -70,7 +91,10 @@ const SAMPLES: &[Sample] = &[Sample::new(
 )];
 
 fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, |payload| Ok(Vec::from_iter(Data(payload).report()))).settled_by(&[
+    Mapping::new(PRESET.name(), Proof::Signature, |payload| {
+        Ok(Vec::from_iter(Data(payload).report()))
+    })
+    .settled_by(&[
         "charge.successful",
         "collection.successful",
         "payout.successful",
@@ -104,9 +128,14 @@ impl Data<'_> {
     fn charge(&self, meaning: Meaning) -> Report {
         let report = Report::new(PaymentKind::Charge, meaning)
             .with_id(self.text("chargeReference").or_else(|| self.text("id")))
-            .with_reference(self.text("merchantReference").or_else(|| self.text("reference")));
+            .with_reference(
+                self.text("merchantReference")
+                    .or_else(|| self.text("reference")),
+            );
         if meaning != Meaning::Settled {
-            return report.with_money(self.money(self.amount("amount"), "currency")).with_tiebreak(Tiebreak::Success);
+            return report
+                .with_money(self.money(self.amount("amount"), "currency"))
+                .with_tiebreak(Tiebreak::Success);
         }
         report
             .with_alias(self.transfer_id("virtualAccount/id", "virtualAccount/sessionId"))
@@ -118,7 +147,10 @@ impl Data<'_> {
             .with_id(self.text("reference").or_else(|| self.text("id")))
             .with_alias(self.transfer_id("virtualAccount", "sessionId"))
             .with_reference(self.text("merchantReference"))
-            .with_money(self.money(self.kept("sourceAmount", "amountReceived"), "sourceCurrency"))
+            .with_money(self.money(
+                self.kept("sourceAmount", "amountReceived"),
+                "sourceCurrency",
+            ))
     }
 
     fn payout(&self, meaning: Meaning) -> Report {
@@ -128,15 +160,20 @@ impl Data<'_> {
             .with_money(self.money(self.amount("amountReceived"), "destinationCurrency"))
     }
 
-    /// What was sent, less an excess that Fincra gave back. Only the size of the settlement shows whether it did.
+    /// What was sent, less an excess that Fincra gave back. Only the size of the settlement shows
+    /// whether it did.
     fn kept(&self, sent: &str, settled: &str) -> Option<Decimal> {
         let sent = self.amount(sent)?;
         if self.text("varianceType").as_deref() != Some("overpayment") {
             return Some(sent);
         }
-        let fees = ["fee", "vat"].into_iter().filter_map(|field| self.amount(field));
+        let fees = ["fee", "vat"]
+            .into_iter()
+            .filter_map(|field| self.amount(field));
         let gross = fees.fold(self.amount(settled)?, Decimal::saturating_add);
-        [self.amount("amountExpected")?, sent].into_iter().min_by_key(|amount| amount.saturating_sub(gross).abs())
+        [self.amount("amountExpected")?, sent]
+            .into_iter()
+            .min_by_key(|amount| amount.saturating_sub(gross).abs())
     }
 
     /// Names one bank transfer, which a charge and a collection may both report.
@@ -157,7 +194,10 @@ impl Data<'_> {
     }
 }
 
-const STORIES: Stories = Stories { currency: "NGN", tell };
+const STORIES: Stories = Stories {
+    currency: "NGN",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let amount = major(plot.money);

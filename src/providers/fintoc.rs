@@ -12,8 +12,13 @@ use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme,
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("fintoc", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""mode":"live""#, r#""mode":"test""#)]);
+pub const PRESET: Preset = Preset::new(
+    "fintoc",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[(r#""mode":"live""#, r#""mode":"test""#)]);
 
 /// Fintoc, with the endpoint's whole secret (`whsec_…`).
 ///
@@ -28,10 +33,18 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 
 fn scheme() -> Scheme {
     let items = Locator::header("fintoc-signature").split(b',');
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, items.clone().prefix("v1="))
-        .key_form(KeyForm::text().prefix("whsec_"))
-        .timestamp(items.prefix("t="), TimeFormat::UnixSeconds, Duration::from_secs(300))
-        .message([Part::timestamp(), Part::text("."), Part::body()])
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        items.clone().prefix("v1="),
+    )
+    .key_form(KeyForm::text().prefix("whsec_"))
+    .timestamp(
+        items.prefix("t="),
+        TimeFormat::UnixSeconds,
+        Duration::from_secs(300),
+    )
+    .message([Part::timestamp(), Part::text("."), Part::body()])
 }
 
 fn identify(payload: &Payload) -> Identity {

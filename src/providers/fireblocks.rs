@@ -1,11 +1,13 @@
-//! Fireblocks, with webhooks v2: a detached RS512 JWS over the body. The older `Fireblocks-Signature` is not read.
+//! Fireblocks, with webhooks v2: a detached RS512 JWS over the body. The older
+//! `Fireblocks-Signature` is not read.
 //!
-//! A region's keys sign for all of its customers, so the option `workspace-id` is required, and an event of another
-//! workspace is refused. With the `fetch-keys` feature, `provider` fetches the keys of the option `region`, which is
-//! `us` unless it is `eu` or `eu2`.
+//! A region's keys sign for all of its customers, so the option `workspace-id` is required, and an
+//! event of another workspace is refused. With the `fetch-keys` feature, `provider` fetches the
+//! keys of the option `region`, which is `us` unless it is `eu` or `eu2`.
 //!
-//! No time is checked. An event is deduplicated by its signed content, which holds the notification's `id` and
-//! `createdAt`. If Fireblocks gives either a new value when a notification is sent again, the handler runs again.
+//! No time is checked. An event is deduplicated by its signed content, which holds the
+//! notification's `id` and `createdAt`. If Fireblocks gives either a new value when a notification
+//! is sent again, the handler runs again.
 
 use super::shared::setup::not_empty;
 use super::{Preset, Sample, Setup};
@@ -16,11 +18,15 @@ use crate::signature::{Algorithm, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// Fireblocks in production as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRODUCTION: Preset =
-    Preset::new(NAME, || scheme(EXAMPLE_WORKSPACE), |setup| build(setup, Environment::Production), SAMPLES)
-        .with_required_options(&[("workspace-id", EXAMPLE_WORKSPACE)])
-        .with_options(&["region"])
-        .fetching_keys();
+pub const PRODUCTION: Preset = Preset::new(
+    NAME,
+    || scheme(EXAMPLE_WORKSPACE),
+    |setup| build(setup, Environment::Production),
+    SAMPLES,
+)
+.with_required_options(&[("workspace-id", EXAMPLE_WORKSPACE)])
+.with_options(&["region"])
+.fetching_keys();
 
 /// The sandbox of Fireblocks as a value, for `testing::Sender` and for choosing a provider by name.
 pub const SANDBOX: Preset = Preset::new(
@@ -48,21 +54,29 @@ pub enum Region {
     Eu2,
 }
 
-/// Fireblocks, with your workspace's id and region. Keys are fetched. The sandbox has the same keys for every region.
+/// Fireblocks, with your workspace's id and region. Keys are fetched. The sandbox has the same keys
+/// for every region.
 ///
 /// # Errors
 ///
 /// If `workspace_id` is empty.
 #[cfg(feature = "fetch-keys")]
-pub fn provider(workspace_id: &str, region: Region, environment: Environment) -> Result<Provider, ConfigError> {
+pub fn provider(
+    workspace_id: &str,
+    region: Region,
+    environment: Environment,
+) -> Result<Provider, ConfigError> {
     let host = match (environment, region) {
         (Environment::Sandbox, _) => "sandbox-keys",
         (Environment::Production, Region::Us) => "keys",
         (Environment::Production, Region::Eu) => "eu-keys",
         (Environment::Production, Region::Eu2) => "eu2-keys",
     };
-    let keys = KeySource::jwks(&format!("https://{host}.fireblocks.io/.well-known/jwks.json"))?;
-    let provider = Provider::with_key_source(NAME, scheme(not_empty("workspace id", workspace_id)?), keys)?;
+    let keys = KeySource::jwks(&format!(
+        "https://{host}.fireblocks.io/.well-known/jwks.json"
+    ))?;
+    let provider =
+        Provider::with_key_source(NAME, scheme(not_empty("workspace id", workspace_id)?), keys)?;
     Ok(provider.environment(environment).identify(identify))
 }
 
@@ -70,8 +84,13 @@ pub fn provider(workspace_id: &str, region: Region, environment: Environment) ->
 ///
 /// # Errors
 ///
-/// If `key` holds no usable RSA public key, if `workspace_id` is empty, or if no crypto back end is enabled.
-pub fn pinned(key: impl Into<Key>, workspace_id: &str, environment: Environment) -> Result<Provider, ConfigError> {
+/// If `key` holds no usable RSA public key, if `workspace_id` is empty, or if no crypto back end is
+/// enabled.
+pub fn pinned(
+    key: impl Into<Key>,
+    workspace_id: &str,
+    environment: Environment,
+) -> Result<Provider, ConfigError> {
     let provider = Provider::new(NAME, scheme(not_empty("workspace id", workspace_id)?), key)?;
     Ok(provider.environment(environment).identify(identify))
 }
@@ -91,15 +110,19 @@ fn region(setup: &Setup) -> Result<Region, ConfigError> {
         None | Some("us") => Ok(Region::Us),
         Some("eu") => Ok(Region::Eu),
         Some("eu2") => Ok(Region::Eu2),
-        Some(_) => {
-            Err(ConfigError::new(crate::ConfigErrorKind::Scheme, "the option region must be `us`, `eu` or `eu2`"))
-        }
+        Some(_) => Err(ConfigError::new(
+            crate::ConfigErrorKind::Scheme,
+            "the option region must be `us`, `eu` or `eu2`",
+        )),
     }
 }
 
 fn scheme(workspace_id: &str) -> Scheme {
-    Scheme::detached_jws(Algorithm::RsaSha512, Locator::header("fireblocks-webhook-signature"))
-        .require("/workspaceId", [workspace_id])
+    Scheme::detached_jws(
+        Algorithm::RsaSha512,
+        Locator::header("fireblocks-webhook-signature"),
+    )
+    .require("/workspaceId", [workspace_id])
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,10 +1,12 @@
-//! GitLab: [Standard Webhooks](super::standard_webhooks) with HMAC-SHA256, for a webhook that has a signing token. The
-//! older secret token, which GitLab sends as it is in `x-gitlab-token`, is not accepted.
+//! GitLab: [Standard Webhooks](super::standard_webhooks) with HMAC-SHA256, for a webhook that has a
+//! signing token. The older secret token, which GitLab sends as it is in `x-gitlab-token`, is not
+//! accepted.
 //!
-//! An event is deduplicated by its signed `webhook-id`, and named by the body's `object_kind` or `event_name`. The
-//! header `x-gitlab-event` is kept, but is not signed. Bodies can be 25 MiB.
+//! An event is deduplicated by its signed `webhook-id`, and named by the body's `object_kind` or
+//! `event_name`. The header `x-gitlab-event` is kept, but is not signed. Bodies can be 25 MiB.
 //!
-//! It is not known whether a resent event is signed with a new timestamp, so the tolerance is four days.
+//! It is not known whether a resent event is signed with a new timestamp, so the tolerance is four
+//! days.
 
 use std::time::Duration;
 
@@ -15,7 +17,12 @@ use crate::signature::{HintKind, Key, Locator, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("gitlab", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "gitlab",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// GitLab, with the webhook's signing token (`whsec_…`).
 ///
@@ -24,7 +31,10 @@ pub const PRESET: Preset = Preset::new("gitlab", scheme, |setup| provider(setup.
 /// If `signing_token` is empty or is not a base64 secret, with or without the `whsec_` prefix.
 pub fn provider(signing_token: impl Into<Key>) -> Result<Provider, ConfigError> {
     let naming_the_other_token = |error: ConfigError| {
-        ConfigError::new(error.kind(), format!("{error}; GitLab's key is the signing token, not the secret token"))
+        ConfigError::new(
+            error.kind(),
+            format!("{error}; GitLab's key is the signing token, not the secret token"),
+        )
     };
     Ok(Headers::STANDARD
         .hmac_provider(PRESET.name(), scheme(), signing_token)
@@ -50,10 +60,16 @@ fn scheme() -> Scheme {
 
 fn identify(payload: &Payload) -> Identity {
     Identity::new()
-        .with_event(payload.text("/object_kind").or_else(|| payload.text("/event_name")))
+        .with_event(
+            payload
+                .text("/object_kind")
+                .or_else(|| payload.text("/event_name")),
+        )
         .with_key([Headers::STANDARD.id(payload)])
 }
 
-const SAMPLES: &[Sample] =
-    &[Sample::new("push", r#"{"object_kind":"push","event_name":"push","ref":"refs/heads/main","project_id":1}"#)
-        .with_headers(&[("x-gitlab-event", "Push Hook")])];
+const SAMPLES: &[Sample] = &[Sample::new(
+    "push",
+    r#"{"object_kind":"push","event_name":"push","ref":"refs/heads/main","project_id":1}"#,
+)
+.with_headers(&[("x-gitlab-event", "Push Hook")])];

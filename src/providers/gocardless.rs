@@ -1,8 +1,9 @@
-//! GoCardless: HMAC-SHA256 of the body, which is a batch of events. A bad signature gets the 498 that it expects.
+//! GoCardless: HMAC-SHA256 of the body, which is a batch of events. A bad signature gets the 498
+//! that it expects.
 //!
-//! The event key covers every item's `id`; an item can come again in another batch, so use `Job::once` to handle each
-//! only once. A payment can fail after it was confirmed, so to book money give it a
-//! [`Mapping`](crate::payments::Mapping).
+//! The event key covers every item's `id`; an item can come again in another batch, so use
+//! `Job::once` to handle each only once. A payment can fail after it was confirmed, so to book
+//! money give it a [`Mapping`](crate::payments::Mapping).
 
 use std::time::Duration;
 
@@ -15,7 +16,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("gocardless", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "gocardless",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 const INVALID_TOKEN: StatusCode = match StatusCode::from_u16(498) {
     Ok(status) => status,
@@ -35,7 +41,11 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("webhook-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("webhook-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

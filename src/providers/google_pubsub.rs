@@ -1,12 +1,15 @@
-//! Google Cloud Pub/Sub, with authenticated push: a token that Google signed for your service account.
+//! Google Cloud Pub/Sub, with authenticated push: a token that Google signed for your service
+//! account.
 //!
-//! The body is not signed, and can be 16 MiB. A token is good for any body until it expires, which can be an hour away;
-//! this crate neither logs nor stores it. Any service account can get a token for any audience, so the options
-//! `audience` and `email` are both required. With the `fetch-keys` feature, `provider` fetches Google's keys.
+//! The body is not signed, and can be 16 MiB. A token is good for any body until it expires, which
+//! can be an hour away; this crate neither logs nor stores it. Any service account can get a token
+//! for any audience, so the options `audience` and `email` are both required. With the `fetch-keys`
+//! feature, `provider` fetches Google's keys.
 //!
-//! The publisher's own event is in `/message/data`, in base64, so events have no name here. One is deduplicated by its
-//! subscription and its `messageId`, which a redelivery keeps. With payload unwrapping the body has neither, and equal
-//! bytes can be distinct messages, so such a message has no event key and is handled on every delivery.
+//! The publisher's own event is in `/message/data`, in base64, so events have no name here. One is
+//! deduplicated by its subscription and its `messageId`, which a redelivery keeps. With payload
+//! unwrapping the body has neither, and equal bytes can be distinct messages, so such a message has
+//! no event key and is handled on every delivery.
 
 use std::time::Duration;
 
@@ -19,11 +22,17 @@ use crate::signature::{Algorithm, Claims, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// Pub/Sub as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("google-pubsub", || scheme(EXAMPLE_AUDIENCE, EXAMPLE_EMAIL), build, SAMPLES)
-    .with_required_options(&[("audience", EXAMPLE_AUDIENCE), ("email", EXAMPLE_EMAIL)])
-    .fetching_keys();
+pub const PRESET: Preset = Preset::new(
+    "google-pubsub",
+    || scheme(EXAMPLE_AUDIENCE, EXAMPLE_EMAIL),
+    build,
+    SAMPLES,
+)
+.with_required_options(&[("audience", EXAMPLE_AUDIENCE), ("email", EXAMPLE_EMAIL)])
+.fetching_keys();
 
-/// Pub/Sub, with the subscription's audience and the e-mail address of its service account. Keys are fetched.
+/// Pub/Sub, with the subscription's audience and the e-mail address of its service account. Keys
+/// are fetched.
 ///
 /// # Errors
 ///
@@ -38,7 +47,8 @@ pub fn provider(audience: &str, email: &str) -> Result<Provider, ConfigError> {
 ///
 /// # Errors
 ///
-/// If `key` holds no usable RSA public key, if `audience` or `email` is empty, or if no crypto back end is enabled.
+/// If `key` holds no usable RSA public key, if `audience` or `email` is empty, or if no crypto back
+/// end is enabled.
 pub fn pinned(key: impl Into<Key>, audience: &str, email: &str) -> Result<Provider, ConfigError> {
     Provider::new(PRESET.name(), checked_scheme(audience, email)?, key).map(describe)
 }
@@ -52,19 +62,28 @@ fn build(setup: &Setup) -> Result<Provider, ConfigError> {
     pinned(setup.need_key()?, audience, email)
 }
 
-/// A subscription keeps a message for a week, unless it is set otherwise. A message can be 10 MB, which base64 makes a
-/// third larger.
+/// A subscription keeps a message for a week, unless it is set otherwise. A message can be 10 MB,
+/// which base64 makes a third larger.
 fn describe(provider: Provider) -> Provider {
-    provider.identify(identify).body_limit(16 << 20).retry_span(Duration::from_hours(7 * 24))
+    provider
+        .identify(identify)
+        .body_limit(16 << 20)
+        .retry_span(Duration::from_hours(7 * 24))
 }
 
 fn checked_scheme(audience: &str, email: &str) -> Result<Scheme, ConfigError> {
-    Ok(scheme(not_empty("audience", audience)?, not_empty("service account's e-mail address", email)?))
+    Ok(scheme(
+        not_empty("audience", audience)?,
+        not_empty("service account's e-mail address", email)?,
+    ))
 }
 
 fn scheme(audience: &str, email: &str) -> Scheme {
     let claims = Claims::new()
-        .require("/iss", ["https://accounts.google.com", "accounts.google.com"])
+        .require(
+            "/iss",
+            ["https://accounts.google.com", "accounts.google.com"],
+        )
         .require("/aud", [audience])
         .require("/email", [email])
         .require("/email_verified", ["true"])
@@ -74,7 +93,10 @@ fn scheme(audience: &str, email: &str) -> Scheme {
 
 fn identify(payload: &Payload) -> Identity {
     let identity = Identity::new().with_time(payload.time("/message/publishTime"));
-    match [payload.text("/subscription"), payload.text("/message/messageId")] {
+    match [
+        payload.text("/subscription"),
+        payload.text("/message/messageId"),
+    ] {
         key @ [Some(_), Some(_)] => identity.with_key(key),
         _ => identity.without_key(),
     }

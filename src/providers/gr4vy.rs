@@ -1,8 +1,10 @@
 //! Gr4vy: HMAC-SHA256 of a timestamp and the body, once for each active secret.
 //!
-//! It is not known whether retries are signed with a new timestamp, so the tolerance spans their seven days.
+//! It is not known whether retries are signed with a new timestamp, so the tolerance spans their
+//! seven days.
 //!
-//! `X-Gr4vy-Webhook-ID` is not signed. An event is deduplicated by the hash of its body, which has an id and a time.
+//! `X-Gr4vy-Webhook-ID` is not signed. An event is deduplicated by the hash of its body, which has
+//! an id and a time.
 
 use std::time::Duration;
 
@@ -12,7 +14,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("gr4vy", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "gr4vy",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Gr4vy, with the webhook subscription's secret.
 ///
@@ -27,9 +34,17 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-gr4vy-webhook-signatures").split(b','))
-        .timestamp(Locator::header("x-gr4vy-webhook-timestamp"), TimeFormat::UnixSeconds, Duration::from_hours(7 * 24))
-        .message(Part::joined(".", [Part::timestamp(), Part::body()]))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-gr4vy-webhook-signatures").split(b','),
+    )
+    .timestamp(
+        Locator::header("x-gr4vy-webhook-timestamp"),
+        TimeFormat::UnixSeconds,
+        Duration::from_hours(7 * 24),
+    )
+    .message(Part::joined(".", [Part::timestamp(), Part::body()]))
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,12 +1,13 @@
-//! Griffin: an HTTP message signature (RFC 9421) with ECDSA on P-521, over the URL and a digest of the body.
+//! Griffin: an HTTP message signature (RFC 9421) with ECDSA on P-521, over the URL and a digest of
+//! the body.
 //!
-//! The keys sign for all of Griffin's customers, and anyone can open a sandbox and have its events sent to your URL.
-//! Only one set of keys is published, and an event names no organization: it is yours if its account is. With the
-//! `fetch-keys` feature, `provider` fetches the set, and a key that Griffin has withdrawn stops working at the next
-//! refresh.
+//! The keys sign for all of Griffin's customers, and anyone can open a sandbox and have its events
+//! sent to your URL. Only one set of keys is published, and an event names no organization: it is
+//! yours if its account is. With the `fetch-keys` feature, `provider` fetches the set, and a key
+//! that Griffin has withdrawn stops working at the next refresh.
 //!
-//! A signature expires after 5 minutes. Events can come out of order. One is deduplicated by its signed content, which
-//! holds its `event-url`.
+//! A signature expires after 5 minutes. Events can come out of order. One is deduplicated by its
+//! signed content, which holds its `event-url`.
 
 use std::time::Duration;
 
@@ -18,7 +19,9 @@ use crate::signature::{Algorithm, Key, KeyKind, Scheme};
 use crate::{ConfigError, Provider};
 
 /// Griffin as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("griffin", scheme, build, SAMPLES).with_usual_key(KeyKind::P521).fetching_keys();
+pub const PRESET: Preset = Preset::new("griffin", scheme, build, SAMPLES)
+    .with_usual_key(KeyKind::P521)
+    .fetching_keys();
 
 /// Griffin, with the webhook URL that you registered. Keys are fetched.
 ///
@@ -28,15 +31,18 @@ pub const PRESET: Preset = Preset::new("griffin", scheme, build, SAMPLES).with_u
 #[cfg(feature = "fetch-keys")]
 pub fn provider(public_url: &str) -> Result<Provider, ConfigError> {
     let keys = KeySource::jwks("https://api.griffin.com/v0/security/public-keys")?;
-    Ok(Provider::with_key_source(PRESET.name(), scheme().public_url(public_url), keys)?.identify(identify))
+    Ok(
+        Provider::with_key_source(PRESET.name(), scheme().public_url(public_url), keys)?
+            .identify(identify),
+    )
 }
 
 /// Griffin, with one of its public keys or its whole JWKS, and the webhook URL that you registered.
 ///
 /// # Errors
 ///
-/// If `key` holds no usable EC public key, if `public_url` is not an absolute `http` or `https` URL without
-/// credentials, or if no crypto back end is enabled.
+/// If `key` holds no usable EC public key, if `public_url` is not an absolute `http` or `https` URL
+/// without credentials, or if no crypto back end is enabled.
 pub fn pinned(key: impl Into<Key>, public_url: &str) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme().public_url(public_url), key)?.identify(identify))
 }
@@ -50,7 +56,11 @@ fn build(setup: &Setup) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::http_message(Algorithm::EcdsaSha512, ["@method", "@path", "@authority"], Duration::from_mins(5))
+    Scheme::http_message(
+        Algorithm::EcdsaSha512,
+        ["@method", "@path", "@authority"],
+        Duration::from_mins(5),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,11 +1,12 @@
-//! HubSpot's v3 signature: HMAC-SHA256 of the method, the URL, the body and a timestamp in milliseconds.
+//! HubSpot's v3 signature: HMAC-SHA256 of the method, the URL, the body and a timestamp in
+//! milliseconds.
 //!
-//! The body is an array of events. An `eventId` need not be unique, and the body counts the attempts, so the event key
-//! covers all the items' fields except `attemptNumber`. An item can come again in another batch, so use `Job::once` to
-//! handle each only once.
+//! The body is an array of events. An `eventId` need not be unique, and the body counts the
+//! attempts, so the event key covers all the items' fields except `attemptNumber`. An item can come
+//! again in another batch, so use `Job::once` to handle each only once.
 //!
-//! Any other body, such as a workflow's, can recur with the same bytes and has no event key. A retry of it runs again,
-//! and so does a replay within the five minutes of its signed time.
+//! Any other body, such as a workflow's, can recur with the same bytes and has no event key. A
+//! retry of it runs again, and so does a replay within the five minutes of its signed time.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,20 +20,28 @@ use crate::signature::{Algorithm, Encoding, HintKind, Key, Locator, Part, Scheme
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset =
-    Preset::new("hubspot", scheme, |setup| provider(setup.need_key()?, setup.need_url()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "hubspot",
+    scheme,
+    |setup| provider(setup.need_key()?, setup.need_url()?),
+    SAMPLES,
+);
 
-/// HubSpot, with the app's client secret and the webhook's target URL. A query in the request takes the place of one
-/// in `public_url`.
+/// HubSpot, with the app's client secret and the webhook's target URL. A query in the request takes
+/// the place of one in `public_url`.
 ///
 /// # Errors
 ///
-/// If `client_secret` is empty or is an asymmetric key instead of a shared secret, or if `public_url` is not an
-/// absolute `http` or `https` URL without credentials.
+/// If `client_secret` is empty or is an asymmetric key instead of a shared secret, or if
+/// `public_url` is not an absolute `http` or `https` URL without credentials.
 pub fn provider(client_secret: impl Into<Key>, public_url: &str) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme().public_url(public_url), client_secret)?
-        .identify(identify)
-        .body_limit(BODY_LIMIT))
+    Ok(Provider::new(
+        PRESET.name(),
+        scheme().public_url(public_url),
+        client_secret,
+    )?
+    .identify(identify)
+    .body_limit(BODY_LIMIT))
 }
 
 /// Room for a batch of 100 events, each with a property's value of 65,536 characters.
@@ -55,7 +64,8 @@ fn scheme() -> Scheme {
 
 fn identify(payload: &Payload) -> Identity {
     let identity = batch::identity(batch::each(payload, "", "/subscriptionType"));
-    let Ok(items) = serde_json::from_slice::<Vec<BTreeMap<String, &RawValue>>>(payload.body()) else {
+    let Ok(items) = serde_json::from_slice::<Vec<BTreeMap<String, &RawValue>>>(payload.body())
+    else {
         return identity.without_key();
     };
     identity.with_key(items.into_iter().map(|mut fields| {

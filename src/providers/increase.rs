@@ -1,7 +1,8 @@
-//! Increase: [Standard Webhooks](super::standard_webhooks), but the secret is used as text and is not decoded.
+//! Increase: [Standard Webhooks](super::standard_webhooks), but the secret is used as text and is
+//! not decoded.
 //!
-//! An event only names the object that changed, so fetch that object. The older `Increase-Webhook-Signature` is not
-//! read.
+//! An event only names the object that changed, so fetch that object. The older
+//! `Increase-Webhook-Signature` is not read.
 
 use super::standard_webhooks::Headers;
 use super::{Preset, Sample};
@@ -10,7 +11,12 @@ use crate::signature::{Key, KeyForm, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("increase", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "increase",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Increase, with the event subscription's shared secret.
 ///
@@ -18,7 +24,9 @@ pub const PRESET: Preset = Preset::new("increase", scheme, |setup| provider(setu
 ///
 /// If `secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Headers::STANDARD.hmac_provider(PRESET.name(), scheme(), secret)?.identify(identify))
+    Ok(Headers::STANDARD
+        .hmac_provider(PRESET.name(), scheme(), secret)?
+        .identify(identify))
 }
 
 fn scheme() -> Scheme {

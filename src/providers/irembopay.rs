@@ -1,8 +1,8 @@
 //! IremboPay: HMAC-SHA256 of a timestamp in milliseconds and the body.
 //!
-//! A notification describes an invoice that was paid. No event name or event id is known, so it is deduplicated by the
-//! body's hash. It is not known whether retries are signed with a new timestamp, or how long they go on, so the
-//! tolerance is four days.
+//! A notification describes an invoice that was paid. No event name or event id is known, so it is
+//! deduplicated by the body's hash. It is not known whether retries are signed with a new
+//! timestamp, or how long they go on, so the tolerance is four days.
 
 use std::time::Duration;
 
@@ -12,7 +12,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("irembopay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "irembopay",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// IremboPay, with the merchant's secret key.
 ///
@@ -25,9 +30,17 @@ pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 
 fn scheme() -> Scheme {
     let items = Locator::header("irembopay-signature").split(b',');
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, items.clone().prefix("s="))
-        .timestamp(items.prefix("t="), TimeFormat::UnixMilliseconds, Duration::from_hours(96))
-        .message([Part::timestamp(), Part::text("#"), Part::body()])
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        items.clone().prefix("s="),
+    )
+    .timestamp(
+        items.prefix("t="),
+        TimeFormat::UnixMilliseconds,
+        Duration::from_hours(96),
+    )
+    .message([Part::timestamp(), Part::text("#"), Part::body()])
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,5 +1,5 @@
-//! Jira Cloud: HMAC-SHA256 of the body, for a webhook that has a secret. The webhooks of Connect and OAuth apps carry a
-//! token instead, which this preset does not cover.
+//! Jira Cloud: HMAC-SHA256 of the body, for a webhook that has a secret. The webhooks of Connect
+//! and OAuth apps carry a token instead, which this preset does not cover.
 //!
 //! An event is deduplicated by the body's hash, which covers its time in milliseconds. The header
 //! `x-atlassian-webhook-identifier` is kept, but is not signed and so is no part of the key.
@@ -10,7 +10,8 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("jira", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset =
+    Preset::new("jira", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Jira, with the webhook's secret.
 ///
@@ -25,7 +26,11 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-hub-signature").prefix("sha256="))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-hub-signature").prefix("sha256="),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,7 +1,7 @@
 //! Lightspark: HMAC-SHA256 of the body.
 //!
-//! An event only names the entity that changed, so fetch that entity. It is deduplicated by the hash of its body, which
-//! has an id and a time.
+//! An event only names the entity that changed, so fetch that entity. It is deduplicated by the
+//! hash of its body, which has an id and a time.
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
@@ -9,7 +9,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("lightspark", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "lightspark",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Lightspark, with the webhook's signing key.
 ///
@@ -21,7 +26,11 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("lightspark-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("lightspark-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

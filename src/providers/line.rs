@@ -1,12 +1,13 @@
 //! LINE's Messaging API: HMAC-SHA256 of the body, which is a batch of events.
 //!
-//! The event key covers every item's `webhookEventId`, since a redelivery is marked in the body. An item may come again
-//! in another batch, so use `Job::once` to handle each only once.
+//! The event key covers every item's `webhookEventId`, since a redelivery is marked in the body. An
+//! item may come again in another batch, so use `Job::once` to handle each only once.
 //!
-//! LINE checks the endpoint with a batch that has no events, which the layer answers once it is verified.
+//! LINE checks the endpoint with a batch that has no events, which the layer answers once it is
+//! verified.
 //!
-//! The channel secret can also sign the ID token that a user's browser gets. So a body that is not a JSON object is
-//! refused.
+//! The channel secret can also sign the ID token that a user's browser gets. So a body that is not
+//! a JSON object is refused.
 
 use http::StatusCode;
 
@@ -19,7 +20,8 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("line", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset =
+    Preset::new("line", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// LINE, with the channel secret.
 ///
@@ -34,7 +36,11 @@ pub fn provider(channel_secret: impl Into<Key>) -> Result<Provider, ConfigError>
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("x-line-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Base64,
+        Locator::header("x-line-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -43,7 +49,13 @@ fn identify(payload: &Payload) -> Identity {
 }
 
 fn answer_empty_batch(handshake: &Handshake<'_>) -> Option<Reply> {
-    handshake.payload().json().get("events")?.as_array()?.is_empty().then(|| Reply::empty(StatusCode::OK))
+    handshake
+        .payload()
+        .json()
+        .get("events")?
+        .as_array()?
+        .is_empty()
+        .then(|| Reply::empty(StatusCode::OK))
 }
 
 const SAMPLES: &[Sample] = &[
@@ -55,5 +67,8 @@ const SAMPLES: &[Sample] = &[
             r#""deliveryContext":{"isRedelivery":false}}]}"#
         ),
     ),
-    Sample::new("empty_batch", r#"{"destination":"U00000000000000000000000000000001","events":[]}"#),
+    Sample::new(
+        "empty_batch",
+        r#"{"destination":"U00000000000000000000000000000001","events":[]}"#,
+    ),
 ];

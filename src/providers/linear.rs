@@ -1,8 +1,8 @@
 //! Linear: HMAC-SHA256 of the body, which holds the time of sending. It expects a 200 within 5 s.
 //!
-//! The tolerance of one minute is that of Linear's SDK. No event id is signed, so the event key covers every field of
-//! the body but `webhookTimestamp`, which a retry changes. An event is named by its `type` and `action`, as in
-//! `Issue.update`.
+//! The tolerance of one minute is that of Linear's SDK. No event id is signed, so the event key
+//! covers every field of the body but `webhookTimestamp`, which a retry changes. An event is named
+//! by its `type` and `action`, as in `Issue.update`.
 
 use std::time::Duration;
 
@@ -15,7 +15,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("linear", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "linear",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Linear, with the webhook's signing secret.
 ///
@@ -32,7 +37,12 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("linear-signature")).timestamp(
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("linear-signature"),
+    )
+    .timestamp(
         Locator::field("/webhookTimestamp"),
         TimeFormat::UnixMilliseconds,
         Duration::from_mins(1),
@@ -40,7 +50,10 @@ fn scheme() -> Scheme {
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let name = payload.text("/type").zip(payload.text("/action")).map(|(kind, action)| format!("{kind}.{action}"));
+    let name = payload
+        .text("/type")
+        .zip(payload.text("/action"))
+        .map(|(kind, action)| format!("{kind}.{action}"));
     Identity::new()
         .with_event(name)
         .with_key([members_without(payload, "webhookTimestamp")])

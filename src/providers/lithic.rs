@@ -1,6 +1,7 @@
 //! Lithic: [Standard Webhooks](super::standard_webhooks), with the event's name in `event_type`.
 //!
-//! Lithic acts on the answer to a request for approval, so the handler runs on every delivery of one.
+//! Lithic acts on the answer to a request for approval, so the handler runs on every delivery of
+//! one.
 
 use super::standard_webhooks::{Headers, whsec};
 use super::{Preset, Sample};
@@ -9,7 +10,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("lithic", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "lithic",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Lithic, with the event subscription's secret (`whsec_…`).
 ///
@@ -17,7 +23,9 @@ pub const PRESET: Preset = Preset::new("lithic", scheme, |setup| provider(setup.
 ///
 /// If `secret` is empty or is not a base64 secret, with or without the `whsec_` prefix.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Headers::STANDARD.hmac_provider(PRESET.name(), scheme(), secret)?.identify(identify))
+    Ok(Headers::STANDARD
+        .hmac_provider(PRESET.name(), scheme(), secret)?
+        .identify(identify))
 }
 
 fn scheme() -> Scheme {
@@ -25,9 +33,17 @@ fn scheme() -> Scheme {
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let identity = Identity::new().with_event(payload.text("/event_type")).with_key([Headers::STANDARD.id(payload)]);
-    let asks = identity.event().is_some_and(|event| event.ends_with("approval_request"));
-    if asks { identity.with_handler_reply() } else { identity }
+    let identity = Identity::new()
+        .with_event(payload.text("/event_type"))
+        .with_key([Headers::STANDARD.id(payload)]);
+    let asks = identity
+        .event()
+        .is_some_and(|event| event.ends_with("approval_request"));
+    if asks {
+        identity.with_handler_reply()
+    } else {
+        identity
+    }
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

@@ -1,10 +1,13 @@
-//! Mailgun's event webhooks: HMAC-SHA256 of a timestamp and a random token, which come in the JSON body.
+//! Mailgun's event webhooks: HMAC-SHA256 of a timestamp and a random token, which come in the JSON
+//! body.
 //!
-//! The event itself is not signed. One key signs for all the webhooks and routes of an account. The event key is the
-//! hash of the signed token, so deduplication lets each token through once. It is not known whether a retry keeps its
-//! token, so a retry may run again. The tolerance of nine hours spans the retries.
+//! The event itself is not signed. One key signs for all the webhooks and routes of an account. The
+//! event key is the hash of the signed token, so deduplication lets each token through once. It is
+//! not known whether a retry keeps its token, so a retry may run again. The tolerance of nine hours
+//! spans the retries.
 //!
-//! The forms that routes and legacy webhooks post are not covered, and neither is a subaccount's `parent-signature`.
+//! The forms that routes and legacy webhooks post are not covered, and neither is a subaccount's
+//! `parent-signature`.
 
 use std::time::Duration;
 
@@ -16,7 +19,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("mailgun", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "mailgun",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Mailgun, with the account's webhook signing key.
 ///
@@ -33,7 +41,11 @@ pub fn provider(signing_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 fn scheme() -> Scheme {
     let field = |name| Locator::field(&format!("/signature/{name}"));
     Scheme::new(Algorithm::HmacSha256, Encoding::Hex, field("signature"))
-        .timestamp(field("timestamp"), TimeFormat::UnixSeconds, Duration::from_hours(9))
+        .timestamp(
+            field("timestamp"),
+            TimeFormat::UnixSeconds,
+            Duration::from_hours(9),
+        )
         .message([Part::timestamp(), Part::value(field("token"))])
         .insecure_unsigned_body()
 }

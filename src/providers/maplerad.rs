@@ -1,7 +1,10 @@
-//! Maplerad: HMAC-SHA256 of the message's id, a timestamp and the body, in the headers of [Svix](super::svix).
+//! Maplerad: HMAC-SHA256 of the message's id, a timestamp and the body, in the headers of
+//! [Svix](super::svix).
 //!
-//! An event is deduplicated by `svix-id`, which a retry keeps. Maplerad retries up to 15 times after any answer but
-//! 200. It is not known whether retries are signed with a new timestamp, or how long they go on, so the tolerance is
+//! An event is deduplicated by `svix-id`, which a retry keeps. Maplerad retries up to 15 times
+//! after any answer but
+//! 200. It is not known whether retries are signed with a new timestamp, or how long they go on, so
+//!      the tolerance is
 //! four days.
 
 use std::time::Duration;
@@ -15,7 +18,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("maplerad", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "maplerad",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Maplerad, with the endpoint's signing secret (`whsec_…`).
 ///
@@ -35,7 +43,9 @@ fn scheme() -> Scheme {
 }
 
 fn identify(payload: &Payload) -> Identity {
-    Identity::new().with_event(payload.text("/event")).with_key([Headers::SVIX.id(payload)])
+    Identity::new()
+        .with_event(payload.text("/event"))
+        .with_key([Headers::SVIX.id(payload)])
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

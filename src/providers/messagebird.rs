@@ -1,10 +1,11 @@
-//! MessageBird: a token, signed by HMAC, that holds the hashes of the URL and the body, and says when it expires.
+//! MessageBird: a token, signed by HMAC, that holds the hashes of the URL and the body, and says
+//! when it expires.
 //!
 //! An event with a body is deduplicated by its signed content.
 //!
-//! An SMS status report is a GET with its fields in the query. The query is signed, but is no part of the payload, so
-//! read it in a handler and do not send these reports to the inbox. They have no name and no event key, so a retry, or
-//! a replay before the token expires, runs the handler again.
+//! An SMS status report is a GET with its fields in the query. The query is signed, but is no part
+//! of the payload, so read it in a handler and do not send these reports to the inbox. They have no
+//! name and no event key, so a retry, or a replay before the token expires, runs the handler again.
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
@@ -12,18 +13,25 @@ use crate::signature::{Algorithm, Claims, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset =
-    Preset::new("messagebird", scheme, |setup| provider(setup.need_key()?, setup.need_url()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "messagebird",
+    scheme,
+    |setup| provider(setup.need_key()?, setup.need_url()?),
+    SAMPLES,
+);
 
-/// MessageBird, with your signing key, and the URL exactly as MessageBird has it. A query in the request takes the
-/// place of one in `public_url`.
+/// MessageBird, with your signing key, and the URL exactly as MessageBird has it. A query in the
+/// request takes the place of one in `public_url`.
 ///
 /// # Errors
 ///
-/// If `signing_key` is empty or is an asymmetric key instead of a shared secret, or if `public_url` is not an absolute
-/// `http` or `https` URL without credentials.
+/// If `signing_key` is empty or is an asymmetric key instead of a shared secret, or if `public_url`
+/// is not an absolute `http` or `https` URL without credentials.
 pub fn provider(signing_key: impl Into<Key>, public_url: &str) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme().public_url(public_url), signing_key)?.identify(identify))
+    Ok(
+        Provider::new(PRESET.name(), scheme().public_url(public_url), signing_key)?
+            .identify(identify),
+    )
 }
 
 fn scheme() -> Scheme {
@@ -32,9 +40,13 @@ fn scheme() -> Scheme {
         .url_sha256("/url_hash")
         .body_sha256("/payload_hash")
         .require_expiry();
-    Scheme::jwt(Algorithm::HmacSha256, Locator::header("messagebird-signature-jwt"), claims)
-        .also_algorithm(Algorithm::HmacSha384)
-        .also_algorithm(Algorithm::HmacSha512)
+    Scheme::jwt(
+        Algorithm::HmacSha256,
+        Locator::header("messagebird-signature-jwt"),
+        claims,
+    )
+    .also_algorithm(Algorithm::HmacSha384)
+    .also_algorithm(Algorithm::HmacSha512)
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,13 +1,13 @@
 //! Meta (Facebook, Instagram, WhatsApp): HMAC-SHA256 of the body, which is a batch of updates.
 //!
-//! A batch is deduplicated by its hash. Meta does not say whether a retry is the same batch, so handle each message by
-//! its id.
+//! A batch is deduplicated by its hash. Meta does not say whether a retry is the same batch, so
+//! handle each message by its id.
 //!
-//! The layer answers Meta's unsigned `GET` handshake when it has the right verify token. On axum, `Router::route_layer`
-//! sees that request even where the route is only `post(..)`.
+//! The layer answers Meta's unsigned `GET` handshake when it has the right verify token. On axum,
+//! `Router::route_layer` sees that request even where the route is only `post(..)`.
 //!
-//! The app secret also signs the `signed_request` that a user's browser gets. So a body that is not a JSON object is
-//! refused.
+//! The app secret also signs the `signed_request` that a user's browser gets. So a body that is not
+//! a JSON object is refused.
 
 use std::time::Duration;
 
@@ -38,13 +38,18 @@ pub const PRESET: Preset = Preset::new(
 ///
 /// # Errors
 ///
-/// If `app_secret` is empty or is an asymmetric key instead of a shared secret, or if `verify_token` is empty.
+/// If `app_secret` is empty or is an asymmetric key instead of a shared secret, or if
+/// `verify_token` is empty.
 pub fn provider(app_secret: impl Into<Key>, verify_token: &str) -> Result<Provider, ConfigError> {
     if verify_token.trim().is_empty() {
-        return Err(ConfigError::new(ConfigErrorKind::Key, "the verify token is empty"));
+        return Err(ConfigError::new(
+            ConfigErrorKind::Key,
+            "the verify token is empty",
+        ));
     }
     let token = Sha256::digest(verify_token.trim());
-    Ok(without_handshake(app_secret)?.handshake_before_verification(move |head| subscribe(head, &token)))
+    Ok(without_handshake(app_secret)?
+        .handshake_before_verification(move |head| subscribe(head, &token)))
 }
 
 fn without_handshake(app_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
@@ -57,28 +62,45 @@ fn without_handshake(app_secret: impl Into<Key>) -> Result<Provider, ConfigError
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-hub-signature-256").prefix("sha256="))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-hub-signature-256").prefix("sha256="),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     let object = payload.json()["object"].as_str();
     let entries = payload.json()["entry"].as_array().into_iter().flatten();
     let fields = entries.flat_map(|entry| match entry["changes"].as_array() {
-        Some(changes) => changes.iter().map(|change| change["field"].as_str()).collect(),
+        Some(changes) => changes
+            .iter()
+            .map(|change| change["field"].as_str())
+            .collect(),
         // A Messenger entry has no field, and goes by the name of the batch's object.
         None => vec![object],
     });
     let identity = batch::identity(fields.collect());
-    if identity.event().is_some() { identity } else { identity.with_event(object) }
+    if identity.event().is_some() {
+        identity
+    } else {
+        identity.with_event(object)
+    }
 }
 
 /// Tokens are compared by their hashes, so that the time taken gives nothing away.
 fn subscribe(head: &Parts, token_hash: &[u8]) -> Option<Reply> {
     let query = form_urlencoded::parse(head.uri.query()?.as_bytes());
-    let parameter = |wanted| query.into_iter().find(|(name, _)| name == wanted).map(|(_, value)| value);
+    let parameter = |wanted| {
+        query
+            .into_iter()
+            .find(|(name, _)| name == wanted)
+            .map(|(_, value)| value)
+    };
     let given = Sha256::digest(parameter("hub.verify_token")?.as_bytes());
-    let is_right =
-        head.method == Method::GET && parameter("hub.mode")? == "subscribe" && bool::from(given[..].ct_eq(token_hash));
+    let is_right = head.method == Method::GET
+        && parameter("hub.mode")? == "subscribe"
+        && bool::from(given[..].ct_eq(token_hash));
     is_right.then_some(Reply::text(parameter("hub.challenge")?))
 }
 

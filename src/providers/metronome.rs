@@ -12,8 +12,13 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("metronome", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""type""#, r#""environment_type":"SANDBOX","type""#)]);
+pub const PRESET: Preset = Preset::new(
+    "metronome",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[(r#""type""#, r#""environment_type":"SANDBOX","type""#)]);
 
 /// Metronome, with the webhook's secret.
 ///
@@ -28,9 +33,17 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("metronome-webhook-signature"))
-        .timestamp(Locator::header("x-metronome-date"), TimeFormat::HttpDate, Duration::from_secs(300))
-        .message(Part::joined("\n", [Part::timestamp(), Part::body()]))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("metronome-webhook-signature"),
+    )
+    .timestamp(
+        Locator::header("x-metronome-date"),
+        TimeFormat::HttpDate,
+        Duration::from_secs(300),
+    )
+    .message(Part::joined("\n", [Part::timestamp(), Part::body()]))
 }
 
 fn identify(payload: &Payload) -> Identity {

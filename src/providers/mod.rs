@@ -1,11 +1,11 @@
 //! Ready-made [`Provider`](crate::Provider)s for known senders of webhooks.
 //!
-//! A preset knows how its provider signs, which addresses it sends from, how to recognise a retry and which answer it
-//! expects. Some presets also have typed events, a mapping of their [`payments`](crate::payments), and a client for the
-//! provider's API.
+//! A preset knows how its provider signs, which addresses it sends from, how to recognise a retry
+//! and which answer it expects. Some presets also have typed events, a mapping of their
+//! [`payments`](crate::payments), and a client for the provider's API.
 //!
-//! The presets follow the providers' documentation and published test vectors. None has been run against a live
-//! provider.
+//! The presets follow the providers' documentation and published test vectors. None has been run
+//! against a live provider.
 //!
 //! ```
 //! use tower_webhook::{WebhookLayer, providers::paystack};
@@ -14,31 +14,39 @@
 //! # Ok::<(), tower_webhook::ConfigError>(())
 //! ```
 //!
-//! A preset's constructor fails if the key is empty, damaged or of the wrong kind. A secret also counts as empty if it
-//! is only zero bytes, or only a prefix such as `whsec_`. Public keys need a crypto back end, which is the
-//! `rust-crypto` or the `aws-lc-rs` feature. A few presets also need `x509` or `http-signatures`.
+//! A preset's constructor fails if the key is empty, damaged or of the wrong kind. A secret also
+//! counts as empty if it is only zero bytes, or only a prefix such as `whsec_`. Public keys need a
+//! crypto back end, which is the `rust-crypto` or the `aws-lc-rs` feature. A few presets also need
+//! `x509` or `http-signatures`.
 //!
 //! # Terms
 //!
-//! - The *event key* is what the retries of one event have in common, and deduplication compares it. An event with no
-//!   event key is handled on every delivery.
-//! - The *subject* is what an event is about, such as one transaction. The inbox runs one job per subject at a time.
+//! - The *event key* is what the retries of one event have in common, and deduplication compares
+//!   it. An event with no event key is handled on every delivery.
+//! - The *subject* is what an event is about, such as one transaction. The inbox runs one job per
+//!   subject at a time.
 //! - The *tolerance* is how far a signed timestamp may be from the current time.
-//! - A *test event* is one whose provider, key or body says that it is not real. Its environment is the sandbox.
-//! - A *pinned* key is one that you supply, where the preset could otherwise fetch the provider's keys.
+//! - A *test event* is one whose provider, key or body says that it is not real. Its environment is
+//!   the sandbox.
+//! - A *pinned* key is one that you supply, where the preset could otherwise fetch the provider's
+//!   keys.
 //!
 //! # Typed events
 //!
-//! - `payment()` gives the same [`Payment`] for every provider, and [`PaymentEvent`] lets one handler serve them all.
-//!   It is one event's report: show or route by it, and book from the inbox's `on_payment`.
-//! - Typed amounts are exact and never pass through a float. For the same in a type of your own, use [`exact_decimal`].
-//! - `null` and `""` are `None` in an optional field, and empty in required text. An optional field that cannot be read
-//!   is `None` too, unless it is a number.
-//! - Unknown event names and enum values become `Other`, which keeps their text. A struct's unknown fields are in
-//!   `extra`, where fractions are floats. Fields outside the body's `data` may be available only in the raw body.
-//! - A later release may give such a value a variant, so compare `as_str()` or ask for its [`Meaning`].
-//! - Events serialise to JSON that reads back as an equal event, with decimals as strings. That JSON is not the signed
-//!   body.
+//! - `payment()` gives the same [`Payment`] for every provider, and [`PaymentEvent`] lets one
+//!   handler serve them all. It is one event's report: show or route by it, and book from the
+//!   inbox's `on_payment`.
+//! - Typed amounts are exact and never pass through a float. For the same in a type of your own,
+//!   use [`exact_decimal`].
+//! - `null` and `""` are `None` in an optional field, and empty in required text. An optional field
+//!   that cannot be read is `None` too, unless it is a number.
+//! - Unknown event names and enum values become `Other`, which keeps their text. A struct's unknown
+//!   fields are in `extra`, where fractions are floats. Fields outside the body's `data` may be
+//!   available only in the raw body.
+//! - A later release may give such a value a variant, so compare `as_str()` or ask for its
+//!   [`Meaning`].
+//! - Events serialise to JSON that reads back as an equal event, with decimals as strings. That
+//!   JSON is not the signed body.
 //! - An event's `Debug` output shows its data, so keep it out of your logs.
 
 #[cfg(feature = "api")]
@@ -207,7 +215,8 @@ pub mod zoom;
 
 #[cfg(all(feature = "console", any(feature = "sqlite", feature = "postgres")))]
 impl Payment {
-    /// Reads a stored body by the name of its provider, if that has typed events and this one is about a payment.
+    /// Reads a stored body by the name of its provider, if that has typed events and this one is
+    /// about a payment.
     pub(crate) fn from_payload(provider: &str, payload: &crate::delivery::Payload) -> Option<Self> {
         match provider {
             "afriex" => payload.parse::<afriex::Event>().ok()?.payment(),
@@ -231,7 +240,10 @@ impl Preset {
 
     /// The preset with this name, such as `afriex-sandbox`.
     pub fn named(name: &str) -> Option<Self> {
-        Self::all().iter().copied().find(|preset| preset.name() == name)
+        Self::all()
+            .iter()
+            .copied()
+            .find(|preset| preset.name() == name)
     }
 }
 
@@ -242,14 +254,17 @@ impl crate::payments::Mappings {
         let mut mappings = Self::default();
         for preset in Preset::all() {
             match preset.payments(&Setup::new()) {
-                Ok(mapping) => mapping.into_iter().for_each(|mapping| mappings.insert(mapping)),
+                Ok(mapping) => mapping
+                    .into_iter()
+                    .for_each(|mapping| mappings.insert(mapping)),
                 Err(error) => mappings.insert_problem(preset.name(), error.to_string()),
             }
         }
         mappings
     }
 
-    /// For a preset that lacks its setting, the reading that counts the least as paid. It is shown, and never booked.
+    /// For a preset that lacks its setting, the reading that counts the least as paid. It is shown,
+    /// and never booked.
     pub(crate) fn cautious(provider: &str) -> Option<crate::payments::Mapping> {
         (provider == adyen::PRESET.name()).then(|| adyen::payments(adyen::Capture::Manual))
     }

@@ -1,11 +1,12 @@
-//! Mono (mono.co): the secret itself, in the `mono-webhook-secret` header. It retries after anything but a 200.
+//! Mono (mono.co): the secret itself, in the `mono-webhook-secret` header. It retries after
+//! anything but a 200.
 //!
-//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header is as good as the
-//! key; it goes only to your server, and this crate neither logs nor stores it.
+//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header
+//! is as good as the key; it goes only to your server, and this crate neither logs nor stores it.
 //!
-//! The event key is the body's hash. Newer bodies have an `event_id` and a time, which keep distinct events apart.
-//! Without the id, an account's event, such as an update, can happen twice with the same bytes, so it has no event key
-//! and is handled on every delivery.
+//! The event key is the body's hash. Newer bodies have an `event_id` and a time, which keep
+//! distinct events apart. Without the id, an account's event, such as an update, can happen twice
+//! with the same bytes, so it has no event key and is handled on every delivery.
 //!
 //! A payment whose `liveMode` or `live_mode` is false is a test event.
 
@@ -32,7 +33,8 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     Ok(Provider::new(PRESET.name(), scheme(), secret)?
         .identify(identify)
         .test_when(|payload| {
-            payload.has_text("/data/object/liveMode", "false") || payload.has_text("/data/live_mode", "false")
+            payload.has_text("/data/object/liveMode", "false")
+                || payload.has_text("/data/live_mode", "false")
         })
         .delivered_only_on(StatusCode::OK))
 }
@@ -42,14 +44,23 @@ fn scheme() -> Scheme {
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let identity = Identity::new().with_event(payload.text("/event")).with_time(payload.time("/timestamp"));
-    if !identity.event().is_some_and(|name| name.starts_with("mono.events.account_")) {
+    let identity = Identity::new()
+        .with_event(payload.text("/event"))
+        .with_time(payload.time("/timestamp"));
+    if !identity
+        .event()
+        .is_some_and(|name| name.starts_with("mono.events.account_"))
+    {
         return identity
             .with_subject("payment", payload.text("/data/object/id"))
             .with_reference(payload.text("/data/object/reference"));
     }
     let identity = identity.with_subject("account", payload.text("/data/id"));
-    if payload.text("/event_id").is_some() { identity } else { identity.without_key() }
+    if payload.text("/event_id").is_some() {
+        identity
+    } else {
+        identity.without_key()
+    }
 }
 
 const SAMPLES: &[Sample] = &[

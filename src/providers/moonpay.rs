@@ -1,10 +1,11 @@
-//! MoonPay: HMAC-SHA256 of a timestamp and the body, in `Moonpay-Signature-V2`. MoonPay Commerce signs in another way.
+//! MoonPay: HMAC-SHA256 of a timestamp and the body, in `Moonpay-Signature-V2`. MoonPay Commerce
+//! signs in another way.
 //!
-//! It is not known whether retries are signed with a new timestamp, or for how long they go on, so the tolerance is
-//! four days.
+//! It is not known whether retries are signed with a new timestamp, or for how long they go on, so
+//! the tolerance is four days.
 //!
-//! There is no event id, so an event is deduplicated by the hash of its body, which has the transaction's `updatedAt`.
-//! Only public integrations confirm that `type` holds the event's name.
+//! There is no event id, so an event is deduplicated by the hash of its body, which has the
+//! transaction's `updatedAt`. Only public integrations confirm that `type` holds the event's name.
 
 use std::time::Duration;
 
@@ -14,7 +15,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("moonpay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "moonpay",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// MoonPay, with the webhook key, which is not the secret API key.
 ///
@@ -26,9 +32,17 @@ pub fn provider(webhook_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    let item = |prefix| Locator::header("moonpay-signature-v2").split(b',').prefix(prefix);
+    let item = |prefix| {
+        Locator::header("moonpay-signature-v2")
+            .split(b',')
+            .prefix(prefix)
+    };
     Scheme::new(Algorithm::HmacSha256, Encoding::Hex, item("s="))
-        .timestamp(item("t="), TimeFormat::UnixSeconds, Duration::from_hours(96))
+        .timestamp(
+            item("t="),
+            TimeFormat::UnixSeconds,
+            Duration::from_hours(96),
+        )
         .message(Part::joined(".", [Part::timestamp(), Part::body()]))
 }
 

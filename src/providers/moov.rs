@@ -1,11 +1,12 @@
-//! Moov: HMAC-SHA512 of a timestamp, a nonce and the webhook's id. The body is not signed, and the signature goes only
-//! to your server.
+//! Moov: HMAC-SHA512 of a timestamp, a nonce and the webhook's id. The body is not signed, and the
+//! signature goes only to your server.
 //!
-//! A delivery is deduplicated by its signed nonce and id, so that deduplication lets each signature through once. A
-//! retry with a new nonce runs again: guard its work with `Job::once`, by its `eventID`.
+//! A delivery is deduplicated by its signed nonce and id, so that deduplication lets each signature
+//! through once. A retry with a new nonce runs again: guard its work with `Job::once`, by its
+//! `eventID`.
 //!
-//! It is not known whether retries are signed with a new timestamp, or for how long they go on, so the tolerance is
-//! four days.
+//! It is not known whether retries are signed with a new timestamp, or for how long they go on, so
+//! the tolerance is four days.
 
 use std::time::Duration;
 
@@ -15,7 +16,8 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("moov", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset =
+    Preset::new("moov", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Moov, with the webhook's signing secret.
 ///
@@ -27,10 +29,25 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha512, Encoding::Hex, Locator::header("x-signature"))
-        .timestamp(Locator::header("x-timestamp"), TimeFormat::Rfc3339, Duration::from_hours(96))
-        .message(Part::joined("|", [Part::timestamp(), Part::header("x-nonce"), Part::header("x-webhook-id")]))
-        .insecure_unsigned_body()
+    Scheme::new(
+        Algorithm::HmacSha512,
+        Encoding::Hex,
+        Locator::header("x-signature"),
+    )
+    .timestamp(
+        Locator::header("x-timestamp"),
+        TimeFormat::Rfc3339,
+        Duration::from_hours(96),
+    )
+    .message(Part::joined(
+        "|",
+        [
+            Part::timestamp(),
+            Part::header("x-nonce"),
+            Part::header("x-webhook-id"),
+        ],
+    ))
+    .insecure_unsigned_body()
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,11 +1,13 @@
 //! Nomba: HMAC-SHA256 of eight fields of the body and a timestamp.
 //!
-//! Neither the amount nor the account that was paid is signed. The signature goes only to your server, and a replay
-//! with other values is a duplicate. Nomba advises fetching the transaction by its `transactionId`, which is signed.
-//! The fields are joined by colons, so only the time may hold one.
+//! Neither the amount nor the account that was paid is signed. The signature goes only to your
+//! server, and a replay with other values is a duplicate. Nomba advises fetching the transaction by
+//! its `transactionId`, which is signed. The fields are joined by colons, so only the time may hold
+//! one.
 //!
-//! It is not known whether retries are signed with a new timestamp, so the tolerance of two hours covers the retry
-//! period, and deduplication is the defence against replay. The event key is the hash of the signed fields.
+//! It is not known whether retries are signed with a new timestamp, so the tolerance of two hours
+//! covers the retry period, and deduplication is the defence against replay. The event key is the
+//! hash of the signed fields.
 
 use std::time::Duration;
 
@@ -16,7 +18,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("nomba", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "nomba",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Nomba, with its signature key.
 ///
@@ -43,9 +50,17 @@ fn scheme() -> Scheme {
         Part::field_unless("/data/transaction/responseCode", "null"),
         Part::timestamp(),
     ];
-    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("nomba-signature"))
-        .timestamp(Locator::header("nomba-timestamp"), TimeFormat::Rfc3339, Duration::from_hours(2))
-        .message(Part::joined(":", fields))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Base64,
+        Locator::header("nomba-signature"),
+    )
+    .timestamp(
+        Locator::header("nomba-timestamp"),
+        TimeFormat::Rfc3339,
+        Duration::from_hours(2),
+    )
+    .message(Part::joined(":", fields))
 }
 
 fn check(payload: &Payload) -> Verdict {
@@ -59,13 +74,19 @@ fn check(payload: &Payload) -> Verdict {
         "/data/transaction/responseCode",
     ];
     let has_colon = |at| payload.text(at).is_some_and(|text| text.contains(':'));
-    ensure(!without_colons.into_iter().any(has_colon), "a signed field holds a colon, which separates them")
+    ensure(
+        !without_colons.into_iter().any(has_colon),
+        "a signed field holds a colon, which separates them",
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     Identity::new()
         .with_event(payload.text("/event_type"))
-        .with_subject("transaction", payload.text("/data/transaction/transactionId"))
+        .with_subject(
+            "transaction",
+            payload.text("/data/transaction/transactionId"),
+        )
         .with_time(payload.time("/data/transaction/time"))
 }
 

@@ -1,11 +1,12 @@
-//! Notion: HMAC-SHA256 of the body. An event is deduplicated by its type and `id`, since the body also counts the
-//! attempts.
+//! Notion: HMAC-SHA256 of the body. An event is deduplicated by its type and `id`, since the body
+//! also counts the attempts.
 //!
-//! The secret is the `verification_token` that Notion posts when a subscription is made. That first request cannot be
-//! verified, so read the token on a route that has no layer, confirm it in Notion, and then make the provider.
+//! The secret is the `verification_token` that Notion posts when a subscription is made. That first
+//! request cannot be verified, so read the token on a route that has no layer, confirm it in
+//! Notion, and then make the provider.
 //!
-//! The layer answers such a request with 200, signed or not, and drops it. So the token reaches neither the handler,
-//! the log nor the record of refusals.
+//! The layer answers such a request with 200, signed or not, and drops it. So the token reaches
+//! neither the handler, the log nor the record of refusals.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +18,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("notion", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "notion",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Notion, with the subscription's verification token.
 ///
@@ -32,7 +38,11 @@ pub fn provider(verification_token: impl Into<Key>) -> Result<Provider, ConfigEr
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-notion-signature").prefix("sha256="))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-notion-signature").prefix("sha256="),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -49,7 +59,10 @@ fn drop_token(body: &[u8]) -> Option<Reply> {
         return None;
     }
     let fields: BTreeMap<String, String> = serde_json::from_slice(body).ok()?;
-    fields.keys().eq(["verification_token"]).then(|| Reply::empty(StatusCode::OK))
+    fields
+        .keys()
+        .eq(["verification_token"])
+        .then(|| Reply::empty(StatusCode::OK))
 }
 
 const SAMPLES: &[Sample] = &[
@@ -61,5 +74,8 @@ const SAMPLES: &[Sample] = &[
             r#""entity":{"id":"00000000-0000-4000-8000-000000000003","type":"page"}}"#
         ),
     ),
-    Sample::new("verification_token", r#"{"verification_token":"sample-token"}"#),
+    Sample::new(
+        "verification_token",
+        r#"{"verification_token":"sample-token"}"#,
+    ),
 ];

@@ -1,7 +1,8 @@
 //! Onfido: HMAC-SHA256 of the body.
 //!
-//! There is no event id, so an event is deduplicated by the body's hash. One whose object has no time of starting or
-//! completion can recur with the same bytes, so it has no event key: a retry runs again, and so does a replay.
+//! There is no event id, so an event is deduplicated by the body's hash. One whose object has no
+//! time of starting or completion can recur with the same bytes, so it has no event key: a retry
+//! runs again, and so does a replay.
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
@@ -9,7 +10,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("onfido", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "onfido",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Onfido, with the webhook's token.
 ///
@@ -21,16 +27,27 @@ pub fn provider(token: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-sha2-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-sha2-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     let identity = Identity::new()
         .with_event(payload.text("/payload/action"))
         .with_subject("object", payload.text("/payload/object/id"));
-    let times = ["/payload/object/completed_at_iso8601", "/payload/object/started_at_iso8601"];
+    let times = [
+        "/payload/object/completed_at_iso8601",
+        "/payload/object/started_at_iso8601",
+    ];
     let can_recur = identity.event().is_some() && times.iter().all(|at| payload.text(at).is_none());
-    if can_recur { identity.without_key() } else { identity }
+    if can_recur {
+        identity.without_key()
+    } else {
+        identity
+    }
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

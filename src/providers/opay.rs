@@ -1,12 +1,13 @@
-//! OPay: HMAC-SHA3-512 of eight fields of a payment, sent in the body's `sha512`. It retries for 72 hours.
+//! OPay: HMAC-SHA3-512 of eight fields of a payment, sent in the body's `sha512`. It retries for 72
+//! hours.
 //!
-//! The amount, currency, reference, status, `refunded`, `timestamp`, `token` and `transactionId` are signed, and none
-//! may hold the `",` that ends a signed value. The fee and `type`, which names the event, are not signed. The outcome
-//! is in `status` and `refunded` together.
+//! The amount, currency, reference, status, `refunded`, `timestamp`, `token` and `transactionId`
+//! are signed, and none may hold the `",` that ends a signed value. The fee and `type`, which names
+//! the event, are not signed. The outcome is in `status` and `refunded` together.
 //!
-//! There is no event id, so the event key is the hash of the signed fields, and two callbacks that agree in all eight
-//! are one event. Callbacks for airtime and betting, and those of version 2, are signed in other ways and are not
-//! covered.
+//! There is no event id, so the event key is the hash of the signed fields, and two callbacks that
+//! agree in all eight are one event. Callbacks for airtime and betting, and those of version 2, are
+//! signed in other ways and are not covered.
 
 use std::time::Duration;
 
@@ -17,7 +18,8 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("opay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset =
+    Preset::new("opay", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// OPay, with the key that its guides call secret or private.
 ///
@@ -32,7 +34,12 @@ pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha3_512, Encoding::Hex, Locator::field("/sha512")).message([
+    Scheme::new(
+        Algorithm::HmacSha3_512,
+        Encoding::Hex,
+        Locator::field("/sha512"),
+    )
+    .message([
         Part::text("{Amount:\""),
         Part::field("/payload/amount"),
         Part::text("\",Currency:\""),
@@ -54,9 +61,24 @@ fn scheme() -> Scheme {
 }
 
 fn check(payload: &Payload) -> Verdict {
-    let signed = ["amount", "currency", "reference", "status", "timestamp", "token", "transactionId"];
-    let ends_early = |name| payload.text(&format!("/payload/{name}")).is_some_and(|text| text.contains("\","));
-    ensure(!signed.into_iter().any(ends_early), "a signed field holds the separator of signed fields")
+    let signed = [
+        "amount",
+        "currency",
+        "reference",
+        "status",
+        "timestamp",
+        "token",
+        "transactionId",
+    ];
+    let ends_early = |name| {
+        payload
+            .text(&format!("/payload/{name}"))
+            .is_some_and(|text| text.contains("\","))
+    };
+    ensure(
+        !signed.into_iter().any(ends_early),
+        "a signed field holds the separator of signed fields",
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,5 +1,5 @@
-//! OpenAI: [Standard Webhooks](super::standard_webhooks) with HMAC-SHA256. An event is deduplicated by the `id` in its
-//! body.
+//! OpenAI: [Standard Webhooks](super::standard_webhooks) with HMAC-SHA256. An event is deduplicated
+//! by the `id` in its body.
 
 use super::standard_webhooks::{Headers, whsec};
 use super::{Preset, Sample};
@@ -8,7 +8,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("openai", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "openai",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// OpenAI, with the endpoint's signing secret (`whsec_…`).
 ///
@@ -17,7 +22,9 @@ pub const PRESET: Preset = Preset::new("openai", scheme, |setup| provider(setup.
 /// If `secret` is empty or is not a base64 secret, with or without the `whsec_` prefix.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     let key: Key = secret.into();
-    Ok(Headers::STANDARD.hmac_provider(PRESET.name(), scheme(), key)?.identify(identify))
+    Ok(Headers::STANDARD
+        .hmac_provider(PRESET.name(), scheme(), key)?
+        .identify(identify))
 }
 
 fn scheme() -> Scheme {
@@ -28,7 +35,12 @@ fn identify(payload: &Payload) -> Identity {
     Identity::new()
         .with_event(payload.text("/type"))
         .with_key([payload.text("/id")])
-        .with_subject("object", payload.text("/data/id").or_else(|| payload.text("/data/call_id")))
+        .with_subject(
+            "object",
+            payload
+                .text("/data/id")
+                .or_else(|| payload.text("/data/call_id")),
+        )
         .with_time(payload.time("/created_at"))
 }
 

@@ -1,6 +1,7 @@
 //! Orb: HMAC-SHA256 of a timestamp and the body. The timestamp has no zone, and is in UTC.
 //!
-//! An event is deduplicated by the hash of its body, which has an id and a time. The sample is Orb's test event.
+//! An event is deduplicated by the hash of its body, which has an id and a time. The sample is
+//! Orb's test event.
 
 use std::time::Duration;
 
@@ -22,13 +23,26 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-orb-signature").split(b' ').prefix("v1="))
-        .timestamp(Locator::header("x-orb-timestamp"), TimeFormat::Iso8601, Duration::from_secs(300))
-        .message(Part::joined(":", [Part::text("v1"), Part::timestamp(), Part::body()]))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-orb-signature").split(b' ').prefix("v1="),
+    )
+    .timestamp(
+        Locator::header("x-orb-timestamp"),
+        TimeFormat::Iso8601,
+        Duration::from_secs(300),
+    )
+    .message(Part::joined(
+        ":",
+        [Part::text("v1"), Part::timestamp(), Part::body()],
+    ))
 }
 
 fn identify(payload: &Payload) -> Identity {
-    Identity::new().with_event(payload.text("/type")).with_time(payload.time("/created_at"))
+    Identity::new()
+        .with_event(payload.text("/type"))
+        .with_time(payload.time("/created_at"))
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

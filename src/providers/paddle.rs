@@ -1,17 +1,20 @@
 //! Paddle Billing: HMAC-SHA256 of a timestamp and the body.
 //!
-//! Paddle's SDKs disagree on the tolerance, and it is not documented that retries are signed with a new timestamp. The
-//! default of 73 hours spans them, and deduplication is the defence against replay.
+//! Paddle's SDKs disagree on the tolerance, and it is not documented that retries are signed with a
+//! new timestamp. The default of 73 hours spans them, and deduplication is the defence against
+//! replay.
 //!
 //! What Paddle's simulator sends is a test event, and has an id that starts with `ntfsimevt_`.
 //!
 //! # Payments
 //!
-//! Subscribe to `transaction.*` and `adjustment.*`. A charge is a transaction's `grand_total`: with tax, and after
-//! credits. Your reference is `order_id` or `reference` in its `custom_data`, which a subscription's renewals inherit.
+//! Subscribe to `transaction.*` and `adjustment.*`. A charge is a transaction's `grand_total`: with
+//! tax, and after credits. Your reference is `order_id` or `reference` in its `custom_data`, which
+//! a subscription's renewals inherit.
 //!
-//! A refund counts once Paddle has approved it. A chargeback, and a warning of one, is a lost dispute until it is
-//! reversed, since Paddle takes the money at once. A credit moves no money. Paddle's payouts to you are not mapped.
+//! A refund counts once Paddle has approved it. A chargeback, and a warning of one, is a lost
+//! dispute until it is reversed, since Paddle takes the money at once. A credit moves no money.
+//! Paddle's payouts to you are not mapped.
 
 use std::time::Duration;
 
@@ -21,23 +24,42 @@ use serde_json::{Value, json};
 use super::shared::story::{Plot, Stories, Story, StoryEvent};
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
+use crate::payments::{
+    Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak,
+};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeFormat};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("paddle", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""evt_"#, r#""ntfsimevt_"#)])
-    .with_payments(|_| Ok(mapping()), STORIES);
+pub const PRESET: Preset = Preset::new(
+    "paddle",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[(r#""evt_"#, r#""ntfsimevt_"#)])
+.with_payments(|_| Ok(mapping()), STORIES);
 
-/// Paddle's live addresses, for [`Provider::allow`]. They can change, so the preset does not enforce them; the current
-/// list is at <https://api.paddle.com/ips>.
-pub const ADDRESSES: &[&str] =
-    &["34.195.105.136", "34.212.5.7", "34.232.58.13", "34.237.3.244", "35.155.119.135", "52.11.166.252"];
+/// Paddle's live addresses, for [`Provider::allow`]. They can change, so the preset does not
+/// enforce them; the current list is at <https://api.paddle.com/ips>.
+pub const ADDRESSES: &[&str] = &[
+    "34.195.105.136",
+    "34.212.5.7",
+    "34.232.58.13",
+    "34.237.3.244",
+    "35.155.119.135",
+    "52.11.166.252",
+];
 
 /// Paddle's sandbox addresses, for [`Provider::allow`].
-pub const SANDBOX_ADDRESSES: &[&str] =
-    &["3.208.120.145", "34.194.127.46", "44.226.236.210", "44.241.183.62", "54.234.237.108", "100.20.172.113"];
+pub const SANDBOX_ADDRESSES: &[&str] = &[
+    "3.208.120.145",
+    "34.194.127.46",
+    "44.226.236.210",
+    "44.241.183.62",
+    "54.234.237.108",
+    "100.20.172.113",
+];
 
 /// Paddle, with the notification destination's secret key.
 ///
@@ -54,21 +76,35 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    let item = |prefix| Locator::header("paddle-signature").split(b';').prefix(prefix);
+    let item = |prefix| {
+        Locator::header("paddle-signature")
+            .split(b';')
+            .prefix(prefix)
+    };
     Scheme::new(Algorithm::HmacSha256, Encoding::Hex, item("h1="))
-        .timestamp(item("ts="), TimeFormat::UnixSeconds, Duration::from_hours(73))
+        .timestamp(
+            item("ts="),
+            TimeFormat::UnixSeconds,
+            Duration::from_hours(73),
+        )
         .message(Part::joined(":", [Part::timestamp(), Part::body()]))
 }
 
 fn is_test(payload: &Payload) -> bool {
-    payload.text("/event_id").is_some_and(|id| id.starts_with("ntfsimevt_"))
+    payload
+        .text("/event_id")
+        .is_some_and(|id| id.starts_with("ntfsimevt_"))
 }
 
 fn identify(payload: &Payload) -> Identity {
     let event = payload.text("/event_type");
     // Refunds, credits and chargebacks are adjustments of a transaction.
-    let is_adjustment = event.as_deref().is_some_and(|name| name.starts_with("adjustment."));
-    let transaction = payload.text("/data/transaction_id").filter(|_| is_adjustment);
+    let is_adjustment = event
+        .as_deref()
+        .is_some_and(|name| name.starts_with("adjustment."));
+    let transaction = payload
+        .text("/data/transaction_id")
+        .filter(|_| is_adjustment);
     Identity::new()
         .with_event(event)
         .with_key([payload.text("/event_id")])
@@ -87,19 +123,28 @@ const SAMPLES: &[Sample] = &[Sample::new(
 )];
 
 fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, |payload| Ok(Vec::from_iter(report(payload))))
-        .test_when(is_test)
-        .settled_by(&["transaction.paid", "transaction.completed"])
+    Mapping::new(PRESET.name(), Proof::Signature, |payload| {
+        Ok(Vec::from_iter(report(payload)))
+    })
+    .test_when(is_test)
+    .settled_by(&["transaction.paid", "transaction.completed"])
 }
 
 fn report(payload: &Payload) -> Option<Report> {
     let event = payload.text("/event_type")?;
     let (report, amount) = match event.split_once('.')? {
-        ("transaction", step) => (transaction(payload, step)?, "/data/details/totals/grand_total"),
+        ("transaction", step) => (
+            transaction(payload, step)?,
+            "/data/details/totals/grand_total",
+        ),
         ("adjustment", _) => (adjustment(payload)?, "/data/totals/total"),
         _ => return None,
     };
-    Some(report.with_money(money(payload, amount)).with_time(payload.time("/occurred_at")))
+    Some(
+        report
+            .with_money(money(payload, amount))
+            .with_time(payload.time("/occurred_at")),
+    )
 }
 
 fn transaction(payload: &Payload, step: &str) -> Option<Report> {
@@ -119,7 +164,11 @@ fn transaction(payload: &Payload, step: &str) -> Option<Report> {
             .with_id(payload.text("/data/id"))
             .with_reference(custom("order_id").or_else(|| custom("reference")))
             // A revision corrects the customer's details, perhaps long afterwards.
-            .with_settled_at(payload.time("/data/billed_at").filter(|_| step == "revised"))
+            .with_settled_at(
+                payload
+                    .time("/data/billed_at")
+                    .filter(|_| step == "revised"),
+            )
             .with_tiebreak(Tiebreak::Success),
     )
 }
@@ -133,7 +182,9 @@ fn adjustment(payload: &Payload) -> Option<Report> {
         ("refund", "pending_approval") => refund(Meaning::InFlight),
         ("refund", "approved") => refund(Meaning::Refunded),
         ("refund", "rejected") => refund(Meaning::Failed),
-        (action, status) if action.starts_with("chargeback") => chargeback(payload, action, status)?,
+        (action, status) if action.starts_with("chargeback") => {
+            chargeback(payload, action, status)?
+        }
         _ => refund(Meaning::NeedsAttention),
     };
     Some(report.with_parent_id(Some(field("transaction_id"))))
@@ -147,25 +198,41 @@ fn chargeback(payload: &Payload, action: &str, status: &str) -> Option<Report> {
         (Some(_), "pending_approval" | "rejected") => return None,
         (None, "pending_approval") if is_known => Report::dispute(DisputeStage::Open),
         (None, "approved") if is_known => Report::dispute(DisputeStage::Lost),
-        (None, "rejected" | "reversed") | (Some(_), "approved") if is_known => Report::dispute(DisputeStage::Won),
+        (None, "rejected" | "reversed") | (Some(_), "approved") if is_known => {
+            Report::dispute(DisputeStage::Won)
+        }
         _ => Report::new(PaymentKind::Dispute, Meaning::NeedsAttention),
     };
-    // A reversal does not name what it reverses, so both go by the action. Partial chargebacks can be several at once:
-    // they keep their ids, and end when Paddle changes their own status to `reversed`.
+    // A reversal does not name what it reverses, so both go by the action. Partial chargebacks can
+    // be several at once: they keep their ids, and end when Paddle changes their own status to
+    // `reversed`.
     let is_partial = reversed.is_none() && payload.has_text("/data/type", "partial");
-    let id = if is_partial { payload.text("/data/id") } else { Some(original.into()) };
+    let id = if is_partial {
+        payload.text("/data/id")
+    } else {
+        Some(original.into())
+    };
     Some(report.with_id(id).with_tiebreak(Tiebreak::Failure))
 }
 
 fn money(payload: &Payload, amount: &str) -> Option<Money> {
     let currency = Currency::from_code(&payload.text("/data/currency_code")?)?;
-    Some(Money::from_minor_units(payload.text(amount)?.parse().ok()?, currency))
+    Some(Money::from_minor_units(
+        payload.text(amount)?.parse().ok()?,
+        currency,
+    ))
 }
 
-const STORIES: Stories = Stories { currency: "USD", tell };
+const STORIES: Stories = Stories {
+    currency: "USD",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
-    let (whole, part) = (plot.money.minor_units()?.to_string(), plot.refund.minor_units()?.to_string());
+    let (whole, part) = (
+        plot.money.minor_units()?.to_string(),
+        plot.refund.minor_units()?.to_string(),
+    );
     let event = |step, name: &str, status: &str, mut data: Value| {
         data["status"] = status.into();
         data["currency_code"] = plot.money.currency().code().into();
@@ -186,8 +253,18 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     };
     let refund = |end| {
         [
-            event(2, "adjustment.created", "pending_approval", adjustment("refund", "partial", &part)),
-            event(3, "adjustment.updated", end, adjustment("refund", "partial", &part)),
+            event(
+                2,
+                "adjustment.created",
+                "pending_approval",
+                adjustment("refund", "partial", &part),
+            ),
+            event(
+                3,
+                "adjustment.updated",
+                end,
+                adjustment("refund", "partial", &part),
+            ),
         ]
     };
     let mut events = vec![
@@ -199,7 +276,12 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         Story::PartlyRefunded => events.extend(refund("approved")),
         Story::RefundFailed => events.extend(refund("rejected")),
         Story::Disputed => {
-            events.push(event(2, "adjustment.created", "approved", adjustment("chargeback", "full", &whole)));
+            events.push(event(
+                2,
+                "adjustment.created",
+                "approved",
+                adjustment("chargeback", "full", &whole),
+            ));
         }
         Story::PayoutReturned => return None,
     }

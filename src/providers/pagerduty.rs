@@ -1,7 +1,8 @@
-//! PagerDuty's v3 webhooks: HMAC-SHA256 of the body. It expects an answer within 5 s, and does not retry after a 401.
+//! PagerDuty's v3 webhooks: HMAC-SHA256 of the body. It expects an answer within 5 s, and does not
+//! retry after a 401.
 //!
-//! An event is deduplicated by the body's hash, which covers its id. The header `x-webhook-id` is not signed, and is
-//! not used.
+//! An event is deduplicated by the body's hash, which covers its id. The header `x-webhook-id` is
+//! not signed, and is not used.
 
 use std::time::Duration;
 
@@ -11,7 +12,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("pagerduty", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "pagerduty",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// PagerDuty, with the subscription's secret. It looks like base64, but is used as it is written.
 ///
@@ -29,7 +35,9 @@ fn scheme() -> Scheme {
     Scheme::new(
         Algorithm::HmacSha256,
         Encoding::Hex,
-        Locator::header("x-pagerduty-signature").split(b',').prefix("v1="),
+        Locator::header("x-pagerduty-signature")
+            .split(b',')
+            .prefix("v1="),
     )
 }
 

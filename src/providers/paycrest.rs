@@ -1,11 +1,11 @@
 //! Paycrest: HMAC-SHA256 of the body.
 //!
-//! There is no event id, so an event is deduplicated by the body's hash, which includes the order's status and the time
-//! of its last change.
+//! There is no event id, so an event is deduplicated by the body's hash, which includes the order's
+//! status and the time of its last change.
 //!
-//! Do not count on a retry. Paycrest's published source retries only when the first request got no answer at all. It
-//! then writes the JSON again under the first signature, so the retry may fail to verify. Poll the orders that stay
-//! open.
+//! Do not count on a retry. Paycrest's published source retries only when the first request got no
+//! answer at all. It then writes the JSON again under the first signature, so the retry may fail to
+//! verify. Poll the orders that stay open.
 
 use std::time::Duration;
 
@@ -15,7 +15,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("paycrest", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "paycrest",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Paycrest, with your API secret.
 ///
@@ -23,11 +28,17 @@ pub const PRESET: Preset = Preset::new("paycrest", scheme, |setup| provider(setu
 ///
 /// If `api_secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(api_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), api_secret)?.identify(identify).answer_within(Duration::from_secs(30)))
+    Ok(Provider::new(PRESET.name(), scheme(), api_secret)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(30)))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-paycrest-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-paycrest-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

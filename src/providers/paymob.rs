@@ -1,16 +1,17 @@
 //! Paymob: HMAC-SHA512 of twenty fields of a transaction, sent in the query's `hmac`.
 //!
-//! The shopper's browser is redirected with the same signature, which covers neither your own order reference nor the
-//! totals `refunded_amount_cents` and `captured_amount`. So this preset needs a [secret in its
-//! URL](Provider::url_secret). Put that URL in the transaction processed callback, and another in the response
-//! callback, which the shopper sees. The fields are joined with nothing between them, so the form of each is checked
-//! too.
+//! The shopper's browser is redirected with the same signature, which covers neither your own order
+//! reference nor the totals `refunded_amount_cents` and `captured_amount`. So this preset needs a
+//! [secret in its URL](Provider::url_secret). Put that URL in the transaction processed callback,
+//! and another in the response callback, which the shopper sees. The fields are joined with nothing
+//! between them, so the form of each is checked too.
 //!
-//! A transaction is sent again after each refund or capture, and two partial ones can differ only in those totals. The
-//! event key joins them to the signed content. A transaction whose `is_live` is false is a test event.
+//! A transaction is sent again after each refund or capture, and two partial ones can differ only
+//! in those totals. The event key joins them to the signed content. A transaction whose `is_live`
+//! is false is a test event.
 //!
-//! Paymob does not say how a null field is signed, and here it is empty. The callbacks for card tokens and
-//! subscriptions are not covered.
+//! Paymob does not say how a null field is signed, and here it is empty. The callbacks for card
+//! tokens and subscriptions are not covered.
 
 use super::shared::notification::{Verdict, ensure, fits, is_digits, starts_like};
 use super::{Preset, Sample, UrlSecretRole};
@@ -19,10 +20,14 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset =
-    Preset::new("paymob", scheme, |setup| provider(setup.need_key()?, setup.need_url_secret()?), SAMPLES)
-        .with_url_secret(UrlSecretRole::BesideKey)
-        .with_test_marks(&[(r#""pending""#, r#""is_live":false,"pending""#)]);
+pub const PRESET: Preset = Preset::new(
+    "paymob",
+    scheme,
+    |setup| provider(setup.need_key()?, setup.need_url_secret()?),
+    SAMPLES,
+)
+.with_url_secret(UrlSecretRole::BesideKey)
+.with_test_marks(&[(r#""pending""#, r#""is_live":false,"pending""#)]);
 
 const SIGNED: [&str; 20] = [
     "amount_cents",
@@ -47,13 +52,17 @@ const SIGNED: [&str; 20] = [
     "success",
 ];
 
-/// Paymob, with the HMAC secret, which is not an API key, and the secret that ends the webhook's URL.
+/// Paymob, with the HMAC secret, which is not an API key, and the secret that ends the webhook's
+/// URL.
 ///
 /// # Errors
 ///
-/// If `hmac_secret` is empty or is an asymmetric key instead of a shared secret, or if `url_secret` is not
-/// [usable](Provider::url_secret).
-pub fn provider(hmac_secret: impl Into<Key>, url_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
+/// If `hmac_secret` is empty or is an asymmetric key instead of a shared secret, or if `url_secret`
+/// is not [usable](Provider::url_secret).
+pub fn provider(
+    hmac_secret: impl Into<Key>,
+    url_secret: impl Into<Key>,
+) -> Result<Provider, ConfigError> {
     Provider::new(PRESET.name(), scheme(), hmac_secret)?
         .identify(identify)
         .test_when(|payload| payload.has_text("/obj/is_live", "false"))
@@ -78,13 +87,19 @@ fn check(payload: &Payload) -> Verdict {
             _ => matches!(&*text, "true" | "false"),
         }
     };
-    ensure(SIGNED.iter().all(has_its_form), "a signed field does not have the form that Paymob gives it")
+    ensure(
+        SIGNED.iter().all(has_its_form),
+        "a signed field does not have the form that Paymob gives it",
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     Identity::new()
         .with_event(payload.text("/type"))
-        .with_content_key([payload.text("/obj/refunded_amount_cents"), payload.text("/obj/captured_amount")])
+        .with_content_key([
+            payload.text("/obj/refunded_amount_cents"),
+            payload.text("/obj/captured_amount"),
+        ])
         .with_subject("transaction", payload.text("/obj/id"))
 }
 

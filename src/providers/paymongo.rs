@@ -1,10 +1,10 @@
 //! PayMongo: HMAC-SHA256 of a timestamp and the body. It asks for an answer in JSON, within 30 s.
 //!
-//! The signature is the header's `li` item in live mode and its `te` item in test mode. Either is accepted, as in
-//! PayMongo's SDK: an endpoint belongs to one mode and has a secret of its own.
+//! The signature is the header's `li` item in live mode and its `te` item in test mode. Either is
+//! accepted, as in PayMongo's SDK: an endpoint belongs to one mode and has a secret of its own.
 //!
-//! An event is deduplicated by its id. It is not known whether retries are signed with a new timestamp, so the
-//! tolerance of three hours covers the retry period.
+//! An event is deduplicated by its id. It is not known whether retries are signed with a new
+//! timestamp, so the tolerance of three hours covers the retry period.
 //!
 //! An event whose `livemode` is false is a test event.
 
@@ -18,8 +18,13 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("paymongo", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""type""#, r#""livemode":false,"type""#)]);
+pub const PRESET: Preset = Preset::new(
+    "paymongo",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[(r#""type""#, r#""livemode":false,"type""#)]);
 
 const RETRY_SPAN: Duration = Duration::from_hours(3);
 
@@ -39,9 +44,13 @@ pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 
 fn scheme() -> Scheme {
     let items = Locator::header("paymongo-signature").split(b',');
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, items.clone().skip(1).any_name("li="))
-        .timestamp(items.prefix("t="), TimeFormat::UnixSeconds, RETRY_SPAN)
-        .message([Part::timestamp(), Part::text("."), Part::body()])
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        items.clone().skip(1).any_name("li="),
+    )
+    .timestamp(items.prefix("t="), TimeFormat::UnixSeconds, RETRY_SPAN)
+    .message([Part::timestamp(), Part::text("."), Part::body()])
 }
 
 fn identify(payload: &Payload) -> Identity {

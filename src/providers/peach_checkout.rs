@@ -1,17 +1,18 @@
-//! Peach Payments' Checkout: HMAC-SHA256 of the form's names and values, sorted, in its `signature` field. For the
-//! signature in headers, which covers the whole body, see [`peach`](super::peach).
+//! Peach Payments' Checkout: HMAC-SHA256 of the form's names and values, sorted, in its `signature`
+//! field. For the signature in headers, which covers the whole body, see [`peach`](super::peach).
 //!
-//! The event's name is `paymentType`: `DB` for a debit, `PA` for a preauthorisation and `RF` for a refund. Each is sent
-//! at every change of state, and the outcome is in `result.code`. There is no event id, and the event key is the hash
-//! of the signed content. Peach retries for 30 days. The layer answers the JSON request by which it checks a new URL.
+//! The event's name is `paymentType`: `DB` for a debit, `PA` for a preauthorisation and `RF` for a
+//! refund. Each is sent at every change of state, and the outcome is in `result.code`. There is no
+//! event id, and the event key is the hash of the signed content. Peach retries for 30 days. The
+//! layer answers the JSON request by which it checks a new URL.
 //!
-//! Names and values are signed with nothing between them, and the shopper's browser holds a checkout's request and its
-//! result, which are signed in the same way. So a form is refused unless it has a result, and its amount, currency,
-//! reference, type and result can be read from the signed text in only one way. The shopper can then deliver the true
-//! result, and no other.
+//! Names and values are signed with nothing between them, and the shopper's browser holds a
+//! checkout's request and its result, which are signed in the same way. So a form is refused unless
+//! it has a result, and its amount, currency, reference, type and result can be read from the
+//! signed text in only one way. The shopper can then deliver the true result, and no other.
 //!
-//! Peach lists the addresses that it sends from under "Allowlist webhook IPs" in its documentation. They change, so the
-//! preset has none; pass them to [`Provider::allow`].
+//! Peach lists the addresses that it sends from under "Allowlist webhook IPs" in its documentation.
+//! They change, so the preset has none; pass them to [`Provider::allow`].
 
 use std::time::Duration;
 
@@ -25,8 +26,13 @@ use crate::signature::{Algorithm, Encoding, Fields, Key, Locator, Part, Scheme, 
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("peach-checkout", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[("000.000.000", "000.100.110")]);
+pub const PRESET: Preset = Preset::new(
+    "peach-checkout",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(&[("000.000.000", "000.100.110")]);
 
 /// Peach Payments' Checkout, with its secret token.
 ///
@@ -34,7 +40,11 @@ pub const PRESET: Preset = Preset::new("peach-checkout", scheme, |setup| provide
 ///
 /// If `secret_token` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret_token: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(describe(Provider::new(PRESET.name(), scheme(), secret_token)?).identify(identify).validate(check))
+    Ok(
+        describe(Provider::new(PRESET.name(), scheme(), secret_token)?)
+            .identify(identify)
+            .validate(check),
+    )
 }
 
 pub(super) const RETRY_SPAN: Duration = Duration::from_hours(31 * 24);
@@ -44,7 +54,11 @@ const TEST_SUCCESSES: [&str; 3] = ["000.100.110", "000.100.111", "000.100.112"];
 
 /// What both of Peach's signatures have in common.
 pub(super) fn describe(provider: Provider) -> Provider {
-    let is_test = |payload: &Payload| TEST_SUCCESSES.iter().any(|code| payload.has_text("/result.code", code));
+    let is_test = |payload: &Payload| {
+        TEST_SUCCESSES
+            .iter()
+            .any(|code| payload.has_text("/result.code", code))
+    };
     provider
         .test_when(is_test)
         .handshake_in_unsigned_body(answer_probe)
@@ -52,26 +66,42 @@ pub(super) fn describe(provider: Provider) -> Provider {
         .retry_span(RETRY_SPAN)
 }
 
-/// The probe's fields are not documented. Anyone can send this body, so a long one is not parsed; and one that reports
-/// an outcome is never acknowledged, since nothing would see it.
+/// The probe's fields are not documented. Anyone can send this body, so a long one is not parsed;
+/// and one that reports an outcome is never acknowledged, since nothing would see it.
 fn answer_probe(body: &[u8]) -> Option<Reply> {
-    let fields: Map<String, Value> = serde_json::from_slice(Some(body).filter(|body| body.len() <= 4096)?).ok()?;
-    let outcomes = ["result", "result.code", "result_code", "paymentId", "encryptedBody"];
+    let fields: Map<String, Value> =
+        serde_json::from_slice(Some(body).filter(|body| body.len() <= 4096)?).ok()?;
+    let outcomes = [
+        "result",
+        "result.code",
+        "result_code",
+        "paymentId",
+        "encryptedBody",
+    ];
     (!outcomes.iter().any(|name| fields.contains_key(*name))).then(|| Reply::empty(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::form_field("signature"))
-        .message([Part::fields(Fields::form("{name}{value}").sorted())])
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::form_field("signature"),
+    )
+    .message([Part::fields(Fields::form("{name}{value}").sorted())])
 }
 
 /// The shopper writes some of the values, such as a name, and can spell further fields in them.
 fn check(payload: &Payload) -> Verdict {
-    let mut fields: Vec<_> = damage::form_fields(payload.body()).filter(|(name, _)| name != "signature").collect();
+    let mut fields: Vec<_> = damage::form_fields(payload.body())
+        .filter(|(name, _)| name != "signature")
+        .collect();
     fields.sort();
     let position = |wanted: &str| fields.iter().position(|(name, _)| name == wanted);
     let value = |name| position(name).map(|index| &*fields[index].1);
-    ensure(value("result.code").is_some_and(|code| fits(code, "999.999.999")), "a notification has a result.code")?;
+    ensure(
+        value("result.code").is_some_and(|code| fits(code, "999.999.999")),
+        "a notification has a result.code",
+    )?;
 
     let (mut signed, mut starts) = (String::new(), Vec::new());
     for (name, value) in &fields {
@@ -84,7 +114,9 @@ fn check(payload: &Payload) -> Verdict {
         signed.match_indices(name).all(|(at, _)| {
             let rest = &signed[at + name.len()..];
             // A description or a custom parameter's name may mention the field.
-            Some(at) == own || rest.starts_with([']', ' ', '\'']) || !starts_like(rest, start_of_value)
+            Some(at) == own
+                || rest.starts_with([']', ' ', '\''])
+                || !starts_like(rest, start_of_value)
         })
     };
     let telling = [
@@ -103,8 +135,14 @@ fn check(payload: &Payload) -> Verdict {
         && value("currency").is_none_or(|code| fits(code, "AAA"))
         && value("paymentType").is_none_or(|kind| fits(kind, "AA"))
         && after_reference.is_none_or(|(next, _)| telling.iter().any(|(name, _)| name == next));
-    ensure(has_form && telling.into_iter().all(is_read_one_way), "the signed text can be cut into other fields")?;
-    ensure(!signed.contains("shopperResultUrlhttp"), "this is a checkout's request")
+    ensure(
+        has_form && telling.into_iter().all(is_read_one_way),
+        "the signed text can be cut into other fields",
+    )?;
+    ensure(
+        !signed.contains("shopperResultUrlhttp"),
+        "this is a checkout's request",
+    )
 }
 
 pub(super) fn identify(payload: &Payload) -> Identity {

@@ -1,10 +1,11 @@
 //! PhonePe: the hex SHA-256 of credentials that you choose, in the `Authorization` header.
 //!
-//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header is as good as the
-//! key; it goes only to your server, and this crate neither logs nor stores it.
+//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header
+//! is as good as the key; it goes only to your server, and this crate neither logs nor stores it.
 //!
-//! The event's name is `event`, or in older bodies `type`, and the outcome is `/payload/state`. There is no event id,
-//! so the event key is the body's hash. The older callbacks with an `X-VERIFY` header are not covered.
+//! The event's name is `event`, or in older bodies `type`, and the outcome is `/payload/state`.
+//! There is no event id, so the event key is the body's hash. The older callbacks with an
+//! `X-VERIFY` header are not covered.
 
 use std::time::Duration;
 
@@ -16,7 +17,12 @@ use crate::signature::{Key, KeyForm, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("phonepe", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "phonepe",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// PhonePe, with the webhook's credentials as `user:password`.
 ///
@@ -24,12 +30,16 @@ pub const PRESET: Preset = Preset::new("phonepe", scheme, |setup| provider(setup
 ///
 /// If `credentials` is not of the form `user:password`, or either part is empty.
 pub fn provider(credentials: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), credentials)?.identify(identify).answer_within(Duration::from_secs(3)))
+    Ok(Provider::new(PRESET.name(), scheme(), credentials)?
+        .identify(identify)
+        .answer_within(Duration::from_secs(3)))
 }
 
 fn scheme() -> Scheme {
-    Scheme::insecure_token(Locator::header("authorization"))
-        .key_form(KeyForm::credentials().derived(|credentials| const_hex::encode(Sha256::digest(credentials)).into()))
+    Scheme::insecure_token(Locator::header("authorization")).key_form(
+        KeyForm::credentials()
+            .derived(|credentials| const_hex::encode(Sha256::digest(credentials)).into()),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -41,7 +51,10 @@ fn identify(payload: &Payload) -> Identity {
     Identity::new()
         .with_event(first(&["/event", "/type"]))
         .with_subject(kind, id)
-        .with_reference(first(&["/payload/originalMerchantOrderId", "/payload/merchantOrderId"]))
+        .with_reference(first(&[
+            "/payload/originalMerchantOrderId",
+            "/payload/merchantOrderId",
+        ]))
 }
 
 const SAMPLES: &[Sample] = &[

@@ -1,18 +1,20 @@
-//! Plaid: an ES256 token that holds the body's hash. It expects a 200 within 10 s, and retries for a day.
+//! Plaid: an ES256 token that holds the body's hash. It expects a 200 within 10 s, and retries for
+//! a day.
 //!
-//! Nothing in the token names you, so match each item or payment against your own records. With the `fetch-keys`
-//! feature, `provider` asks Plaid for each key with your credentials, which are the options `client-id` and
-//! `secret-env`. Plaid answers an unknown key as it does wrong credentials, so both give 503. A key that Plaid says has
-//! expired is refused. The tolerance is the 5 minutes that Plaid asks for.
+//! Nothing in the token names you, so match each item or payment against your own records. With the
+//! `fetch-keys` feature, `provider` asks Plaid for each key with your credentials, which are the
+//! options `client-id` and `secret-env`. Plaid answers an unknown key as it does wrong credentials,
+//! so both give 503. A key that Plaid says has expired is refused. The tolerance is the 5 minutes
+//! that Plaid asks for.
 //!
-//! An event's name is its type and its code with a dot between them, such as `TRANSACTIONS.SYNC_UPDATES_AVAILABLE`,
-//! since several types share a code.
+//! An event's name is its type and its code with a dot between them, such as
+//! `TRANSACTIONS.SYNC_UPDATES_AVAILABLE`, since several types share a code.
 //!
-//! Most webhooks say only that there is something to fetch, and have the same bytes each time. They have no event
-//! key, so a retry, or a replay within the tolerance, runs the handler again. `TRANSFER.TRANSFER_EVENTS_UPDATE` is
-//! one of them: book transfers from the events that you then fetch. Payments, wallet transactions, recurring transfers
-//! and whatever else has a `timestamp` are deduplicated by their signed content, so two with the same bytes are one
-//! event.
+//! Most webhooks say only that there is something to fetch, and have the same bytes each time. They
+//! have no event key, so a retry, or a replay within the tolerance, runs the handler again.
+//! `TRANSFER.TRANSFER_EVENTS_UPDATE` is one of them: book transfers from the events that you then
+//! fetch. Payments, wallet transactions, recurring transfers and whatever else has a `timestamp`
+//! are deduplicated by their signed content, so two with the same bytes are one event.
 
 use std::time::Duration;
 
@@ -26,17 +28,30 @@ use crate::signature::{Algorithm, Claims, Key, KeyKind, Locator, Scheme, TimeFor
 use crate::{ConfigError, Provider};
 
 /// Plaid in production as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRODUCTION: Preset = Preset::new(NAME, scheme, |setup| build(setup, Environment::Production), SAMPLES)
-    .with_usual_key(KeyKind::P256)
-    .with_options(&["client-id", "secret-env"])
-    .fetching_keys()
-    .with_test_marks(&[(r#""environment":"production""#, r#""environment":"sandbox""#)]);
+pub const PRODUCTION: Preset = Preset::new(
+    NAME,
+    scheme,
+    |setup| build(setup, Environment::Production),
+    SAMPLES,
+)
+.with_usual_key(KeyKind::P256)
+.with_options(&["client-id", "secret-env"])
+.fetching_keys()
+.with_test_marks(&[(
+    r#""environment":"production""#,
+    r#""environment":"sandbox""#,
+)]);
 
 /// Plaid's sandbox as a value, for `testing::Sender` and for choosing a provider by name.
-pub const SANDBOX: Preset = Preset::new("plaid-sandbox", scheme, |setup| build(setup, Environment::Sandbox), SAMPLES)
-    .with_usual_key(KeyKind::P256)
-    .with_options(&["client-id", "secret-env"])
-    .fetching_keys();
+pub const SANDBOX: Preset = Preset::new(
+    "plaid-sandbox",
+    scheme,
+    |setup| build(setup, Environment::Sandbox),
+    SAMPLES,
+)
+.with_usual_key(KeyKind::P256)
+.with_options(&["client-id", "secret-env"])
+.fetching_keys();
 
 const NAME: &str = "plaid";
 
@@ -46,7 +61,11 @@ const NAME: &str = "plaid";
 ///
 /// If `client_id` or `secret` is empty.
 #[cfg(feature = "fetch-keys")]
-pub fn provider(client_id: &str, secret: &str, environment: Environment) -> Result<Provider, ConfigError> {
+pub fn provider(
+    client_id: &str,
+    secret: &str,
+    environment: Environment,
+) -> Result<Provider, ConfigError> {
     use super::shared::setup::not_empty;
 
     let origin = match environment {
@@ -57,7 +76,10 @@ pub fn provider(client_id: &str, secret: &str, environment: Environment) -> Resu
     let secret = zeroize::Zeroizing::new(not_empty("secret", secret)?.to_owned());
     let ask = move |id: &str| serde_json::json!({"client_id": client_id, "secret": secret.as_str(), "key_id": id});
     let keys = KeySource::by_id(origin, key_path, read_key)?.post_json(ask);
-    Ok(describe(Provider::with_key_source(NAME, scheme(), keys)?, environment))
+    Ok(describe(
+        Provider::with_key_source(NAME, scheme(), keys)?,
+        environment,
+    ))
 }
 
 /// Plaid, with its public key as a JWK, which you must replace when Plaid does.
@@ -72,7 +94,11 @@ pub fn pinned(key: impl Into<Key>, environment: Environment) -> Result<Provider,
 fn build(setup: &Setup, environment: Environment) -> Result<Provider, ConfigError> {
     #[cfg(feature = "fetch-keys")]
     if setup.pinned_key().is_none() {
-        return provider(setup.need_option("client-id")?, &setup.need_secret("secret-env")?, environment);
+        return provider(
+            setup.need_option("client-id")?,
+            &setup.need_secret("secret-env")?,
+            environment,
+        );
     }
     pinned(setup.need_key()?, environment)
 }
@@ -89,7 +115,12 @@ fn describe(provider: Provider, environment: Environment) -> Provider {
 
 fn scheme() -> Scheme {
     let claims = Claims::new().body_sha256("/request_body_sha256");
-    Scheme::jwt(Algorithm::EcdsaSha256, Locator::header("plaid-verification"), claims).timestamp(
+    Scheme::jwt(
+        Algorithm::EcdsaSha256,
+        Locator::header("plaid-verification"),
+        claims,
+    )
+    .timestamp(
         Locator::claim("/iat"),
         TimeFormat::UnixSeconds,
         Duration::from_mins(5),
@@ -98,7 +129,10 @@ fn scheme() -> Scheme {
 
 #[cfg(feature = "fetch-keys")]
 fn key_path(id: &str) -> Option<String> {
-    let is_plain = (1..=64).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    let is_plain = (1..=64).contains(&id.len())
+        && id
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
     is_plain.then(|| "/webhook_verification_key/get".to_owned())
 }
 
@@ -106,7 +140,11 @@ fn key_path(id: &str) -> Option<String> {
 fn read_key(reply: &[u8]) -> Option<Option<Key>> {
     let reply: serde_json::Value = serde_json::from_slice(reply).ok()?;
     let key = reply.get("key").filter(|key| key.is_object())?;
-    Some(key["expired_at"].is_null().then(|| Key::from(key.to_string())))
+    Some(
+        key["expired_at"]
+            .is_null()
+            .then(|| Key::from(key.to_string())),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -122,7 +160,11 @@ fn identify(payload: &Payload) -> Identity {
         .with_subject(subject, payload.text(id))
         .with_time(payload.time("/timestamp"));
     let moves_money = subject != "item" && identity.subject().is_some();
-    if moves_money || payload.text("/timestamp").is_some() { identity } else { identity.without_key() }
+    if moves_money || payload.text("/timestamp").is_some() {
+        identity
+    } else {
+        identity.without_key()
+    }
 }
 
 const SAMPLES: &[Sample] = &[

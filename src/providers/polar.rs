@@ -1,7 +1,8 @@
 //! Polar: [Standard Webhooks](super::standard_webhooks), with two ways to read a secret.
 //!
-//! Polar uses a secret made before 8 September 2026 as text, prefix included, and decodes a later one as the
-//! specification says. The two look alike, so both readings are accepted, as in Polar's SDK.
+//! Polar uses a secret made before 8 September 2026 as text, prefix included, and decodes a later
+//! one as the specification says. The two look alike, so both readings are accepted, as in Polar's
+//! SDK.
 
 use std::time::Duration;
 
@@ -16,7 +17,12 @@ use crate::signature::{Algorithm, Key, KeyForm, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("polar", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "polar",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Polar, with the endpoint's secret, just as Polar shows it.
 ///
@@ -50,8 +56,12 @@ fn decoded(secret: &[u8]) -> Vec<u8> {
     let lenient = GeneralPurposeConfig::new()
         .with_decode_padding_mode(DecodePaddingMode::Indifferent)
         .with_decode_allow_trailing_bits(true);
-    let bytes = GeneralPurpose::new(&STANDARD, lenient).decode(secret.strip_prefix(b"whsec_").unwrap_or(secret));
-    bytes.ok().filter(|bytes| bytes.iter().any(|byte| *byte != 0)).unwrap_or_else(|| secret.to_vec())
+    let bytes = GeneralPurpose::new(&STANDARD, lenient)
+        .decode(secret.strip_prefix(b"whsec_").unwrap_or(secret));
+    bytes
+        .ok()
+        .filter(|bytes| bytes.iter().any(|byte| *byte != 0))
+        .unwrap_or_else(|| secret.to_vec())
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

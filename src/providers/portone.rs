@@ -1,9 +1,10 @@
 //! PortOne, version 2: [Standard Webhooks](super::standard_webhooks) with HMAC-SHA256.
 //!
-//! An event is deduplicated by `webhook-id`. Its body holds little but ids, so fetch the payment to learn what was
-//! paid.
+//! An event is deduplicated by `webhook-id`. Its body holds little but ids, so fetch the payment to
+//! learn what was paid.
 //!
-//! `Transaction.Confirm` asks you to approve a payment, so the handler always answers it and deduplication never does.
+//! `Transaction.Confirm` asks you to approve a payment, so the handler always answers it and
+//! deduplication never does.
 
 use super::standard_webhooks::{Headers, whsec};
 use super::{Preset, Sample};
@@ -12,7 +13,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("portone", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "portone",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// PortOne, with the webhook secret (`whsec_…`).
 ///
@@ -20,7 +26,9 @@ pub const PRESET: Preset = Preset::new("portone", scheme, |setup| provider(setup
 ///
 /// If `secret` is empty or is not a base64 secret, with or without the `whsec_` prefix.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Headers::STANDARD.hmac_provider(PRESET.name(), scheme(), secret.into())?.identify(identify))
+    Ok(Headers::STANDARD
+        .hmac_provider(PRESET.name(), scheme(), secret.into())?
+        .identify(identify))
 }
 
 fn scheme() -> Scheme {
@@ -34,7 +42,11 @@ fn identify(payload: &Payload) -> Identity {
         .with_subject("payment", payload.text("/data/paymentId"))
         .with_reference(payload.text("/data/paymentId"))
         .with_time(payload.time("/timestamp"));
-    if identity.event() == Some("Transaction.Confirm") { identity.with_handler_reply() } else { identity }
+    if identity.event() == Some("Transaction.Confirm") {
+        identity.with_handler_reply()
+    } else {
+        identity
+    }
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

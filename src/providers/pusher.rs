@@ -1,13 +1,13 @@
 //! Pusher Channels: HMAC-SHA256 of the body, which is a batch of events.
 //!
-//! There is no event id, so a batch is deduplicated by its hash, which covers the millisecond in which it was made. Two
-//! equal batches from one millisecond are taken for one.
+//! There is no event id, so a batch is deduplicated by its hash, which covers the millisecond in
+//! which it was made. Two equal batches from one millisecond are taken for one.
 //!
-//! Pusher signs with the app's oldest active secret. Add the others with [`Provider::also_key`], since `x-pusher-key`
-//! is not read.
+//! Pusher signs with the app's oldest active secret. Add the others with [`Provider::also_key`],
+//! since `x-pusher-key` is not read.
 //!
-//! The app's secret also signs the authorisation of a channel, which a client holds. So a body that is not a JSON
-//! object is refused.
+//! The app's secret also signs the authorisation of a channel, which a client holds. So a body that
+//! is not a JSON object is refused.
 
 use super::shared::batch;
 use super::shared::notification::is_json_object;
@@ -17,7 +17,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("pusher", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "pusher",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Pusher Channels, with the app's secret.
 ///
@@ -25,11 +30,17 @@ pub const PRESET: Preset = Preset::new("pusher", scheme, |setup| provider(setup.
 ///
 /// If `app_secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(app_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), app_secret)?.identify(identify).validate(is_json_object))
+    Ok(Provider::new(PRESET.name(), scheme(), app_secret)?
+        .identify(identify)
+        .validate(is_json_object))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-pusher-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-pusher-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,8 +1,8 @@
-//! QuickBooks Online: HMAC-SHA256 of the body, which is a batch of changes. Both its forms are read: the list of
-//! CloudEvents, and the older `eventNotifications`.
+//! QuickBooks Online: HMAC-SHA256 of the body, which is a batch of changes. Both its forms are
+//! read: the list of CloudEvents, and the older `eventNotifications`.
 //!
-//! A batch is deduplicated by its hash. A change may come again in another batch, and only names its entity, so fetch
-//! that.
+//! A batch is deduplicated by its hash. A change may come again in another batch, and only names
+//! its entity, so fetch that.
 
 use super::shared::batch;
 use super::{Preset, Sample};
@@ -11,7 +11,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("quickbooks", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "quickbooks",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// QuickBooks Online, with the app's verifier token.
 ///
@@ -23,15 +28,24 @@ pub fn provider(verifier_token: impl Into<Key>) -> Result<Provider, ConfigError>
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("intuit-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Base64,
+        Locator::header("intuit-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     let Some(companies) = payload.json()["eventNotifications"].as_array() else {
         return batch::identity(batch::each(payload, "", "/type"));
     };
-    let entities = companies.iter().filter_map(|company| company["dataChangeEvent"]["entities"].as_array()).flatten();
-    let (kinds, actions) = entities.map(|entity| (entity["name"].as_str(), entity["operation"].as_str())).unzip();
+    let entities = companies
+        .iter()
+        .filter_map(|company| company["dataChangeEvent"]["entities"].as_array())
+        .flatten();
+    let (kinds, actions) = entities
+        .map(|entity| (entity["name"].as_str(), entity["operation"].as_str()))
+        .unzip();
     batch::identity(batch::compound(kinds, actions))
 }
 

@@ -1,20 +1,22 @@
-//! Razorpay: HMAC-SHA256 of the body. Its event id is an unsigned header, so the event key is the body's hash.
+//! Razorpay: HMAC-SHA256 of the body. Its event id is an unsigned header, so the event key is the
+//! body's hash.
 //!
-//! Retries keep the secret that they started with: after a change, keep the old one with [`Provider::also_key`] for a
-//! day.
+//! Retries keep the secret that they started with: after a change, keep the old one with
+//! [`Provider::also_key`] for a day.
 //!
-//! If the webhook's secret is also your API secret, it signs the result that Checkout gives the shopper's browser. So a
-//! body that is not a JSON object is refused.
+//! If the webhook's secret is also your API secret, it signs the result that Checkout gives the
+//! shopper's browser. So a body that is not a JSON object is refused.
 //!
 //! # Payments
 //!
-//! Subscribe to `payment.authorized`, `payment.captured`, `payment.failed`, `order.paid`, `refund.*`,
-//! `payment.dispute.*` and, for RazorpayX, `payout.*`. Your reference is an order's `receipt`, or the `reference_id` of
-//! a payment link or a payout. A payment's own events lack it, so it comes with `order.paid` or `payment_link.paid`.
+//! Subscribe to `payment.authorized`, `payment.captured`, `payment.failed`, `order.paid`,
+//! `refund.*`, `payment.dispute.*` and, for RazorpayX, `payout.*`. Your reference is an order's
+//! `receipt`, or the `reference_id` of a payment link or a payout. A payment's own events lack it,
+//! so it comes with `order.paid` or `payment_link.paid`.
 //!
-//! A payment that failed can still be captured. The automatic refund of one that was never captured moves no money, and
-//! cancels it. A dispute in the phase `fraud` or `retrieval` is an inquiry. Settlements and Route's transfers are not
-//! mapped.
+//! A payment that failed can still be captured. The automatic refund of one that was never captured
+//! moves no money, and cancels it. A dispute in the phase `fraud` or `retrieval` is an inquiry.
+//! Settlements and Route's transfers are not mapped.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -25,13 +27,20 @@ use super::shared::notification::is_json_object;
 use super::shared::story::{Plot, Stories, Story, StoryEvent};
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
+use crate::payments::{
+    Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak,
+};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("razorpay", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_payments(|_| Ok(mapping()), STORIES);
+pub const PRESET: Preset = Preset::new(
+    "razorpay",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_payments(|_| Ok(mapping()), STORIES);
 
 /// Razorpay, with the webhook's secret.
 ///
@@ -48,20 +57,34 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-razorpay-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-razorpay-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     let event = payload.text("/event");
-    let (kind, _) = event.as_deref().and_then(|name| name.split_once('.')).unwrap_or_default();
-    let (kind, id) = match payload.text("/payload/refund/entity/payment_id").filter(|_| kind == "refund") {
+    let (kind, _) = event
+        .as_deref()
+        .and_then(|name| name.split_once('.'))
+        .unwrap_or_default();
+    let (kind, id) = match payload
+        .text("/payload/refund/entity/payment_id")
+        .filter(|_| kind == "refund")
+    {
         Some(payment) => ("payment", Some(payment)),
         None => (kind, payload.text(&format!("/payload/{kind}/entity/id"))),
     };
     Identity::new()
         .with_subject(kind, id)
         .with_event(event.clone())
-        .with_time(payload.time("/created_at").or_else(|| payload.time("/payload/created_at")))
+        .with_time(
+            payload
+                .time("/created_at")
+                .or_else(|| payload.time("/payload/created_at")),
+        )
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(
@@ -74,11 +97,10 @@ const SAMPLES: &[Sample] = &[Sample::new(
 )];
 
 fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, |payload| Ok(reports(payload))).settled_by(&[
-        "payment.captured",
-        "order.paid",
-        "payout.processed",
-    ])
+    Mapping::new(PRESET.name(), Proof::Signature, |payload| {
+        Ok(reports(payload))
+    })
+    .settled_by(&["payment.captured", "order.paid", "payout.processed"])
 }
 
 /// One of the entities in an event.
@@ -106,7 +128,10 @@ impl<'a> Entity<'a> {
     }
 
     fn money(self, field: &str) -> Option<Money> {
-        Some(Money::from_minor_units(self.text(field)?.parse().ok()?, Currency::from_code(&self.text("currency")?)?))
+        Some(Money::from_minor_units(
+            self.text(field)?.parse().ok()?,
+            Currency::from_code(&self.text("currency")?)?,
+        ))
     }
 
     /// Adds what every entity has.
@@ -115,7 +140,11 @@ impl<'a> Entity<'a> {
             .with_id(self.text("id"))
             .with_parent_id(self.text("payment_id"))
             .with_money(self.money("amount"))
-            .with_time(self.payload.time("/created_at").or_else(|| self.payload.time("/payload/created_at")))
+            .with_time(
+                self.payload
+                    .time("/created_at")
+                    .or_else(|| self.payload.time("/payload/created_at")),
+            )
             .with_connected_account(self.payload.text("/account_id"))
     }
 }
@@ -124,7 +153,10 @@ fn reports(payload: &Payload) -> Vec<Report> {
     let find = |name| Entity::find(payload, name);
     let payment = find("payment");
     let reports = if let Some(entity) = find("dispute") {
-        [Some(dispute(entity, payment)), payment.and_then(earlier_capture)]
+        [
+            Some(dispute(entity, payment)),
+            payment.and_then(earlier_capture),
+        ]
     } else if let Some(entity) = find("refund") {
         refund(entity, payment)
     } else {
@@ -134,7 +166,10 @@ fn reports(payload: &Payload) -> Vec<Report> {
 }
 
 fn charge(payment: Entity<'_>) -> Report {
-    let (status, event) = (payment.text("status"), payment.payload.text("/event").unwrap_or_default());
+    let (status, event) = (
+        payment.text("status"),
+        payment.payload.text("/event").unwrap_or_default(),
+    );
     let meaning = match status.as_deref().or_else(|| event.strip_prefix("payment.")) {
         Some("created") => Meaning::InFlight,
         Some("authorized") => Meaning::Held,
@@ -151,19 +186,25 @@ fn charge(payment: Entity<'_>) -> Report {
         .with_reference(field("payment_link", "reference_id").or_else(|| field("order", "receipt")))
         .with_tiebreak(Tiebreak::Success);
     // A payment link's event is dated when the link was made, which is before any failed attempt.
-    if field("payment_link", "id").is_some() { report.with_time(None) } else { report }
+    if field("payment_link", "id").is_some() {
+        report.with_time(None)
+    } else {
+        report
+    }
 }
 
 /// The charge as the event of a refund or a dispute repeats it, if it was captured.
 fn earlier_capture(payment: Entity<'_>) -> Option<Report> {
-    let report = charge(payment).with_settled_at(payment.payload.time(&payment.pointer("created_at")));
+    let report =
+        charge(payment).with_settled_at(payment.payload.time(&payment.pointer("created_at")));
     (report.meaning() == Meaning::Settled).then_some(report)
 }
 
 fn refund(refund: Entity<'_>, payment: Option<Entity<'_>>) -> [Option<Report>; 2] {
     // Razorpay calls it a refund when it releases a payment that was never captured.
     if let Some(payment) = payment.filter(|payment| payment.is("captured", "false")) {
-        let cancelled = Report::new(PaymentKind::Charge, Meaning::Cancelled).with_tiebreak(Tiebreak::Success);
+        let cancelled =
+            Report::new(PaymentKind::Charge, Meaning::Cancelled).with_tiebreak(Tiebreak::Success);
         return [Some(payment.describe(cancelled)), None];
     }
     let meaning = match refund.text("status").as_deref() {
@@ -173,10 +214,18 @@ fn refund(refund: Entity<'_>, payment: Option<Entity<'_>>) -> [Option<Report>; 2
         _ => Meaning::NeedsAttention,
     };
     // The running total may include this refund while it is pending, or after it has failed.
-    let total = payment.filter(|_| meaning == Meaning::Refunded).and_then(|payment| payment.money("amount_refunded"));
+    let total = payment
+        .filter(|_| meaning == Meaning::Refunded)
+        .and_then(|payment| payment.money("amount_refunded"));
     [
-        Some(refund.describe(Report::new(PaymentKind::Refund, meaning)).with_tiebreak(Tiebreak::Failure)),
-        payment.and_then(earlier_capture).map(|charge| charge.with_refunded_total(total.map(Money::amount))),
+        Some(
+            refund
+                .describe(Report::new(PaymentKind::Refund, meaning))
+                .with_tiebreak(Tiebreak::Failure),
+        ),
+        payment
+            .and_then(earlier_capture)
+            .map(|charge| charge.with_refunded_total(total.map(Money::amount))),
     ]
 }
 
@@ -189,10 +238,15 @@ fn dispute(dispute: Entity<'_>, payment: Option<Entity<'_>>) -> Report {
         Some("lost") => DisputeStage::Lost,
         _ => return dispute.describe(Report::new(PaymentKind::Dispute, Meaning::NeedsAttention)),
     };
-    // A dispute can be lost in part. After a conversion, the deduction may be in the currency of your balance.
+    // A dispute can be lost in part. After a conversion, the deduction may be in the currency of
+    // your balance.
     let is_converted = payment.is_some_and(|payment| payment.text("base_currency").is_some());
-    let deducted = dispute.money("amount_deducted").filter(|money| !is_converted && !money.amount().is_zero());
-    dispute.describe(Report::dispute(stage)).with_money(deducted.or_else(|| dispute.money("amount")))
+    let deducted = dispute
+        .money("amount_deducted")
+        .filter(|money| !is_converted && !money.amount().is_zero());
+    dispute
+        .describe(Report::dispute(stage))
+        .with_money(deducted.or_else(|| dispute.money("amount")))
 }
 
 fn payout(payout: Entity<'_>) -> Report {
@@ -205,10 +259,15 @@ fn payout(payout: Entity<'_>) -> Report {
         Some("failed") => Meaning::Failed,
         _ => Meaning::NeedsAttention,
     };
-    payout.describe(Report::new(PaymentKind::Payout, meaning)).with_reference(payout.text("reference_id"))
+    payout
+        .describe(Report::new(PaymentKind::Payout, meaning))
+        .with_reference(payout.text("reference_id"))
 }
 
-const STORIES: Stories = Stories { currency: "INR", tell };
+const STORIES: Stories = Stories {
+    currency: "INR",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let (amount, part) = (plot.money.minor_units()?, plot.refund.minor_units()?);
@@ -234,28 +293,67 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         let more = json!({"order_id": order_id, "captured": true, "amount_refunded": refunded});
         entity("payment", payment_id.clone(), amount, "captured", more)
     };
-    let refund = |status| entity("refund", plot.id("rfnd_", 2), part, status, json!({"payment_id": payment_id}));
+    let refund = |status| {
+        entity(
+            "refund",
+            plot.id("rfnd_", 2),
+            part,
+            status,
+            json!({"payment_id": payment_id}),
+        )
+    };
     let dispute = |status, deducted: i64| {
-        let more = json!({"payment_id": payment_id, "phase": "chargeback", "amount_deducted": deducted});
+        let more =
+            json!({"payment_id": payment_id, "phase": "chargeback", "amount_deducted": deducted});
         entity("dispute", plot.id("disp_", 3), amount, status, more)
     };
-    let payout =
-        |status| entity("payout", plot.id("pout_", 4), amount, status, json!({"reference_id": plot.reference}));
+    let payout = |status| {
+        entity(
+            "payout",
+            plot.id("pout_", 4),
+            amount,
+            status,
+            json!({"reference_id": plot.reference}),
+        )
+    };
 
-    let order = entity("order", order_id.clone(), amount, "paid", json!({"receipt": plot.reference}));
-    let mut events = vec![event(1, "payment.captured", &[payment(0)]), event(1, "order.paid", &[payment(0), order])];
+    let order = entity(
+        "order",
+        order_id.clone(),
+        amount,
+        "paid",
+        json!({"receipt": plot.reference}),
+    );
+    let mut events = vec![
+        event(1, "payment.captured", &[payment(0)]),
+        event(1, "order.paid", &[payment(0), order]),
+    ];
     let refund_created = event(2, "refund.created", &[refund("pending"), payment(part)]);
     match plot.story {
         Story::Paid => {}
         Story::PartlyRefunded => {
-            events.extend([refund_created, event(3, "refund.processed", &[refund("processed"), payment(part)])]);
+            events.extend([
+                refund_created,
+                event(3, "refund.processed", &[refund("processed"), payment(part)]),
+            ]);
         }
         Story::RefundFailed => {
-            events.extend([refund_created, event(3, "refund.failed", &[refund("failed"), payment(0)])]);
+            events.extend([
+                refund_created,
+                event(3, "refund.failed", &[refund("failed"), payment(0)]),
+            ]);
         }
         Story::Disputed => events.extend([
-            event(2, "payment.dispute.created", &[payment(0), dispute("open", 0)]),
-            event(3, "payment.dispute.lost", &[payment(0), dispute("lost", amount)]),
+            event(
+                2,
+                "payment.dispute.created",
+                &[payment(0), dispute("open", 0)],
+            ),
+            event(
+                3,
+                "payment.dispute.lost",
+                &[payment(0), dispute("lost", amount)],
+            ),
         ]),
         Story::PayoutReturned => {
             events = vec![

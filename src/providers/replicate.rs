@@ -1,7 +1,7 @@
 //! Replicate: [Standard Webhooks](super::standard_webhooks) with HMAC-SHA256.
 //!
-//! The body is the prediction itself, so an event is named by its `status`, and is deduplicated by the signed
-//! `webhook-id`.
+//! The body is the prediction itself, so an event is named by its `status`, and is deduplicated by
+//! the signed `webhook-id`.
 
 use super::standard_webhooks::{Headers, whsec};
 use super::{Preset, Sample};
@@ -10,7 +10,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("replicate", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "replicate",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Replicate, with the account's webhook signing secret (`whsec_…`).
 ///
@@ -19,7 +24,9 @@ pub const PRESET: Preset = Preset::new("replicate", scheme, |setup| provider(set
 /// If `secret` is empty or is not a base64 secret, with or without the `whsec_` prefix.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
     let key: Key = secret.into();
-    Ok(Headers::STANDARD.hmac_provider(PRESET.name(), scheme(), key)?.identify(identify))
+    Ok(Headers::STANDARD
+        .hmac_provider(PRESET.name(), scheme(), key)?
+        .identify(identify))
 }
 
 fn scheme() -> Scheme {

@@ -4,8 +4,9 @@
 //!
 //! # Payments
 //!
-//! `charge_successful` reports a charge, whose `TransactionRef` is both its id and your reference. Its amount is in kobo
-//! or cents. The gateway's webhooks say nothing of refunds, disputes or payouts.
+//! `charge_successful` reports a charge, whose `TransactionRef` is both its id and your reference.
+//! Its amount is in kobo or cents. The gateway's webhooks say nothing of refunds, disputes or
+//! payouts.
 
 use serde_json::json;
 
@@ -17,8 +18,13 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("squad", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_payments(|_| Ok(mapping()), STORIES);
+pub const PRESET: Preset = Preset::new(
+    "squad",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_payments(|_| Ok(mapping()), STORIES);
 
 /// Squad, with your secret key. Only its published address is allowed.
 ///
@@ -26,11 +32,17 @@ pub const PRESET: Preset = Preset::new("squad", scheme, |setup| provider(setup.n
 ///
 /// If `secret_key` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Provider::new(PRESET.name(), scheme(), secret_key)?.identify(identify).allow(["18.133.63.109"])
+    Provider::new(PRESET.name(), scheme(), secret_key)?
+        .identify(identify)
+        .allow(["18.133.63.109"])
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha512, Encoding::Hex, Locator::header("x-squad-encrypted-body"))
+    Scheme::new(
+        Algorithm::HmacSha512,
+        Encoding::Hex,
+        Locator::header("x-squad-encrypted-body"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -54,27 +66,44 @@ const SAMPLES: &[Sample] = &[Sample::new(
 const DECIMALS: u32 = 2;
 
 fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, |payload| Ok(Vec::from_iter(report(payload))))
-        .settled_by(&["charge_successful"])
+    Mapping::new(PRESET.name(), Proof::Signature, |payload| {
+        Ok(Vec::from_iter(report(payload)))
+    })
+    .settled_by(&["charge_successful"])
 }
 
 fn report(payload: &Payload) -> Option<Report> {
     // Older pages of Squad's manual spell the name `Charge.Successful`.
     let event = payload.text("/Event")?.to_ascii_lowercase();
     let is_success = event.strip_prefix("charge")?.get(1..) == Some("successful")
-        && payload.text("/Body/transaction_status").is_some_and(|status| status.eq_ignore_ascii_case("success"));
-    let meaning = if is_success { Meaning::Settled } else { Meaning::NeedsAttention };
+        && payload
+            .text("/Body/transaction_status")
+            .is_some_and(|status| status.eq_ignore_ascii_case("success"));
+    let meaning = if is_success {
+        Meaning::Settled
+    } else {
+        Meaning::NeedsAttention
+    };
     let reference = payload.text("/TransactionRef");
-    let report = Report::new(PaymentKind::Charge, meaning).with_id(reference.clone()).with_reference(reference);
+    let report = Report::new(PaymentKind::Charge, meaning)
+        .with_id(reference.clone())
+        .with_reference(reference);
     Some(report.with_money(money(payload)))
 }
 
 fn money(payload: &Payload) -> Option<Money> {
     let currency = Currency::from_code(&payload.text("/Body/currency")?)?;
-    Money::from_units(payload.text("/Body/amount")?.parse().ok()?, DECIMALS, currency)
+    Money::from_units(
+        payload.text("/Body/amount")?.parse().ok()?,
+        DECIMALS,
+        currency,
+    )
 }
 
-const STORIES: Stories = Stories { currency: "NGN", tell };
+const STORIES: Stories = Stories {
+    currency: "NGN",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let amount = units(plot.money, DECIMALS)?;

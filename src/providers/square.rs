@@ -6,16 +6,16 @@
 //!
 //! # Payments
 //!
-//! Subscribe to `payment.created`, `payment.updated`, `refund.created`, `refund.updated`, `dispute.created` and
-//! `dispute.state.updated`. Your reference is a payment's `reference_id`, and the seller's `merchant_id` is its
-//! connected account.
+//! Subscribe to `payment.created`, `payment.updated`, `refund.created`, `refund.updated`,
+//! `dispute.created` and `dispute.state.updated`. Your reference is a payment's `reference_id`, and
+//! the seller's `merchant_id` is its connected account.
 //!
-//! A payment's `refunded_money` includes pending refunds, so a refund can count before it is paid. It is undone if it
-//! fails.
+//! A payment's `refunded_money` includes pending refunds, so a refund can count before it is paid.
+//! It is undone if it fails.
 //!
-//! A charge is `total_money`, which includes the tip. Cash and external payments that a seller records are charges too.
-//! `payout.*` reports transfers to the seller's own bank as payouts, so subscribe to it only if your ledger follows the
-//! balance at Square.
+//! A charge is `total_money`, which includes the tip. Cash and external payments that a seller
+//! records are charges too. `payout.*` reports transfers to the seller's own bank as payouts, so
+//! subscribe to it only if your ledger follows the balance at Square.
 
 use std::time::Duration;
 
@@ -24,33 +24,48 @@ use serde_json::{Value, json};
 use super::shared::story::{Plot, Stories, Story, StoryEvent};
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
+use crate::payments::{
+    Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak,
+};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset =
-    Preset::new("square", scheme, |setup| provider(setup.need_key()?, setup.need_url()?), SAMPLES)
-        .with_payments(|_| Ok(mapping()), STORIES);
+pub const PRESET: Preset = Preset::new(
+    "square",
+    scheme,
+    |setup| provider(setup.need_key()?, setup.need_url()?),
+    SAMPLES,
+)
+.with_payments(|_| Ok(mapping()), STORIES);
 
-/// Square, with the subscription's signature key and its notification URL, exactly as Square has it.
+/// Square, with the subscription's signature key and its notification URL, exactly as Square has
+/// it.
 ///
 /// # Errors
 ///
-/// If `signature_key` is empty or is an asymmetric key instead of a shared secret, or if `public_url` is not an
-/// absolute `http` or `https` URL without credentials.
+/// If `signature_key` is empty or is an asymmetric key instead of a shared secret, or if
+/// `public_url` is not an absolute `http` or `https` URL without credentials.
 pub fn provider(signature_key: impl Into<Key>, public_url: &str) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme().public_url(public_url), signature_key)?
-        .identify(identify)
-        .keep_headers(["square-environment"])?
-        .test_when(is_test)
-        .answer_within(Duration::from_secs(10))
-        .retry_span(Duration::from_hours(25)))
+    Ok(Provider::new(
+        PRESET.name(),
+        scheme().public_url(public_url),
+        signature_key,
+    )?
+    .identify(identify)
+    .keep_headers(["square-environment"])?
+    .test_when(is_test)
+    .answer_within(Duration::from_secs(10))
+    .retry_span(Duration::from_hours(25)))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("x-square-hmacsha256-signature"))
-        .message([Part::url(), Part::body()])
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Base64,
+        Locator::header("x-square-hmacsha256-signature"),
+    )
+    .message([Part::url(), Part::body()])
 }
 
 fn is_test(payload: &Payload) -> bool {
@@ -58,7 +73,11 @@ fn is_test(payload: &Payload) -> bool {
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let subjects = ["/data/object/refund/payment_id", "/data/object/dispute/disputed_payment/payment_id", "/data/id"];
+    let subjects = [
+        "/data/object/refund/payment_id",
+        "/data/object/dispute/disputed_payment/payment_id",
+        "/data/id",
+    ];
     Identity::new()
         .with_event(payload.text("/type"))
         .with_key([payload.text("/event_id")])
@@ -80,9 +99,11 @@ const SAMPLES: &[Sample] = &[Sample::new(
 const PAYMENT: &str = "/data/object/payment";
 
 fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, |payload| Ok(Vec::from_iter(report(payload))))
-        .test_when(is_test)
-        .settled_by(&["payout.paid"])
+    Mapping::new(PRESET.name(), Proof::Signature, |payload| {
+        Ok(Vec::from_iter(report(payload)))
+    })
+    .test_when(is_test)
+    .settled_by(&["payout.paid"])
 }
 
 fn report(payload: &Payload) -> Option<Report> {
@@ -93,17 +114,23 @@ fn report(payload: &Payload) -> Option<Report> {
     let amount = money(payload, &format!("{object}/amount_money"));
     let report = match kind {
         "payment" => charge(payload),
-        "refund" => refund(field("status").as_deref()).with_parent_id(field("payment_id")).with_money(amount),
-        "dispute" => {
-            dispute(field("state").as_deref()).with_parent_id(field("disputed_payment/payment_id")).with_money(amount)
-        }
+        "refund" => refund(field("status").as_deref())
+            .with_parent_id(field("payment_id"))
+            .with_money(amount),
+        "dispute" => dispute(field("state").as_deref())
+            .with_parent_id(field("disputed_payment/payment_id"))
+            .with_money(amount),
         "payout" => payout(field("status").as_deref()).with_money(amount),
         _ => return None,
     };
     Some(
         report
             .with_id(field("id").or_else(|| payload.text("/data/id")))
-            .with_time(payload.time(&format!("{object}/updated_at")).or_else(|| payload.time("/created_at")))
+            .with_time(
+                payload
+                    .time(&format!("{object}/updated_at"))
+                    .or_else(|| payload.time("/created_at")),
+            )
             .with_connected_account(payload.text("/merchant_id")),
     )
 }
@@ -119,7 +146,10 @@ fn charge(payload: &Payload) -> Report {
         _ => Meaning::NeedsAttention,
     };
     // `amount_money` leaves out the tip.
-    let untipped = || money(payload, &at("amount_money")).filter(|_| payload.text(&at("tip_money/amount")).is_none());
+    let untipped = || {
+        money(payload, &at("amount_money"))
+            .filter(|_| payload.text(&at("tip_money/amount")).is_none())
+    };
     let refunded = money(payload, &at("refunded_money"));
     let captured_at = payload.time(&at("card_details/card_payment_timeline/captured_at"));
     Report::new(PaymentKind::Charge, meaning)
@@ -142,7 +172,9 @@ fn refund(status: Option<&str>) -> Report {
 
 fn dispute(state: Option<&str>) -> Report {
     match state {
-        Some("INQUIRY_EVIDENCE_REQUIRED" | "INQUIRY_PROCESSING") => Report::dispute(DisputeStage::Inquiry),
+        Some("INQUIRY_EVIDENCE_REQUIRED" | "INQUIRY_PROCESSING") => {
+            Report::dispute(DisputeStage::Inquiry)
+        }
         Some("EVIDENCE_REQUIRED" | "PROCESSING") => Report::dispute(DisputeStage::Open),
         Some("WON" | "INQUIRY_CLOSED") => Report::dispute(DisputeStage::Won),
         Some("LOST" | "ACCEPTED") => Report::dispute(DisputeStage::Lost),
@@ -164,14 +196,23 @@ fn payout(status: Option<&str>) -> Report {
 fn money(payload: &Payload, object: &str) -> Option<Money> {
     let field = |name| payload.text(&format!("{object}/{name}"));
     let currency = Currency::from_code(&field("currency").or_else(|| field("currency_code"))?)?;
-    Some(Money::from_minor_units(field("amount")?.parse().ok()?, currency))
+    Some(Money::from_minor_units(
+        field("amount")?.parse().ok()?,
+        currency,
+    ))
 }
 
-const STORIES: Stories = Stories { currency: "USD", tell };
+const STORIES: Stories = Stories {
+    currency: "USD",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let money = |units: i64| json!({"amount": units, "currency": plot.money.currency()});
-    let (whole, part) = (money(plot.money.minor_units()?), money(plot.refund.minor_units()?));
+    let (whole, part) = (
+        money(plot.money.minor_units()?),
+        money(plot.refund.minor_units()?),
+    );
     let event = |step, kind: &str, change: &str, mut object: Value| {
         object["created_at"] = json!(plot.time(0));
         object["updated_at"] = json!(plot.time(step));
@@ -187,8 +228,7 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
             "amount_money": whole, "total_money": whole,
         })
     };
-    let refund =
-        |status: &str| json!({"id": plot.id("R", 1), "status": status, "payment_id": payment_id, "amount_money": part});
+    let refund = |status: &str| json!({"id": plot.id("R", 1), "status": status, "payment_id": payment_id, "amount_money": part});
     let dispute = |state: &str| {
         let disputed = json!({"payment_id": payment_id});
         json!({"id": plot.id("D", 2), "state": state, "disputed_payment": disputed, "amount_money": whole})
@@ -212,7 +252,9 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         ],
         Story::PayoutReturned => return None,
     };
-    let paid =
-        [event(0, "payment", "created", payment("APPROVED")), event(1, "payment", "updated", payment("COMPLETED"))];
+    let paid = [
+        event(0, "payment", "created", payment("APPROVED")),
+        event(1, "payment", "updated", payment("COMPLETED")),
+    ];
     Some(paid.into_iter().chain(sequel).collect())
 }

@@ -1,11 +1,11 @@
-//! Stitch, the South African payment provider, which sends through [Svix](super::svix): HMAC-SHA256 of the message's
-//! id, a timestamp and the body.
+//! Stitch, the South African payment provider, which sends through [Svix](super::svix): HMAC-SHA256
+//! of the message's id, a timestamp and the body.
 //!
-//! An event is deduplicated by `svix-id`. The body's shape is not confirmed: the name is read from `type` if there is
-//! one, and the sample has nothing else.
+//! An event is deduplicated by `svix-id`. The body's shape is not confirmed: the name is read from
+//! `type` if there is one, and the sample has nothing else.
 //!
-//! Stitch's legacy subscriptions and its in-person payments authenticate in other ways, which this preset does not
-//! cover.
+//! Stitch's legacy subscriptions and its in-person payments authenticate in other ways, which this
+//! preset does not cover.
 
 use std::time::Duration;
 
@@ -15,7 +15,12 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("stitch", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "stitch",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Stitch, with the subscription's signing secret (`whsec_…`).
 ///

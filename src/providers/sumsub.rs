@@ -1,8 +1,8 @@
-//! Sumsub: an HMAC of the body, with the digest that you chose for the webhook. `X-Payload-Digest-Alg` is ignored,
-//! since anyone can set it.
+//! Sumsub: an HMAC of the body, with the digest that you chose for the webhook.
+//! `X-Payload-Digest-Alg` is ignored, since anyone can set it.
 //!
-//! An event is deduplicated by the hash of its body, which has a time in `createdAtMs`. That has no zone, and is not
-//! taken for the event's time.
+//! An event is deduplicated by the hash of its body, which has a time in `createdAtMs`. That has no
+//! zone, and is not taken for the event's time.
 //!
 //! The other fields follow public copies of Sumsub's examples.
 //!
@@ -30,29 +30,42 @@ pub const PRESET: Preset = Preset::new(
 .with_options(&["digest"])
 .with_test_marks(&[(r#""type""#, r#""sandboxMode":true,"type""#)]);
 
-/// Sumsub, with the webhook's secret key and its `digest`: [`Algorithm::HmacSha256`], unless you have chosen
-/// [`Algorithm::HmacSha512`] or [`Algorithm::HmacSha1`].
+/// Sumsub, with the webhook's secret key and its `digest`: [`Algorithm::HmacSha256`], unless you
+/// have chosen [`Algorithm::HmacSha512`] or [`Algorithm::HmacSha1`].
 ///
 /// # Errors
 ///
-/// If `secret` is empty or is an asymmetric key instead of a shared secret, or if `digest` is none of those three.
+/// If `secret` is empty or is an asymmetric key instead of a shared secret, or if `digest` is none
+/// of those three.
 pub fn provider(secret: impl Into<Key>, digest: Algorithm) -> Result<Provider, ConfigError> {
-    if !matches!(digest, Algorithm::HmacSha256 | Algorithm::HmacSha512 | Algorithm::HmacSha1) {
+    if !matches!(
+        digest,
+        Algorithm::HmacSha256 | Algorithm::HmacSha512 | Algorithm::HmacSha1
+    ) {
         return Err(unknown_digest());
     }
     Ok(Provider::new(PRESET.name(), scheme(digest), secret)?
         .identify(identify)
-        .test_when(|payload| payload.has_text("/sandboxMode", "true") || payload.has_text("/testMode", "true"))
+        .test_when(|payload| {
+            payload.has_text("/sandboxMode", "true") || payload.has_text("/testMode", "true")
+        })
         .answer_within(Duration::from_secs(5))
         .retry_span(Duration::from_hours(25)))
 }
 
 fn unknown_digest() -> ConfigError {
-    ConfigError::new(ConfigErrorKind::Scheme, "the digest must be sha256, sha512 or sha1")
+    ConfigError::new(
+        ConfigErrorKind::Scheme,
+        "the digest must be sha256, sha512 or sha1",
+    )
 }
 
 fn scheme(algorithm: Algorithm) -> Scheme {
-    Scheme::new(algorithm, Encoding::Hex, Locator::header("x-payload-digest"))
+    Scheme::new(
+        algorithm,
+        Encoding::Hex,
+        Locator::header("x-payload-digest"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {

@@ -1,10 +1,12 @@
-//! Telegram's bots: the token that you gave `setWebhook`, in the `x-telegram-bot-api-secret-token` header.
+//! Telegram's bots: the token that you gave `setWebhook`, in the `x-telegram-bot-api-secret-token`
+//! header.
 //!
-//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header is as good as the
-//! key; it goes only to your server, and this crate neither logs nor stores it.
+//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header
+//! is as good as the key; it goes only to your server, and this crate neither logs nor stores it.
 //!
-//! An update is named by its one member besides `update_id`, such as `message`, and its subject is the chat, where it
-//! has one. Each bot numbers its own updates, so give each bot its own [`account`](Provider::account).
+//! An update is named by its one member besides `update_id`, such as `message`, and its subject is
+//! the chat, where it has one. Each bot numbers its own updates, so give each bot its own
+//! [`account`](Provider::account).
 
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
@@ -12,7 +14,12 @@ use crate::signature::{Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("telegram", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "telegram",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Telegram, with the webhook's `secret_token`, which is not the bot's token.
 ///
@@ -29,11 +36,16 @@ fn scheme() -> Scheme {
 
 fn identify(payload: &Payload) -> Identity {
     let mut members = payload.json().as_object().into_iter().flatten();
-    let name = members.find(|(_, value)| value.is_object()).map(|(name, _)| name.as_str());
+    let name = members
+        .find(|(_, value)| value.is_object())
+        .map(|(name, _)| name.as_str());
     Identity::new()
         .with_event(name)
         .with_key([payload.text("/update_id")])
-        .with_subject("chat", name.and_then(|name| payload.text(&format!("/{name}/chat/id"))))
+        .with_subject(
+            "chat",
+            name.and_then(|name| payload.text(&format!("/{name}/chat/id"))),
+        )
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

@@ -1,7 +1,7 @@
 //! Telnyx's API v2: Ed25519 over a timestamp and the body.
 //!
-//! An event is deduplicated by the name, id and time in its `data`, so that nothing about the attempt to deliver it
-//! changes the key. A body without those is deduplicated by its hash.
+//! An event is deduplicated by the name, id and time in its `data`, so that nothing about the
+//! attempt to deliver it changes the key. A body without those is deduplicated by its hash.
 
 use std::time::Duration;
 
@@ -11,7 +11,12 @@ use crate::signature::{Algorithm, Encoding, Key, KeyForm, Locator, Part, Scheme,
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("telnyx", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "telnyx",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Telnyx, with the account's public key in base64.
 ///
@@ -23,17 +28,30 @@ pub fn provider(public_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::Ed25519, Encoding::Base64, Locator::header("telnyx-signature-ed25519"))
-        .key_form(KeyForm::base64())
-        .timestamp(Locator::header("telnyx-timestamp"), TimeFormat::UnixSeconds, Duration::from_mins(5))
-        .message(Part::joined("|", [Part::timestamp(), Part::body()]))
+    Scheme::new(
+        Algorithm::Ed25519,
+        Encoding::Base64,
+        Locator::header("telnyx-signature-ed25519"),
+    )
+    .key_form(KeyForm::base64())
+    .timestamp(
+        Locator::header("telnyx-timestamp"),
+        TimeFormat::UnixSeconds,
+        Duration::from_mins(5),
+    )
+    .message(Part::joined("|", [Part::timestamp(), Part::body()]))
 }
 
 fn identify(payload: &Payload) -> Identity {
     Identity::new()
         .with_event(payload.text("/data/event_type"))
         .with_key(["/data/event_type", "/data/id", "/data/occurred_at"].map(|at| payload.text(at)))
-        .with_subject("object", payload.text("/data/payload/call_leg_id").or_else(|| payload.text("/data/payload/id")))
+        .with_subject(
+            "object",
+            payload
+                .text("/data/payload/call_leg_id")
+                .or_else(|| payload.text("/data/payload/id")),
+        )
         .with_time(payload.time("/data/occurred_at"))
 }
 

@@ -1,8 +1,9 @@
-//! Twitch EventSub: HMAC-SHA256 of the message's id, a timestamp and the body. The tolerance of ten minutes is the one
-//! that Twitch recommends.
+//! Twitch EventSub: HMAC-SHA256 of the message's id, a timestamp and the body. The tolerance of ten
+//! minutes is the one that Twitch recommends.
 //!
-//! An event is deduplicated by that id, which a retry keeps. Its name is the subscription's type in the body, since the
-//! headers that name it are not signed. A message that carries no event is named `revocation`.
+//! An event is deduplicated by that id, which a retry keeps. Its name is the subscription's type in
+//! the body, since the headers that name it are not signed. A message that carries no event is
+//! named `revocation`.
 //!
 //! The layer answers the challenge of a new subscription once it is verified.
 
@@ -15,7 +16,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("twitch", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "twitch",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 const MESSAGE_ID: &str = "twitch-eventsub-message-id";
 
@@ -33,19 +39,34 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 
 fn scheme() -> Scheme {
     let header = |name| Locator::header(&format!("twitch-eventsub-message-{name}"));
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, header("signature").prefix("sha256="))
-        .timestamp(header("timestamp"), TimeFormat::Rfc3339, Duration::from_mins(10))
-        .message([Part::header(MESSAGE_ID), Part::timestamp(), Part::body()])
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        header("signature").prefix("sha256="),
+    )
+    .timestamp(
+        header("timestamp"),
+        TimeFormat::Rfc3339,
+        Duration::from_mins(10),
+    )
+    .message([Part::header(MESSAGE_ID), Part::timestamp(), Part::body()])
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let has = |field: &str| payload.json().get(field).is_some_and(|value| !value.is_null());
+    let has = |field: &str| {
+        payload
+            .json()
+            .get(field)
+            .is_some_and(|value| !value.is_null())
+    };
     let name = match payload.text("/subscription/type") {
         Some(_) if has("challenge") => Some("webhook_callback_verification".into()),
         Some(_) if !has("event") && !has("events") => Some("revocation".into()),
         kind => kind,
     };
-    Identity::new().with_event(name).with_key([payload.header(MESSAGE_ID)])
+    Identity::new()
+        .with_event(name)
+        .with_key([payload.header(MESSAGE_ID)])
 }
 
 fn echo_challenge(handshake: &Handshake<'_>) -> Option<Reply> {

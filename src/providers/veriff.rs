@@ -1,8 +1,8 @@
-//! Veriff: HMAC-SHA256 of the body. Your own requests to Veriff are signed in the same way with the same secret, so a
-//! copy of one passes here too.
+//! Veriff: HMAC-SHA256 of the body. Your own requests to Veriff are signed in the same way with the
+//! same secret, so a copy of one passes here too.
 //!
-//! There is no event id, so an event is deduplicated by the body's hash. Its name is a progress event's `action`, a
-//! decision's status, or the `eventType` of those that have one.
+//! There is no event id, so an event is deduplicated by the body's hash. Its name is a progress
+//! event's `action`, a decision's status, or the `eventType` of those that have one.
 //!
 //! A decision's fields follow a public copy of Veriff's example.
 
@@ -12,7 +12,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("veriff", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "veriff",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Veriff, with the integration's shared secret key.
 ///
@@ -24,15 +29,26 @@ pub fn provider(shared_secret: impl Into<Key>) -> Result<Provider, ConfigError> 
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-hmac-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-hmac-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     let first = |pointers: [&str; 3]| pointers.into_iter().find_map(|at| payload.text(at));
     Identity::new()
         .with_event(first(["/action", "/eventType", "/verification/status"]))
-        .with_subject("session", first(["/verification/id", "/data/verification/id", "/id"]))
-        .with_reference(payload.text("/vendorData").or_else(|| payload.text("/verification/vendorData")))
+        .with_subject(
+            "session",
+            first(["/verification/id", "/data/verification/id", "/id"]),
+        )
+        .with_reference(
+            payload
+                .text("/vendorData")
+                .or_else(|| payload.text("/verification/vendorData")),
+        )
 }
 
 const SAMPLES: &[Sample] = &[Sample::new(

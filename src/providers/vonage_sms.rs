@@ -1,15 +1,16 @@
 //! Vonage's SMS API: an HMAC, or a plain MD5, of the form's sorted fields, in its `sig` field.
 //!
-//! Vonage signs these webhooks only once its support has switched that on. Have them sent as a `POST` of a form, since
-//! a `GET` and JSON are refused. In a value, `&`, `=` and `_` are all signed alike.
+//! Vonage signs these webhooks only once its support has switched that on. Have them sent as a
+//! `POST` of a form, since a `GET` and JSON are refused. In a value, `&`, `=` and `_` are all
+//! signed alike.
 //!
-//! The digest must be the one chosen in the dashboard. The preset's option `digest` is `md5`, `sha1`, `sha256` or
-//! `sha512` for an HMAC, and `md5hash` for the plain hash. It defaults to `md5`, but a new account starts with the
-//! plain hash.
+//! The digest must be the one chosen in the dashboard. The preset's option `digest` is `md5`,
+//! `sha1`, `sha256` or `sha512` for an HMAC, and `md5hash` for the plain hash. It defaults to
+//! `md5`, but a new account starts with the plain hash.
 //!
-//! A receipt is named by its `status`, and an inbound message by its `type`. The event key is that name with
-//! `messageId`, since a retry may have another nonce and time. It may also keep them, so the tolerance spans the 24
-//! hours of retries.
+//! A receipt is named by its `status`, and an inbound message by its `type`. The event key is that
+//! name with `messageId`, since a retry may have another nonce and time. It may also keep them, so
+//! the tolerance spans the 24 hours of retries.
 
 use std::time::Duration;
 
@@ -24,7 +25,10 @@ pub const PRESET: Preset = Preset::new(
     || scheme(Algorithm::HmacMd5),
     |setup| {
         let name = setup.option_value("digest").unwrap_or("md5");
-        let (_, digest) = DIGESTS.into_iter().find(|(known, _)| *known == name).ok_or_else(unknown_digest)?;
+        let (_, digest) = DIGESTS
+            .into_iter()
+            .find(|(known, _)| *known == name)
+            .ok_or_else(unknown_digest)?;
         provider(setup.need_key()?, digest)
     },
     SAMPLES,
@@ -41,17 +45,25 @@ const DIGESTS: [(&str, Algorithm); 5] = [
 
 const RETRY_SPAN: Duration = Duration::from_hours(25);
 
-/// Vonage's SMS API, with the signature secret and the account's `digest`: [`Algorithm::Md5`], or an HMAC with MD5,
-/// SHA-1, SHA-256 or SHA-512.
+/// Vonage's SMS API, with the signature secret and the account's `digest`: [`Algorithm::Md5`], or
+/// an HMAC with MD5, SHA-1, SHA-256 or SHA-512.
 ///
 /// # Errors
 ///
-/// If `signature_secret` is empty or is an asymmetric key instead of a shared secret, or if `digest` is none of those.
-pub fn provider(signature_secret: impl Into<Key>, digest: Algorithm) -> Result<Provider, ConfigError> {
+/// If `signature_secret` is empty or is an asymmetric key instead of a shared secret, or if
+/// `digest` is none of those.
+pub fn provider(
+    signature_secret: impl Into<Key>,
+    digest: Algorithm,
+) -> Result<Provider, ConfigError> {
     if !DIGESTS.iter().any(|(_, known)| *known == digest) {
         return Err(unknown_digest());
     }
-    Ok(Provider::new(PRESET.name(), scheme(digest), signature_secret)?.identify(identify).retry_span(RETRY_SPAN))
+    Ok(
+        Provider::new(PRESET.name(), scheme(digest), signature_secret)?
+            .identify(identify)
+            .retry_span(RETRY_SPAN),
+    )
 }
 
 fn unknown_digest() -> ConfigError {
@@ -62,10 +74,19 @@ fn unknown_digest() -> ConfigError {
 }
 
 fn scheme(digest: Algorithm) -> Scheme {
-    let fields = Fields::form("&{name}={value}").sorted().map_values(|value| value.replace(['&', '='], "_"));
+    let fields = Fields::form("&{name}={value}")
+        .sorted()
+        .map_values(|value| value.replace(['&', '='], "_"));
     Scheme::new(digest, Encoding::Hex, Locator::form_field("sig"))
-        .timestamp(Locator::form_field("timestamp"), TimeFormat::UnixSeconds, RETRY_SPAN)
-        .message(std::iter::once(Part::fields(fields)).chain((digest == Algorithm::Md5).then(Part::secret)))
+        .timestamp(
+            Locator::form_field("timestamp"),
+            TimeFormat::UnixSeconds,
+            RETRY_SPAN,
+        )
+        .message(
+            std::iter::once(Part::fields(fields))
+                .chain((digest == Algorithm::Md5).then(Part::secret)),
+        )
 }
 
 fn identify(payload: &Payload) -> Identity {

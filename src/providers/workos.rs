@@ -1,4 +1,5 @@
-//! WorkOS: HMAC-SHA256 of a timestamp in milliseconds and the body. The tolerance of three minutes is that of its SDK.
+//! WorkOS: HMAC-SHA256 of a timestamp in milliseconds and the body. The tolerance of three minutes
+//! is that of its SDK.
 
 use std::time::Duration;
 
@@ -8,7 +9,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("workos", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "workos",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// WorkOS, with the endpoint's secret.
 ///
@@ -20,9 +26,17 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    let item = |prefix| Locator::header("workos-signature").split(b',').prefix(prefix);
+    let item = |prefix| {
+        Locator::header("workos-signature")
+            .split(b',')
+            .prefix(prefix)
+    };
     Scheme::new(Algorithm::HmacSha256, Encoding::Hex, item("v1="))
-        .timestamp(item("t="), TimeFormat::UnixMilliseconds, Duration::from_mins(3))
+        .timestamp(
+            item("t="),
+            TimeFormat::UnixMilliseconds,
+            Duration::from_mins(3),
+        )
         .message(Part::joined(".", [Part::timestamp(), Part::body()]))
 }
 

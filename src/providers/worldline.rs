@@ -1,6 +1,7 @@
 //! Worldline: HMAC-SHA256 of the body. Every configured key is tried, so `X-GCS-KeyId` is not read.
 //!
-//! The layer answers the unsigned `GET` that checks an endpoint, by repeating its header as plain text.
+//! The layer answers the unsigned `GET` that checks an endpoint, by repeating its header as plain
+//! text.
 //!
 //! An event is deduplicated by the hash of its body, which has an id and a time.
 
@@ -13,7 +14,12 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("worldline", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "worldline",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
 /// Worldline, with the webhooks' secret key.
 ///
@@ -27,11 +33,21 @@ pub fn provider(secret_key: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("x-gcs-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Base64,
+        Locator::header("x-gcs-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let ids = ["/payment/id", "/refund/id", "/payout/id", "/dispute/id", "/token/id"];
+    let ids = [
+        "/payment/id",
+        "/refund/id",
+        "/payout/id",
+        "/dispute/id",
+        "/token/id",
+    ];
     Identity::new()
         .with_event(payload.text("/type"))
         .with_subject("object", ids.iter().find_map(|at| payload.text(at)))
@@ -40,7 +56,11 @@ fn identify(payload: &Payload) -> Identity {
 }
 
 fn verify_endpoint(head: &Parts) -> Option<Reply> {
-    let challenge = head.headers.get("x-gcs-webhooks-endpoint-verification")?.to_str().ok()?;
+    let challenge = head
+        .headers
+        .get("x-gcs-webhooks-endpoint-verification")?
+        .to_str()
+        .ok()?;
     (head.method == Method::GET).then(|| Reply::text(challenge))
 }
 

@@ -1,27 +1,29 @@
-//! Xendit: the account's verification token, in the `x-callback-token` header. It retries for 24 hours.
+//! Xendit: the account's verification token, in the `x-callback-token` header. It retries for 24
+//! hours.
 //!
-//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header is as good as the
-//! key; it goes only to your server, and this crate neither logs nor stores it.
+//! Nothing is signed, so an event's [coverage](crate::Delivery::coverage) is `Nothing`. The header
+//! is as good as the key; it goes only to your server, and this crate neither logs nor stores it.
 //!
-//! Its products differ in shape. Newer ones have `event` and `data`, while an invoice comes bare and is named by its
-//! `status`. No event id is common to them, so the event key is the whole body, less the `created` beside `event`,
-//! which is the time of the attempt to deliver. A refund's `reference_id` is its own, so a refund has its payment as
-//! parent and no reference.
+//! Its products differ in shape. Newer ones have `event` and `data`, while an invoice comes bare
+//! and is named by its `status`. No event id is common to them, so the event key is the whole body,
+//! less the `created` beside `event`, which is the time of the attempt to deliver. A refund's
+//! `reference_id` is its own, so a refund has its payment as parent and no reference.
 //!
 //! # Payments
 //!
-//! Set the webhook URLs for invoices, payments, refunds and payouts. Your reference is an invoice's `external_id`, or
-//! else `reference_id`. An invoice and its payment are one charge if the invoice names its `payment_id`. A paid invoice
-//! that names none could be counted twice, so it is unconfirmed until an operator accepts it. If no `payment.*` event
-//! reports your invoices' money, set the option `invoices` to `separate`, or give [`Invoices::Separate`] to
-//! [`payments`].
+//! Set the webhook URLs for invoices, payments, refunds and payouts. Your reference is an invoice's
+//! `external_id`, or else `reference_id`. An invoice and its payment are one charge if the invoice
+//! names its `payment_id`. A paid invoice that names none could be counted twice, so it is
+//! unconfirmed until an operator accepts it. If no `payment.*` event reports your invoices' money,
+//! set the option `invoices` to `separate`, or give [`Invoices::Separate`] to [`payments`].
 //!
-//! The amount of a `v3_payout.*` event is not read, since its unit is in doubt, so that payout needs attention. The
-//! older callbacks for virtual accounts, e-wallets and disbursements, and `capture.*`, are not mapped.
+//! The amount of a `v3_payout.*` event is not read, since its unit is in doubt, so that payout
+//! needs attention. The older callbacks for virtual accounts, e-wallets and disbursements, and
+//! `capture.*`, are not mapped.
 //!
-//! Saving a URL in the dashboard sends an example with your token. The examples report nothing: they are known by
-//! the invoice's id, or by a `business_id` of Xendit's own. Xendit publishes no list of those; they are from
-//! integrators.
+//! Saving a URL in the dashboard sends an example with your token. The examples report nothing:
+//! they are known by the invoice's id, or by a `business_id` of Xendit's own. Xendit publishes no
+//! list of those; they are from integrators.
 
 use std::time::Duration;
 
@@ -37,10 +39,15 @@ use crate::signature::{Key, Locator, Scheme};
 use crate::{ConfigError, ConfigErrorKind, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("xendit", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_options(&[OPTION])
-    .with_example_options(&[(OPTION, "separate")])
-    .with_payments(|setup| Invoices::of(setup).map(payments), STORIES);
+pub const PRESET: Preset = Preset::new(
+    "xendit",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_options(&[OPTION])
+.with_example_options(&[(OPTION, "separate")])
+.with_payments(|setup| Invoices::of(setup).map(payments), STORIES);
 
 /// Xendit, with the verification token from its dashboard.
 ///
@@ -64,13 +71,18 @@ fn identify(payload: &Payload) -> Identity {
     let identity = Identity::new()
         .with_event(first(&["/event", "/status"]))
         .with_subject("object", first(&["/data/id", "/data/payment_id", "/id"]));
-    let identity = if event.as_deref().is_some_and(|name| name.starts_with("refund.")) {
+    let identity = if event
+        .as_deref()
+        .is_some_and(|name| name.starts_with("refund."))
+    {
         identity.with_parent_id(payload.text("/data/payment_id"))
     } else {
         identity.with_reference(first(&["/data/reference_id", "/external_id"]))
     };
     if event.is_some() && payload.text("/created").is_some() {
-        identity.correcting_key().with_key([members_without(payload, "created")])
+        identity
+            .correcting_key()
+            .with_key([members_without(payload, "created")])
     } else {
         identity
     }
@@ -99,9 +111,14 @@ const OPTION: &str = "invoices";
 
 /// The paid invoice that the dashboard sends to every customer's URL to try it.
 const EXAMPLE_INVOICE: &str = "579c8d61f23fa4ca35e52da4";
-/// The accounts that the dashboard's other examples name, and those of the examples in Xendit's reference.
-const EXAMPLE_ACCOUNTS: &[&str] =
-    &["sample_business_id", "62440e322008e87fb29c1fd0", "5f27a14a9bf05c73dd040bc8", "5f218745736e619164dc8608"];
+/// The accounts that the dashboard's other examples name, and those of the examples in Xendit's
+/// reference.
+const EXAMPLE_ACCOUNTS: &[&str] = &[
+    "sample_business_id",
+    "62440e322008e87fb29c1fd0",
+    "5f27a14a9bf05c73dd040bc8",
+    "5f218745736e619164dc8608",
+];
 
 /// Whether a `payment.*` event can report money that an invoice's event reports too.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -119,34 +136,54 @@ impl Invoices {
         match setup.option_value(OPTION).map(str::trim) {
             Some("separate") => Ok(Self::Separate),
             Some("overlapping") | None => Ok(Self::Overlapping),
-            Some(_) => Err(ConfigError::new(ConfigErrorKind::Scheme, r#"invoices is "separate" or "overlapping""#)),
+            Some(_) => Err(ConfigError::new(
+                ConfigErrorKind::Scheme,
+                r#"invoices is "separate" or "overlapping""#,
+            )),
         }
     }
 }
 
 /// How Xendit's events report payments, for an account whose webhooks are set up in this way.
 pub fn payments(invoices: Invoices) -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Token, move |payload| Ok(Vec::from_iter(report(payload, invoices))))
-        .settled_by(&["PAID", "payment.succeeded", "payment.capture", "payout.succeeded"])
+    Mapping::new(PRESET.name(), Proof::Token, move |payload| {
+        Ok(Vec::from_iter(report(payload, invoices)))
+    })
+    .settled_by(&[
+        "PAID",
+        "payment.succeeded",
+        "payment.capture",
+        "payout.succeeded",
+    ])
 }
 
 fn report(payload: &Payload, invoices: Invoices) -> Option<Report> {
-    let Some(event) = payload.text("/event") else { return invoice(payload, invoices) };
-    if EXAMPLE_ACCOUNTS.iter().any(|account| payload.has_text("/business_id", account)) {
+    let Some(event) = payload.text("/event") else {
+        return invoice(payload, invoices);
+    };
+    if EXAMPLE_ACCOUNTS
+        .iter()
+        .any(|account| payload.has_text("/business_id", account))
+    {
         return None;
     }
     match event.split_once('.')? {
         ("payment", _) => Some(payment(payload)),
         ("refund", _) => Some(refund(payload)),
-        ("payout", step) => Some(payout(payload, step).with_money(money(payload, "/data", "amount"))),
+        ("payout", step) => {
+            Some(payout(payload, step).with_money(money(payload, "/data", "amount")))
+        }
         ("v3_payout", step) => Some(payout(payload, step)),
         _ => None,
     }
 }
 
 fn invoice(payload: &Payload, invoices: Invoices) -> Option<Report> {
-    // Older products come bare too, and a disbursement also has `external_id`, `amount` and `status`.
-    let is_invoice = ["merchant_name", "paid_amount"].iter().any(|name| payload.json().get(name).is_some());
+    // Older products come bare too, and a disbursement also has `external_id`, `amount` and
+    // `status`.
+    let is_invoice = ["merchant_name", "paid_amount"]
+        .iter()
+        .any(|name| payload.json().get(name).is_some());
     if !is_invoice || payload.has_text("/id", EXAMPLE_INVOICE) {
         return None;
     }
@@ -158,7 +195,8 @@ fn invoice(payload: &Payload, invoices: Invoices) -> Option<Report> {
     };
     let paid = money(payload, "", "paid_amount").filter(|_| meaning == Meaning::Settled);
     let payment = payload.text("/payment_id");
-    let may_count_twice = meaning == Meaning::Settled && payment.is_none() && invoices == Invoices::Overlapping;
+    let may_count_twice =
+        meaning == Meaning::Settled && payment.is_none() && invoices == Invoices::Overlapping;
     // With no time, a payment outranks the invoice's expiry whichever came first.
     let report = Report::new(PaymentKind::Charge, meaning)
         .with_tiebreak(Tiebreak::Success)
@@ -166,7 +204,11 @@ fn invoice(payload: &Payload, invoices: Invoices) -> Option<Report> {
         .with_alias(payment)
         .with_reference(payload.text("/external_id"))
         .with_money(paid.or_else(|| money(payload, "", "amount")));
-    Some(if may_count_twice { report.unsigned() } else { report })
+    Some(if may_count_twice {
+        report.unsigned()
+    } else {
+        report
+    })
 }
 
 fn payment(payload: &Payload) -> Report {
@@ -180,8 +222,10 @@ fn payment(payload: &Payload) -> Report {
         _ => Meaning::NeedsAttention,
     };
     let is_settled = meaning == Meaning::Settled;
-    // A refund may name only the request. A reusable one, such as a fixed virtual account, has many payments.
-    let is_only_payment = is_settled && matches!(field("type").as_deref(), Some("PAY" | "PAY_AND_SAVE"));
+    // A refund may name only the request. A reusable one, such as a fixed virtual account, has many
+    // payments.
+    let is_only_payment =
+        is_settled && matches!(field("type").as_deref(), Some("PAY" | "PAY_AND_SAVE"));
     // A manual capture can be of less than was requested.
     let may_be_partial = is_settled && payload.has_text("/data/capture_method", "MANUAL");
     let requested = || money(payload, "/data", "request_amount").filter(|_| !may_be_partial);
@@ -189,22 +233,38 @@ fn payment(payload: &Payload) -> Report {
         .with_id(field("id").or_else(|| field("payment_id")))
         .with_alias(field("payment_request_id").filter(|_| is_only_payment))
         .with_reference(field("reference_id"))
-        .with_money(captured(payload).or_else(|| money(payload, "/data", "amount")).or_else(requested))
+        .with_money(
+            captured(payload)
+                .or_else(|| money(payload, "/data", "amount"))
+                .or_else(requested),
+        )
         .with_time(payload.time("/data/updated"))
         .with_tiebreak(Tiebreak::Success)
 }
 
 /// The sum of a payment's captures, if it lists any.
 fn captured(payload: &Payload) -> Option<Money> {
-    let captures = payload.json().pointer("/data/captures")?.as_array().filter(|captures| !captures.is_empty())?;
-    let add =
-        |sum: Decimal, index| sum.checked_add(payload.decimal(&format!("/data/captures/{index}/capture_amount"))?);
-    Money::from_major((0..captures.len()).try_fold(Decimal::ZERO, add)?, &payload.text("/data/currency")?)
+    let captures = payload
+        .json()
+        .pointer("/data/captures")?
+        .as_array()
+        .filter(|captures| !captures.is_empty())?;
+    let add = |sum: Decimal, index| {
+        sum.checked_add(payload.decimal(&format!("/data/captures/{index}/capture_amount"))?)
+    };
+    Money::from_major(
+        (0..captures.len()).try_fold(Decimal::ZERO, add)?,
+        &payload.text("/data/currency")?,
+    )
 }
 
 fn refund(payload: &Payload) -> Report {
     // Xendit's reference shows the refund inside a second envelope, and its SDKs do not.
-    let object = if payload.text("/data/data/id").is_some() { "/data/data" } else { "/data" };
+    let object = if payload.text("/data/data/id").is_some() {
+        "/data/data"
+    } else {
+        "/data"
+    };
     let field = |name| payload.text(&format!("{object}/{name}"));
     let meaning = match field("status").as_deref() {
         Some("SUCCEEDED") => Meaning::Refunded,
@@ -227,7 +287,11 @@ fn payout(payload: &Payload, step: &str) -> Report {
         _ => Meaning::NeedsAttention,
     };
     Report::new(PaymentKind::Payout, meaning)
-        .with_id(payload.text("/data/id").or_else(|| payload.text("/data/payout_id")))
+        .with_id(
+            payload
+                .text("/data/id")
+                .or_else(|| payload.text("/data/payout_id")),
+        )
         .with_reference(payload.text("/data/reference_id"))
         .with_time(payload.time("/data/updated"))
 }
@@ -237,7 +301,10 @@ fn money(payload: &Payload, object: &str, amount: &str) -> Option<Money> {
     Money::from_major(payload.decimal(&format!("{object}/{amount}"))?, &currency)
 }
 
-const STORIES: Stories = Stories { currency: "PHP", tell };
+const STORIES: Stories = Stories {
+    currency: "PHP",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let event = |step, name: &str, status: &str, mut data: Value| {
@@ -246,7 +313,9 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         data["created"] = json!(plot.time(0));
         data["updated"] = json!(plot.time(step));
         let business = "0000000000000000000000b1";
-        StoryEvent::from(json!({"event": name, "business_id": business, "created": plot.time(step), "data": data}))
+        StoryEvent::from(
+            json!({"event": name, "business_id": business, "created": plot.time(step), "data": data}),
+        )
     };
     let (payment_id, whole) = (plot.id("py-", 0), major(plot.money));
     let payment = json!({
@@ -254,8 +323,10 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         "type": "PAY", "request_amount": whole,
         "captures": [{"capture_id": plot.id("cptr-", 2), "capture_amount": whole}],
     });
-    let refund = json!({"id": plot.id("rfd-", 3), "payment_id": payment_id, "amount": major(plot.refund)});
-    let payout = json!({"id": plot.id("disb-", 4), "reference_id": plot.reference, "amount": whole});
+    let refund =
+        json!({"id": plot.id("rfd-", 3), "payment_id": payment_id, "amount": major(plot.refund)});
+    let payout =
+        json!({"id": plot.id("disb-", 4), "reference_id": plot.reference, "amount": whole});
     let paid = event(1, "payment.capture", "SUCCEEDED", payment);
     Some(match plot.story {
         Story::Paid => vec![paid],

@@ -1,9 +1,11 @@
-//! Xero: HMAC-SHA256 of the body, which is a batch of events. It expects an empty 200, with no cookies, within 5 s.
+//! Xero: HMAC-SHA256 of the body, which is a batch of events. It expects an empty 200, with no
+//! cookies, within 5 s.
 //!
-//! The layer answers its "intent to receive": 200 to the batches with no events that are correctly signed, and 401 to
-//! the rest.
+//! The layer answers its "intent to receive": 200 to the batches with no events that are correctly
+//! signed, and 401 to the rest.
 //!
-//! A batch is deduplicated by its hash. Xero does not say whether a retry keeps its `entropy`, so one may run again.
+//! A batch is deduplicated by its hash. Xero does not say whether a retry keeps its `entropy`, so
+//! one may run again.
 
 use std::time::Duration;
 
@@ -17,7 +19,8 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("xero", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset =
+    Preset::new("xero", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Xero, with the app's webhook key.
 ///
@@ -34,7 +37,11 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("x-xero-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Base64,
+        Locator::header("x-xero-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -44,7 +51,13 @@ fn identify(payload: &Payload) -> Identity {
 }
 
 fn intent_to_receive(handshake: &Handshake<'_>) -> Option<Reply> {
-    handshake.payload().json().get("events")?.as_array()?.is_empty().then(|| Reply::empty(StatusCode::OK))
+    handshake
+        .payload()
+        .json()
+        .get("events")?
+        .as_array()?
+        .is_empty()
+        .then(|| Reply::empty(StatusCode::OK))
 }
 
 const SAMPLES: &[Sample] = &[
@@ -55,5 +68,8 @@ const SAMPLES: &[Sample] = &[
             r#""eventCategory":"INVOICE"}],"firstEventSequence":1,"lastEventSequence":1}"#
         ),
     ),
-    Sample::new("intent_to_receive", r#"{"events":[],"firstEventSequence":0,"lastEventSequence":0}"#),
+    Sample::new(
+        "intent_to_receive",
+        r#"{"events":[],"firstEventSequence":0,"lastEventSequence":0}"#,
+    ),
 ];

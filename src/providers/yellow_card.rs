@@ -1,9 +1,12 @@
-//! Yellow Card: HMAC-SHA256 of the body, in base64. It gives its address privately; add it with [`Provider::allow`].
+//! Yellow Card: HMAC-SHA256 of the body, in base64. It gives its address privately; add it with
+//! [`Provider::allow`].
 //!
-//! An event is deduplicated by its id and name, and a step of a refund, which can be tried again, by its time too.
+//! An event is deduplicated by its id and name, and a step of a refund, which can be tried again,
+//! by its time too.
 //!
-//! With the migration setting "both", one payment comes under two names, such as `COLLECTION.COMPLETE` and
-//! `RECEIVE.COMPLETE`. They are two events, so handle only one of the names.
+//! With the migration setting "both", one payment comes under two names, such as
+//! `COLLECTION.COMPLETE` and `RECEIVE.COMPLETE`. They are two events, so handle only one of the
+//! names.
 //!
 //! Its payments are not mapped, since the documented webhooks name no amount or currency.
 
@@ -13,10 +16,15 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("yellow-card", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset = Preset::new(
+    "yellow-card",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+);
 
-/// Yellow Card, with the secret of the API key that the body's `apiKey` names. With several keys, use
-/// [`Provider::also_key`].
+/// Yellow Card, with the secret of the API key that the body's `apiKey` names. With several keys,
+/// use [`Provider::also_key`].
 ///
 /// # Errors
 ///
@@ -26,7 +34,11 @@ pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Base64, Locator::header("x-yc-signature"))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Base64,
+        Locator::header("x-yc-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -37,9 +49,9 @@ fn identify(payload: &Payload) -> Identity {
         .with_subject("transaction", id.clone())
         .with_time(payload.time("/executedAt"));
     match event.as_deref().and_then(|name| name.rsplit_once('.')) {
-        Some((_, "PENDING_REFUND" | "REFUND_PROCESSING" | "REFUND_FAILED")) => {
-            identity.correcting_key().with_key([id, event, payload.text("/executedAt")])
-        }
+        Some((_, "PENDING_REFUND" | "REFUND_PROCESSING" | "REFUND_FAILED")) => identity
+            .correcting_key()
+            .with_key([id, event, payload.text("/executedAt")]),
         _ => identity,
     }
 }

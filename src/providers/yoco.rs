@@ -1,14 +1,15 @@
-//! Yoco: [Standard Webhooks](super::standard_webhooks) with HMAC-SHA256, and the three minutes' tolerance that Yoco
-//! recommends. It expects an answer within 15 s.
+//! Yoco: [Standard Webhooks](super::standard_webhooks) with HMAC-SHA256, and the three minutes'
+//! tolerance that Yoco recommends. It expects an answer within 15 s.
 //!
-//! An event is deduplicated by `webhook-id`. One endpoint gets both modes, and an event whose `payload.mode` is `test`
-//! is a test event.
+//! An event is deduplicated by `webhook-id`. One endpoint gets both modes, and an event whose
+//! `payload.mode` is `test` is a test event.
 //!
 //! # Payments
 //!
-//! The Checkout API's webhook gets all four events: `payment.succeeded`, `payment.failed`, `refund.succeeded` and
-//! `refund.failed`. Your reference is `order_id` or `reference` in the checkout's metadata, and a paid charge is also
-//! found by its checkout's id. The events of Yoco's other API hold only ids, and are not mapped.
+//! The Checkout API's webhook gets all four events: `payment.succeeded`, `payment.failed`,
+//! `refund.succeeded` and `refund.failed`. Your reference is `order_id` or `reference` in the
+//! checkout's metadata, and a paid charge is also found by its checkout's id. The events of Yoco's
+//! other API hold only ids, and are not mapped.
 
 use std::time::Duration;
 
@@ -23,9 +24,10 @@ use crate::signature::{Key, Scheme};
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("yoco", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(&[(r#""mode":"live""#, r#""mode":"test""#)])
-    .with_payments(|_| Ok(mapping()), STORIES);
+pub const PRESET: Preset =
+    Preset::new("yoco", scheme, |setup| provider(setup.need_key()?), SAMPLES)
+        .with_test_marks(&[(r#""mode":"live""#, r#""mode":"test""#)])
+        .with_payments(|_| Ok(mapping()), STORIES);
 
 /// Yoco, with the secret that it gave when you registered the webhook.
 ///
@@ -68,21 +70,26 @@ const SAMPLES: &[Sample] = &[Sample::new(
 )];
 
 fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, |payload| Ok(Vec::from_iter(report(payload))))
-        .test_when(is_test)
-        .settled_by(&["payment.succeeded"])
+    Mapping::new(PRESET.name(), Proof::Signature, |payload| {
+        Ok(Vec::from_iter(report(payload)))
+    })
+    .test_when(is_test)
+    .settled_by(&["payment.succeeded"])
 }
 
 fn report(payload: &Payload) -> Option<Report> {
     let event = payload.text("/type")?;
     let id = payload.text("/payload/id");
-    let charge = |meaning| Report::new(PaymentKind::Charge, meaning).with_tiebreak(Tiebreak::Success);
-    let refund = |meaning| Report::new(PaymentKind::Refund, meaning).with_parent_id(payload.text("/payload/paymentId"));
+    let charge =
+        |meaning| Report::new(PaymentKind::Charge, meaning).with_tiebreak(Tiebreak::Success);
+    let refund = |meaning| {
+        Report::new(PaymentKind::Refund, meaning).with_parent_id(payload.text("/payload/paymentId"))
+    };
     let report = match event.split_once('.')? {
         // If one checkout were ever paid twice, its payments would add up as parts.
-        ("payment", "succeeded") => {
-            charge(Meaning::Settled).with_alias(payload.text("/payload/metadata/checkoutId")).with_part(id.clone())
-        }
+        ("payment", "succeeded") => charge(Meaning::Settled)
+            .with_alias(payload.text("/payload/metadata/checkoutId"))
+            .with_part(id.clone()),
         ("payment", "failed") => charge(Meaning::Failed),
         ("payment", _) => charge(Meaning::NeedsAttention),
         ("refund", "succeeded") => refund(Meaning::Refunded),
@@ -102,10 +109,16 @@ fn report(payload: &Payload) -> Option<Report> {
 
 fn money(payload: &Payload) -> Option<Money> {
     let cents = payload.text("/payload/amount")?.parse().ok()?;
-    Some(Money::from_minor_units(cents, Currency::from_code(&payload.text("/payload/currency")?)?))
+    Some(Money::from_minor_units(
+        cents,
+        Currency::from_code(&payload.text("/payload/currency")?)?,
+    ))
 }
 
-const STORIES: Stories = Stories { currency: "ZAR", tell };
+const STORIES: Stories = Stories {
+    currency: "ZAR",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let event = |step, kind: &str, status: &str, id: String, cents: i64| {
@@ -118,14 +131,27 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
             },
         })
     };
-    let paid = event(0, "payment", "succeeded", plot.id("p_", 1), plot.money.minor_units()?).into();
+    let paid = event(
+        0,
+        "payment",
+        "succeeded",
+        plot.id("p_", 1),
+        plot.money.minor_units()?,
+    )
+    .into();
     let status = match plot.story {
         Story::Paid => return Some(vec![paid]),
         Story::PartlyRefunded => "succeeded",
         Story::RefundFailed => "failed",
         Story::Disputed | Story::PayoutReturned => return None,
     };
-    let mut refund = event(1, "refund", status, plot.id("rfd_", 2), plot.refund.minor_units()?);
+    let mut refund = event(
+        1,
+        "refund",
+        status,
+        plot.id("rfd_", 2),
+        plot.refund.minor_units()?,
+    );
     refund["payload"]["paymentId"] = plot.id("p_", 1).into();
     Some(vec![paid, refund.into()])
 }

@@ -1,11 +1,12 @@
-//! Zoom: HMAC-SHA256 of a timestamp and the body. It expects an answer within 3 s, and retries only after a 5xx.
+//! Zoom: HMAC-SHA256 of a timestamp and the body. It expects an answer within 3 s, and retries only
+//! after a 5xx.
 //!
-//! The layer answers `endpoint.url_validation`, and only once it is verified, since the answer signs the sender's text.
-//! It is not known whether retries are signed with a new timestamp, so the tolerance of two hours covers the retry
-//! period.
+//! The layer answers `endpoint.url_validation`, and only once it is verified, since the answer
+//! signs the sender's text. It is not known whether retries are signed with a new timestamp, so the
+//! tolerance of two hours covers the retry period.
 //!
-//! An event is deduplicated by the body's hash. One user reports `recording.completed` coming twice with another
-//! download token, which is two events here.
+//! An event is deduplicated by the body's hash. One user reports `recording.completed` coming twice
+//! with another download token, which is two events here.
 
 use std::time::Duration;
 
@@ -18,7 +19,8 @@ use crate::signature::{Algorithm, Encoding, Key, Locator, Part, Scheme, TimeForm
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("zoom", scheme, |setup| provider(setup.need_key()?), SAMPLES);
+pub const PRESET: Preset =
+    Preset::new("zoom", scheme, |setup| provider(setup.need_key()?), SAMPLES);
 
 /// Zoom, with the app's secret token.
 ///
@@ -34,9 +36,20 @@ pub fn provider(secret_token: impl Into<Key>) -> Result<Provider, ConfigError> {
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-zm-signature").prefix("v0="))
-        .timestamp(Locator::header("x-zm-request-timestamp"), TimeFormat::UnixAnyUnit, Duration::from_hours(2))
-        .message(Part::joined(":", [Part::text("v0"), Part::timestamp(), Part::body()]))
+    Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-zm-signature").prefix("v0="),
+    )
+    .timestamp(
+        Locator::header("x-zm-request-timestamp"),
+        TimeFormat::UnixAnyUnit,
+        Duration::from_hours(2),
+    )
+    .message(Part::joined(
+        ":",
+        [Part::text("v0"), Part::timestamp(), Part::body()],
+    ))
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -48,7 +61,9 @@ fn identify(payload: &Payload) -> Identity {
 
 fn validate_url(handshake: &Handshake<'_>) -> Option<Reply> {
     let payload = handshake.payload();
-    payload.text("/event").filter(|event| event == "endpoint.url_validation")?;
+    payload
+        .text("/event")
+        .filter(|event| event == "endpoint.url_validation")?;
     let token = payload.text("/payload/plainToken")?;
     Some(Reply::json(
         &json!({"encryptedToken": const_hex::encode(handshake.hmac(token.as_bytes())?), "plainToken": token}),

@@ -9,9 +9,9 @@ use crate::util::labelled_enum;
 labelled_enum! {
     /// A signature algorithm.
     ///
-    /// RSA keys have 2048 to 8192 bits. ECDSA uses the key's curve (P-256, P-384 or P-521) and accepts high-S
-    /// signatures, which are in DER unless a standard says otherwise. A plain hash needs
-    /// [`Part::secret`](super::Part::secret).
+    /// RSA keys have 2048 to 8192 bits. ECDSA uses the key's curve (P-256, P-384 or P-521) and
+    /// accepts high-S signatures, which are in DER unless a standard says otherwise. A plain hash
+    /// needs [`Part::secret`](super::Part::secret).
     pub enum Algorithm {
         /// HMAC with SHA-1.
         HmacSha1 = "HMAC-SHA1",

@@ -1,8 +1,10 @@
-//! Reads what senders write and a strict parser refuses, so that one odd field does not hide a whole event.
+//! Reads what senders write and a strict parser refuses, so that one odd field does not hide a
+//! whole event.
 //!
-//! Nothing is guessed. What is not text becomes a *mark*: U+FFFD, and then what stood there, in parentheses. A bare
-//! U+FFFD would make two damaged ids one, whereas a mark equals only the same damage, or text that spells it out. Only
-//! the copy that is parsed has marks: bodies are stored as they came.
+//! Nothing is guessed. What is not text becomes a *mark*: U+FFFD, and then what stood there, in
+//! parentheses. A bare U+FFFD would make two damaged ids one, whereas a mark equals only the same
+//! damage, or text that spells it out. Only the copy that is parsed has marks: bodies are stored as
+//! they came.
 //!
 //! | Damage | Mark |
 //! |---|---|
@@ -27,38 +29,56 @@ pub(crate) fn decode(bytes: &[u8]) -> Cow<'_, str> {
     for chunk in bytes.utf8_chunks() {
         text.push_str(chunk.valid());
         if !chunk.invalid().is_empty() {
-            mark(&mut text, percent_encoding::percent_encode(chunk.invalid(), percent_encoding::CONTROLS));
+            mark(
+                &mut text,
+                percent_encoding::percent_encode(chunk.invalid(), percent_encoding::CONTROLS),
+            );
         }
     }
     text.into()
 }
 
-/// The decoded names and values of a form or a query. `form_urlencoded` would read all damaged text alike.
+/// The decoded names and values of a form or a query. `form_urlencoded` would read all damaged text
+/// alike.
 pub(crate) fn form_fields(encoded: &[u8]) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
-    encoded.split(|&byte| byte == b'&').filter(|field| !field.is_empty()).map(|field| {
-        let mut halves = field.splitn(2, |&byte| byte == b'=').map(decode_field);
-        (halves.next().unwrap_or_default(), halves.next().unwrap_or_default())
-    })
+    encoded
+        .split(|&byte| byte == b'&')
+        .filter(|field| !field.is_empty())
+        .map(|field| {
+            let mut halves = field.splitn(2, |&byte| byte == b'=').map(decode_field);
+            (
+                halves.next().unwrap_or_default(),
+                halves.next().unwrap_or_default(),
+            )
+        })
 }
 
 fn decode_field(encoded: &[u8]) -> Cow<'_, str> {
     if memchr::memchr2(b'%', b'+', encoded).is_none() {
         return decode(encoded);
     }
-    let spaced: Vec<_> = encoded.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
-    decode(&Cow::from(percent_encoding::percent_decode(&spaced))).into_owned().into()
+    let spaced: Vec<_> = encoded
+        .iter()
+        .map(|&byte| if byte == b'+' { b' ' } else { byte })
+        .collect();
+    decode(&Cow::from(percent_encoding::percent_decode(&spaced)))
+        .into_owned()
+        .into()
 }
 
 /// Rewrites the values of `json` that serde_json refuses.
 ///
-/// Damaged text gets marks, a number that no float can hold gets quotes, and whatever is nested beyond `max_depth`
-/// becomes `null`. serde_json cannot do this itself: it skips no `NaN` and no bad escape, and a handler's `String`
-/// takes no bytes.
+/// Damaged text gets marks, a number that no float can hold gets quotes, and whatever is nested
+/// beyond `max_depth` becomes `null`. serde_json cannot do this itself: it skips no `NaN` and no
+/// bad escape, and a handler's `String` takes no bytes.
 pub(crate) fn readable_json(json: &[u8], max_depth: usize) -> String {
     let mut text = String::with_capacity(json.len());
     for chunk in json.utf8_chunks() {
         text.push_str(chunk.valid());
-        chunk.invalid().iter().for_each(|byte| mark(&mut text, format_args!("x{byte:02X}")));
+        chunk
+            .invalid()
+            .iter()
+            .for_each(|byte| mark(&mut text, format_args!("x{byte:02X}")));
     }
     let (mut readable, mut depth) = (String::with_capacity(text.len()), 0);
     // No quote is escaped any more, so every other piece is the inside of a string.
@@ -76,14 +96,16 @@ pub(crate) fn has_mark(text: &str) -> bool {
     text.contains(MARK)
 }
 
-/// What release 0.2 read in place of the marks, and so made its event keys of: Latin-1 for a byte of JSON, and else a
-/// bare U+FFFD.
+/// What release 0.2 read in place of the marks, and so made its event keys of: Latin-1 for a byte
+/// of JSON, and else a bare U+FFFD.
 pub(crate) fn as_formerly_read(text: &str) -> String {
     let mut pieces = text.split(MARK);
     let mut former = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
         let (damage, rest) = piece.split_once(')').unwrap_or(("", piece));
-        let byte = damage.strip_prefix('x').and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        let byte = damage
+            .strip_prefix('x')
+            .and_then(|digits| u8::from_str_radix(digits, 16).ok());
         former.push(byte.map_or(char::REPLACEMENT_CHARACTER, char::from));
         former.push_str(rest);
     }
@@ -92,7 +114,8 @@ pub(crate) fn as_formerly_read(text: &str) -> String {
 
 /// Whether [`as_formerly_read`] can give `text` for other, damaged text.
 pub(crate) fn may_be_former_reading(text: &str) -> bool {
-    !has_mark(text) && text.contains(|character| matches!(character, '\\' | '\u{80}'..='\u{ff}' | '\u{fffd}'))
+    !has_mark(text)
+        && text.contains(|character| matches!(character, '\\' | '\u{80}'..='\u{ff}' | '\u{fffd}'))
 }
 
 fn mark(text: &mut String, damage: impl fmt::Display) {
@@ -103,7 +126,9 @@ fn mark(text: &mut String, damage: impl fmt::Display) {
 fn with_plain_escapes(mut json: &str) -> String {
     let code_unit = |text: &str| {
         let digits = text.strip_prefix("\\u")?.get(..4)?;
-        const_hex::decode_to_array(digits).ok().map(u16::from_be_bytes)
+        const_hex::decode_to_array(digits)
+            .ok()
+            .map(u16::from_be_bytes)
     };
     let mut plain = String::with_capacity(json.len());
     while let Some(start) = json.find('\\') {
@@ -113,7 +138,11 @@ fn with_plain_escapes(mut json: &str) -> String {
             plain.push_str(&escape[..length]);
             length
         };
-        let length = match (escape.as_bytes().get(1), code_unit(escape), escape.get(6..).and_then(code_unit)) {
+        let length = match (
+            escape.as_bytes().get(1),
+            code_unit(escape),
+            escape.get(6..).and_then(code_unit),
+        ) {
             (Some(b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't'), ..) => keep(2),
             (_, Some(0xd800..0xdc00), Some(0xdc00..0xe000)) => keep(12),
             (_, Some(..0xd800 | 0xe000..), _) => keep(6),
@@ -146,7 +175,8 @@ fn push_string(readable: &mut String, content: &str) {
 
 /// Appends what stands between two strings: punctuation, and bare words such as numbers.
 fn push_structure(readable: &mut String, structure: &str, depth: &mut usize, max_depth: usize) {
-    let is_huge = |word: &str| word.parse::<f64>().is_ok() && serde_json::from_str::<f64>(word).is_err();
+    let is_huge =
+        |word: &str| word.parse::<f64>().is_ok() && serde_json::from_str::<f64>(word).is_err();
     for part in structure.split_inclusive(PUNCTUATION) {
         let (word, punctuation) = part.split_at(part.trim_end_matches(PUNCTUATION).len());
         let is_left_out = *depth > max_depth;
@@ -162,7 +192,11 @@ fn push_structure(readable: &mut String, structure: &str, depth: &mut usize, max
             number if is_huge(number) => readable.extend(["\"", number, "\""]),
             _ => readable.push_str(word),
         }
-        readable.push_str(if *depth > max_depth { "null" } else { punctuation });
+        readable.push_str(if *depth > max_depth {
+            "null"
+        } else {
+            punctuation
+        });
     }
 }
 
@@ -178,23 +212,39 @@ mod tests {
 
     #[test]
     fn valid_json_keeps_its_meaning() {
-        let json = r#"{"a\"[": [1.5, -2, true, null, "\\", "\\\"NaN", "é\u00e9\ud83d\ude00\n"], "": {}}"#;
-        assert_eq!(read(json.as_bytes()), serde_json::from_str::<Value>(json).unwrap());
+        let json =
+            r#"{"a\"[": [1.5, -2, true, null, "\\", "\\\"NaN", "é\u00e9\ud83d\ude00\n"], "": {}}"#;
+        assert_eq!(
+            read(json.as_bytes()),
+            serde_json::from_str::<Value>(json).unwrap()
+        );
     }
 
     #[test]
     fn odd_values_become_marks_strings_or_null() {
         let odd = b"[\"\xe9\\ud83d\\d\t\", 1e400 ,-Infinity]";
-        assert_eq!(read(odd), json!(["�(xE9)�(uD83D)�(x5C)d\t", "1e400", "-Infinity"]));
+        assert_eq!(
+            read(odd),
+            json!(["�(xE9)�(uD83D)�(x5C)d\t", "1e400", "-Infinity"])
+        );
         let deep = format!(r#"[{}"]"{},7]"#, "[".repeat(500), "]".repeat(500));
         let deep = read(deep.as_bytes());
-        assert_eq!((deep.pointer(&"/0".repeat(MAX_DEPTH)), &deep[1]), (Some(&Value::Null), &json!(7)));
+        assert_eq!(
+            (deep.pointer(&"/0".repeat(MAX_DEPTH)), &deep[1]),
+            (Some(&Value::Null), &json!(7))
+        );
     }
 
     #[test]
     fn the_former_reading_follows_from_the_marks() {
-        assert_eq!(as_formerly_read(read(b"\"caf\xe9 \\ud83d (\\d)\"").as_str().unwrap()), "café \u{fffd} (\\d)");
+        assert_eq!(
+            as_formerly_read(read(b"\"caf\xe9 \\ud83d (\\d)\"").as_str().unwrap()),
+            "café \u{fffd} (\\d)"
+        );
         let bytes = b"a\xe9\x80b\xff\xffc";
-        assert_eq!(as_formerly_read(&decode(bytes)), String::from_utf8_lossy(bytes));
+        assert_eq!(
+            as_formerly_read(&decode(bytes)),
+            String::from_utf8_lossy(bytes)
+        );
     }
 }

@@ -2,10 +2,12 @@ use std::fmt;
 
 use crate::util::labelled_enum;
 
-/// The usual mistakes that would explain a refusal. See [`Provider::diagnose`](crate::Provider::diagnose).
+/// The usual mistakes that would explain a refusal. See
+/// [`Provider::diagnose`](crate::Provider::diagnose).
 ///
-/// A hint is never a reason to accept a request, and does not belong in a response. It shows no secret and no
-/// signature. `Display` writes the hints, or the remaining possible causes if there are no hints.
+/// A hint is never a reason to accept a request, and does not belong in a response. It shows no
+/// secret and no signature. `Display` writes the hints, or the remaining possible causes if there
+/// are no hints.
 #[derive(Debug, Clone)]
 pub struct Diagnosis(pub(crate) Vec<Hint>);
 
@@ -66,18 +68,23 @@ labelled_enum! {
         Environment = "environment",
         /// A proxy is in front and is not configured.
         Proxy = "proxy",
-        /// The secret was copied with its variable's name, a comment or other lines of a `.env` file.
+        /// The secret was copied with its variable's name, a comment or other lines of a `.env`
+        /// file.
         EnvFile = "env_file",
         /// The provider signs in a way that needs a further setting.
         MissingSetting = "missing_setting",
-        /// The provider is set to deliver in another of its modes, which this scheme does not verify.
+        /// The provider is set to deliver in another of its modes, which this scheme does not
+        /// verify.
         OtherMode = "other_mode",
     }
 }
 
 impl Hint {
     pub(crate) fn new(kind: HintKind, sentence: impl Into<String>) -> Self {
-        Self { kind, sentence: sentence.into() }
+        Self {
+            kind,
+            sentence: sentence.into(),
+        }
     }
 
     /// The kind of mistake.

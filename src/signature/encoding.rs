@@ -22,9 +22,12 @@ labelled_enum! {
 
 const ANY_PADDING: GeneralPurposeConfig =
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
-pub(super) const BASE64: GeneralPurpose = GeneralPurpose::new(&base64::alphabet::STANDARD, ANY_PADDING);
-pub(super) const BASE64_URL: GeneralPurpose =
-    GeneralPurpose::new(&base64::alphabet::URL_SAFE, ANY_PADDING.with_encode_padding(false));
+pub(super) const BASE64: GeneralPurpose =
+    GeneralPurpose::new(&base64::alphabet::STANDARD, ANY_PADDING);
+pub(super) const BASE64_URL: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::URL_SAFE,
+    ANY_PADDING.with_encode_padding(false),
+);
 
 /// A decoded signature. Any HMAC fits without an allocation.
 pub(super) type Signature = smallvec::SmallVec<[u8; 72]>;
@@ -37,13 +40,19 @@ impl Encoding {
             Self::Base64 | Self::Base64Url => base64::decoded_len_estimate(text.len()),
             Self::Base64OfHex => return base64_of_hex(text),
         };
-        let mut bytes = if room <= 72 { Signature::from_buf([0; 72]) } else { vec![0; room].into() };
+        let mut bytes = if room <= 72 {
+            Signature::from_buf([0; 72])
+        } else {
+            vec![0; room].into()
+        };
         let length = match self {
             Self::Base64 => BASE64.decode_slice(text, &mut bytes).ok()?,
             Self::Base64Url => BASE64_URL.decode_slice(text, &mut bytes).ok()?,
             // The decoder would skip a `0x`, which no sender writes.
             _ if text.starts_with(b"0x") || text.starts_with(b"0X") => return None,
-            _ => const_hex::decode_to_slice(text, &mut bytes[..room]).ok().map(|()| room)?,
+            _ => const_hex::decode_to_slice(text, &mut bytes[..room])
+                .ok()
+                .map(|()| room)?,
         };
         bytes.truncate(length);
         Some(bytes)

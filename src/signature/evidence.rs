@@ -13,7 +13,9 @@ use super::format::{Format, is_about_body_or_time, jws};
 use super::live_key::Material;
 use super::method::Method;
 use super::secret::Secret;
-use super::{Coverage, Incoming, Locator, Obtained, Scheme, Verified, Verifier, VerifyError, VerifyErrorKind};
+use super::{
+    Coverage, Incoming, Locator, Obtained, Scheme, Verified, Verifier, VerifyError, VerifyErrorKind,
+};
 
 /// A refused request, reduced to what its scheme reads and the headers that its provider keeps.
 pub(crate) struct Evidence {
@@ -27,7 +29,8 @@ pub(crate) struct Evidence {
 }
 
 impl Verifier {
-    /// Extracts the evidence from a request. Returns `None` if that would mean keeping a credential.
+    /// Extracts the evidence from a request. Returns `None` if that would mean keeping a
+    /// credential.
     pub(crate) fn evidence(
         &self,
         request: Incoming<'_>,
@@ -36,9 +39,16 @@ impl Verifier {
         received_at: Timestamp,
     ) -> Option<Evidence> {
         let scheme = &self.scheme;
-        let tokens = || scheme.methods.iter().filter(|method| method.algorithm.is_none());
+        let tokens = || {
+            scheme
+                .methods
+                .iter()
+                .filter(|method| method.algorithm.is_none())
+        };
         let has_token_in_query = tokens().any(|method| method.locator.is_in_query());
-        if tokens().any(|method| method.locator.is_in_body()) || scheme.format.may_hold_credential(scheme) {
+        if tokens().any(|method| method.locator.is_in_body())
+            || scheme.format.may_hold_credential(scheme)
+        {
             return None;
         }
         let mut token_digests = Vec::new();
@@ -49,28 +59,53 @@ impl Verifier {
             });
         }
 
-        let holds_token = |name| tokens().any(|method: &Method| method.locator.header_names().any(|own| own == name));
+        let holds_token = |name| {
+            tokens().any(|method: &Method| method.locator.header_names().any(|own| own == name))
+        };
         // Unless it was read as a signature, such a header may well hold a password.
         let may_hold_credential = |name| {
             [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE].contains(name)
-                && !matches!(failure, VerifyErrorKind::Mismatch | VerifyErrorKind::OutOfTolerance)
+                && !matches!(
+                    failure,
+                    VerifyErrorKind::Mismatch | VerifyErrorKind::OutOfTolerance
+                )
         };
         // The sender chooses the listed headers, so credential headers among them are never kept.
         let mut listed = scheme.format.listed_headers(scheme, request);
         listed.retain(|name| ![AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE].contains(name));
         let mut headers = HeaderMap::new();
-        for name in scheme.all_locators().flat_map(|locator| locator.header_names()).chain(&listed).chain(also_kept) {
+        for name in scheme
+            .all_locators()
+            .flat_map(|locator| locator.header_names())
+            .chain(&listed)
+            .chain(also_kept)
+        {
             if !headers.contains_key(name) && !holds_token(name) && !may_hold_credential(name) {
-                // The values are copied, since a slice would keep the server's whole read buffer alive.
-                let copies = request.headers.get_all(name).iter().filter_map(|value| value.as_bytes().try_into().ok());
+                // The values are copied, since a slice would keep the server's whole read buffer
+                // alive.
+                let copies = request
+                    .headers
+                    .get_all(name)
+                    .iter()
+                    .filter_map(|value| value.as_bytes().try_into().ok());
                 copies.for_each(|value| _ = headers.try_append(name, value));
             }
         }
-        let query = request.query.filter(|_| scheme.reads_query(request) && !has_token_in_query).map(str::to_owned);
-        Some(Evidence { received_at, headers, query, token_digests, body: Bytes::copy_from_slice(request.body) })
+        let query = request
+            .query
+            .filter(|_| scheme.reads_query(request) && !has_token_in_query)
+            .map(str::to_owned);
+        Some(Evidence {
+            received_at,
+            headers,
+            query,
+            token_digests,
+            body: Bytes::copy_from_slice(request.body),
+        })
     }
 
-    /// Verifies the evidence as of the time it was received. With an unsigned scheme, this always fails.
+    /// Verifies the evidence as of the time it was received. With an unsigned scheme, this always
+    /// fails.
     pub(crate) fn verify_evidence(
         &self,
         evidence: &Evidence,
@@ -81,22 +116,49 @@ impl Verifier {
         }
         for key in &self.keys {
             if let Material::Secret(Secret::Token(hash), _) = &key.material
-                && evidence.token_digests.iter().any(|given| given.ct_eq(&salted(hash, evidence.received_at)).into())
+                && evidence
+                    .token_digests
+                    .iter()
+                    .any(|given| given.ct_eq(&salted(hash, evidence.received_at)).into())
             {
                 let mut verified = Verified::default();
                 verified.signed_by(key);
                 return Ok(verified);
             }
         }
-        let Evidence { headers, query, body, received_at, .. } = evidence;
-        // The method is not kept. It is inferred, since providers use POST for any request that has a body.
-        let method = &if body.is_empty() { http::Method::GET } else { http::Method::POST };
-        self.verify(Incoming { method, headers, query: query.as_deref(), body }, obtained, *received_at)
+        let Evidence {
+            headers,
+            query,
+            body,
+            received_at,
+            ..
+        } = evidence;
+        // The method is not kept. It is inferred, since providers use POST for any request that has
+        // a body.
+        let method = &if body.is_empty() {
+            http::Method::GET
+        } else {
+            http::Method::POST
+        };
+        self.verify(
+            Incoming {
+                method,
+                headers,
+                query: query.as_deref(),
+                body,
+            },
+            obtained,
+            *received_at,
+        )
     }
 }
 
 fn salted(token_hash: &[u8; 32], received_at: Timestamp) -> [u8; 32] {
-    Sha256::new().chain_update(received_at.as_microsecond().to_be_bytes()).chain_update(token_hash).finalize().into()
+    Sha256::new()
+        .chain_update(received_at.as_microsecond().to_be_bytes())
+        .chain_update(token_hash)
+        .finalize()
+        .into()
 }
 
 impl Scheme {
@@ -110,8 +172,8 @@ impl Scheme {
 }
 
 impl Format {
-    /// Whether a request may hold a reusable credential. A token that does not cover the body works like a password,
-    /// and a user's own verifier may read any header.
+    /// Whether a request may hold a reusable credential. A token that does not cover the body works
+    /// like a password, and a user's own verifier may read any header.
     fn may_hold_credential(&self, scheme: &Scheme) -> bool {
         match self {
             Self::Plain => false,
@@ -131,10 +193,18 @@ impl Format {
         // A stranger can list any header, such as one in which the operator's proxy sends a secret.
         let is_harmless = |name: &http::HeaderName| match self {
             #[cfg(feature = "http-signatures")]
-            Self::HttpMessage(message) if message.required(scheme).any(|required| name == required) => true,
+            Self::HttpMessage(message)
+                if message.required(scheme).any(|required| name == required) =>
+            {
+                true
+            }
             _ => is_about_body_or_time(name.as_str()),
         };
-        names.iter().filter_map(|name| name.parse().ok()).filter(is_harmless).collect()
+        names
+            .iter()
+            .filter_map(|name| name.parse().ok())
+            .filter(is_harmless)
+            .collect()
     }
 
     /// Whether verifying this request reads its query.

@@ -13,10 +13,13 @@ use crate::{ConfigError, ConfigErrorKind};
 /// `serde_json::Value` treats an object with this member as a wrapper for JSON inside a string.
 pub(crate) const RAW_VALUE_NAME: &str = "$serde_json::private::RawValue";
 
-/// Drops what senders put around JSON: a byte-order mark before it, and white space or NULs after it.
+/// Drops what senders put around JSON: a byte-order mark before it, and white space or NULs after
+/// it.
 pub(crate) fn trim(body: &[u8]) -> &[u8] {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-    let end = body.iter().rposition(|byte| !byte.is_ascii_whitespace() && *byte != 0);
+    let end = body
+        .iter()
+        .rposition(|byte| !byte.is_ascii_whitespace() && *byte != 0);
     &body[..end.map_or(0, |last| last + 1)]
 }
 
@@ -28,24 +31,33 @@ pub(super) fn validate_pointer(pointer: &str) -> Result<(), ConfigError> {
     if pointer.starts_with('/') {
         return Ok(());
     }
-    Err(ConfigError::new(ConfigErrorKind::Scheme, format!("the JSON pointer {pointer:?} must start with a slash")))
+    Err(ConfigError::new(
+        ConfigErrorKind::Scheme,
+        format!("the JSON pointer {pointer:?} must start with a slash"),
+    ))
 }
 
 /// The name that one step of a JSON pointer stands for.
 pub(crate) fn member_name(step: &str) -> Cow<'_, str> {
-    if step.contains('~') { step.replace("~1", "/").replace("~0", "~").into() } else { step.into() }
+    if step.contains('~') {
+        step.replace("~1", "/").replace("~0", "~").into()
+    } else {
+        step.into()
+    }
 }
 
 /// Parses the body as JSON, and refuses it if any object repeats a key.
 pub(super) fn document(body: &[u8]) -> Result<&RawValue, VerifyError> {
     let invalid = || VerifyError::malformed("the body is not valid JSON");
     let document: &RawValue = serde_json::from_slice(trim(body)).map_err(|_| invalid())?;
-    // The whole body must parse, or a replay could get another event key by making an unsigned field unreadable.
+    // The whole body must parse, or a replay could get another event key by making an unsigned
+    // field unreadable.
     let parsed = match serde_json::from_str(document.get()) {
         // Nothing deep is cut off, since it could hide a repeated key.
-        Err(error) if !error.is_data() => {
-            serde_json::from_str(&damage::readable_json(document.get().as_bytes(), usize::MAX))
-        }
+        Err(error) if !error.is_data() => serde_json::from_str(&damage::readable_json(
+            document.get().as_bytes(),
+            usize::MAX,
+        )),
         parsed => parsed,
     };
     match parsed {
@@ -55,28 +67,50 @@ pub(super) fn document(body: &[u8]) -> Result<&RawValue, VerifyError> {
     }
 }
 
-/// The value at `pointer`, as it was written. Every step must be an object or null, because serde would also fill a
-/// struct from an array, and the handler would then see a field that the verifier took for absent.
-pub(super) fn find<'a>(mut value: &'a RawValue, pointer: &str) -> Result<Option<&'a RawValue>, VerifyError> {
+/// The value at `pointer`, as it was written. Every step must be an object or null, because serde
+/// would also fill a struct from an array, and the handler would then see a field that the verifier
+/// took for absent.
+pub(super) fn find<'a>(
+    mut value: &'a RawValue,
+    pointer: &str,
+) -> Result<Option<&'a RawValue>, VerifyError> {
     for step in pointer.split('/').skip(1) {
         let found = value.deserialize_any(Member(&member_name(step)));
-        let not_object = |_| VerifyError::malformed(format!("the way to the field {pointer} is not through objects"));
-        let Some(next) = found.map_err(not_object)? else { return Ok(None) };
+        let not_object = |_| {
+            VerifyError::malformed(format!(
+                "the way to the field {pointer} is not through objects"
+            ))
+        };
+        let Some(next) = found.map_err(not_object)? else {
+            return Ok(None);
+        };
         value = next;
     }
     Ok(Some(value))
 }
 
 /// A string's content, or a number or boolean as written. Null is absent.
-pub(super) fn scalar<'a>(value: &'a RawValue, pointer: &str) -> Result<Option<Cow<'a, [u8]>>, VerifyError> {
-    let not_scalar = || VerifyError::malformed(format!("the field {pointer} is not a string, number or boolean"));
-    let Some(text) = find(value, pointer)?.map(|value| value.get().as_bytes()) else { return Ok(None) };
+pub(super) fn scalar<'a>(
+    value: &'a RawValue,
+    pointer: &str,
+) -> Result<Option<Cow<'a, [u8]>>, VerifyError> {
+    let not_scalar = || {
+        VerifyError::malformed(format!(
+            "the field {pointer} is not a string, number or boolean"
+        ))
+    };
+    let Some(text) = find(value, pointer)?.map(|value| value.get().as_bytes()) else {
+        return Ok(None);
+    };
     match text.first() {
         Some(b'n') => Ok(None),
         Some(b'{' | b'[') => Err(not_scalar()),
         Some(b'"') => {
-            // Senders sign U+FFFD in its place, so a replay could swap one half for another and be a new event.
-            let damaged = |_| VerifyError::malformed(format!("the field {pointer} holds half a surrogate pair"));
+            // Senders sign U+FFFD in its place, so a replay could swap one half for another and be
+            // a new event.
+            let damaged = |_| {
+                VerifyError::malformed(format!("the field {pointer} holds half a surrogate pair"))
+            };
             let content: String = serde_json::from_slice(text).map_err(damaged)?;
             Ok(Some(content.into_bytes().into()))
         }
@@ -84,11 +118,19 @@ pub(super) fn scalar<'a>(value: &'a RawValue, pointer: &str) -> Result<Option<Co
     }
 }
 
-pub(super) fn items<'a>(value: &'a RawValue, pointer: &str, most: usize) -> Result<Vec<&'a RawValue>, VerifyError> {
+pub(super) fn items<'a>(
+    value: &'a RawValue,
+    pointer: &str,
+    most: usize,
+) -> Result<Vec<&'a RawValue>, VerifyError> {
     find(value, pointer)?
         .and_then(|list| serde_json::from_str::<Vec<_>>(list.get()).ok())
         .filter(|items| (1..=most).contains(&items.len()))
-        .ok_or_else(|| VerifyError::malformed(format!("the field {pointer} is not a list of 1 to {most} items")))
+        .ok_or_else(|| {
+            VerifyError::malformed(format!(
+                "the field {pointer} is not a list of 1 to {most} items"
+            ))
+        })
 }
 
 /// Picks one member out of an object, and keeps nothing of the others.
@@ -148,7 +190,8 @@ impl<'de> Visitor<'de> for Unambiguous {
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Self, A::Error> {
         let mut keys = HashSet::new();
         while let Some((key, Self)) = entries.next_entry::<String, Self>()? {
-            // `serde_json::Value` replaces an object that has this key by the JSON in its string, which is ambiguous.
+            // `serde_json::Value` replaces an object that has this key by the JSON in its string,
+            // which is ambiguous.
             if key == RAW_VALUE_NAME || !keys.insert(key) {
                 return Err(de::Error::custom("ambiguous key"));
             }

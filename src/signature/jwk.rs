@@ -14,23 +14,41 @@ pub(super) const ESCAPED: &str = r#"\"kty\""#;
 
 /// Whether `bytes` are a JWK, or a set of them, for a key pair.
 pub(super) fn is_asymmetric(bytes: &[u8]) -> bool {
-    let keys = str::from_utf8(bytes).ok().and_then(keys).unwrap_or_default();
-    keys.iter().any(|key| matches!(key["kty"].as_str(), Some("RSA" | "EC" | "OKP")))
+    let keys = str::from_utf8(bytes)
+        .ok()
+        .and_then(keys)
+        .unwrap_or_default();
+    keys.iter()
+        .any(|key| matches!(key["kty"].as_str(), Some("RSA" | "EC" | "OKP")))
 }
 
-/// Returns the key as PKCS#1, a curve point or Ed25519's 32 bytes, or `None` if `text` is not a JWK.
+/// Returns the key as PKCS#1, a curve point or Ed25519's 32 bytes, or `None` if `text` is not a
+/// JWK.
 pub(super) fn public_key(text: &str) -> Option<Result<(KeyKind, Vec<u8>), ConfigError>> {
     Some(match &keys(text)?[..] {
         [key] if key.get("d").is_some() => Err(ConfigError::private_key()),
         [key] => read(key),
-        _ => Err(ConfigError::key("the JWK set must hold one key; give each by itself, as `jq '.keys[0]'` prints it")),
+        _ => Err(ConfigError::key(
+            "the JWK set must hold one key; give each by itself, as `jq '.keys[0]'` prints it",
+        )),
     })
 }
 
 /// Each key of a set, with its id. Keys for encryption are left out.
 pub(crate) fn set(text: &str) -> Option<Vec<(Option<String>, Key)>> {
-    let for_signing = keys(text)?.into_iter().filter(|key| key["use"].as_str().is_none_or(|purpose| purpose == "sig"));
-    Some(for_signing.map(|key| (key["kid"].as_str().map(str::to_owned), key.to_string().into())).collect())
+    let for_signing = keys(text)?
+        .into_iter()
+        .filter(|key| key["use"].as_str().is_none_or(|purpose| purpose == "sig"));
+    Some(
+        for_signing
+            .map(|key| {
+                (
+                    key["kid"].as_str().map(str::to_owned),
+                    key.to_string().into(),
+                )
+            })
+            .collect(),
+    )
 }
 
 /// A big-endian integer in `size` bytes, or in more if it does not fit.
@@ -49,13 +67,18 @@ fn keys(text: &str) -> Option<Vec<Value>> {
 
 fn read(key: &Value) -> Result<(KeyKind, Vec<u8>), ConfigError> {
     let member = |name: &str| {
-        let bytes = key[name].as_str().and_then(|text| BASE64.decode(text.replace('-', "+").replace('_', "/")).ok());
+        let bytes = key[name]
+            .as_str()
+            .and_then(|text| BASE64.decode(text.replace('-', "+").replace('_', "/")).ok());
         bytes.ok_or_else(|| ConfigError::key(format!("the JWK's `{name}` is missing or damaged")))
     };
     let point = |kind: KeyKind| {
         // Some providers drop a coordinate's leading zeros, and others add one.
         let coordinate = |name| member(name).map(|bytes| fixed_size(&bytes, kind.integer_size()));
-        Ok((kind, [vec![0x04], coordinate("x")?, coordinate("y")?].concat()))
+        Ok((
+            kind,
+            [vec![0x04], coordinate("x")?, coordinate("y")?].concat(),
+        ))
     };
     match (key["kty"].as_str(), key["crv"].as_str()) {
         (Some("RSA"), _) => Ok((KeyKind::Rsa, rsa(&member("n")?, &member("e")?)?)),
@@ -63,12 +86,19 @@ fn read(key: &Value) -> Result<(KeyKind, Vec<u8>), ConfigError> {
         (Some("EC"), Some("P-384")) => point(KeyKind::P384),
         (Some("EC"), Some("P-521")) => point(KeyKind::P521),
         (Some("OKP"), Some("Ed25519")) => Ok((KeyKind::Ed25519, member("x")?)),
-        _ => Err(ConfigError::key("the key is not RSA, P-256, P-384, P-521 or Ed25519")),
+        _ => Err(ConfigError::key(
+            "the key is not RSA, P-256, P-384, P-521 or Ed25519",
+        )),
     }
 }
 
 fn rsa(modulus: &[u8], exponent: &[u8]) -> Result<Vec<u8>, ConfigError> {
-    let encode =
-        || RsaPublicKeyRef { modulus: UintRef::new(modulus)?, public_exponent: UintRef::new(exponent)? }.to_der();
+    let encode = || {
+        RsaPublicKeyRef {
+            modulus: UintRef::new(modulus)?,
+            public_exponent: UintRef::new(exponent)?,
+        }
+        .to_der()
+    };
     encode().map_err(|_| ConfigError::key("the RSA key is cut off or damaged"))
 }

@@ -1,4 +1,5 @@
-//! The keys that have been fetched. Fetching them is the provider's job, since this module does no I/O.
+//! The keys that have been fetched. Fetching them is the provider's job, since this module does no
+//! I/O.
 #![cfg_attr(not(feature = "fetch-keys"), allow(dead_code))]
 
 use std::sync::{Arc, Mutex};
@@ -29,7 +30,11 @@ pub(crate) struct FetchedKey {
 
 impl FetchedKey {
     pub(crate) fn new(scheme: &Scheme, id: &str, key: &Key) -> Result<Self, ConfigError> {
-        Ok(Self { id: id.into(), live: LiveKey::for_each_method(scheme, key)?.into(), fetched_at: Instant::now() })
+        Ok(Self {
+            id: id.into(),
+            live: LiveKey::for_each_method(scheme, key)?.into(),
+            fetched_at: Instant::now(),
+        })
     }
 }
 
@@ -40,7 +45,10 @@ pub(crate) struct KeyCache {
 
 impl KeyCache {
     pub(crate) fn new(fresh_for: Duration) -> Self {
-        Self { keys: Mutex::new(LruCache::new(2 * MAX_KEYS_IN_SET)), fresh_for }
+        Self {
+            keys: Mutex::new(LruCache::new(2 * MAX_KEYS_IN_SET)),
+            fresh_for,
+        }
     }
 
     pub(super) fn fresh(&self, id: &str) -> Option<FetchedKey> {
@@ -48,7 +56,10 @@ impl KeyCache {
     }
 
     pub(crate) fn younger_than(&self, age: Duration, id: &str) -> Option<FetchedKey> {
-        lock(&self.keys).get(id).filter(|key| key.fetched_at.elapsed() < age).cloned()
+        lock(&self.keys)
+            .get(id)
+            .filter(|key| key.fetched_at.elapsed() < age)
+            .cloned()
     }
 
     pub(crate) fn insert(&self, key: FetchedKey) {

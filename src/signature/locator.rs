@@ -9,7 +9,8 @@ use super::{VerifyError, damage, json};
 use crate::ConfigError;
 use crate::error::header_name;
 
-/// The most values in one list, which is enough for a provider that signs with every key of the last day.
+/// The most values in one list, which is enough for a provider that signs with every key of the
+/// last day.
 const MAX_VALUES: usize = 16;
 
 /// Where a signature, a timestamp or another value is found in a request.
@@ -55,15 +56,18 @@ enum Presence {
 }
 
 impl Locator {
-    /// A header's value. Unless the locator is [`split`](Self::split), a request that repeats the header with another
-    /// value is refused.
+    /// A header's value. Unless the locator is [`split`](Self::split), a request that repeats the
+    /// header with another value is refused.
     pub fn header(name: &str) -> Self {
         Self::at(Location::Header(Vec::new()), None).or_header(name)
     }
 
     /// The field of a JSON body at a pointer such as `/meta/signature`.
     pub fn field(pointer: &str) -> Self {
-        Self::at(Location::Field(pointer.to_owned()), json::validate_pointer(pointer).err())
+        Self::at(
+            Location::Field(pointer.to_owned()),
+            json::validate_pointer(pointer).err(),
+        )
     }
 
     /// A field of a body that is a form, decoded.
@@ -76,18 +80,25 @@ impl Locator {
         Self::at(Location::Query(name.to_owned()), None)
     }
 
-    /// The token after `Bearer` in the `Authorization` header. The word `Bearer` is not case-sensitive.
+    /// The token after `Bearer` in the `Authorization` header. The word `Bearer` is not
+    /// case-sensitive.
     pub fn bearer() -> Self {
         Self::authorization("Bearer ")
     }
 
     /// A claim such as `/iat`, for the timestamp of a [`Scheme::jwt`](super::Scheme::jwt).
     pub fn claim(pointer: &str) -> Self {
-        Self::at(Location::Claim(pointer.to_owned()), json::validate_pointer(pointer).err())
+        Self::at(
+            Location::Claim(pointer.to_owned()),
+            json::validate_pointer(pointer).err(),
+        )
     }
 
     pub(super) fn authorization(prefix: &str) -> Self {
-        Self { presence: Presence::AnyCase, ..Self::header("authorization").prefix(prefix) }
+        Self {
+            presence: Presence::AnyCase,
+            ..Self::header("authorization").prefix(prefix)
+        }
     }
 
     fn at(place: Location, error: Option<ConfigError>) -> Self {
@@ -116,7 +127,8 @@ impl Locator {
         self
     }
 
-    /// Reads this header as well, for a sender that has a header for each key. One of the signatures must match.
+    /// Reads this header as well, for a sender that has a header for each key. One of the
+    /// signatures must match.
     #[must_use]
     pub fn also_header(self, name: &str) -> Self {
         let mut locator = self.or_header(name);
@@ -126,48 +138,71 @@ impl Locator {
         locator
     }
 
-    /// Splits every line of the header into a list at this separator. Of several signatures, one must match.
+    /// Splits every line of the header into a list at this separator. Of several signatures, one
+    /// must match.
     #[must_use]
     pub fn split(self, separator: u8) -> Self {
-        Self { separator: Some(separator), ..self }
+        Self {
+            separator: Some(separator),
+            ..self
+        }
     }
 
     /// Takes only the values that start with `prefix`, and drops the prefix.
     #[must_use]
     pub fn prefix(self, prefix: &str) -> Self {
-        Self { prefix: prefix.to_owned(), presence: Presence::Required, ..self }
+        Self {
+            prefix: prefix.to_owned(),
+            presence: Presence::Required,
+            ..self
+        }
     }
 
     /// Drops `prefix` from the values that start with it.
     #[must_use]
     pub fn optional_prefix(self, prefix: &str) -> Self {
-        Self { presence: Presence::Optional, ..self.prefix(prefix) }
+        Self {
+            presence: Presence::Optional,
+            ..self.prefix(prefix)
+        }
     }
 
-    /// Drops everything up to and including the last byte of `prefix`, so `t=` matches any `name=`. Test signatures are
-    /// written with `prefix` itself.
+    /// Drops everything up to and including the last byte of `prefix`, so `t=` matches any `name=`.
+    /// Test signatures are written with `prefix` itself.
     #[must_use]
     pub fn any_name(self, prefix: &str) -> Self {
-        Self { presence: Presence::AnyName, ..self.prefix(prefix) }
+        Self {
+            presence: Presence::AnyName,
+            ..self.prefix(prefix)
+        }
     }
 
     /// Takes only this item of a [list](Self::split), counting from 0.
     #[must_use]
     pub fn position(self, index: usize) -> Self {
-        Self { items: index..index.saturating_add(1), ..self }
+        Self {
+            items: index..index.saturating_add(1),
+            ..self
+        }
     }
 
     /// Leaves out the first `count` items of a [list](Self::split).
     #[must_use]
     pub fn skip(self, count: usize) -> Self {
-        Self { items: count..usize::MAX, ..self }
+        Self {
+            items: count..usize::MAX,
+            ..self
+        }
     }
 
-    /// Adapts the locator for a part of a signed message. White space is kept around a field's value, where it is
-    /// content, but not around a header's.
+    /// Adapts the locator for a part of a signed message. White space is kept around a field's
+    /// value, where it is content, but not around a header's.
     pub(super) fn for_content(self) -> Self {
         let keeps_space = self.header_names().next().is_none();
-        Self { keeps_space, ..self }
+        Self {
+            keeps_space,
+            ..self
+        }
     }
 
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
@@ -187,7 +222,11 @@ impl Locator {
 
     /// The JSON pointer, if the value is a field of a JSON body.
     pub(super) fn pointer(&self) -> Option<&str> {
-        if let Location::Field(pointer) = &self.place { Some(pointer) } else { None }
+        if let Location::Field(pointer) = &self.place {
+            Some(pointer)
+        } else {
+            None
+        }
     }
 
     pub(super) fn is_in_json(&self) -> bool {
@@ -228,7 +267,9 @@ impl Locator {
         match count {
             0 => Err(VerifyError::missing(self)),
             1..=MAX_VALUES => Ok(()),
-            _ => Err(VerifyError::malformed(format!("{self} has more than {MAX_VALUES} values"))),
+            _ => Err(VerifyError::malformed(format!(
+                "{self} has more than {MAX_VALUES} values"
+            ))),
         }
     }
 
@@ -239,7 +280,8 @@ impl Locator {
         request: Incoming<'a>,
         json: Option<&'a RawValue>,
     ) -> Result<Cow<'a, [u8]>, VerifyError> {
-        self.find(request, json)?.ok_or_else(|| VerifyError::missing(self))
+        self.find(request, json)?
+            .ok_or_else(|| VerifyError::missing(self))
     }
 
     /// Returns the value if it is present. Fails if it is repeated with different values.
@@ -255,7 +297,9 @@ impl Locator {
             Some(first) => differs |= *first != value,
         })?;
         if differs {
-            return Err(VerifyError::malformed(format!("{self} is repeated with different values")));
+            return Err(VerifyError::malformed(format!(
+                "{self} is repeated with different values"
+            )));
         }
         Ok(found)
     }
@@ -267,11 +311,15 @@ impl Locator {
         json: Option<&'a RawValue>,
         mut visit: impl FnMut(Cow<'a, [u8]>),
     ) -> Result<(), VerifyError> {
-        let Location::Header(names) = &self.place else { return self.scan_elsewhere(request, json, &mut visit) };
+        let Location::Header(names) = &self.place else {
+            return self.scan_elsewhere(request, json, &mut visit);
+        };
         for name in names {
             let mut lines = request.headers.get_all(name).into_iter().peekable();
             if lines.peek().is_some() {
-                return lines.try_for_each(|line| self.scan_line(line.as_bytes(), |value| visit(value.into())));
+                return lines.try_for_each(|line| {
+                    self.scan_line(line.as_bytes(), |value| visit(value.into()))
+                });
             }
         }
         Ok(())
@@ -294,7 +342,10 @@ impl Locator {
                     .try_for_each(|line| scan(line.as_bytes()));
             }
             Location::Field(pointer) | Location::Claim(pointer) => {
-                let text = json.map(|json| json::scalar(json, pointer)).transpose()?.flatten();
+                let text = json
+                    .map(|json| json::scalar(json, pointer))
+                    .transpose()?
+                    .flatten();
                 return text.map_or(Ok(()), |text| scan(&text));
             }
             Location::FormField(name) => (request.body, name),
@@ -306,20 +357,35 @@ impl Locator {
     }
 
     #[inline]
-    fn scan_line<'a>(&self, line: &'a [u8], mut visit: impl FnMut(&'a [u8])) -> Result<(), VerifyError> {
+    fn scan_line<'a>(
+        &self,
+        line: &'a [u8],
+        mut visit: impl FnMut(&'a [u8]),
+    ) -> Result<(), VerifyError> {
         match self.separator {
             Some(separator) => {
                 let mut start = 0;
-                for (index, end) in memchr::memchr_iter(separator, line).chain([line.len()]).enumerate() {
+                for (index, end) in memchr::memchr_iter(separator, line)
+                    .chain([line.len()])
+                    .enumerate()
+                {
                     if self.items.contains(&index) {
-                        self.without_prefix(line[start..end].trim_ascii()).into_iter().for_each(&mut visit);
+                        self.without_prefix(line[start..end].trim_ascii())
+                            .into_iter()
+                            .for_each(&mut visit);
                     }
                     start = end + 1;
                 }
             }
             None => {
-                let value = self.without_prefix(if self.keeps_space { line } else { line.trim_ascii() });
-                visit(value.ok_or_else(|| VerifyError::malformed(format!("{self} is not in the expected form")))?);
+                let value = self.without_prefix(if self.keeps_space {
+                    line
+                } else {
+                    line.trim_ascii()
+                });
+                visit(value.ok_or_else(|| {
+                    VerifyError::malformed(format!("{self} is not in the expected form"))
+                })?);
             }
         }
         Ok(())
@@ -328,13 +394,17 @@ impl Locator {
     #[inline]
     fn without_prefix<'a>(&self, item: &'a [u8]) -> Option<&'a [u8]> {
         let prefix = self.prefix.as_bytes();
-        let Some(&last) = prefix.last() else { return Some(item) };
+        let Some(&last) = prefix.last() else {
+            return Some(item);
+        };
         match self.presence {
             Presence::Required => item.strip_prefix(prefix),
             Presence::Optional => item.strip_prefix(prefix).or(Some(item)),
             Presence::AnyCase => {
                 let (start, rest) = item.split_at_checked(prefix.len())?;
-                start.eq_ignore_ascii_case(prefix).then(|| rest.trim_ascii_start())
+                start
+                    .eq_ignore_ascii_case(prefix)
+                    .then(|| rest.trim_ascii_start())
             }
             Presence::AnyName => item.get(memchr::memchr(last, item)? + 1..),
         }
@@ -346,7 +416,11 @@ impl fmt::Display for Locator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.place {
             Location::Header(names) | Location::EachHeader(names) => {
-                write!(f, "the header {}", names.first().map_or("", HeaderName::as_str))?;
+                write!(
+                    f,
+                    "the header {}",
+                    names.first().map_or("", HeaderName::as_str)
+                )?;
             }
             Location::Field(pointer) => write!(f, "the field {pointer}")?,
             Location::FormField(name) => write!(f, "the form field {name}")?,
@@ -354,7 +428,9 @@ impl fmt::Display for Locator {
             Location::Claim(pointer) => write!(f, "the claim {pointer}")?,
         }
         match self.presence {
-            Presence::Required | Presence::AnyCase if !self.prefix.is_empty() => write!(f, " (`{}…`)", self.prefix),
+            Presence::Required | Presence::AnyCase if !self.prefix.is_empty() => {
+                write!(f, " (`{}…`)", self.prefix)
+            }
             _ => Ok(()),
         }
     }
@@ -371,7 +447,10 @@ pub(crate) struct Incoming<'a> {
 
 /// All the lines of a header that the sender has named, joined as HTTP joins them.
 pub(super) fn header_value(headers: &HeaderMap, name: &str) -> Option<Vec<u8>> {
-    let lines: Vec<_> =
-        headers.get_all(HeaderName::try_from(name).ok()?).iter().map(|line| line.as_bytes().trim_ascii()).collect();
+    let lines: Vec<_> = headers
+        .get_all(HeaderName::try_from(name).ok()?)
+        .iter()
+        .map(|line| line.as_bytes().trim_ascii())
+        .collect();
     (!lines.is_empty()).then(|| lines.join(&b", "[..]))
 }

@@ -34,16 +34,25 @@ impl Method {
             is_readable = true;
             visit(signature);
         };
-        self.locator.for_each(request, json, |text| match self.encoding {
-            _ if !(1..=MAX_SIGNATURE_TEXT).contains(&text.len()) => {}
-            Some(encoding) => encoding.decode(text).iter().for_each(|signature| visit(signature)),
-            None => visit(text),
-        })?;
+        self.locator
+            .for_each(request, json, |text| match self.encoding {
+                _ if !(1..=MAX_SIGNATURE_TEXT).contains(&text.len()) => {}
+                Some(encoding) => encoding
+                    .decode(text)
+                    .iter()
+                    .for_each(|signature| visit(signature)),
+                None => visit(text),
+            })?;
         if is_readable {
             return Ok(());
         }
-        let form = self.encoding.map_or("a token", |encoding| encoding.as_str());
-        Err(VerifyError::malformed(format!("{} is empty, too long or not {form}", self.locator)))
+        let form = self
+            .encoding
+            .map_or("a token", |encoding| encoding.as_str());
+        Err(VerifyError::malformed(format!(
+            "{} is empty, too long or not {form}",
+            self.locator
+        )))
     }
 
     pub(super) fn takes_secret(&self) -> bool {

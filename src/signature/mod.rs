@@ -1,12 +1,13 @@
 //! Whether a request is authentic: schemes, keys, and why a signature does not match.
 //!
-//! A [`Scheme`] says where the signature is, what it covers and how the key is written. Everything here is
-//! synchronous and does no I/O.
+//! A [`Scheme`] says where the signature is, what it covers and how the key is written. Everything
+//! here is synchronous and does no I/O.
 //!
-//! The work that one request can cause is bounded. A provider has at most 4 keys, a request at most 16 signatures, and
-//! a batch at most 20 items. An HMAC is computed once per key, however many signatures there are, and no more than 8
-//! public-key checks are made per signed message. A form has at most 1,000 fields, a sender can list at most 32 headers
-//! as signed, and a chain has three certificates.
+//! The work that one request can cause is bounded. A provider has at most 4 keys, a request at most
+//! 16 signatures, and a batch at most 20 items. An HMAC is computed once per key, however many
+//! signatures there are, and no more than 8 public-key checks are made per signed message. A form
+//! has at most 1,000 fields, a sender can list at most 32 headers as signed, and a chain has three
+//! certificates.
 
 mod algorithm;
 mod backend;

@@ -14,19 +14,32 @@ pub(super) enum PartKind {
     Timestamp,
     Text(String),
     Value(Locator),
-    Optional { before: String, locator: Locator, after: String },
+    Optional {
+        before: String,
+        locator: Locator,
+        after: String,
+    },
     Url(UrlForm),
     Path,
     Method,
     Secret,
     BodySha256,
     BodyCrc32,
-    Boolean { pointer: String, if_true: String, if_false: String },
+    Boolean {
+        pointer: String,
+        if_true: String,
+        if_false: String,
+    },
     Fields(Fields),
     ListedHeaders(String),
     Json(String),
-    Field { pointer: String, blank: String },
-    Form { hash_parameter: String },
+    Field {
+        pointer: String,
+        blank: String,
+    },
+    Form {
+        hash_parameter: String,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -53,21 +66,26 @@ impl Part {
         Self(PartKind::Text(text.to_owned()))
     }
 
-    /// A header's value. The header must be present, and must not contain the [text](Self::text) that follows it, or
-    /// the message could be split in another way under the same signature.
+    /// A header's value. The header must be present, and must not contain the [text](Self::text)
+    /// that follows it, or the message could be split in another way under the same signature.
     pub fn header(name: &str) -> Self {
         Self::value(Locator::header(name))
     }
 
-    /// As [`header`](Self::header), for a value anywhere: in a form, in the query, or in a header's list.
+    /// As [`header`](Self::header), for a value anywhere: in a form, in the query, or in a header's
+    /// list.
     pub fn value(locator: Locator) -> Self {
         Self(PartKind::Value(locator.for_content()))
     }
 
-    /// A value between two fixed texts, or nothing at all if the value is absent or null. The value must not contain
-    /// `after`.
+    /// A value between two fixed texts, or nothing at all if the value is absent or null. The value
+    /// must not contain `after`.
     pub fn optional(before: &str, locator: Locator, after: &str) -> Self {
-        Self(PartKind::Optional { before: before.to_owned(), locator: locator.for_content(), after: after.to_owned() })
+        Self(PartKind::Optional {
+            before: before.to_owned(),
+            locator: locator.for_content(),
+            after: after.to_owned(),
+        })
     }
 
     /// The request's method, such as `POST`.
@@ -90,13 +108,14 @@ impl Part {
         Self(PartKind::BodySha256)
     }
 
-    /// The body's CRC-32, in decimal. Anyone can write another body with the same CRC, so this part [covers](Coverage)
-    /// nothing.
+    /// The body's CRC-32, in decimal. Anyone can write another body with the same CRC, so this part
+    /// [covers](Coverage) nothing.
     pub fn body_crc32() -> Self {
         Self(PartKind::BodyCrc32)
     }
 
-    /// One of two texts, chosen by the JSON boolean at `pointer`. An absent or null field counts as false.
+    /// One of two texts, chosen by the JSON boolean at `pointer`. An absent or null field counts as
+    /// false.
     pub fn boolean(pointer: &str, if_true: &str, if_false: &str) -> Self {
         Self(PartKind::Boolean {
             pointer: pointer.to_owned(),
@@ -110,9 +129,9 @@ impl Part {
         Self(PartKind::Fields(fields))
     }
 
-    /// A line `{name}: {value}` for each header that the sender lists as signed. The comma-separated list is this
-    /// `member` of the [detached JWS](super::Scheme::detached_jws)'s own header, and must include the timestamp's
-    /// header.
+    /// A line `{name}: {value}` for each header that the sender lists as signed. The
+    /// comma-separated list is this `member` of the [detached JWS](super::Scheme::detached_jws)'s
+    /// own header, and must include the timestamp's header.
     pub fn jws_listed_headers(member: &str) -> Self {
         Self(PartKind::ListedHeaders(member.to_owned()))
     }
@@ -124,54 +143,68 @@ impl Part {
 
     /// The public URL, with the request's query in place of its own if there is one.
     ///
-    /// The sender may have signed the URL with or without its port, user name and password, normalised as a browser
-    /// does, or with its query re-encoded. It may be a WebSocket's URL, signed with or without a final slash.
+    /// The sender may have signed the URL with or without its port, user name and password,
+    /// normalised as a browser does, or with its query re-encoded. It may be a WebSocket's URL,
+    /// signed with or without a final slash.
     pub fn request_url() -> Self {
         Self(PartKind::Url(UrlForm::Requested))
     }
 
-    /// The public URL with the request's query, for a sender that first decodes the percent-escapes of `punctuation`.
-    /// That must not hold `&`, `=`, `+` or `%`, or queries with different fields would share a signature.
+    /// The public URL with the request's query, for a sender that first decodes the percent-escapes
+    /// of `punctuation`. That must not hold `&`, `=`, `+` or `%`, or queries with different fields
+    /// would share a signature.
     pub(crate) fn request_url_decoding(punctuation: &'static [u8]) -> Self {
         Self(PartKind::Url(UrlForm::Decoded(punctuation)))
     }
 
     /// The JSON value at `pointer`, byte for byte. It must be present.
     ///
-    /// With this part or [`field`](Self::field), a body that repeats a key in any object is refused.
+    /// With this part or [`field`](Self::field), a body that repeats a key in any object is
+    /// refused.
     pub fn json(pointer: &str) -> Self {
         Self(PartKind::Json(pointer.to_owned()))
     }
 
-    /// The string, number or boolean at `pointer`, as text. An absent or null field gives empty text.
+    /// The string, number or boolean at `pointer`, as text. An absent or null field gives empty
+    /// text.
     pub fn field(pointer: &str) -> Self {
         Self::field_unless(pointer, "")
     }
 
     /// Like [`field`](Self::field), but a field whose text equals `blank` also gives empty text.
     pub(crate) fn field_unless(pointer: &str, blank: &str) -> Self {
-        Self(PartKind::Field { pointer: pointer.to_owned(), blank: blank.to_owned() })
+        Self(PartKind::Field {
+            pointer: pointer.to_owned(),
+            blank: blank.to_owned(),
+        })
     }
 
     /// A form's decoded names and values, sorted, without repeats or separators.
     ///
-    /// If the URL's query has `hash_parameter`, this part is empty and that parameter must be the body's SHA-256 in
-    /// hex. A JSON body without it is refused. The message must also hold [`request_url`](Self::request_url).
+    /// If the URL's query has `hash_parameter`, this part is empty and that parameter must be the
+    /// body's SHA-256 in hex. A JSON body without it is refused. The message must also hold
+    /// [`request_url`](Self::request_url).
     pub fn sorted_form(hash_parameter: &str) -> Self {
-        Self(PartKind::Form { hash_parameter: hash_parameter.to_owned() })
+        Self(PartKind::Form {
+            hash_parameter: hash_parameter.to_owned(),
+        })
     }
 
     /// Returns `parts` with the text `separator` between them.
     pub fn joined(separator: &str, parts: impl IntoIterator<Item = Self>) -> Vec<Self> {
-        parts.into_iter().flat_map(|part| [Self::text(separator), part]).skip(1).collect()
+        parts
+            .into_iter()
+            .flat_map(|part| [Self::text(separator), part])
+            .skip(1)
+            .collect()
     }
 
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
         match &self.0 {
             PartKind::Fields(fields) => fields.validate(),
-            PartKind::Json(pointer) | PartKind::Field { pointer, .. } | PartKind::Boolean { pointer, .. } => {
-                json::validate_pointer(pointer)
-            }
+            PartKind::Json(pointer)
+            | PartKind::Field { pointer, .. }
+            | PartKind::Boolean { pointer, .. } => json::validate_pointer(pointer),
             _ => Ok(()),
         }
     }
@@ -179,18 +212,27 @@ impl Part {
 
 impl PartKind {
     pub(super) fn reads_json(&self) -> bool {
-        matches!(self, Self::Json(_) | Self::Field { .. } | Self::Boolean { .. })
+        matches!(
+            self,
+            Self::Json(_) | Self::Field { .. } | Self::Boolean { .. }
+        )
     }
 
     pub(super) fn locator(&self) -> Option<&Locator> {
-        if let Self::Value(locator) | Self::Optional { locator, .. } = self { Some(locator) } else { None }
+        if let Self::Value(locator) | Self::Optional { locator, .. } = self {
+            Some(locator)
+        } else {
+            None
+        }
     }
 
     pub(super) fn coverage(&self) -> Coverage {
         match self {
             Self::Body | Self::BodySha256 | Self::Form { .. } => Coverage::WholeBody,
             Self::Fields(_) => Coverage::PartOfBody,
-            _ if self.reads_json() || self.locator().is_some_and(Locator::is_in_body) => Coverage::PartOfBody,
+            _ if self.reads_json() || self.locator().is_some_and(Locator::is_in_body) => {
+                Coverage::PartOfBody
+            }
             _ => Coverage::Nothing,
         }
     }

@@ -41,11 +41,14 @@ const OTHER_FORMATS: [(&str, &str); 6] = [
         "BEGIN SSH2 PUBLIC KEY",
         "this is an SSH key; convert it with `ssh-keygen -i -f FILE`, then `ssh-keygen -e -m PKCS8`",
     ),
-    ("<RSAKeyValue", "this is a .NET key in XML; convert it with `FromXmlString` and `ExportSubjectPublicKeyInfoPem`"),
+    (
+        "<RSAKeyValue",
+        "this is a .NET key in XML; convert it with `FromXmlString` and `ExportSubjectPublicKeyInfoPem`",
+    ),
 ];
 
-/// The y coordinates of Ed25519's points of small order, in every encoding. Anyone can sign for such a key, and one of
-/// them is the all-zero placeholder.
+/// The y coordinates of Ed25519's points of small order, in every encoding. Anyone can sign for
+/// such a key, and one of them is the all-zero placeholder.
 const WEAK_ED25519: [&str; 7] = [
     "0000000000000000000000000000000000000000000000000000000000000000",
     "0100000000000000000000000000000000000000000000000000000000000000",
@@ -76,8 +79,12 @@ impl KeyKind {
         }
     }
 
-    pub(super) fn identified_by(identifier: &AlgorithmIdentifierRef<'_>) -> Result<Self, ConfigError> {
-        let oids = |identifier: &AlgorithmIdentifierRef<'_>| (identifier.oid, identifier.parameters_oid().ok());
+    pub(super) fn identified_by(
+        identifier: &AlgorithmIdentifierRef<'_>,
+    ) -> Result<Self, ConfigError> {
+        let oids = |identifier: &AlgorithmIdentifierRef<'_>| {
+            (identifier.oid, identifier.parameters_oid().ok())
+        };
         Self::ALL
             .into_iter()
             .find(|kind| oids(&kind.identifier()) == oids(identifier))
@@ -98,7 +105,12 @@ impl KeyKind {
     /// `key` (PKCS#1, a curve point, or Ed25519's 32 bytes) as a SubjectPublicKeyInfo in DER.
     pub(super) fn spki(self, key: &[u8]) -> Option<Vec<u8>> {
         let subject_public_key = BitStringRef::from_bytes(key).ok()?;
-        SubjectPublicKeyInfoRef { algorithm: self.identifier(), subject_public_key }.to_der().ok()
+        SubjectPublicKeyInfoRef {
+            algorithm: self.identifier(),
+            subject_public_key,
+        }
+        .to_der()
+        .ok()
     }
 }
 
@@ -106,7 +118,8 @@ pub(super) struct PublicKey {
     pub(super) kind: KeyKind,
     /// The length of an RSA signature, or of one integer of a curve.
     pub(super) size: usize,
-    /// SHA-256 of the SubjectPublicKeyInfo, as `openssl pkey -pubin -outform DER | sha256sum` gives it.
+    /// SHA-256 of the SubjectPublicKeyInfo, as `openssl pkey -pubin -outform DER | sha256sum` gives
+    /// it.
     pub(super) fingerprint: String,
     /// PKCS#1, a curve point, or Ed25519's 32 bytes.
     pub(super) bytes: Box<[u8]>,
@@ -119,11 +132,14 @@ impl PublicKey {
     pub(super) fn parse(key: &Key, form: &KeyForm) -> Result<Self, ConfigError> {
         match &key.0 {
             KeyInput::Text(text) => Self::from_text(text, form),
-            // Bytes that were read from a file may hold any of the text forms. DER is almost never valid UTF-8.
-            KeyInput::Raw(bytes) => Self::from_binary(bytes).or_else(|error| match str::from_utf8(bytes) {
-                Ok(text) => Self::parse(&text.into(), form),
-                Err(_) => Err(error),
-            }),
+            // Bytes that were read from a file may hold any of the text forms. DER is almost never
+            // valid UTF-8.
+            KeyInput::Raw(bytes) => {
+                Self::from_binary(bytes).or_else(|error| match str::from_utf8(bytes) {
+                    Ok(text) => Self::parse(&text.into(), form),
+                    Err(_) => Err(error),
+                })
+            }
         }
     }
 
@@ -134,25 +150,34 @@ impl PublicKey {
         if let Some((_, advice)) = OTHER_FORMATS.iter().find(|(mark, _)| text.contains(mark)) {
             return Err(ConfigError::key(*advice));
         }
-        if matches!(form.notation, Notation::Hex | Notation::Base64) && !text.contains("-----BEGIN") {
+        if matches!(form.notation, Notation::Hex | Notation::Base64) && !text.contains("-----BEGIN")
+        {
             match key_text::encoded(text, form) {
                 Ok(bytes) if bytes.len() <= 32 => return Self::new(KeyKind::Ed25519, &bytes),
                 decoded => {
                     let key = decoded.and_then(|bytes| Self::from_binary(&bytes));
-                    return key.or_else(|error| Self::from_text(text, &KeyForm::pem()).map_err(|_| error));
+                    return key.or_else(|error| {
+                        Self::from_text(text, &KeyForm::pem()).map_err(|_| error)
+                    });
                 }
             }
         }
-        let digits: String = unquote(text).chars().filter(|c| !c.is_whitespace() && *c != ':').collect();
-        if let Some(bytes) = const_hex::decode(digits).ok().filter(|bytes| !bytes.is_empty()) {
+        let digits: String = unquote(text)
+            .chars()
+            .filter(|c| !c.is_whitespace() && *c != ':')
+            .collect();
+        if let Some(bytes) = const_hex::decode(digits)
+            .ok()
+            .filter(|bytes| !bytes.is_empty())
+        {
             return Self::from_binary(&bytes);
         }
         let (label, der) = key_text::der(text)?;
         match label.as_deref().unwrap_or_default() {
             label if label.contains("PRIVATE") => Err(ConfigError::private_key()),
-            label if label.contains("CERTIFICATE") => {
-                Err(ConfigError::key("this is a certificate; get its key with `openssl x509 -pubkey -noout`"))
-            }
+            label if label.contains("CERTIFICATE") => Err(ConfigError::key(
+                "this is a certificate; get its key with `openssl x509 -pubkey -noout`",
+            )),
             _ => Self::from_binary(&der),
         }
     }
@@ -160,22 +185,32 @@ impl PublicKey {
     /// Reads a SubjectPublicKeyInfo, PKCS#1, or a bare curve point.
     pub(super) fn from_binary(bytes: &[u8]) -> Result<Self, ConfigError> {
         if let Ok(info) = SubjectPublicKeyInfoRef::from_der(bytes) {
-            return Self::new(KeyKind::identified_by(&info.algorithm)?, info.subject_public_key.raw_bytes());
+            return Self::new(
+                KeyKind::identified_by(&info.algorithm)?,
+                info.subject_public_key.raw_bytes(),
+            );
         }
         if RsaPublicKeyRef::from_der(bytes).is_ok() {
             return Self::new(KeyKind::Rsa, bytes);
         }
-        match (bytes.first(), bytes.len(), AnyRef::from_der(bytes).map(|sequence| sequence.value())) {
+        match (
+            bytes.first(),
+            bytes.len(),
+            AnyRef::from_der(bytes).map(|sequence| sequence.value()),
+        ) {
             (Some(0x04), 65, _) => Self::new(KeyKind::P256, bytes),
             (Some(0x04), 97, _) => Self::new(KeyKind::P384, bytes),
             (Some(0x04), 133, _) => Self::new(KeyKind::P521, bytes),
             // Every private key format is a sequence that opens with a one-byte version number.
             (_, _, Ok([0x02, 0x01, ..])) => Err(ConfigError::private_key()),
-            // A certificate opens with a long sequence, where a key has a short one that names its algorithm.
+            // A certificate opens with a long sequence, where a key has a short one that names its
+            // algorithm.
             (_, _, Ok([0x30, 0x81 | 0x82, ..])) => Err(ConfigError::key(
                 "this is a certificate; get its key with `openssl x509 -inform DER -pubkey -noout`",
             )),
-            _ => Err(ConfigError::key("the key is cut off or damaged, or is not a public key")),
+            _ => Err(ConfigError::key(
+                "the key is cut off or damaged, or is not a public key",
+            )),
         }
     }
 
@@ -203,18 +238,25 @@ impl PublicKey {
         if algorithm == self.kind.algorithm() {
             return Some(self);
         }
-        let key = algorithm.takes(self.kind).then(|| backend::PublicKey::new(self.kind, algorithm, &self.bytes))??;
+        let key = algorithm
+            .takes(self.kind)
+            .then(|| backend::PublicKey::new(self.kind, algorithm, &self.bytes))??;
         Some(Self { key, ..self })
     }
 
-    /// Like [`signed`](Self::signed), but an ECDSA signature is its two fixed-size integers instead of DER.
+    /// Like [`signed`](Self::signed), but an ECDSA signature is its two fixed-size integers instead
+    /// of DER.
     pub(super) fn signed_fixed(&self, message: &[Cow<'_, [u8]>], signature: &[u8]) -> bool {
         if matches!(self.kind, KeyKind::Rsa | KeyKind::Ed25519) {
             return self.signed(message, signature);
         }
         let as_der = || {
-            let (r, s) = signature.split_at_checked(self.size).filter(|(_, s)| s.len() == self.size)?;
-            vec![UintRef::new(r).ok()?, UintRef::new(s).ok()?].to_der().ok()
+            let (r, s) = signature
+                .split_at_checked(self.size)
+                .filter(|(_, s)| s.len() == self.size)?;
+            vec![UintRef::new(r).ok()?, UintRef::new(s).ok()?]
+                .to_der()
+                .ok()
         };
         as_der().is_some_and(|der| self.signed(message, &der))
     }
@@ -224,14 +266,19 @@ impl PublicKey {
     }
 }
 
-/// Checks the modulus's size, and returns it in bytes. aws-lc-rs would accept a small key and then fail every
-/// signature.
+/// Checks the modulus's size, and returns it in bytes. aws-lc-rs would accept a small key and then
+/// fail every signature.
 fn check_rsa(key: &RsaPublicKeyRef<'_>) -> Result<usize, ConfigError> {
     let modulus = key.modulus.as_bytes();
-    let bits = modulus.len() * 8 - modulus.first().map_or(0, |byte| byte.leading_zeros() as usize);
+    let bits = modulus.len() * 8
+        - modulus
+            .first()
+            .map_or(0, |byte| byte.leading_zeros() as usize);
     if !RSA_BITS.contains(&bits) {
         let (least, most) = RSA_BITS.into_inner();
-        return Err(ConfigError::key(format!("the RSA key has {bits} bits, and must have {least} to {most}")));
+        return Err(ConfigError::key(format!(
+            "the RSA key has {bits} bits, and must have {least} to {most}"
+        )));
     }
     Ok(modulus.len())
 }
@@ -239,7 +286,9 @@ fn check_rsa(key: &RsaPublicKeyRef<'_>) -> Result<usize, ConfigError> {
 fn check_ed25519(mut point: [u8; 32]) -> Result<usize, ConfigError> {
     point[31] &= 0x7f;
     if WEAK_ED25519.contains(&const_hex::encode(point).as_str()) {
-        return Err(ConfigError::key("the Ed25519 key is a placeholder or a weak key, for which anyone can sign"));
+        return Err(ConfigError::key(
+            "the Ed25519 key is a placeholder or a weak key, for which anyone can sign",
+        ));
     }
     Ok(point.len())
 }

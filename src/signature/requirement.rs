@@ -4,7 +4,8 @@ use serde_json::value::RawValue;
 use super::{VerifyError, VerifyErrorKind, json};
 use crate::{ConfigError, ConfigErrorKind};
 
-/// A signed value that shows that an event is for this receiver, such as a topic, an audience or a bundle id.
+/// A signed value that shows that an event is for this receiver, such as a topic, an audience or a
+/// bundle id.
 #[derive(Debug, Clone)]
 pub(super) struct Requirement {
     /// Where the value is. The first pointer that finds a value is used.
@@ -20,8 +21,14 @@ impl Requirement {
         values: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
         Self {
-            pointers: pointers.into_iter().map(|pointer| pointer.as_ref().to_owned()).collect(),
-            values: values.into_iter().map(|value| value.as_ref().to_owned()).collect(),
+            pointers: pointers
+                .into_iter()
+                .map(|pointer| pointer.as_ref().to_owned())
+                .collect(),
+            values: values
+                .into_iter()
+                .map(|value| value.as_ref().to_owned())
+                .collect(),
             problem: None,
         }
     }
@@ -33,13 +40,17 @@ impl Requirement {
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
         self.pointers().try_for_each(json::validate_pointer)?;
         if self.values.is_empty() || self.values.iter().any(String::is_empty) {
-            let message = format!("the required value of {} is empty", self.pointers.join(" or "));
+            let message = format!(
+                "the required value of {} is empty",
+                self.pointers.join(" or ")
+            );
             return Err(ConfigError::new(ConfigErrorKind::Scheme, message));
         }
         Ok(())
     }
 
-    /// Checks the value in `document`. A list, such as a token's audiences, passes if one of its items does.
+    /// Checks the value in `document`. A list, such as a token's audiences, passes if one of its
+    /// items does.
     pub(super) fn check(&self, document: &RawValue) -> Result<(), VerifyError> {
         let is_allowed = |value: &Value| match value {
             Value::String(text) => self.values.contains(text),
@@ -52,13 +63,17 @@ impl Requirement {
             Some(value) if is_allowed(&value) => Ok(()),
             _ => {
                 let listed = || format!("{pointer} is not {}", self.values.join(" or "));
-                let message = self.problem.clone().unwrap_or_else(listed) + ", so the event is not for this receiver";
+                let message = self.problem.clone().unwrap_or_else(listed)
+                    + ", so the event is not for this receiver";
                 Err(VerifyError::new(VerifyErrorKind::OtherRecipient, message))
             }
         }
     }
 
-    pub(super) fn find<'a>(&self, document: &'a RawValue) -> Result<(&str, Option<&'a RawValue>), VerifyError> {
+    pub(super) fn find<'a>(
+        &self,
+        document: &'a RawValue,
+    ) -> Result<(&str, Option<&'a RawValue>), VerifyError> {
         for pointer in self.pointers() {
             if let Some(value) = json::find(document, pointer)? {
                 return Ok((pointer, Some(value)));

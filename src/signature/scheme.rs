@@ -11,11 +11,13 @@ use super::part::{Part, PartKind, UrlForm};
 use super::requirement::Requirement;
 use super::url::PublicUrl;
 use super::{
-    Algorithm, Coverage, Encoding, Hint, HintKind, Incoming, KeyForm, Locator, TimeFormat, VerifyError, VerifyErrorKind,
+    Algorithm, Coverage, Encoding, Hint, HintKind, Incoming, KeyForm, Locator, TimeFormat,
+    VerifyError, VerifyErrorKind,
 };
 use crate::ConfigError;
 
-/// Declares how a provider signs its requests: the algorithm, where the signature is, and what it covers.
+/// Declares how a provider signs its requests: the algorithm, where the signature is, and what it
+/// covers.
 ///
 /// By default the signed message is the body. Mistakes in a scheme are reported by
 /// [`Provider::new`](crate::Provider::new).
@@ -51,7 +53,8 @@ pub struct Scheme {
     pub(super) prehashed: bool,
     /// Whether the message may have been signed with a final line feed that the request lacks.
     pub(super) may_lose_line_feed: bool,
-    /// Hints for a request that lacks the signature. Each locator finds what such a request has instead.
+    /// Hints for a request that lacks the signature. Each locator finds what such a request has
+    /// instead.
     pub(super) known_mistakes: Vec<(Option<Locator>, Hint)>,
     pub(super) format: Format,
     pub(super) requirements: Vec<Requirement>,
@@ -64,34 +67,55 @@ pub struct Scheme {
 impl Scheme {
     /// Creates a scheme whose signature covers the body, and is found at the location `signature`.
     pub fn new(algorithm: Algorithm, encoding: Encoding, signature: Locator) -> Self {
-        Self { message: vec![Part::body()], ..Self::unsigned() }.or(algorithm, encoding, signature)
+        Self {
+            message: vec![Part::body()],
+            ..Self::unsigned()
+        }
+        .or(algorithm, encoding, signature)
     }
 
-    /// Creates a scheme in which the request carries the secret itself. Nothing is signed, and whoever sees one request
-    /// can forge any other.
+    /// Creates a scheme in which the request carries the secret itself. Nothing is signed, and
+    /// whoever sees one request can forge any other.
     pub fn insecure_token(token: Locator) -> Self {
-        let method =
-            Method { algorithm: None, encoding: None, locator: token, key_form: KeyForm::text(), shares_keys: false };
-        Self { methods: vec![method], ..Self::unsigned() }
+        let method = Method {
+            algorithm: None,
+            encoding: None,
+            locator: token,
+            key_form: KeyForm::text(),
+            shares_keys: false,
+        };
+        Self {
+            methods: vec![method],
+            ..Self::unsigned()
+        }
     }
 
     /// Creates a scheme for HTTP Basic credentials, which sign nothing. The key is `user:password`.
     pub fn insecure_basic() -> Self {
-        let mut scheme = Self::insecure_token(Locator::authorization("Basic ")).key_form(KeyForm::credentials());
+        let mut scheme =
+            Self::insecure_token(Locator::authorization("Basic ")).key_form(KeyForm::credentials());
         scheme.methods[0].encoding = Some(Encoding::Base64);
         scheme
     }
 
     /// A signature whose `format` says how it is written.
     pub(super) fn in_format(format: Format, algorithm: Algorithm, locator: Locator) -> Self {
-        let mut scheme = Self { format, ..Self::unsigned() }.or(algorithm, Encoding::Base64, locator);
+        let mut scheme = Self {
+            format,
+            ..Self::unsigned()
+        }
+        .or(algorithm, Encoding::Base64, locator);
         scheme.methods[0].encoding = None;
         scheme
     }
 
     /// Creates the placeholder scheme of a provider that has the user's own verifier.
     pub(crate) fn external(coverage: Coverage) -> Self {
-        Self { format: Format::External(coverage), allows_unsigned_body: true, ..Self::unsigned() }
+        Self {
+            format: Format::External(coverage),
+            allows_unsigned_body: true,
+            ..Self::unsigned()
+        }
     }
 
     pub(crate) fn unsigned() -> Self {
@@ -114,7 +138,11 @@ impl Scheme {
 
     /// Adds another way to sign the same message. The key chooses between them, never the request.
     pub fn or(mut self, algorithm: Algorithm, encoding: Encoding, signature: Locator) -> Self {
-        let key_form = if algorithm.takes_secret() { KeyForm::text() } else { KeyForm::pem() };
+        let key_form = if algorithm.takes_secret() {
+            KeyForm::text()
+        } else {
+            KeyForm::pem()
+        };
         self.methods.push(Method {
             algorithm: Some(algorithm),
             encoding: Some(encoding),
@@ -125,34 +153,50 @@ impl Scheme {
         self
     }
 
-    /// Accepts `algorithm` as well as the one last named, in the same place and under the same keys. The two algorithms
-    /// may differ only in their hash. Test signatures use the first.
+    /// Accepts `algorithm` as well as the one last named, in the same place and under the same
+    /// keys. The two algorithms may differ only in their hash. Test signatures use the first.
     pub fn also_algorithm(mut self, algorithm: Algorithm) -> Self {
-        let method =
-            self.methods.last().map(|last| Method { algorithm: Some(algorithm), shares_keys: true, ..last.clone() });
+        let method = self.methods.last().map(|last| Method {
+            algorithm: Some(algorithm),
+            shares_keys: true,
+            ..last.clone()
+        });
         self.methods.extend(method);
         self
     }
 
-    /// Declares that the sender signs the message's SHA-256 instead of the message, as is usual with keys in a hardware
-    /// security module.
+    /// Declares that the sender signs the message's SHA-256 instead of the message, as is usual
+    /// with keys in a hardware security module.
     pub fn prehashed(self) -> Self {
-        Self { prehashed: true, ..self }
+        Self {
+            prehashed: true,
+            ..self
+        }
     }
 
-    /// Also tries the message with a line feed added. An event's signed content is the message that matched.
+    /// Also tries the message with a line feed added. An event's signed content is the message that
+    /// matched.
     pub(crate) fn may_lose_line_feed(self) -> Self {
-        Self { may_lose_line_feed: true, ..self }
+        Self {
+            may_lose_line_feed: true,
+            ..self
+        }
     }
 
-    /// Adds a hint for a request that lacks the signature but has a value at `instead`. With `None`, the hint is for a
-    /// request that has no signature header of any kind.
-    pub(crate) fn known_mistake(mut self, instead: Option<Locator>, kind: HintKind, hint: &str) -> Self {
+    /// Adds a hint for a request that lacks the signature but has a value at `instead`. With
+    /// `None`, the hint is for a request that has no signature header of any kind.
+    pub(crate) fn known_mistake(
+        mut self,
+        instead: Option<Locator>,
+        kind: HintKind,
+        hint: &str,
+    ) -> Self {
         self.known_mistakes.push((instead, Hint::new(kind, hint)));
         self
     }
 
-    /// Sets how keys are written for the algorithm last named. The default is text for HMAC and PEM for the rest.
+    /// Sets how keys are written for the algorithm last named. The default is text for HMAC and PEM
+    /// for the rest.
     pub fn key_form(mut self, form: KeyForm) -> Self {
         if let Some(method) = self.methods.last_mut() {
             method.key_form = form;
@@ -162,65 +206,110 @@ impl Scheme {
 
     /// Sets what is signed: these parts, one after the other.
     pub fn message(self, parts: impl IntoIterator<Item = Part>) -> Self {
-        Self { message: parts.into_iter().collect(), ..self }
+        Self {
+            message: parts.into_iter().collect(),
+            ..self
+        }
     }
 
-    /// Declares where the signed time is, and refuses a request whose time is more than `tolerance` before or after
-    /// now.
+    /// Declares where the signed time is, and refuses a request whose time is more than `tolerance`
+    /// before or after now.
     ///
-    /// The time must be signed: as [`Part::timestamp`], in a body that is signed whole, or as a token's claim.
+    /// The time must be signed: as [`Part::timestamp`], in a body that is signed whole, or as a
+    /// token's claim.
     pub fn timestamp(self, locator: Locator, format: TimeFormat, tolerance: Duration) -> Self {
-        Self { time: Some(SignedTime { locator, format, tolerance }), ..self }
+        Self {
+            time: Some(SignedTime {
+                locator,
+                format,
+                tolerance,
+            }),
+            ..self
+        }
     }
 
-    /// Makes each item of the JSON array at `pointer` a message of its own, with a signature of its own.
+    /// Makes each item of the JSON array at `pointer` a message of its own, with a signature of its
+    /// own.
     ///
-    /// Other pointers in the scheme then start at the item. There must be 1 to 20 items, all different and
-    /// all signed with one key.
+    /// Other pointers in the scheme then start at the item. There must be 1 to 20 items, all
+    /// different and all signed with one key.
     pub fn batch(self, pointer: &str) -> Self {
-        Self { batch: Some(pointer.to_owned()), ..self }
+        Self {
+            batch: Some(pointer.to_owned()),
+            ..self
+        }
     }
 
-    /// Sets the URL for [`Part::url`], exactly as the provider was given it. `Host` is never used in its place.
+    /// Sets the URL for [`Part::url`], exactly as the provider was given it. `Host` is never used
+    /// in its place.
     pub fn public_url(self, url: &str) -> Self {
-        Self { url: Some(PublicUrl::parse(url)), ..self }
+        Self {
+            url: Some(PublicUrl::parse(url)),
+            ..self
+        }
     }
 
     /// Requires the JSON field at `pointer` to be one of `values`. The field must be signed.
     ///
-    /// Where one key signs for all of a provider's customers, this is what shows that an event is yours.
-    pub fn require(mut self, pointer: &str, values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+    /// Where one key signs for all of a provider's customers, this is what shows that an event is
+    /// yours.
+    pub fn require(
+        mut self,
+        pointer: &str,
+        values: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Self {
         self.requirements.push(Requirement::new([pointer], values));
         self
     }
 
-    /// Declares where a request names its key, for keys that are fetched. A pinned key is tried whatever id is named.
+    /// Declares where a request names its key, for keys that are fetched. A pinned key is tried
+    /// whatever id is named.
     ///
     /// Tokens and HTTP message signatures name their keys by themselves.
     pub fn key_id(self, locator: Locator) -> Self {
-        Self { key_id: Some(locator), ..self }
+        Self {
+            key_id: Some(locator),
+            ..self
+        }
     }
 
-    /// Permits a signature that covers no part of the body, which is otherwise reported as a mistake.
+    /// Permits a signature that covers no part of the body, which is otherwise reported as a
+    /// mistake.
     ///
-    /// Whoever has seen one such delivery can send any event with it. A signed field, such as a nonce, then does not
-    /// count towards the [coverage](Self::coverage).
+    /// Whoever has seen one such delivery can send any event with it. A signed field, such as a
+    /// nonce, then does not count towards the [coverage](Self::coverage).
     pub fn insecure_unsigned_body(self) -> Self {
-        Self { allows_unsigned_body: true, ..self }
+        Self {
+            allows_unsigned_body: true,
+            ..self
+        }
     }
 
     /// How much of the body is signed.
     pub fn coverage(&self) -> Coverage {
         let covers = |coverage| self.has_part(|kind| kind.coverage() == coverage);
-        let claims = if let Format::Jws(jws) = &self.format { jws.claims.as_ref() } else { None };
+        let claims = if let Format::Jws(jws) = &self.format {
+            jws.claims.as_ref()
+        } else {
+            None
+        };
         match (&self.format, claims) {
             (Format::External(coverage), _) => *coverage,
             (_, Some(claims)) if claims.body_hash.is_some() => Coverage::WholeBody,
-            (Format::Plain | Format::Jws(_), None) if covers(Coverage::WholeBody) => Coverage::WholeBody,
+            (Format::Plain | Format::Jws(_), None) if covers(Coverage::WholeBody) => {
+                Coverage::WholeBody
+            }
             _ if self.allows_unsigned_body => Coverage::Nothing,
             #[cfg(feature = "http-signatures")]
             (Format::HttpMessage(_), _) => Coverage::WholeBody,
-            (_, Some(_)) if self.methods.iter().any(|method| method.locator.is_in_body()) => Coverage::PartOfBody,
+            (_, Some(_))
+                if self
+                    .methods
+                    .iter()
+                    .any(|method| method.locator.is_in_body()) =>
+            {
+                Coverage::PartOfBody
+            }
             (_, None) if covers(Coverage::PartOfBody) => Coverage::PartOfBody,
             _ => Coverage::Nothing,
         }
@@ -231,14 +320,22 @@ impl Scheme {
         self.time.as_ref().map(|time| time.tolerance)
     }
 
-    /// Whether the message holds the URL, so that the scheme needs a [`public_url`](Self::public_url).
+    /// Whether the message holds the URL, so that the scheme needs a
+    /// [`public_url`](Self::public_url).
     pub fn signs_url(&self) -> bool {
-        self.has_part(|kind| matches!(kind, PartKind::Url(_) | PartKind::Path)) || self.format.signs_url()
+        self.has_part(|kind| matches!(kind, PartKind::Url(_) | PartKind::Path))
+            || self.format.signs_url()
     }
 
-    /// The name of the header that carries the signature, or `None` if the signature is not in a header.
+    /// The name of the header that carries the signature, or `None` if the signature is not in a
+    /// header.
     pub fn signature_header(&self) -> Option<&str> {
-        self.methods.first()?.locator.header_names().next().map(|name| name.as_str())
+        self.methods
+            .first()?
+            .locator
+            .header_names()
+            .next()
+            .map(|name| name.as_str())
     }
 
     pub(crate) fn is_unsigned(&self) -> bool {
@@ -253,7 +350,10 @@ impl Scheme {
 
     /// Whether this header carries a signature or a token.
     pub(crate) fn is_signature_header(&self, name: &http::HeaderName) -> bool {
-        self.methods.iter().flat_map(|method| method.locator.header_names()).any(|own| own == name)
+        self.methods
+            .iter()
+            .flat_map(|method| method.locator.header_names())
+            .any(|own| own == name)
     }
 
     pub(super) fn has_part(&self, test: impl Fn(&PartKind) -> bool) -> bool {
@@ -261,17 +361,23 @@ impl Scheme {
     }
 
     pub(super) fn locators(&self) -> impl Iterator<Item = &Locator> {
-        self.methods.iter().map(|method| &method.locator).chain(self.time.iter().map(|time| &time.locator))
+        self.methods
+            .iter()
+            .map(|method| &method.locator)
+            .chain(self.time.iter().map(|time| &time.locator))
     }
 
     /// The locators of the signature, the time, the key's id and the message's parts.
     pub(super) fn all_locators(&self) -> impl Iterator<Item = &Locator> {
-        self.locators().chain(&self.key_id).chain(self.message.iter().filter_map(|part| part.0.locator()))
+        self.locators()
+            .chain(&self.key_id)
+            .chain(self.message.iter().filter_map(|part| part.0.locator()))
     }
 
     pub(super) fn reads_form(&self) -> bool {
         self.all_locators().any(Locator::is_in_form)
-            || self.has_part(|kind| matches!(kind, PartKind::Fields(fields) if !fields.are_in_query()))
+            || self
+                .has_part(|kind| matches!(kind, PartKind::Fields(fields) if !fields.are_in_query()))
     }
 
     pub(super) fn signs_requested_url(&self) -> bool {
@@ -316,7 +422,11 @@ impl fmt::Display for Scheme {
             (None, None) => "bare token".to_owned(),
         };
         let methods: Vec<_> = self.methods.iter().map(describe).collect();
-        f.pad(&if methods.is_empty() { self.format.name().to_owned() } else { methods.join(" or ") })
+        f.pad(&if methods.is_empty() {
+            self.format.name().to_owned()
+        } else {
+            methods.join(" or ")
+        })
     }
 }
 
@@ -337,7 +447,12 @@ impl SignedTime {
     ) -> Result<(Cow<'a, [u8]>, Timestamp), VerifyError> {
         let text = self.locator.find_one(request, json)?;
         let time = self.format.parse(&text);
-        Ok((text, time.ok_or_else(|| VerifyError::malformed(format!("{} is not a valid time", self.locator)))?))
+        Ok((
+            text,
+            time.ok_or_else(|| {
+                VerifyError::malformed(format!("{} is not a valid time", self.locator))
+            })?,
+        ))
     }
 
     /// Compares whole seconds, since most senders sign no finer.
@@ -347,9 +462,14 @@ impl SignedTime {
         if age.unsigned_abs() <= self.tolerance {
             return Ok(());
         }
-        let direction = if age.is_negative() { "in the future" } else { "in the past" };
+        let direction = if age.is_negative() {
+            "in the future"
+        } else {
+            "in the past"
+        };
         let (off, allowed) = (age.as_secs().unsigned_abs(), self.tolerance.as_secs());
-        let message = format!("the signed time is {off} s {direction}, and {allowed} s are allowed");
+        let message =
+            format!("the signed time is {off} s {direction}, and {allowed} s are allowed");
         Err(VerifyError::new(VerifyErrorKind::OutOfTolerance, message))
     }
 }

@@ -33,13 +33,25 @@ impl Secret {
     /// `None` if the method takes a public key.
     pub(super) fn new(scheme: &Scheme, method: &Method, secret: &[u8]) -> Option<Self> {
         let bytes = method.key_form.derive(secret);
-        let place = scheme.message.iter().position(|part| matches!(part.0, PartKind::Secret));
+        let place = scheme
+            .message
+            .iter()
+            .position(|part| matches!(part.0, PartKind::Secret));
         match (method.algorithm, place) {
             (None, _) => Some(Self::Token(Sha256::digest(&bytes).into())),
             (Some(Algorithm::HmacSha1), None) => Hmac::new_from_slice(&bytes).ok().map(Self::Sha1),
-            (Some(Algorithm::HmacSha256), None) => Hmac::new_from_slice(&bytes).ok().map(Self::Sha256),
-            (Some(Algorithm::HmacSha512), None) => Hmac::new_from_slice(&bytes).ok().map(Box::new).map(Self::Sha512),
-            (Some(algorithm), place) => algorithm.takes_secret().then_some(Self::Other { algorithm, bytes, place }),
+            (Some(Algorithm::HmacSha256), None) => {
+                Hmac::new_from_slice(&bytes).ok().map(Self::Sha256)
+            }
+            (Some(Algorithm::HmacSha512), None) => Hmac::new_from_slice(&bytes)
+                .ok()
+                .map(Box::new)
+                .map(Self::Sha512),
+            (Some(algorithm), place) => algorithm.takes_secret().then_some(Self::Other {
+                algorithm,
+                bytes,
+                place,
+            }),
         }
     }
 
@@ -50,7 +62,11 @@ impl Secret {
             Self::Sha256(mac) => Expected::Sha256(tag(mac, message)),
             Self::Sha512(mac) => Expected::Sha512(tag(&**mac, message)),
             Self::Token(hash) => Expected::Token(CtOutput::new((*hash).into())),
-            Self::Other { algorithm, bytes, place } => Expected::Other(other_tag(*algorithm, bytes, *place, message)),
+            Self::Other {
+                algorithm,
+                bytes,
+                place,
+            } => Expected::Other(other_tag(*algorithm, bytes, *place, message)),
         }
     }
 
@@ -69,15 +85,25 @@ impl Secret {
     pub(super) fn hmac(&self, message: &[u8]) -> Option<Vec<u8>> {
         match self {
             Self::Other { algorithm, .. } if algorithm.family() != Family::Hmac => None,
-            Self::Other { algorithm, bytes, .. } => algorithm.hash().hmac(bytes, &[message.into()]),
+            Self::Other {
+                algorithm, bytes, ..
+            } => algorithm.hash().hmac(bytes, &[message.into()]),
             usual => usual.sign(&[message.into()]),
         }
     }
 }
 
 #[inline(never)]
-fn other_tag(algorithm: Algorithm, secret: &[u8], place: Option<usize>, message: &[Cow<'_, [u8]>]) -> Option<Vec<u8>> {
-    let mut message: Message<'_> = message.iter().map(|piece| Cow::Borrowed(&**piece)).collect();
+fn other_tag(
+    algorithm: Algorithm,
+    secret: &[u8],
+    place: Option<usize>,
+    message: &[Cow<'_, [u8]>],
+) -> Option<Vec<u8>> {
+    let mut message: Message<'_> = message
+        .iter()
+        .map(|piece| Cow::Borrowed(&**piece))
+        .collect();
     if let Some(place) = place {
         *message.get_mut(place)? = secret.into();
     }
@@ -97,7 +123,8 @@ pub(super) enum Expected {
 }
 
 impl Expected {
-    /// Whether `given` is the expected signature. The comparison takes constant time, as `CtOutput`'s equality does.
+    /// Whether `given` is the expected signature. The comparison takes constant time, as
+    /// `CtOutput`'s equality does.
     #[inline]
     pub(super) fn is(&self, given: &[u8]) -> bool {
         fn equal<T: OutputSizeUser>(expected: &CtOutput<T>, given: &[u8]) -> bool {

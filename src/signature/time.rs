@@ -13,7 +13,8 @@ pub enum TimeFormat {
     UnixSeconds,
     /// Unix time in milliseconds, digits only.
     UnixMilliseconds,
-    /// Unix time in seconds or milliseconds, told apart by size, for a provider that does not say which.
+    /// Unix time in seconds or milliseconds, told apart by size, for a provider that does not say
+    /// which.
     UnixAnyUnit,
     /// RFC 3339, such as `2026-03-02T09:15:04Z`.
     Rfc3339,
@@ -24,15 +25,24 @@ pub enum TimeFormat {
 }
 
 impl TimeFormat {
-    /// The smallest number that is read as milliseconds. As seconds it is in the year 5138, and as milliseconds in
-    /// 1973.
+    /// The smallest number that is read as milliseconds. As seconds it is in the year 5138, and as
+    /// milliseconds in 1973.
     const LEAST_MILLISECONDS: i64 = 100_000_000_000;
 
     #[inline]
     pub(super) fn parse(self, text: &[u8]) -> Option<Timestamp> {
-        // Digits only, because some schemes put the body straight after the time. Eighteen of them cannot overflow.
-        let append = |number, digit: &u8| digit.is_ascii_digit().then(|| number * 10 + i64::from(digit - b'0'));
-        let number = || (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, append))?;
+        // Digits only, because some schemes put the body straight after the time. Eighteen of them
+        // cannot overflow.
+        let append = |number, digit: &u8| {
+            digit
+                .is_ascii_digit()
+                .then(|| number * 10 + i64::from(digit - b'0'))
+        };
+        let number = || {
+            (1..=18)
+                .contains(&text.len())
+                .then(|| text.iter().try_fold(0, append))?
+        };
         match self {
             Self::Rfc3339 => return rfc_3339(text),
             Self::Iso8601 => return rfc_3339(text).or_else(|| rfc_3339(&[text, b"Z"].concat())),
@@ -49,7 +59,9 @@ impl TimeFormat {
 
     /// Reads a time from a payload: Unix time in seconds or milliseconds, or RFC 3339.
     pub(crate) fn read_any(text: &str) -> Option<Timestamp> {
-        Self::UnixAnyUnit.parse(text.as_bytes()).or_else(|| rfc_3339(text.as_bytes()))
+        Self::UnixAnyUnit
+            .parse(text.as_bytes())
+            .or_else(|| rfc_3339(text.as_bytes()))
     }
 }
 
@@ -62,7 +74,9 @@ fn rfc_3339(text: &[u8]) -> Option<Timestamp> {
 
 #[inline(never)]
 fn http_date(text: &[u8]) -> Option<Timestamp> {
-    jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok()
+    jiff::fmt::rfc2822::DateTimeParser::new()
+        .parse_timestamp(text)
+        .ok()
 }
 
 /// When a token or a certificate may be used.
@@ -75,11 +89,21 @@ pub(super) struct Validity {
 }
 
 impl Validity {
-    /// Creates a period from Unix times in seconds, either of which may be absent or far out of range.
-    pub(super) fn new(of: &'static str, from: Option<i64>, until: Option<i64>, leeway: Duration) -> Self {
+    /// Creates a period from Unix times in seconds, either of which may be absent or far out of
+    /// range.
+    pub(super) fn new(
+        of: &'static str,
+        from: Option<i64>,
+        until: Option<i64>,
+        leeway: Duration,
+    ) -> Self {
         let leeway = i64::try_from(leeway.as_secs()).unwrap_or(i64::MAX);
         let time = |seconds: i64| {
-            Timestamp::from_second(seconds).unwrap_or(if seconds < 0 { Timestamp::MIN } else { Timestamp::MAX })
+            Timestamp::from_second(seconds).unwrap_or(if seconds < 0 {
+                Timestamp::MIN
+            } else {
+                Timestamp::MAX
+            })
         };
         Self {
             of,

@@ -39,12 +39,18 @@ impl Verified {
     }
 
     pub(super) fn limit_to(&mut self, validity: Validity) {
-        self.extras.get_or_insert_default().validities.push(validity);
+        self.extras
+            .get_or_insert_default()
+            .validities
+            .push(validity);
     }
 
     #[inline]
     pub(super) fn check_validity(&self, now: Timestamp) -> Result<(), VerifyError> {
-        self.extras.iter().flat_map(|extras| &extras.validities).try_for_each(|validity| validity.check(now))
+        self.extras
+            .iter()
+            .flat_map(|extras| &extras.validities)
+            .try_for_each(|validity| validity.check(now))
     }
 
     #[inline]
@@ -62,14 +68,16 @@ impl Verified {
         self.content = content.into();
     }
 
-    /// Adds a value that is signed beside the whole body, so that it tells events with equal bodies apart.
+    /// Adds a value that is signed beside the whole body, so that it tells events with equal bodies
+    /// apart.
     pub(super) fn record_beside_body(&mut self, value: &[u8]) {
         self.content.extend((value.len() as u64).to_be_bytes());
         self.content.extend_from_slice(value);
         self.body_at = Some(self.content.len());
     }
 
-    /// Hashes the bytes as they were signed, so that moving a separator between fields does not make a new event.
+    /// Hashes the bytes as they were signed, so that moving a separator between fields does not
+    /// make a new event.
     pub(crate) fn content_hash(&self, body: &[u8]) -> [u8; 32] {
         let pieces = match self.body_at {
             None if !self.content.is_empty() => [&self.content[..], &[], &[]],
@@ -78,7 +86,11 @@ impl Verified {
                 [before, body, after]
             }
         };
-        pieces.iter().fold(Sha256::new(), Sha256::chain_update).finalize().into()
+        pieces
+            .iter()
+            .fold(Sha256::new(), Sha256::chain_update)
+            .finalize()
+            .into()
     }
 
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
@@ -89,8 +101,10 @@ impl Verified {
     #[inline]
     pub(super) fn record(&mut self, scheme: &Scheme, message: &Message<'_>) {
         let pieces = || scheme.message.iter().zip(message);
-        // If only fixed text were recorded, all events would get the same key, so the body is hashed instead.
-        if scheme.allows_unsigned_body && !pieces().any(|(part, piece)| part.0.is_extra_content() && !piece.is_empty())
+        // If only fixed text were recorded, all events would get the same key, so the body is
+        // hashed instead.
+        if scheme.allows_unsigned_body
+            && !pieces().any(|(part, piece)| part.0.is_extra_content() && !piece.is_empty())
         {
             return;
         }
@@ -104,19 +118,30 @@ impl Verified {
         }
     }
 
-    /// Combines the items of a batch. Anyone can reorder or repeat them, so neither may change the event's key.
+    /// Combines the items of a batch. Anyone can reorder or repeat them, so neither may change the
+    /// event's key.
     pub(super) fn of_batch(mut items: Vec<Self>) -> Result<Self, VerifyError> {
         items.sort_by(|one, other| one.content.cmp(&other.content));
-        if items.array_windows().any(|[one, other]| one.content == other.content) {
+        if items
+            .array_windows()
+            .any(|[one, other]| one.content == other.content)
+        {
             return Err(VerifyError::malformed("the batch repeats an item"));
         }
-        if items.array_windows().any(|[one, other]| one.signed_at != other.signed_at) {
-            return Err(VerifyError::malformed("the items of the batch differ in their signed time"));
+        if items
+            .array_windows()
+            .any(|[one, other]| one.signed_at != other.signed_at)
+        {
+            return Err(VerifyError::malformed(
+                "the items of the batch differ in their signed time",
+            ));
         }
         let mut batch = Self::default();
         for item in items {
             (batch.key, batch.signed_at, batch.extras) = (item.key, item.signed_at, item.extras);
-            batch.content.extend((item.content.len() as u64).to_be_bytes());
+            batch
+                .content
+                .extend((item.content.len() as u64).to_be_bytes());
             batch.content.extend(item.content);
         }
         Ok(batch)

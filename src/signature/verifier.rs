@@ -12,7 +12,8 @@ use super::method::Method;
 use super::part::{PartKind, UrlForm};
 use super::url::{PublicUrl, query_spellings};
 use super::{
-    Coverage, Incoming, Key, Obtained, Scheme, Verified, VerifyError, VerifyErrorKind, backend, form, json, key_text,
+    Coverage, Incoming, Key, Obtained, Scheme, Verified, VerifyError, VerifyErrorKind, backend,
+    form, json, key_text,
 };
 use crate::ConfigError;
 
@@ -30,7 +31,8 @@ pub(crate) struct Verifier {
     pub(super) scheme: Scheme,
     pub(super) keys: Vec<LiveKey>,
     cache: Option<Arc<KeyCache>>,
-    /// This field and those below are derived from the scheme and the keys, so that no request has to compute them.
+    /// This field and those below are derived from the scheme and the keys, so that no request has
+    /// to compute them.
     is_simple: bool,
     reads_form: bool,
     reads_json: bool,
@@ -53,18 +55,27 @@ impl Verifier {
         scheme.validate()?;
         let reads_json = scheme.reads_json();
         let (reads_form, is_plain) = (scheme.reads_form(), matches!(scheme.format, Format::Plain));
-        let parses =
-            reads_json || reads_form || !is_plain || scheme.has_part(|kind| matches!(kind, PartKind::Form { .. }));
+        let parses = reads_json
+            || reads_form
+            || !is_plain
+            || scheme.has_part(|kind| matches!(kind, PartKind::Form { .. }));
         Ok(Self {
             keys: Vec::new(),
             cache: None,
-            is_simple: !parses && !scheme.is_unsigned() && scheme.key_id.is_none() && scheme.query_fields().is_none(),
+            is_simple: !parses
+                && !scheme.is_unsigned()
+                && scheme.key_id.is_none()
+                && scheme.query_fields().is_none(),
             reads_form,
             reads_json,
             signs_requested_url: scheme.signs_requested_url(),
             coverage: scheme.coverage(),
             signs_more_than_body: scheme.has_part(PartKind::is_extra_content),
-            largest_quick_body: Some(if parses { QUICK_PARSED_BODY } else { QUICK_BODY }),
+            largest_quick_body: Some(if parses {
+                QUICK_PARSED_BODY
+            } else {
+                QUICK_BODY
+            }),
             scheme,
         })
     }
@@ -82,9 +93,15 @@ impl Verifier {
     }
 
     pub(crate) fn add_key(&mut self, provider: &str, key: &Key) -> Result<(), ConfigError> {
-        let number = self.keys.last().and_then(|last| last.number).map_or(0, |last| last + 1);
+        let number = self
+            .keys
+            .last()
+            .and_then(|last| last.number)
+            .map_or(0, |last| last + 1);
         if number == MAX_KEYS {
-            return Err(ConfigError::key(format!("a provider can have at most {MAX_KEYS} keys at once")));
+            return Err(ConfigError::key(format!(
+                "a provider can have at most {MAX_KEYS} keys at once"
+            )));
         }
         for live in LiveKey::parse_all(&self.scheme, key)? {
             match &live.material {
@@ -93,23 +110,27 @@ impl Verifier {
                     if !self.scheme.methods[live.method].shares_keys {
                         tracing::info!(provider, index = number, kind = key.kind.as_str(), sha256 = %key.fingerprint, "loaded a public key");
                     }
-                    self.largest_quick_body.take_if(|_| !backend::is_quick(key.kind, key.size));
+                    self.largest_quick_body
+                        .take_if(|_| !backend::is_quick(key.kind, key.size));
                 }
                 #[cfg(feature = "x509")]
                 Material::Root(_) => self.largest_quick_body = None,
             }
-            self.keys.push(LiveKey { number: Some(number), ..live });
+            self.keys.push(LiveKey {
+                number: Some(number),
+                ..live
+            });
         }
         Ok(())
     }
 
-    /// Makes the verifier look in `cache` for the key that a request names, when no pinned key has signed it.
+    /// Makes the verifier look in `cache` for the key that a request names, when no pinned key has
+    /// signed it.
     #[cfg(feature = "fetch-keys")]
     pub(crate) fn use_cache(&mut self, cache: Arc<KeyCache>) -> Result<(), ConfigError> {
         let names_key = self.scheme.key_id.is_some() || self.scheme.format.names_keys();
         if !names_key || self.scheme.methods.iter().any(Method::takes_secret) {
-            let message =
-                "keys can be fetched only for a scheme with public keys that says where a request names its key";
+            let message = "keys can be fetched only for a scheme with public keys that says where a request names its key";
             return Err(ConfigError::new(crate::ConfigErrorKind::Scheme, message));
         }
         (self.cache, self.largest_quick_body) = (Some(cache), None);
@@ -117,24 +138,46 @@ impl Verifier {
     }
 
     pub(crate) fn cost(&self, body: &[u8]) -> Cost {
-        if self.largest_quick_body.is_some_and(|most| body.len() <= most) { Cost::Quick } else { Cost::Slow }
+        if self
+            .largest_quick_body
+            .is_some_and(|most| body.len() <= most)
+        {
+            Cost::Quick
+        } else {
+            Cost::Slow
+        }
     }
 
     /// The first key's decoded bytes, if it is a secret.
     pub(crate) fn first_secret(&self) -> Option<key_text::KeyBytes> {
-        let LiveKey { method, material: Material::Secret(_, key), .. } = self.keys.first()? else { return None };
+        let LiveKey {
+            method,
+            material: Material::Secret(_, key),
+            ..
+        } = self.keys.first()?
+        else {
+            return None;
+        };
         key_text::secret(key, &self.scheme.methods[*method].key_form).ok()
     }
 
     /// The first key's bare bytes, if it is a public key.
     pub(crate) fn first_public_key(&self) -> Option<&[u8]> {
-        if let Material::Public(key) = &self.keys.first()?.material { Some(&key.bytes) } else { None }
+        if let Material::Public(key) = &self.keys.first()?.material {
+            Some(&key.bytes)
+        } else {
+            None
+        }
     }
 
     /// The HMAC of `message` under the key with this number.
     pub(crate) fn hmac(&self, number: usize, message: &[u8]) -> Option<Vec<u8>> {
         let key = self.keys.iter().find(|key| key.number == Some(number))?;
-        if let Material::Secret(secret, _) = &key.material { secret.hmac(message) } else { None }
+        if let Material::Secret(secret, _) = &key.material {
+            secret.hmac(message)
+        } else {
+            None
+        }
     }
 
     /// Verifies a request, with what was `obtained` for it if this is its second try.
@@ -168,7 +211,11 @@ impl Verifier {
     }
 
     #[inline(never)]
-    fn authenticate_any(&self, request: Incoming<'_>, obtained: Option<&Obtained>) -> Result<Verified, VerifyError> {
+    fn authenticate_any(
+        &self,
+        request: Incoming<'_>,
+        obtained: Option<&Obtained>,
+    ) -> Result<Verified, VerifyError> {
         let scheme = &self.scheme;
         if scheme.is_unsigned() {
             return Ok(Verified::default());
@@ -176,7 +223,11 @@ impl Verifier {
         if self.reads_form {
             form::check(request)?;
         }
-        let document = if self.reads_json { Some(json::document(request.body)?) } else { None };
+        let document = if self.reads_json {
+            Some(json::document(request.body)?)
+        } else {
+            None
+        };
         if let Some((pointer, document)) = scheme.batch.as_ref().zip(document) {
             let mut items: Vec<Verified> = Vec::new();
             for item in json::items(document, pointer, MAX_ITEMS)? {
@@ -199,11 +250,16 @@ impl Verifier {
                 .iter()
                 .take(1)
                 .try_for_each(|method| method.for_each_signature(request, document, |_| {}))?;
-            let id = scheme.key_id.as_ref().map(|locator| locator.find_one(request, document)).transpose()?;
+            let id = scheme
+                .key_id
+                .as_ref()
+                .map(|locator| locator.find_one(request, document))
+                .transpose()?;
             Ok(id.map(|id| String::from_utf8_lossy(&id).into_owned()))
         };
-        let mut verified =
-            self.with_keys(obtained, key_id, |keys| self.authenticate_message(keys, request, document, None))?;
+        let mut verified = self.with_keys(obtained, key_id, |keys| {
+            self.authenticate_message(keys, request, document, None)
+        })?;
         if let Some(fields) = scheme.query_fields() {
             verified.set_query_as_form(fields.as_form(&scheme.methods, request)?);
         }
@@ -211,11 +267,20 @@ impl Verifier {
     }
 
     fn check_requirements(&self, json: Option<&RawValue>) -> Result<(), VerifyError> {
-        json.map_or(Ok(()), |json| self.scheme.requirements.iter().try_for_each(|required| required.check(json)))
+        json.map_or(Ok(()), |json| {
+            self.scheme
+                .requirements
+                .iter()
+                .try_for_each(|required| required.check(json))
+        })
     }
 
     /// The error for a request that has none of the scheme's signatures.
-    pub(super) fn missing_signature(&self, request: Incoming<'_>, json: Option<&RawValue>) -> Option<VerifyError> {
+    pub(super) fn missing_signature(
+        &self,
+        request: Incoming<'_>,
+        json: Option<&RawValue>,
+    ) -> Option<VerifyError> {
         let missing = |method: &Method| {
             method
                 .locator
@@ -223,10 +288,17 @@ impl Verifier {
                 .err()
                 .filter(|error| error.kind() == VerifyErrorKind::Missing)
         };
-        self.scheme.methods.iter().map(missing).collect::<Option<Vec<_>>>()?.into_iter().next()
+        self.scheme
+            .methods
+            .iter()
+            .map(missing)
+            .collect::<Option<Vec<_>>>()?
+            .into_iter()
+            .next()
     }
 
-    /// Gives `attempt` the pinned keys, and if none of them signed, the fetched key that the request names.
+    /// Gives `attempt` the pinned keys, and if none of them signed, the fetched key that the
+    /// request names.
     pub(super) fn with_keys<T>(
         &self,
         obtained: Option<&Obtained>,
@@ -243,7 +315,9 @@ impl Verifier {
         }
         let key = match obtained {
             Some(Obtained::Key(key)) if *key.id == id => key.clone(),
-            _ => cache.fresh(&id).ok_or_else(|| VerifyError::wanting_key(&id))?,
+            _ => cache
+                .fresh(&id)
+                .ok_or_else(|| VerifyError::wanting_key(&id))?,
         };
         attempt(&key.live)
     }
@@ -264,7 +338,12 @@ impl Verifier {
             let (text, signed_at) = time.read(request, json)?;
             (timestamp, verified.signed_at) = (text, Some(signed_at));
         }
-        let sources = Sources { request, json, timestamp: &timestamp, listed_headers: &[] };
+        let sources = Sources {
+            request,
+            json,
+            timestamp: &timestamp,
+            listed_headers: &[],
+        };
         if self.signs_requested_url {
             return self.authenticate_url_spellings(keys, sources, only, verified);
         }
@@ -280,7 +359,13 @@ impl Verifier {
             Ok(key) => verified.signed_by(key),
             Err(error) => {
                 return self
-                    .authenticate_other_messages(keys, sources, only, verified.signed_at, checks_left)
+                    .authenticate_other_messages(
+                        keys,
+                        sources,
+                        only,
+                        verified.signed_at,
+                        checks_left,
+                    )
                     .ok_or(error);
             }
         }
@@ -298,22 +383,28 @@ impl Verifier {
         mut checks_left: usize,
     ) -> Option<Verified> {
         let scheme = &self.scheme;
-        sources.other_messages(scheme).into_iter().find_map(|mut message| {
-            let mut verified = Verified::default();
-            verified.signed_at = signed_at;
-            verified.record(scheme, &message);
-            if scheme.prehashed {
-                prehash(&mut message);
-            }
-            verified.signed_by(self.signer(keys, sources, &message, only, &mut checks_left).ok()?);
-            Some(verified)
-        })
+        sources
+            .other_messages(scheme)
+            .into_iter()
+            .find_map(|mut message| {
+                let mut verified = Verified::default();
+                verified.signed_at = signed_at;
+                verified.record(scheme, &message);
+                if scheme.prehashed {
+                    prehash(&mut message);
+                }
+                verified.signed_by(
+                    self.signer(keys, sources, &message, only, &mut checks_left)
+                        .ok()?,
+                );
+                Some(verified)
+            })
     }
 
     /// Tries each form in which the sender may have written the URL.
     ///
-    /// The signed content is recorded with the query as it was signed, or a replay could become a new event by
-    /// escaping one letter of it.
+    /// The signed content is recorded with the query as it was signed, or a replay could become a
+    /// new event by escaping one letter of it.
     fn authenticate_url_spellings(
         &self,
         keys: &[LiveKey],
@@ -323,20 +414,32 @@ impl Verifier {
     ) -> Result<Verified, VerifyError> {
         let scheme = &self.scheme;
         let urls = scheme.url().map(PublicUrl::spellings).unwrap_or_default();
-        let query = urls.first().and_then(|url| url.query_for(sources.request.query));
-        let queries = query.map_or_else(|| vec![None], |query| query_spellings(query).into_iter().map(Some).collect());
+        let query = urls
+            .first()
+            .and_then(|url| url.query_for(sources.request.query));
+        let queries = query.map_or_else(
+            || vec![None],
+            |query| query_spellings(query).into_iter().map(Some).collect(),
+        );
         let (mut usual, mut checks_left) = (Message::new(), MAX_PUBLIC_KEY_CHECKS);
         sources.assemble(scheme, urls.first(), &mut usual)?;
         let with_url = |url: &PublicUrl, query: Option<&str>| -> Message<'_> {
-            let pieces = scheme.message.iter().zip(&usual).map(|(part, piece)| match part.0 {
-                PartKind::Url(UrlForm::Requested) => url.text(query).into_bytes().into(),
-                _ => Cow::Borrowed(&**piece),
-            });
+            let pieces = scheme
+                .message
+                .iter()
+                .zip(&usual)
+                .map(|(part, piece)| match part.0 {
+                    PartKind::Url(UrlForm::Requested) => url.text(query).into_bytes().into(),
+                    _ => Cow::Borrowed(&**piece),
+                });
             pieces.collect()
         };
 
         let mut error = VerifyError::mismatch();
-        for (query, url) in queries.iter().flat_map(|query| urls.iter().map(move |url| (query.as_deref(), url))) {
+        for (query, url) in queries
+            .iter()
+            .flat_map(|query| urls.iter().map(move |url| (query.as_deref(), url)))
+        {
             let mut message = with_url(url, query);
             if scheme.prehashed {
                 prehash(&mut message);
@@ -353,7 +456,8 @@ impl Verifier {
         Err(error)
     }
 
-    /// Returns the key that signed `message`, or else the error of the key whose check got furthest.
+    /// Returns the key that signed `message`, or else the error of the key whose check got
+    /// furthest.
     #[inline]
     fn signer<'k>(
         &self,
@@ -364,31 +468,45 @@ impl Verifier {
         checks_left: &mut usize,
     ) -> Result<&'k LiveKey, VerifyError> {
         let mut errors = Vec::new();
-        for key in keys.iter().filter(|key| only.is_none() || only == key.number) {
+        for key in keys
+            .iter()
+            .filter(|key| only.is_none() || only == key.number)
+        {
             let (mut expected, mut is_signed) = (None, false);
-            let read = self.scheme.methods[key.method].for_each_signature(sources.request, sources.json, |signature| {
-                is_signed = is_signed
-                    || match &key.material {
-                        Material::Secret(secret, _) => {
-                            expected.get_or_insert_with(|| secret.expected(message)).is(signature)
-                        }
-                        Material::Public(_) if *checks_left == 0 => false,
-                        Material::Public(key) => {
-                            *checks_left -= 1;
-                            key.signed(message, signature)
-                        }
-                        #[cfg(feature = "x509")]
-                        Material::Root(_) => false,
-                    };
-            });
+            let read = self.scheme.methods[key.method].for_each_signature(
+                sources.request,
+                sources.json,
+                |signature| {
+                    is_signed = is_signed
+                        || match &key.material {
+                            Material::Secret(secret, _) => expected
+                                .get_or_insert_with(|| secret.expected(message))
+                                .is(signature),
+                            Material::Public(_) if *checks_left == 0 => false,
+                            Material::Public(key) => {
+                                *checks_left -= 1;
+                                key.signed(message, signature)
+                            }
+                            #[cfg(feature = "x509")]
+                            Material::Root(_) => false,
+                        };
+                },
+            );
             match read {
                 Ok(()) if is_signed => return Ok(key),
                 Ok(()) => errors.push(VerifyError::mismatch()),
                 Err(error) => errors.push(error),
             }
         }
-        let nearness =
-            |error: &VerifyError| (error.kind() == VerifyErrorKind::Mismatch, error.kind() != VerifyErrorKind::Missing);
-        Err(errors.into_iter().max_by_key(nearness).unwrap_or_else(VerifyError::mismatch))
+        let nearness = |error: &VerifyError| {
+            (
+                error.kind() == VerifyErrorKind::Mismatch,
+                error.kind() != VerifyErrorKind::Missing,
+            )
+        };
+        Err(errors
+            .into_iter()
+            .max_by_key(nearness)
+            .unwrap_or_else(VerifyError::mismatch))
     }
 }

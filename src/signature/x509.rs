@@ -6,8 +6,8 @@ use std::time::Duration;
 use base64::Engine;
 use jiff::Timestamp;
 use rustls_pki_types::{
-    AlgorithmIdentifier, CertificateDer, InvalidSignature, SignatureVerificationAlgorithm, TrustAnchor, UnixTime,
-    alg_id,
+    AlgorithmIdentifier, CertificateDer, InvalidSignature, SignatureVerificationAlgorithm,
+    TrustAnchor, UnixTime, alg_id,
 };
 use serde_json::Value;
 use spki::ObjectIdentifier;
@@ -27,11 +27,16 @@ const LEEWAY: Duration = Duration::from_secs(60);
 /// Returns the DER of the first certificate in `key`, or `None` if `key` is not a certificate.
 pub(super) fn first_certificate(key: &Key) -> Option<Result<Vec<u8>, ConfigError>> {
     let text = match &key.0 {
-        KeyInput::Raw(bytes) if Certificate::from_der(bytes).is_ok() => return Some(Ok(bytes.to_vec())),
+        KeyInput::Raw(bytes) if Certificate::from_der(bytes).is_ok() => {
+            return Some(Ok(bytes.to_vec()));
+        }
         KeyInput::Raw(bytes) => str::from_utf8(bytes).ok()?,
         KeyInput::Text(text) => text,
     };
-    let first = text.match_indices("-----BEGIN").nth(1).map_or(text, |(second, _)| &text[..second]);
+    let first = text
+        .match_indices("-----BEGIN")
+        .nth(1)
+        .map_or(text, |(second, _)| &text[..second]);
     match key_text::der(first) {
         Ok((Some(label), der)) if label == "CERTIFICATE" => Some(Ok(der.to_vec())),
         Ok((None, der)) if Certificate::from_der(&der).is_ok() => Some(Ok(der.to_vec())),
@@ -44,26 +49,55 @@ pub(super) fn first_certificate(key: &Key) -> Option<Result<Vec<u8>, ConfigError
 pub(super) fn public_key(der: &[u8]) -> Result<PublicKey, ConfigError> {
     let certificate = Certificate::from_der(der).map_err(|_| damaged())?;
     let content = certificate.tbs_certificate();
-    let mut key = PublicKey::from_binary(&content.subject_public_key_info().to_der().map_err(|_| damaged())?)?;
-    let seconds = |time: x509_cert::time::Time| i64::try_from(time.to_unix_duration().as_secs()).ok();
+    let mut key = PublicKey::from_binary(
+        &content
+            .subject_public_key_info()
+            .to_der()
+            .map_err(|_| damaged())?,
+    )?;
+    let seconds =
+        |time: x509_cert::time::Time| i64::try_from(time.to_unix_duration().as_secs()).ok();
     let dates = content.validity();
-    key.validity = Some(Validity::new("the certificate", seconds(dates.not_before), seconds(dates.not_after), LEEWAY));
+    key.validity = Some(Validity::new(
+        "the certificate",
+        seconds(dates.not_before),
+        seconds(dates.not_after),
+        LEEWAY,
+    ));
     Ok(key)
 }
 
-/// Returns the first certificate of a fetched reply. The reply must hold only PEM certificates, and the first one's
-/// common name must pass `name_is_right`.
+/// Returns the first certificate of a fetched reply. The reply must hold only PEM certificates, and
+/// the first one's common name must pass `name_is_right`.
 #[cfg(feature = "fetch-keys")]
 pub(crate) fn read_certificate(reply: &[u8], name_is_right: fn(&str) -> bool) -> Option<Key> {
     const END: &str = "-----END CERTIFICATE-----";
     let read = |block: &str| {
-        let base64 = block.trim_start().strip_prefix("-----BEGIN CERTIFICATE-----")?.strip_suffix(END)?;
-        let der = BASE64.decode(base64.split_ascii_whitespace().collect::<String>()).ok()?;
+        let base64 = block
+            .trim_start()
+            .strip_prefix("-----BEGIN CERTIFICATE-----")?
+            .strip_suffix(END)?;
+        let der = BASE64
+            .decode(base64.split_ascii_whitespace().collect::<String>())
+            .ok()?;
         Some((Certificate::from_der(&der).ok()?, der))
     };
-    let chain: Vec<_> = str::from_utf8(reply).ok()?.trim().split_inclusive(END).map(read).collect::<Option<_>>()?;
+    let chain: Vec<_> = str::from_utf8(reply)
+        .ok()?
+        .trim()
+        .split_inclusive(END)
+        .map(read)
+        .collect::<Option<_>>()?;
     let (first, der) = chain.into_iter().next()?;
-    name_is_right(&first.tbs_certificate().subject().common_name().ok()??.value()).then(|| Key::raw(der))
+    name_is_right(
+        &first
+            .tbs_certificate()
+            .subject()
+            .common_name()
+            .ok()??
+            .value(),
+    )
+    .then(|| Key::raw(der))
 }
 
 fn damaged() -> ConfigError {
@@ -79,15 +113,24 @@ pub(super) struct ChainRule {
 
 impl ChainRule {
     pub(super) fn new(leaf: &str, intermediate: &str) -> Option<Self> {
-        Some(Self { leaf: leaf.parse().ok()?, intermediate: intermediate.parse().ok()? })
+        Some(Self {
+            leaf: leaf.parse().ok()?,
+            intermediate: intermediate.parse().ok()?,
+        })
     }
 }
 
 /// The certificates of a JWS header's `x5c`.
 pub(super) fn listed(x5c: &Value) -> Result<Vec<Vec<u8>>, VerifyError> {
     let three = x5c.as_array().filter(|list| list.len() == 3);
-    let decoded = three.and_then(|list| list.iter().map(|text| BASE64.decode(text.as_str()?).ok()).collect());
-    decoded.ok_or_else(|| VerifyError::malformed("the token's x5c is not a list of three certificates"))
+    let decoded = three.and_then(|list| {
+        list.iter()
+            .map(|text| BASE64.decode(text.as_str()?).ok())
+            .collect()
+    });
+    decoded.ok_or_else(|| {
+        VerifyError::malformed("the token's x5c is not a list of three certificates")
+    })
 }
 
 pub(super) struct Root {
@@ -98,11 +141,16 @@ pub(super) struct Root {
 
 impl Root {
     pub(super) fn parse(key: &Key) -> Result<Self, ConfigError> {
-        let der =
-            first_certificate(key).ok_or_else(|| ConfigError::key("this provider's key is its root certificate"))??;
+        let der = first_certificate(key)
+            .ok_or_else(|| ConfigError::key("this provider's key is its root certificate"))??;
         // Parsing the root's key reports a weak key or a missing crypto back end.
         let validity = public_key(&der)?.validity;
-        Ok(Self { anchor: webpki::anchor_from_trusted_cert(&der.into()).map_err(|_| damaged())?.to_owned(), validity })
+        Ok(Self {
+            anchor: webpki::anchor_from_trusted_cert(&der.into())
+                .map_err(|_| damaged())?
+                .to_owned(),
+            validity,
+        })
     }
 
     /// The leaf's key, if the chain leads to this root through its intermediate.
@@ -112,26 +160,46 @@ impl Root {
         rule: Option<&ChainRule>,
         at: Option<Timestamp>,
     ) -> Result<PublicKey, VerifyError> {
-        let untrusted =
-            |why: &str| VerifyError::new(VerifyErrorKind::Mismatch, format!("the token's certificates {why}"));
+        let untrusted = |why: &str| {
+            VerifyError::new(
+                VerifyErrorKind::Mismatch,
+                format!("the token's certificates {why}"),
+            )
+        };
         let ([leaf, intermediate, _], Some(rule), Some(at)) = (chain, rule, at) else {
             return Err(untrusted("are missing"));
         };
-        if self.validity.is_some_and(|validity| validity.check(at).is_err()) {
-            return Err(untrusted("lead to a root that is not valid at its signed time"));
+        if self
+            .validity
+            .is_some_and(|validity| validity.check(at).is_err())
+        {
+            return Err(untrusted(
+                "lead to a root that is not valid at its signed time",
+            ));
         }
         let has = |der: &[u8], wanted| {
             let certificate = Certificate::from_der(der).ok();
             certificate.is_some_and(|own| {
-                own.tbs_certificate().extensions().into_iter().flatten().any(|e| e.extn_id == wanted)
+                own.tbs_certificate()
+                    .extensions()
+                    .into_iter()
+                    .flatten()
+                    .any(|e| e.extn_id == wanted)
             })
         };
         if !has(leaf, rule.leaf) || !has(intermediate, rule.intermediate) {
             return Err(untrusted("lack the provider's extensions"));
         }
-        let (leaf_der, intermediates) = (CertificateDer::from(&leaf[..]), [CertificateDer::from(&intermediate[..])]);
-        let time = UnixTime::since_unix_epoch(Duration::from_secs(at.as_second().try_into().unwrap_or(0)));
-        let algorithms: Vec<_> = LINKS.iter().map(|link| link as &dyn SignatureVerificationAlgorithm).collect();
+        let (leaf_der, intermediates) = (
+            CertificateDer::from(&leaf[..]),
+            [CertificateDer::from(&intermediate[..])],
+        );
+        let time =
+            UnixTime::since_unix_epoch(Duration::from_secs(at.as_second().try_into().unwrap_or(0)));
+        let algorithms: Vec<_> = LINKS
+            .iter()
+            .map(|link| link as &dyn SignatureVerificationAlgorithm)
+            .collect();
         let verify = |leaf: EndEntityCert<'_>| {
             let path = leaf.verify_for_usage(
                 &algorithms,
@@ -144,15 +212,17 @@ impl Root {
             )?;
             Ok(path.intermediate_certificates().count())
         };
-        let usable_key = |der| public_key(der).map_err(|error| untrusted(&format!("hold no usable key: {error}")));
+        let usable_key = |der| {
+            public_key(der).map_err(|error| untrusted(&format!("hold no usable key: {error}")))
+        };
         match EndEntityCert::try_from(&leaf_der).and_then(verify) {
             Ok(1) => usable_key(leaf),
             Err(webpki::Error::CertExpired { .. } | webpki::Error::CertNotValidYet { .. }) => {
                 Err(untrusted("are not valid at its signed time"))
             }
-            Err(webpki::Error::UnsupportedSignatureAlgorithmContext(_)) => {
-                Err(untrusted("are signed with an algorithm that is not supported, such as one with SHA-1"))
-            }
+            Err(webpki::Error::UnsupportedSignatureAlgorithmContext(_)) => Err(untrusted(
+                "are signed with an algorithm that is not supported, such as one with SHA-1",
+            )),
             // To webpki, a key that cannot be used only makes a bad signature.
             _ => usable_key(intermediate).and(Err(untrusted("do not lead to the pinned root"))),
         }
@@ -199,15 +269,33 @@ static LINKS: LazyLock<Vec<Link>> = LazyLock::new(|| {
         (Algorithm::Ed25519, alg_id::ED25519),
     ];
     let links = kinds.into_iter().flat_map(|(kind, key_id)| {
-        algorithms.map(|(algorithm, signature_id)| Link { kind, key_id, algorithm, signature_id })
+        algorithms.map(|(algorithm, signature_id)| Link {
+            kind,
+            key_id,
+            algorithm,
+            signature_id,
+        })
     });
-    links.filter(|link| link.algorithm.takes(link.kind)).collect()
+    links
+        .filter(|link| link.algorithm.takes(link.kind))
+        .collect()
 });
 
 impl SignatureVerificationAlgorithm for Link {
-    fn verify_signature(&self, key: &[u8], message: &[u8], signature: &[u8]) -> Result<(), InvalidSignature> {
-        let key = PublicKey::new(self.kind, key).ok().and_then(|key| key.for_algorithm(self.algorithm));
-        if key.is_some_and(|key| key.signed(&[message.into()], signature)) { Ok(()) } else { Err(InvalidSignature) }
+    fn verify_signature(
+        &self,
+        key: &[u8],
+        message: &[u8],
+        signature: &[u8],
+    ) -> Result<(), InvalidSignature> {
+        let key = PublicKey::new(self.kind, key)
+            .ok()
+            .and_then(|key| key.for_algorithm(self.algorithm));
+        if key.is_some_and(|key| key.signed(&[message.into()], signature)) {
+            Ok(())
+        } else {
+            Err(InvalidSignature)
+        }
     }
 
     fn public_key_alg_id(&self) -> AlgorithmIdentifier {

@@ -29,8 +29,14 @@ fn recorded_peer(extensions: &Extensions) -> Option<IpAddr> {
     #[cfg(feature = "axum")]
     {
         use axum::extract::connect_info::{ConnectInfo, MockConnectInfo};
-        let real = extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.0);
-        if let Some(address) = real.or_else(|| extensions.get::<MockConnectInfo<SocketAddr>>().map(|info| info.0)) {
+        let real = extensions
+            .get::<ConnectInfo<SocketAddr>>()
+            .map(|info| info.0);
+        if let Some(address) = real.or_else(|| {
+            extensions
+                .get::<MockConnectInfo<SocketAddr>>()
+                .map(|info| info.0)
+        }) {
             return Some(address.ip());
         }
     }
@@ -58,11 +64,12 @@ impl fmt::Display for ClientIp {
     }
 }
 
-/// A layer that works out the client's address and inserts it as [`ClientIp`], so that a rate limiter can key on it.
+/// A layer that works out the client's address and inserts it as [`ClientIp`], so that a rate
+/// limiter can key on it.
 ///
 /// The layer refuses nothing: if the address cannot be determined, the extension is absent. A
-/// [`WebhookLayer`](crate::WebhookLayer) further in uses the same address, unless it has a proxy or a peer closure of
-/// its own.
+/// [`WebhookLayer`](crate::WebhookLayer) further in uses the same address, unless it has a proxy or
+/// a peer closure of its own.
 ///
 /// ```
 /// use std::{convert::Infallible, net::IpAddr};
@@ -100,8 +107,12 @@ impl ClientIpLayer {
         self
     }
 
-    /// Gets the peer's address from `find`, for a server that records it in a place that this crate does not know.
-    pub fn peer_from(mut self, find: impl Fn(&Parts) -> Option<IpAddr> + Send + Sync + 'static) -> Self {
+    /// Gets the peer's address from `find`, for a server that records it in a place that this crate
+    /// does not know.
+    pub fn peer_from(
+        mut self,
+        find: impl Fn(&Parts) -> Option<IpAddr> + Send + Sync + 'static,
+    ) -> Self {
         Arc::make_mut(&mut self.0).find_peer = Some(Arc::new(find));
         self
     }
@@ -111,7 +122,10 @@ impl<S> Layer<S> for ClientIpLayer {
     type Service = ClientIpService<S>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        ClientIpService { inner, resolver: self.0.clone() }
+        ClientIpService {
+            inner,
+            resolver: self.0.clone(),
+        }
     }
 }
 
@@ -156,21 +170,31 @@ impl Resolver {
     pub(crate) fn resolve(&self, head: &Parts) -> Source {
         let peer = match (&self.find_peer, &self.proxy) {
             (Some(find), _) => find(head),
-            (None, None) if let Some(outer) = head.extensions.get::<Source>() => return outer.clone(),
+            (None, None) if let Some(outer) = head.extensions.get::<Source>() => {
+                return outer.clone();
+            }
             (None, _) => recorded_peer(&head.extensions),
         };
         let peer = peer.map(|peer| peer.to_canonical());
-        let client = peer.ok_or(SourceError::NoPeer).and_then(|peer| match &self.proxy {
-            Some(proxy) => proxy.client(peer, &head.headers),
-            None => Ok(peer),
-        });
-        Source { peer, client, header: self.proxy.as_ref().map(|proxy| proxy.header_name().clone()) }
+        let client = peer
+            .ok_or(SourceError::NoPeer)
+            .and_then(|peer| match &self.proxy {
+                Some(proxy) => proxy.client(peer, &head.headers),
+                None => Ok(peer),
+            });
+        Source {
+            peer,
+            client,
+            header: self.proxy.as_ref().map(|proxy| proxy.header_name().clone()),
+        }
     }
 }
 
 impl fmt::Debug for Resolver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Resolver").field("proxy", &self.proxy).finish_non_exhaustive()
+        f.debug_struct("Resolver")
+            .field("proxy", &self.proxy)
+            .finish_non_exhaustive()
     }
 }
 
@@ -184,29 +208,57 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    const USUAL_HEADERS: [&str; 5] = ["x-forwarded-for", "forwarded", "cf-connecting-ip", "fly-client-ip", "x-real-ip"];
+    const USUAL_HEADERS: [&str; 5] = [
+        "x-forwarded-for",
+        "forwarded",
+        "cf-connecting-ip",
+        "fly-client-ip",
+        "x-real-ip",
+    ];
 
-    /// The forwarding header for the log: the configured one, or else any usual one that is present.
+    /// The forwarding header for the log: the configured one, or else any usual one that is
+    /// present.
     pub(crate) fn chain(&self, headers: &HeaderMap) -> Option<String> {
         const SHOWN: usize = 160;
         let configured = self.header.as_ref().map(HeaderName::as_str);
-        let name = configured.into_iter().chain(Self::USUAL_HEADERS).find(|name| headers.contains_key(*name))?;
-        let lines: Vec<_> = headers.get_all(name).iter().map(|line| line.as_bytes()).collect();
+        let name = configured
+            .into_iter()
+            .chain(Self::USUAL_HEADERS)
+            .find(|name| headers.contains_key(*name))?;
+        let lines: Vec<_> = headers
+            .get_all(name)
+            .iter()
+            .map(|line| line.as_bytes())
+            .collect();
         let chain = lines.join(&b", "[..]);
         // The right end is the part that the proxies wrote.
         let (cut, tail) = chain.split_at(chain.len().saturating_sub(SHOWN));
         let ellipsis = if cut.is_empty() { "" } else { "…" };
-        Some(format!("{name}: {ellipsis}{}", Escaped(&String::from_utf8_lossy(tail))))
+        Some(format!(
+            "{name}: {ellipsis}{}",
+            Escaped(&String::from_utf8_lossy(tail))
+        ))
     }
 
-    /// Returns the name of a common forwarding header that holds an address which is `wanted`, for a hint about a proxy
-    /// that is not configured.
-    pub(crate) fn unheeded_header(&self, headers: &HeaderMap, wanted: impl Fn(IpAddr) -> bool) -> Option<&'static str> {
+    /// Returns the name of a common forwarding header that holds an address which is `wanted`, for
+    /// a hint about a proxy that is not configured.
+    pub(crate) fn unheeded_header(
+        &self,
+        headers: &HeaderMap,
+        wanted: impl Fn(IpAddr) -> bool,
+    ) -> Option<&'static str> {
         Self::USUAL_HEADERS.into_iter().find(|name| {
-            headers.get_all(*name).iter().map(|line| line.as_bytes()).any(|line| {
-                let entries = super::forwarded::x_forwarded_for(line).take(16);
-                entries.chain(super::forwarded::forwarded(line).take(16)).flatten().any(&wanted)
-            })
+            headers
+                .get_all(*name)
+                .iter()
+                .map(|line| line.as_bytes())
+                .any(|line| {
+                    let entries = super::forwarded::x_forwarded_for(line).take(16);
+                    entries
+                        .chain(super::forwarded::forwarded(line).take(16))
+                        .flatten()
+                        .any(&wanted)
+                })
         })
     }
 }

@@ -20,13 +20,13 @@ const CLOUDFLARE: &[&str] = &[
     "2606:4700::/32", "2803:f800::/32", "2a06:98c0::/29", "2c0f:f248::/32",
 ];
 
-/// Describes the reverse proxy in front of the server: which header it puts the client's address in, and which peers
-/// are trusted to send that header.
+/// Describes the reverse proxy in front of the server: which header it puts the client's address
+/// in, and which peers are trusted to send that header.
 ///
 /// Pass it to [`WebhookLayer::behind`](crate::WebhookLayer::behind) or
-/// [`ClientIpLayer::behind`](crate::ClientIpLayer::behind). An untrusted peer is itself the client, whatever headers it
-/// sends. If a trusted peer's header is missing or malformed, the request has no client address, and fails any
-/// allowlist.
+/// [`ClientIpLayer::behind`](crate::ClientIpLayer::behind). An untrusted peer is itself the client,
+/// whatever headers it sends. If a trusted peer's header is missing or malformed, the request has
+/// no client address, and fails any allowlist.
 ///
 /// ```
 /// use tower_webhook::Proxy;
@@ -58,35 +58,58 @@ enum Peers {
 }
 
 impl Proxy {
-    /// Reads `X-Forwarded-For` from the right, and takes the first address that is not among `proxies`.
+    /// Reads `X-Forwarded-For` from the right, and takes the first address that is not among
+    /// `proxies`.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Address`] if `proxies` is empty, has an entry that is not an IP address or a CIDR
-    /// range, or covers all of IPv4 or IPv6.
-    pub fn x_forwarded_for(proxies: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
-        Ok(Self { header: X_FORWARDED_FOR, form: Form::XForwardedFor, peers: Peers::parse(proxies)? })
+    /// Returns [`ConfigErrorKind::Address`] if `proxies` is empty, has an entry that is not an IP
+    /// address or a CIDR range, or covers all of IPv4 or IPv6.
+    pub fn x_forwarded_for(
+        proxies: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
+        Ok(Self {
+            header: X_FORWARDED_FOR,
+            form: Form::XForwardedFor,
+            peers: Peers::parse(proxies)?,
+        })
     }
 
     /// As [`x_forwarded_for`](Self::x_forwarded_for), for the `Forwarded` header of RFC 7239.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Address`] if `proxies` is empty, has an invalid entry, or covers all of IPv4 or IPv6.
-    pub fn forwarded(proxies: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
-        Ok(Self { header: FORWARDED, form: Form::Forwarded, peers: Peers::parse(proxies)? })
+    /// Returns [`ConfigErrorKind::Address`] if `proxies` is empty, has an invalid entry, or covers
+    /// all of IPv4 or IPv6.
+    pub fn forwarded(
+        proxies: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
+        Ok(Self {
+            header: FORWARDED,
+            form: Form::Forwarded,
+            peers: Peers::parse(proxies)?,
+        })
     }
 
     /// Reads a header that holds one address and that the proxy overwrites, such as `X-Real-IP`.
     ///
-    /// A repeated header is refused. For `CloudFront-Viewer-Address`, the port at the end of the value is dropped.
+    /// A repeated header is refused. For `CloudFront-Viewer-Address`, the port at the end of the
+    /// value is dropped.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Header`] if `name` is not a valid header name, and [`ConfigErrorKind::Address`] if
-    /// `peers` is empty, has an invalid entry, or covers all of IPv4 or IPv6.
-    pub fn header(name: &str, peers: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
-        Ok(Self { header: header_name(name)?, form: Form::Single, peers: Peers::parse(peers)? })
+    /// Returns [`ConfigErrorKind::Header`] if `name` is not a valid header name, and
+    /// [`ConfigErrorKind::Address`] if `peers` is empty, has an invalid entry, or covers all of
+    /// IPv4 or IPv6.
+    pub fn header(
+        name: &str,
+        peers: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
+        Ok(Self {
+            header: header_name(name)?,
+            form: Form::Single,
+            peers: Peers::parse(peers)?,
+        })
     }
 
     /// Takes the `count`th entry of `X-Forwarded-For` from the right; 1 is the last.
@@ -95,49 +118,75 @@ impl Proxy {
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Address`] if `count` is 0, or if `peers` is empty, has an invalid entry, or covers
-    /// all of IPv4 or IPv6.
-    pub fn hops(count: usize, peers: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
-        Ok(Self { peers: Peers::parse(peers)?, ..Self::insecure_hops(count)? })
+    /// Returns [`ConfigErrorKind::Address`] if `count` is 0, or if `peers` is empty, has an invalid
+    /// entry, or covers all of IPv4 or IPv6.
+    pub fn hops(
+        count: usize,
+        peers: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
+        Ok(Self {
+            peers: Peers::parse(peers)?,
+            ..Self::insecure_hops(count)?
+        })
     }
 
-    /// Like [`header`](Self::header), but trusts any peer. Whoever reaches the server directly can claim any address.
+    /// Like [`header`](Self::header), but trusts any peer. Whoever reaches the server directly can
+    /// claim any address.
     ///
     /// # Errors
     ///
     /// Returns [`ConfigErrorKind::Header`] if `name` is not a valid header name.
     pub fn insecure_header(name: &str) -> Result<Self, ConfigError> {
-        Ok(Self { header: header_name(name)?, form: Form::Single, peers: Peers::Any })
+        Ok(Self {
+            header: header_name(name)?,
+            form: Form::Single,
+            peers: Peers::Any,
+        })
     }
 
-    /// Like [`hops`](Self::hops), but trusts any peer. Whoever reaches the server directly can claim any address.
+    /// Like [`hops`](Self::hops), but trusts any peer. Whoever reaches the server directly can
+    /// claim any address.
     ///
     /// # Errors
     ///
     /// Returns [`ConfigErrorKind::Address`] if `count` is 0.
     pub fn insecure_hops(count: usize) -> Result<Self, ConfigError> {
         if count == 0 {
-            return Err(ConfigError::new(ConfigErrorKind::Address, "a hop count starts at 1, the last entry"));
+            return Err(ConfigError::new(
+                ConfigErrorKind::Address,
+                "a hop count starts at 1, the last entry",
+            ));
         }
-        Ok(Self { header: X_FORWARDED_FOR, form: Form::Hops(count), peers: Peers::Any })
+        Ok(Self {
+            header: X_FORWARDED_FOR,
+            form: Form::Hops(count),
+            peers: Peers::Any,
+        })
     }
 
     /// Reads `CF-Connecting-IP`, and trusts it from Cloudflare's published ranges.
     ///
-    /// All of Cloudflare's customers share those ranges, so also authenticate the connection to your origin. Behind a
-    /// tunnel or a load balancer, use [`header`](Self::header) with its address.
+    /// All of Cloudflare's customers share those ranges, so also authenticate the connection to
+    /// your origin. Behind a tunnel or a load balancer, use [`header`](Self::header) with its
+    /// address.
     pub fn cloudflare() -> Self {
         let header = HeaderName::from_static("cf-connecting-ip");
-        Self { header, form: Form::Single, peers: Peers::Listed(Ranges::known(CLOUDFLARE)) }
+        Self {
+            header,
+            form: Form::Single,
+            peers: Peers::Listed(Ranges::known(CLOUDFLARE)),
+        }
     }
 
     /// Reads `Fly-Client-IP`, and trusts it from `peers`.
     ///
-    /// Fly does not publish the range that its proxy connects from. The log line of a refused request shows the peer.
+    /// Fly does not publish the range that its proxy connects from. The log line of a refused
+    /// request shows the peer.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Address`] if `peers` is empty, has an invalid entry, or covers all of IPv4 or IPv6.
+    /// Returns [`ConfigErrorKind::Address`] if `peers` is empty, has an invalid entry, or covers
+    /// all of IPv4 or IPv6.
     pub fn fly(peers: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, ConfigError> {
         Self::header("fly-client-ip", peers)
     }
@@ -145,7 +194,11 @@ impl Proxy {
     /// Reads `X-Forwarded-For`, and trusts it from loopback, where the ngrok agent runs.
     pub fn ngrok() -> Self {
         let peers = Peers::Listed(Ranges::known(&["127.0.0.0/8", "::1"]));
-        Self { header: X_FORWARDED_FOR, form: Form::XForwardedFor, peers }
+        Self {
+            header: X_FORWARDED_FOR,
+            form: Form::XForwardedFor,
+            peers,
+        }
     }
 
     pub(super) fn header_name(&self) -> &HeaderName {
@@ -156,24 +209,37 @@ impl Proxy {
         if !self.peers.contain(peer) {
             return Ok(peer);
         }
-        let mut lines = headers.get_all(&self.header).into_iter().rev().map(|line| line.as_bytes());
-        let is_client = |entry: &Option<IpAddr>| !entry.is_some_and(|address| self.peers.contain(address));
+        let mut lines = headers
+            .get_all(&self.header)
+            .into_iter()
+            .rev()
+            .map(|line| line.as_bytes());
+        let is_client =
+            |entry: &Option<IpAddr>| !entry.is_some_and(|address| self.peers.contain(address));
         let entry = match self.form {
             Form::XForwardedFor => lines.flat_map(forwarded::x_forwarded_for).find(is_client),
             Form::Forwarded => lines.flat_map(forwarded::forwarded).find(is_client),
-            Form::Hops(count) => only(&mut lines)?.and_then(|line| forwarded::x_forwarded_for(line).nth(count - 1)),
+            Form::Hops(count) => {
+                only(&mut lines)?.and_then(|line| forwarded::x_forwarded_for(line).nth(count - 1))
+            }
             Form::Single if self.header == CLOUDFRONT_VIEWER_ADDRESS => {
                 only(&mut lines)?.map(forwarded::address_before_port)
             }
             Form::Single => only(&mut lines)?.map(forwarded::address),
         };
-        entry.ok_or(SourceError::NoClient)?.ok_or(SourceError::Malformed)
+        entry
+            .ok_or(SourceError::NoClient)?
+            .ok_or(SourceError::Malformed)
     }
 }
 
 fn only<T>(lines: &mut impl Iterator<Item = T>) -> Result<Option<T>, SourceError> {
     let first = lines.next();
-    if lines.next().is_some() { Err(SourceError::Repeated) } else { Ok(first) }
+    if lines.next().is_some() {
+        Err(SourceError::Repeated)
+    } else {
+        Ok(first)
+    }
 }
 
 impl Peers {

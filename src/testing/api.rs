@@ -8,10 +8,11 @@ use crate::delivery::{Payload, Scope};
 use crate::payments::PaymentState;
 use crate::util::lock;
 
-/// Answers for a provider's API in a test, where [webhooks alone move no money](Sender::stories_need_api).
+/// Answers for a provider's API in a test, where [webhooks alone move no
+/// money](Sender::stories_need_api).
 ///
-/// Give it to the inbox's reconciler in place of the client. It says how each story ends, however few of its webhooks
-/// have come, and knows no other payment.
+/// Give it to the inbox's reconciler in place of the client. It says how each story ends, however
+/// few of its webhooks have come, and knows no other payment.
 ///
 /// ```
 /// use tower_webhook::inbox::{Inbox, NewEvent};
@@ -38,20 +39,30 @@ pub struct StandInApi {
 impl Sender {
     /// Makes a stand-in for the provider's API, which knows no payment yet.
     pub fn api(&self) -> StandInApi {
-        StandInApi { scope: self.provider.scope().clone(), endings: Arc::default() }
+        StandInApi {
+            scope: self.provider.scope().clone(),
+            endings: Arc::default(),
+        }
     }
 }
 
 impl StandInApi {
-    /// Sets the account that it answers for. It must be that of the provider which receives the webhooks.
+    /// Sets the account that it answers for. It must be that of the provider which receives the
+    /// webhooks.
     #[must_use]
     pub fn account(self, account: &str) -> Self {
-        Self { scope: self.scope.with_account(account), ..self }
+        Self {
+            scope: self.scope.with_account(account),
+            ..self
+        }
     }
 
     /// What it says of all the payments that it knows, as bodies that the provider's mapping reads.
     pub fn answers(&self) -> Vec<Payload> {
-        lock(&self.endings).iter().map(|(_, answer)| answer.clone()).collect()
+        lock(&self.endings)
+            .iter()
+            .map(|(_, answer)| answer.clone())
+            .collect()
     }
 
     pub(super) fn learn(&self, payment: &PaymentState, answers: Vec<Payload>) {
@@ -61,7 +72,9 @@ impl StandInApi {
 
 impl fmt::Debug for StandInApi {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("StandInApi").field("scope", &self.scope).finish_non_exhaustive()
+        f.debug_struct("StandInApi")
+            .field("scope", &self.scope)
+            .finish_non_exhaustive()
     }
 }
 
@@ -95,8 +108,12 @@ mod poller {
                 None => payment.reference() == question.reference(),
             };
             let endings = lock(&self.endings);
-            let asked = endings.iter().filter(|(payment, _)| payment.kind() == question.kind() && is_asked(payment));
-            Ok(asked.map(|(_, answer)| NewEvent::new(self.scope(), answer.clone(), Identity::new())).collect())
+            let asked = endings
+                .iter()
+                .filter(|(payment, _)| payment.kind() == question.kind() && is_asked(payment));
+            Ok(asked
+                .map(|(_, answer)| NewEvent::new(self.scope(), answer.clone(), Identity::new()))
+                .collect())
         }
     }
 }

@@ -8,9 +8,9 @@ use crate::inbox::{Error, Inbox, Job, NewEvent, Origin};
 
 /// Starts a [`Job`] for calling a handler directly, with no inbox and no worker.
 ///
-/// The job of a [test event](Provider::test_when) belongs to the sandbox. A webhook's job has the coverage of
-/// the provider's scheme.
-/// [`Job::complete_in`] does nothing on such a job. [`Job::once`] works on any database that has the inbox's tables.
+/// The job of a [test event](Provider::test_when) belongs to the sandbox. A webhook's job has the
+/// coverage of the provider's scheme. [`Job::complete_in`] does nothing on such a job.
+/// [`Job::once`] works on any database that has the inbox's tables.
 ///
 /// ```
 /// use tower_webhook::inbox::Job;
@@ -47,12 +47,18 @@ pub struct JobBuilder {
 impl JobBuilder {
     /// Adds a header, such as a form's content type or one that names the event.
     pub fn header(self, name: HeaderName, value: HeaderValue) -> Self {
-        Self { payload: self.payload.with_header(name, value), ..self }
+        Self {
+            payload: self.payload.with_header(name, value),
+            ..self
+        }
     }
 
     /// Marks the job as stale.
     pub fn stale(self) -> Self {
-        Self { stale: true, ..self }
+        Self {
+            stale: true,
+            ..self
+        }
     }
 
     /// Sets the job's attempt number. The default is 1.
@@ -72,15 +78,19 @@ impl JobBuilder {
     /// Fails if the body cannot be parsed as a `T`. A worker would park such a job.
     pub fn build<T: DeserializeOwned>(self) -> Result<Job<T>, PayloadError> {
         let identity = self.provider.identity_of(&self.payload);
-        let event =
-            NewEvent::new(self.provider.scope_of(&self.payload), self.payload, identity).with_origin(self.origin);
+        let event = NewEvent::new(
+            self.provider.scope_of(&self.payload),
+            self.payload,
+            identity,
+        )
+        .with_origin(self.origin);
         let coverage = (self.origin == Origin::Webhook).then(|| self.provider.scheme().coverage());
         Job::unstored(event, coverage, self.attempt, self.stale)
     }
 }
 
-/// Makes every job that is waiting for a retry due now, so that a test need not wait for a worker's back-off. The jobs
-/// keep their counts of attempts.
+/// Makes every job that is waiting for a retry due now, so that a test need not wait for a worker's
+/// back-off. The jobs keep their counts of attempts.
 ///
 /// # Errors
 ///

@@ -9,34 +9,42 @@ use crate::signature::{self, KeyKind, Scheme};
 pub struct SigningKey(pub(super) Arc<signature::SigningKey>);
 
 impl SigningKey {
-    /// Generates a random key for the scheme's first algorithm, in the form in which that provider writes its keys.
+    /// Generates a random key for the scheme's first algorithm, in the form in which that provider
+    /// writes its keys.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Key`](crate::ConfigErrorKind::Key) if the scheme takes no key, if it needs a key pair
-    /// and no crypto back end is enabled, or if key generation fails.
+    /// Returns [`ConfigErrorKind::Key`](crate::ConfigErrorKind::Key) if the scheme takes no key, if
+    /// it needs a key pair and no crypto back end is enabled, or if key generation fails.
     pub fn generate(scheme: &Scheme) -> Result<Self, ConfigError> {
-        signature::SigningKey::generate(scheme, None).map(Arc::new).map(Self)
+        signature::SigningKey::generate(scheme, None)
+            .map(Arc::new)
+            .map(Self)
     }
 
     /// Generates a private key of this kind. RSA keys have 2048 bits.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Key`](crate::ConfigErrorKind::Key) if the scheme does not take this kind of key, if
-    /// no crypto back end is enabled, or if key generation fails.
+    /// Returns [`ConfigErrorKind::Key`](crate::ConfigErrorKind::Key) if the scheme does not take
+    /// this kind of key, if no crypto back end is enabled, or if key generation fails.
     pub fn generate_kind(scheme: &Scheme, kind: KeyKind) -> Result<Self, ConfigError> {
-        signature::SigningKey::generate(scheme, Some(kind)).map(Arc::new).map(Self)
+        signature::SigningKey::generate(scheme, Some(kind))
+            .map(Arc::new)
+            .map(Self)
     }
 
     /// Reads a shared secret, or a private key in PKCS#8 PEM.
     ///
     /// # Errors
     ///
-    /// Returns [`ConfigErrorKind::Key`](crate::ConfigErrorKind::Key) if `text` is neither a valid secret for the scheme
-    /// nor an unencrypted PKCS#8 key of a kind that the scheme takes. A private key also needs a crypto back end.
+    /// Returns [`ConfigErrorKind::Key`](crate::ConfigErrorKind::Key) if `text` is neither a valid
+    /// secret for the scheme nor an unencrypted PKCS#8 key of a kind that the scheme takes. A
+    /// private key also needs a crypto back end.
     pub fn parse(scheme: &Scheme, text: &str) -> Result<Self, ConfigError> {
-        signature::SigningKey::parse(scheme, text).map(Arc::new).map(Self)
+        signature::SigningKey::parse(scheme, text)
+            .map(Arc::new)
+            .map(Self)
     }
 
     /// The kind of private key, or `None` for a shared secret.
@@ -57,6 +65,8 @@ impl SigningKey {
 
 impl fmt::Debug for SigningKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SigningKey").field("kind", &self.kind()).finish_non_exhaustive()
+        f.debug_struct("SigningKey")
+            .field("kind", &self.kind())
+            .finish_non_exhaustive()
     }
 }

@@ -1,4 +1,5 @@
-//! Stands in for the provider in your tests, with throw-away keys, sample events and signed requests.
+//! Stands in for the provider in your tests, with throw-away keys, sample events and signed
+//! requests.
 //!
 //! ```
 //! use axum::{Router, routing::post};

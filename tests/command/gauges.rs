@@ -14,12 +14,19 @@ fn down(name: &str) -> (String, tokio::net::TcpSocket) {
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let port = socket.local_addr().unwrap().port();
     let rest = "key_env = 'LEDGER_SECRET'\nbackoff = ['10ms', '10ms']";
-    (format!("[[destination]]\nname = '{name}'\nurl = 'http://127.0.0.1:{port}'\n{rest}\n"), socket)
+    (
+        format!("[[destination]]\nname = '{name}'\nurl = 'http://127.0.0.1:{port}'\n{rest}\n"),
+        socket,
+    )
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn those_of_a_destination_go_with_it() {
-    let (db, (ledger, _socket), other) = (Db::sqlite(), down("ledger"), Sink::start(Answer::Success).await);
+    let (db, (ledger, _socket), other) = (
+        Db::sqlite(),
+        down("ledger"),
+        Sink::start(Answer::Success).await,
+    );
     let (source, other) = (sources(&["m1"]), other.table("other", &["m1"]));
     let replica = Replica::start(&db, &[ADMIN, &source, &ledger, &other]).await;
     replica.provider.deliver("m1", 0..6).await;
@@ -27,17 +34,31 @@ async fn those_of_a_destination_go_with_it() {
     // A reload counts at once.
     replica.reload(&[ADMIN, &source, &ledger, &other]).await;
     let has = async |name: &str, label: &str| {
-        replica.metrics().await.lines().any(|line| line.starts_with(name) && line.contains(label))
+        replica
+            .metrics()
+            .await
+            .lines()
+            .any(|line| line.starts_with(name) && line.contains(label))
     };
-    eventually("the queue's gauges", async || has("webhook_queue_jobs", "ledger").await).await;
+    eventually("the queue's gauges", async || {
+        has("webhook_queue_jobs", "ledger").await
+    })
+    .await;
 
     replica.reload(&[ADMIN, &source, &other]).await;
-    for name in ["webhook_queue_jobs", "webhook_queue_age_seconds", "webhook_consumer_circuit_open"] {
+    for name in [
+        "webhook_queue_jobs",
+        "webhook_queue_age_seconds",
+        "webhook_consumer_circuit_open",
+    ] {
         assert!(!has(name, "ledger").await, "{name}");
     }
     replica.exposes(&CLOSED.replace("ledger", "other")).await;
     replica.reload(&[ADMIN, &source]).await;
-    eventually("the end of the providers' gauges", async || !has("webhook_last_heard", "").await).await;
+    eventually("the end of the providers' gauges", async || {
+        !has("webhook_last_heard", "").await
+    })
+    .await;
     assert!(!has("webhook_consumer_circuit_open", "").await && !has("webhook_watches", "").await);
 }
 

@@ -19,13 +19,19 @@ pub(crate) struct Ran {
 impl Ran {
     #[track_caller]
     pub(crate) fn ends(self, code: i32, words: &str) -> Self {
-        assert!(self.code == code && (self.out.contains(words) || self.err.contains(words)), "{words:?} in {self:#?}");
+        assert!(
+            self.code == code && (self.out.contains(words) || self.err.contains(words)),
+            "{words:?} in {self:#?}"
+        );
         self
     }
 
     #[track_caller]
     pub(crate) fn json(self) -> Vec<Value> {
-        self.out.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        self.out
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 }
 
@@ -53,10 +59,18 @@ impl Folder {
     /// `words` are split at spaces. A `·` stands for a space within one.
     pub(crate) fn command(&self, words: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_tower-webhook"));
-        command.args(words.split_whitespace().map(|word| word.replace('·', " "))).current_dir(self.0.path());
-        command.env_remove("DATABASE_URL").env_remove("AFRIEX_API_KEY").env_remove("RUST_LOG");
+        command
+            .args(words.split_whitespace().map(|word| word.replace('·', " ")))
+            .current_dir(self.0.path());
+        command
+            .env_remove("DATABASE_URL")
+            .env_remove("AFRIEX_API_KEY")
+            .env_remove("RUST_LOG");
         command.env_remove("PAYSTACK_SECRET_KEY");
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         command
     }
 
@@ -64,13 +78,18 @@ impl Folder {
         finish(&mut self.command(words), "")
     }
 
-    /// Runs it on a terminal with `inbox.db` in `DATABASE_URL`, types `answer`, and gives what is shown on standard error
-    /// until it listens or ends.
+    /// Runs it on a terminal with `inbox.db` in `DATABASE_URL`, types `answer`, and gives what is
+    /// shown on standard error until it listens or ends.
     pub(crate) fn on_a_terminal(&self, words: &str, answer: &str) -> String {
         let (mut master, terminal) = terminal();
         let mut command = self.command(words);
-        command.stdin(terminal.try_clone().unwrap()).stderr(terminal);
-        let mut child = command.env("DATABASE_URL", "sqlite://inbox.db").spawn().unwrap();
+        command
+            .stdin(terminal.try_clone().unwrap())
+            .stderr(terminal);
+        let mut child = command
+            .env("DATABASE_URL", "sqlite://inbox.db")
+            .spawn()
+            .unwrap();
         drop(command);
 
         let (mut shown, mut byte) = (String::new(), [0]);
@@ -89,18 +108,32 @@ impl Folder {
 
 /// A new terminal: the side that a person reads and types on, and the program's side.
 pub(crate) fn terminal() -> (File, File) {
-    let master = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
-    pty::grantpt(&master).and_then(|()| pty::unlockpt(&master)).unwrap();
-    let name = pty::ptsname(&master, Vec::new()).unwrap().into_string().unwrap();
-    (File::from(master), File::options().read(true).write(true).open(name).unwrap())
+    let master =
+        pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+    pty::grantpt(&master)
+        .and_then(|()| pty::unlockpt(&master))
+        .unwrap();
+    let name = pty::ptsname(&master, Vec::new())
+        .unwrap()
+        .into_string()
+        .unwrap();
+    (
+        File::from(master),
+        File::options().read(true).write(true).open(name).unwrap(),
+    )
 }
 
 pub(crate) fn finish(command: &mut Command, input: &str) -> Ran {
     let mut child = command.spawn().unwrap();
     let _ = child.stdin.take().unwrap().write_all(input.as_bytes());
     let output = child.wait_with_output().unwrap();
-    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    Ran { code: output.status.code().unwrap(), out, err }
+    let [out, err] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    Ran {
+        code: output.status.code().unwrap(),
+        out,
+        err,
+    }
 }
 
 fn next_line(reader: &mut impl BufRead) -> String {
@@ -117,10 +150,21 @@ pub(crate) struct Listener {
 impl Listener {
     pub(crate) fn start(command: &mut Command) -> Self {
         let mut child = command.spawn().unwrap();
-        let (out, mut err) = (child.stdout.take().map(BufReader::new), BufReader::new(child.stderr.take().unwrap()));
+        let (out, mut err) = (
+            child.stdout.take().map(BufReader::new),
+            BufReader::new(child.stderr.take().unwrap()),
+        );
         let first = next_line(&mut err);
-        let url = first.strip_prefix("listening on ").expect(&first).to_owned();
-        Self { child, out, err, url }
+        let url = first
+            .strip_prefix("listening on ")
+            .expect(&first)
+            .to_owned();
+        Self {
+            child,
+            out,
+            err,
+            url,
+        }
     }
 
     /// Stops it, and gives the rest of its standard error.
@@ -139,7 +183,13 @@ impl Listener {
 
     pub(crate) fn signal(&self, name: &str) {
         let kill = format!("kill -s {name} {}", self.child.id());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &kill])
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 
     pub(crate) fn exit_code(&mut self) -> Option<i32> {

@@ -13,15 +13,27 @@ use crate::site::Site;
 
 fn console(db: &Db, flags: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tower-webhook"));
-    command.args(["console", "--inbox", &db.url]).args(flags).env_remove("CONSOLE_PASSWORD").env("SUDO_USER", "grace");
-    command.stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+    command
+        .args(["console", "--inbox", &db.url])
+        .args(flags)
+        .env_remove("CONSOLE_PASSWORD")
+        .env("SUDO_USER", "grace");
+    command
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .kill_on_drop(true);
     command
 }
 
 /// Gives the site, and the rest of the printed link.
 async fn start(command: &mut Command) -> (Child, Site, String) {
     let mut child = command.spawn().unwrap();
-    let link = BufReader::new(child.stdout.take().unwrap()).lines().next_line().await.unwrap().unwrap();
+    let link = BufReader::new(child.stdout.take().unwrap())
+        .lines()
+        .next_line()
+        .await
+        .unwrap()
+        .unwrap();
     let (origin, path) = link.split_at(link.rfind('/').unwrap());
     (child, Site::at(origin), path.to_owned())
 }
@@ -30,18 +42,26 @@ async fn start(command: &mut Command) -> (Child, Site, String) {
 async fn on_loopback_it_prints_a_link_with_a_token() {
     let db = Db::sqlite();
     db.inbox().await.close().await;
-    let (_child, site, link) =
-        start(&mut console(&db, &["--bind", "127.0.0.1:0", "--read-only", "--print-link"])).await;
+    let (_child, site, link) = start(&mut console(
+        &db,
+        &["--bind", "127.0.0.1:0", "--read-only", "--print-link"],
+    ))
+    .await;
     site.get("/").await.is(401);
     site.get(&link).await.is(200).has(&["grace", "Read only"]);
-    site.post(&format!("/consumers/pause{}", &link[1..]), "").await.is(403);
+    site.post(&format!("/consumers/pause{}", &link[1..]), "")
+        .await
+        .is(403);
 }
 
 #[tokio::test]
 async fn another_address_needs_a_password() {
     let db = Db::sqlite();
     db.inbox().await.close().await;
-    let refused = console(&db, &["--bind", "0.0.0.0:0"]).output().await.unwrap();
+    let refused = console(&db, &["--bind", "0.0.0.0:0"])
+        .output()
+        .await
+        .unwrap();
     assert_eq!(refused.status.code(), Some(2));
     assert!(String::from_utf8_lossy(&refused.stderr).contains("needs a password"));
 
@@ -53,8 +73,10 @@ async fn another_address_needs_a_password() {
 
 #[tokio::test]
 async fn serve_has_it_on_the_admin_port_with_the_keys_of_the_latest_reload() {
-    let ledger =
-        Site::start(axum::Router::new().fallback(async || (http::StatusCode::BAD_REQUEST, "<b>no such order"))).await;
+    let ledger = Site::start(
+        axum::Router::new().fallback(async || (http::StatusCode::BAD_REQUEST, "<b>no such order")),
+    )
+    .await;
     let folder = tempfile::tempdir().unwrap();
     let write = |name, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
     let sender = Sender::new(transfaar::PRESET).unwrap();
@@ -70,16 +92,28 @@ async fn serve_has_it_on_the_admin_port_with_the_keys_of_the_latest_reload() {
         ),
     );
     let mut serve = Command::new(env!("CARGO_BIN_EXE_tower-webhook"));
-    serve.args(["serve", "--config", "serve.toml"]).current_dir(folder.path()).env_remove("RUST_LOG");
-    serve.env("WORD", "open sesame").env("LEDGER", format!("whsec_{}", "AbCd".repeat(8)));
-    let mut child = serve.stderr(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+    serve
+        .args(["serve", "--config", "serve.toml"])
+        .current_dir(folder.path())
+        .env_remove("RUST_LOG");
+    serve
+        .env("WORD", "open sesame")
+        .env("LEDGER", format!("whsec_{}", "AbCd".repeat(8)));
+    let mut child = serve
+        .stderr(Stdio::piped())
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
     let mut log = BufReader::new(child.stderr.take().unwrap()).lines();
     let mut after = async |words: &str| loop {
         if let Some((_, rest)) = log.next_line().await.unwrap().unwrap().split_once(words) {
             return rest.to_owned();
         }
     };
-    let (public, admin) = (Site::at(after("listening on ").await), Site::at(after("admin listening on ").await));
+    let (public, admin) = (
+        Site::at(after("listening on ").await),
+        Site::at(after("admin listening on ").await),
+    );
 
     let signed = sender.event("transaction").sign("/hooks").unwrap();
     let signature = signed.headers()["x-transfaar-signature"].to_str().unwrap();
@@ -92,22 +126,41 @@ async fn serve_has_it_on_the_admin_port_with_the_keys_of_the_latest_reload() {
     admin.get("/events").await.is(401);
     write("key", sender.key().unwrap().verifying_key());
     let hang_up = format!("kill -s HUP {}", child.id().unwrap());
-    assert!(Command::new("sh").args(["-c", &hang_up]).status().await.unwrap().success());
+    assert!(
+        Command::new("sh")
+            .args(["-c", &hang_up])
+            .status()
+            .await
+            .unwrap()
+            .success()
+    );
     after("reloaded").await;
 
     let site = admin.signed_in("admin:open sesame");
-    let reverify = site.get("/refusals").await.values("method=\"post\" action=\"").remove(0);
-    site.submit(&reverify, "").await.has(&["Recovered 1 event."]);
+    let reverify = site
+        .get("/refusals")
+        .await
+        .values("method=\"post\" action=\"")
+        .remove(0);
+    site.submit(&reverify, "")
+        .await
+        .has(&["Recovered 1 event."]);
     let answered = async {
         while !site.get("/events/1").await.text.contains("Answered 400") {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     };
-    tokio::time::timeout(Duration::from_secs(40), answered).await.unwrap();
+    tokio::time::timeout(Duration::from_secs(40), answered)
+        .await
+        .unwrap();
     site.get("/events/1").await.has(&["&lt;b&gt;no such order"]);
 
     for _ in 0..10 {
-        admin.signed_in("admin:a guess").get("/events").await.is(401);
+        admin
+            .signed_in("admin:a guess")
+            .get("/events")
+            .await
+            .is(401);
     }
     site.get("/").await.is(429);
     admin.get("/health").await.is(200);

@@ -13,10 +13,21 @@ use tower_webhook::testing::Sender;
 use crate::database::Db;
 use crate::site::{Site, by_headers};
 
-on_both_databases!(a_value_is_hidden_wherever_it_recurs, a_credential_is_masked_by_default_and_cannot_be_guessed);
+on_both_databases!(
+    a_value_is_hidden_wherever_it_recurs,
+    a_credential_is_masked_by_default_and_cannot_be_guessed
+);
 
-const PAGES: [&str; 8] =
-    ["/", "/payments", "/events/1/payment", "/events", "/events/1", "/events/1/body", "/failures", "/refusals/1"];
+const PAGES: [&str; 8] = [
+    "/",
+    "/payments",
+    "/events/1/payment",
+    "/events",
+    "/events/1",
+    "/events/1/body",
+    "/failures",
+    "/refusals/1",
+];
 
 fn charge(email: &str, code: &str) -> String {
     let data = json!({
@@ -29,24 +40,51 @@ fn charge(email: &str, code: &str) -> String {
     json!({ "event": "charge.success", "data": data }).to_string()
 }
 
-/// A charge with a look-alike and a refused copy. Its destination quotes it, and is cut off inside the address.
+/// A charge with a look-alike and a refused copy. Its destination quotes it, and is cut off inside
+/// the address.
 async fn troubled(db: &Db) -> Inbox {
-    let (inbox, body) = (db.inbox().await, charge("quillon@example.com", "AUTH_vexing1"));
-    let answer =
-        format!("{:4087}quillon@example.com", format!("cannot book {}", body.replace(&"-".repeat(70_000), "")));
-    let service = Site::start(Router::new().fallback(post(async || (StatusCode::CONFLICT, answer)))).await;
-    let destination = Destination::new(&service.origin, "whsec_YSBzZWNyZXQgZm9yIHRoZSBsZWRnZXIgb25seQ==").unwrap();
-    let ledger = inbox.consumer("ledger").forward(destination).max_attempts(1);
+    let (inbox, body) = (
+        db.inbox().await,
+        charge("quillon@example.com", "AUTH_vexing1"),
+    );
+    let answer = format!(
+        "{:4087}quillon@example.com",
+        format!("cannot book {}", body.replace(&"-".repeat(70_000), ""))
+    );
+    let service =
+        Site::start(Router::new().fallback(post(async || (StatusCode::CONFLICT, answer)))).await;
+    let destination = Destination::new(
+        &service.origin,
+        "whsec_YSBzZWNyZXQgZm9yIHRoZSBsZWRnZXIgb25seQ==",
+    )
+    .unwrap();
+    let ledger = inbox
+        .consumer("ledger")
+        .forward(destination)
+        .max_attempts(1);
     ledger.subscribe().await.unwrap();
 
     let [sender, forger] = [(); 2].map(|()| Sender::new(paystack::PRESET).unwrap());
     let layer = WebhookLayer::new(sender.provider().allow(["127.0.0.1"]).unwrap());
-    let endpoint = Site::start(Router::new().route("/", post_service(inbox.service())).route_layer(layer)).await;
+    let endpoint = Site::start(
+        Router::new()
+            .route("/", post_service(inbox.service()))
+            .route_layer(layer),
+    )
+    .await;
     let lookalike = charge("zephyrine@example.com", "AUTH_vexing2");
-    for (signer, body, status) in [(&sender, &body, 200), (&sender, &lookalike, 200), (&forger, &body, 401)] {
+    for (signer, body, status) in [
+        (&sender, &body, 200),
+        (&sender, &lookalike, 200),
+        (&forger, &body, 401),
+    ] {
         let signed = signer.body(body.clone()).sign("/").unwrap();
         let signature = signed.headers()["x-paystack-signature"].to_str().unwrap();
-        endpoint.with("x-paystack-signature", signature).post("/", body).await.is(status);
+        endpoint
+            .with("x-paystack-signature", signature)
+            .post("/", body)
+            .await
+            .is(status);
     }
     ledger.drain().await.unwrap();
     inbox
@@ -55,22 +93,42 @@ async fn troubled(db: &Db) -> Inbox {
 async fn a_value_is_hidden_wherever_it_recurs(db: Db) {
     let site = Site::of(Console::new(troubled(&db).await, by_headers()).mask(["email"])).await;
     for path in PAGES {
-        site.get(path).await.is(200).lacks(&["quillon", "QUILLON", "zephyrine", "ZEPHYRINE", "vexing"]);
+        site.get(path).await.is(200).lacks(&[
+            "quillon",
+            "QUILLON",
+            "zephyrine",
+            "ZEPHYRINE",
+            "vexing",
+        ]);
     }
-    site.get("/events/1").await.has(&["/data/message", "Sent to ••• with •••", "cannot book", "order-77-•••"]);
-    site.get("/failures").await.has(&["the destination answered 409: cannot book"]);
+    site.get("/events/1").await.has(&[
+        "/data/message",
+        "Sent to ••• with •••",
+        "cannot book",
+        "order-77-•••",
+    ]);
+    site.get("/failures")
+        .await
+        .has(&["the destination answered 409: cannot book"]);
 }
 
 async fn a_credential_is_masked_by_default_and_cannot_be_guessed(db: Db) {
     let inbox = troubled(&db).await;
-    let (ada, job) = (inbox.operator("ada").reason("AUTH_vexing1 or AUTH_vexing2"), Filter::new().consumer("ledger"));
+    let (ada, job) = (
+        inbox.operator("ada").reason("AUTH_vexing1 or AUTH_vexing2"),
+        Filter::new().consumer("ledger"),
+    );
     ada.retry(&job).await.unwrap();
     let site = Site::of(Console::new(inbox, by_headers())).await;
     for path in PAGES {
         site.get(path).await.is(200).lacks(&["vexing"]);
     }
-    site.get("/events/1").await.has(&["quillon@example.com", "Some fields are masked"]);
-    site.get("/failures").await.has(&["the destination answered 409: cannot book"]);
+    site.get("/events/1")
+        .await
+        .has(&["quillon@example.com", "Some fields are masked"]);
+    site.get("/failures")
+        .await
+        .has(&["the destination answered 409: cannot book"]);
     for (text, found) in [
         ("quillon", true),
         ("zephyrine", true),
@@ -80,7 +138,11 @@ async fn a_credential_is_masked_by_default_and_cannot_be_guessed(db: Db) {
         ("with+AUTH", false),
     ] {
         assert_eq!(
-            site.get(&format!("/events?in=bodies&q={text}")).await.is(200).events().contains(&1),
+            site.get(&format!("/events?in=bodies&q={text}"))
+                .await
+                .is(200)
+                .events()
+                .contains(&1),
             found,
             "{text}"
         );

@@ -15,7 +15,8 @@ use tower_webhook::WebhookLayer;
 use tower_webhook::console::Console;
 use tower_webhook::delivery::{Identity, Payload, Scope, Subject};
 use tower_webhook::inbox::{
-    Destination, Filter, Inbox, Job, JobError, NewEvent, Origin, PaymentFilter, PaymentId, Watch, Worker,
+    Destination, Filter, Inbox, Job, JobError, NewEvent, Origin, PaymentFilter, PaymentId, Watch,
+    Worker,
 };
 use tower_webhook::payments::{Expected, PaymentChange};
 use tower_webhook::providers::{adyen, paystack, stripe};
@@ -63,8 +64,14 @@ async fn book(job: Job<PaymentChange>) -> Result<(), JobError> {
 /// Answers as the event's own body says, and quotes its customer where an answer is cut.
 async fn answer(body: String) -> (StatusCode, String) {
     match body.contains("unknown") {
-        true => (StatusCode::UNPROCESSABLE_ENTITY, format!("no such sku{}{CUSTOMER}", " ".repeat(4096 - 25))),
-        false => (StatusCode::INTERNAL_SERVER_ERROR, "the warehouse is offline".to_owned()),
+        true => (
+            StatusCode::UNPROCESSABLE_ENTITY,
+            format!("no such sku{}{CUSTOMER}", " ".repeat(4096 - 25)),
+        ),
+        false => (
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "the warehouse is offline".to_owned(),
+        ),
     }
 }
 
@@ -72,18 +79,37 @@ impl Shop {
     /// Orders 77 to 80, with a consumer of events and none of payments.
     pub(crate) async fn without_ledger(db: Db) -> Self {
         let inbox = db.inbox().await;
-        let receipts = inbox.consumer("receipts").on_any(async |_: Job<Value>| Ok(()));
+        let receipts = inbox
+            .consumer("receipts")
+            .on_any(async |_: Job<Value>| Ok(()));
         let workers = vec![receipts.providers(["stripe", "paystack", "adyen"])];
         workers[0].subscribe().await.unwrap();
-        let (rotated, gate) = (Sender::new(paystack::PRESET).unwrap(), Arc::new(Semaphore::new(0)));
-        let shop = Self { db, inbox, workers, rotated, gate };
+        let (rotated, gate) = (
+            Sender::new(paystack::PRESET).unwrap(),
+            Arc::new(Semaphore::new(0)),
+        );
+        let shop = Self {
+            db,
+            inbox,
+            workers,
+            rotated,
+            gate,
+        };
 
         let stripe = Sender::new(stripe::PRESET).unwrap();
-        let story = stripe.story(Story::PartlyRefunded).reference("order-77").amount("100 USD".parse().unwrap());
+        let story = stripe
+            .story(Story::PartlyRefunded)
+            .reference("order-77")
+            .amount("100 USD".parse().unwrap());
         for draft in story.drafts().unwrap() {
             shop.receive(&stripe, draft).await;
         }
-        for body in [charge(78, CUSTOMER), refund(78, "processed"), refund(78, "pending"), charge(80, "a@b.test")] {
+        for body in [
+            charge(78, CUSTOMER),
+            refund(78, "processed"),
+            refund(78, "pending"),
+            charge(80, "a@b.test"),
+        ] {
             shop.receive_paystack(&body).await;
         }
         let adyen = Sender::new(adyen::PRESET).unwrap();
@@ -91,7 +117,8 @@ impl Shop {
             "pspReference": "PSP79", "merchantAccountCode": "Shop", "merchantReference": "order-79",
             "amount": { "currency": "EUR", "value": 4200 }, "eventCode": "AUTHORISATION", "success": "false",
         });
-        let body = json!({ "live": "true", "notificationItems": [{ "NotificationRequestItem": item }] });
+        let body =
+            json!({ "live": "true", "notificationItems": [{ "NotificationRequestItem": item }] });
         shop.receive(&adyen, adyen.body(body.to_string())).await;
         shop.work().await;
         shop
@@ -102,11 +129,20 @@ impl Shop {
         let mut shop = Self::without_ledger(db).await;
         let inbox = shop.inbox.clone();
         inbox.map_payments(adyen::payments(adyen::Capture::Automatic));
-        shop.workers.push(inbox.consumer("ledger").on_payment(book).from_the_beginning());
+        shop.workers.push(
+            inbox
+                .consumer("ledger")
+                .on_payment(book)
+                .from_the_beginning(),
+        );
         shop.workers[1].subscribe().await.unwrap();
 
         let expected = |provider, order, money: &str| {
-            Expected::charge(Scope::new(provider).with_account("m1"), order, money.parse().unwrap())
+            Expected::charge(
+                Scope::new(provider).with_account("m1"),
+                order,
+                money.parse().unwrap(),
+            )
         };
         for expected in [
             expected("stripe", "order-77", "100 USD"),
@@ -122,21 +158,41 @@ impl Shop {
         shop
     }
 
-    /// Also has failing deliveries, a look-alike, refusals, an abandoned watch and a comparison that differs.
+    /// Also has failing deliveries, a look-alike, refusals, an abandoned watch and a comparison
+    /// that differs.
     pub(crate) async fn in_trouble(db: Db) -> Self {
         let mut shop = Self::new(db).await;
-        let (inbox, service) = (shop.inbox.clone(), Site::start(Router::new().fallback(answer)).await);
-        let hooks = inbox.consumer("hooks").forward(Destination::new(&service.origin, KEY).unwrap());
-        let audit = inbox.consumer("audit").on_any(async |_: Job<Value>| Err(JobError::permanent("no auditor")));
+        let (inbox, service) = (
+            shop.inbox.clone(),
+            Site::start(Router::new().fallback(answer)).await,
+        );
+        let hooks = inbox
+            .consumer("hooks")
+            .forward(Destination::new(&service.origin, KEY).unwrap());
+        let audit = inbox
+            .consumer("audit")
+            .on_any(async |_: Job<Value>| Err(JobError::permanent("no auditor")));
         for worker in [hooks, audit] {
             let worker = worker.providers(["depot"]).max_attempts(1).concurrency(1);
             worker.subscribe().await.unwrap();
             shop.workers.push(worker);
         }
-        for (number, sku) in ["known", "unknown", "known", "unknown", "unknown"].into_iter().enumerate() {
-            let body = Payload::new(json!({ "sku": sku, "number": number, "email": CUSTOMER }).to_string());
+        for (number, sku) in ["known", "unknown", "known", "unknown", "unknown"]
+            .into_iter()
+            .enumerate()
+        {
+            let body = Payload::new(
+                json!({ "sku": sku, "number": number, "email": CUSTOMER }).to_string(),
+            );
             let identity = Identity::new().with_event(Some(format!("parcel.{number}")));
-            inbox.enqueue(NewEvent::new(Scope::new("depot").with_account("m1"), body, identity)).await.unwrap();
+            inbox
+                .enqueue(NewEvent::new(
+                    Scope::new("depot").with_account("m1"),
+                    body,
+                    identity,
+                ))
+                .await
+                .unwrap();
         }
         let two_days = 2 * 86_400_000_000_i64;
         shop.db
@@ -150,16 +206,37 @@ impl Shop {
         lookalike["data"]["customer"]["email"] = json!("grace.h@example.org");
         shop.receive_paystack(&lookalike).await;
 
-        let old_key = Sender::new(paystack::PRESET).unwrap().provider().account("till");
+        let old_key = Sender::new(paystack::PRESET)
+            .unwrap()
+            .provider()
+            .account("till");
         let layer = WebhookLayer::new(old_key).keep_refused(inbox.refusals());
         // Two are the customer's, and the last is a look-alike of the one before.
-        let others = (100..=110).map(|order| charge(order, "a@b.test")).chain([charge(110, "c@d.test")]);
+        let others = (100..=110)
+            .map(|order| charge(order, "a@b.test"))
+            .chain([charge(110, "c@d.test")]);
         for body in others.chain([charge(120, CUSTOMER), charge(121, CUSTOMER)]) {
             let request = shop.rotated.body(body.to_string()).request("/").unwrap();
-            assert_eq!(layer.layer(inbox.service()).oneshot(request).await.unwrap().status(), 401);
+            assert_eq!(
+                layer
+                    .layer(inbox.service())
+                    .oneshot(request)
+                    .await
+                    .unwrap()
+                    .status(),
+                401
+            );
         }
-        inbox.watch(Watch::new(Scope::new("depot"), Subject::new("parcel", "lost"))).await.unwrap();
-        shop.db.execute("UPDATE webhook_watches SET abandoned_at = created_at WHERE subject = 'lost'").await;
+        inbox
+            .watch(Watch::new(
+                Scope::new("depot"),
+                Subject::new("parcel", "lost"),
+            ))
+            .await
+            .unwrap();
+        shop.db
+            .execute("UPDATE webhook_watches SET abandoned_at = created_at WHERE subject = 'lost'")
+            .await;
         shop.add_comparison().await;
         shop.work().await;
         shop
@@ -169,8 +246,7 @@ impl Shop {
     async fn add_comparison(&self) {
         let ngn = |amount: &str| json!({ "amount": amount, "currency": "NGN" });
         let there = json!({ "meaning": "settled", "confirmed": true, "amount": ngn("50.00"), "paid": ngn("50.00") });
-        let difference =
-            json!({ "difference": "missing_here", "kind": "charge", "id": "85", "there": there, "was_asked": true });
+        let difference = json!({ "difference": "missing_here", "kind": "charge", "id": "85", "there": there, "was_asked": true });
         let sum = |payments: u32, paid| json!({ "payments": payments, "paid": ngn(paid) });
         let found = json!({
             "compared": 4, "differences": 1, "unreadable": 0, "outside": 0, "overruled": 0, "first_differences": [difference],
@@ -189,7 +265,13 @@ impl Shop {
     async fn receive(&self, sender: &Sender, draft: Draft) {
         let layer = WebhookLayer::new(sender.provider().account("m1"));
         assert!(
-            layer.layer(self.inbox.service()).oneshot(draft.request("/").unwrap()).await.unwrap().status().is_success()
+            layer
+                .layer(self.inbox.service())
+                .oneshot(draft.request("/").unwrap())
+                .await
+                .unwrap()
+                .status()
+                .is_success()
         );
     }
 
@@ -201,9 +283,14 @@ impl Shop {
     /// Nothing shows that such an event is the provider's.
     async fn receive_unsigned(&self, body: &Value) {
         let (scope, identity) = (Scope::new("paystack").with_account("m1"), Identity::new());
-        let identity = identity.with_event(body["event"].as_str()).with_reference(body["data"]["reference"].as_str());
+        let identity = identity
+            .with_event(body["event"].as_str())
+            .with_reference(body["data"]["reference"].as_str());
         let event = NewEvent::new(scope, Payload::new(body.to_string()), identity);
-        self.inbox.enqueue(event.with_origin(Origin::Application)).await.unwrap();
+        self.inbox
+            .enqueue(event.with_origin(Origin::Application))
+            .await
+            .unwrap();
     }
 
     /// Says, unsigned, that more was paid.
@@ -232,7 +319,10 @@ impl Shop {
     /// A lost dispute, a large body, and a body that has no fields to mask.
     async fn receive_oddities(&self) {
         let stripe = Sender::new(stripe::PRESET).unwrap();
-        let story = stripe.story(Story::Disputed).reference("order-91").amount("60 USD".parse().unwrap());
+        let story = stripe
+            .story(Story::Disputed)
+            .reference("order-91")
+            .amount("60 USD".parse().unwrap());
         let mut drafts = story.drafts().unwrap();
         // The dispute is still open.
         drafts.pop();
@@ -240,8 +330,15 @@ impl Shop {
             self.receive(&stripe, draft).await;
         }
         self.receive_large_charge(92).await;
-        let (note, identity) = (Payload::new("<note>for zoe@example.com</note>"), Identity::new());
-        let note = NewEvent::new(Scope::new("courier"), note, identity.with_event(Some("note.left")));
+        let (note, identity) = (
+            Payload::new("<note>for zoe@example.com</note>"),
+            Identity::new(),
+        );
+        let note = NewEvent::new(
+            Scope::new("courier"),
+            note,
+            identity.with_event(Some("note.left")),
+        );
         self.inbox.enqueue(note).await.unwrap();
         self.work().await;
     }
@@ -253,8 +350,13 @@ impl Shop {
         sluice.subscribe().await.unwrap();
         for (name, numbers) in [("flood.first", 0..1), ("flood.more", 1..1100)] {
             let identity = Identity::new().with_event(Some(name));
-            let event =
-                |number| NewEvent::new(Scope::new("river"), Payload::new(format!("[{number}]")), identity.clone());
+            let event = |number| {
+                NewEvent::new(
+                    Scope::new("river"),
+                    Payload::new(format!("[{number}]")),
+                    identity.clone(),
+                )
+            };
             self.inbox.enqueue_all(numbers.map(event)).await.unwrap();
             sluice.drain().await.unwrap();
         }
@@ -267,17 +369,27 @@ impl Shop {
     }
 
     pub(crate) async fn payment(&self, reference: &str) -> PaymentId {
-        self.inbox.payments(&PaymentFilter::new().reference(reference), 1).await.unwrap()[0].id()
+        self.inbox
+            .payments(&PaymentFilter::new().reference(reference), 1)
+            .await
+            .unwrap()[0]
+            .id()
     }
 
     pub(crate) fn console(&self) -> Console {
         let gate = self.gate.clone();
-        let till = self.rotated.provider().account("till").test_when(move |payload| {
-            if payload.text("/data/reference").as_deref() == Some("order-105") {
-                drop(block_in_place(|| Handle::current().block_on(gate.acquire())));
-            }
-            false
-        });
+        let till = self
+            .rotated
+            .provider()
+            .account("till")
+            .test_when(move |payload| {
+                if payload.text("/data/reference").as_deref() == Some("order-105") {
+                    drop(block_in_place(|| {
+                        Handle::current().block_on(gate.acquire())
+                    }));
+                }
+                false
+            });
         Console::new(self.inbox.clone(), by_headers()).reverify_with([till])
     }
 
@@ -285,22 +397,41 @@ impl Shop {
         Site::of(self.console()).await
     }
 
-    /// The console under `/ops`, one with a mask under `/masked`, and what a browser's test needs to let time pass.
+    /// The console under `/ops`, one with a mask under `/masked`, and what a browser's test needs
+    /// to let time pass.
     pub(crate) async fn stage(self) -> Site {
         let consoles = Router::new().nest_service("/ops", self.console());
         let consoles = consoles.nest_service("/masked", self.console().mask(["email"]));
         let shop = Arc::new(self);
         let (working, purging, receiving) = (shop.clone(), shop.clone(), shop.clone());
-        let purge = async move || _ = purging.inbox.purge(&Filter::new().provider("stripe")).await.unwrap();
+        let purge = async move || {
+            _ = purging
+                .inbox
+                .purge(&Filter::new().provider("stripe"))
+                .await
+                .unwrap()
+        };
         let (odd, flooded, resending) = (shop.clone(), shop.clone(), shop.clone());
         let controls = Router::new()
-            .route("/oddities", post(async move || odd.receive_oddities().await))
+            .route(
+                "/oddities",
+                post(async move || odd.receive_oddities().await),
+            )
             .route("/flood", post(async move || flooded.flood().await))
-            .route("/resend", post(async move || resending.receive_paystack(&charge(78, CUSTOMER)).await))
+            .route(
+                "/resend",
+                post(async move || resending.receive_paystack(&charge(78, CUSTOMER)).await),
+            )
             .route("/work", post(async move || working.work().await))
-            .route("/hostile", post(async move || receiving.receive_hostile().await))
+            .route(
+                "/hostile",
+                post(async move || receiving.receive_hostile().await),
+            )
             .route("/purge", post(purge))
-            .route("/open-the-gate", post(async move || shop.gate.add_permits(1)));
+            .route(
+                "/open-the-gate",
+                post(async move || shop.gate.add_permits(1)),
+            );
         Site::start(consoles.merge(controls)).await
     }
 }

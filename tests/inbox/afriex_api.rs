@@ -44,7 +44,10 @@ fn found(id: &str) -> Response {
 }
 
 fn refused(status: u16, code: &str, error: &str) -> Response {
-    reply(status, json!({ "code": code, "error": error, "details": {} }))
+    reply(
+        status,
+        json!({ "code": code, "error": error, "details": {} }),
+    )
 }
 
 fn client(api: &StandIn) -> Client {
@@ -56,19 +59,36 @@ async fn failure(answer: fn() -> Response) -> (ApiErrorKind, usize) {
     let api = stand_in(move |_| answer()).await;
     let client = client(&api).max_response_size(10_000);
     let error = client.transaction("a1").await.unwrap_err();
-    assert!(!format!("{error} {error:?} {client:?}").contains(KEY), "{error}");
+    assert!(
+        !format!("{error} {error:?} {client:?}").contains(KEY),
+        "{error}"
+    );
     (error.kind(), api.calls.len())
 }
 
 #[tokio::test]
 async fn gets_a_transaction() {
     let api = stand_in(|_| found("a1")).await;
-    let client = Client::sandbox(&format!(" {KEY}\n")).unwrap().base_url(&format!("{}/prefix/", api.url)).unwrap();
+    let client = Client::sandbox(&format!(" {KEY}\n"))
+        .unwrap()
+        .base_url(&format!("{}/prefix/", api.url))
+        .unwrap();
     let transaction = client.transaction("a1").await.unwrap();
-    assert_eq!((transaction.status, transaction.source_amount.to_string()), (Status::Success, "4.618273645".into()));
-    let [call] = &api.calls.get()[..] else { panic!() };
-    assert_eq!((call.method.as_str(), &*call.path), ("GET", "/prefix/api/v1/transaction/a1"));
-    assert_eq!([&call.headers["x-api-key"], &call.headers["x-api-version"]], [KEY, "2026-05-18"]);
+    assert_eq!(
+        (transaction.status, transaction.source_amount.to_string()),
+        (Status::Success, "4.618273645".into())
+    );
+    let [call] = &api.calls.get()[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (call.method.as_str(), &*call.path),
+        ("GET", "/prefix/api/v1/transaction/a1")
+    );
+    assert_eq!(
+        [&call.headers["x-api-key"], &call.headers["x-api-version"]],
+        [KEY, "2026-05-18"]
+    );
 }
 
 #[tokio::test]
@@ -76,15 +96,25 @@ async fn a_webhook_that_is_not_expected_counts_only_as_the_api_confirms_it() {
     let api = stand_in(|call| match call.path.rsplit('/').next().unwrap() {
         "ours" => found("ours"),
         "failed" => reply(200, json!({ "data": transaction("failed", "FAILED", 5) })),
-        _ => refused(404, "BUSINESS_TRANSACTION_NOT_FOUND", "Business transaction not found"),
+        _ => refused(
+            404,
+            "BUSINESS_TRANSACTION_NOT_FOUND",
+            "Business transaction not found",
+        ),
     })
     .await;
     let shop = Shop::open(afriex::PRODUCTION, client(&api)).await;
     for id in ["ours", "failed", "another-customers"] {
-        shop.receive(json!({"event": "TRANSACTION.UPDATED", "data": transaction(id, "SUCCESS", 5)})).await;
+        shop.receive(
+            json!({"event": "TRANSACTION.UPDATED", "data": transaction(id, "SUCCESS", 5)}),
+        )
+        .await;
     }
     assert_eq!(shop.booked_after_asking().await, ["payout -7000.00 NGN"]);
-    assert_eq!(shop.attention().await, [Attention::Unconfirmed, Attention::Overruled]);
+    assert_eq!(
+        shop.attention().await,
+        [Attention::Unconfirmed, Attention::Overruled]
+    );
 }
 
 #[test]
@@ -107,14 +137,32 @@ fn bad_settings_fail_at_start_up() {
 
 #[tokio::test]
 async fn an_id_cannot_leave_its_path_segment() {
-    let api = stand_in(|_| refused(404, "BUSINESS_TRANSACTION_NOT_FOUND", "Business transaction not found")).await;
+    let api = stand_in(|_| {
+        refused(
+            404,
+            "BUSINESS_TRANSACTION_NOT_FOUND",
+            "Business transaction not found",
+        )
+    })
+    .await;
     for id in ["../a b+c?d#e", ".\n.", "%2e%2e"] {
-        assert_eq!(client(&api).transaction(id).await.unwrap_err().kind(), ApiErrorKind::NotFound);
+        assert_eq!(
+            client(&api).transaction(id).await.unwrap_err().kind(),
+            ApiErrorKind::NotFound
+        );
     }
     for id in ["", ".", ".."] {
-        assert_eq!(client(&api).transaction(id).await.unwrap_err().kind(), ApiErrorKind::Rejected);
+        assert_eq!(
+            client(&api).transaction(id).await.unwrap_err().kind(),
+            ApiErrorKind::Rejected
+        );
     }
-    let paths: Vec<_> = api.calls.get().iter().map(|call| call.path.replace("/api/v1/transaction/", "")).collect();
+    let paths: Vec<_> = api
+        .calls
+        .get()
+        .iter()
+        .map(|call| call.path.replace("/api/v1/transaction/", ""))
+        .collect();
     assert_eq!(paths, ["..%2Fa%20b%2Bc%3Fd%23e", ".%0A.", "%252e%252e"]);
 }
 
@@ -123,16 +171,31 @@ async fn each_failure_has_its_kind_and_its_number_of_tries() {
     use ApiErrorKind::*;
 
     type Case = (fn() -> Response, ApiErrorKind, usize);
-    let endless = || Body::from_stream(stream::repeat("[".repeat(4096)).map(Ok::<_, std::io::Error>)).into_response();
+    let endless = || {
+        Body::from_stream(stream::repeat("[".repeat(4096)).map(Ok::<_, std::io::Error>))
+            .into_response()
+    };
     let cases: [Case; 9] = [
-        (|| refused(401, "AUTHENTICATION_ERROR", &format!("{KEY} is not valid")), Unauthorized, 1),
+        (
+            || refused(401, "AUTHENTICATION_ERROR", &format!("{KEY} is not valid")),
+            Unauthorized,
+            1,
+        ),
         (|| refused(400, "VALIDATION_ERROR", "no"), Rejected, 1),
         (|| reply(404, GATEWAY_PAGE), Rejected, 1),
         (|| reply(502, GATEWAY_PAGE), Unavailable, 4),
         (|| reply(200, GATEWAY_PAGE), Malformed, 4),
         (|| found("another"), Malformed, 1),
-        (|| ([("retry-after", "86400")], reply(429, "")).into_response(), RateLimited, 1),
-        (|| ([("retry-after", "0")], reply(503, "")).into_response(), Unavailable, 8),
+        (
+            || ([("retry-after", "86400")], reply(429, "")).into_response(),
+            RateLimited,
+            1,
+        ),
+        (
+            || ([("retry-after", "0")], reply(503, "")).into_response(),
+            Unavailable,
+            8,
+        ),
         (endless, TooLarge, 1),
     ];
     let results = futures_util::future::join_all(cases.map(|(answer, ..)| failure(answer))).await;
@@ -141,17 +204,35 @@ async fn each_failure_has_its_kind_and_its_number_of_tries() {
 
 #[tokio::test]
 async fn an_answer_that_stalls_times_out() {
-    let api = stand_in(|_| Body::from_stream(stream::pending::<std::io::Result<String>>()).into_response()).await;
-    let error = client(&api).timeout(ms(100)).max_wait(Duration::ZERO).transaction("a1").await.unwrap_err();
+    let api = stand_in(|_| {
+        Body::from_stream(stream::pending::<std::io::Result<String>>()).into_response()
+    })
+    .await;
+    let error = client(&api)
+        .timeout(ms(100))
+        .max_wait(Duration::ZERO)
+        .transaction("a1")
+        .await
+        .unwrap_err();
     assert_eq!(error.kind(), ApiErrorKind::Unavailable);
 }
 
 #[tokio::test]
 async fn waits_out_429_and_503_as_told() {
-    let in_two_seconds = || Timestamp::now().checked_add(ms(2000)).unwrap().strftime("%a, %d %b %Y %T GMT").to_string();
+    let in_two_seconds = || {
+        Timestamp::now()
+            .checked_add(ms(2000))
+            .unwrap()
+            .strftime("%a, %d %b %Y %T GMT")
+            .to_string()
+    };
     let api = stand_in(move |call| match call.number {
         0 => ([("retry-after", "1")], reply(429, "")).into_response(),
-        1 => ([("retry-after", in_two_seconds())], reply(503, GATEWAY_PAGE)).into_response(),
+        1 => (
+            [("retry-after", in_two_seconds())],
+            reply(503, GATEWAY_PAGE),
+        )
+            .into_response(),
         _ => found("a1"),
     })
     .await;
@@ -162,12 +243,30 @@ async fn waits_out_429_and_503_as_told() {
 
 #[tokio::test]
 async fn retry_after_is_read_in_each_of_https_date_formats() {
-    let tomorrow = Timestamp::now().checked_add(Duration::from_hours(24)).unwrap();
-    for format in ["%a, %d %b %Y %T GMT", "%A, %d-%b-%y %T GMT", "%a %b %e %T %Y"] {
+    let tomorrow = Timestamp::now()
+        .checked_add(Duration::from_hours(24))
+        .unwrap();
+    for format in [
+        "%a, %d %b %Y %T GMT",
+        "%A, %d-%b-%y %T GMT",
+        "%a %b %e %T %Y",
+    ] {
         let date = tomorrow.strftime(format).to_string();
-        let api = stand_in(move |_| ([("retry-after", date.clone())], reply(429, "")).into_response()).await;
-        let error = client(&api).max_wait(ms(1)).transaction("a1").await.unwrap_err();
-        assert_eq!(error.retry_after().map(|wait| (wait.as_secs() + 1800) / 3600), Some(24), "{format}");
+        let api =
+            stand_in(move |_| ([("retry-after", date.clone())], reply(429, "")).into_response())
+                .await;
+        let error = client(&api)
+            .max_wait(ms(1))
+            .transaction("a1")
+            .await
+            .unwrap_err();
+        assert_eq!(
+            error
+                .retry_after()
+                .map(|wait| (wait.as_secs() + 1800) / 3600),
+            Some(24),
+            "{format}"
+        );
     }
 }
 
@@ -175,28 +274,52 @@ async fn retry_after_is_read_in_each_of_https_date_formats() {
 async fn a_redirect_does_not_take_the_key_along() {
     let elsewhere = stand_in(|_| found("a1")).await;
     let location = elsewhere.url.clone();
-    let api = stand_in(move |_| ([("location", location.clone())], reply(307, "")).into_response()).await;
-    assert_eq!(client(&api).transaction("a1").await.unwrap_err().kind(), ApiErrorKind::Rejected);
+    let api =
+        stand_in(move |_| ([("location", location.clone())], reply(307, "")).into_response()).await;
+    assert_eq!(
+        client(&api).transaction("a1").await.unwrap_err().kind(),
+        ApiErrorKind::Rejected
+    );
     assert_eq!(elsewhere.calls.len(), 0);
 }
 
 #[tokio::test]
 async fn triggers_a_sandbox_webhook_and_never_repeats_it() {
     let api = stand_in(|call| match call.number {
-        0 => reply(200, json!({ "data": { "queued": true, "deliveryUrl": "https://shop.example.com/hooks" } })),
+        0 => reply(
+            200,
+            json!({ "data": { "queued": true, "deliveryUrl": "https://shop.example.com/hooks" } }),
+        ),
         1 => reply(403, json!({ "message": "Only in the sandbox" })),
         _ => reply(504, GATEWAY_PAGE),
     })
     .await;
     let trigger = async || client(&api).trigger("TRANSACTION.UPDATED", "a1").await;
     assert!(trigger().await.unwrap().queued);
-    assert!(trigger().await.unwrap_err().to_string().contains("Only in the sandbox"));
-    assert_eq!(trigger().await.unwrap_err().kind(), ApiErrorKind::Unavailable);
+    assert!(
+        trigger()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("Only in the sandbox")
+    );
+    assert_eq!(
+        trigger().await.unwrap_err().kind(),
+        ApiErrorKind::Unavailable
+    );
 
-    let [call, _, _] = &api.calls.get()[..] else { panic!() };
-    assert_eq!((call.method.as_str(), &*call.path), ("POST", "/api/v1/webhooks/trigger"));
+    let [call, _, _] = &api.calls.get()[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (call.method.as_str(), &*call.path),
+        ("POST", "/api/v1/webhooks/trigger")
+    );
     let body: Value = serde_json::from_slice(&call.body).unwrap();
-    assert_eq!(body, json!({ "event": "TRANSACTION.UPDATED", "entityId": "a1" }));
+    assert_eq!(
+        body,
+        json!({ "event": "TRANSACTION.UPDATED", "entityId": "a1" })
+    );
 }
 
 fn settled(ids: std::ops::Range<usize>) -> Vec<Value> {
@@ -206,30 +329,72 @@ fn settled(ids: std::ops::Range<usize>) -> Vec<Value> {
 fn page_of(list: &[Value], call: &Call) -> Response {
     let [page, limit] = ["page", "limit"].map(|name| call.query[name].parse::<usize>().unwrap());
     assert!((1..=100).contains(&limit));
-    reply(200, json!({ "data": list.chunks(limit).nth(page).unwrap_or_default(), "page": page, "total": list.len() }))
+    reply(
+        200,
+        json!({ "data": list.chunks(limit).nth(page).unwrap_or_default(), "page": page, "total": list.len() }),
+    )
 }
 
 async fn backfill(api: &StandIn, inbox: &Inbox) -> BackfillProgress {
     let span = "2026-03-01T00:00:00Z".parse().unwrap().."2026-03-03T00:00:00Z".parse().unwrap();
     let (client, inbox) = (client(api), inbox.clone());
-    tokio::spawn(async move { client.backfill(&inbox, span).run().await }).await.unwrap().unwrap()
+    tokio::spawn(async move { client.backfill(&inbox, span).run().await })
+        .await
+        .unwrap()
+        .unwrap()
 }
 
 async fn a_backfill_reads_every_page(db: Db) {
     let (inbox, mut list) = (db.inbox().await, settled(0..250));
-    list.splice(120..120, [json!(null), json!({ "transactionId": "odd", "status": 7 })]);
-    let api =
-        stand_in(move |call| if call.number == 1 { reply(502, GATEWAY_PAGE) } else { page_of(&list, call) }).await;
+    list.splice(
+        120..120,
+        [json!(null), json!({ "transactionId": "odd", "status": 7 })],
+    );
+    let api = stand_in(move |call| {
+        if call.number == 1 {
+            reply(502, GATEWAY_PAGE)
+        } else {
+            page_of(&list, call)
+        }
+    })
+    .await;
 
     let first = backfill(&api, &inbox).await;
-    assert_eq!((first.read(), first.stored(), first.total(), first.is_complete()), (252, 252, Some(252), true));
+    assert_eq!(
+        (
+            first.read(),
+            first.stored(),
+            first.total(),
+            first.is_complete()
+        ),
+        (252, 252, Some(252), true)
+    );
     let query = &api.calls.get()[0].query;
-    assert_eq!([&query["page"], &query["fromDate"]], ["0", "2026-03-01T00:00:00.000Z"]);
+    assert_eq!(
+        [&query["page"], &query["fromDate"]],
+        ["0", "2026-03-01T00:00:00.000Z"]
+    );
     assert_eq!(backfill(&api, &inbox).await.stored(), 0);
 
-    inbox.worker().on("afriex", async |_: Job<Event>| Ok(())).drain().await.unwrap();
-    assert_eq!((count(&inbox, State::Done).await, count(&inbox, State::Parked).await), (250, 2));
-    assert!(all(&inbox).await.iter().all(|record| record.origin() == Origin::Backfill));
+    inbox
+        .worker()
+        .on("afriex", async |_: Job<Event>| Ok(()))
+        .drain()
+        .await
+        .unwrap();
+    assert_eq!(
+        (
+            count(&inbox, State::Done).await,
+            count(&inbox, State::Parked).await
+        ),
+        (250, 2)
+    );
+    assert!(
+        all(&inbox)
+            .await
+            .iter()
+            .all(|record| record.origin() == Origin::Backfill)
+    );
 }
 
 #[tokio::test]
@@ -237,17 +402,35 @@ async fn a_backfill_under_an_unknown_account_is_refused() {
     let api = stand_in(|call| page_of(&settled(0..2), call)).await;
     let inbox = Inbox::connect("sqlite::memory:").await.unwrap();
     let stored = async |client: Client| {
-        let result = client.backfill(&inbox, Timestamp::UNIX_EPOCH..Timestamp::now()).run().await;
-        result.map(|backfill| backfill.stored()).map_err(|error| error.kind())
+        let result = client
+            .backfill(&inbox, Timestamp::UNIX_EPOCH..Timestamp::now())
+            .run()
+            .await;
+        result
+            .map(|backfill| backfill.stored())
+            .map_err(|error| error.kind())
     };
     assert_eq!(stored(client(&api).account("m42")).await, Ok(2));
     assert_eq!(stored(client(&api).account("m42")).await, Ok(0));
     assert_eq!(stored(client(&api)).await, Err(ApiErrorKind::Inbox));
-    assert_eq!(stored(client(&api).account("m43")).await, Err(ApiErrorKind::Inbox));
+    assert_eq!(
+        stored(client(&api).account("m43")).await,
+        Err(ApiErrorKind::Inbox)
+    );
 
     let (client, mut read) = (client(&api).account("m43"), Vec::new());
-    let backfill = client.backfill(&inbox, Timestamp::UNIX_EPOCH..Timestamp::now()).allow_new_account();
-    assert_eq!(backfill.on_progress(|progress| read.push(progress.read())).run().await.unwrap().stored(), 2);
+    let backfill = client
+        .backfill(&inbox, Timestamp::UNIX_EPOCH..Timestamp::now())
+        .allow_new_account();
+    assert_eq!(
+        backfill
+            .on_progress(|progress| read.push(progress.read()))
+            .run()
+            .await
+            .unwrap()
+            .stored(),
+        2
+    );
     assert_eq!(read, [2]);
 }
 
@@ -294,18 +477,53 @@ async fn odd_paging_ends_and_says_whether_all_was_read() {
             250,
             true,
         ),
-        (|call| reply(200, json!({ "data": settled(0..if call.query["page"] == "0" { 3 } else { 0 }) })), 3, true),
-        // The total promises more than there is; the page number is ignored; the list never stands still.
-        (|_| reply(200, r#"{"data":[],"total":1000000000}"#), 0, false),
-        (|_| reply(200, json!({ "data": settled(0..100), "total": 250 })), 100, false),
-        (|call| reply(200, json!({ "data": settled(call.number..call.number + 1), "total": 2 })), 10, false),
+        (
+            |call| {
+                reply(
+                    200,
+                    json!({ "data": settled(0..if call.query["page"] == "0" { 3 } else { 0 }) }),
+                )
+            },
+            3,
+            true,
+        ),
+        // The total promises more than there is; the page number is ignored; the list never stands
+        // still.
+        (
+            |_| reply(200, r#"{"data":[],"total":1000000000}"#),
+            0,
+            false,
+        ),
+        (
+            |_| reply(200, json!({ "data": settled(0..100), "total": 250 })),
+            100,
+            false,
+        ),
+        (
+            |call| {
+                reply(
+                    200,
+                    json!({ "data": settled(call.number..call.number + 1), "total": 2 }),
+                )
+            },
+            10,
+            false,
+        ),
     ];
     for (index, (answer, stored, complete)) in cases.into_iter().enumerate() {
         let api = stand_in(answer).await;
         let (inbox, mut so_far) = (Inbox::connect("sqlite::memory:").await.unwrap(), 0);
-        let result = client(&api).backfill(&inbox, march()).on_progress(|done| so_far = done.stored()).run().await;
+        let result = client(&api)
+            .backfill(&inbox, march())
+            .on_progress(|done| so_far = done.stored())
+            .run()
+            .await;
         let expected = (stored, (!complete).then_some(ApiErrorKind::Incomplete));
-        assert_eq!((so_far, result.err().map(|error| error.kind())), expected, "case {index}");
+        assert_eq!(
+            (so_far, result.err().map(|error| error.kind())),
+            expected,
+            "case {index}"
+        );
         assert!(api.calls.len() <= 12, "case {index}");
     }
 }
@@ -318,15 +536,25 @@ struct Webhooks {
 
 impl Webhooks {
     async fn to(inbox: &Inbox) -> Self {
-        let key = SigningKey::generate_kind(&afriex::PRODUCTION.scheme().unwrap(), KeyKind::P256).unwrap();
-        let sender = Sender::from_preset(afriex::PRODUCTION, Some(key), Sender::PUBLIC_URL).unwrap();
-        Self { server: Server::storing(inbox, sender.provider().allow(["127.0.0.1"]).unwrap()).await, sender }
+        let key = SigningKey::generate_kind(&afriex::PRODUCTION.scheme().unwrap(), KeyKind::P256)
+            .unwrap();
+        let sender =
+            Sender::from_preset(afriex::PRODUCTION, Some(key), Sender::PUBLIC_URL).unwrap();
+        Self {
+            server: Server::storing(inbox, sender.provider().allow(["127.0.0.1"]).unwrap()).await,
+            sender,
+        }
     }
 
     async fn send(&self, event: &str, transaction: Value) {
         let body = json!({ "event": event, "data": transaction }).to_string();
         let (head, body) = self.sender.body(body).sign("/").unwrap().into_parts();
-        let request = self.server.client.post(&self.server.url).headers(head.headers).body(body);
+        let request = self
+            .server
+            .client
+            .post(&self.server.url)
+            .headers(head.headers)
+            .body(body);
         assert_eq!(request.send().await.unwrap().status(), 200);
     }
 }
@@ -336,7 +564,11 @@ async fn a_polled_event_has_its_webhooks_key(db: Db) {
     let api = stand_in(|call| match call.number {
         0 => refused(401, "AUTHENTICATION_ERROR", "Invalid API key"),
         _ if call.path.ends_with("/a1") => found("a1"),
-        _ => refused(404, "BUSINESS_TRANSACTION_NOT_FOUND", "Business transaction not found"),
+        _ => refused(
+            404,
+            "BUSINESS_TRANSACTION_NOT_FOUND",
+            "Business transaction not found",
+        ),
     })
     .await;
     for id in ["a1", "unknown"] {
@@ -345,35 +577,66 @@ async fn a_polled_event_has_its_webhooks_key(db: Db) {
     for polls_after_a_bad_key_then_a_good_one in [1, 2] {
         db.age(3600).await;
         assert_eq!(
-            inbox.reconciler().poller(client(&api)).drain().await.unwrap(),
+            inbox
+                .reconciler()
+                .poller(client(&api))
+                .drain()
+                .await
+                .unwrap(),
             polls_after_a_bad_key_then_a_good_one
         );
     }
-    Webhooks::to(&inbox).await.send("TRANSACTION.UPDATED", transaction("a1", "SUCCESS", 5)).await;
-    let [record] = &all(&inbox).await[..] else { panic!() };
-    assert_eq!((record.origin(), record.identity().event()), (Origin::Poll, Some("TRANSACTION.UPDATED")));
+    Webhooks::to(&inbox)
+        .await
+        .send("TRANSACTION.UPDATED", transaction("a1", "SUCCESS", 5))
+        .await;
+    let [record] = &all(&inbox).await[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (record.origin(), record.identity().event()),
+        (Origin::Poll, Some("TRANSACTION.UPDATED"))
+    );
     assert_eq!(inbox.overdue_watches(9).await.unwrap().len(), 1);
 }
 
 async fn settle(job: Job<Event>, pool: Pool) -> Result<(), JobError> {
-    let (Event::TransactionCreated(payout) | Event::TransactionUpdated(payout)) = job.event() else { panic!() };
+    let (Event::TransactionCreated(payout) | Event::TransactionUpdated(payout)) = job.event()
+    else {
+        panic!()
+    };
     let (id, status) = (&payout.transaction_id, payout.status.as_str());
     with_pool!(pool, |pool| {
         let mut tx = pool.begin().await?;
         job.complete_in(&mut tx).await?;
-        if matches!(payout.status.meaning(), Meaning::Settled | Meaning::Failed) && job.once(&mut tx, id).await? {
-            sqlx::query("INSERT INTO ledger VALUES ($1)").bind(format!("{id} {status}")).execute(&mut *tx).await?;
+        if matches!(payout.status.meaning(), Meaning::Settled | Meaning::Failed)
+            && job.once(&mut tx, id).await?
+        {
+            sqlx::query("INSERT INTO ledger VALUES ($1)")
+                .bind(format!("{id} {status}"))
+                .execute(&mut *tx)
+                .await?;
         }
         if !job.is_stale() {
-            sqlx::query("UPDATE payouts SET status = $1 WHERE id = $2").bind(status).bind(id).execute(&mut *tx).await?;
+            sqlx::query("UPDATE payouts SET status = $1 WHERE id = $2")
+                .bind(status)
+                .bind(id)
+                .execute(&mut *tx)
+                .await?;
         }
         Ok(tx.commit().await?)
     })
 }
 
 async fn a_third_of_the_webhooks_never_come(db: Db) {
-    let truth: BTreeMap<_, _> =
-        (0..300).map(|n| (format!("t{n:03}"), if n % 7 == 0 { "FAILED" } else { "SUCCESS" })).collect();
+    let truth: BTreeMap<_, _> = (0..300)
+        .map(|n| {
+            (
+                format!("t{n:03}"),
+                if n % 7 == 0 { "FAILED" } else { "SUCCESS" },
+            )
+        })
+        .collect();
     let known = truth.clone();
     let api = stand_in(move |call| {
         let id = call.path.rsplit('/').next().unwrap();
@@ -381,11 +644,18 @@ async fn a_third_of_the_webhooks_never_come(db: Db) {
     })
     .await;
     let (inbox, client, pool) = (db.inbox().await, client(&api), db.pool.clone());
-    db.execute(&format!("{LEDGER}; CREATE TABLE payouts (id TEXT PRIMARY KEY, status TEXT)")).await;
+    db.execute(&format!(
+        "{LEDGER}; CREATE TABLE payouts (id TEXT PRIMARY KEY, status TEXT)"
+    ))
+    .await;
     with_pool!(db.pool, |pool| {
         let mut tx = pool.begin().await.unwrap();
         for id in truth.keys() {
-            sqlx::query("INSERT INTO payouts VALUES ($1, 'NEW')").bind(id).execute(&mut *tx).await.unwrap();
+            sqlx::query("INSERT INTO payouts VALUES ($1, 'NEW')")
+                .bind(id)
+                .execute(&mut *tx)
+                .await
+                .unwrap();
             inbox.watch_in(&mut tx, client.watch(id)).await.unwrap();
         }
         tx.commit().await.unwrap();
@@ -394,29 +664,78 @@ async fn a_third_of_the_webhooks_never_come(db: Db) {
     let mut random = fastrand::Rng::with_seed(300);
     let steps = |(id, last): (&String, &&str)| {
         let (created, updated) = ("TRANSACTION.CREATED", "TRANSACTION.UPDATED");
-        [(created, "PENDING", 0), (updated, "PROCESSING", 1), (updated, last, 5)]
-            .map(|(event, status, minute)| (event, transaction(id, status, minute)))
+        [
+            (created, "PENDING", 0),
+            (updated, "PROCESSING", 1),
+            (updated, last, 5),
+        ]
+        .map(|(event, status, minute)| (event, transaction(id, status, minute)))
     };
     let mut deliveries: Vec<_> = truth.iter().flat_map(steps).collect();
     random.shuffle(&mut deliveries);
     deliveries.truncate(600);
     deliveries.extend_from_within(..200);
     random.shuffle(&mut deliveries);
-    let finals = deliveries.iter().filter(|(_, data)| data["status"] == "SUCCESS" || data["status"] == "FAILED");
-    let lost = 300 - finals.map(|(_, data)| data["transactionId"].to_string()).collect::<BTreeSet<_>>().len();
+    let finals = deliveries
+        .iter()
+        .filter(|(_, data)| data["status"] == "SUCCESS" || data["status"] == "FAILED");
+    let lost = 300
+        - finals
+            .map(|(_, data)| data["transactionId"].to_string())
+            .collect::<BTreeSet<_>>()
+            .len();
 
-    let (webhooks, worker) =
-        (Webhooks::to(&inbox).await, run(inbox.worker().on("afriex", move |job| settle(job, pool.clone()))));
-    stream::iter(deliveries).for_each_concurrent(16, |(event, data)| webhooks.send(event, data)).await;
+    let (webhooks, worker) = (
+        Webhooks::to(&inbox).await,
+        run(inbox
+            .worker()
+            .on("afriex", move |job| settle(job, pool.clone()))),
+    );
+    stream::iter(deliveries)
+        .for_each_concurrent(16, |(event, data)| webhooks.send(event, data))
+        .await;
     db.age(600).await;
-    let polls = inbox.reconciler().poller(client).rate_limit(1, Duration::ZERO).drain().await.unwrap();
+    let polls = inbox
+        .reconciler()
+        .poller(client)
+        .rate_limit(1, Duration::ZERO)
+        .drain()
+        .await
+        .unwrap();
     eventually(async || count(&inbox, State::Done).await == 600 + polls).await;
     worker.stop().await;
 
-    let expected: Vec<_> = truth.iter().map(|(id, status)| format!("{id} {status}")).collect();
-    assert_eq!(db.texts("SELECT entry FROM ledger ORDER BY 1").await, expected);
-    assert_eq!(db.texts("SELECT id || ' ' || status FROM payouts ORDER BY 1").await, expected);
-    let polled = inbox.list(&Filter::new().origin(Origin::Poll), 300).await.unwrap().len();
-    assert_eq!((polls as usize, polled), (lost, lost), "only what was lost is polled");
-    assert_eq!(inbox.stats().await.unwrap().provider("afriex").unwrap().watches(), 0);
+    let expected: Vec<_> = truth
+        .iter()
+        .map(|(id, status)| format!("{id} {status}"))
+        .collect();
+    assert_eq!(
+        db.texts("SELECT entry FROM ledger ORDER BY 1").await,
+        expected
+    );
+    assert_eq!(
+        db.texts("SELECT id || ' ' || status FROM payouts ORDER BY 1")
+            .await,
+        expected
+    );
+    let polled = inbox
+        .list(&Filter::new().origin(Origin::Poll), 300)
+        .await
+        .unwrap()
+        .len();
+    assert_eq!(
+        (polls as usize, polled),
+        (lost, lost),
+        "only what was lost is polled"
+    );
+    assert_eq!(
+        inbox
+            .stats()
+            .await
+            .unwrap()
+            .provider("afriex")
+            .unwrap()
+            .watches(),
+        0
+    );
 }

@@ -48,7 +48,9 @@ impl Pool {
     pub(crate) fn open(url: &str) -> Self {
         if url.starts_with("sqlite:") {
             let options: SqliteConnectOptions = url.parse().unwrap();
-            Self::Sqlite(SqlitePool::connect_lazy_with(options.create_if_missing(true)))
+            Self::Sqlite(SqlitePool::connect_lazy_with(
+                options.create_if_missing(true),
+            ))
         } else {
             Self::Postgres(PgPool::connect_lazy(url).unwrap())
         }
@@ -56,9 +58,19 @@ impl Pool {
 
     pub(crate) fn with_one_connection(url: &str) -> Self {
         if url.starts_with("sqlite:") {
-            Self::Sqlite(PoolOptions::new().max_connections(1).connect_lazy(url).unwrap())
+            Self::Sqlite(
+                PoolOptions::new()
+                    .max_connections(1)
+                    .connect_lazy(url)
+                    .unwrap(),
+            )
         } else {
-            Self::Postgres(PoolOptions::new().max_connections(1).connect_lazy(url).unwrap())
+            Self::Postgres(
+                PoolOptions::new()
+                    .max_connections(1)
+                    .connect_lazy(url)
+                    .unwrap(),
+            )
         }
     }
 }
@@ -73,16 +85,25 @@ impl Db {
     pub(crate) fn sqlite() -> Self {
         let dir = tempfile::tempdir().unwrap();
         let url = format!("sqlite://{}", dir.path().join("inbox.db").display());
-        Self { pool: Pool::open(&url), url, dir }
+        Self {
+            pool: Pool::open(&url),
+            url,
+            dir,
+        }
     }
 
     /// A schema of its own stands in for a database, which takes far longer to make.
     pub(crate) async fn postgres() -> Self {
-        let server = std::env::var("TOWER_WEBHOOK_POSTGRES_URL").expect("TOWER_WEBHOOK_POSTGRES_URL; run scripts/test");
+        let server = std::env::var("TOWER_WEBHOOK_POSTGRES_URL")
+            .expect("TOWER_WEBHOOK_POSTGRES_URL; run scripts/test");
         let schema = format!("test_{:x}", fastrand::u64(..));
         let separator = if server.contains('?') { '&' } else { '?' };
         let url = format!("{server}{separator}options[search_path]={schema}");
-        let db = Self { pool: Pool::open(&url), url, dir: tempfile::tempdir().unwrap() };
+        let db = Self {
+            pool: Pool::open(&url),
+            url,
+            dir: tempfile::tempdir().unwrap(),
+        };
         db.execute(&format!("CREATE SCHEMA {schema}")).await;
         db
     }
@@ -94,12 +115,20 @@ impl Db {
         let mut url = reqwest::Url::parse(&self.url).unwrap();
         url.set_path(&name);
         url.set_query(None);
-        Self { pool: Pool::open(url.as_str()), url: url.into(), dir: self.dir }
+        Self {
+            pool: Pool::open(url.as_str()),
+            url: url.into(),
+            dir: self.dir,
+        }
     }
 
     /// Another empty database of the same kind.
     pub(crate) async fn another(&self) -> Self {
-        if self.is_sqlite() { Self::sqlite() } else { Self::postgres().await }
+        if self.is_sqlite() {
+            Self::sqlite()
+        } else {
+            Self::postgres().await
+        }
     }
 
     pub(crate) fn is_sqlite(&self) -> bool {
@@ -110,24 +139,37 @@ impl Db {
         self.dir.path().join("inbox.db")
     }
 
-    /// Each call makes an inbox that shares only the database with the others, as another process's would.
+    /// Each call makes an inbox that shares only the database with the others, as another process's
+    /// would.
     pub(crate) async fn inbox(&self) -> Inbox {
         Inbox::connect(&self.url).await.unwrap()
     }
 
     pub(crate) async fn execute(&self, sql: &str) {
-        with_pool!(self.pool, |pool| drop(sqlx::raw_sql(AssertSqlSafe(sql)).execute(&pool).await.unwrap()));
+        with_pool!(self.pool, |pool| drop(
+            sqlx::raw_sql(AssertSqlSafe(sql))
+                .execute(&pool)
+                .await
+                .unwrap()
+        ));
     }
 
     pub(crate) async fn number(&self, sql: &str) -> i64 {
-        with_pool!(self.pool, |pool| sqlx::query_scalar(AssertSqlSafe(sql)).fetch_one(&pool).await.unwrap())
+        with_pool!(self.pool, |pool| sqlx::query_scalar(AssertSqlSafe(sql))
+            .fetch_one(&pool)
+            .await
+            .unwrap())
     }
 
     pub(crate) async fn texts(&self, sql: &str) -> Vec<String> {
-        with_pool!(self.pool, |pool| sqlx::query_scalar(AssertSqlSafe(sql)).fetch_all(&pool).await.unwrap())
+        with_pool!(self.pool, |pool| sqlx::query_scalar(AssertSqlSafe(sql))
+            .fetch_all(&pool)
+            .await
+            .unwrap())
     }
 
-    /// Makes PostgreSQL run `body`, in PL/pgSQL, at `when`, which is the middle of a `CREATE TRIGGER`.
+    /// Makes PostgreSQL run `body`, in PL/pgSQL, at `when`, which is the middle of a
+    /// `CREATE TRIGGER`.
     pub(crate) async fn trigger(&self, when: &str, body: &str) {
         let name = format!("trigger_{:x}", fastrand::u64(..));
         self.execute(&format!(
@@ -147,7 +189,9 @@ impl Db {
         let (mut tables, hex) = (Vec::new(), const_hex::encode(text));
         for (table, column) in columns.await.iter().filter_map(|line| line.split_once(' ')) {
             let value = format!("CAST({column} AS TEXT)");
-            let query = format!("SELECT count(*) FROM {table} WHERE {value} LIKE '%{text}%' OR {value} LIKE '%{hex}%'");
+            let query = format!(
+                "SELECT count(*) FROM {table} WHERE {value} LIKE '%{text}%' OR {value} LIKE '%{hex}%'"
+            );
             if self.number(&query).await > 0 {
                 tables.push(table.to_owned());
             }
@@ -157,9 +201,11 @@ impl Db {
         tables
     }
 
-    /// Ends the leases of a worker that has died. A test that waited for a short lease would race against it.
+    /// Ends the leases of a worker that has died. A test that waited for a short lease would race
+    /// against it.
     pub(crate) async fn end_leases(&self) {
-        self.execute("UPDATE webhook_jobs SET lease_until = 1 WHERE lease IS NOT NULL").await;
+        self.execute("UPDATE webhook_jobs SET lease_until = 1 WHERE lease IS NOT NULL")
+            .await;
     }
 
     /// Makes everything that the inbox holds this many seconds older.

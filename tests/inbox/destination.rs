@@ -23,7 +23,9 @@ pub(crate) struct Seen {
 impl Seen {
     /// Empty if it is absent.
     pub(crate) fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
     }
 
     pub(crate) fn subject(&self) -> &str {
@@ -41,11 +43,19 @@ impl Service {
     pub(crate) fn down() -> (Self, TcpSocket) {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-        (Self { address: socket.local_addr().unwrap(), seen: Log::new() }, socket)
+        (
+            Self {
+                address: socket.local_addr().unwrap(),
+                seen: Log::new(),
+            },
+            socket,
+        )
     }
 
     /// `answer` gets each request with the number of those before it.
-    pub(crate) fn start<R: IntoResponse>(answer: impl Fn(&Seen, usize) -> R + Clone + Send + Sync + 'static) -> Self {
+    pub(crate) fn start<R: IntoResponse>(
+        answer: impl Fn(&Seen, usize) -> R + Clone + Send + Sync + 'static,
+    ) -> Self {
         let (service, socket) = Self::down();
         service.answer_on(socket, answer);
         service
@@ -57,11 +67,12 @@ impl Service {
         answer: impl Fn(&Seen, usize) -> R + Clone + Send + Sync + 'static,
     ) {
         let (listener, log): (TcpListener, _) = (socket.listen(128).unwrap(), self.seen.clone());
-        let app = Router::new().fallback(async move |headers: HeaderMap, body: Bytes| -> Response {
-            let (seen, before) = (Seen { headers, body }, log.len());
-            log.push(seen.clone());
-            answer(&seen, before).into_response()
-        });
+        let app =
+            Router::new().fallback(async move |headers: HeaderMap, body: Bytes| -> Response {
+                let (seen, before) = (Seen { headers, body }, log.len());
+                log.push(seen.clone());
+                answer(&seen, before).into_response()
+            });
         tokio::spawn(axum::serve(listener, app).into_future());
     }
 

@@ -35,36 +35,72 @@ async fn counts_and_health_show_one_small_merchants_refusals(db: Db) {
     }
     send("small", SECRET, noted(1, "a")).await;
     send("small", "rotated", noted(2, "a")).await;
-    let handle = async |job: Job<Value>| if subject(&job) == "1" { Ok(()) } else { Err(JobError::permanent("no")) };
+    let handle = async |job: Job<Value>| {
+        if subject(&job) == "1" {
+            Ok(())
+        } else {
+            Err(JobError::permanent("no"))
+        }
+    };
     other.worker().on("acme", handle).drain().await.unwrap();
 
     let sums = async |filter: Filter, resolution| {
         let counts = other.counts(&filter, resolution).await.unwrap();
         use Activity::*;
         [Received, Duplicate, Lookalike, Refused, Succeeded, Dead].map(|activity| {
-            counts.iter().filter(|count| count.activity() == activity).map(|count| count.value()).sum::<u64>()
+            counts
+                .iter()
+                .filter(|count| count.activity() == activity)
+                .map(|count| count.value())
+                .sum::<u64>()
         })
     };
     eventually(async || sums(Filter::new(), Resolution::Hour).await == [3, 1, 1, 1, 2, 1]).await;
     let lately = Filter::new().since(Timestamp::now() - ms(600_000));
-    assert_eq!(sums(lately.account("small"), Resolution::Minute).await, [1, 0, 0, 1, 1, 0]);
-    assert_eq!(sums(Filter::new().provider("other"), Resolution::Hour).await, [0; 6]);
-    assert_eq!(sums(Filter::new().since(Timestamp::now() + ms(120_000)), Resolution::Minute).await, [0; 6]);
+    assert_eq!(
+        sums(lately.account("small"), Resolution::Minute).await,
+        [1, 0, 0, 1, 1, 0]
+    );
+    assert_eq!(
+        sums(Filter::new().provider("other"), Resolution::Hour).await,
+        [0; 6]
+    );
+    assert_eq!(
+        sums(
+            Filter::new().since(Timestamp::now() + ms(120_000)),
+            Resolution::Minute
+        )
+        .await,
+        [0; 6]
+    );
 
     let accounts = other.accounts(&Filter::new()).await.unwrap();
-    let health = accounts
-        .iter()
-        .map(|one| (one.scope().account().unwrap(), one.is_being_refused(), one.recent(Activity::Received)));
-    assert_eq!(health.collect::<Vec<_>>(), [("large", false, 2), ("small", true, 1)]);
+    let health = accounts.iter().map(|one| {
+        (
+            one.scope().account().unwrap(),
+            one.is_being_refused(),
+            one.recent(Activity::Received),
+        )
+    });
+    assert_eq!(
+        health.collect::<Vec<_>>(),
+        [("large", false, 2), ("small", true, 1)]
+    );
     assert!(accounts.iter().all(|account| account.silence().is_some()));
 
     // A condition that a call would ignore must not look as if it had been applied.
-    let (recent, named) = (Filter::new().since(Timestamp::now()), Filter::new().consumer("receipts"));
+    let (recent, named) = (
+        Filter::new().since(Timestamp::now()),
+        Filter::new().consumer("receipts"),
+    );
     let refused = [
         other.accounts(&recent).await.err(),
         other.accounts(&named).await.err(),
         other.watches(&named, 1).await.err(),
-        other.consumers_capped(&Filter::new().provider("acme"), 1).await.err(),
+        other
+            .consumers_capped(&Filter::new().provider("acme"), 1)
+            .await
+            .err(),
     ];
     assert_eq!(
         refused.map(|error| error.map(|error| error.kind())),
@@ -80,13 +116,22 @@ async fn fill_mixed(db: &Db, rows: u32) {
         rows,
         &[
             ("provider", "CASE i % 7 WHEN 0 THEN 'other' ELSE 'acme' END"),
-            ("account", "CASE WHEN i <= 60 THEN 'early' WHEN i % 2 = 0 THEN '' ELSE 'm' || (i % 3) END"),
+            (
+                "account",
+                "CASE WHEN i <= 60 THEN 'early' WHEN i % 2 = 0 THEN '' ELSE 'm' || (i % 3) END",
+            ),
             ("name", "CASE WHEN i <= 60 THEN 'early' ELSE 'paid' END"),
             ("subject", "'s' || (i / 4)"),
             ("received_at", received_at),
             ("state", state),
-            ("due_at", "CASE i % 40 WHEN 2 THEN 9000000000000000 ELSE received_at END"),
-            ("last_error", "CASE WHEN i % 40 IN (0, 2) THEN 'error ' || i END"),
+            (
+                "due_at",
+                "CASE i % 40 WHEN 2 THEN 9000000000000000 ELSE received_at END",
+            ),
+            (
+                "last_error",
+                "CASE WHEN i % 40 IN (0, 2) THEN 'error ' || i END",
+            ),
         ],
     )
     .await;
@@ -107,27 +152,56 @@ async fn every_filter_gives_what_a_plain_pass_would(db: Db) {
 
     type Condition = (fn(Filter) -> Filter, fn(&Record) -> bool);
     let conditions: [Condition; 9] = [
-        (|filter| filter.provider("other"), |record| record.scope().provider() == "other"),
-        (|filter| filter.account("m1"), |record| record.scope().account() == Some("m1")),
-        (|filter| filter.event("paid"), |record| record.identity().event() == Some("paid")),
-        (|filter| filter.subject("s30"), |record| record.identity().subject().unwrap().id() == "s30"),
-        (|filter| filter.state(State::Waiting), |record| record.state() == State::Waiting),
-        (|filter| filter.since(micros(1010)), |record| record.received_at() >= micros(1010)),
-        (|filter| filter.until(micros(1100)), |record| record.received_at() < micros(1100)),
+        (
+            |filter| filter.provider("other"),
+            |record| record.scope().provider() == "other",
+        ),
+        (
+            |filter| filter.account("m1"),
+            |record| record.scope().account() == Some("m1"),
+        ),
+        (
+            |filter| filter.event("paid"),
+            |record| record.identity().event() == Some("paid"),
+        ),
+        (
+            |filter| filter.subject("s30"),
+            |record| record.identity().subject().unwrap().id() == "s30",
+        ),
+        (
+            |filter| filter.state(State::Waiting),
+            |record| record.state() == State::Waiting,
+        ),
+        (
+            |filter| filter.since(micros(1010)),
+            |record| record.received_at() >= micros(1010),
+        ),
+        (
+            |filter| filter.until(micros(1100)),
+            |record| record.received_at() < micros(1100),
+        ),
         (Filter::failing, |record| record.last_error().is_some()),
-        (|filter| filter.ids((100..400).map(Into::into)), |record| (100..400).contains(&i64::from(record.id()))),
+        (
+            |filter| filter.ids((100..400).map(Into::into)),
+            |record| (100..400).contains(&i64::from(record.id())),
+        ),
     ];
     for _ in 0..60 {
         let chosen: Vec<_> = conditions.iter().filter(|_| random.u8(..4) == 0).collect();
-        let filter = chosen.iter().fold(Filter::new(), |filter, (add, _)| add(filter));
-        let expected = everything.iter().filter(|record| chosen.iter().all(|(_, holds)| holds(record)));
+        let filter = chosen
+            .iter()
+            .fold(Filter::new(), |filter, (add, _)| add(filter));
+        let expected = everything
+            .iter()
+            .filter(|record| chosen.iter().all(|(_, holds)| holds(record)));
         let (mut found, mut next, limit) = (Vec::new(), filter.clone(), random.usize(20..300));
         while let page @ [.., last] = &inbox.list(&next, limit).await.unwrap()[..] {
             found.extend(page.iter().map(Record::id));
             next = next.before(last.id());
         }
         let mut expected: Vec<_> = expected.map(Record::id).collect();
-        // An index of jobs has them in the order of storing, where one of events has them in the order of receipt.
+        // An index of jobs has them in the order of storing, where one of events has them in the
+        // order of receipt.
         if found.is_sorted_by(|one, next| one > next) {
             expected.sort_by(|one, other| other.cmp(one));
         }
@@ -161,7 +235,10 @@ async fn a_page_costs_the_same_on_ten_times_the_rows(db: Db) {
         fill_mixed(&db, rows).await;
         let mut work = Vec::new();
         for filter in &filters {
-            work.push(db.work_of(async |inbox: &Inbox| drop(inbox.list(filter, 30).await.unwrap())).await);
+            work.push(
+                db.work_of(async |inbox: &Inbox| drop(inbox.list(filter, 30).await.unwrap()))
+                    .await,
+            );
         }
         works.push(work);
     }
@@ -172,31 +249,53 @@ async fn a_page_costs_the_same_on_ten_times_the_rows(db: Db) {
 
 async fn a_search_stops_in_time_and_goes_on(db: Db) {
     let inbox = db.inbox().await;
-    inbox.enqueue_all((0..300).map(|id| event(noted(id, if id % 100 == 0 { "needle" } else { "hay" })))).await.unwrap();
+    inbox
+        .enqueue_all(
+            (0..300).map(|id| event(noted(id, if id % 100 == 0 { "needle" } else { "hay" }))),
+        )
+        .await
+        .unwrap();
     let (mut filter, mut found, mut pages) = (Filter::new().contains("needle"), Vec::new(), 0);
     loop {
         let page = inbox.search(&filter, 20, Duration::ZERO).await.unwrap();
         found.extend(page.records().iter().map(|record| i64::from(record.id())));
         pages += 1;
         let Some(next) = page.next() else { break };
-        assert_eq!(page.searched_back_to(), Some(record(&inbox, next).await.received_at()));
+        assert_eq!(
+            page.searched_back_to(),
+            Some(record(&inbox, next).await.received_at())
+        );
         filter = filter.before(next);
     }
-    assert!(found == [201, 101, 1] && pages > 5, "{found:?} in {pages} pages");
+    assert!(
+        found == [201, 101, 1] && pages > 5,
+        "{found:?} in {pages} pages"
+    );
 }
 
 async fn an_export_has_every_body_in_order_and_nothing_newer(db: Db) {
     let inbox = db.inbox().await;
-    let body = |id: usize| noted(id, &"x".repeat(if id.is_multiple_of(100) { 900_000 } else { 9 }));
-    inbox.enqueue_all((0..1200).map(|id| event(body(id)))).await.unwrap();
-    db.execute("UPDATE webhook_events SET body = NULL WHERE subject = '7'").await;
+    let body = |id: usize| {
+        noted(
+            id,
+            &"x".repeat(if id.is_multiple_of(100) { 900_000 } else { 9 }),
+        )
+    };
+    inbox
+        .enqueue_all((0..1200).map(|id| event(body(id))))
+        .await
+        .unwrap();
+    db.execute("UPDATE webhook_events SET body = NULL WHERE subject = '7'")
+        .await;
     let mut export = inbox.export(&Filter::new()).await.unwrap();
     add(&inbox, order("newer", "paid", 0)).await;
     for id in 0..1200 {
         let exported = export.next().await.unwrap().unwrap();
         let (record, payload) = (exported.record(), exported.payload());
         assert_eq!(record.identity().subject().unwrap().id(), id.to_string());
-        assert!(payload.map(|payload| payload.body().clone()) == (id != 7).then(|| body(id).into()));
+        assert!(
+            payload.map(|payload| payload.body().clone()) == (id != 7).then(|| body(id).into())
+        );
     }
     assert!(export.next().await.unwrap().is_none());
 }
@@ -212,9 +311,21 @@ async fn a_reference_finds_a_payment_with_its_refunds_after_a_purge_too(db: Db) 
     ] {
         add(&inbox, body).await;
     }
-    inbox.enqueue(event_in(Scope::new("acme").with_account("another"), order("ch_1", "paid", 0))).await.unwrap();
+    inbox
+        .enqueue(event_in(
+            Scope::new("acme").with_account("another"),
+            order("ch_1", "paid", 0),
+        ))
+        .await
+        .unwrap();
     inbox.worker().on("acme", succeed).drain().await.unwrap();
     inbox.purge(&Filter::new()).await.unwrap();
-    assert_eq!(ids(&inbox, &Filter::new().reference("order-77")).await, [3, 2, 1]);
-    assert_eq!(record(&inbox, 1.into()).await.identity().reference(), Some("order-77"));
+    assert_eq!(
+        ids(&inbox, &Filter::new().reference("order-77")).await,
+        [3, 2, 1]
+    );
+    assert_eq!(
+        record(&inbox, 1.into()).await.identity().reference(),
+        Some("order-77")
+    );
 }

@@ -1,4 +1,5 @@
-//! The Flutterwave v3 client, against a stand-in that answers as Flutterwave's SDK and reference show.
+//! The Flutterwave v3 client, against a stand-in that answers as Flutterwave's SDK and reference
+//! show.
 
 use std::time::Duration;
 
@@ -38,7 +39,10 @@ fn event(name: &str, data: Value) -> Value {
 }
 
 fn refused(status: u16, message: &str) -> Response {
-    reply(status, json!({"status": "error", "message": message, "data": null}))
+    reply(
+        status,
+        json!({"status": "error", "message": message, "data": null}),
+    )
 }
 
 /// `records` has the arrays `transactions`, `transfers`, `refunds` and `chargebacks`, newest first.
@@ -50,15 +54,24 @@ fn answer(records: &Value, call: &Call) -> Response {
     let path: Vec<_> = call.path.split('/').skip(2).collect();
     let all = records[path[0]].as_array().into_iter().flatten();
     let is_asked_for = |item: &&Value| {
-        ["tx_ref", "reference", "flw_ref"]
-            .iter()
-            .all(|name| call.query.get(*name).is_none_or(|value| item[name] == **value))
-            && call.query.get("id").is_none_or(|charge| item["transaction_id"] == charge.parse::<u32>().unwrap())
+        ["tx_ref", "reference", "flw_ref"].iter().all(|name| {
+            call.query
+                .get(*name)
+                .is_none_or(|value| item[name] == **value)
+        }) && call
+            .query
+            .get("id")
+            .is_none_or(|charge| item["transaction_id"] == charge.parse::<u32>().unwrap())
     };
     let mut items = all.filter(is_asked_for);
     let found = match path[1..] {
         [] => {
-            let (items, page) = (Vec::from_iter(items), call.query.get("page").map_or(1, |page| page.parse().unwrap()));
+            let (items, page) = (
+                Vec::from_iter(items),
+                call.query
+                    .get("page")
+                    .map_or(1, |page| page.parse().unwrap()),
+            );
             let data = items.chunks(10).nth(page - 1).unwrap_or_default();
             return reply(
                 200,
@@ -77,7 +90,11 @@ fn answer(records: &Value, call: &Call) -> Response {
 }
 
 fn client(api: &StandIn) -> Client {
-    Client::production(KEY).unwrap().base_url(&api.url).unwrap().max_wait(Duration::ZERO)
+    Client::production(KEY)
+        .unwrap()
+        .base_url(&api.url)
+        .unwrap()
+        .max_wait(Duration::ZERO)
 }
 
 async fn open(records: Value) -> (StandIn, Shop) {
@@ -94,66 +111,127 @@ async fn a_forged_success_moves_nothing() {
     });
     let (_api, shop) = open(records).await;
     for id in 1..=4 {
-        shop.receive(event("charge.completed", charge(id, "successful"))).await;
+        shop.receive(event("charge.completed", charge(id, "successful")))
+            .await;
     }
-    shop.receive(event("charge.completed", with(charge(5, "successful"), "id", -5))).await;
-    shop.receive(event("transfer.completed", transfer(1, "SUCCESSFUL"))).await;
-    shop.receive(event("transfer.completed", with(transfer(2, "SUCCESSFUL"), "narration", "WALLET FUNDING"))).await;
-    assert_eq!(shop.booked_after_asking().await, ["charge 1.00 NGN", "charge 2500.10 NGN"]);
-    assert_eq!(shop.attention().await, [[Attention::Unconfirmed; 3], [Attention::Overruled; 3]].concat());
+    shop.receive(event(
+        "charge.completed",
+        with(charge(5, "successful"), "id", -5),
+    ))
+    .await;
+    shop.receive(event("transfer.completed", transfer(1, "SUCCESSFUL")))
+        .await;
+    shop.receive(event(
+        "transfer.completed",
+        with(transfer(2, "SUCCESSFUL"), "narration", "WALLET FUNDING"),
+    ))
+    .await;
+    assert_eq!(
+        shop.booked_after_asking().await,
+        ["charge 1.00 NGN", "charge 2500.10 NGN"]
+    );
+    assert_eq!(
+        shop.attention().await,
+        [[Attention::Unconfirmed; 3], [Attention::Overruled; 3]].concat()
+    );
 }
 
 #[tokio::test]
 async fn a_forged_reference_gives_a_real_charge_to_no_other_order() {
     let (_api, shop) = open(json!({"transactions": [charge(7, "successful")]})).await;
     for order in ["order-1", "order-7"] {
-        shop.inbox.expect(Expected::charge(shop.scope(), order, "2500.10 NGN".parse().unwrap())).await.unwrap();
+        shop.inbox
+            .expect(Expected::charge(
+                shop.scope(),
+                order,
+                "2500.10 NGN".parse().unwrap(),
+            ))
+            .await
+            .unwrap();
     }
-    shop.receive(event("charge.completed", with(charge(7, "successful"), "tx_ref", "order-1"))).await;
+    shop.receive(event(
+        "charge.completed",
+        with(charge(7, "successful"), "tx_ref", "order-1"),
+    ))
+    .await;
     assert_eq!(shop.booked().await, ["order-7 charge 2500.10 NGN"]);
     assert_eq!(shop.attention().await, [Attention::Overruled]);
 }
 
 #[tokio::test]
 async fn a_forged_pair_of_ids_does_not_merge_two_charges() {
-    let (_api, shop) = open(json!({"transactions": [charge(1, "failed"), charge(2, "successful")]})).await;
-    shop.receive(event("charge.completed", charge(2, "successful"))).await;
+    let (_api, shop) =
+        open(json!({"transactions": [charge(1, "failed"), charge(2, "successful")]})).await;
+    shop.receive(event("charge.completed", charge(2, "successful")))
+        .await;
     assert_eq!(shop.booked().await, ["order-2 charge 2500.10 NGN"]);
-    shop.receive(event("charge.completed", with(charge(1, "successful"), "flw_ref", "FLW2"))).await;
-    assert_eq!((shop.booked().await, shop.payments().await.len()), (vec![], 2));
+    shop.receive(event(
+        "charge.completed",
+        with(charge(1, "successful"), "flw_ref", "FLW2"),
+    ))
+    .await;
+    assert_eq!(
+        (shop.booked().await, shop.payments().await.len()),
+        (vec![], 2)
+    );
 }
 
 #[tokio::test]
 async fn refunds_and_chargebacks_are_confirmed_and_find_their_charge() {
     let refund = |id: u32, charge: u32| json!({"id": id, "amount_refunded": 500.1, "status": "completed-mpgs", "transaction_id": charge, "meta": "{}"});
-    let lost = json!({"id": 7, "amount": 1000, "flw_ref": "FLW2", "status": "lost", "transaction_id": 2});
+    let lost =
+        json!({"id": 7, "amount": 1000, "flw_ref": "FLW2", "status": "lost", "transaction_id": 2});
     let charges = [charge(1, "successful"), charge(2, "successful")];
     let (_api, shop) =
         open(json!({"transactions": charges, "refunds": [refund(8, 1), refund(9, 3)], "chargebacks": [lost]})).await;
     let webhook = |id: u32| json!({"id": id, "AmountRefunded": 500.1, "status": "completed-mpgs", "FlwRef": "FLW1"});
     shop.receive(webhook(8)).await;
-    shop.receive(event("chargeback.lost", json!({"id": 7, "amount": 1000, "flw_ref": "FLW2", "status": "lost"}))).await;
-    let booked = ["charge 2500.10 NGN", "charge 2500.10 NGN", "chargeback -1000.00 NGN", "refund -500.10 NGN"];
-    assert_eq!((shop.booked_after_asking().await, shop.attention().await), (booked.map(String::from).into(), vec![]));
+    shop.receive(event(
+        "chargeback.lost",
+        json!({"id": 7, "amount": 1000, "flw_ref": "FLW2", "status": "lost"}),
+    ))
+    .await;
+    let booked = [
+        "charge 2500.10 NGN",
+        "charge 2500.10 NGN",
+        "chargeback -1000.00 NGN",
+        "refund -500.10 NGN",
+    ];
+    assert_eq!(
+        (shop.booked_after_asking().await, shop.attention().await),
+        (booked.map(String::from).into(), vec![])
+    );
 
     // One is another charge's, and the others do not exist.
     shop.receive(webhook(9)).await;
     shop.receive(webhook(10)).await;
-    shop.receive(event("chargeback.lost", json!({"id": 6, "amount": 5, "flw_ref": "FLW2", "status": "lost"}))).await;
-    assert_eq!((shop.booked_after_asking().await, shop.attention().await), (vec![], vec![Attention::Unconfirmed; 2]));
+    shop.receive(event(
+        "chargeback.lost",
+        json!({"id": 6, "amount": 5, "flw_ref": "FLW2", "status": "lost"}),
+    ))
+    .await;
+    assert_eq!(
+        (shop.booked_after_asking().await, shop.attention().await),
+        (vec![], vec![Attention::Unconfirmed; 2])
+    );
 }
 
 #[tokio::test]
 async fn a_flood_of_forged_refunds_hides_no_real_one_and_costs_few_calls() {
     let refund = |id: u32| json!({"id": id, "amount_refunded": 10, "status": "completed-mpgs", "transaction_id": 1});
     let refunds: Vec<_> = (500..512).map(refund).collect();
-    let (api, shop) = open(json!({"transactions": [charge(1, "successful")], "refunds": refunds})).await;
-    shop.receive(event("charge.completed", charge(1, "successful"))).await;
+    let (api, shop) =
+        open(json!({"transactions": [charge(1, "successful")], "refunds": refunds})).await;
+    shop.receive(event("charge.completed", charge(1, "successful")))
+        .await;
     assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN"]);
 
     // The real ones are neither first nor last, by id or by arrival.
     for id in (100..140).chain(500..512).chain(900..940) {
-        shop.receive(json!({"id": id, "AmountRefunded": 10, "status": "completed-mpgs", "FlwRef": "FLW1"})).await;
+        shop.receive(
+            json!({"id": id, "AmountRefunded": 10, "status": "completed-mpgs", "FlwRef": "FLW1"}),
+        )
+        .await;
     }
     assert_eq!(shop.booked_after_asking().await, ["refund -120.00 NGN"]);
     assert!(api.calls.len() <= 30, "{}", api.calls.len());
@@ -161,18 +239,35 @@ async fn a_flood_of_forged_refunds_hides_no_real_one_and_costs_few_calls() {
 
 #[tokio::test]
 async fn a_forged_chargeback_hides_no_real_one() {
-    let lost = json!({"id": 7, "amount": 1000, "flw_ref": "FLW2", "status": "lost", "transaction_id": 2});
-    let (_api, shop) = open(json!({"transactions": [charge(2, "successful")], "chargebacks": [lost]})).await;
-    shop.receive(event("chargeback.lost", with(with(lost.clone(), "id", 6), "flw_ref", "FLW1"))).await;
+    let lost =
+        json!({"id": 7, "amount": 1000, "flw_ref": "FLW2", "status": "lost", "transaction_id": 2});
+    let (_api, shop) =
+        open(json!({"transactions": [charge(2, "successful")], "chargebacks": [lost]})).await;
+    shop.receive(event(
+        "chargeback.lost",
+        with(with(lost.clone(), "id", 6), "flw_ref", "FLW1"),
+    ))
+    .await;
     shop.receive(event("chargeback.lost", lost)).await;
-    assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN", "chargeback -1000.00 NGN"]);
+    assert_eq!(
+        shop.booked_after_asking().await,
+        ["charge 2500.10 NGN", "chargeback -1000.00 NGN"]
+    );
 }
 
 #[tokio::test]
 async fn a_payment_that_is_polled_webhooked_and_backfilled_is_booked_once() {
-    let charges = [charge(1, "successful"), charge(2, "successful"), charge(3, "pending")];
-    let (api, shop) = open(json!({"transactions": charges, "transfers": [transfer(1, "SUCCESSFUL")]})).await;
-    let (scope, naira) = (|| Scope::new("flutterwave-v3"), "2500.10 NGN".parse().unwrap());
+    let charges = [
+        charge(1, "successful"),
+        charge(2, "successful"),
+        charge(3, "pending"),
+    ];
+    let (api, shop) =
+        open(json!({"transactions": charges, "transfers": [transfer(1, "SUCCESSFUL")]})).await;
+    let (scope, naira) = (
+        || Scope::new("flutterwave-v3"),
+        "2500.10 NGN".parse().unwrap(),
+    );
     for expected in [
         Expected::charge(scope(), "order-1", naira),
         Expected::charge_with_id(scope(), "2", naira),
@@ -181,23 +276,48 @@ async fn a_payment_that_is_polled_webhooked_and_backfilled_is_booked_once() {
     ] {
         shop.inbox.expect(expected).await.unwrap();
     }
-    assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN", "charge 2500.10 NGN", "payout -700.00 KES"]);
-    let [watch] = &shop.inbox.watches(&Filter::new(), 9).await.unwrap()[..] else { panic!() };
+    assert_eq!(
+        shop.booked_after_asking().await,
+        [
+            "charge 2500.10 NGN",
+            "charge 2500.10 NGN",
+            "payout -700.00 KES"
+        ]
+    );
+    let [watch] = &shop.inbox.watches(&Filter::new(), 9).await.unwrap()[..] else {
+        panic!()
+    };
     assert_eq!(watch.subject().id(), "order-3");
 
-    shop.receive(event("charge.completed", with(charge(1, "successful"), "app_fee", 35))).await;
+    shop.receive(event(
+        "charge.completed",
+        with(charge(1, "successful"), "app_fee", 35),
+    ))
+    .await;
     let older_shape = json!({
         "event.type": "CARD_TRANSACTION", "id": 2, "txRef": "order-2", "amount": 2500.1, "currency": "NGN",
         "status": "successful",
     });
     shop.receive(older_shape).await;
-    shop.receive(event("transfer.completed", transfer(1, "SUCCESSFUL"))).await;
-    client(&api).backfill(&shop.inbox, march()).run().await.unwrap();
+    shop.receive(event("transfer.completed", transfer(1, "SUCCESSFUL")))
+        .await;
+    client(&api)
+        .backfill(&shop.inbox, march())
+        .run()
+        .await
+        .unwrap();
     assert_eq!(
-        (shop.booked_after_asking().await, shop.payments().await.len(), shop.attention().await),
+        (
+            shop.booked_after_asking().await,
+            shop.payments().await.len(),
+            shop.attention().await
+        ),
         (vec![], 4, vec![])
     );
-    assert_eq!(shop.events(), ["charge.completed", "charge.completed", "transfer.completed"]);
+    assert_eq!(
+        shop.events(),
+        ["charge.completed", "charge.completed", "transfer.completed"]
+    );
 }
 
 #[tokio::test]
@@ -206,18 +326,37 @@ async fn a_backfill_reads_every_page_and_currency_but_only_its_span() {
     let listed = |id: u32| with(charge(id, "successful"), "id", id.to_string());
     let mut charges = vec![with(listed(90), "created_at", "2026-03-31T00:00:01.000Z")];
     charges.extend((1..=21).map(listed));
-    charges.extend([with(listed(22), "currency", "USD"), with(listed(23), "amount", "much"), charge(24, "failed")]);
+    charges.extend([
+        with(listed(22), "currency", "USD"),
+        with(listed(23), "amount", "much"),
+        charge(24, "failed"),
+    ]);
     charges.push(with(listed(91), "created_at", "2026-02-28T23:59:59.000Z"));
     let (api, shop) = open(json!({"transactions": charges})).await;
-    client(&api).backfill(&shop.inbox, march()).run().await.unwrap();
-    assert_eq!(shop.booked_after_asking().await, [vec!["charge 2500.10 NGN"; 21], vec!["charge 2500.10 USD"]].concat());
-    assert_eq!(shop.events(), [vec!["charge.completed"; 23], vec!["unreadable"]].concat());
+    client(&api)
+        .backfill(&shop.inbox, march())
+        .run()
+        .await
+        .unwrap();
+    assert_eq!(
+        shop.booked_after_asking().await,
+        [vec!["charge 2500.10 NGN"; 21], vec!["charge 2500.10 USD"]].concat()
+    );
+    assert_eq!(
+        shop.events(),
+        [vec!["charge.completed"; 23], vec!["unreadable"]].concat()
+    );
 
     let calls = api.calls.get();
     let query = [("from", "2026-02-28"), ("to", "2026-04-01"), ("page", "1")];
     for path in ["/v3/transactions", "/v3/transfers", "/v3/refunds"] {
         let first = calls.iter().find(|call| call.path == path).unwrap();
-        assert_eq!(first.query, query.map(|(name, value)| (name.to_owned(), value.to_owned())).into());
+        assert_eq!(
+            first.query,
+            query
+                .map(|(name, value)| (name.to_owned(), value.to_owned()))
+                .into()
+        );
     }
 }
 
@@ -230,34 +369,64 @@ async fn only_an_unknown_payment_is_no_error() {
         "busy" => refused(429, "Too many requests"),
         "bad-request" => refused(400, "Something is required"),
         "error-with-200" => refused(200, "Something went wrong"),
-        _ => reply(200, json!({"status": "success", "data": charge(1, "successful")})),
+        _ => reply(
+            200,
+            json!({"status": "success", "data": charge(1, "successful")}),
+        ),
     })
     .await;
     let client = client(&api);
     for reference in ["unknown", "unknown-with-200"] {
-        assert!(client.poll(&client.watch(reference)).await.unwrap().is_none());
+        assert!(
+            client
+                .poll(&client.watch(reference))
+                .await
+                .unwrap()
+                .is_none()
+        );
     }
-    for reference in ["bad-key", "busy", "bad-request", "error-with-200", "another-order"] {
+    for reference in [
+        "bad-key",
+        "busy",
+        "bad-request",
+        "error-with-200",
+        "another-order",
+    ] {
         let error = client.poll(&client.watch(reference)).await.unwrap_err();
         assert!(!format!("{error} {error:?} {client:?}").contains(KEY));
     }
-    assert_eq!(Client::production("FLWSECK_TEST-01-X").unwrap().scope().environment(), Environment::Sandbox);
+    assert_eq!(
+        Client::production("FLWSECK_TEST-01-X")
+            .unwrap()
+            .scope()
+            .environment(),
+        Environment::Sandbox
+    );
 }
 
 #[tokio::test]
 async fn a_backfill_knows_an_older_shape_that_was_stored_with_no_second_key() {
-    let (api, shop) = open(json!({"transactions": [charge(1, "successful"), charge(2, "successful")]})).await;
+    let (api, shop) =
+        open(json!({"transactions": [charge(1, "successful"), charge(2, "successful")]})).await;
     for (id, status) in [(1, "successful"), (2, "failed")] {
         let body = json!({
             "event.type": "CARD_TRANSACTION", "id": id, "txRef": format!("order-{id}"), "flwRef": format!("FLW{id}"),
             "amount": 2500.1, "currency": "NGN", "status": status,
         });
-        let identity =
-            Identity::new().with_event(Some("charge.completed")).with_subject("charge", Some(id.to_string()));
+        let identity = Identity::new()
+            .with_event(Some("charge.completed"))
+            .with_subject("charge", Some(id.to_string()));
         let event = NewEvent::new(shop.scope(), Payload::new(body.to_string()), identity);
-        shop.inbox.enqueue(event.with_origin(Origin::Webhook)).await.unwrap();
+        shop.inbox
+            .enqueue(event.with_origin(Origin::Webhook))
+            .await
+            .unwrap();
     }
-    client(&api).backfill(&shop.inbox, march()).run().await.unwrap();
+    client(&api)
+        .backfill(&shop.inbox, march())
+        .run()
+        .await
+        .unwrap();
     assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN"; 2]);
     // Only the success of the second is new.
     assert_eq!(shop.events().len(), 3);

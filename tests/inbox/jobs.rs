@@ -70,7 +70,8 @@ async fn a_local_insert_wakes_the_worker() {
     let (handled, mut events) = tokio::sync::mpsc::unbounded_channel();
     // While a blocking task runs, Tokio does not advance a paused clock.
     let (_keep_waiting, waiting) = std::sync::mpsc::channel::<()>();
-    let mut patience = tokio::task::spawn_blocking(move || waiting.recv_timeout(Duration::from_secs(40)));
+    let mut patience =
+        tokio::task::spawn_blocking(move || waiting.recv_timeout(Duration::from_secs(40)));
     // This one is stored before the worker listens, so only its first search can find it.
     add(&inbox, order(0, "paid", 0)).await;
     tokio::time::pause();
@@ -94,20 +95,35 @@ async fn a_failure_backs_off_and_ends_dead(db: Db) {
     let hook = dead.clone();
     let worker = inbox
         .worker()
-        .on("acme", async |job: Job<Value>| Err(std::io::Error::other(format!("bank\0down {}", job.attempt())))?)
+        .on("acme", async |job: Job<Value>| {
+            Err(std::io::Error::other(format!(
+                "bank\0down {}",
+                job.attempt()
+            )))?
+        })
         .backoff(HOUR, 24 * HOUR)
         .max_attempts(3)
         .on_dead(move |record| panic!("hook call {}", hook.push(record.clone())));
 
     for minutes in [44..=60, 89..=120] {
         assert_eq!(worker.drain().await.unwrap(), 1);
-        let pause = record(&inbox, id).await.due_at().unwrap().duration_since(Timestamp::now());
+        let pause = record(&inbox, id)
+            .await
+            .due_at()
+            .unwrap()
+            .duration_since(Timestamp::now());
         assert!(minutes.contains(&pause.as_mins()), "{pause:?}");
         db.age(3 * 3600).await;
     }
-    assert_eq!((worker.drain().await.unwrap(), worker.drain().await.unwrap()), (1, 0));
+    assert_eq!(
+        (worker.drain().await.unwrap(), worker.drain().await.unwrap()),
+        (1, 0)
+    );
     let [record] = &dead.get()[..] else { panic!() };
-    assert_eq!((record.id(), record.state(), record.attempts()), (id, State::Dead, 3));
+    assert_eq!(
+        (record.id(), record.state(), record.attempts()),
+        (id, State::Dead, 3)
+    );
     assert_eq!(record.last_error(), Some(r"bank\0down 3"));
 }
 
@@ -117,15 +133,24 @@ async fn an_error_can_be_permanent_or_name_its_pause(db: Db) {
     for name in ["never", "later", "for ever"] {
         ids.push(add(&inbox, order(name, "paid", 0)).await);
     }
-    let worker = inbox.worker().on("acme", async |job: Job<Value>| match &*subject(&job) {
-        "never" => Err(JobError::permanent("é".repeat(50_000))),
-        "later" => Err(JobError::retry_in(10 * HOUR, "the bank is closed")),
-        _ => Err(JobError::retry_in(Duration::MAX, "the bank is gone")),
-    });
+    let worker = inbox
+        .worker()
+        .on("acme", async |job: Job<Value>| match &*subject(&job) {
+            "never" => Err(JobError::permanent("é".repeat(50_000))),
+            "later" => Err(JobError::retry_in(10 * HOUR, "the bank is closed")),
+            _ => Err(JobError::retry_in(Duration::MAX, "the bank is gone")),
+        });
     assert_eq!(worker.drain().await.unwrap(), 3);
     let never = record(&inbox, ids[0]).await;
-    assert_eq!((never.state(), never.last_error().unwrap().len()), (State::Dead, 2000));
-    let pause = record(&inbox, ids[1]).await.due_at().unwrap().duration_since(Timestamp::now());
+    assert_eq!(
+        (never.state(), never.last_error().unwrap().len()),
+        (State::Dead, 2000)
+    );
+    let pause = record(&inbox, ids[1])
+        .await
+        .due_at()
+        .unwrap()
+        .duration_since(Timestamp::now());
     assert!((599..=600).contains(&pause.as_mins()));
     assert_eq!(record(&inbox, ids[2]).await.state(), State::Waiting);
 }
@@ -134,11 +159,15 @@ async fn panics_and_timeouts_are_failures(db: Db) {
     let inbox = db.inbox().await;
     let id = add(&inbox, order(1, "paid", 0)).await;
     let worker =
-        inbox.worker().timeout(ms(50)).backoff(HOUR, HOUR).on("acme", async |job: Job<Value>| match job.attempt() {
-            1 => panic!("on purpose"),
-            2 => std::future::pending().await,
-            _ => Ok(()),
-        });
+        inbox
+            .worker()
+            .timeout(ms(50))
+            .backoff(HOUR, HOUR)
+            .on("acme", async |job: Job<Value>| match job.attempt() {
+                1 => panic!("on purpose"),
+                2 => std::future::pending().await,
+                _ => Ok(()),
+            });
     for error in ["panicked: on purpose", "timed out after 50ms"] {
         assert_eq!(worker.drain().await.unwrap(), 1);
         assert_eq!(record(&inbox, id).await.last_error(), Some(error));
@@ -156,28 +185,57 @@ async fn a_body_that_does_not_fit_is_parked_until_a_fix(db: Db) {
 
     let inbox = db.inbox().await;
     let id = add(&inbox, order(1, "paid", 0)).await;
-    let strict = inbox.worker().on("acme", async |job: Job<Strict>| panic!("got {}", job.event().amount));
+    let strict = inbox.worker().on("acme", async |job: Job<Strict>| {
+        panic!("got {}", job.event().amount)
+    });
     assert_eq!(strict.drain().await.unwrap(), 1);
     let parked = record(&inbox, id).await;
     assert_eq!(parked.state(), State::Parked);
     assert!(parked.last_error().unwrap().contains("amount"));
 
-    assert_eq!(inbox.retry(&Filter::new().state(State::Parked)).await.unwrap().count(), 1);
+    assert_eq!(
+        inbox
+            .retry(&Filter::new().state(State::Parked))
+            .await
+            .unwrap()
+            .count(),
+        1
+    );
     let bodies = Log::new();
-    inbox.worker().on("acme", noting(&bodies, |job| job.body().clone())).drain().await.unwrap();
+    inbox
+        .worker()
+        .on("acme", noting(&bodies, |job| job.body().clone()))
+        .drain()
+        .await
+        .unwrap();
     assert_eq!(bodies.get(), [order(1, "paid", 0)]);
 }
 
 async fn a_damaged_row_blocks_no_other(db: Db) {
     let inbox = subscribed(db.inbox().await).await;
-    inbox.enqueue_all((1..=3).map(|id| event(order(id, "paid", 0)))).await.unwrap();
+    inbox
+        .enqueue_all((1..=3).map(|id| event(order(id, "paid", 0))))
+        .await
+        .unwrap();
     db.execute(
         "UPDATE webhook_events SET occurred_at = 9223372036854775807 WHERE subject = '1';
          UPDATE webhook_events SET body = NULL WHERE subject = '2'",
     )
     .await;
-    inbox.worker().on("acme", succeed).on_dead(|_| ()).drain().await.unwrap();
-    assert_eq!((count(&inbox, State::Parked).await, count(&inbox, State::Done).await), (2, 1));
+    inbox
+        .worker()
+        .on("acme", succeed)
+        .on_dead(|_| ())
+        .drain()
+        .await
+        .unwrap();
+    assert_eq!(
+        (
+            count(&inbox, State::Parked).await,
+            count(&inbox, State::Done).await
+        ),
+        (2, 1)
+    );
 }
 
 async fn a_job_that_kills_its_worker_cannot_loop(db: Db) {
@@ -210,7 +268,10 @@ async fn a_living_worker_keeps_its_lease(db: Db) {
     }
     gate.add_permits(1);
     worker.stop().await;
-    assert_eq!((started.len(), record(&inbox, id).await.state()), (1, State::Done));
+    assert_eq!(
+        (started.len(), record(&inbox, id).await.state()),
+        (1, State::Done)
+    );
 }
 
 #[tokio::test]
@@ -238,7 +299,13 @@ async fn a_job_is_taken_over_only_once_its_lease_has_ended(db: Db) {
     let owner = run(worker.timeout(HOUR).lease(HOUR));
     eventually(async || started.len() == 1).await;
     let rival = db.inbox().await.worker().on("acme", succeed);
-    assert_eq!((rival.drain().await.unwrap(), record(&inbox, id).await.state()), (0, State::Running));
+    assert_eq!(
+        (
+            rival.drain().await.unwrap(),
+            record(&inbox, id).await.state()
+        ),
+        (0, State::Running)
+    );
 
     db.execute(END_LEASE).await;
     let rival = run(rival);
@@ -253,16 +320,19 @@ async fn one_job_per_subject_runs_oldest_first(db: Db) {
     let mut workers = Vec::new();
     for _ in 0..3 {
         let (busy, seen) = (busy.clone(), seen.clone());
-        workers.push(run(db.inbox().await.worker().concurrency(2).on("acme", move |job: Job<Value>| {
-            let (busy, seen) = (busy.clone(), seen.clone());
-            async move {
-                let alone = busy.lock().unwrap().insert(subject(&job));
-                sleep(ms(fastrand::u64(..12))).await;
-                seen.push((subject(&job), job.id(), alone));
-                busy.lock().unwrap().remove(&subject(&job));
-                Ok(())
-            }
-        })));
+        workers.push(run(db.inbox().await.worker().concurrency(2).on(
+            "acme",
+            move |job: Job<Value>| {
+                let (busy, seen) = (busy.clone(), seen.clone());
+                async move {
+                    let alone = busy.lock().unwrap().insert(subject(&job));
+                    sleep(ms(fastrand::u64(..12))).await;
+                    seen.push((subject(&job), job.id(), alone));
+                    busy.lock().unwrap().remove(&subject(&job));
+                    Ok(())
+                }
+            },
+        )));
     }
     let events = (0..200).map(|time| event(order(fastrand::u8(..5), "pending", time)));
     db.inbox().await.enqueue_all(events).await.unwrap();
@@ -278,14 +348,25 @@ async fn one_job_per_subject_runs_oldest_first(db: Db) {
 
 async fn a_retry_does_not_hold_up_its_subject(db: Db) {
     let inbox = db.inbox().await;
-    let (first, second) = (add(&inbox, order(1, "pending", 0)).await, add(&inbox, order(1, "paid", 1)).await);
-    let worker = inbox.worker().backoff(HOUR, HOUR).on("acme", async |job: Job<Value>| match job.identity().event() {
-        Some("pending") if !job.is_stale() => Err("not yet".into()),
-        _ => Ok(()),
-    });
+    let (first, second) = (
+        add(&inbox, order(1, "pending", 0)).await,
+        add(&inbox, order(1, "paid", 1)).await,
+    );
+    let worker = inbox
+        .worker()
+        .backoff(HOUR, HOUR)
+        .on("acme", async |job: Job<Value>| {
+            match job.identity().event() {
+                Some("pending") if !job.is_stale() => Err("not yet".into()),
+                _ => Ok(()),
+            }
+        });
     assert_eq!(worker.drain().await.unwrap(), 2);
     assert_eq!(
-        (record(&inbox, first).await.state(), record(&inbox, second).await.state()),
+        (
+            record(&inbox, first).await.state(),
+            record(&inbox, second).await.state()
+        ),
         (State::Waiting, State::Done)
     );
     db.age(3600).await;
@@ -296,7 +377,10 @@ async fn a_retry_does_not_hold_up_its_subject(db: Db) {
 async fn stale_means_that_a_strictly_newer_event_is_done(db: Db) {
     let (inbox, stale) = (db.inbox().await, Log::new());
     let worker = inbox.worker().on("acme", noting(&stale, Job::is_stale));
-    let other_merchant = event_in(Scope::new("acme").with_account("other"), order(1, "pending", 100));
+    let other_merchant = event_in(
+        Scope::new("acme").with_account("other"),
+        order(1, "pending", 100),
+    );
     for (event, expected) in [
         (event(order(1, "paid", 101)), false),
         (event(order(1, "pending", 100)), true),
@@ -313,7 +397,10 @@ async fn stale_means_that_a_strictly_newer_event_is_done(db: Db) {
 
 async fn concurrency_is_reached_and_not_passed(db: Db) {
     let inbox = db.inbox().await;
-    inbox.enqueue_all((0..10).map(|id| event(order(id, "paid", 0)))).await.unwrap();
+    inbox
+        .enqueue_all((0..10).map(|id| event(order(id, "paid", 0))))
+        .await
+        .unwrap();
     let (worker, started, gate) = gated(&inbox);
     let worker = run(worker.concurrency(3));
     eventually(async || started.len() == 3).await;
@@ -326,7 +413,10 @@ async fn concurrency_is_reached_and_not_passed(db: Db) {
 
 async fn shutdown_lets_started_jobs_finish(db: Db) {
     let inbox = db.inbox().await;
-    inbox.enqueue_all((0..5).map(|id| event(order(id, "paid", 0)))).await.unwrap();
+    inbox
+        .enqueue_all((0..5).map(|id| event(order(id, "paid", 0))))
+        .await
+        .unwrap();
     let (worker, started, gate) = gated(&inbox);
     let worker = run(worker.concurrency(2));
     eventually(async || started.len() == 2).await;
@@ -335,38 +425,71 @@ async fn shutdown_lets_started_jobs_finish(db: Db) {
     assert!(timeout(ms(200), &mut stopping).await.is_err());
     gate.add_permits(2);
     stopping.await;
-    assert_eq!((count(&inbox, State::Done).await, count(&inbox, State::Waiting).await), (2, 3));
+    assert_eq!(
+        (
+            count(&inbox, State::Done).await,
+            count(&inbox, State::Waiting).await
+        ),
+        (2, 3)
+    );
 }
 
 async fn other_providers_and_environments_wait(db: Db) {
     let (inbox, scopes) = (db.inbox().await, Log::new());
     let sandbox = Scope::new("acme").with_environment(Environment::Sandbox);
-    let events =
-        [Scope::new("acme"), Scope::new("other"), sandbox.clone()].map(|scope| event_in(scope, order(1, "paid", 0)));
+    let events = [Scope::new("acme"), Scope::new("other"), sandbox.clone()]
+        .map(|scope| event_in(scope, order(1, "paid", 0)));
     inbox.enqueue_all(events).await.unwrap();
-    let worker =
-        inbox.worker().environment(Environment::Sandbox).on("acme", noting(&scopes, |job| job.scope().clone()));
+    let worker = inbox
+        .worker()
+        .environment(Environment::Sandbox)
+        .on("acme", noting(&scopes, |job| job.scope().clone()));
     worker.drain().await.unwrap();
-    assert_eq!((scopes.get(), count(&inbox, State::Unrouted).await), (vec![sandbox], 2));
-    assert_eq!(inbox.worker().drain().await.unwrap_err().kind(), ErrorKind::Config);
+    assert_eq!(
+        (scopes.get(), count(&inbox, State::Unrouted).await),
+        (vec![sandbox], 2)
+    );
+    assert_eq!(
+        inbox.worker().drain().await.unwrap_err().kind(),
+        ErrorKind::Config
+    );
 }
 
 async fn a_backlog_starves_no_other_provider(db: Db) {
     let (inbox, seen) = (db.inbox().await, Log::new());
-    inbox.enqueue_all((0..30).map(|id| event(order(id, "paid", 0)))).await.unwrap();
-    inbox.enqueue(event_in(Scope::new("other"), order("last", "paid", 0))).await.unwrap();
-    let worker = inbox.worker().concurrency(1).on("acme", noting(&seen, subject)).on("other", noting(&seen, subject));
+    inbox
+        .enqueue_all((0..30).map(|id| event(order(id, "paid", 0))))
+        .await
+        .unwrap();
+    inbox
+        .enqueue(event_in(Scope::new("other"), order("last", "paid", 0)))
+        .await
+        .unwrap();
+    let worker = inbox
+        .worker()
+        .concurrency(1)
+        .on("acme", noting(&seen, subject))
+        .on("other", noting(&seen, subject));
     assert_eq!(worker.drain().await.unwrap(), 31);
-    assert!(seen.get()[..3].contains(&"last".to_owned()), "{:?}", seen.get());
+    assert!(
+        seen.get()[..3].contains(&"last".to_owned()),
+        "{:?}",
+        seen.get()
+    );
 }
 
 async fn a_long_line_for_one_subject_hides_no_other_job(db: Db) {
     let (inbox, seen) = (db.inbox().await, Log::new());
     let retried = add(&inbox, order("busy", "first", 0)).await;
-    let failing = inbox.worker().on("acme", async |_: Job<Value>| Err(JobError::retry_in(HOUR, "later")));
+    let failing = inbox.worker().on("acme", async |_: Job<Value>| {
+        Err(JobError::retry_in(HOUR, "later"))
+    });
     failing.drain().await.unwrap();
     let line = (1..700).map(|time| order("busy", "pending", time));
-    inbox.enqueue_all(line.chain((0..3).map(|id| order(id, "paid", 0))).map(event)).await.unwrap();
+    inbox
+        .enqueue_all(line.chain((0..3).map(|id| order(id, "paid", 0))).map(event))
+        .await
+        .unwrap();
     // The subject's oldest job is now due after all the others, which must wait for it.
     inbox.retry(&Filter::new().id(retried)).await.unwrap();
 
@@ -380,7 +503,10 @@ async fn a_long_line_for_one_subject_hides_no_other_job(db: Db) {
     eventually(async || seen.len() == 5).await;
     worker.task.abort();
     assert_eq!(
-        seen.get().into_iter().filter(|(subject, _)| subject == "busy").collect::<Vec<_>>(),
+        seen.get()
+            .into_iter()
+            .filter(|(subject, _)| subject == "busy")
+            .collect::<Vec<_>>(),
         [("busy".into(), retried)]
     );
 }

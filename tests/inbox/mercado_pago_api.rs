@@ -46,7 +46,10 @@ fn last_days(days: i64) -> Range<Timestamp> {
 }
 
 fn client(api: &TableApi) -> Client {
-    Client::production(TOKEN).unwrap().base_url(&api.server.url).unwrap()
+    Client::production(TOKEN)
+        .unwrap()
+        .base_url(&api.server.url)
+        .unwrap()
 }
 
 async fn open() -> (Shop, TableApi) {
@@ -59,43 +62,84 @@ async fn open() -> (Shop, TableApi) {
 async fn only_a_live_payment_to_the_seller_moves_money() {
     let (shop, api) = open().await;
     api.knows("/v1/payments/1", payment(1, "approved"));
-    api.knows("/v1/payments/2", with(payment(2, "approved"), "collector_id", 6001));
-    api.knows("/v1/payments/3", with(payment(3, "approved"), "live_mode", false));
+    api.knows(
+        "/v1/payments/2",
+        with(payment(2, "approved"), "collector_id", 6001),
+    );
+    api.knows(
+        "/v1/payments/3",
+        with(payment(3, "approved"), "live_mode", false),
+    );
     api.knows("/v1/payments/4", payment(9, "approved"));
     for id in 1..=5 {
         shop.receive(notification(id, id)).await;
     }
-    shop.receive(json!({"type": "payment", "action": "payment.fetched", "data": payment(6, "approved")})).await;
+    shop.receive(
+        json!({"type": "payment", "action": "payment.fetched", "data": payment(6, "approved")}),
+    )
+    .await;
     assert_eq!(shop.booked().await, PAID);
     assert!((1..=6).all(|id| !api.calls_to(&format!("/v1/payments/{id}")).is_empty()));
-    assert_eq!(api.server.calls.get()[0].headers["authorization"], format!("Bearer {TOKEN}"));
+    assert_eq!(
+        api.server.calls.get()[0].headers["authorization"],
+        format!("Bearer {TOKEN}")
+    );
 }
 
 #[tokio::test]
 async fn a_lost_notification_is_booked_once_though_it_comes_late_and_is_backfilled() {
     let (shop, api) = open().await;
     let rejected = with(payment(2, "rejected"), "external_reference", "order-1");
-    api.knows(SEARCH, results(&[payment(1, "approved"), rejected, payment(3, "approved")], 3));
+    api.knows(
+        SEARCH,
+        results(
+            &[payment(1, "approved"), rejected, payment(3, "approved")],
+            3,
+        ),
+    );
     api.knows("/v1/payments/1", payment(1, "approved"));
-    shop.inbox.expect(Expected::charge(shop.scope(), "order-1", "100.10 BRL".parse().unwrap())).await.unwrap();
+    shop.inbox
+        .expect(Expected::charge(
+            shop.scope(),
+            "order-1",
+            "100.10 BRL".parse().unwrap(),
+        ))
+        .await
+        .unwrap();
     assert_eq!(shop.booked().await, PAID);
-    assert_eq!(api.calls_to(SEARCH)[0].query["external_reference"], "order-1");
+    assert_eq!(
+        api.calls_to(SEARCH)[0].query["external_reference"],
+        "order-1"
+    );
 
     shop.receive(notification(1, 1)).await;
     api.knows(SEARCH, results(&[payment(1, "approved")], 1));
-    client(&api).backfill(&shop.inbox, last_days(30)).run().await.unwrap();
+    client(&api)
+        .backfill(&shop.inbox, last_days(30))
+        .run()
+        .await
+        .unwrap();
     assert_eq!(shop.booked().await, NOTHING);
-    assert_eq!((shop.payments().await.len(), shop.attention().await), (2, vec![]));
+    assert_eq!(
+        (shop.payments().await.len(), shop.attention().await),
+        (2, vec![])
+    );
 }
 
 #[tokio::test]
 async fn a_mediation_that_leaves_no_trace_is_closed() {
     let (shop, api) = open().await;
-    for (number, status, disputed) in [(1, "in_mediation", "100.10 BRL"), (2, "approved", "0.00 BRL")] {
+    for (number, status, disputed) in [
+        (1, "in_mediation", "100.10 BRL"),
+        (2, "approved", "0.00 BRL"),
+    ] {
         api.knows("/v1/payments/1", payment(1, status));
         shop.receive(notification(1, number)).await;
         shop.booked().await;
-        assert_eq!(shop.payments().await[0].disputed().unwrap().to_string(), disputed);
+        assert_eq!(
+            shop.payments().await[0].disputed().unwrap().to_string(),
+            disputed
+        );
     }
 }
 
@@ -104,17 +148,35 @@ async fn a_backfill_reads_every_page_and_leaves_out_the_sellers_own_transfers() 
     let (shop, api) = open().await;
     let mut payments: Vec<_> = (1..=32).map(|id| payment(id, "approved")).collect();
     payments[31]["payer"]["id"] = "4001".into();
-    payments[31].as_object_mut().unwrap().remove("external_reference");
+    payments[31]
+        .as_object_mut()
+        .unwrap()
+        .remove("external_reference");
     api.knows("/v1/payments/32", payments[31].clone());
     shop.receive(notification(32, 1)).await;
     let span = last_days(30);
     api.knows(&format!("{SEARCH}?offset=0"), results(&payments[..30], 32));
     api.knows(&format!("{SEARCH}?offset=30"), results(&payments[30..], 32));
-    assert_eq!(client(&api).backfill(&shop.inbox, span.clone()).run().await.unwrap().read(), 32);
+    assert_eq!(
+        client(&api)
+            .backfill(&shop.inbox, span.clone())
+            .run()
+            .await
+            .unwrap()
+            .read(),
+        32
+    );
     assert_eq!(shop.booked().await.len(), 31);
     let query = &api.calls_to(SEARCH)[0].query;
-    assert_eq!([&query["collector.id"], &query["end_date"]], ["4001", &format!("{:.3}", span.end)]);
-    let too_old = client(&api).backfill(&shop.inbox, last_days(400)).run().await.unwrap_err();
+    assert_eq!(
+        [&query["collector.id"], &query["end_date"]],
+        ["4001", &format!("{:.3}", span.end)]
+    );
+    let too_old = client(&api)
+        .backfill(&shop.inbox, last_days(400))
+        .run()
+        .await
+        .unwrap_err();
     assert_eq!(too_old.kind(), ApiErrorKind::Incomplete);
 }
 

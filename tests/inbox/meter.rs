@@ -10,9 +10,14 @@ use crate::database::Db;
 use crate::support::*;
 
 impl Db {
-    /// The work done for an inbox while `task` uses it: steps of SQLite's machine, or PostgreSQL's rows and pages read.
+    /// The work done for an inbox while `task` uses it: steps of SQLite's machine, or PostgreSQL's
+    /// rows and pages read.
     pub(crate) async fn work_of(&self, task: impl AsyncFnOnce(&Inbox)) -> i64 {
-        if self.is_sqlite() { self.sqlite_steps(task).await } else { self.postgres_reads(task).await }
+        if self.is_sqlite() {
+            self.sqlite_steps(task).await
+        } else {
+            self.postgres_reads(task).await
+        }
     }
 
     async fn sqlite_steps(&self, task: impl AsyncFnOnce(&Inbox)) -> i64 {
@@ -21,13 +26,20 @@ impl Db {
         let pool = SqlitePoolOptions::new().after_connect(move |conn, _| {
             let counter = counter.clone();
             Box::pin(async move {
-                // The pool may open another connection at any time, and reading the schema is not the task's work.
-                sqlx::query("SELECT 1 FROM sqlite_schema LIMIT 1").execute(&mut *conn).await?;
-                conn.lock_handle().await?.set_progress_handler(4, move || counter.fetch_add(4, Relaxed) >= 0);
+                // The pool may open another connection at any time, and reading the schema is not
+                // the task's work.
+                sqlx::query("SELECT 1 FROM sqlite_schema LIMIT 1")
+                    .execute(&mut *conn)
+                    .await?;
+                conn.lock_handle()
+                    .await?
+                    .set_progress_handler(4, move || counter.fetch_add(4, Relaxed) >= 0);
                 Ok(())
             })
         });
-        let inbox = Inbox::connect_pool(pool.connect(&self.url).await.unwrap()).await.unwrap();
+        let inbox = Inbox::connect_pool(pool.connect(&self.url).await.unwrap())
+            .await
+            .unwrap();
         let before = steps.load(Relaxed);
         task(&inbox).await;
         inbox.close().await;
@@ -46,26 +58,43 @@ impl Db {
         self.number(reads).await - before
     }
 
-    /// Runs `task` on an inbox of its own, whose work cannot be counted towards a later [`Self::work_of`].
+    /// Runs `task` on an inbox of its own, whose work cannot be counted towards a later
+    /// [`Self::work_of`].
     pub(crate) async fn unmetered(&self, task: impl AsyncFnOnce(&Inbox)) {
         let name = format!("metered_{:x}", fastrand::u64(..));
-        let url = if self.is_sqlite() { self.url.clone() } else { format!("{}&application_name={name}", self.url) };
+        let url = if self.is_sqlite() {
+            self.url.clone()
+        } else {
+            format!("{}&application_name={name}", self.url)
+        };
         let inbox = Inbox::connect(&url).await.unwrap();
         task(&inbox).await;
         inbox.close().await;
-        let sessions = format!("SELECT count(*) FROM pg_stat_activity WHERE application_name = '{name}'");
+        let sessions =
+            format!("SELECT count(*) FROM pg_stat_activity WHERE application_name = '{name}'");
         eventually(async || self.is_sqlite() || self.number(&sessions).await == 0).await;
     }
 
-    /// Inserts `rows` copies of an event, less its key, each with a job of the default consumer. `changes` sets the
-    /// event's columns from `i`, the copy's number, and the job's `state`, `due_at` and `last_error`.
+    /// Inserts `rows` copies of an event, less its key, each with a job of the default consumer.
+    /// `changes` sets the event's columns from `i`, the copy's number, and the job's `state`,
+    /// `due_at` and `last_error`.
     pub(crate) async fn fill(&self, rows: u32, changes: &[(&str, &str)]) {
-        let of_job =
-            |name, default| changes.iter().find(|(changed, _)| *changed == name).map_or(default, |change| change.1);
-        let [state, due_at, error] =
-            [of_job("state", "'ready'"), of_job("due_at", "received_at"), of_job("last_error", "NULL")];
-        let changes: Vec<_> =
-            changes.iter().copied().filter(|(name, _)| !["state", "due_at", "last_error"].contains(name)).collect();
+        let of_job = |name, default| {
+            changes
+                .iter()
+                .find(|(changed, _)| *changed == name)
+                .map_or(default, |change| change.1)
+        };
+        let [state, due_at, error] = [
+            of_job("state", "'ready'"),
+            of_job("due_at", "received_at"),
+            of_job("last_error", "NULL"),
+        ];
+        let changes: Vec<_> = changes
+            .iter()
+            .copied()
+            .filter(|(name, _)| !["state", "due_at", "last_error"].contains(name))
+            .collect();
         let mut columns = vec![
             ("provider", "'acme'"),
             ("environment", "'production'"),
@@ -76,10 +105,18 @@ impl Db {
             ("subject", "'backlog-' || i"),
             ("finality", "'final'"),
             ("received_at", "i"),
-            ("body", if self.is_sqlite() { "CAST('{}' AS BLOB)" } else { "CAST('{}' AS BYTEA)" }),
+            (
+                "body",
+                if self.is_sqlite() {
+                    "CAST('{}' AS BLOB)"
+                } else {
+                    "CAST('{}' AS BYTEA)"
+                },
+            ),
         ];
         columns.retain(|(name, _)| changes.iter().all(|(changed, _)| changed != name));
-        self.insert_copies("webhook_events", rows, &[columns, changes].concat()).await;
+        self.insert_copies("webhook_events", rows, &[columns, changes].concat())
+            .await;
         let jobs = format!(
             r"(SELECT *, subject || '\/' || subject_kind || '\/' || queue AS line, {state} AS state FROM (
                 SELECT *, id + {rows} - (SELECT max(id) FROM webhook_events) AS i,
@@ -87,7 +124,11 @@ impl Db {
             ) events WHERE i > 0) jobs"
         );
         // As when an event is stored, SQLite leaves the place to the first claim.
-        let place = if self.is_sqlite() { "NULL" } else { "CASE WHEN state = 'ready' THEN id END" };
+        let place = if self.is_sqlite() {
+            "NULL"
+        } else {
+            "CASE WHEN state = 'ready' THEN id END"
+        };
         self.execute_unmetered(&format!(
             "INSERT INTO webhook_jobs (event_id, consumer, account, queue, line, place, state, due_at, changed_at, body_size, last_error)
              SELECT id, '', account, queue, line, {place}, state, {due_at}, 0, 2, {error}

@@ -27,7 +27,17 @@ fn refusal(code: &str) -> Value {
 
 async fn open() -> (Shop, TableApi) {
     let api = TableApi::start("midtrans", (200, refusal("404"))).await;
-    (Shop::open(PRESET, Client::production(KEY).unwrap().base_url(&api.server.url).unwrap()).await, api)
+    (
+        Shop::open(
+            PRESET,
+            Client::production(KEY)
+                .unwrap()
+                .base_url(&api.server.url)
+                .unwrap(),
+        )
+        .await,
+        api,
+    )
 }
 
 #[tokio::test]
@@ -40,8 +50,14 @@ async fn a_forged_success_moves_nothing() {
         shop.receive(transaction(id, "settlement")).await;
     }
     assert_eq!(shop.booked().await, NOTHING);
-    assert_eq!(shop.attention().await, [&[Attention::Unconfirmed; 3][..], &[Attention::Overruled]].concat());
-    assert_eq!(api.calls_to("/v2/tx-1/status")[0].headers["authorization"], "Basic TWlkLXNlcnZlci0wMTIzNDU2Nzg5Og==");
+    assert_eq!(
+        shop.attention().await,
+        [&[Attention::Unconfirmed; 3][..], &[Attention::Overruled]].concat()
+    );
+    assert_eq!(
+        api.calls_to("/v2/tx-1/status")[0].headers["authorization"],
+        "Basic TWlkLXNlcnZlci0wMTIzNDU2Nzg5Og=="
+    );
 }
 
 #[tokio::test]
@@ -49,7 +65,14 @@ async fn a_lost_notification_is_booked_once_also_after_a_denied_attempt() {
     let (shop, api) = open().await;
     api.knows("/v2/tx-1/status", transaction("tx-1", "deny"));
     api.knows("/v2/order-77/status", transaction("tx-2", "settlement"));
-    shop.inbox.expect(Expected::charge(shop.scope(), "order-77", "250000 IDR".parse().unwrap())).await.unwrap();
+    shop.inbox
+        .expect(Expected::charge(
+            shop.scope(),
+            "order-77",
+            "250000 IDR".parse().unwrap(),
+        ))
+        .await
+        .unwrap();
     shop.receive(transaction("tx-1", "deny")).await;
     assert_eq!(shop.booked().await, PAID);
 
@@ -63,31 +86,49 @@ async fn a_refund_is_booked_at_the_amount_that_the_api_gives() {
     let (shop, api) = open().await;
     let refunded = |amount: &str| {
         let mut body = transaction("tx-1", "partial_refund");
-        (body["refund_amount"], body["refunds"]) =
-            (amount.into(), json!([{"refund_chargeback_id": 202_603_020_000_000_001_u64, "refund_amount": amount}]));
+        (body["refund_amount"], body["refunds"]) = (
+            amount.into(),
+            json!([{"refund_chargeback_id": 202_603_020_000_000_001_u64, "refund_amount": amount}]),
+        );
         body
     };
     api.knows("/v2/tx-1/status", refunded("40000.00"));
     shop.receive(refunded("90000.00")).await;
-    assert_eq!(shop.booked().await, [PAID[0], "order-77 refund -40000.00 IDR"]);
+    assert_eq!(
+        shop.booked().await,
+        [PAID[0], "order-77 refund -40000.00 IDR"]
+    );
 }
 
 #[tokio::test]
 async fn a_refund_or_chargeback_that_is_taken_back_is_undone() {
     let mut refunded = transaction("tx-1", "partial_refund");
-    (refunded["refund_amount"], refunded["refunds"]) =
-        ("40000.00".into(), json!([{"refund_chargeback_id": 1, "refund_amount": "40000.00"}]));
-    for (given_back, kind, amount) in
-        [(refunded, "refund", "40000.00"), (transaction("tx-1", "chargeback"), "chargeback", "250000.00")]
-    {
+    (refunded["refund_amount"], refunded["refunds"]) = (
+        "40000.00".into(),
+        json!([{"refund_chargeback_id": 1, "refund_amount": "40000.00"}]),
+    );
+    for (given_back, kind, amount) in [
+        (refunded, "refund", "40000.00"),
+        (transaction("tx-1", "chargeback"), "chargeback", "250000.00"),
+    ] {
         let (shop, api) = open().await;
         let mut booked = Vec::new();
-        for body in [transaction("tx-1", "settlement"), given_back, transaction("tx-1", "settlement")] {
+        for body in [
+            transaction("tx-1", "settlement"),
+            given_back,
+            transaction("tx-1", "settlement"),
+        ] {
             api.knows("/v2/tx-1/status", body.clone());
             shop.receive(body).await;
             booked.extend(shop.booked().await);
         }
-        assert_eq!(booked[1..], [format!("order-77 {kind} -{amount} IDR"), format!("order-77 {kind} {amount} IDR")]);
+        assert_eq!(
+            booked[1..],
+            [
+                format!("order-77 {kind} -{amount} IDR"),
+                format!("order-77 {kind} {amount} IDR")
+            ]
+        );
         assert_eq!(shop.attention().await, [Attention::Overruled]);
     }
 }
@@ -110,13 +151,24 @@ fn a_test_key_is_the_sandboxs_and_no_key_is_shown() {
     let client = Client::production("SB-Mid-server-0123456789").unwrap();
     assert_eq!(client.scope().environment(), Environment::Sandbox);
     let shown = format!("{client:?}");
-    assert!(shown.contains("api.sandbox.midtrans.com") && !shown.contains("0123456789"), "{shown}");
+    assert!(
+        shown.contains("api.sandbox.midtrans.com") && !shown.contains("0123456789"),
+        "{shown}"
+    );
     assert!(Client::production(" ").is_err());
 }
 
 #[test]
 fn a_settlement_is_dated_in_jakarta() {
     let body = r#"{"transaction_status":"settlement","settlement_time":"2026-03-02 16:05:00"}"#;
-    let reports = PRESET.payments(&Setup::new()).unwrap().unwrap().reports(&Payload::new(body)).unwrap();
-    assert_eq!(reports[0].time().unwrap().to_string(), "2026-03-02T09:05:00Z");
+    let reports = PRESET
+        .payments(&Setup::new())
+        .unwrap()
+        .unwrap()
+        .reports(&Payload::new(body))
+        .unwrap();
+    assert_eq!(
+        reports[0].time().unwrap().to_string(),
+        "2026-03-02T09:05:00Z"
+    );
 }

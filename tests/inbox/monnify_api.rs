@@ -45,11 +45,17 @@ fn event(name: &str, data: Value) -> Value {
 }
 
 fn found(body: Value) -> Response {
-    reply(200, json!({"requestSuccessful": true, "responseCode": "0", "responseBody": body}))
+    reply(
+        200,
+        json!({"requestSuccessful": true, "responseCode": "0", "responseBody": body}),
+    )
 }
 
 fn refused(status: u16, code: &str, message: &str) -> Response {
-    reply(status, json!({"requestSuccessful": false, "responseCode": code, "responseMessage": message}))
+    reply(
+        status,
+        json!({"requestSuccessful": false, "responseCode": code, "responseMessage": message}),
+    )
 }
 
 /// The search names the currency otherwise, and has the amount that was asked for.
@@ -62,37 +68,63 @@ fn searched(mut item: Value) -> Value {
 fn answer(records: &Value, call: &Call) -> Response {
     if call.path == LOGIN {
         assert_eq!(
-            (call.method.as_str(), call.headers["authorization"].to_str().unwrap()),
+            (
+                call.method.as_str(),
+                call.headers["authorization"].to_str().unwrap()
+            ),
             ("POST", "Basic a2V5OnNlY3JldA==")
         );
         return found(json!({"accessToken": "token", "expiresIn": 3599}));
     }
-    assert_eq!((call.method.as_str(), call.headers["authorization"].to_str().unwrap()), ("GET", "Bearer token"));
+    assert_eq!(
+        (
+            call.method.as_str(),
+            call.headers["authorization"].to_str().unwrap()
+        ),
+        ("GET", "Bearer token")
+    );
     let all = |name: &str| records[name].as_array().cloned().unwrap_or_default();
-    let one = |name| all(name).into_iter().find(|item| call.query.iter().all(|(name, value)| item[name] == **value));
+    let one = |name| {
+        all(name)
+            .into_iter()
+            .find(|item| call.query.iter().all(|(name, value)| item[name] == **value))
+    };
     // Gives two to a page, whatever is asked for.
     let page = |items: Vec<Value>, name: &str| {
-        let content = items.chunks(2).nth(call.query[name].parse().unwrap()).unwrap_or_default();
+        let content = items
+            .chunks(2)
+            .nth(call.query[name].parse().unwrap())
+            .unwrap_or_default();
         found(json!({"content": content, "totalElements": items.len()}))
     };
     match call.path.as_str() {
-        "/api/v2/merchant/transactions/query" => {
-            one("transactions").map_or_else(|| refused(404, "99", "Could not find transaction"), found)
+        "/api/v2/merchant/transactions/query" => one("transactions")
+            .map_or_else(|| refused(404, "99", "Could not find transaction"), found),
+        "/api/v2/disbursements/single/summary" => {
+            one("disbursements").map_or_else(|| refused(400, "D02", "No"), found)
         }
-        "/api/v2/disbursements/single/summary" => one("disbursements").map_or_else(|| refused(400, "D02", "No"), found),
-        "/api/v1/transactions/search" => page(all("transactions").into_iter().map(searched).collect(), "page"),
+        "/api/v1/transactions/search" => page(
+            all("transactions").into_iter().map(searched).collect(),
+            "page",
+        ),
         "/api/v2/disbursements/search-transactions" => page(all("disbursements"), "pageNo"),
         "/api/v1/refunds" => page(all("refunds"), "page"),
         path => {
             let id = path.strip_prefix("/api/v1/refunds/").unwrap();
-            let refund = all("refunds").into_iter().find(|refund| refund["refundReference"] == id);
+            let refund = all("refunds")
+                .into_iter()
+                .find(|refund| refund["refundReference"] == id);
             refund.map_or_else(|| refused(400, "R7", "No"), found)
         }
     }
 }
 
 fn client(api: &StandIn) -> Client {
-    Client::production("key", "secret").unwrap().base_url(&api.url).unwrap().max_wait(Duration::ZERO)
+    Client::production("key", "secret")
+        .unwrap()
+        .base_url(&api.url)
+        .unwrap()
+        .max_wait(Duration::ZERO)
 }
 
 async fn open(records: Value) -> (StandIn, Shop) {
@@ -109,12 +141,23 @@ async fn a_success_that_nobody_signed_moves_only_what_the_api_confirms() {
     .await;
     let unsigned = tower_webhook::Provider::insecure_unsigned("monnify", ["127.0.0.1"]).unwrap();
     let server = crate::support::Server::storing(&shop.inbox, unsigned).await;
-    let mut bodies = Vec::from_iter((1..=3).map(|number| event("SUCCESSFUL_TRANSACTION", paid(number))));
-    bodies.extend([1, 2].map(|number| event("SUCCESSFUL_DISBURSEMENT", disbursement(number, "SUCCESS"))));
+    let mut bodies =
+        Vec::from_iter((1..=3).map(|number| event("SUCCESSFUL_TRANSACTION", paid(number))));
+    bodies.extend(
+        [1, 2].map(|number| event("SUCCESSFUL_DISBURSEMENT", disbursement(number, "SUCCESS"))),
+    );
     bodies.push(event("SUCCESSFUL_REFUND", refund(1, 1, "COMPLETED", "")));
-    assert_eq!(server.send_together(bodies.iter().map(Value::to_string)).await, [200; 6]);
+    assert_eq!(
+        server
+            .send_together(bodies.iter().map(Value::to_string))
+            .await,
+        [200; 6]
+    );
     assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN"]);
-    assert_eq!(shop.attention().await, [&[Attention::Unconfirmed; 3][..], &[Attention::Overruled; 2]].concat());
+    assert_eq!(
+        shop.attention().await,
+        [&[Attention::Unconfirmed; 3][..], &[Attention::Overruled; 2]].concat()
+    );
 }
 
 #[tokio::test]
@@ -133,19 +176,52 @@ async fn a_payment_that_is_polled_webhooked_and_backfilled_is_booked_once() {
     ] {
         shop.inbox.expect(expected).await.unwrap();
     }
-    assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN", "charge 2500.10 NGN", "payout -700.00 NGN"]);
-    let [watch] = &shop.inbox.watches(&Filter::new(), 9).await.unwrap()[..] else { panic!() };
+    assert_eq!(
+        shop.booked_after_asking().await,
+        [
+            "charge 2500.10 NGN",
+            "charge 2500.10 NGN",
+            "payout -700.00 NGN"
+        ]
+    );
+    let [watch] = &shop.inbox.watches(&Filter::new(), 9).await.unwrap()[..] else {
+        panic!()
+    };
     assert_eq!(watch.subject().id(), "order-3");
-    assert_eq!(api.calls.get().iter().filter(|call| call.path == LOGIN).count(), 1);
+    assert_eq!(
+        api.calls
+            .get()
+            .iter()
+            .filter(|call| call.path == LOGIN)
+            .count(),
+        1
+    );
 
     shop.receive(event("SUCCESSFUL_TRANSACTION", paid(1))).await;
-    shop.receive(event("SUCCESSFUL_DISBURSEMENT", disbursement(1, "SUCCESS"))).await;
-    client(&api).wallet("0000000001").backfill(&shop.inbox, march()).run().await.unwrap();
+    shop.receive(event("SUCCESSFUL_DISBURSEMENT", disbursement(1, "SUCCESS")))
+        .await;
+    client(&api)
+        .wallet("0000000001")
+        .backfill(&shop.inbox, march())
+        .run()
+        .await
+        .unwrap();
     assert_eq!(
-        (shop.booked_after_asking().await, shop.payments().await.len(), shop.attention().await),
+        (
+            shop.booked_after_asking().await,
+            shop.payments().await.len(),
+            shop.attention().await
+        ),
         (vec![], 4, vec![])
     );
-    assert_eq!(shop.events(), ["SUCCESSFUL_DISBURSEMENT", "SUCCESSFUL_TRANSACTION", "SUCCESSFUL_TRANSACTION"]);
+    assert_eq!(
+        shop.events(),
+        [
+            "SUCCESSFUL_DISBURSEMENT",
+            "SUCCESSFUL_TRANSACTION",
+            "SUCCESSFUL_TRANSACTION"
+        ]
+    );
 }
 
 #[tokio::test]
@@ -157,17 +233,33 @@ async fn an_unknown_charge_and_a_conflict_are_settled_by_the_api() {
     }))
     .await;
     for number in 1..=3 {
-        shop.receive(event("SUCCESSFUL_REFUND", refund(number, number, "COMPLETED", ""))).await;
+        shop.receive(event(
+            "SUCCESSFUL_REFUND",
+            refund(number, number, "COMPLETED", ""),
+        ))
+        .await;
     }
-    shop.receive(event("FAILED_REFUND", refund(1, 1, "FAILED", ""))).await;
-    shop.receive(event("FAILED_DISBURSEMENT", disbursement(1, "FAILED"))).await;
-    shop.receive(event("SUCCESSFUL_DISBURSEMENT", disbursement(1, "SUCCESS"))).await;
+    shop.receive(event("FAILED_REFUND", refund(1, 1, "FAILED", "")))
+        .await;
+    shop.receive(event("FAILED_DISBURSEMENT", disbursement(1, "FAILED")))
+        .await;
+    shop.receive(event("SUCCESSFUL_DISBURSEMENT", disbursement(1, "SUCCESS")))
+        .await;
     let refunded = "refund -500.00 NGN";
     assert_eq!(
         shop.booked_after_asking().await,
-        ["charge 1000.00 NGN", "charge 2500.10 NGN", "payout -700.00 NGN", refunded, refunded]
+        [
+            "charge 1000.00 NGN",
+            "charge 2500.10 NGN",
+            "payout -700.00 NGN",
+            refunded,
+            refunded
+        ]
     );
-    assert_eq!(shop.attention().await, [Attention::UnknownStatus, Attention::UnknownCharge]);
+    assert_eq!(
+        shop.attention().await,
+        [Attention::UnknownStatus, Attention::UnknownCharge]
+    );
 }
 
 #[tokio::test]
@@ -185,9 +277,22 @@ async fn a_backfill_books_what_was_paid_and_never_what_was_asked_for() {
     .await;
     shop.receive(event("SUCCESSFUL_TRANSACTION", paid(4))).await;
     assert_eq!(shop.booked_after_asking().await, ["charge 2500.10 NGN"]);
-    client(&api).wallet("0000000001").backfill(&shop.inbox, march()).run().await.unwrap();
-    let booked = ["charge 2500.10 NGN", "charge 3000.00 NGN", "payout -700.00 NGN", "refund -500.00 NGN"];
-    assert_eq!((shop.booked_after_asking().await, shop.attention().await), (booked.map(String::from).into(), vec![]));
+    client(&api)
+        .wallet("0000000001")
+        .backfill(&shop.inbox, march())
+        .run()
+        .await
+        .unwrap();
+    let booked = [
+        "charge 2500.10 NGN",
+        "charge 3000.00 NGN",
+        "payout -700.00 NGN",
+        "refund -500.00 NGN",
+    ];
+    assert_eq!(
+        (shop.booked_after_asking().await, shop.attention().await),
+        (booked.map(String::from).into(), vec![])
+    );
 
     let calls = api.calls.get();
     let query = |end: &str, names: [&str; 3]| {
@@ -196,29 +301,64 @@ async fn a_backfill_books_what_was_paid_and_never_what_was_asked_for() {
     };
     let (from, to) = ("1772323200000", "1774915200500");
     assert_eq!(query("/search", ["from", "to", "page"]), [from, to, "0"]);
-    assert_eq!(query("-transactions", ["startDate", "endDate", "sourceAccountNumber"]), [from, to, "0000000001"]);
+    assert_eq!(
+        query(
+            "-transactions",
+            ["startDate", "endDate", "sourceAccountNumber"]
+        ),
+        [from, to, "0000000001"]
+    );
 }
 
 #[tokio::test]
 async fn an_expired_token_is_renewed_and_only_an_unknown_payment_is_no_error() {
-    let api = stand_in(|call| match call.query.get("paymentReference").map(String::as_str) {
-        None => found(json!({"accessToken": format!("token-{}", call.number), "expiresIn": 3599})),
-        _ if call.headers["authorization"] == "Bearer token-0" => reply(401, json!({"error": "invalid_token"})),
-        Some("unknown") => refused(200, "99", "Transaction not found"),
-        Some("failing") => refused(200, "99", "Try again"),
-        Some("failing-inside") => refused(500, "99", "Service not found"),
-        _ => found(paid(1)),
-    })
+    let api = stand_in(
+        |call| match call.query.get("paymentReference").map(String::as_str) {
+            None => {
+                found(json!({"accessToken": format!("token-{}", call.number), "expiresIn": 3599}))
+            }
+            _ if call.headers["authorization"] == "Bearer token-0" => {
+                reply(401, json!({"error": "invalid_token"}))
+            }
+            Some("unknown") => refused(200, "99", "Transaction not found"),
+            Some("failing") => refused(200, "99", "Try again"),
+            Some("failing-inside") => refused(500, "99", "Service not found"),
+            _ => found(paid(1)),
+        },
+    )
     .await;
     let client = client(&api);
-    assert!(client.poll(&client.watch("order-1")).await.unwrap().is_some());
-    assert!(client.poll(&client.watch("unknown")).await.unwrap().is_none());
+    assert!(
+        client
+            .poll(&client.watch("order-1"))
+            .await
+            .unwrap()
+            .is_some()
+    );
+    assert!(
+        client
+            .poll(&client.watch("unknown"))
+            .await
+            .unwrap()
+            .is_none()
+    );
     for reference in ["failing", "failing-inside", "another-order"] {
         client.poll(&client.watch(reference)).await.unwrap_err();
     }
 
-    let of_test = Client::production("MK_TEST_01", "secret").unwrap().account("m1").wallet("1");
-    assert_eq!(of_test.scope(), Scope::new("monnify").with_environment(Environment::Sandbox).with_account("m1"));
-    assert!(format!("{of_test:?}").contains("sandbox.monnify.com") && !format!("{of_test:?}").contains("secret"));
+    let of_test = Client::production("MK_TEST_01", "secret")
+        .unwrap()
+        .account("m1")
+        .wallet("1");
+    assert_eq!(
+        of_test.scope(),
+        Scope::new("monnify")
+            .with_environment(Environment::Sandbox)
+            .with_account("m1")
+    );
+    assert!(
+        format!("{of_test:?}").contains("sandbox.monnify.com")
+            && !format!("{of_test:?}").contains("secret")
+    );
     assert!(Client::production("key", "").is_err());
 }

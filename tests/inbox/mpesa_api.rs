@@ -28,11 +28,17 @@ fn confirmation(request: &str) -> Value {
 }
 
 fn result(request: &str, code: &str) -> Response {
-    reply(200, json!({"ResponseCode": "0", "CheckoutRequestID": request, "ResultCode": code, "ResultDesc": "Words"}))
+    reply(
+        200,
+        json!({"ResponseCode": "0", "CheckoutRequestID": request, "ResultCode": code, "ResultDesc": "Words"}),
+    )
 }
 
 fn refused(status: u16, code: &str, message: &str) -> Response {
-    reply(status, json!({"requestId": "1-1", "errorCode": code, "errorMessage": message}))
+    reply(
+        status,
+        json!({"requestId": "1-1", "errorCode": code, "errorMessage": message}),
+    )
 }
 
 fn short_code() -> ShortCode {
@@ -45,7 +51,10 @@ async fn open(short_code: ShortCode, answer: fn(&str, usize) -> Response) -> (St
     let api = stand_in(move |call| {
         let authorization = call.headers["authorization"].to_str().unwrap();
         if call.path == "/oauth/v1/generate" {
-            assert_eq!((&*call.query["grant_type"], authorization), ("client_credentials", "Basic a2V5OnNlY3JldA=="));
+            assert_eq!(
+                (&*call.query["grant_type"], authorization),
+                ("client_credentials", "Basic a2V5OnNlY3JldA==")
+            );
             return reply(200, json!({"access_token": "token", "expires_in": "3599"}));
         }
         assert_eq!(
@@ -53,14 +62,26 @@ async fn open(short_code: ShortCode, answer: fn(&str, usize) -> Response) -> (St
             ("POST", "/mpesa/stkpushquery/v1/query", "Bearer token")
         );
         let body: Value = serde_json::from_slice(&call.body).unwrap();
-        let time = body["Timestamp"].as_str().filter(|time| time.len() == 14).unwrap();
+        let time = body["Timestamp"]
+            .as_str()
+            .filter(|time| time.len() == 14)
+            .unwrap();
         assert_eq!(body["BusinessShortCode"], "600000");
-        assert_eq!(body["Password"], STANDARD.encode(format!("600000{PASSKEY}{time}")));
+        assert_eq!(
+            body["Password"],
+            STANDARD.encode(format!("600000{PASSKEY}{time}"))
+        );
         queries.push(());
-        answer(body["CheckoutRequestID"].as_str().unwrap(), queries.len() - 1)
+        answer(
+            body["CheckoutRequestID"].as_str().unwrap(),
+            queries.len() - 1,
+        )
     })
     .await;
-    let client = Client::production("key", "secret", short_code).unwrap().base_url(&api.url).unwrap();
+    let client = Client::production("key", "secret", short_code)
+        .unwrap()
+        .base_url(&api.url)
+        .unwrap();
     assert!(!format!("{client:?} {:?}", client.api()).contains(PASSKEY));
     let shop = Shop::open(PRESET, client.max_wait(Duration::ZERO)).await;
     (api, shop)
@@ -68,7 +89,11 @@ async fn open(short_code: ShortCode, answer: fn(&str, usize) -> Response) -> (St
 
 async fn expect(shop: &Shop, request: &str) {
     shop.inbox
-        .expect(Expected::charge_with_id(Scope::new("mpesa"), request, "250 KES".parse().unwrap()))
+        .expect(Expected::charge_with_id(
+            Scope::new("mpesa"),
+            request,
+            "250 KES".parse().unwrap(),
+        ))
         .await
         .unwrap();
 }
@@ -86,7 +111,14 @@ async fn a_forged_success_moves_nothing() {
         shop.receive(callback(request, 250)).await;
     }
     assert_eq!(shop.booked_after_asking().await, ["charge 250.00 KES"]);
-    assert_eq!(shop.attention().await, [Attention::Unconfirmed, Attention::Unconfirmed, Attention::Overruled]);
+    assert_eq!(
+        shop.attention().await,
+        [
+            Attention::Unconfirmed,
+            Attention::Unconfirmed,
+            Attention::Overruled
+        ]
+    );
 }
 
 #[tokio::test]
@@ -96,28 +128,41 @@ async fn the_smaller_of_the_callbacks_amount_and_the_expected_one_counts() {
         expect(&shop, request).await;
         shop.receive(callback(request, shillings)).await;
     }
-    assert_eq!(shop.booked_after_asking().await, ["charge 100.00 KES", "charge 250.00 KES"]);
+    assert_eq!(
+        shop.booked_after_asking().await,
+        ["charge 100.00 KES", "charge 250.00 KES"]
+    );
     assert_eq!(shop.attention().await, [Attention::Overruled]);
 }
 
 #[tokio::test]
 async fn a_prompt_that_is_still_open_has_not_failed_and_a_lost_callback_is_booked_once() {
-    let (_api, shop) = open(short_code().without_c2b(), |request, earlier| match earlier {
-        0 => refused(500, "500.001.1001", "The transaction is being processed"),
-        1 => result(request, "4999"),
-        2 => result(request, "a new code"),
-        3 => refused(404, "404.001.03", "Invalid Access Token"),
-        _ => result(request, "0"),
-    })
+    let (_api, shop) = open(
+        short_code().without_c2b(),
+        |request, earlier| match earlier {
+            0 => refused(500, "500.001.1001", "The transaction is being processed"),
+            1 => result(request, "4999"),
+            2 => result(request, "a new code"),
+            3 => refused(404, "404.001.03", "Invalid Access Token"),
+            _ => result(request, "0"),
+        },
+    )
     .await;
     expect(&shop, "ws_CO_1").await;
     for _ in 0..3 {
-        assert_eq!((shop.booked_after_asking().await, shop.attention().await), (vec![], vec![]));
+        assert_eq!(
+            (shop.booked_after_asking().await, shop.attention().await),
+            (vec![], vec![])
+        );
     }
     assert_eq!(shop.booked_after_asking().await, ["charge 250.00 KES"]);
     shop.receive(callback("ws_CO_1", 250)).await;
     assert_eq!(
-        (shop.booked_after_asking().await, shop.payments().await.len(), shop.attention().await),
+        (
+            shop.booked_after_asking().await,
+            shop.payments().await.len(),
+            shop.attention().await
+        ),
         (vec![], 1, vec![])
     );
     assert_eq!(shop.events(), ["stk_callback"]);
@@ -132,7 +177,11 @@ async fn a_lost_callback_is_not_booked_beside_its_confirmation() {
     assert_eq!(shop.attention().await, [Attention::NoAmount]);
     shop.receive(callback("ws_CO_1", 250)).await;
     assert_eq!(
-        (shop.booked_after_asking().await, shop.payments().await.len(), shop.attention().await),
+        (
+            shop.booked_after_asking().await,
+            shop.payments().await.len(),
+            shop.attention().await
+        ),
         (vec![], 1, vec![])
     );
 }
@@ -141,17 +190,29 @@ async fn a_lost_callback_is_not_booked_beside_its_confirmation() {
 async fn a_confirmation_waits_for_no_query_and_a_pending_answer_does_not_undo_it() {
     let (api, shop) = open(short_code(), |request, _| result(request, "4999")).await;
     shop.receive(confirmation("ws_CO_1")).await;
-    assert_eq!((shop.booked_after_asking().await, api.calls.len()), (vec!["charge 250.00 KES".to_owned()], 0));
+    assert_eq!(
+        (shop.booked_after_asking().await, api.calls.len()),
+        (vec!["charge 250.00 KES".to_owned()], 0)
+    );
     shop.receive(callback("ws_CO_1", 250)).await;
-    assert_eq!((shop.booked_after_asking().await, api.calls.len()), (vec![], 2));
+    assert_eq!(
+        (shop.booked_after_asking().await, api.calls.len()),
+        (vec![], 2)
+    );
 }
 
 #[tokio::test]
 async fn a_wrong_passkey_is_a_refused_key_and_not_an_open_prompt() {
-    let (api, shop) = open(short_code(), |_, _| refused(500, "500.001.1001", "Wrong credentials")).await;
+    let (api, shop) = open(short_code(), |_, _| {
+        refused(500, "500.001.1001", "Wrong credentials")
+    })
+    .await;
     shop.receive(callback("ws_CO_1", 250)).await;
     shop.receive(callback("ws_CO_2", 250)).await;
     assert_eq!(shop.booked_after_asking().await, [""; 0]);
     // The token is renewed once, and then the client pauses.
-    assert_eq!((api.calls.len(), shop.attention().await), (4, vec![Attention::Unconfirmed; 2]));
+    assert_eq!(
+        (api.calls.len(), shop.attention().await),
+        (4, vec![Attention::Unconfirmed; 2])
+    );
 }

@@ -38,7 +38,12 @@ fn event(number: u8, name: &str, kind: &str, resource: Value) -> Value {
 }
 
 fn completed(number: u8, id: &str) -> Value {
-    event(number, "PAYMENT.CAPTURE.COMPLETED", "capture", capture(id, "COMPLETED"))
+    event(
+        number,
+        "PAYMENT.CAPTURE.COMPLETED",
+        "capture",
+        capture(id, "COMPLETED"),
+    )
 }
 
 fn refusal(name: &str, message: &str) -> Value {
@@ -46,17 +51,29 @@ fn refusal(name: &str, message: &str) -> Value {
 }
 
 fn forbidden() -> Value {
-    refusal("NOT_AUTHORIZED", "Authorization failed due to insufficient permissions.")
+    refusal(
+        "NOT_AUTHORIZED",
+        "Authorization failed due to insufficient permissions.",
+    )
 }
 
 fn client(api: &TableApi) -> Client {
-    Client::production("app", "s3cret", "MERCHANT23456").unwrap().base_url(&api.server.url).unwrap()
+    Client::production("app", "s3cret", "MERCHANT23456")
+        .unwrap()
+        .base_url(&api.server.url)
+        .unwrap()
 }
 
 async fn open() -> (Shop, TableApi) {
-    let unknown = refusal("RESOURCE_NOT_FOUND", "The specified resource does not exist.");
+    let unknown = refusal(
+        "RESOURCE_NOT_FOUND",
+        "The specified resource does not exist.",
+    );
     let api = TableApi::start("paypal", (404, unknown)).await;
-    api.knows(TOKEN, json!({"access_token": "t1", "token_type": "Bearer", "expires_in": 32_400}));
+    api.knows(
+        TOKEN,
+        json!({"access_token": "t1", "token_type": "Bearer", "expires_in": 32_400}),
+    );
     (Shop::open(PRODUCTION, client(&api)).await, api)
 }
 
@@ -70,27 +87,60 @@ async fn a_forged_success_moves_nothing_and_one_token_serves_every_call() {
         shop.receive(completed(number, id)).await;
     }
     assert_eq!(shop.booked().await, NOTHING);
-    assert_eq!(shop.attention().await, [&[Attention::Unconfirmed; 4][..], &[Attention::Overruled]].concat());
+    assert_eq!(
+        shop.attention().await,
+        [&[Attention::Unconfirmed; 4][..], &[Attention::Overruled]].concat()
+    );
 
-    let [login] = &api.calls_to(TOKEN)[..] else { panic!() };
+    let [login] = &api.calls_to(TOKEN)[..] else {
+        panic!()
+    };
     assert_eq!(login.headers["authorization"], "Basic YXBwOnMzY3JldA==");
     assert_eq!(login.body, "grant_type=client_credentials");
-    assert_eq!(api.calls_to(CAPTURE)[0].headers["authorization"], "Bearer t1");
-    assert!(api.server.calls.get().iter().all(|call| !call.path.contains("CA5")));
-    assert!(!format!("{:?}", client(&api)).contains("s3cret") && Client::sandbox("app", " ", "MERCHANT23456").is_err());
+    assert_eq!(
+        api.calls_to(CAPTURE)[0].headers["authorization"],
+        "Bearer t1"
+    );
+    assert!(
+        api.server
+            .calls
+            .get()
+            .iter()
+            .all(|call| !call.path.contains("CA5"))
+    );
+    assert!(
+        !format!("{:?}", client(&api)).contains("s3cret")
+            && Client::sandbox("app", " ", "MERCHANT23456").is_err()
+    );
 }
 
 #[tokio::test]
 async fn refunds_are_found_through_the_order_and_another_captures_do_not_count() {
     let (shop, api) = open().await;
-    let payments = json!({"refunds": [refund("RE1", "CA1", "20.00"), refund("RE2", "CA2", "7.00")]});
+    let payments =
+        json!({"refunds": [refund("RE1", "CA1", "20.00"), refund("RE2", "CA2", "7.00")]});
     api.knows(CAPTURE, capture("CA1", "PARTIALLY_REFUNDED"));
-    api.knows("/v2/checkout/orders/OR1", json!({"id": "OR1", "purchase_units": [{"payments": payments}]}));
+    api.knows(
+        "/v2/checkout/orders/OR1",
+        json!({"id": "OR1", "purchase_units": [{"payments": payments}]}),
+    );
     api.knows("/v2/payments/refunds/RE3", refund("RE3", "CA1", "5.00"));
     api.knows("/v2/payments/refunds/RE4", refund("RE4", "CA2", "9.00"));
     api.answers("/v1/customer/disputes", 403, forbidden());
-    shop.receive(event(1, "PAYMENT.CAPTURE.REFUNDED", "refund", refund("RE3", "CA1", "5.00"))).await;
-    shop.receive(event(2, "PAYMENT.CAPTURE.REFUNDED", "refund", refund("RE4", "CA1", "9.00"))).await;
+    shop.receive(event(
+        1,
+        "PAYMENT.CAPTURE.REFUNDED",
+        "refund",
+        refund("RE3", "CA1", "5.00"),
+    ))
+    .await;
+    shop.receive(event(
+        2,
+        "PAYMENT.CAPTURE.REFUNDED",
+        "refund",
+        refund("RE4", "CA1", "9.00"),
+    ))
+    .await;
     assert_eq!(shop.booked().await, [PAID[0], "order-77 refund -25.00 USD"]);
     assert_eq!(shop.attention().await, [Attention::Unconfirmed]);
 }
@@ -105,10 +155,22 @@ async fn a_reversal_whose_disputes_webhooks_were_lost_is_one_chargeback() {
     });
     api.knows(CAPTURE, capture("CA1", "REFUNDED"));
     api.knows("/v2/payments/refunds/RE1", refund("RE1", "CA1", "100.00"));
-    api.knows("/v1/customer/disputes?disputed_transaction_id=CA1", json!({"items": [{"dispute_id": "PP-D-1"}]}));
+    api.knows(
+        "/v1/customer/disputes?disputed_transaction_id=CA1",
+        json!({"items": [{"dispute_id": "PP-D-1"}]}),
+    );
     api.knows("/v1/customer/disputes/PP-D-1", dispute);
-    shop.receive(event(1, "PAYMENT.CAPTURE.REVERSED", "refund", refund("RE1", "CA1", "100.00"))).await;
-    assert_eq!(shop.booked().await, [PAID[0], "order-77 chargeback -100.00 USD"]);
+    shop.receive(event(
+        1,
+        "PAYMENT.CAPTURE.REVERSED",
+        "refund",
+        refund("RE1", "CA1", "100.00"),
+    ))
+    .await;
+    assert_eq!(
+        shop.booked().await,
+        [PAID[0], "order-77 chargeback -100.00 USD"]
+    );
 }
 
 #[tokio::test]
@@ -120,31 +182,66 @@ async fn a_payout_is_confirmed() {
         "payout_item": {"amount": amount, "receiver": "payee@example.com", "sender_item_id": "payout-41"},
     });
     api.knows("/v1/payments/payouts-item/PI1", item.clone());
-    shop.receive(event(1, "PAYMENT.PAYOUTS-ITEM.SUCCEEDED", "payouts_item", item)).await;
+    shop.receive(event(
+        1,
+        "PAYMENT.PAYOUTS-ITEM.SUCCEEDED",
+        "payouts_item",
+        item,
+    ))
+    .await;
     assert_eq!(shop.booked().await, ["payout-41 payout -40.00 USD"]);
 }
 
 #[tokio::test]
 async fn a_payment_that_is_fetched_backfilled_and_webhooked_late_is_one_event_and_one_payment() {
     let ((shop, api), origins) = (open().await, Log::new());
-    let of_events = shop.inbox.consumer("origins").on_any(noting(&origins, |job| job.origin()));
+    let of_events = shop
+        .inbox
+        .consumer("origins")
+        .on_any(noting(&origins, |job| job.origin()));
     of_events.subscribe().await.unwrap();
     api.knows(CAPTURE, capture("CA1", "COMPLETED"));
-    shop.inbox.expect(Expected::charge_with_id(shop.scope(), "CA1", "100 USD".parse().unwrap())).await.unwrap();
+    shop.inbox
+        .expect(Expected::charge_with_id(
+            shop.scope(),
+            "CA1",
+            "100 USD".parse().unwrap(),
+        ))
+        .await
+        .unwrap();
     assert_eq!(shop.booked().await, PAID);
 
-    let next = json!({"rel": "next", "href": format!("https://api.paypal.com{EVENTS}?page_size=7")});
-    let pending = event(1, "PAYMENT.CAPTURE.PENDING", "capture", capture("CA1", "PENDING"));
-    api.knows(EVENTS, json!({"events": [completed(2, "CA1")], "links": [next]}));
-    api.knows(&format!("{EVENTS}?page_size=7"), json!({"events": [pending], "links": []}));
+    let next =
+        json!({"rel": "next", "href": format!("https://api.paypal.com{EVENTS}?page_size=7")});
+    let pending = event(
+        1,
+        "PAYMENT.CAPTURE.PENDING",
+        "capture",
+        capture("CA1", "PENDING"),
+    );
+    api.knows(
+        EVENTS,
+        json!({"events": [completed(2, "CA1")], "links": [next]}),
+    );
+    api.knows(
+        &format!("{EVENTS}?page_size=7"),
+        json!({"events": [pending], "links": []}),
+    );
     shop.receive(&pending).await;
     let now = Timestamp::now();
-    let done = client(&api).backfill(&shop.inbox, now - SignedDuration::from_hours(1)..now).run().await.unwrap();
+    let done = client(&api)
+        .backfill(&shop.inbox, now - SignedDuration::from_hours(1)..now)
+        .run()
+        .await
+        .unwrap();
     assert_eq!((done.read(), done.stored()), (2, 1));
     shop.receive(format!("{:#}", completed(2, "CA1"))).await;
 
     assert_eq!(shop.booked().await, NOTHING);
-    assert_eq!((shop.payments().await.len(), shop.attention().await), (1, vec![]));
+    assert_eq!(
+        (shop.payments().await.len(), shop.attention().await),
+        (1, vec![])
+    );
     of_events.drain().await.unwrap();
     assert_eq!(origins.get(), [Origin::Webhook, Origin::Backfill]);
 }
@@ -159,7 +256,11 @@ async fn a_capture_for_another_payee_moves_nothing() {
     api.knows(EVENTS, json!({"events": [event]}));
     shop.receive(&event).await;
     let now = Timestamp::now();
-    client(&api).backfill(&shop.inbox, now - SignedDuration::from_hours(1)..now).run().await.unwrap();
+    client(&api)
+        .backfill(&shop.inbox, now - SignedDuration::from_hours(1)..now)
+        .run()
+        .await
+        .unwrap();
     assert_eq!(shop.booked().await, NOTHING);
     assert_eq!(shop.attention().await, [Attention::Unconfirmed]);
 }

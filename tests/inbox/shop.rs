@@ -16,7 +16,8 @@ use crate::database::Db;
 use crate::stand_in::{Call, StandIn, reply, stand_in};
 use crate::support::{Log, ms};
 
-/// An API that answers from a table of paths. An entry with a query, such as `/list?from=2`, comes before its path's.
+/// An API that answers from a table of paths. An entry with a query, such as `/list?from=2`, comes
+/// before its path's.
 pub(crate) struct TableApi {
     pub(crate) server: StandIn,
     answers: Arc<Mutex<HashMap<String, (u16, Value)>>>,
@@ -29,12 +30,21 @@ impl TableApi {
         let table = answers.clone();
         let server = stand_in(move |call| {
             let table = table.lock().unwrap();
-            let mut names = call.query.iter().map(|(name, value)| format!("{}?{name}={value}", call.path));
-            let (status, body) = names.find_map(|name| table.get(&name)).or(table.get(&call.path)).unwrap_or(&unknown);
+            let mut names = call
+                .query
+                .iter()
+                .map(|(name, value)| format!("{}?{name}={value}", call.path));
+            let (status, body) = names
+                .find_map(|name| table.get(&name))
+                .or(table.get(&call.path))
+                .unwrap_or(&unknown);
             transcribe(provider, call, *status, body);
             reply(*status, body)
         });
-        Self { server: server.await, answers }
+        Self {
+            server: server.await,
+            answers,
+        }
     }
 
     pub(crate) fn knows(&self, path: &str, body: Value) {
@@ -42,22 +52,36 @@ impl TableApi {
     }
 
     pub(crate) fn answers(&self, path: &str, status: u16, body: Value) {
-        self.answers.lock().unwrap().insert(path.to_owned(), (status, body));
+        self.answers
+            .lock()
+            .unwrap()
+            .insert(path.to_owned(), (status, body));
     }
 
     pub(crate) fn calls_to(&self, path: &str) -> Vec<Call> {
-        self.server.calls.get().into_iter().filter(|call| call.path == path).collect()
+        self.server
+            .calls
+            .get()
+            .into_iter()
+            .filter(|call| call.path == path)
+            .collect()
     }
 }
 
 /// Appends the exchange to the file that `API_TRANSCRIPT` names, for `scripts/check-specs`.
 fn transcribe(provider: &str, call: &Call, status: u16, body: &Value) {
-    let Some(path) = std::env::var_os("API_TRANSCRIPT") else { return };
+    let Some(path) = std::env::var_os("API_TRANSCRIPT") else {
+        return;
+    };
     let line = json!({
         "provider": provider, "method": call.method.as_str(), "path": call.path, "query": call.query,
         "status": status, "body": body,
     });
-    let mut file = std::fs::File::options().create(true).append(true).open(path).unwrap();
+    let mut file = std::fs::File::options()
+        .create(true)
+        .append(true)
+        .open(path)
+        .unwrap();
     file.write_all(format!("{line}\n").as_bytes()).unwrap();
 }
 
@@ -83,7 +107,10 @@ impl Shop {
         let ledger = inbox.consumer("ledger").on_payment(move |job| {
             let reference = job.event().payment().reference().unwrap_or("?");
             for movement in job.event().movements() {
-                log.push((reference.to_owned(), format!("{} {}", movement.kind(), movement.money())));
+                log.push((
+                    reference.to_owned(),
+                    format!("{} {}", movement.kind(), movement.money()),
+                ));
             }
             std::future::ready(Ok(()))
         });
@@ -95,9 +122,21 @@ impl Shop {
         for worker in &workers {
             worker.subscribe().await.unwrap();
         }
-        let reconciler = inbox.reconciler().poller(client).quiet_for(Duration::ZERO).rate_limit(1000, ms(1));
+        let reconciler = inbox
+            .reconciler()
+            .poller(client)
+            .quiet_for(Duration::ZERO)
+            .rate_limit(1000, ms(1));
         reconciler.drain().await.unwrap();
-        Self { inbox, sender, reconciler, workers, movements, events, db }
+        Self {
+            inbox,
+            sender,
+            reconciler,
+            workers,
+            movements,
+            events,
+            db,
+        }
     }
 
     pub(crate) fn scope(&self) -> Scope {
@@ -109,23 +148,40 @@ impl Shop {
     }
 
     pub(crate) async fn receive_draft(&self, draft: Draft) {
-        let delivery = self.sender.provider().verify(&draft.sign("/").unwrap()).unwrap();
+        let delivery = self
+            .sender
+            .provider()
+            .verify(&draft.sign("/").unwrap())
+            .unwrap();
         self.inbox.enqueue(NewEvent::from(&delivery)).await.unwrap();
     }
 
-    /// Reads the events, asks the questions that are due, and gives the new movements with their references, sorted.
+    /// Reads the events, asks the questions that are due, and gives the new movements with their
+    /// references, sorted.
     pub(crate) async fn booked(&self) -> Vec<String> {
         self.work().await;
         self.ask().await;
-        sorted(self.movements.take().into_iter().map(|(reference, movement)| format!("{reference} {movement}")))
+        sorted(
+            self.movements
+                .take()
+                .into_iter()
+                .map(|(reference, movement)| format!("{reference} {movement}")),
+        )
     }
 
     /// The same without references, and with every open question asked, due or not.
     pub(crate) async fn booked_after_asking(&self) -> Vec<String> {
         self.work().await;
-        self.db.execute("UPDATE webhook_watches SET poll_at = 0 WHERE poll_at IS NOT NULL").await;
+        self.db
+            .execute("UPDATE webhook_watches SET poll_at = 0 WHERE poll_at IS NOT NULL")
+            .await;
         self.ask().await;
-        sorted(self.movements.take().into_iter().map(|(_, movement)| movement))
+        sorted(
+            self.movements
+                .take()
+                .into_iter()
+                .map(|(_, movement)| movement),
+        )
     }
 
     async fn ask(&self) {
@@ -147,12 +203,24 @@ impl Shop {
     }
 
     pub(crate) async fn payments(&self) -> Vec<PaymentState> {
-        let stored = self.inbox.payments(&PaymentFilter::new(), usize::MAX).await.unwrap();
-        stored.iter().map(|payment| payment.state().clone()).collect()
+        let stored = self
+            .inbox
+            .payments(&PaymentFilter::new(), usize::MAX)
+            .await
+            .unwrap();
+        stored
+            .iter()
+            .map(|payment| payment.state().clone())
+            .collect()
     }
 
     pub(crate) async fn attention(&self) -> Vec<Attention> {
-        sorted(self.payments().await.iter().flat_map(|payment| payment.attention().to_vec()))
+        sorted(
+            self.payments()
+                .await
+                .iter()
+                .flat_map(|payment| payment.attention().to_vec()),
+        )
     }
 }
 

@@ -37,16 +37,31 @@ pub(crate) struct StandIn {
     pub(crate) calls: Log<Call>,
 }
 
-pub(crate) async fn stand_in(answer: impl Fn(&Call) -> Response + Send + Sync + 'static) -> StandIn {
+pub(crate) async fn stand_in(
+    answer: impl Fn(&Call) -> Response + Send + Sync + 'static,
+) -> StandIn {
     let (calls, answer) = (Log::new(), Arc::new(answer));
     let log = calls.clone();
     let handler = async move |ConnectInfo(peer), method, uri: Uri, headers, body| {
-        let query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
-        let call = Call { number: log.len(), peer, method, path: uri.path().to_owned(), query, headers, body };
+        let query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes())
+            .into_owned()
+            .collect();
+        let call = Call {
+            number: log.len(),
+            peer,
+            method,
+            path: uri.path().to_owned(),
+            query,
+            headers,
+            body,
+        };
         log.push(call.clone());
         answer(&call)
     };
-    StandIn { url: Server::start(Router::new().fallback(handler)).await.url, calls }
+    StandIn {
+        url: Server::start(Router::new().fallback(handler)).await.url,
+        calls,
+    }
 }
 
 pub(crate) fn reply(status: u16, body: impl ToString) -> Response {
@@ -59,7 +74,10 @@ pub(crate) fn published(variable: &str, file: &str) -> Option<Value> {
         eprintln!("SKIPPED: {variable} is not set");
         return None;
     };
-    Some(serde_json::from_slice(&std::fs::read(std::path::Path::new(&folder).join(file)).unwrap()).unwrap())
+    Some(
+        serde_json::from_slice(&std::fs::read(std::path::Path::new(&folder).join(file)).unwrap())
+            .unwrap(),
+    )
 }
 
 /// A span whose end is not a whole second.
@@ -70,7 +88,10 @@ pub(crate) fn march() -> Range<Timestamp> {
 /// Verifies `body` as the preset's webhook, and stores it.
 pub(crate) async fn deliver(inbox: &Inbox, preset: Preset, body: Value) {
     let sender = Sender::new(preset).unwrap();
-    let delivery = sender.provider().verify(&sender.body(body.to_string()).sign("/").unwrap()).unwrap();
+    let delivery = sender
+        .provider()
+        .verify(&sender.body(body.to_string()).sign("/").unwrap())
+        .unwrap();
     inbox.enqueue(NewEvent::from(&delivery)).await.unwrap();
 }
 
@@ -80,8 +101,15 @@ pub(crate) async fn booked<E: PaymentEvent>(inbox: &Inbox, provider: &str) -> Ve
     let log = books.clone();
     let book = move |job: Job<E>| {
         let payment = job.event().payment().unwrap();
-        let money = payment.money().map_or("-".into(), |money| money.to_string());
-        log.push(format!("{} {} {} {money}", payment.kind(), payment.meaning(), payment.reference().unwrap_or("-")));
+        let money = payment
+            .money()
+            .map_or("-".into(), |money| money.to_string());
+        log.push(format!(
+            "{} {} {} {money}",
+            payment.kind(),
+            payment.meaning(),
+            payment.reference().unwrap_or("-")
+        ));
         std::future::ready(Ok(()))
     };
     inbox.worker().on(provider, book).drain().await.unwrap();
@@ -108,7 +136,11 @@ impl Books {
             std::future::ready(Ok(()))
         });
         worker.subscribe().await.unwrap();
-        Self { inbox: inbox.clone(), worker, movements }
+        Self {
+            inbox: inbox.clone(),
+            worker,
+            movements,
+        }
     }
 
     /// Runs all that is due, and gives the new movements, sorted.
@@ -120,9 +152,15 @@ impl Books {
         movements
     }
 
-    /// Reads the events, has `client` answer the questions that they raise, and gives the movements of both.
+    /// Reads the events, has `client` answer the questions that they raise, and gives the movements
+    /// of both.
     pub(crate) async fn after_asking(&self, client: impl Poller) -> Vec<String> {
-        let reconciler = self.inbox.reconciler().poller(client).quiet_for(Duration::ZERO).rate_limit(1000, ms(1));
+        let reconciler = self
+            .inbox
+            .reconciler()
+            .poller(client)
+            .quiet_for(Duration::ZERO)
+            .rate_limit(1000, ms(1));
         let mut movements = self.movements().await;
         tokio::time::sleep(ms(5)).await;
         reconciler.drain().await.unwrap();
@@ -131,7 +169,14 @@ impl Books {
     }
 
     pub(crate) async fn attention(&self) -> Vec<Attention> {
-        let payments = self.inbox.payments(&PaymentFilter::new().needing_attention(), 100).await.unwrap();
-        payments.iter().flat_map(|payment| payment.state().attention().to_vec()).collect()
+        let payments = self
+            .inbox
+            .payments(&PaymentFilter::new().needing_attention(), 100)
+            .await
+            .unwrap();
+        payments
+            .iter()
+            .flat_map(|payment| payment.state().attention().to_vec())
+            .collect()
     }
 }

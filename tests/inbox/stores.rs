@@ -48,7 +48,10 @@ const KEY: [u8; 32] = [7; 32];
 const LONG: Duration = Duration::from_secs(60);
 
 async fn claim(store: &impl Store, owner: Owner, lease: Duration) -> Claim {
-    store.claim(EventKey::from_bytes(KEY), owner, lease).await.unwrap()
+    store
+        .claim(EventKey::from_bytes(KEY), owner, lease)
+        .await
+        .unwrap()
 }
 
 async fn only_the_owner_renews_or_releases(store: impl Store) {
@@ -57,7 +60,10 @@ async fn only_the_owner_renews_or_releases(store: impl Store) {
     assert_eq!(store.renew(key, other, LONG).await.unwrap(), Renewal::Lost);
     store.release(key, other).await.unwrap();
     assert_eq!(claim(&store, other, LONG).await, Claim::InFlight);
-    assert_eq!(store.renew(key, owner, LONG).await.unwrap(), Renewal::Renewed);
+    assert_eq!(
+        store.renew(key, owner, LONG).await.unwrap(),
+        Renewal::Renewed
+    );
     store.release(key, owner).await.unwrap();
     assert_eq!(claim(&store, other, LONG).await, Claim::Granted);
 }
@@ -82,16 +88,33 @@ async fn a_seen_key_stays_seen(store: impl Store) {
 
     let unclaimed = EventKey::from_bytes([8; 32]);
     store.complete(unclaimed, LONG).await.unwrap();
-    assert_eq!(store.claim(unclaimed, owner, LONG).await.unwrap(), Claim::Seen);
+    assert_eq!(
+        store.claim(unclaimed, owner, LONG).await.unwrap(),
+        Claim::Seen
+    );
 }
 
 async fn one_of_many_concurrent_claims_wins(store: impl Store) {
-    let claims = futures_util::future::join_all((0..20).map(|_| claim(&store, Owner::random(), LONG))).await;
-    assert_eq!(claims.iter().filter(|claim| **claim == Claim::Granted).count(), 1);
-    assert_eq!(claims.iter().filter(|claim| **claim == Claim::InFlight).count(), 19);
+    let claims =
+        futures_util::future::join_all((0..20).map(|_| claim(&store, Owner::random(), LONG))).await;
+    assert_eq!(
+        claims
+            .iter()
+            .filter(|claim| **claim == Claim::Granted)
+            .count(),
+        1
+    );
+    assert_eq!(
+        claims
+            .iter()
+            .filter(|claim| **claim == Claim::InFlight)
+            .count(),
+        19
+    );
 }
 
-/// Serves a handler that logs its run, waits at `gate`, and answers what `answer` makes of the run's number.
+/// Serves a handler that logs its run, waits at `gate`, and answers what `answer` makes of the
+/// run's number.
 async fn inline(
     provider: Provider,
     store: impl Store,
@@ -105,7 +128,9 @@ async fn inline(
         drop(gate.acquire().await);
         answer(run)
     };
-    let app = Router::new().route("/", post(handler)).route_layer(WebhookLayer::new(provider).deduplicate(store));
+    let app = Router::new()
+        .route("/", post(handler))
+        .route_layer(WebhookLayer::new(provider).deduplicate(store));
     (Server::start(app).await, runs)
 }
 
@@ -115,17 +140,33 @@ fn gate(permits: usize) -> Arc<Semaphore> {
 
 async fn thrice(server: &Server) -> [u16; 3] {
     let body = order(1, "paid", 0);
-    [server.send(&body).await, server.send(&body).await, server.send(&body).await]
+    [
+        server.send(&body).await,
+        server.send(&body).await,
+        server.send(&body).await,
+    ]
 }
 
 async fn a_failure_is_retried_and_a_success_is_not(store: impl Store) {
-    let answer = |run| if run == 1 { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK };
+    let answer = |run| {
+        if run == 1 {
+            StatusCode::INTERNAL_SERVER_ERROR
+        } else {
+            StatusCode::OK
+        }
+    };
     let (server, runs) = inline(acme(), store, gate(1), answer).await;
     assert_eq!((thrice(&server).await, runs.len()), ([500, 200, 200], 2));
 }
 
 async fn a_panic_frees_the_claim(store: impl Store) {
-    let answer = |run| if run == 1 { panic!("on purpose") } else { StatusCode::OK };
+    let answer = |run| {
+        if run == 1 {
+            panic!("on purpose")
+        } else {
+            StatusCode::OK
+        }
+    };
     let (server, runs) = inline(acme(), store, gate(1), answer).await;
     assert_eq!((thrice(&server).await, runs.len()), ([500, 200, 200], 2));
 }
@@ -142,7 +183,10 @@ async fn copies_in_flight_get_503(store: impl Store) {
     assert_eq!(answers.get(), [503; 19]);
     gate.add_permits(1);
     eventually(async || answers.len() == 20).await;
-    assert_eq!((answers.get()[19], thrice(&server).await, runs.len()), (200, [200; 3], 1));
+    assert_eq!(
+        (answers.get()[19], thrice(&server).await, runs.len()),
+        (200, [200; 3], 1)
+    );
 }
 
 async fn a_handler_outlives_its_sender(store: impl Store) {
@@ -160,7 +204,10 @@ async fn a_handler_outlives_its_sender(store: impl Store) {
 async fn different_events_all_run(store: impl Store) {
     let store = Arc::new(store);
     for merchant in ["merchant-1", "merchant-2"] {
-        let (server, runs) = inline(acme().account(merchant), store.clone(), gate(1), |_| StatusCode::OK).await;
+        let (server, runs) = inline(acme().account(merchant), store.clone(), gate(1), |_| {
+            StatusCode::OK
+        })
+        .await;
         for status in ["pending", "paid", "pending", "paid"] {
             assert_eq!(server.send(order("order-77", status, 0)).await, 200);
         }

@@ -14,9 +14,15 @@ async fn a_stand_in_confirms_the_stories_that_it_knows_and_no_other() {
         let shop = Shop::with_sender(sender.clone(), api.clone()).await;
         let mut tellings = vec![sender.story(Story::Paid).reference("unknown")];
         tellings.extend(
-            sender.stories().into_iter().map(|story| sender.story(story).reference(story.as_str()).known_to(&api)),
+            sender
+                .stories()
+                .into_iter()
+                .map(|story| sender.story(story).reference(story.as_str()).known_to(&api)),
         );
-        for draft in tellings.into_iter().flat_map(|telling| telling.repeated(2).shuffled(7).drafts().unwrap()) {
+        for draft in tellings
+            .into_iter()
+            .flat_map(|telling| telling.repeated(2).shuffled(7).drafts().unwrap())
+        {
             shop.receive_draft(draft).await;
         }
         let mut booked = shop.booked().await;

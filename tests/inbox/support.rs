@@ -15,7 +15,9 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tower::{Layer, ServiceExt};
 use tower_webhook::delivery::{Finality, Identity, Payload, Scope};
-use tower_webhook::inbox::{Enqueued, Error, EventId, Filter, Inbox, Job, JobError, NewEvent, Record, State, Worker};
+use tower_webhook::inbox::{
+    Enqueued, Error, EventId, Filter, Inbox, Job, JobError, NewEvent, Record, State, Worker,
+};
 use tower_webhook::signature::{Algorithm, Encoding, Locator, Scheme};
 use tower_webhook::{Body, Provider, WebhookLayer};
 
@@ -33,20 +35,46 @@ pub(crate) fn signed_as_acme(name: &str) -> Provider {
 }
 
 pub(crate) fn with_secret(name: &str, secret: &str) -> Provider {
-    let scheme = Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("x-signature"));
+    let scheme = Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("x-signature"),
+    );
     Provider::new(name, scheme, secret).unwrap()
 }
 
-/// Sends a request through the layer to the inbox, from the address in `from`, and gives the status.
-pub(crate) async fn pass(layer: &WebhookLayer, inbox: &Inbox, from: &str, request: Request<impl Into<Body>>) -> u16 {
+/// Sends a request through the layer to the inbox, from the address in `from`, and gives the
+/// status.
+pub(crate) async fn pass(
+    layer: &WebhookLayer,
+    inbox: &Inbox,
+    from: &str,
+    request: Request<impl Into<Body>>,
+) -> u16 {
     let mut request = request.map(Into::into);
-    request.extensions_mut().insert(ConnectInfo(SocketAddr::new(from.parse().unwrap(), 443)));
-    layer.layer(inbox.service()).oneshot(request).await.unwrap().status().as_u16()
+    request
+        .extensions_mut()
+        .insert(ConnectInfo(SocketAddr::new(from.parse().unwrap(), 443)));
+    layer
+        .layer(inbox.service())
+        .oneshot(request)
+        .await
+        .unwrap()
+        .status()
+        .as_u16()
 }
 
 pub(crate) fn signed(secret: &str, body: String) -> Request<String> {
-    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes()).unwrap().chain_update(&body);
-    Request::post("/").header("x-signature", const_hex::encode(mac.finalize().into_bytes())).body(body).unwrap()
+    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes())
+        .unwrap()
+        .chain_update(&body);
+    Request::post("/")
+        .header(
+            "x-signature",
+            const_hex::encode(mac.finalize().into_bytes()),
+        )
+        .body(body)
+        .unwrap()
 }
 
 /// An [`order`] with one more field, which is no part of its key.
@@ -55,7 +83,13 @@ pub(crate) fn noted(id: impl ToString, note: &str) -> String {
 }
 
 pub(crate) async fn ids(inbox: &Inbox, filter: &Filter) -> Vec<i64> {
-    inbox.list(filter, usize::MAX).await.unwrap().iter().map(|record| record.id().into()).collect()
+    inbox
+        .list(filter, usize::MAX)
+        .await
+        .unwrap()
+        .iter()
+        .map(|record| record.id().into())
+        .collect()
 }
 
 pub(crate) fn acme() -> Provider {
@@ -132,8 +166,14 @@ pub(crate) const LEDGER: &str = "CREATE TABLE IF NOT EXISTS ledger (entry TEXT N
 pub(crate) async fn book(job: Job<Value>, pool: Pool) -> Result<(), JobError> {
     with_pool!(pool, |pool| {
         let mut tx = pool.begin().await?;
-        if job.once(&mut tx, &format!("credit:{}", subject(&job))).await? {
-            sqlx::query("INSERT INTO ledger VALUES ($1)").bind(subject(&job)).execute(&mut *tx).await?;
+        if job
+            .once(&mut tx, &format!("credit:{}", subject(&job)))
+            .await?
+        {
+            sqlx::query("INSERT INTO ledger VALUES ($1)")
+                .bind(subject(&job))
+                .execute(&mut *tx)
+                .await?;
         }
         job.complete_in(&mut tx).await?;
         Ok(tx.commit().await?)
@@ -189,10 +229,16 @@ pub(crate) fn noting<T: Clone + Send + 'static>(
 /// The deadline only ends a test that has failed, so it allows for the slowest machine.
 #[track_caller]
 pub(crate) fn eventually(mut holds: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
-    let (caller, deadline) = (std::panic::Location::caller(), Instant::now() + Duration::from_secs(120));
+    let (caller, deadline) = (
+        std::panic::Location::caller(),
+        Instant::now() + Duration::from_secs(120),
+    );
     async move {
         while !holds().await {
-            assert!(Instant::now() < deadline, "the condition at {caller} never held");
+            assert!(
+                Instant::now() < deadline,
+                "the condition at {caller} never held"
+            );
             tokio::time::sleep(ms(10)).await;
         }
     }
@@ -205,7 +251,10 @@ pub(crate) struct Running {
 
 pub(crate) fn run(worker: Worker) -> Running {
     let (stop, stopped) = oneshot::channel();
-    Running { stop, task: tokio::spawn(worker.run_until(stopped)) }
+    Running {
+        stop,
+        task: tokio::spawn(worker.run_until(stopped)),
+    }
 }
 
 impl Running {
@@ -229,26 +278,48 @@ pub(crate) struct Server {
 
 impl Server {
     pub(crate) fn at(address: SocketAddr) -> Self {
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
-        Self { url: format!("http://{address}"), client }
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .build()
+            .unwrap();
+        Self {
+            url: format!("http://{address}"),
+            client,
+        }
     }
 
     pub(crate) async fn start(app: Router) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let server = Self::at(listener.local_addr().unwrap());
-        tokio::spawn(axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).into_future());
+        tokio::spawn(
+            axum::serve(
+                listener,
+                app.into_make_service_with_connect_info::<SocketAddr>(),
+            )
+            .into_future(),
+        );
         server
     }
 
     pub(crate) async fn storing(inbox: &Inbox, provider: Provider) -> Self {
-        Self::start(Router::new().route("/", post_service(inbox.service())).route_layer(WebhookLayer::new(provider)))
-            .await
+        Self::start(
+            Router::new()
+                .route("/", post_service(inbox.service()))
+                .route_layer(WebhookLayer::new(provider)),
+        )
+        .await
     }
 
     pub(crate) fn request(&self, body: impl AsRef<[u8]>) -> reqwest::RequestBuilder {
-        let mac = Hmac::<sha2::Sha256>::new_from_slice(SECRET.as_bytes()).unwrap().chain_update(&body);
+        let mac = Hmac::<sha2::Sha256>::new_from_slice(SECRET.as_bytes())
+            .unwrap()
+            .chain_update(&body);
         let signature = const_hex::encode(mac.finalize().into_bytes());
-        self.client.post(&self.url).header("x-signature", signature).body(body.as_ref().to_vec())
+        self.client
+            .post(&self.url)
+            .header("x-signature", signature)
+            .body(body.as_ref().to_vec())
     }
 
     pub(crate) async fn send(&self, body: impl AsRef<[u8]>) -> u16 {

@@ -26,22 +26,40 @@ fn deduplicating(provider: Provider) -> WebhookLayer {
 }
 
 /// A route whose handler is told how often it has run before.
-fn scripted<F>(layer: WebhookLayer, handler: impl Fn(usize) -> F + Clone + Send + Sync + 'static) -> (Router, Counter)
+fn scripted<F>(
+    layer: WebhookLayer,
+    handler: impl Fn(usize) -> F + Clone + Send + Sync + 'static,
+) -> (Router, Counter)
 where
     F: Future<Output: IntoResponse> + Send + 'static,
 {
     let runs = Counter::default();
     let counter = runs.clone();
-    (Router::new().fallback(move || handler(counter.next())).layer(layer), runs)
+    (
+        Router::new()
+            .fallback(move || handler(counter.next()))
+            .layer(layer),
+        runs,
+    )
 }
 
 async fn thrice(app: &Router) -> [u16; 3] {
-    [status(app, valid()).await, status(app, valid()).await, status(app, valid()).await]
+    [
+        status(app, valid()).await,
+        status(app, valid()).await,
+        status(app, valid()).await,
+    ]
 }
 
 #[tokio::test]
 async fn only_success_marks_an_event_as_seen() {
-    let fail_once = async |run| if run == 0 { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK };
+    let fail_once = async |run| {
+        if run == 0 {
+            StatusCode::INTERNAL_SERVER_ERROR
+        } else {
+            StatusCode::OK
+        }
+    };
     let (app, runs) = scripted(deduplicating(provider()), fail_once);
     assert_eq!((thrice(&app).await, runs.get()), ([500, 200, 200], 2));
 
@@ -51,7 +69,9 @@ async fn only_success_marks_an_event_as_seen() {
 
 #[tokio::test]
 async fn a_panic_frees_the_claim() {
-    let (app, runs) = scripted(deduplicating(provider()), async |run| assert!(run > 0, "on purpose"));
+    let (app, runs) = scripted(deduplicating(provider()), async |run| {
+        assert!(run > 0, "on purpose")
+    });
     assert_eq!((thrice(&app).await, runs.get()), ([500, 200, 200], 2));
 }
 
@@ -66,9 +86,20 @@ async fn twenty_copies_at_once_run_once() {
 
 #[tokio::test(start_paused = true)]
 async fn the_lease_is_renewed_while_the_handler_runs() {
-    let (app, runs) = scripted(deduplicating(provider()), |_| sleep(Duration::from_secs(600)));
-    let retry = async { (sleep(Duration::from_secs(590)).await, refusal(&send(&app, valid()).await)).1 };
-    assert_eq!(tokio::join!(status(&app, valid()), retry), (200, (503, RejectionKind::InFlight)));
+    let (app, runs) = scripted(deduplicating(provider()), |_| {
+        sleep(Duration::from_secs(600))
+    });
+    let retry = async {
+        (
+            sleep(Duration::from_secs(590)).await,
+            refusal(&send(&app, valid()).await),
+        )
+            .1
+    };
+    assert_eq!(
+        tokio::join!(status(&app, valid()), retry),
+        (200, (503, RejectionKind::InFlight))
+    );
     assert_eq!(runs.get(), 1);
 }
 
@@ -84,8 +115,14 @@ async fn a_handler_finishes_although_the_sender_hangs_up() {
     let address = serve(app).await;
 
     let mut socket = tokio::net::TcpStream::connect(address).await.unwrap();
-    let head = format!("POST / HTTP/1.1\r\nhost: a\r\n{HEADER}: {SIGNATURE}\r\ncontent-length: {}\r\n\r\n", BODY.len());
-    socket.write_all([&head, BODY].concat().as_bytes()).await.unwrap();
+    let head = format!(
+        "POST / HTTP/1.1\r\nhost: a\r\n{HEADER}: {SIGNATURE}\r\ncontent-length: {}\r\n\r\n",
+        BODY.len()
+    );
+    socket
+        .write_all([&head, BODY].concat().as_bytes())
+        .await
+        .unwrap();
     while runs.get() == 0 {
         sleep(Duration::from_millis(2)).await;
     }
@@ -94,11 +131,20 @@ async fn a_handler_finishes_although_the_sender_hangs_up() {
     let _ = tokio::io::copy(&mut socket, &mut tokio::io::sink()).await;
     assert_eq!(deliver(address, valid()).await.status(), 503);
 
-    assert!(futures_util::FutureExt::now_or_never(layer.finished()).is_none(), "a shutdown must wait");
+    assert!(
+        futures_util::FutureExt::now_or_never(layer.finished()).is_none(),
+        "a shutdown must wait"
+    );
     gate.notify_one();
     layer.finished().await;
     assert_eq!(finished.get(), 1);
-    assert_eq!((deliver(address, valid()).await.status().as_u16(), runs.get()), (200, 1));
+    assert_eq!(
+        (
+            deliver(address, valid()).await.status().as_u16(),
+            runs.get()
+        ),
+        (200, 1)
+    );
 }
 
 #[tokio::test]
@@ -106,15 +152,29 @@ async fn distinct_events_of_one_transaction_each_run() {
     let sender = Sender::new(transfaar::PRESET).unwrap();
     let (app, runs) = counting(deduplicating(sender.provider()));
     for status in ["PENDING", "COMPLETED", "PENDING", "COMPLETED"] {
-        send(&app, sender.event("transaction").set("/status", status).request("/").unwrap()).await;
+        send(
+            &app,
+            sender
+                .event("transaction")
+                .set("/status", status)
+                .request("/")
+                .unwrap(),
+        )
+        .await;
     }
     send(&app, sender.request("deposit_completed", "/").unwrap()).await;
     assert_eq!(runs.get(), 2);
 
     let sender = Sender::new(interswitch::PRESET).unwrap();
     let (app, runs) = counting(deduplicating(sender.provider()));
-    let declined = sender.event("TRANSACTION.COMPLETED").set("/data/responseCode", "51");
-    for draft in [sender.event("TRANSACTION.UPDATED"), declined, sender.event("TRANSACTION.COMPLETED")] {
+    let declined = sender
+        .event("TRANSACTION.COMPLETED")
+        .set("/data/responseCode", "51");
+    for draft in [
+        sender.event("TRANSACTION.UPDATED"),
+        declined,
+        sender.event("TRANSACTION.COMPLETED"),
+    ] {
         send(&app, draft.clone().request("/").unwrap()).await;
         send(&app, draft.request("/").unwrap()).await;
     }
@@ -126,7 +186,10 @@ async fn an_update_with_no_time_runs_on_every_delivery() {
     let sender = Sender::new(afriex::SANDBOX).unwrap();
     let (app, runs) = counting(deduplicating(sender.provider()));
     for _ in 0..2 {
-        assert_eq!(status(&app, sender.request("PAYMENT_METHOD.UPDATED", "/").unwrap()).await, 200);
+        assert_eq!(
+            status(&app, sender.request("PAYMENT_METHOD.UPDATED", "/").unwrap()).await,
+            200
+        );
     }
     assert_eq!(runs.get(), 2);
 }
@@ -135,14 +198,22 @@ async fn an_update_with_no_time_runs_on_every_delivery() {
 async fn two_merchants_with_one_reference_do_not_collide() {
     let store = MemoryStore::new();
     for (account, expected) in [("a", 1), ("b", 1), ("a", 0)] {
-        let (app, runs) = counting(WebhookLayer::new(provider().account(account)).deduplicate(store.clone()));
-        assert_eq!((status(&app, signed(r#"{"reference":"order-77"}"#)).await, runs.get()), (200, expected));
+        let (app, runs) =
+            counting(WebhookLayer::new(provider().account(account)).deduplicate(store.clone()));
+        assert_eq!(
+            (
+                status(&app, signed(r#"{"reference":"order-77"}"#)).await,
+                runs.get()
+            ),
+            (200, expected)
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn memory_outlasts_retries_and_warns_when_it_cannot() {
-    let (app, runs) = counting(WebhookLayer::new(provider()).deduplicate(MemoryStore::with_capacity(2)));
+    let (app, runs) =
+        counting(WebhookLayer::new(provider()).deduplicate(MemoryStore::with_capacity(2)));
     take_log();
     send(&app, valid()).await;
     sleep(Duration::from_hours(33)).await;
@@ -173,12 +244,21 @@ impl Store for Flaky {
         }
     }
 
-    async fn renew(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Renewal, BoxError> {
+    async fn renew(
+        &self,
+        key: EventKey,
+        owner: Owner,
+        lease: Duration,
+    ) -> Result<Renewal, BoxError> {
         self.memory.renew(key, owner, lease).await
     }
 
     async fn complete(&self, key: EventKey, keep: Duration) -> Result<(), BoxError> {
-        if self.completions.next() < 3 { Err("down".into()) } else { self.memory.complete(key, keep).await }
+        if self.completions.next() < 3 {
+            Err("down".into())
+        } else {
+            self.memory.complete(key, keep).await
+        }
     }
 
     async fn release(&self, key: EventKey, owner: Owner) -> Result<(), BoxError> {
@@ -188,11 +268,20 @@ impl Store for Flaky {
 
 #[tokio::test(start_paused = true)]
 async fn a_store_that_is_down_gives_503_and_a_lost_mark_is_retried() {
-    let store = Flaky { memory: MemoryStore::new(), claims: Counter::default(), completions: Counter::default() };
+    let store = Flaky {
+        memory: MemoryStore::new(),
+        claims: Counter::default(),
+        completions: Counter::default(),
+    };
     let layer = WebhookLayer::new(provider()).deduplicate(store);
     let (app, runs) = counting(layer.clone());
     assert_eq!((thrice(&app).await, runs.get()), ([503, 503, 200], 1));
-    assert!(tokio::time::timeout(Duration::from_secs(2), layer.finished()).await.is_err(), "the mark is still owed");
+    assert!(
+        tokio::time::timeout(Duration::from_secs(2), layer.finished())
+            .await
+            .is_err(),
+        "the mark is still owed"
+    );
     sleep(Duration::from_secs(120)).await;
     assert_eq!((status(&app, valid()).await, runs.get()), (200, 1));
 }
@@ -206,7 +295,11 @@ struct Breakable {
 
 impl Breakable {
     fn check(&self, call: &str) -> Result<&MemoryStore, BoxError> {
-        if self.broken.lock().unwrap().contains(call) { Err("down".into()) } else { Ok(&self.memory) }
+        if self.broken.lock().unwrap().contains(call) {
+            Err("down".into())
+        } else {
+            Ok(&self.memory)
+        }
     }
 }
 
@@ -215,7 +308,12 @@ impl Store for Breakable {
         self.check("claim")?.claim(key, owner, lease).await
     }
 
-    async fn renew(&self, key: EventKey, owner: Owner, lease: Duration) -> Result<Renewal, BoxError> {
+    async fn renew(
+        &self,
+        key: EventKey,
+        owner: Owner,
+        lease: Duration,
+    ) -> Result<Renewal, BoxError> {
         self.check("renew")?.renew(key, owner, lease).await
     }
 
@@ -230,7 +328,11 @@ impl Store for Breakable {
 
 #[tokio::test(start_paused = true)]
 async fn a_handler_that_succeeded_does_not_run_again_after_an_outage() {
-    for (outage, seconds) in [("complete", 70), ("claim renew complete", 70), ("claim renew complete", 3600)] {
+    for (outage, seconds) in [
+        ("complete", 70),
+        ("claim renew complete", 70),
+        ("claim renew complete", 3600),
+    ] {
         let store = Breakable::default();
         let [(app, runs), (replica, replica_runs)] =
             [(); 2].map(|()| counting(WebhookLayer::new(provider()).deduplicate(store.clone())));
@@ -238,21 +340,37 @@ async fn a_handler_that_succeeded_does_not_run_again_after_an_outage() {
         assert_eq!(status(&app, valid()).await, 200);
         *store.broken.lock().unwrap() = outage;
         sleep(Duration::from_secs(seconds)).await;
-        assert_eq!([status(&app, valid()).await, status(&replica, valid()).await], [200, 503], "{outage}");
+        assert_eq!(
+            [status(&app, valid()).await, status(&replica, valid()).await],
+            [200, 503],
+            "{outage}"
+        );
 
         *store.broken.lock().unwrap() = "";
         assert_eq!(status(&app, valid()).await, 200);
         sleep(Duration::from_millis(1100)).await;
-        assert_eq!((status(&replica, valid()).await, runs.get(), replica_runs.get()), (200, 1, 0), "{outage}");
+        assert_eq!(
+            (
+                status(&replica, valid()).await,
+                runs.get(),
+                replica_runs.get()
+            ),
+            (200, 1, 0),
+            "{outage}"
+        );
     }
 }
 
 #[tokio::test]
 async fn in_grpc_only_status_0_is_success() {
     let (app, runs) = scripted(deduplicating(provider()).grpc(), async |run| {
-        let status = |code: u16| HeaderMap::from_iter([("grpc-status".parse().unwrap(), code.into())]);
-        let in_trailers =
-            |code| Body::new(StreamBody::new(stream::iter([Ok::<_, Infallible>(Frame::trailers(status(code)))])));
+        let status =
+            |code: u16| HeaderMap::from_iter([("grpc-status".parse().unwrap(), code.into())]);
+        let in_trailers = |code| {
+            Body::new(StreamBody::new(stream::iter([Ok::<_, Infallible>(
+                Frame::trailers(status(code)),
+            )])))
+        };
         match run {
             0 => status(13).into_response(),
             1 => in_trailers(13).into_response(),
@@ -262,7 +380,12 @@ async fn in_grpc_only_status_0_is_success() {
     });
     thrice(&app).await;
     for _ in 0..2 {
-        let answer = send(&app, valid()).await.into_body().collect().await.unwrap();
+        let answer = send(&app, valid())
+            .await
+            .into_body()
+            .collect()
+            .await
+            .unwrap();
         assert_eq!(answer.trailers().unwrap()["grpc-status"], "0");
     }
     assert_eq!(runs.get(), 4);
@@ -270,14 +393,25 @@ async fn in_grpc_only_status_0_is_success() {
 
 /// Signs a transmission's id and none of the body.
 fn by_transmission() -> Provider {
-    let scheme = Scheme::new(Algorithm::HmacSha256, Encoding::Hex, Locator::header("signature"));
-    let scheme = scheme.message([Part::header("transmission")]).insecure_unsigned_body();
-    let provider = Provider::new("acme", scheme, SECRET).unwrap().require_store();
+    let scheme = Scheme::new(
+        Algorithm::HmacSha256,
+        Encoding::Hex,
+        Locator::header("signature"),
+    );
+    let scheme = scheme
+        .message([Part::header("transmission")])
+        .insecure_unsigned_body();
+    let provider = Provider::new("acme", scheme, SECRET)
+        .unwrap()
+        .require_store();
     provider.identify(|payload| Identity::new().with_second_key([payload.text("/id")]))
 }
 
 fn transmit(transmission: &str, id: &str) -> http::Request<bytes::Bytes> {
-    let headers = [("transmission", transmission), ("signature", &hex(hmac("sha256", SECRET, transmission)))];
+    let headers = [
+        ("transmission", transmission),
+        ("signature", &hex(hmac("sha256", SECRET, transmission))),
+    ];
     request(&headers, format!(r#"{{"id":"{id}"}}"#))
 }
 
@@ -291,7 +425,11 @@ async fn a_seen_transmission_or_a_seen_id_is_a_duplicate() {
         ("t2", "e3", 1, "a replay of the retry"),
         ("t3", "e2", 2, "the replay did not use up this id"),
     ] {
-        assert_eq!((status(&app, transmit(transmission, id)).await, runs.get()), (200, expected), "{why}");
+        assert_eq!(
+            (status(&app, transmit(transmission, id)).await, runs.get()),
+            (200, expected),
+            "{why}"
+        );
     }
 }
 
@@ -299,31 +437,58 @@ async fn a_seen_transmission_or_a_seen_id_is_a_duplicate() {
 async fn a_second_transmission_waits_for_the_first_and_runs_if_that_fails() {
     let (app, runs) = scripted(deduplicating(by_transmission()), async |run| {
         sleep(Duration::from_secs(1)).await;
-        if run == 0 { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK }
+        if run == 0 {
+            StatusCode::INTERNAL_SERVER_ERROR
+        } else {
+            StatusCode::OK
+        }
     });
-    let both = future::join(status(&app, transmit("t1", "e1")), status(&app, transmit("t2", "e1"))).await;
+    let both = future::join(
+        status(&app, transmit("t1", "e1")),
+        status(&app, transmit("t2", "e1")),
+    )
+    .await;
     assert_eq!(both, (500, 503));
-    assert_eq!((status(&app, transmit("t2", "e1")).await, runs.get()), (200, 2));
+    assert_eq!(
+        (status(&app, transmit("t2", "e1")).await, runs.get()),
+        (200, 2)
+    );
 }
 
 #[tokio::test]
 async fn a_provider_that_needs_a_store_runs_no_handler_without_one() {
     let (app, runs) = counting(WebhookLayer::new(by_transmission()));
     take_log();
-    assert_eq!((refusal(&send(&app, transmit("t1", "e1")).await), runs.get()), ((500, RejectionKind::MissingStore), 0));
+    assert_eq!(
+        (refusal(&send(&app, transmit("t1", "e1")).await), runs.get()),
+        ((500, RejectionKind::MissingStore), 0)
+    );
     assert!(take_log().contains("add `.deduplicate(store)`"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_default_memory_store_forgets_only_what_cannot_be_retried() {
     let (store, hour) = (MemoryStore::new(), Duration::from_hours(1));
-    let key = |number: u32| EventKey::from_bytes(std::array::from_fn(|at| *number.to_le_bytes().get(at).unwrap_or(&0)));
+    let key = |number: u32| {
+        EventKey::from_bytes(std::array::from_fn(|at| {
+            *number.to_le_bytes().get(at).unwrap_or(&0)
+        }))
+    };
     for number in 0..=500_000 {
         store.complete(key(number), hour).await.unwrap();
     }
-    assert_eq!(store.claim(key(0), Owner::random(), hour).await.unwrap(), Claim::Seen);
+    assert_eq!(
+        store.claim(key(0), Owner::random(), hour).await.unwrap(),
+        Claim::Seen
+    );
     sleep(hour).await;
     store.complete(key(500_001), hour).await.unwrap();
-    assert_eq!(store.claim(key(1), Owner::random(), hour).await.unwrap(), Claim::Granted);
-    assert_eq!(store.claim(key(2), Owner::random(), hour).await.unwrap(), Claim::Seen);
+    assert_eq!(
+        store.claim(key(1), Owner::random(), hour).await.unwrap(),
+        Claim::Granted
+    );
+    assert_eq!(
+        store.claim(key(2), Owner::random(), hour).await.unwrap(),
+        Claim::Seen
+    );
 }

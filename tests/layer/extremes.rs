@@ -15,9 +15,15 @@ async fn the_layer_and_the_provider_at_their_largest_and_smallest() {
     let sender = Sender::new(stripe::PRESET).unwrap();
     let valid = || sender.request("charge.refunded", "/").unwrap();
     for (time, size, expected) in [(Duration::MAX, usize::MAX, 200), (Duration::ZERO, 0, 413)] {
-        let provider = sender.provider().tolerance(time).retry_span(time).answer_within(time).body_limit(size);
-        let select =
-            WebhookLayer::select(move |_| std::future::ready(Ok::<_, tower::BoxError>(Some(provider.clone()))));
+        let provider = sender
+            .provider()
+            .tolerance(time)
+            .retry_span(time)
+            .answer_within(time)
+            .body_limit(size);
+        let select = WebhookLayer::select(move |_| {
+            std::future::ready(Ok::<_, tower::BoxError>(Some(provider.clone())))
+        });
         let layer = select
             .select_timeout(time)
             .upload_timeout(time)
@@ -32,8 +38,21 @@ async fn the_layer_and_the_provider_at_their_largest_and_smallest() {
         }
     }
     for now in [Timestamp::MIN, Timestamp::MAX] {
-        assert_eq!(status(&echo(WebhookLayer::new(sender.provider().clock(move || now))), valid()).await, 401);
-        let provider = sender.provider().clock(move || now).tolerance(Duration::MAX);
-        assert_eq!(status(&echo(WebhookLayer::new(provider)), valid()).await, 200);
+        assert_eq!(
+            status(
+                &echo(WebhookLayer::new(sender.provider().clock(move || now))),
+                valid()
+            )
+            .await,
+            401
+        );
+        let provider = sender
+            .provider()
+            .clock(move || now)
+            .tolerance(Duration::MAX);
+        assert_eq!(
+            status(&echo(WebhookLayer::new(provider)), valid()).await,
+            200
+        );
     }
 }

@@ -1,4 +1,5 @@
-//! Tokens, certificates and signed requests, made by openssl as each provider's own SDK or documentation has them.
+//! Tokens, certificates and signed requests, made by openssl as each provider's own SDK or
+//! documentation has them.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -38,7 +39,10 @@ pub(crate) struct Signed {
 
 impl Signed {
     pub(crate) fn new(body: impl Into<String>) -> Self {
-        Self { headers: Vec::new(), body: body.into() }
+        Self {
+            headers: Vec::new(),
+            body: body.into(),
+        }
     }
 
     /// Sets a header, in place of any of that name.
@@ -49,7 +53,11 @@ impl Signed {
     }
 
     pub(crate) fn request(&self) -> Request<Bytes> {
-        let headers: Vec<_> = self.headers.iter().map(|(name, value)| (*name, value.as_str())).collect();
+        let headers: Vec<_> = self
+            .headers
+            .iter()
+            .map(|(name, value)| (*name, value.as_str()))
+            .collect();
         let mut request = request(&headers, self.body.clone());
         *request.uri_mut() = "/webhook".parse().unwrap();
         request
@@ -87,7 +95,9 @@ pub(crate) fn jws_signature(alg: &str, input: &str) -> Vec<u8> {
 
 /// A compact JWS, signed as its header says.
 pub(crate) fn jws(header: &Value, payload: &str) -> String {
-    jws_by(header, payload, |input| jws_signature(header["alg"].as_str().unwrap(), input))
+    jws_by(header, payload, |input| {
+        jws_signature(header["alg"].as_str().unwrap(), input)
+    })
 }
 
 /// A compact JWS, whatever its header says.
@@ -118,7 +128,11 @@ pub(crate) fn jwk(key: &KeyPair, id: &str) -> Value {
         let curve = if x.len() == 32 { "P-256" } else { "P-521" };
         return json!({"kty": "EC", "use": "sig", "kid": id, "crv": curve, "x": base64url(x), "y": base64url(y)});
     }
-    let line = String::from_utf8(openssl(&["rsa", "-pubin", "-modulus", "-noout"], &key.public)).unwrap();
+    let line = String::from_utf8(openssl(
+        &["rsa", "-pubin", "-modulus", "-noout"],
+        &key.public,
+    ))
+    .unwrap();
     let modulus = const_hex::decode(line.trim().trim_start_matches("Modulus=")).unwrap();
     json!({"kty": "RSA", "use": "sig", "kid": id, "n": base64url(modulus), "e": "AQAB"})
 }
@@ -127,12 +141,14 @@ pub(crate) fn jwk(key: &KeyPair, id: &str) -> Value {
 pub(crate) const CURRENT: &str = "20450101000000Z";
 pub(crate) const EXPIRED: &str = "20260101000000Z";
 
-pub(crate) const AUTHORITY: &str = "basicConstraints=critical,CA:TRUE\nkeyUsage=critical,keyCertSign\n";
+pub(crate) const AUTHORITY: &str =
+    "basicConstraints=critical,CA:TRUE\nkeyUsage=critical,keyCertSign\n";
 pub(crate) const NO_AUTHORITY: &str = "basicConstraints=critical,CA:FALSE\n";
 pub(crate) const APPLE_INTERMEDIATE: &str = "1.2.840.113635.100.6.2.1=DER:0500\n";
 const APPLE_LEAF: &str = "1.2.840.113635.100.6.11.1=DER:0500\n";
 
-/// A certificate in PEM, valid from 2025. With no `issuer`, which is a certificate and its key, it signs itself.
+/// A certificate in PEM, valid from 2025. With no `issuer`, which is a certificate and its key, it
+/// signs itself.
 pub(crate) fn certificate(
     name: &str,
     key: &KeyPair,
@@ -158,22 +174,52 @@ fn certificate_with(
         std::fs::write(&path, text).unwrap();
         path.display().to_string()
     };
-    let (index, serial, home) = (write("index", ""), write("serial", "01\n"), folder.path().display());
+    let (index, serial, home) = (
+        write("index", ""),
+        write("serial", "01\n"),
+        folder.path().display(),
+    );
     let config = format!(
         "[ca]\ndefault_ca=own\n[own]\ndatabase={index}\nserial={serial}\nnew_certs_dir={home}\npolicy=names\n\
          x509_extensions=extensions\n[names]\ncommonName=supplied\n[extensions]\n{extensions}"
     );
     let (config, own_key) = (write("config", &config), write("key", &key.private));
-    let application = openssl(&["req", "-new", "-key", &own_key, "-subj", &format!("/CN={name}")], "");
+    let application = openssl(
+        &[
+            "req",
+            "-new",
+            "-key",
+            &own_key,
+            "-subj",
+            &format!("/CN={name}"),
+        ],
+        "",
+    );
     let application = write("application", str::from_utf8(&application).unwrap());
-    let issuer = issuer.map(|(certificate, key)| (write("issuer", certificate), write("issuer-key", &key.private)));
+    let issuer = issuer.map(|(certificate, key)| {
+        (
+            write("issuer", certificate),
+            write("issuer-key", &key.private),
+        )
+    });
 
     // Before OpenSSL 3.4, only `ca` can set both dates.
-    let mut arguments = vec!["ca", "-batch", "-notext", "-config", &config, "-in", &application, "-md"];
+    let mut arguments = vec![
+        "ca",
+        "-batch",
+        "-notext",
+        "-config",
+        &config,
+        "-in",
+        &application,
+        "-md",
+    ];
     arguments.extend(digest.split(' '));
     arguments.extend(["-startdate", "20250101000000Z", "-enddate", until]);
     match &issuer {
-        Some((certificate, key)) => arguments.extend(["-cert", certificate.as_str(), "-keyfile", key.as_str()]),
+        Some((certificate, key)) => {
+            arguments.extend(["-cert", certificate.as_str(), "-keyfile", key.as_str()])
+        }
         None => arguments.extend(["-selfsign", "-keyfile", own_key.as_str()]),
     }
     String::from_utf8(openssl(&arguments, "")).unwrap()
@@ -213,9 +259,25 @@ impl ChainPlan {
         let root_key = KeyPair::new("P-384");
         let root = certificate("Test root", &root_key, None, &self.root.0, self.root.1);
         let (extensions, until) = &self.intermediate;
-        let intermediate = certificate("Test intermediate", &P384, Some((root.as_str(), &root_key)), extensions, until);
-        let leaf = certificate("Test leaf", &P256, Some((intermediate.as_str(), &*P384)), &self.leaf.0, self.leaf.1);
-        Chain { leaf, intermediate, root }
+        let intermediate = certificate(
+            "Test intermediate",
+            &P384,
+            Some((root.as_str(), &root_key)),
+            extensions,
+            until,
+        );
+        let leaf = certificate(
+            "Test leaf",
+            &P256,
+            Some((intermediate.as_str(), &*P384)),
+            &self.leaf.0,
+            self.leaf.1,
+        );
+        Chain {
+            leaf,
+            intermediate,
+            root,
+        }
     }
 }
 
@@ -223,14 +285,20 @@ pub(crate) static APPLE: LazyLock<Chain> = LazyLock::new(|| ChainPlan::apple().i
 
 impl Chain {
     pub(crate) fn jws_header(&self) -> Value {
-        let der = |pem: &String| pem.lines().filter(|line| !line.starts_with("-----")).collect::<String>();
+        let der = |pem: &String| {
+            pem.lines()
+                .filter(|line| !line.starts_with("-----"))
+                .collect::<String>()
+        };
         json!({"alg": "ES256", "x5c": [der(&self.leaf), der(&self.intermediate), der(&self.root)]})
     }
 }
 
 fn crc32(text: &str) -> u32 {
     let step = |crc: u32| (crc >> 1) ^ if crc & 1 == 1 { 0xedb8_8320 } else { 0 };
-    !text.bytes().fold(u32::MAX, |crc, byte| (0..8).fold(crc ^ u32::from(byte), |crc, _| step(crc)))
+    !text.bytes().fold(u32::MAX, |crc, byte| {
+        (0..8).fold(crc ^ u32::from(byte), |crc, _| step(crc))
+    })
 }
 
 pub(crate) fn paypal(webhook_id: &str, hash: &str, body: &str) -> Signed {
@@ -239,8 +307,14 @@ pub(crate) fn paypal(webhook_id: &str, hash: &str, body: &str) -> Signed {
     Signed::new(body)
         .header("paypal-transmission-id", id)
         .header("paypal-transmission-time", SIGNED_AT_TEXT)
-        .header("paypal-transmission-sig", base64(RSA.sign_with(hash, message)))
-        .header("paypal-auth-algo", format!("{}withRSA", hash.to_uppercase()))
+        .header(
+            "paypal-transmission-sig",
+            base64(RSA.sign_with(hash, message)),
+        )
+        .header(
+            "paypal-auth-algo",
+            format!("{}withRSA", hash.to_uppercase()),
+        )
 }
 
 pub(crate) fn sns_notification() -> Value {
@@ -253,18 +327,43 @@ pub(crate) fn sns_notification() -> Value {
 
 pub(crate) fn sns_confirmation(kind: &str) -> Value {
     let fields = with(without(sns_notification(), "Subject"), "/Type", kind);
-    with(with(fields, "/Token", "0a1b"), "/SubscribeURL", "https://elsewhere.example/?Token=0a1b")
+    with(
+        with(fields, "/Token", "0a1b"),
+        "/SubscribeURL",
+        "https://elsewhere.example/?Token=0a1b",
+    )
 }
 
 pub(crate) fn sns(fields: Value) -> Signed {
     let names: &[&str] = if fields["Type"] == "Notification" {
-        &["Message", "MessageId", "Subject", "Timestamp", "TopicArn", "Type"]
+        &[
+            "Message",
+            "MessageId",
+            "Subject",
+            "Timestamp",
+            "TopicArn",
+            "Type",
+        ]
     } else {
-        &["Message", "MessageId", "SubscribeURL", "Timestamp", "Token", "TopicArn", "Type"]
+        &[
+            "Message",
+            "MessageId",
+            "SubscribeURL",
+            "Timestamp",
+            "Token",
+            "TopicArn",
+            "Type",
+        ]
     };
-    let message: String =
-        names.iter().filter_map(|name| Some(format!("{name}\n{}\n", fields[*name].as_str()?))).collect();
-    let hash = if fields["SignatureVersion"] == "1" { "sha1" } else { "sha256" };
+    let message: String = names
+        .iter()
+        .filter_map(|name| Some(format!("{name}\n{}\n", fields[*name].as_str()?)))
+        .collect();
+    let hash = if fields["SignatureVersion"] == "1" {
+        "sha1"
+    } else {
+        "sha256"
+    };
     let body = with(fields, "/Signature", base64(RSA.sign_with(hash, message)));
     Signed::new(body.to_string()).header("content-type", "text/plain; charset=UTF-8")
 }
@@ -277,7 +376,10 @@ pub(crate) fn apple_notification() -> Value {
 }
 
 pub(crate) fn apple(chain: &Chain, notification: &Value) -> Signed {
-    carrying("apple-app-store", &jws(&chain.jws_header(), &notification.to_string()))
+    carrying(
+        "apple-app-store",
+        &jws(&chain.jws_header(), &notification.to_string()),
+    )
 }
 
 /// The JWS header and the payload of a genuine token of this preset.
@@ -286,12 +388,18 @@ pub(crate) fn token_parts(preset: &str, key_id: &str) -> (Value, String) {
     let header = |alg: &str| json!({"alg": alg, "typ": "JWT", "kid": key_id});
     let (header, claims) = match family(preset) {
         "truelayer" => {
-            let host = if preset == "truelayer" { "truelayer" } else { "truelayer-sandbox" };
+            let host = if preset == "truelayer" {
+                "truelayer"
+            } else {
+                "truelayer-sandbox"
+            };
             let header = json!({
                 "alg": "ES512", "kid": key_id, "tl_version": "2", "tl_headers": "X-Tl-Webhook-Timestamp,Content-Type",
                 "jku": format!("https://webhooks.{host}.com/.well-known/jwks"),
             });
-            let lines = format!("X-Tl-Webhook-Timestamp: {SIGNED_AT_TEXT}\nContent-Type: application/json\n");
+            let lines = format!(
+                "X-Tl-Webhook-Timestamp: {SIGNED_AT_TEXT}\nContent-Type: application/json\n"
+            );
             return (header, format!("POST /webhook\n{lines}{body}"));
         }
         "fireblocks" => return (json!({"alg": "RS512", "kid": key_id}), body),
@@ -303,7 +411,10 @@ pub(crate) fn token_parts(preset: &str, key_id: &str) -> (Value, String) {
                 "email_verified": true, "iat": SIGNED_AT - 3000, "exp": SIGNED_AT + 600,
             }),
         ),
-        "plaid" => (header("ES256"), json!({"iat": SIGNED_AT, "request_body_sha256": sha256_hex(&body)})),
+        "plaid" => (
+            header("ES256"),
+            json!({"iat": SIGNED_AT, "request_body_sha256": sha256_hex(&body)}),
+        ),
         "vonage" => (
             json!({"alg": "HS256", "typ": "JWT"}),
             json!({"iat": SIGNED_AT, "jti": "j-1", "iss": "Vonage", "payload_hash": sha256_hex(&body), "api_key": "a"}),
@@ -324,12 +435,17 @@ pub(crate) fn token_parts(preset: &str, key_id: &str) -> (Value, String) {
 pub(crate) fn carrying(preset: &str, token: &str) -> Signed {
     let signed = Signed::new(body(preset)).header("content-type", "application/json");
     match family(preset) {
-        "apple-app-store" => Signed { body: json!({"signedPayload": token}).to_string(), ..signed },
+        "apple-app-store" => Signed {
+            body: json!({"signedPayload": token}).to_string(),
+            ..signed
+        },
         "google-pubsub" | "vonage" => signed.header("authorization", format!("Bearer {token}")),
         "plaid" => signed.header("plaid-verification", token),
         "messagebird" => signed.header("messagebird-signature-jwt", token),
         "fireblocks" => signed.header("fireblocks-webhook-signature", detach(token)),
-        "truelayer" => signed.header("tl-signature", detach(token)).header("x-tl-webhook-timestamp", SIGNED_AT_TEXT),
+        "truelayer" => signed
+            .header("tl-signature", detach(token))
+            .header("x-tl-webhook-timestamp", SIGNED_AT_TEXT),
         _ => panic!("{preset} sends no token"),
     }
 }
@@ -337,11 +453,19 @@ pub(crate) fn carrying(preset: &str, token: &str) -> Signed {
 /// The preset's usual request, with a token whose claims `change` has been at.
 pub(crate) fn claiming(preset: &str, change: impl FnOnce(Value) -> Value) -> Signed {
     let (header, claims) = token_parts(preset, &key_id(preset, 1));
-    carrying(preset, &jws(&header, &change(serde_json::from_str(&claims).unwrap()).to_string()))
+    carrying(
+        preset,
+        &jws(
+            &header,
+            &change(serde_json::from_str(&claims).unwrap()).to_string(),
+        ),
+    )
 }
 
 pub(crate) fn circle(key_id: &str, body: &str) -> Signed {
-    Signed::new(body).header("x-circle-key-id", key_id).header("x-circle-signature", base64(P256.sign(body)))
+    Signed::new(body)
+        .header("x-circle-key-id", key_id)
+        .header("x-circle-signature", base64(P256.sign(body)))
 }
 
 /// A message signature by RFC 9421.
@@ -366,24 +490,59 @@ impl HttpMessage {
         let (label, components, parameters, unsigned) = if preset == "griffin" {
             (
                 key_id,
-                vec!["date", "@method", "@path", "@authority", "content-type", "content-length", "content-digest"],
-                format!(r#";created={created};expires={};nonce="n-{created}";keyid="{key_id}""#, created + 300),
-                unsigned.header("date", time.strftime("%a, %d %b %Y %H:%M:%S GMT").to_string()),
+                vec![
+                    "date",
+                    "@method",
+                    "@path",
+                    "@authority",
+                    "content-type",
+                    "content-length",
+                    "content-digest",
+                ],
+                format!(
+                    r#";created={created};expires={};nonce="n-{created}";keyid="{key_id}""#,
+                    created + 300
+                ),
+                unsigned.header(
+                    "date",
+                    time.strftime("%a, %d %b %Y %H:%M:%S GMT").to_string(),
+                ),
             )
         } else {
             (
                 "sig-pp",
-                vec!["@method", "@authority", "@path", "signature-date", "content-digest", "content-type"],
-                format!(r#";alg="ecdsa-p256-sha256";keyid="{key_id}";created={created};expires={}"#, created + 60),
+                vec![
+                    "@method",
+                    "@authority",
+                    "@path",
+                    "signature-date",
+                    "content-digest",
+                    "content-type",
+                ],
+                format!(
+                    r#";alg="ecdsa-p256-sha256";keyid="{key_id}";created={created};expires={}"#,
+                    created + 60
+                ),
                 unsigned.header("signature-date", time.to_string()),
             )
         };
         let (authority, path) = ("hooks.example.com", "/webhook");
-        Self { label: label.to_owned(), components, parameters, authority, path, unsigned }
+        Self {
+            label: label.to_owned(),
+            components,
+            parameters,
+            authority,
+            path,
+            unsigned,
+        }
     }
 
     pub(crate) fn signed_by(&self, sign: impl FnOnce(&str) -> Vec<u8>) -> Signed {
-        let names: Vec<_> = self.components.iter().map(|name| format!("\"{name}\"")).collect();
+        let names: Vec<_> = self
+            .components
+            .iter()
+            .map(|name| format!("\"{name}\""))
+            .collect();
         let input = format!("({}){}", names.join(" "), self.parameters);
         let mut lines = Vec::new();
         for name in &self.components {
@@ -391,19 +550,35 @@ impl HttpMessage {
                 "@method" => "POST",
                 "@authority" => self.authority,
                 "@path" => self.path,
-                _ => self.unsigned.headers.iter().find(|(header, _)| header == name).unwrap().1.as_str(),
+                _ => self
+                    .unsigned
+                    .headers
+                    .iter()
+                    .find(|(header, _)| header == name)
+                    .unwrap()
+                    .1
+                    .as_str(),
             };
             lines.push(format!("\"{name}\": {value}"));
         }
         lines.push(format!("\"@signature-params\": {input}"));
         let signature = base64(sign(&lines.join("\n")));
-        let signed = self.unsigned.clone().header("signature-input", format!("{}={input}", self.label));
+        let signed = self
+            .unsigned
+            .clone()
+            .header("signature-input", format!("{}={input}", self.label));
         signed.header("signature", format!("{}=:{signature}:", self.label))
     }
 
     /// pawaPay writes DER. Griffin is taken to write r and s, as the standard does.
     pub(crate) fn signed(&self) -> Signed {
-        self.signed_by(|base| if self.label == "sig-pp" { P256.sign(base) } else { P521.sign_jws("sha512", base) })
+        self.signed_by(|base| {
+            if self.label == "sig-pp" {
+                P256.sign(base)
+            } else {
+                P521.sign_jws("sha512", base)
+            }
+        })
     }
 }
 
@@ -421,8 +596,13 @@ pub(crate) fn body(preset: &str) -> String {
     match family(preset) {
         "fireblocks" => format!(r#"{{"id":"77","workspaceId":"{CUSTOMER}"}}"#),
         "circle" => format!(r#"{{"subscriptionId":"{CUSTOMER}","notificationId":"77"}}"#),
-        "google-pubsub" => r#"{"message":{"messageId":"77"},"subscription":"projects/p/subscriptions/s"}"#.to_owned(),
-        "plaid" => "{\n  \"payment_id\": \"77\",\n  \"webhook_type\": \"PAYMENT_INITIATION\"\n}".to_owned(),
+        "google-pubsub" => {
+            r#"{"message":{"messageId":"77"},"subscription":"projects/p/subscriptions/s"}"#
+                .to_owned()
+        }
+        "plaid" => {
+            "{\n  \"payment_id\": \"77\",\n  \"webhook_type\": \"PAYMENT_INITIATION\"\n}".to_owned()
+        }
         "vonage" => r#"{"message_uuid":"77","status":"delivered"}"#.to_owned(),
         _ => r#"{"id":"77"}"#.to_owned(),
     }
@@ -432,8 +612,12 @@ pub(crate) fn body(preset: &str) -> String {
 pub(crate) fn key_id(preset: &str, number: u32) -> String {
     match preset {
         "paypal" => format!("https://api.paypal.com/v1/notifications/certs/CERT-{number:08x}"),
-        "paypal-sandbox" => format!("https://api.sandbox.paypal.com/v1/notifications/certs/CERT-{number:08x}"),
-        "aws-sns" => format!("https://sns.eu-west-1.amazonaws.com/SimpleNotificationService-{number:032x}.pem"),
+        "paypal-sandbox" => {
+            format!("https://api.sandbox.paypal.com/v1/notifications/certs/CERT-{number:08x}")
+        }
+        "aws-sns" => format!(
+            "https://sns.eu-west-1.amazonaws.com/SimpleNotificationService-{number:032x}.pem"
+        ),
         "griffin" => format!("griffin-2026-03-02-{number}"),
         "pawapay" | "pawapay-sandbox" => format!("HTTP_EC_P256_KEY:{number}"),
         _ => format!("33333333-3333-4333-8333-{number:012x}"),
@@ -462,7 +646,9 @@ pub(crate) fn genuine(preset: &str) -> Signed {
 pub(crate) fn verifying_key(preset: &str) -> String {
     match preset {
         "paypal" => return rsa_certificate("messageverificationcerts.paypal.com", CURRENT),
-        "paypal-sandbox" => return rsa_certificate("messageverificationcerts.sandbox.paypal.com", CURRENT),
+        "paypal-sandbox" => {
+            return rsa_certificate("messageverificationcerts.sandbox.paypal.com", CURRENT);
+        }
         _ => {}
     }
     match family(preset) {
@@ -491,19 +677,33 @@ pub(crate) fn options(preset: &str) -> &'static [(&'static str, &'static str)] {
 
 /// The preset's URL and [`options`], with no key.
 pub(crate) fn setup(preset: &str) -> Setup {
-    options(preset).iter().fold(Setup::new().public_url(PUBLIC_URL), |setup, (name, value)| setup.option(name, value))
+    options(preset).iter().fold(
+        Setup::new().public_url(PUBLIC_URL),
+        |setup, (name, value)| setup.option(name, value),
+    )
 }
 
 /// The preset's provider, with its clock stopped at [`SIGNED_AT`].
 pub(crate) fn stopped(preset: &str, setup: &Setup) -> Provider {
-    let provider = Preset::named(preset).unwrap().provider(setup).unwrap_or_else(|error| panic!("{preset}: {error}"));
+    let provider = Preset::named(preset)
+        .unwrap()
+        .provider(setup)
+        .unwrap_or_else(|error| panic!("{preset}: {error}"));
     provider.clock(|| Timestamp::from_second(SIGNED_AT).unwrap())
 }
 
 #[test]
 fn every_preset_refuses_a_token_for_another_audience() {
-    let sends_jwt = |preset: &&Preset| preset.scheme().is_some_and(|scheme| scheme.to_string().contains("(JWT)"));
-    let names: Vec<_> = Preset::all().iter().filter(sends_jwt).map(|preset| preset.name()).collect();
+    let sends_jwt = |preset: &&Preset| {
+        preset
+            .scheme()
+            .is_some_and(|scheme| scheme.to_string().contains("(JWT)"))
+    };
+    let names: Vec<_> = Preset::all()
+        .iter()
+        .filter(sends_jwt)
+        .map(|preset| preset.name())
+        .collect();
     assert!(names.len() >= 6, "{names:?}");
     for name in names {
         let provider = stopped(name, &setup(name).key(verifying_key(name)));
@@ -512,7 +712,10 @@ fn every_preset_refuses_a_token_for_another_audience() {
             let request = claiming(name, |claims| with(claims, "/aud", audience)).request();
             let error = provider.verify(&request).expect_err(name);
             assert_eq!(error.kind(), VerifyErrorKind::OtherRecipient, "{name}");
-            assert!(provider.diagnose(&request).to_string().contains("/aud"), "{name}");
+            assert!(
+                provider.diagnose(&request).to_string().contains("/aud"),
+                "{name}"
+            );
         }
     }
 }
@@ -536,7 +739,10 @@ fn an_audience_must_be_the_required_one_or_else_the_public_url() {
         (json!("us"), [false, false, true, false, false]),
         (json!(["us", "them"]), [false, false, true, false, false]),
         (json!(PUBLIC_URL), [false, true, false, false, false]),
-        (json!(["them", PUBLIC_URL]), [false, true, false, false, false]),
+        (
+            json!(["them", PUBLIC_URL]),
+            [false, true, false, false, false],
+        ),
         (json!(format!("{PUBLIC_URL}/other")), [false; 5]),
         (json!(7), [false; 5]),
         (json!({"name": "us"}), [false, false, false, true, false]),
@@ -544,34 +750,94 @@ fn an_audience_must_be_the_required_one_or_else_the_public_url() {
     for (audience, expected) in cases {
         let claims = json!({"hash": sha256_hex("{}"), "auditor": "them", "aud": audience});
         let token = jws(&json!({"alg": "HS256"}), &claims.to_string());
-        let request = Signed::new("{}").header("authorization", format!("Bearer {token}")).request();
-        assert_eq!(providers.each_ref().map(|provider| provider.verify(&request).is_ok()), expected, "{audience}");
+        let request = Signed::new("{}")
+            .header("authorization", format!("Bearer {token}"))
+            .request();
+        assert_eq!(
+            providers
+                .each_ref()
+                .map(|provider| provider.verify(&request).is_ok()),
+            expected,
+            "{audience}"
+        );
     }
 }
 
 /// Why a token is refused whose chain is made of these keys. `authority` is the intermediate's.
-fn chain_error(authority: &KeyPair, root_key: &KeyPair, digest: &str, leaf_key: &KeyPair) -> Option<String> {
+fn chain_error(
+    authority: &KeyPair,
+    root_key: &KeyPair,
+    digest: &str,
+    leaf_key: &KeyPair,
+) -> Option<String> {
     let plan = ChainPlan::apple();
     let root = certificate_with(digest, "Root", root_key, None, AUTHORITY, CURRENT);
-    let issue = |name, key, issuer, extensions| certificate_with(digest, name, key, Some(issuer), extensions, CURRENT);
-    let intermediate = issue("Intermediate", authority, (root.as_str(), root_key), &plan.intermediate.0);
-    let leaf = issue("Leaf", leaf_key, (intermediate.as_str(), authority), &plan.leaf.0);
-    let scheme = Scheme::jwt(Algorithm::EcdsaSha256, Locator::field("/signedPayload"), Claims::new())
-        .timestamp(Locator::claim("/signedDate"), TimeFormat::UnixMilliseconds, Duration::from_mins(5))
-        .x5c_chain("1.2.840.113635.100.6.11.1", "1.2.840.113635.100.6.2.1");
-    let provider = Provider::new("acme", scheme, &root).unwrap().clock(|| Timestamp::from_second(SIGNED_AT).unwrap());
-    let request = apple(&Chain { leaf, intermediate, root }, &apple_notification()).request();
-    provider.verify(&request).err().map(|error| error.to_string())
+    let issue = |name, key, issuer, extensions| {
+        certificate_with(digest, name, key, Some(issuer), extensions, CURRENT)
+    };
+    let intermediate = issue(
+        "Intermediate",
+        authority,
+        (root.as_str(), root_key),
+        &plan.intermediate.0,
+    );
+    let leaf = issue(
+        "Leaf",
+        leaf_key,
+        (intermediate.as_str(), authority),
+        &plan.leaf.0,
+    );
+    let scheme = Scheme::jwt(
+        Algorithm::EcdsaSha256,
+        Locator::field("/signedPayload"),
+        Claims::new(),
+    )
+    .timestamp(
+        Locator::claim("/signedDate"),
+        TimeFormat::UnixMilliseconds,
+        Duration::from_mins(5),
+    )
+    .x5c_chain("1.2.840.113635.100.6.11.1", "1.2.840.113635.100.6.2.1");
+    let provider = Provider::new("acme", scheme, &root)
+        .unwrap()
+        .clock(|| Timestamp::from_second(SIGNED_AT).unwrap());
+    let request = apple(
+        &Chain {
+            leaf,
+            intermediate,
+            root,
+        },
+        &apple_notification(),
+    )
+    .request();
+    provider
+        .verify(&request)
+        .err()
+        .map(|error| error.to_string())
 }
 
 #[test]
 fn a_chain_verifies_with_any_usual_key_and_digest() {
-    let pss = |digest| format!("{digest} -sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:digest");
+    let pss =
+        |digest| format!("{digest} -sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:digest");
     for digest in ["sha256", "sha384", "sha512"] {
-        for (kind, key) in [("RSA", &RSA), ("P-256", &P256), ("P-384", &P384), ("P-521", &P521)] {
-            assert_eq!(chain_error(key, key, digest, &P256), None, "{kind} with {digest}");
+        for (kind, key) in [
+            ("RSA", &RSA),
+            ("P-256", &P256),
+            ("P-384", &P384),
+            ("P-521", &P521),
+        ] {
+            assert_eq!(
+                chain_error(key, key, digest, &P256),
+                None,
+                "{kind} with {digest}"
+            );
         }
-        assert_eq!(chain_error(&RSA, &RSA, &pss(digest), &P256), None, "RSA-PSS with {digest}");
+        assert_eq!(
+            chain_error(&RSA, &RSA, &pss(digest), &P256),
+            None,
+            "RSA-PSS with {digest}"
+        );
     }
     let ed25519 = KeyPair::new("ED25519");
     assert_eq!(chain_error(&ed25519, &ed25519, "default", &P256), None);
@@ -581,13 +847,25 @@ fn a_chain_verifies_with_any_usual_key_and_digest() {
 fn a_chain_that_cannot_be_verified_is_refused_with_its_cause() {
     let (small, other_curve) = (KeyPair::new("RSA-1024"), KeyPair::new("secp256k1"));
     let cases = [
-        (chain_error(&RSA, &RSA, "sha1", &P256), "signed with an algorithm that is not supported"),
+        (
+            chain_error(&RSA, &RSA, "sha1", &P256),
+            "signed with an algorithm that is not supported",
+        ),
         (chain_error(&small, &RSA, "sha256", &P256), "has 1024 bits"),
-        (chain_error(&other_curve, &P384, "sha256", &P256), "is not RSA, P-256"),
+        (
+            chain_error(&other_curve, &P384, "sha256", &P256),
+            "is not RSA, P-256",
+        ),
         (chain_error(&P384, &P384, "sha256", &small), "has 1024 bits"),
-        (chain_error(&P384, &P384, "sha256", &RSA), "the key of the token's certificate is RSA"),
+        (
+            chain_error(&P384, &P384, "sha256", &RSA),
+            "the key of the token's certificate is RSA",
+        ),
     ];
     for (error, words) in cases {
-        assert!(error.as_ref().is_some_and(|error| error.contains(words)), "{words}: {error:?}");
+        assert!(
+            error.as_ref().is_some_and(|error| error.contains(words)),
+            "{words}: {error:?}"
+        );
     }
 }

@@ -45,13 +45,14 @@ impl Books {
 
     pub(crate) fn router(&self) -> Router {
         let nothing = Json(json!({"status": true, "data": [], "meta": {"total": 0}}));
-        let charges =
-            Router::new().route("/transaction", get(list)).route("/transaction/verify/{reference}", get(verify));
+        let charges = Router::new()
+            .route("/transaction", get(list))
+            .route("/transaction/verify/{reference}", get(verify));
         charges.fallback(get(nothing)).with_state(self.clone())
     }
 
-    /// Lists one charge that agrees, one of each difference but `missing_there`, and an attempt that was never paid.
-    /// Returns the charges whose webhooks came, of which the list lacks one.
+    /// Lists one charge that agrees, one of each difference but `missing_there`, and an attempt
+    /// that was never paid. Returns the charges whose webhooks came, of which the list lacks one.
     pub(crate) fn disagree(&self) -> Vec<Value> {
         self.entries().listed = vec![
             charge(1, "success", 100),
@@ -60,26 +61,53 @@ impl Books {
             charge(4, "success", 400),
             charge(6, "abandoned", 600),
         ];
-        [1, 2, 3, 5].map(|id| charge(id, "success", id as u64 * 100)).into()
+        [1, 2, 3, 5]
+            .map(|id| charge(id, "success", id as u64 * 100))
+            .into()
     }
 }
 
-async fn list(State(books): State<Books>, Query(query): Query<HashMap<String, String>>) -> Json<Value> {
+async fn list(
+    State(books): State<Books>,
+    Query(query): Query<HashMap<String, String>>,
+) -> Json<Value> {
     let mut entries = books.entries();
     entries.pages += 1;
-    entries.before_page.into_iter().for_each(|change| change(&mut entries));
+    entries
+        .before_page
+        .into_iter()
+        .for_each(|change| change(&mut entries));
     let [page, size] = ["page", "perPage"].map(|name| query[name].parse::<usize>().unwrap());
-    let (items, total) = (entries.listed.chunks(size).nth(page - 1), entries.listed.len() + entries.withheld);
+    let (items, total) = (
+        entries.listed.chunks(size).nth(page - 1),
+        entries.listed.len() + entries.withheld,
+    );
     Json(json!({"status": true, "data": items.unwrap_or_default(), "meta": {"total": total}}))
 }
 
-async fn verify(State(books): State<Books>, Path(reference): Path<String>) -> (StatusCode, Json<Value>) {
+async fn verify(
+    State(books): State<Books>,
+    Path(reference): Path<String>,
+) -> (StatusCode, Json<Value>) {
     let mut entries = books.entries();
     entries.questions.push(reference.clone());
-    let refusal = |message| (StatusCode::BAD_REQUEST, Json(json!({"status": false, "message": message})));
-    match entries.verified.iter().chain(&entries.listed).find(|charge| charge["reference"] == reference) {
+    let refusal = |message| {
+        (
+            StatusCode::BAD_REQUEST,
+            Json(json!({"status": false, "message": message})),
+        )
+    };
+    match entries
+        .verified
+        .iter()
+        .chain(&entries.listed)
+        .find(|charge| charge["reference"] == reference)
+    {
         _ if entries.refuses_questions => refusal("Invalid parameter"),
-        Some(charge) => (StatusCode::OK, Json(json!({"status": true, "data": charge}))),
+        Some(charge) => (
+            StatusCode::OK,
+            Json(json!({"status": true, "data": charge})),
+        ),
         None => refusal("Transaction reference not found."),
     }
 }

@@ -42,12 +42,16 @@ impl Failure {
         if !error.use_stderr() {
             return error.print().map_err(Self::of_output);
         }
-        Err(Self::Usage(error.render().to_string().trim_end().to_owned()))
+        Err(Self::Usage(
+            error.render().to_string().trim_end().to_owned(),
+        ))
     }
 
     /// What went wrong, for a log.
     pub(crate) fn reason(&self) -> String {
-        let (Self::Failed(message) | Self::Usage(message)) = self else { return String::new() };
+        let (Self::Failed(message) | Self::Usage(message)) = self else {
+            return String::new();
+        };
         without_passwords(message.trim_start_matches("error: "))
     }
 
@@ -66,7 +70,11 @@ impl Failure {
 /// A filter or a setting that the inbox cannot use is a wrong call.
 impl From<inbox::Error> for Failure {
     fn from(error: inbox::Error) -> Self {
-        if error.kind() == inbox::ErrorKind::Config { Self::usage(error) } else { Self::failed(error) }
+        if error.kind() == inbox::ErrorKind::Config {
+            Self::usage(error)
+        } else {
+            Self::failed(error)
+        }
     }
 }
 
@@ -101,9 +109,15 @@ pub(crate) fn blame_url_or<T>(
 fn without_passwords(message: &str) -> String {
     let hide = |word: &str| match word.split_once("://") {
         Some((scheme, rest)) if rest.contains('@') || rest.contains("password=") => {
-            format!("{scheme}://…{}", &rest[rest.trim_end().trim_end_matches(['\'', ':']).len()..])
+            format!(
+                "{scheme}://…{}",
+                &rest[rest.trim_end().trim_end_matches(['\'', ':']).len()..]
+            )
         }
         _ => word.to_owned(),
     };
-    message.split_inclusive(char::is_whitespace).map(hide).collect()
+    message
+        .split_inclusive(char::is_whitespace)
+        .map(hide)
+        .collect()
 }

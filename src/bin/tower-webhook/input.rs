@@ -34,7 +34,9 @@ pub(crate) fn variable(flag: &str, name: &str) -> Result<String> {
 pub(crate) fn variable_value(name: &str) -> std::result::Result<String, String> {
     let is_name = name.starts_with(|c: char| c.is_ascii_uppercase())
         && name.contains('_')
-        && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit() || byte == b'_');
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit() || byte == b'_');
     std::env::var(name).map_err(|_| {
         if is_name {
             format!("the variable {name} is not set, or is not text")
@@ -44,7 +46,8 @@ pub(crate) fn variable_value(name: &str) -> std::result::Result<String, String> 
     })
 }
 
-/// UTF-8, or the UTF-16 that a byte-order mark announces. The error is the first line that is not text.
+/// UTF-8, or the UTF-16 that a byte-order mark announces. The error is the first line that is not
+/// text.
 pub(crate) fn decode(bytes: &[u8]) -> std::result::Result<String, usize> {
     let (text, _, is_damaged) = UTF_8.decode(bytes);
     match text.find(|c| c == '\0' || is_damaged && c == char::REPLACEMENT_CHARACTER) {
@@ -80,7 +83,9 @@ impl Content {
         };
         let (limit, mut bytes) = (mebibytes << 20, Vec::new());
         if source.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
-            return Err(io::Error::other(format!("it is larger than {mebibytes} MiB, which is the limit for {what}")));
+            return Err(io::Error::other(format!(
+                "it is larger than {mebibytes} MiB, which is the limit for {what}"
+            )));
         }
         Ok(bytes)
     }
@@ -92,24 +97,38 @@ pub(crate) fn not_empty() -> NonEmptyStringValueParser {
 }
 
 /// Takes one of `all` by its name, and offers the names to `--help` and to a shell's completion.
-pub(crate) fn one_of<T>(all: &'static [T], name: fn(T) -> &'static str) -> impl TypedValueParser<Value = T>
+pub(crate) fn one_of<T>(
+    all: &'static [T],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T>
 where
     T: Copy + Send + Sync,
 {
     // clap has already refused another case, unless the flag ignores case.
-    let named = move |typed: String| all.iter().copied().find(|&one| name(one).eq_ignore_ascii_case(&typed));
+    let named = move |typed: String| {
+        all.iter()
+            .copied()
+            .find(|&one| name(one).eq_ignore_ascii_case(&typed))
+    };
     PossibleValuesParser::new(all.iter().map(|&one| name(one)))
         .try_map(move |typed| named(typed).ok_or("no such value"))
 }
 
 pub(crate) fn environments() -> impl TypedValueParser<Value = Environment> {
-    one_of(&[Environment::Production, Environment::Sandbox], Environment::as_str)
+    one_of(
+        &[Environment::Production, Environment::Sandbox],
+        Environment::as_str,
+    )
 }
 
 /// An amount above zero, such as `25.00 USD`.
 pub(crate) fn money(text: &str) -> std::result::Result<Money, String> {
     let money = text.parse::<Money>().map_err(|error| error.to_string())?;
-    if money.amount() > Decimal::ZERO { Ok(money) } else { Err("expected an amount above zero".to_owned()) }
+    if money.amount() > Decimal::ZERO {
+        Ok(money)
+    } else {
+        Err("expected an amount above zero".to_owned())
+    }
 }
 
 /// Such as `30m` or `90d`.
@@ -118,7 +137,10 @@ pub(crate) fn duration(text: &str) -> std::result::Result<Duration, &'static str
 }
 
 pub(crate) fn positive_duration(text: &str) -> std::result::Result<Duration, &'static str> {
-    duration(text).ok().filter(|time| !time.is_zero()).ok_or("expected a length of time, such as 30s or 2m")
+    duration(text)
+        .ok()
+        .filter(|time| !time.is_zero())
+        .ok_or("expected a length of time, such as 30s or 2m")
 }
 
 /// RFC 3339, a date in UTC, Unix seconds, or a length of time ago.
@@ -130,11 +152,15 @@ pub(crate) fn time(text: &str) -> std::result::Result<Timestamp, &'static str> {
 }
 
 pub(crate) fn user_name() -> String {
-    let variables =
-        ["SUDO_USER", "USER", "LOGNAME", "USERNAME"].into_iter().filter_map(|name| std::env::var(name).ok());
+    let variables = ["SUDO_USER", "USER", "LOGNAME", "USERNAME"]
+        .into_iter()
+        .filter_map(|name| std::env::var(name).ok());
     #[cfg(unix)]
     let variables = variables.chain([format!("uid {}", rustix::process::getuid().as_raw())]);
-    variables.into_iter().find(|name| !name.is_empty()).unwrap_or_default()
+    variables
+        .into_iter()
+        .find(|name| !name.is_empty())
+        .unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -151,7 +177,13 @@ mod tests {
 
     #[test]
     fn an_endless_source_is_cut_off() {
-        assert!(Content::Key.read(io::repeat(b'a')).unwrap_err().to_string().contains("larger than 1 MiB"));
+        assert!(
+            Content::Key
+                .read(io::repeat(b'a'))
+                .unwrap_err()
+                .to_string()
+                .contains("larger than 1 MiB")
+        );
         assert!(Content::Key.read(io::repeat(b'a').take(1 << 20)).is_ok());
     }
 }

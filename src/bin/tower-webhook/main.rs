@@ -1,4 +1,5 @@
-//! The `tower-webhook` command: test, debug, receive and operate webhooks. It uses the public API alone.
+//! The `tower-webhook` command: test, debug, receive and operate webhooks. It uses the public API
+//! alone.
 
 mod commands;
 mod config;

@@ -17,7 +17,10 @@ use crate::failure::{Failure, Result};
 
 pub(crate) fn bytes(bytes: &[u8]) -> Result {
     let mut stdout = io::stdout().lock();
-    stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(Failure::of_output)
+    stdout
+        .write_all(bytes)
+        .and_then(|()| stdout.flush())
+        .map_err(Failure::of_output)
 }
 
 /// Writes a line to standard output, at once. Any sender's text in it must be [`escaped`].
@@ -34,7 +37,8 @@ pub(crate) fn json(value: &Value) -> Result {
     line(json_text(value))
 }
 
-/// Adds `body` to a JSON object as text, and also as `body_base64` where text cannot hold it exactly.
+/// Adds `body` to a JSON object as text, and also as `body_base64` where text cannot hold it
+/// exactly.
 pub(crate) fn with_body(mut object: Value, body: &[u8]) -> Value {
     object["body"] = json!(String::from_utf8_lossy(body));
     if str::from_utf8(body).is_err() {
@@ -52,8 +56,13 @@ pub(crate) fn is_interactive() -> bool {
 pub(crate) fn confirm(question: &str, otherwise: &str) -> Result {
     let _ = write!(io::stderr(), "{question} [y/N] ");
     let mut answer = String::new();
-    io::stdin().read_line(&mut answer).map_err(Failure::failed)?;
-    if ["y", "yes"].iter().any(|yes| answer.trim().eq_ignore_ascii_case(yes)) {
+    io::stdin()
+        .read_line(&mut answer)
+        .map_err(Failure::failed)?;
+    if ["y", "yes"]
+        .iter()
+        .any(|yes| answer.trim().eq_ignore_ascii_case(yes))
+    {
         Ok(())
     } else {
         Err(Failure::failed(otherwise))
@@ -74,18 +83,40 @@ pub(crate) enum Colour {
 impl Colour {
     /// For standard output.
     pub(crate) fn paint(self, text: impl Display) -> String {
-        if has_colour(&io::stdout()) { format!("\x1b[{}m{text}\x1b[0m", self as u8) } else { text.to_string() }
+        if has_colour(&io::stdout()) {
+            format!("\x1b[{}m{text}\x1b[0m", self as u8)
+        } else {
+            text.to_string()
+        }
     }
 }
 
 /// Writes rows in aligned columns, escaping every cell. An empty cell shows as `-`.
 pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
-    let show = |cell: &String| if cell.is_empty() { "-".to_owned() } else { escaped(cell) };
-    let rows: Vec<Vec<_>> = rows.into_iter().map(|row| row.iter().map(show).collect()).collect();
-    let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max();
+    let show = |cell: &String| {
+        if cell.is_empty() {
+            "-".to_owned()
+        } else {
+            escaped(cell)
+        }
+    };
+    let rows: Vec<Vec<_>> = rows
+        .into_iter()
+        .map(|row| row.iter().map(show).collect())
+        .collect();
+    let width = |column: usize| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| cell.chars().count())
+            .max()
+    };
     let widths: Vec<_> = (0..).map_while(width).collect();
     rows.iter().try_for_each(|row| {
-        let padded: String = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        let padded: String = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:width$}  "))
+            .collect();
         line(padded.trim_end())
     })
 }
@@ -148,12 +179,17 @@ pub(crate) fn with_scope(mut object: Value, scope: Option<&Scope>) -> Value {
 
 /// The start of a long text, for a table.
 pub(crate) fn shortened(text: &str) -> String {
-    text.char_indices().nth(100).map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
+    text.char_indices()
+        .nth(100)
+        .map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
 }
 
 /// A length of time to the second, such as `1h 5m 2s`.
 pub(crate) fn span(time: Duration) -> String {
-    format!("{:#}", jiff::SignedDuration::from_secs(time.as_secs().try_into().unwrap_or(i64::MAX)))
+    format!(
+        "{:#}",
+        jiff::SignedDuration::from_secs(time.as_secs().try_into().unwrap_or(i64::MAX))
+    )
 }
 
 #[derive(clap::Args, Clone, Copy)]

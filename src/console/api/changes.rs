@@ -55,8 +55,18 @@ pub(super) struct Act {
 
 impl Acting {
     pub(super) fn begin(self, cx: &Context) -> Act {
-        let operator = text(self.reason).into_iter().fold(cx.operator(), Operator::reason);
-        Act { operator: if self.dry_run { operator.dry_run() } else { operator }, is_dry: self.dry_run, as_of: None }
+        let operator = text(self.reason)
+            .into_iter()
+            .fold(cx.operator(), Operator::reason);
+        Act {
+            operator: if self.dry_run {
+                operator.dry_run()
+            } else {
+                operator
+            },
+            is_dry: self.dry_run,
+            as_of: None,
+        }
     }
 
     pub(super) async fn begin_as_of(self, cx: &Context, AsOf { as_of }: AsOf) -> Result<Act> {
@@ -66,13 +76,21 @@ impl Acting {
             None if act.is_dry => cx.inbox().now().await?,
             None => return Ok(act),
         };
-        Ok(Act { operator: act.operator.as_of(time), as_of: act.is_dry.then(|| time.to_string()), ..act })
+        Ok(Act {
+            operator: act.operator.as_of(time),
+            as_of: act.is_dry.then(|| time.to_string()),
+            ..act
+        })
     }
 }
 
 impl Act {
     pub(super) fn gives<T>(self, result: impl Into<T>) -> Result<Acted<T>> {
-        Ok(Acted { result: result.into(), dry_run: self.is_dry, as_of: self.as_of })
+        Ok(Acted {
+            result: result.into(),
+            dry_run: self.is_dry,
+            as_of: self.as_of,
+        })
     }
 }
 
@@ -95,10 +113,12 @@ impl Part for OfLookalike {}
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Reverifying {
-    /// Try a key that has no account on every account's refusals. Use it only if nobody but the provider has that key.
+    /// Try a key that has no account on every account's refusals. Use it only if nobody but the
+    /// provider has that key.
     #[serde(default)]
     all_accounts: bool,
-    /// Recover although an inline handler, whose keys are not in this database, may run the event too.
+    /// Recover although an inline handler, whose keys are not in this database, may run the event
+    /// too.
     #[serde(default)]
     repeats_are_safe: bool,
 }
@@ -107,7 +127,8 @@ impl Part for Reverifying {}
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Customer {
-    /// What the customer is known by, such as an address or a phone number. Each needs four letters or digits.
+    /// What the customer is known by, such as an address or a phone number. Each needs four letters
+    /// or digits.
     texts: Texts,
 }
 
@@ -130,8 +151,12 @@ enum Change {
 impl Change {
     async fn apply(self, cx: Context, selection: Selection) -> Result<Acted<Outcome>> {
         let (events, acting, as_of) = selection;
-        // Refusals go too, whoever the consumer is, so the answer would show a confined caller that it exists.
-        if matches!(self, Self::Redact | Self::Purge) && events.names_consumer() && cx.confinement().is_some() {
+        // Refusals go too, whoever the consumer is, so the answer would show a confined caller that
+        // it exists.
+        if matches!(self, Self::Redact | Self::Purge)
+            && events.names_consumer()
+            && cx.confinement().is_some()
+        {
             return Err(Fault::confined().in_field("consumer"));
         }
         let filter = events.filter(&cx).await?;
@@ -139,7 +164,9 @@ impl Change {
         let changed = match (self, &filter) {
             (_, None) => Ok(Changed::default()),
             (Self::Retry, Some(filter)) => act.operator.retry(filter).await,
-            (Self::RetryIncludingDone, Some(filter)) => act.operator.retry_including_done(filter).await,
+            (Self::RetryIncludingDone, Some(filter)) => {
+                act.operator.retry_including_done(filter).await
+            }
             (Self::Dismiss, Some(filter)) => act.operator.dismiss(filter).await,
             (Self::Replay, Some(filter)) => act.operator.replay(filter).await,
             (Self::Redact, Some(filter)) => act.operator.redact(filter).await,
@@ -147,16 +174,29 @@ impl Change {
         };
         // Any other consumer has been found by now. An inbox that only forwards has no default one.
         let changed = changed.map_err(|error| match error.kind() {
-            ErrorKind::NotFound => Fault::conflict("there is no default consumer, so name one").in_field("consumer"),
+            ErrorKind::NotFound => {
+                Fault::conflict("there is no default consumer, so name one").in_field("consumer")
+            }
             _ => error.into(),
         })?;
-        let outcome = if act.is_dry { Outcome::foreseen(&changed) } else { Outcome::from(&changed) };
+        let outcome = if act.is_dry {
+            Outcome::foreseen(&changed)
+        } else {
+            Outcome::from(&changed)
+        };
         act.gives(outcome)
     }
 }
 
-pub(super) async fn retry(cx: Context, (selection, retrying): (Selection, Retrying)) -> Result<Acted<Outcome>> {
-    let change = if retrying.including_done { Change::RetryIncludingDone } else { Change::Retry };
+pub(super) async fn retry(
+    cx: Context,
+    (selection, retrying): (Selection, Retrying),
+) -> Result<Acted<Outcome>> {
+    let change = if retrying.including_done {
+        Change::RetryIncludingDone
+    } else {
+        Change::Retry
+    };
     change.apply(cx, selection).await
 }
 
@@ -180,8 +220,14 @@ pub(super) async fn erase(
     cx: Context,
     (customer, scope, acting, as_of): (Customer, InScope, Acting, AsOf),
 ) -> Result<Acted<Erasure>> {
-    let (filter, act) = (scope.resolve(&cx).await?.events(), acting.begin_as_of(&cx, as_of).await?);
-    let erased = act.operator.erase_customer(&customer.texts.0, &filter).await?;
+    let (filter, act) = (
+        scope.resolve(&cx).await?.events(),
+        acting.begin_as_of(&cx, as_of).await?,
+    );
+    let erased = act
+        .operator
+        .erase_customer(&customer.texts.0, &filter)
+        .await?;
     act.gives(Erasure::from(&erased.without_similar()))
 }
 
@@ -189,10 +235,20 @@ pub(super) async fn release(
     cx: Context,
     (event, of, acting): (OfEvent, OfLookalike, Acting),
 ) -> Result<Acted<Outcome>> {
-    let (event, id, act) = (cx.event(event.id.0.into()).await?.id(), of.lookalike.0.into(), acting.begin(&cx));
+    let (event, id, act) = (
+        cx.event(event.id.0.into()).await?.id(),
+        of.lookalike.0.into(),
+        acting.begin(&cx),
+    );
     let is_new = act.operator.release(event, id).await? != Enqueued::Duplicate;
     let lookalikes = cx.inbox().lookalikes(event).await?;
-    act.gives(Outcome::released(is_new, lookalikes.iter().find(|one| one.id() == id).and_then(|one| one.released_as())))
+    act.gives(Outcome::released(
+        is_new,
+        lookalikes
+            .iter()
+            .find(|one| one.id() == id)
+            .and_then(|one| one.released_as()),
+    ))
 }
 
 /// Tries each of the console's keys on the refusals of its own provider, environment and account.
@@ -203,19 +259,34 @@ pub(super) async fn reverify(
     if how.all_accounts && cx.confinement().is_some() {
         return Err(Fault::confined().in_field("all_accounts"));
     }
-    let (chosen, act) = (whose.resolve(&cx).await?, acting.begin_as_of(&cx, as_of).await?);
-    let is_tried = |scope: &&_| chosen.covers(scope) && (!how.all_accounts || scope.account().is_none());
+    let (chosen, act) = (
+        whose.resolve(&cx).await?,
+        acting.begin_as_of(&cx, as_of).await?,
+    );
+    let is_tried =
+        |scope: &&_| chosen.covers(scope) && (!how.all_accounts || scope.account().is_none());
     let scopes: Vec<_> = cx.settings.providers.keys().filter(is_tried).collect();
     if scopes.is_empty() {
-        return Err(Fault::conflict("this server has no key of such a provider and account"));
+        return Err(Fault::conflict(
+            "this server has no key of such a provider and account",
+        ));
     }
     let mut total = Recovery::default();
     for scope in scopes {
         let (filter, mut left) = (when.narrow(Filter::new()), 0);
         for provider in &cx.settings.providers[scope] {
             let call = act.operator.reverify(provider, &filter);
-            let call = if how.all_accounts { call.every_account() } else { call };
-            let result = if how.repeats_are_safe { call.repeats_are_safe() } else { call }.await?;
+            let call = if how.all_accounts {
+                call.every_account()
+            } else {
+                call
+            };
+            let result = if how.repeats_are_safe {
+                call.repeats_are_safe()
+            } else {
+                call
+            }
+            .await?;
             total.recovered += result.recovered();
             total.duplicates += result.duplicates();
             total.lookalikes += result.lookalikes();

@@ -39,17 +39,31 @@ pub(super) struct Muting {
 impl Part for Muting {}
 
 async fn chosen(cx: &Context, OfAccount { account }: OfAccount) -> Result<Vec<Concern>> {
-    let filter = Whose { account, ..Whose::default() }.resolve(cx).await?.events();
+    let filter = Whose {
+        account,
+        ..Whose::default()
+    }
+    .resolve(cx)
+    .await?
+    .events();
     Ok(cx.inbox().concerns(&filter).await?)
 }
 
 async fn find(cx: &Context, of: OfConcern, account: OfAccount) -> Result<Concern> {
-    chosen(cx, account).await?.into_iter().find(|concern| concern.id() == of.id.0).ok_or_else(Fault::not_found)
+    chosen(cx, account)
+        .await?
+        .into_iter()
+        .find(|concern| concern.id() == of.id.0)
+        .ok_or_else(Fault::not_found)
 }
 
-pub(super) async fn list(cx: Context, (account, paging): (OfAccount, Paging)) -> Result<List<Concern>> {
+pub(super) async fn list(
+    cx: Context,
+    (account, paging): (OfAccount, Paging),
+) -> Result<List<Concern>> {
     let concerns = chosen(&cx, account).await?.into_iter();
-    Ok(paging.page(concerns.map(|concern| concern.with_mute_reason(|reason| cx.unless_masked(reason)))))
+    Ok(paging
+        .page(concerns.map(|concern| concern.with_mute_reason(|reason| cx.unless_masked(reason)))))
 }
 
 pub(super) async fn mute(
@@ -57,7 +71,9 @@ pub(super) async fn mute(
     (of, account, muting, acting): (OfConcern, OfAccount, Muting, Acting),
 ) -> Result<Acted<Outcome>> {
     let (concern, act) = (find(&cx, of, account).await?, acting.begin(&cx));
-    act.operator.mute(&concern, muting.r#for.map(|period| period.0)).await?;
+    act.operator
+        .mute(&concern, muting.r#for.map(|period| period.0))
+        .await?;
     act.gives(true)
 }
 

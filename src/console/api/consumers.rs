@@ -15,7 +15,8 @@ use crate::inbox::json::figures::Watch;
 use crate::inbox::json::{Consumer, Outcome};
 use crate::inbox::{ConsumerStatus, Filter, Pause};
 
-/// A pause that is in force. Null stands for all, and an empty name for no account or the default consumer.
+/// A pause that is in force. Null stands for all, and an empty name for no account or the default
+/// consumer.
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Pause")]
 pub(super) struct PauseInForce {
@@ -65,10 +66,17 @@ async fn known(cx: &Context, max_jobs: usize) -> Result<Vec<ConsumerStatus>> {
 pub(super) async fn list(cx: Context, paging: Paging) -> Result<List<Consumer>> {
     let consumers = known(&cx, usize::MAX).await?;
     let pauses = cx.pauses(&consumers).await?;
-    Ok(paging.page(consumers.iter().map(|consumer| Consumer::new(consumer, &pauses))))
+    Ok(paging.page(
+        consumers
+            .iter()
+            .map(|consumer| Consumer::new(consumer, &pauses)),
+    ))
 }
 
-pub(super) async fn remove(cx: Context, (for_whom, acting): (ForWhom, Acting)) -> Result<Acted<Outcome>> {
+pub(super) async fn remove(
+    cx: Context,
+    (for_whom, acting): (ForWhom, Acting),
+) -> Result<Acted<Outcome>> {
     // A name that is only like a consumer's must not remove it.
     let (name, act) = (for_whom.exactly()?.unwrap_or_default(), acting.begin(&cx));
     let unfinished = act.operator.remove_consumer(&name).await?;
@@ -79,8 +87,17 @@ pub(super) async fn pauses(
     cx: Context,
     (whose, for_whom, which, paging): (Whose, ForWhom, WhichPauses, Paging),
 ) -> Result<List<PauseInForce>> {
-    let (named, pauses) = (exact_pause(&cx, whose, for_whom)?, cx.pauses(&known(&cx, 1).await?).await?);
-    let chosen = pauses.iter().filter(|pause| if which.exact { **pause == named } else { pause.overlaps(&named) });
+    let (named, pauses) = (
+        exact_pause(&cx, whose, for_whom)?,
+        cx.pauses(&known(&cx, 1).await?).await?,
+    );
+    let chosen = pauses.iter().filter(|pause| {
+        if which.exact {
+            **pause == named
+        } else {
+            pause.overlaps(&named)
+        }
+    });
     Ok(paging.page(chosen.map(|pause| PauseInForce {
         provider: pause.only_provider().map(Into::into),
         account: pause.only_account().map(Into::into),
@@ -88,10 +105,21 @@ pub(super) async fn pauses(
     })))
 }
 
-pub(super) async fn pause(cx: Context, (whose, for_whom, acting): (Whose, ForWhom, Acting)) -> Result<Acted<Outcome>> {
-    let (pause, act) = (resolved_pause(&cx, whose, for_whom).await?, acting.begin(&cx));
-    if let Some(name) = pause.only_consumer().filter(|name| !name.is_empty() && cx.confinement().is_some())
-        && !known(&cx, 1).await?.iter().any(|known| known.name() == Some(name))
+pub(super) async fn pause(
+    cx: Context,
+    (whose, for_whom, acting): (Whose, ForWhom, Acting),
+) -> Result<Acted<Outcome>> {
+    let (pause, act) = (
+        resolved_pause(&cx, whose, for_whom).await?,
+        acting.begin(&cx),
+    );
+    if let Some(name) = pause
+        .only_consumer()
+        .filter(|name| !name.is_empty() && cx.confinement().is_some())
+        && !known(&cx, 1)
+            .await?
+            .iter()
+            .any(|known| known.name() == Some(name))
     {
         return Err(Fault::not_found().in_field("consumer"));
     }
@@ -99,25 +127,43 @@ pub(super) async fn pause(cx: Context, (whose, for_whom, acting): (Whose, ForWho
     act.gives(has_changed)
 }
 
-pub(super) async fn resume(cx: Context, (whose, for_whom, acting): (Whose, ForWhom, Acting)) -> Result<Acted<Outcome>> {
+pub(super) async fn resume(
+    cx: Context,
+    (whose, for_whom, acting): (Whose, ForWhom, Acting),
+) -> Result<Acted<Outcome>> {
     // A pause can outlive the names in it.
     let given = exact_pause(&cx, whose.clone(), for_whom.clone())?;
     let is_exact = cx.confinement().is_some() || cx.inbox().pauses().await?.contains(&given);
-    let (pause, act) = (if is_exact { given } else { resolved_pause(&cx, whose, for_whom).await? }, acting.begin(&cx));
+    let (pause, act) = (
+        if is_exact {
+            given
+        } else {
+            resolved_pause(&cx, whose, for_whom).await?
+        },
+        acting.begin(&cx),
+    );
     let has_changed = act.operator.resume(&pause).await?;
     act.gives(has_changed)
 }
 
 fn exact_pause(cx: &Context, whose: Whose, for_whom: ForWhom) -> Result<Pause> {
     let chosen = whose.exactly(cx)?;
-    let pause = Pause::all().by(chosen.provider, Pause::provider).by(chosen.account, Pause::account);
+    let pause = Pause::all()
+        .by(chosen.provider, Pause::provider)
+        .by(chosen.account, Pause::account);
     Ok(pause.by(for_whom.exactly()?, Pause::consumer))
 }
 
 async fn resolved_pause(cx: &Context, whose: Whose, for_whom: ForWhom) -> Result<Pause> {
     let chosen = whose.resolve(cx).await?;
-    let pause = Pause::all().by(chosen.provider, Pause::provider).by(chosen.account, Pause::account);
-    cx.inbox().names(&cx.visible()).await?.check(&pause).map_err(unknown("account"))?;
+    let pause = Pause::all()
+        .by(chosen.provider, Pause::provider)
+        .by(chosen.account, Pause::account);
+    cx.inbox()
+        .names(&cx.visible())
+        .await?
+        .check(&pause)
+        .map_err(unknown("account"))?;
     match for_whom.resolve(cx).await? {
         Named::Nobody => Ok(pause),
         Named::Consumer(name) => Ok(pause.consumer(name)),
@@ -129,9 +175,13 @@ pub(super) async fn watches(
     cx: Context,
     (whose, when, which, paging): (InScope, When, WhichWatches, Paging),
 ) -> Result<List<Watch>> {
-    let filter = when.narrow(whose.resolve(&cx).await?.events()).by(text(which.subject), Filter::subject);
+    let filter = when
+        .narrow(whose.resolve(&cx).await?.events())
+        .by(text(which.subject), Filter::subject);
     let watches = if which.abandoned {
-        cx.inbox().abandoned_watches(&filter, paging.needed()).await?
+        cx.inbox()
+            .abandoned_watches(&filter, paging.needed())
+            .await?
     } else {
         cx.inbox().watches(&filter, paging.needed()).await?
     };
@@ -146,17 +196,27 @@ pub(super) async fn watches(
 async fn one_watch(cx: &Context, whose: InScope, of: OfWatch) -> Result<crate::inbox::Watch> {
     let filter = whose.resolve(cx).await?.events().subject(of.subject.0);
     let mut watches = cx.inbox().watches(&filter, usize::MAX).await?;
-    watches.retain(|watch| of.kind.as_ref().is_none_or(|kind| kind.0 == watch.subject().kind()));
+    watches.retain(|watch| {
+        of.kind
+            .as_ref()
+            .is_none_or(|kind| kind.0 == watch.subject().kind())
+    });
     match (watches.pop(), watches.is_empty()) {
         (Some(watch), true) => Ok(watch),
-        (Some(_), false) => {
-            Err(Fault::conflict("several have that subject; add provider, environment, account or kind"))
-        }
-        (None, _) => Err(Fault::new(StatusCode::NOT_FOUND, "that subject is not being watched").in_field("subject")),
+        (Some(_), false) => Err(Fault::conflict(
+            "several have that subject; add provider, environment, account or kind",
+        )),
+        (None, _) => Err(
+            Fault::new(StatusCode::NOT_FOUND, "that subject is not being watched")
+                .in_field("subject"),
+        ),
     }
 }
 
-pub(super) async fn end_watch(cx: Context, (whose, of, acting): (InScope, OfWatch, Acting)) -> Result<Acted<Outcome>> {
+pub(super) async fn end_watch(
+    cx: Context,
+    (whose, of, acting): (InScope, OfWatch, Acting),
+) -> Result<Acted<Outcome>> {
     let (watch, act) = (one_watch(&cx, whose, of).await?, acting.begin(&cx));
     let has_ended = act.operator.unwatch(watch.scope(), watch.subject()).await?;
     act.gives(has_ended)
@@ -167,6 +227,9 @@ pub(super) async fn restart_watch(
     (whose, of, acting): (InScope, OfWatch, Acting),
 ) -> Result<Acted<Outcome>> {
     let (watch, act) = (one_watch(&cx, whose, of).await?, acting.begin(&cx));
-    let has_restarted = act.operator.restart_watch(watch.scope(), watch.subject()).await?;
+    let has_restarted = act
+        .operator
+        .restart_watch(watch.scope(), watch.subject())
+        .await?;
     act.gives(has_restarted)
 }

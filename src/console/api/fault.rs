@@ -40,7 +40,12 @@ pub(super) struct Details {
 
 impl Fault {
     pub(super) fn new(status: StatusCode, detail: impl Display) -> Self {
-        Self { status, detail: detail.to_string(), field: None, header: None }
+        Self {
+            status,
+            detail: detail.to_string(),
+            field: None,
+            header: None,
+        }
     }
 
     pub(super) fn bad_request(detail: impl Display) -> Self {
@@ -51,7 +56,8 @@ impl Fault {
         Self::bad_request(format_args!("{field}: {detail}")).in_field(field)
     }
 
-    /// Another account's data gets this too, so that a confined caller cannot tell whether it exists.
+    /// Another account's data gets this too, so that a confined caller cannot tell whether it
+    /// exists.
     pub(super) fn not_found() -> Self {
         Self::new(StatusCode::NOT_FOUND, "there is no such thing here")
     }
@@ -70,7 +76,10 @@ impl Fault {
     }
 
     pub(super) fn in_field(self, field: &str) -> Self {
-        Self { field: Some(field.to_owned()), ..self }
+        Self {
+            field: Some(field.to_owned()),
+            ..self
+        }
     }
 
     pub(super) fn field(&self) -> Option<&str> {
@@ -78,12 +87,19 @@ impl Fault {
     }
 
     pub(super) fn with_header(self, name: HeaderName, value: HeaderValue) -> Self {
-        Self { header: Some(Box::new((name, value))), ..self }
+        Self {
+            header: Some(Box::new((name, value))),
+            ..self
+        }
     }
 
     /// If the database fails during a change, some of it may have been made.
     pub(super) fn during_change(self) -> Self {
-        if self.status == StatusCode::SERVICE_UNAVAILABLE { Problem::Unfinished.into() } else { self }
+        if self.status == StatusCode::SERVICE_UNAVAILABLE {
+            Problem::Unfinished.into()
+        } else {
+            self
+        }
     }
 }
 
@@ -91,39 +107,73 @@ impl From<Problem> for Fault {
     fn from(problem: Problem) -> Self {
         let unavailable = |detail| Self::new(StatusCode::SERVICE_UNAVAILABLE, detail);
         match problem {
-            Problem::NeedsPassword | Problem::NeedsToken | Problem::ForeignHost | Problem::Unknown => {
-                Self::new(StatusCode::UNAUTHORIZED, "send a valid token, as `Authorization: Bearer TOKEN`")
-                    .with_header(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
+            Problem::NeedsPassword
+            | Problem::NeedsToken
+            | Problem::ForeignHost
+            | Problem::Unknown => Self::new(
+                StatusCode::UNAUTHORIZED,
+                "send a valid token, as `Authorization: Bearer TOKEN`",
+            )
+            .with_header(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
+            Problem::Throttled => Self::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                "too many wrong guesses from this address",
+            )
+            .with_header(header::RETRY_AFTER, THROTTLED_FOR.as_secs().into()),
+            Problem::Lacks(right) => {
+                Self::forbidden(format_args!("this needs the right `{right}`"))
             }
-            Problem::Throttled => Self::new(StatusCode::TOO_MANY_REQUESTS, "too many wrong guesses from this address")
-                .with_header(header::RETRY_AFTER, THROTTLED_FOR.as_secs().into()),
-            Problem::Lacks(right) => Self::forbidden(format_args!("this needs the right `{right}`")),
             Problem::CrossSite => Self::forbidden("a page of another site sent this request"),
             Problem::MaskedSearch => {
                 Self::forbidden("bodies cannot be searched, since that would reveal masked fields")
             }
             Problem::NotFound => Self::not_found(),
-            Problem::Unavailable => unavailable("the database is down or too busy; nothing was changed"),
-            Problem::Unfinished => {
-                unavailable("the database did not confirm the change, which may be made in part, or still be running")
+            Problem::Unavailable => {
+                unavailable("the database is down or too busy; nothing was changed")
             }
-            _ => Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the answer could not be made"),
+            Problem::Unfinished => unavailable(
+                "the database did not confirm the change, which may be made in part, or still be running",
+            ),
+            _ => Self::new(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                "the answer could not be made",
+            ),
         }
     }
 }
 
 impl From<inbox::Error> for Fault {
     fn from(error: inbox::Error) -> Self {
-        if error.kind() == ErrorKind::Config { Self::conflict(error) } else { Problem::from(error).into() }
+        if error.kind() == ErrorKind::Config {
+            Self::conflict(error)
+        } else {
+            Problem::from(error).into()
+        }
     }
 }
 
 impl IntoResponse for Fault {
     fn into_response(self) -> Response {
-        let Self { status, detail, field, header } = self;
+        let Self {
+            status,
+            detail,
+            field,
+            header,
+        } = self;
         let title = status.canonical_reason().unwrap_or_default();
-        let details = json!(Details { r#type: "about:blank", title, status: status.as_u16(), detail, field });
-        let mut response = (status, [(header::CONTENT_TYPE, MEDIA_TYPE)], format!("{details}\n")).into_response();
+        let details = json!(Details {
+            r#type: "about:blank",
+            title,
+            status: status.as_u16(),
+            detail,
+            field
+        });
+        let mut response = (
+            status,
+            [(header::CONTENT_TYPE, MEDIA_TYPE)],
+            format!("{details}\n"),
+        )
+            .into_response();
         response.headers_mut().extend(header.map(|header| *header));
         response
     }

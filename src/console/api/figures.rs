@@ -52,17 +52,31 @@ pub(super) async fn stats(
     cx: Context,
     (OfProvider { provider }, for_whom, paging): (OfProvider, ForWhom, Paging),
 ) -> Result<List<ProviderStats>> {
-    let provider = Whose { provider, ..Whose::default() }.resolve(&cx).await?.provider;
+    let provider = Whose {
+        provider,
+        ..Whose::default()
+    }
+    .resolve(&cx)
+    .await?
+    .provider;
     let stats = match for_whom.resolve(&cx).await? {
         Named::Consumer(name) => cx.inbox().consumer_stats(&name).await?,
         _ => cx.inbox().stats().await?,
     };
-    let chosen = stats.providers().filter(|stats| provider.as_deref().is_none_or(|name| name == stats.name()));
+    let chosen = stats
+        .providers()
+        .filter(|stats| provider.as_deref().is_none_or(|name| name == stats.name()));
     Ok(paging.page(chosen.map(Into::into)))
 }
 
-pub(super) async fn accounts(cx: Context, (whose, paging): (InScope, Paging)) -> Result<List<Account>> {
-    let accounts = cx.inbox().accounts(&whose.resolve(&cx).await?.events()).await?;
+pub(super) async fn accounts(
+    cx: Context,
+    (whose, paging): (InScope, Paging),
+) -> Result<List<Account>> {
+    let accounts = cx
+        .inbox()
+        .accounts(&whose.resolve(&cx).await?.events())
+        .await?;
     Ok(paging.page(accounts.iter().map(Into::into)))
 }
 
@@ -70,16 +84,33 @@ pub(super) async fn counts(
     cx: Context,
     (whose, when, for_whom, counting, paging): (InScope, When, ForWhom, Counting, Paging),
 ) -> Result<List<Count>> {
-    let filter = whose.resolve(&cx).await?.events().since(cx.now - Duration::from_hours(24));
+    let filter = whose
+        .resolve(&cx)
+        .await?
+        .events()
+        .since(cx.now - Duration::from_hours(24));
     let filter = match for_whom.resolve(&cx).await? {
         Named::Nobody => filter,
         Named::Consumer(name) | Named::Absent(name) => filter.consumer(&name),
     };
-    let resolution = if counting.by_minute { Resolution::Minute } else { Resolution::Hour };
-    Ok(paging.page(cx.inbox().counts(&when.narrow(filter), resolution).await?.iter().map(Into::into)))
+    let resolution = if counting.by_minute {
+        Resolution::Minute
+    } else {
+        Resolution::Hour
+    };
+    Ok(paging.page(
+        cx.inbox()
+            .counts(&when.narrow(filter), resolution)
+            .await?
+            .iter()
+            .map(Into::into),
+    ))
 }
 
-pub(super) async fn errors(cx: Context, (events, paging): (Events, Paging)) -> Result<List<ErrorGroup>> {
+pub(super) async fn errors(
+    cx: Context,
+    (events, paging): (Events, Paging),
+) -> Result<List<ErrorGroup>> {
     let Some(filter) = events.by_time_of_failure().filter(&cx).await? else {
         return Ok(paging.page([]));
     };
@@ -104,8 +135,11 @@ pub(super) async fn refusals(
         (false, _) => when.narrow(chosen.events()),
     };
     let (refusals, needed) = (cx.inbox().refusals(), paging.needed());
-    let found =
-        if which.summary { refusals.summary(&filter, needed).await } else { refusals.list(&filter, needed).await };
+    let found = if which.summary {
+        refusals.summary(&filter, needed).await
+    } else {
+        refusals.list(&filter, needed).await
+    };
     Ok(paging.page(found?.iter().map(Into::into)))
 }
 

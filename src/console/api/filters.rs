@@ -1,4 +1,5 @@
-//! The fields that choose things, named as the command's flags. Every filter is made here, with the caller's account.
+//! The fields that choose things, named as the command's flags. Every filter is made here, with the
+//! caller's account.
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -49,7 +50,8 @@ impl Part for When {}
 #[derive(Deserialize, JsonSchema, Clone)]
 #[schemars(transform = refuse_null)]
 pub(super) struct ForWhom {
-    /// This consumer's. With none, reading covers every consumer, and changing jobs means the default one.
+    /// This consumer's. With none, reading covers every consumer, and changing jobs means the
+    /// default one.
     consumer: Option<Text>,
     /// The default consumer's.
     #[serde(default)]
@@ -106,7 +108,8 @@ inputs! {
     Events { scope: InScope, when: When, for_whom: ForWhom, which: WhichEvents }
 }
 
-/// A provider, an environment and an account, as the inbox names them, within what the caller may see.
+/// A provider, an environment and an account, as the inbox names them, within what the caller may
+/// see.
 pub(super) struct Chosen {
     pub(super) provider: Option<String>,
     environment: Option<Environment>,
@@ -145,7 +148,9 @@ pub(super) fn unknown(field: &str) -> impl FnOnce(Error) -> Fault {
 /// A name, or the empty one if its switch is on.
 fn name_or_empty(name: Option<Text>, is_empty: bool, fields: &str) -> Result<Option<String>> {
     match (text(name), is_empty) {
-        (Some(_), true) => Err(Fault::conflict(format_args!("{fields} contradict each other"))),
+        (Some(_), true) => Err(Fault::conflict(format_args!(
+            "{fields} contradict each other"
+        ))),
         (name, _) => Ok(name.or(is_empty.then(String::new))),
     }
 }
@@ -153,23 +158,40 @@ fn name_or_empty(name: Option<Text>, is_empty: bool, fields: &str) -> Result<Opt
 impl Whose {
     /// The names as they were given.
     pub(super) fn exactly(self, cx: &Context) -> Result<Chosen> {
-        let account = match (cx.confinement(), name_or_empty(self.account, self.no_account, "account and no_account")?)
-        {
-            (Some(own), Some(named)) if own != named => return Err(Fault::not_found().in_field("account")),
+        let account = match (
+            cx.confinement(),
+            name_or_empty(self.account, self.no_account, "account and no_account")?,
+        ) {
+            (Some(own), Some(named)) if own != named => {
+                return Err(Fault::not_found().in_field("account"));
+            }
             (own, named) => named.or(own.map(str::to_owned)),
         };
-        Ok(Chosen { provider: text(self.provider), environment: None, account })
+        Ok(Chosen {
+            provider: text(self.provider),
+            environment: None,
+            account,
+        })
     }
 
     pub(super) async fn resolve(self, cx: &Context) -> Result<Chosen> {
         let mut chosen = self.exactly(cx)?;
-        let account = chosen.account.as_deref().filter(|_| cx.confinement().is_none());
+        let account = chosen
+            .account
+            .as_deref()
+            .filter(|_| cx.confinement().is_none());
         if chosen.provider.is_some() || account.is_some() {
             let names = cx.inbox().names(&cx.visible()).await?;
-            let account = account.map(|typed| names.account(typed)).transpose().map_err(unknown("account"))?;
+            let account = account
+                .map(|typed| names.account(typed))
+                .transpose()
+                .map_err(unknown("account"))?;
             chosen.account = account.or(chosen.account);
-            chosen.provider =
-                chosen.provider.map(|typed| names.provider(&typed)).transpose().map_err(unknown("provider"))?;
+            chosen.provider = chosen
+                .provider
+                .map(|typed| names.provider(&typed))
+                .transpose()
+                .map_err(unknown("provider"))?;
         }
         Ok(chosen)
     }
@@ -177,25 +199,39 @@ impl Whose {
 
 impl InScope {
     pub(super) async fn resolve(self, cx: &Context) -> Result<Chosen> {
-        Ok(Chosen { environment: self.environment.environment, ..self.whose.resolve(cx).await? })
+        Ok(Chosen {
+            environment: self.environment.environment,
+            ..self.whose.resolve(cx).await?
+        })
     }
 }
 
 impl Chosen {
     pub(super) fn events(&self) -> Filter {
         let filter = Filter::new().by(self.provider.as_ref(), Filter::provider);
-        filter.by(self.environment, Filter::environment).by(self.account.as_ref(), Filter::account)
+        filter
+            .by(self.environment, Filter::environment)
+            .by(self.account.as_ref(), Filter::account)
     }
 
     pub(super) fn payments(&self) -> PaymentFilter {
         let filter = PaymentFilter::new().by(self.provider.as_ref(), PaymentFilter::provider);
-        filter.by(self.environment, PaymentFilter::environment).by(self.account.as_ref(), PaymentFilter::account)
+        filter
+            .by(self.environment, PaymentFilter::environment)
+            .by(self.account.as_ref(), PaymentFilter::account)
     }
 
     pub(super) fn covers(&self, scope: &Scope) -> bool {
-        self.provider.as_deref().is_none_or(|name| name == scope.provider())
-            && self.environment.is_none_or(|environment| environment == scope.environment())
-            && self.account.as_deref().is_none_or(|name| name == scope.account().unwrap_or_default())
+        self.provider
+            .as_deref()
+            .is_none_or(|name| name == scope.provider())
+            && self
+                .environment
+                .is_none_or(|environment| environment == scope.environment())
+            && self
+                .account
+                .as_deref()
+                .is_none_or(|name| name == scope.account().unwrap_or_default())
     }
 }
 
@@ -209,7 +245,9 @@ impl When {
     }
 
     pub(super) fn narrow(&self, filter: Filter) -> Filter {
-        filter.by(self.since(), Filter::since).by(self.until(), Filter::until)
+        filter
+            .by(self.since(), Filter::since)
+            .by(self.until(), Filter::until)
     }
 }
 
@@ -218,17 +256,24 @@ pub(super) enum Named {
     Nobody,
     /// The name is empty for the default consumer.
     Consumer(String),
-    /// One that does not exist. A confined caller is not told so, or they could find out other merchants' consumers.
+    /// One that does not exist. A confined caller is not told so, or they could find out other
+    /// merchants' consumers.
     Absent(String),
 }
 
 impl ForWhom {
     pub(super) fn exactly(self) -> Result<Option<String>> {
-        name_or_empty(self.consumer, self.default_consumer, "consumer and default_consumer")
+        name_or_empty(
+            self.consumer,
+            self.default_consumer,
+            "consumer and default_consumer",
+        )
     }
 
     pub(super) async fn resolve(self, cx: &Context) -> Result<Named> {
-        let Some(typed) = self.exactly()? else { return Ok(Named::Nobody) };
+        let Some(typed) = self.exactly()? else {
+            return Ok(Named::Nobody);
+        };
         let names = cx.inbox().names(&cx.visible()).await?;
         Ok(match cx.confinement() {
             None => Named::Consumer(names.consumer(&typed).map_err(unknown("consumer"))?),
@@ -246,14 +291,29 @@ impl Events {
     /// Makes `since` and `until` mean the time of failure.
     pub(super) fn by_time_of_failure(mut self) -> Self {
         let (When { since, until }, which) = (&mut self.when, &mut self.which);
-        which.failed_since = which.failed_since.take().into_iter().chain(since.take()).max_by_key(|time| time.0);
-        which.failed_until = which.failed_until.take().into_iter().chain(until.take()).min_by_key(|time| time.0);
+        which.failed_since = which
+            .failed_since
+            .take()
+            .into_iter()
+            .chain(since.take())
+            .max_by_key(|time| time.0);
+        which.failed_until = which
+            .failed_until
+            .take()
+            .into_iter()
+            .chain(until.take())
+            .min_by_key(|time| time.0);
         self
     }
 
     /// `None` if it is known to choose nothing.
     pub(super) async fn filter(self, cx: &Context) -> Result<Option<Filter>> {
-        let Self { scope, when, for_whom, which } = self;
+        let Self {
+            scope,
+            when,
+            for_whom,
+            which,
+        } = self;
         let filter = when
             .narrow(scope.resolve(cx).await?.events())
             .by(which.id, |filter, ids| filter.ids(ids.0))
@@ -264,9 +324,15 @@ impl Events {
             .by(which.state, Filter::state)
             .when(which.failing, Filter::failing)
             .when(which.retrying, Filter::retrying)
-            .by(which.failed_since, |filter, time| filter.failed_since(time.0))
-            .by(which.failed_until, |filter, time| filter.failed_until(time.0))
-            .by(which.error_group, |filter, group| filter.error_group(group.0))
+            .by(which.failed_since, |filter, time| {
+                filter.failed_since(time.0)
+            })
+            .by(which.failed_until, |filter, time| {
+                filter.failed_until(time.0)
+            })
+            .by(which.error_group, |filter, group| {
+                filter.error_group(group.0)
+            })
             .when(which.lookalikes, Filter::with_lookalikes)
             .when(which.overlooked, Filter::overlooked);
         let filter = match which.contains {

@@ -44,7 +44,10 @@ impl Paging {
     pub(super) fn page<T>(&self, items: impl IntoIterator<Item = T>) -> List<T> {
         let mut rest = items.into_iter().skip(self.start());
         let data = rest.by_ref().take(self.limit()).collect();
-        List { data, next: rest.next().map(|_| self.start() + self.limit()) }
+        List {
+            data,
+            next: rest.next().map(|_| self.start() + self.limit()),
+        }
     }
 
     fn start(&self) -> usize {

@@ -1,4 +1,5 @@
-//! Puts the library's JSON through a [`Disclosure`], by the keys under which a sender's text can stand.
+//! Puts the library's JSON through a [`Disclosure`], by the keys under which a sender's text can
+//! stand.
 
 use std::borrow::Cow;
 use std::marker::PhantomData;
@@ -31,10 +32,17 @@ fn mask(cx: &Context, disclosure: &Disclosure<'_>, json: &mut Value, reference: 
     let (reference, hidden) = (own.as_deref().or(reference), || HIDDEN.to_owned());
     let members = match json {
         Value::Object(members) => members,
-        Value::Array(items) => return items.iter_mut().for_each(|item| mask(cx, disclosure, item, reference)),
+        Value::Array(items) => {
+            return items
+                .iter_mut()
+                .for_each(|item| mask(cx, disclosure, item, reference));
+        }
         _ => return,
     };
-    for (key, value) in members.iter_mut().filter(|(key, _)| !["headers", "differences"].contains(&key.as_str())) {
+    for (key, value) in members
+        .iter_mut()
+        .filter(|(key, _)| !["headers", "differences"].contains(&key.as_str()))
+    {
         let Value::String(text) = value else {
             mask(cx, disclosure, value, reference);
             continue;
@@ -45,7 +53,9 @@ fn mask(cx: &Context, disclosure: &Disclosure<'_>, json: &mut Value, reference: 
             "reference" | "connected_account" | "reason" | "dismissal_reason" | "target" => {
                 disclosure.text(text).unwrap_or_else(hidden)
             }
-            "amount" | "paid" | "refunded" | "disputed" | "charged_back" | "net" if cx.settings.hides_amounts => {
+            "amount" | "paid" | "refunded" | "disputed" | "charged_back" | "net"
+                if cx.settings.hides_amounts =>
+            {
                 hidden()
             }
             _ => continue,

@@ -1,4 +1,5 @@
-//! The JSON API. A [`route`] joins a path to a handler, whose types give both its input and its OpenAPI description.
+//! The JSON API. A [`route`] joins a path to a handler, whose types give both its input and its
+//! OpenAPI description.
 
 mod changes;
 mod concerns;
@@ -29,10 +30,12 @@ use crate::ConfigError;
 /// How many changes run at once. Others wait for their turn.
 const CHANGES_AT_ONCE: usize = 4;
 
-/// A tower service with which scripts read an inbox, mend it, and state what they expect to be paid.
+/// A tower service with which scripts read an inbox, mend it, and state what they expect to be
+/// paid.
 ///
-/// It has its [`Console`]'s masks, keys and trusted origins, is read-only if that is, and lets in whoever that lets in.
-/// Mount it under any path of your router; `openapi.json` below that describes it. Clones are cheap.
+/// It has its [`Console`]'s masks, keys and trusted origins, is read-only if that is, and lets in
+/// whoever that lets in. Mount it under any path of your router; `openapi.json` below that
+/// describes it. Clones are cheap.
 ///
 /// ```
 /// use axum::{Router, body::Body, http::Request};
@@ -63,18 +66,23 @@ impl JsonApi {
     /// An API with the settings that `console` has now. The console itself need not be mounted.
     pub fn new(console: &Console) -> Self {
         let changes = Arc::new(Semaphore::new(CHANGES_AT_ONCE));
-        Self { settings: console.0.clone(), tokens: BearerTokens::default(), changes }
+        Self {
+            settings: console.0.clone(),
+            tokens: BearerTokens::default(),
+            changes,
+        }
     }
 
-    /// Lets in whoever sends `Authorization: Bearer SECRET`, as `viewer`. It opens none of the console's pages.
+    /// Lets in whoever sends `Authorization: Bearer SECRET`, as `viewer`. It opens none of the
+    /// console's pages.
     ///
-    /// Once there is a token, a bearer's request is judged by the tokens alone. After ten wrong ones, an address gets
-    /// one try a minute, as with a [password](super::Access::password).
+    /// Once there is a token, a bearer's request is judged by the tokens alone. After ten wrong
+    /// ones, an address gets one try a minute, as with a [password](super::Access::password).
     ///
     /// # Errors
     ///
-    /// [`Key`](crate::ConfigErrorKind::Key) if the secret is empty, has a character other than visible ASCII, or is
-    /// another token's.
+    /// [`Key`](crate::ConfigErrorKind::Key) if the secret is empty, has a character other than
+    /// visible ASCII, or is another token's.
     pub fn token(mut self, secret: impl AsRef<str>, viewer: Viewer) -> Result<Self, ConfigError> {
         self.tokens.add(secret.as_ref(), viewer).map(|()| self)
     }
@@ -82,6 +90,8 @@ impl JsonApi {
 
 impl fmt::Debug for JsonApi {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("JsonApi").field("inbox", &self.settings.inbox).finish_non_exhaustive()
+        f.debug_struct("JsonApi")
+            .field("inbox", &self.settings.inbox)
+            .finish_non_exhaustive()
     }
 }

@@ -21,7 +21,9 @@ use crate::delivery::{Environment, Scope};
 use crate::inbox::json::PaymentDetails;
 use crate::inbox::json::comparisons::Comparison;
 use crate::inbox::json::payments::{self as json, Payment, PaymentDifference, Rebuilt};
-use crate::inbox::{AccountHealth, ErrorKind, Filter, PaymentConcern, PaymentFilter, StoredPayment, StoredReport};
+use crate::inbox::{
+    AccountHealth, ErrorKind, Filter, PaymentConcern, PaymentFilter, StoredPayment, StoredReport,
+};
 use crate::payments::{Expected, Money, PaymentKind};
 use crate::providers::Preset;
 
@@ -134,22 +136,37 @@ pub(super) struct Rebuilding {
 }
 
 async fn disclosure<'a>(cx: &'a Context, payment: &StoredPayment) -> Result<Disclosure<'a>> {
-    let reports =
-        if cx.settings.mask.is_empty() { Vec::new() } else { cx.inbox().payment_reports(payment.id()).await? };
+    let reports = if cx.settings.mask.is_empty() {
+        Vec::new()
+    } else {
+        cx.inbox().payment_reports(payment.id()).await?
+    };
     let events = Vec::from_iter(reports.iter().map(StoredReport::event_id));
     let names = standing::names(cx, payment.state(), &events).await?;
     let is_withheld = events.is_empty() && names.reference.as_deref() == Some(HIDDEN);
-    Ok(if is_withheld { Disclosure::new(cx, None) } else { names.disclosure })
+    Ok(if is_withheld {
+        Disclosure::new(cx, None)
+    } else {
+        names.disclosure
+    })
 }
 
 async fn find(cx: &Context, of: OfPayment) -> Result<StoredPayment> {
     let payment = cx.inbox().payment(of.payment_id.0).await?;
-    payment.filter(|payment| cx.may_see(&payment.state().scope())).ok_or_else(Fault::not_found)
+    payment
+        .filter(|payment| cx.may_see(&payment.state().scope()))
+        .ok_or_else(Fault::not_found)
 }
 
 pub(super) async fn list(
     cx: Context,
-    (whose, when, which, of, paging): (InScope, When, WhichPayments, OfReference, Paging<values::Payment>),
+    (whose, when, which, of, paging): (
+        InScope,
+        When,
+        WhichPayments,
+        OfReference,
+        Paging<values::Payment>,
+    ),
 ) -> Result<List<Masked<Payment>, String>> {
     let kind = which.kind.map(|kind| match kind {
         Kind::Charge => PaymentKind::Charge,
@@ -166,11 +183,23 @@ pub(super) async fn list(
         .by(text(which.id), PaymentFilter::id)
         .by(text(of.reference), PaymentFilter::reference)
         .by(paging.before.as_ref().map(|id| id.0), PaymentFilter::before);
-    let (page, mut data) = (cx.inbox().search_payments(&filter, paging.limit(), SEARCH_TIME).await?, Vec::new());
+    let (page, mut data) = (
+        cx.inbox()
+            .search_payments(&filter, paging.limit(), SEARCH_TIME)
+            .await?,
+        Vec::new(),
+    );
     for payment in page.payments() {
-        data.push(Masked::new(&cx, &disclosure(&cx, payment).await?, payment.into()));
+        data.push(Masked::new(
+            &cx,
+            &disclosure(&cx, payment).await?,
+            payment.into(),
+        ));
     }
-    Ok(List { data, next: page.next().map(|id| id.to_string()) })
+    Ok(List {
+        data,
+        next: page.next().map(|id| id.to_string()),
+    })
 }
 
 pub(super) async fn show(cx: Context, of: OfPayment) -> Result<Masked<PaymentDetails>> {
@@ -186,10 +215,21 @@ pub(super) async fn accept(
     let payment = find(&cx, of).await?;
     let (id, act) = (payment.id(), acting.begin(&cx));
     let disclosure = disclosure(&cx, &payment).await?;
-    let changed = || Fault::conflict("the payment has changed since, so nothing was accepted").in_field("version");
-    let difference = act.operator.accept_version(id, text(seen.version).as_deref()).await?.ok_or_else(changed)?;
+    let changed = || {
+        Fault::conflict("the payment has changed since, so nothing was accepted")
+            .in_field("version")
+    };
+    let difference = act
+        .operator
+        .accept_version(id, text(seen.version).as_deref())
+        .await?
+        .ok_or_else(changed)?;
     let version = difference.version.clone();
-    let accepted = Accepted { payment_id: id.to_string(), version, difference: (&difference).into() };
+    let accepted = Accepted {
+        payment_id: id.to_string(),
+        version,
+        difference: (&difference).into(),
+    };
     Ok(Masked::new(&cx, &disclosure, act.gives(accepted)?))
 }
 
@@ -197,7 +237,9 @@ pub(super) async fn rebuild(
     cx: Context,
     (whose, when, of, acting): (InScope, When, OfReference, Acting),
 ) -> Result<Masked<Acted<Rebuilding>>> {
-    let events = when.narrow(whose.resolve(&cx).await?.events()).by(text(of.reference), Filter::reference);
+    let events = when
+        .narrow(whose.resolve(&cx).await?.events())
+        .by(text(of.reference), Filter::reference);
     let (act, mut first_differences) = (acting.begin(&cx), Vec::new());
     let keep = |difference| {
         if first_differences.len() < DIFFERENCES_SHOWN {
@@ -205,23 +247,42 @@ pub(super) async fn rebuild(
         }
     };
     let rebuilt = Rebuilt::from(&act.operator.rebuild_payments(&events, keep).await?);
-    Ok(Masked::new(&cx, &Disclosure::new(&cx, None), act.gives(Rebuilding { rebuilt, first_differences })?))
+    Ok(Masked::new(
+        &cx,
+        &Disclosure::new(&cx, None),
+        act.gives(Rebuilding {
+            rebuilt,
+            first_differences,
+        })?,
+    ))
 }
 
-pub(super) async fn comparisons(cx: Context, (whose, paging): (InScope, Paging)) -> Result<List<Masked<Comparison>>> {
+pub(super) async fn comparisons(
+    cx: Context,
+    (whose, paging): (InScope, Paging),
+) -> Result<List<Masked<Comparison>>> {
     let (chosen, all) = (whose.resolve(&cx).await?, cx.inbox().comparisons().await?);
-    let (disclosure, chosen) =
-        (Disclosure::of_comparisons(&cx), all.iter().filter(|stored| chosen.covers(stored.scope())));
+    let (disclosure, chosen) = (
+        Disclosure::of_comparisons(&cx),
+        all.iter().filter(|stored| chosen.covers(stored.scope())),
+    );
     Ok(paging.page(chosen.map(|stored| Masked::new(&cx, &disclosure, stored.into()))))
 }
 
 pub(super) async fn expect(cx: Context, stated: Expecting) -> Result<json::Expected> {
-    let whose = Whose { account: stated.account, ..Whose::default() }.exactly(&cx)?;
-    let scope = Scope::new(&stated.provider.0).with_environment(stated.environment.unwrap_or_default());
+    let whose = Whose {
+        account: stated.account,
+        ..Whose::default()
+    }
+    .exactly(&cx)?;
+    let scope =
+        Scope::new(&stated.provider.0).with_environment(stated.environment.unwrap_or_default());
     let scope = scope.with_account(&whose.account.unwrap_or_default());
     let money = Money::new(stated.amount.0, stated.currency.0);
     if money.amount().scale() > money.currency().exponent() {
-        return Err(Fault::conflict("the amount has more decimals than its currency").in_field("amount"));
+        return Err(
+            Fault::conflict("the amount has more decimals than its currency").in_field("amount"),
+        );
     }
     let expected = match (stated.kind, text(stated.reference), text(stated.id)) {
         (Kind::Charge, Some(reference), None) => Expected::charge(scope, &reference, money),
@@ -230,32 +291,56 @@ pub(super) async fn expect(cx: Context, stated: Expecting) -> Result<json::Expec
         (Kind::Payout, None, Some(id)) => Expected::payout_with_id(scope, &id, money),
         _ => return Err(Fault::bad_request("give either `reference` or `id`")),
     };
-    let expected = stated.within.map(|period| period.0).into_iter().fold(expected, Expected::within);
+    let expected = stated
+        .within
+        .map(|period| period.0)
+        .into_iter()
+        .fold(expected, Expected::within);
     check_can_come(&cx, &expected.scope).await?;
     let answer = json::Expected::from(&expected);
-    cx.operator().expect(expected).await.map_err(|error| match error.kind() {
-        ErrorKind::NotFound => Fault::conflict(error).in_field("provider"),
-        _ => error.into(),
-    })?;
+    cx.operator()
+        .expect(expected)
+        .await
+        .map_err(|error| match error.kind() {
+            ErrorKind::NotFound => Fault::conflict(error).in_field("provider"),
+            _ => error.into(),
+        })?;
     Ok(answer)
 }
 
 /// An expectation under a mistyped provider or account would never be met.
 async fn check_can_come(cx: &Context, scope: &Scope) -> Result<()> {
-    let names = cx.inbox().names(&Filter::new().account(scope.account().unwrap_or_default())).await?;
+    let names = cx
+        .inbox()
+        .names(&Filter::new().account(scope.account().unwrap_or_default()))
+        .await?;
     if names.providers().all(|name| name != scope.provider()) {
-        return Err(Fault::new(StatusCode::NOT_FOUND, "no source has this provider and account"));
+        return Err(Fault::new(
+            StatusCode::NOT_FOUND,
+            "no source has this provider and account",
+        ));
     }
     // The reverse is no slip, since a production source can get test events.
-    let own = Filter::new().provider(scope.provider()).account(scope.account().unwrap_or_default());
+    let own = Filter::new()
+        .provider(scope.provider())
+        .account(scope.account().unwrap_or_default());
     let sources = cx.inbox().accounts(&own).await?;
     let is_sandbox = |source: &AccountHealth| source.scope().environment() == Environment::Sandbox;
-    if scope.environment() == Environment::Production && !sources.is_empty() && sources.iter().all(is_sandbox) {
-        return Err(Fault::new(StatusCode::NOT_FOUND, "that source is a sandbox, so say so").in_field("environment"));
+    if scope.environment() == Environment::Production
+        && !sources.is_empty()
+        && sources.iter().all(is_sandbox)
+    {
+        return Err(
+            Fault::new(StatusCode::NOT_FOUND, "that source is a sandbox, so say so")
+                .in_field("environment"),
+        );
     }
     // Any other provider can be mapped in another process.
     if Preset::named(scope.provider()).is_some() && !cx.inbox().maps_payments(scope) {
-        return Err(Fault::conflict("its payments are not mapped, so nothing could meet this").in_field("provider"));
+        return Err(
+            Fault::conflict("its payments are not mapped, so nothing could meet this")
+                .in_field("provider"),
+        );
     }
     Ok(())
 }

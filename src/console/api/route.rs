@@ -50,7 +50,9 @@ impl Route {
     {
         let handler: Handler = Box::new(move |cx, fields| {
             let output = handler(cx, I::read(fields)?);
-            Ok(Box::pin(async move { output.await.map(|output| json!(output)) }))
+            Ok(Box::pin(
+                async move { output.await.map(|output| json!(output)) },
+            ))
         });
         Self {
             path,
@@ -72,12 +74,20 @@ impl Route {
     where
         F: Future<Output = Result<O>> + Send + 'static,
     {
-        Self { right: Right::Act, pace: Pace::Change, ..Self::get(path, handler) }
+        Self {
+            right: Right::Act,
+            pace: Pace::Change,
+            ..Self::get(path, handler)
+        }
     }
 
     /// Sets the name that generated clients call it by, and what it does.
     pub(super) fn is(self, name: &'static str, summary: &'static str) -> Self {
-        Self { name, summary, ..self }
+        Self {
+            name,
+            summary,
+            ..self
+        }
     }
 
     pub(super) fn needs(self, right: Right) -> Self {
@@ -91,15 +101,25 @@ impl Route {
     }
 
     pub(super) fn across_accounts(self) -> Self {
-        Self { spans_accounts: true, ..self }
+        Self {
+            spans_accounts: true,
+            ..self
+        }
     }
 
     pub(super) fn prompt(self) -> Self {
-        Self { pace: Pace::Prompt, ..self }
+        Self {
+            pace: Pace::Prompt,
+            ..self
+        }
     }
 
     pub(super) fn method(&self) -> Method {
-        if self.pace == Pace::Read { Method::GET } else { Method::POST }
+        if self.pace == Pace::Read {
+            Method::GET
+        } else {
+            Method::POST
+        }
     }
 
     pub(super) fn ids(&self) -> impl Iterator<Item = &'static str> {
@@ -109,7 +129,13 @@ impl Route {
     /// Reads the handler's input, and returns the work to await.
     pub(super) fn start(&self, cx: Context, fields: &Value) -> Result<Work> {
         let is_in_path = |fault: &Fault| self.ids().any(|name| fault.field() == Some(name));
-        (self.handler)(cx, fields).map_err(|fault| if is_in_path(&fault) { Fault::not_found() } else { fault })
+        (self.handler)(cx, fields).map_err(|fault| {
+            if is_in_path(&fault) {
+                Fault::not_found()
+            } else {
+                fault
+            }
+        })
     }
 
     pub(super) fn matches<'a>(&self, path: &'a str) -> Option<Ids<'a>> {

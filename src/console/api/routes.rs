@@ -1,4 +1,5 @@
-//! Every route. A `get` needs the right to view, and a `post` the right to act too, unless it `needs` another.
+//! Every route. A `get` needs the right to view, and a `post` the right to act too, unless it
+//! `needs` another.
 
 use std::sync::LazyLock;
 
@@ -91,5 +92,8 @@ pub(super) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
 
 /// A word, as in `/events/retry`, is never taken for an id.
 pub(super) fn find(path: &str) -> Option<(&'static Route, Ids<'_>)> {
-    ROUTES.iter().filter_map(|route| Some((route, route.matches(path)?))).min_by_key(|(_, ids)| ids.len())
+    ROUTES
+        .iter()
+        .filter_map(|route| Some((route, route.matches(path)?)))
+        .min_by_key(|(_, ids)| ids.len())
 }

@@ -1,4 +1,5 @@
-//! The path of a request: the origin check, access, the route, rights, its fields, a turn, and a deadline.
+//! The path of a request: the origin check, access, the route, rights, its fields, a turn, and a
+//! deadline.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -42,7 +43,10 @@ where
     type Error = Infallible;
     type Future = Pin<Box<dyn Future<Output = std::result::Result<Response, Infallible>> + Send>>;
 
-    fn poll_ready(&mut self, _: &mut task::Context<'_>) -> Poll<std::result::Result<(), Infallible>> {
+    fn poll_ready(
+        &mut self,
+        _: &mut task::Context<'_>,
+    ) -> Poll<std::result::Result<(), Infallible>> {
         Poll::Ready(Ok(()))
     }
 
@@ -53,23 +57,41 @@ where
 
 fn guarded(api: JsonApi, request: Request<Body>) -> <JsonApi as Service<Request<Body>>>::Future {
     let answer = |problem: Problem| Fault::from(problem).into_response();
-    let set = |name: HeaderName, value| SetResponseHeaderLayer::overriding(name, HeaderValue::from_static(value));
+    let set = |name: HeaderName, value| {
+        SetResponseHeaderLayer::overriding(name, HeaderValue::from_static(value))
+    };
     let service = ServiceBuilder::new()
         .layer(set(header::CACHE_CONTROL, "no-store"))
         .layer(set(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
-        .layer(set(HeaderName::from_static("cross-origin-resource-policy"), "same-origin"))
+        .layer(set(
+            HeaderName::from_static("cross-origin-resource-policy"),
+            "same-origin",
+        ))
         .layer(CatchPanicLayer::custom(move |_| answer(Problem::Internal)))
         // A browser sends the console's password or cookie here by itself.
-        .layer(api.settings.csrf.clone().with_rejection_response(move |_| answer(Problem::CrossSite)))
+        .layer(
+            api.settings
+                .csrf
+                .clone()
+                .with_rejection_response(move |_| answer(Problem::CrossSite)),
+        )
         .service_fn(move |request| {
             let answer = respond(api.clone(), request);
             async move {
-                let answer =
-                    answer.await.map(|json| ([(header::CONTENT_TYPE, "application/json")], format!("{json}\n")));
+                let answer = answer.await.map(|json| {
+                    (
+                        [(header::CONTENT_TYPE, "application/json")],
+                        format!("{json}\n"),
+                    )
+                });
                 Ok::<_, Infallible>(answer.into_response())
             }
         });
-    Box::pin(service.map_response(|response| response.map(Body::new)).oneshot(request))
+    Box::pin(
+        service
+            .map_response(|response| response.map(Body::new))
+            .oneshot(request),
+    )
 }
 
 async fn respond(api: JsonApi, request: Request<Body>) -> Result<Value> {
@@ -77,12 +99,20 @@ async fn respond(api: JsonApi, request: Request<Body>) -> Result<Value> {
     let (head, body) = request.into_parts();
     // It holds no data, and tools read it before they have a token.
     if path == openapi::PATH {
-        return route::check_method(&head.method, &Method::GET).map(|()| openapi::document(&prefix));
+        return route::check_method(&head.method, &Method::GET)
+            .map(|()| openapi::document(&prefix));
     }
-    let admitted = timeout(DEADLINE, api.settings.access.admit_bearer(&api.tokens, &head)).await;
+    let admitted = timeout(
+        DEADLINE,
+        api.settings.access.admit_bearer(&api.tokens, &head),
+    )
+    .await;
     let viewer = admitted.map_err(|_| Problem::Unavailable)??;
     let (route, ids) = routes::find(&path).ok_or_else(|| {
-        Fault::new(StatusCode::NOT_FOUND, format_args!("there is no such route; see {prefix}{}", openapi::PATH))
+        Fault::new(
+            StatusCode::NOT_FOUND,
+            format_args!("there is no such route; see {prefix}{}", openapi::PATH),
+        )
     })?;
     route::check_method(&head.method, &route.method())?;
 
@@ -95,15 +125,23 @@ async fn respond(api: JsonApi, request: Request<Body>) -> Result<Value> {
     let query = head.uri.query().unwrap_or_default();
     let fields = match route.pace {
         Pace::Read => route.fields.of_query(query, &ids)?,
-        _ if !query.is_empty() => return Err(Fault::bad_request("a POST takes its fields as JSON in the body")),
+        _ if !query.is_empty() => {
+            return Err(Fault::bad_request(
+                "a POST takes its fields as JSON in the body",
+            ));
+        }
         _ => route.fields.of_body(&read_body(&head, body).await?, &ids)?,
     };
     let work = route.start(cx, &fields)?;
     match route.pace {
-        Pace::Read => timeout(DEADLINE, in_turn(&api.settings, work)).await.map_err(|_| Problem::Unavailable)?,
+        Pace::Read => timeout(DEADLINE, in_turn(&api.settings, work))
+            .await
+            .map_err(|_| Problem::Unavailable)?,
         Pace::Prompt => to_its_end(work).await,
         Pace::Change => {
-            let turn = timeout(DEADLINE, api.changes.acquire_owned()).await.map_err(|_| Problem::Unavailable)?;
+            let turn = timeout(DEADLINE, api.changes.acquire_owned())
+                .await
+                .map_err(|_| Problem::Unavailable)?;
             to_its_end(async move { (work.await, turn).0 }).await
         }
     }
@@ -119,23 +157,45 @@ fn locate(request: &Request<Body>) -> (String, String) {
 }
 
 async fn read_body(head: &Parts, body: Body) -> Result<Bytes> {
-    // No form can have this type, so even a browser that hides a request's origin cannot be made to send it.
+    // No form can have this type, so even a browser that hides a request's origin cannot be made to
+    // send it.
     let is_json = |kind: &HeaderValue| {
-        let essence = kind.as_bytes().split(|&byte| byte == b';').next().unwrap_or_default();
-        essence.trim_ascii().eq_ignore_ascii_case(b"application/json")
+        let essence = kind
+            .as_bytes()
+            .split(|&byte| byte == b';')
+            .next()
+            .unwrap_or_default();
+        essence
+            .trim_ascii()
+            .eq_ignore_ascii_case(b"application/json")
     };
     let body = match timeout(DEADLINE, Limited::new(body, MAX_BODY).collect()).await {
         Ok(Ok(body)) => body.to_bytes(),
         Ok(Err(error)) if error.is::<LengthLimitError>() => {
-            return Err(Fault::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 64 KiB"));
+            return Err(Fault::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "the body is over 64 KiB",
+            ));
         }
         Ok(Err(_)) => return Err(Fault::bad_request("the body did not arrive whole")),
-        Err(_) => return Err(Fault::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
+        Err(_) => {
+            return Err(Fault::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "the body did not arrive in time",
+            ));
+        }
     };
-    if head.headers.get(header::CONTENT_TYPE).map_or(body.is_empty(), is_json) {
+    if head
+        .headers
+        .get(header::CONTENT_TYPE)
+        .map_or(body.is_empty(), is_json)
+    {
         Ok(body)
     } else {
-        Err(Fault::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send `Content-Type: application/json`"))
+        Err(Fault::new(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            "send `Content-Type: application/json`",
+        ))
     }
 }
 

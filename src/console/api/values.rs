@@ -103,14 +103,21 @@ values! {
 
 fn amount(text: &str) -> Option<Decimal> {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, "0"));
-    let is_digits =
-        |digits: &str, most| (1..=most).contains(&digits.len()) && digits.bytes().all(|b| b.is_ascii_digit());
-    let is_plain = is_digits(whole, 18) && is_digits(fraction, 8) && (whole == "0" || !whole.starts_with('0'));
-    Decimal::from_str_exact(text).ok().filter(|amount| is_plain && !amount.is_zero())
+    let is_digits = |digits: &str, most| {
+        (1..=most).contains(&digits.len()) && digits.bytes().all(|b| b.is_ascii_digit())
+    };
+    let is_plain =
+        is_digits(whole, 18) && is_digits(fraction, 8) && (whole == "0" || !whole.starts_with('0'));
+    Decimal::from_str_exact(text)
+        .ok()
+        .filter(|amount| is_plain && !amount.is_zero())
 }
 
 fn currency_codes() -> Vec<&'static str> {
-    let mut codes: Vec<_> = (0..1000).filter_map(Currency::from_number).map(Currency::code).collect();
+    let mut codes: Vec<_> = (0..1000)
+        .filter_map(Currency::from_number)
+        .map(Currency::code)
+        .collect();
     codes.sort_unstable();
     codes
 }

@@ -13,7 +13,12 @@ pub(in crate::console) fn folder() -> &'static str {
     static FOLDER: LazyLock<String> = LazyLock::new(|| {
         format!(
             "/assets/{}",
-            const_hex::encode(&Sha256::new().chain_update(STYLESHEET).chain_update(ICON).finalize()[..6])
+            const_hex::encode(
+                &Sha256::new()
+                    .chain_update(STYLESHEET)
+                    .chain_update(ICON)
+                    .finalize()[..6]
+            )
         )
     });
     &FOLDER
@@ -26,7 +31,13 @@ pub(in crate::console) fn find(path: &str) -> Option<Response> {
         _ => return None,
     };
     Some(
-        ([(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "max-age=31536000, immutable")], content)
+        (
+            [
+                (header::CONTENT_TYPE, kind),
+                (header::CACHE_CONTROL, "max-age=31536000, immutable"),
+            ],
+            content,
+        )
             .into_response(),
     )
 }

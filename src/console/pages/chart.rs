@@ -1,7 +1,7 @@
 //! Outcomes over time, as stacked bars. Sizes are percentages, so that the picture fits any width.
 //!
-//! These count what happened: a job that died twice counts twice, and stays counted once it is mended. No list has
-//! those rows, so none of these figures is a link.
+//! These count what happened: a job that died twice counts twice, and stays counted once it is
+//! mended. No list has those rows, so none of these figures is a link.
 
 use jiff::Timestamp;
 
@@ -19,8 +19,20 @@ pub(super) struct TimeRange {
 }
 
 pub(super) const RANGES: &[TimeRange] = &[
-    TimeRange { name: "hour", bars: 60, bar_seconds: 60, resolution: Resolution::Minute, tick_format: "%H:%M UTC" },
-    TimeRange { name: "day", bars: 24, bar_seconds: 3600, resolution: Resolution::Hour, tick_format: "%a %H:%M UTC" },
+    TimeRange {
+        name: "hour",
+        bars: 60,
+        bar_seconds: 60,
+        resolution: Resolution::Minute,
+        tick_format: "%H:%M UTC",
+    },
+    TimeRange {
+        name: "day",
+        bars: 24,
+        bar_seconds: 3600,
+        resolution: Resolution::Hour,
+        tick_format: "%a %H:%M UTC",
+    },
     TimeRange {
         name: "week",
         bars: 28,
@@ -32,18 +44,43 @@ pub(super) const RANGES: &[TimeRange] = &[
 
 pub(super) struct Series {
     pub(super) label: &'static str,
-    /// The bar's CSS class. `None` for what was received, which is not an outcome and so is not drawn.
+    /// The bar's CSS class. `None` for what was received, which is not an outcome and so is not
+    /// drawn.
     pub(super) class: Option<&'static str>,
     activities: &'static [Activity],
 }
 
 const SERIES: [Series; 6] = [
-    Series { label: "Events received", class: None, activities: &[Activity::Received, Activity::Enqueued] },
-    Series { label: "Jobs succeeded", class: Some("succeeded"), activities: &[Activity::Succeeded] },
-    Series { label: "Failed attempts", class: Some("failed"), activities: &[Activity::Failed] },
-    Series { label: "Jobs died", class: Some("dead"), activities: &[Activity::Dead] },
-    Series { label: "Jobs parked", class: Some("parked"), activities: &[Activity::Parked] },
-    Series { label: "Refused", class: Some("refused"), activities: &[Activity::Refused] },
+    Series {
+        label: "Events received",
+        class: None,
+        activities: &[Activity::Received, Activity::Enqueued],
+    },
+    Series {
+        label: "Jobs succeeded",
+        class: Some("succeeded"),
+        activities: &[Activity::Succeeded],
+    },
+    Series {
+        label: "Failed attempts",
+        class: Some("failed"),
+        activities: &[Activity::Failed],
+    },
+    Series {
+        label: "Jobs died",
+        class: Some("dead"),
+        activities: &[Activity::Dead],
+    },
+    Series {
+        label: "Jobs parked",
+        class: Some("parked"),
+        activities: &[Activity::Parked],
+    },
+    Series {
+        label: "Refused",
+        class: Some("refused"),
+        activities: &[Activity::Refused],
+    },
 ];
 
 pub(super) struct Chart {
@@ -74,28 +111,58 @@ pub(super) struct Segment {
 impl Chart {
     pub(super) async fn load(cx: &Context) -> Result<Self, Problem> {
         let name = cx.params.get("range").unwrap_or("day");
-        let range = RANGES.iter().find(|range| range.name == name).ok_or(Problem::BadField("range"))?;
+        let range = RANGES
+            .iter()
+            .find(|range| range.name == name)
+            .ok_or(Problem::BadField("range"))?;
         let first = cx.now.as_second() / range.bar_seconds - range.bars + 1;
-        let start = |bar: i64| Timestamp::from_second((first + bar) * range.bar_seconds).unwrap_or(cx.now);
-        let bar = |bar| Bar { start: start(bar), end: start(bar + 1), amounts: [0; _] };
+        let start =
+            |bar: i64| Timestamp::from_second((first + bar) * range.bar_seconds).unwrap_or(cx.now);
+        let bar = |bar| Bar {
+            start: start(bar),
+            end: start(bar + 1),
+            amounts: [0; _],
+        };
         let mut bars: Vec<_> = (0..range.bars).map(bar).collect();
 
-        for count in cx.inbox().counts(&cx.visible().since(start(0)), range.resolution).await? {
-            let series = SERIES.iter().position(|series| series.activities.contains(&count.activity()));
+        for count in cx
+            .inbox()
+            .counts(&cx.visible().since(start(0)), range.resolution)
+            .await?
+        {
+            let series = SERIES
+                .iter()
+                .position(|series| series.activities.contains(&count.activity()));
             // The database's clock can be ahead of ours.
             let bar = bars.iter_mut().rfind(|bar| bar.start <= count.started_at());
             if let Some((bar, series)) = bar.zip(series) {
                 bar.amounts[series] = bar.amounts[series].saturating_add(count.value());
             }
         }
-        let highest = bars.iter().map(|bar| bar.amounts[1..].iter().copied().fold(0, u64::saturating_add)).max();
-        Ok(Self { range, bars, top: round_up(highest.unwrap_or_default()) })
+        let highest = bars
+            .iter()
+            .map(|bar| {
+                bar.amounts[1..]
+                    .iter()
+                    .copied()
+                    .fold(0, u64::saturating_add)
+            })
+            .max();
+        Ok(Self {
+            range,
+            bars,
+            top: round_up(highest.unwrap_or_default()),
+        })
     }
 
     pub(super) fn totals(&self) -> Vec<Figure> {
         let total = |(index, series): (usize, &'static Series)| Figure {
             series,
-            amount: self.bars.iter().map(|bar| bar.amounts[index]).fold(0, u64::saturating_add),
+            amount: self
+                .bars
+                .iter()
+                .map(|bar| bar.amounts[index])
+                .fold(0, u64::saturating_add),
         };
         SERIES.iter().enumerate().map(total).collect()
     }
@@ -105,13 +172,25 @@ impl Chart {
         for (index, bar) in self.bars.iter().enumerate() {
             let mut y = 100.0;
             for Figure { series, amount } in bar.figures() {
-                let Some(class) = series.class.filter(|_| amount > 0) else { continue };
+                let Some(class) = series.class.filter(|_| amount > 0) else {
+                    continue;
+                };
                 // One dead job among thousands must still show.
                 let height = (amount as f64 / self.top as f64 * 100.0).max(1.5);
                 y -= height;
-                let place = [(index as f64 + 0.14) * slot, y, slot * 0.72, height].map(|size| format!("{size:.2}%"));
-                let title = format!("{}: {} from {}", series.label, format::number(amount), format::time(bar.start));
-                segments.push(Segment { class, title, place });
+                let place = [(index as f64 + 0.14) * slot, y, slot * 0.72, height]
+                    .map(|size| format!("{size:.2}%"));
+                let title = format!(
+                    "{}: {} from {}",
+                    series.label,
+                    format::number(amount),
+                    format::time(bar.start)
+                );
+                segments.push(Segment {
+                    class,
+                    title,
+                    place,
+                });
             }
         }
         segments
@@ -119,9 +198,15 @@ impl Chart {
 
     /// The start, the middle and the end.
     pub(super) fn ticks(&self) -> Vec<String> {
-        let starts = self.bars.iter().step_by(self.bars.len().div_ceil(2)).map(|bar| bar.start);
+        let starts = self
+            .bars
+            .iter()
+            .step_by(self.bars.len().div_ceil(2))
+            .map(|bar| bar.start);
         let times = starts.chain(self.bars.last().map(|bar| bar.end));
-        times.map(|time| time.strftime(self.range.tick_format).to_string()).collect()
+        times
+            .map(|time| time.strftime(self.range.tick_format).to_string())
+            .collect()
     }
 }
 
@@ -131,7 +216,11 @@ impl Bar {
     }
 
     pub(super) fn figures(&self) -> Vec<Figure> {
-        SERIES.iter().zip(self.amounts).map(|(series, amount)| Figure { series, amount }).collect()
+        SERIES
+            .iter()
+            .zip(self.amounts)
+            .map(|(series, amount)| Figure { series, amount })
+            .collect()
     }
 }
 

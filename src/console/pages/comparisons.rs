@@ -31,13 +31,17 @@ pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> 
     Ok(super::html(&Page { cx, comparisons }))
 }
 
-/// Those of the request's provider, environment and account, with the ones that need attention first.
+/// Those of the request's provider, environment and account, with the ones that need attention
+/// first.
 pub(super) async fn visible(cx: &Context) -> Result<Vec<StoredComparison>, Problem> {
     let (account, environment) = (cx.account()?, cx.params.environment()?);
     let mut comparisons = cx.inbox().comparisons().await?;
     comparisons.retain(|one| {
         account.is_none_or(|account| account == one.scope().account().unwrap_or_default())
-            && cx.params.get("provider").is_none_or(|provider| provider == one.scope().provider())
+            && cx
+                .params
+                .get("provider")
+                .is_none_or(|provider| provider == one.scope().provider())
             && environment.is_none_or(|environment| environment == one.scope().environment())
     });
     comparisons.sort_by_key(|one| !one.needs_attention());
@@ -47,7 +51,9 @@ pub(super) async fn visible(cx: &Context) -> Result<Vec<StoredComparison>, Probl
 pub(super) fn badge(stored: &StoredComparison) -> Badge {
     match stored.comparison() {
         None => Tone::Bad.badge("failed"),
-        Some(found) if found.differences() > 0 => Tone::Bad.badge(&plural(found.differences(), "difference")),
+        Some(found) if found.differences() > 0 => {
+            Tone::Bad.badge(&plural(found.differences(), "difference"))
+        }
         Some(found) if !found.agrees() => Tone::Warning.badge("partly unreadable"),
         Some(_) => Tone::Good.badge("agrees"),
     }
@@ -55,7 +61,9 @@ pub(super) fn badge(stored: &StoredComparison) -> Badge {
 
 impl Page<'_> {
     fn is_filtered(&self) -> bool {
-        SCOPE_FIELDS.iter().any(|field| self.cx.params.get(field).is_some())
+        SCOPE_FIELDS
+            .iter()
+            .any(|field| self.cx.params.get(field).is_some())
     }
 
     fn quote(&self, error: &str) -> String {
@@ -63,17 +71,33 @@ impl Page<'_> {
     }
 
     fn refunded(&self, sum: &Sum) -> String {
-        sum.refunded().map_or("Not compared".to_owned(), |money| self.cx.money(money))
+        sum.refunded()
+            .map_or("Not compared".to_owned(), |money| self.cx.money(money))
     }
 
     /// Such as `Settled, 100.00 USD, 20.00 USD refunded`.
     fn side(&self, side: Option<&Side>) -> String {
-        let Some(side) = side else { return "Nothing".to_owned() };
-        let meaning = side.meaning().map(|meaning| format::words(meaning.as_str()));
-        let back = [(side.refunded(), "refunded"), (side.charged_back(), "charged back")];
-        let back = back.into_iter().filter(|(money, _)| standing::is_some(*money));
+        let Some(side) = side else {
+            return "Nothing".to_owned();
+        };
+        let meaning = side
+            .meaning()
+            .map(|meaning| format::words(meaning.as_str()));
+        let back = [
+            (side.refunded(), "refunded"),
+            (side.charged_back(), "charged back"),
+        ];
+        let back = back
+            .into_iter()
+            .filter(|(money, _)| standing::is_some(*money));
         let back = back.map(|(money, how)| format!("{} {how}", self.cx.amount(money)));
-        let parts = meaning.into_iter().chain(side.amount().map(|money| self.cx.money(money))).chain(back);
-        parts.chain((!side.is_confirmed()).then(|| "unconfirmed".to_owned())).collect::<Vec<_>>().join(", ")
+        let parts = meaning
+            .into_iter()
+            .chain(side.amount().map(|money| self.cx.money(money)))
+            .chain(back);
+        parts
+            .chain((!side.is_confirmed()).then(|| "unconfirmed".to_owned()))
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 }

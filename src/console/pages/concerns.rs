@@ -6,8 +6,12 @@ use crate::console::link::Link;
 use crate::inbox::{Concern, Items, Severity};
 
 /// The lengths of a mute that are offered, in hours.
-pub(super) const MUTES: &[(&str, &str)] =
-    &[("1", "An hour"), ("24", "A day"), ("168", "A week"), ("", "Until it ends")];
+pub(super) const MUTES: &[(&str, &str)] = &[
+    ("1", "An hour"),
+    ("24", "A day"),
+    ("168", "A week"),
+    ("", "Until it ends"),
+];
 
 pub(super) fn badge(concern: &Concern) -> Badge {
     match concern.severity() {
@@ -27,8 +31,11 @@ pub(super) fn link(cx: &Context, concern: &Concern) -> Link {
         Items::Comparison(_) => "/comparisons",
         Items::Pause(_) => return cx.link("/consumers#pauses"),
     };
-    concern.conditions().into_iter().fold(cx.link(path), |link, (field, value)| match field {
-        "account" | "consumer" => link.name(field, &value),
-        _ => link.with(field, value),
-    })
+    concern
+        .conditions()
+        .into_iter()
+        .fold(cx.link(path), |link, (field, value)| match field {
+            "account" | "consumer" => link.name(field, &value),
+            _ => link.with(field, value),
+        })
 }

@@ -14,7 +14,8 @@ use crate::console::{actions, format};
 use crate::inbox::Record;
 
 const SECTION: &str = "/events";
-/// The most jobs in one bulk action, since the form carries their ids. The rest need another action.
+/// The most jobs in one bulk action, since the form carries their ids. The rest need another
+/// action.
 const MAX_JOBS: usize = 5000;
 const EXAMPLES: usize = 5;
 
@@ -50,25 +51,50 @@ pub(in crate::console) async fn show(cx: &Context, change: Change) -> Result<Res
     let group = |jobs: &[Record]| {
         let consumer = jobs.first().and_then(Record::consumer);
         let field = actions::write_jobs(consumer.unwrap_or_default(), jobs.iter().map(Record::id));
-        Group { consumer: consumer.map(str::to_owned), count: jobs.len() as u64, field }
+        Group {
+            consumer: consumer.map(str::to_owned),
+            count: jobs.len() as u64,
+            field,
+        }
     };
-    let groups = jobs.chunk_by(|one, other| one.consumer() == other.consumer()).map(group).collect();
+    let groups = jobs
+        .chunk_by(|one, other| one.consumer() == other.consumer())
+        .map(group)
+        .collect();
     let rows = rows::load(cx, examples).await?;
-    Ok(super::html(&Page { cx, change, as_of, groups, total: jobs.len() as u64, is_complete, rows }))
+    Ok(super::html(&Page {
+        cx,
+        change,
+        as_of,
+        groups,
+        total: jobs.len() as u64,
+        is_complete,
+        rows,
+    }))
 }
 
 /// The chosen jobs that the change applies to, and whether those are all.
-async fn eligible(cx: &Context, change: Change, selection: &Selection) -> Result<(Vec<Record>, bool), Problem> {
+async fn eligible(
+    cx: &Context,
+    change: Change,
+    selection: &Selection,
+) -> Result<(Vec<Record>, bool), Problem> {
     let (mut jobs, started) = (Vec::new(), Instant::now());
     for filter in selection.jobs() {
         let mut filter = filter.failing();
         loop {
-            let (room, time) = (MAX_JOBS - jobs.len(), (SEARCH_TIME * 2).saturating_sub(started.elapsed()));
+            let (room, time) = (
+                MAX_JOBS - jobs.len(),
+                (SEARCH_TIME * 2).saturating_sub(started.elapsed()),
+            );
             if room == 0 || time.is_zero() {
                 return Ok((jobs, false));
             }
             let page = cx.inbox().search(&filter, room.max(100), time).await?;
-            let mut found = page.records().iter().filter(|job| change.applies_to(job, cx));
+            let mut found = page
+                .records()
+                .iter()
+                .filter(|job| change.applies_to(job, cx));
             jobs.extend(found.by_ref().take(room).cloned());
             match page.next() {
                 _ if found.next().is_some() => return Ok((jobs, false)),

@@ -49,40 +49,80 @@ pub(in crate::console) async fn show(cx: &Context, id: EventId) -> Result<Respon
     let as_of = inbox.now().await?;
     let (jobs, history) = (inbox.jobs(id).await?, inbox.history(id).await?);
     let disclosure = Disclosure::load(cx, &record).await?;
-    let lookalikes = disclosure.lookalikes().iter().map(|lookalike| LookalikeView {
-        id: lookalike.id(),
-        received_at: lookalike.received_at(),
-        released_as: lookalike.released_as(),
-        differences: disclosure.differences(lookalike),
-    });
-    let (lookalikes, body, holds) = (lookalikes.collect(), disclosure.view(), Holds::of(cx, &jobs).await?);
-    let reports = inbox.event_reports(std::slice::from_ref(&record)).await?.remove(&id).unwrap_or_default();
+    let lookalikes = disclosure
+        .lookalikes()
+        .iter()
+        .map(|lookalike| LookalikeView {
+            id: lookalike.id(),
+            received_at: lookalike.received_at(),
+            released_as: lookalike.released_as(),
+            differences: disclosure.differences(lookalike),
+        });
+    let (lookalikes, body, holds) = (
+        lookalikes.collect(),
+        disclosure.view(),
+        Holds::of(cx, &jobs).await?,
+    );
+    let reports = inbox
+        .event_reports(std::slice::from_ref(&record))
+        .await?
+        .remove(&id)
+        .unwrap_or_default();
     let payment = PaymentView::of(cx, &disclosure, &record, &reports);
-    let may_replay = jobs.is_empty() && record.body_size().is_some() && cx.may_act() && cx.confinement().is_none();
-    let takers = if may_replay { cx.consumer_names().await? } else { Vec::new() };
-    Ok(super::html(&Page { cx, record, disclosure, body, payment, jobs, holds, as_of, takers, history, lookalikes }))
+    let may_replay = jobs.is_empty()
+        && record.body_size().is_some()
+        && cx.may_act()
+        && cx.confinement().is_none();
+    let takers = if may_replay {
+        cx.consumer_names().await?
+    } else {
+        Vec::new()
+    };
+    Ok(super::html(&Page {
+        cx,
+        record,
+        disclosure,
+        body,
+        payment,
+        jobs,
+        holds,
+        as_of,
+        takers,
+        history,
+        lookalikes,
+    }))
 }
 
-/// Serves the body as a file. The sender chooses neither its type nor its name, so it always opens as text.
+/// Serves the body as a file. The sender chooses neither its type nor its name, so it always opens
+/// as text.
 pub(in crate::console) async fn download(cx: &Context, id: EventId) -> Result<Response, Problem> {
     let record = cx.event(id).await?;
     let disclosure = Disclosure::load(cx, &record).await?;
     let body = disclosure.body().ok_or(Problem::NotFound)?.body().clone();
     let headers = [
         (header::CONTENT_TYPE, "text/plain; charset=utf-8".to_owned()),
-        (header::CONTENT_DISPOSITION, format!("attachment; filename=\"event-{id}.txt\"")),
-        (header::CONTENT_SECURITY_POLICY, "default-src 'none'; frame-ancestors 'none'; sandbox".to_owned()),
+        (
+            header::CONTENT_DISPOSITION,
+            format!("attachment; filename=\"event-{id}.txt\""),
+        ),
+        (
+            header::CONTENT_SECURITY_POLICY,
+            "default-src 'none'; frame-ancestors 'none'; sandbox".to_owned(),
+        ),
     ];
     Ok((headers, body).into_response())
 }
 
 impl Page<'_> {
     fn link(&self, below: impl std::fmt::Display) -> Link {
-        self.cx.link(format_args!("/events/{}/{below}", self.record.id()))
+        self.cx
+            .link(format_args!("/events/{}/{below}", self.record.id()))
     }
 
     fn change_link(&self, change: Change, job: &Record) -> Link {
-        self.link(change.verb()).consumer(job.consumer()).with("as_of", self.as_of)
+        self.link(change.verb())
+            .consumer(job.consumer())
+            .with("as_of", self.as_of)
     }
 
     fn reason(&self, action: &Action) -> Option<String> {
@@ -94,7 +134,12 @@ impl Page<'_> {
     }
 
     fn attempts(&self, job: &Record) -> Vec<&Attempt> {
-        self.history.attempts().iter().rev().filter(|attempt| attempt.consumer() == job.consumer()).collect()
+        self.history
+            .attempts()
+            .iter()
+            .rev()
+            .filter(|attempt| attempt.consumer() == job.consumer())
+            .collect()
     }
 
     fn is_finished(&self) -> bool {

@@ -15,9 +15,26 @@ use crate::inbox::EventId;
 
 const SECTION: &str = "/events";
 const PAGE_SIZE: usize = 50;
-const STATES: &[&str] = &["failing", "dead", "parked", "waiting", "running", "done", "dismissed", "unrouted"];
+const STATES: &[&str] = &[
+    "failing",
+    "dead",
+    "parked",
+    "waiting",
+    "running",
+    "done",
+    "dismissed",
+    "unrouted",
+];
 /// The filters that the form has no control for.
-const CARRIED: &[&str] = &["subject", "reference", "error", "failed_since", "failed_until", "retrying", "overlooked"];
+const CARRIED: &[&str] = &[
+    "subject",
+    "reference",
+    "error",
+    "failed_since",
+    "failed_until",
+    "retrying",
+    "overlooked",
+];
 
 #[derive(Template)]
 #[template(path = "events.html")]
@@ -33,8 +50,17 @@ pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> 
     let (selection, before) = (Selection::new(cx)?, cx.params.parsed("before")?);
     let found = selection.find(cx, before, PAGE_SIZE).await?;
     let is_counted = before.is_none() && is_filtered(cx);
-    let count = if is_counted { Some(selection.count(cx, &found, PAGE_SIZE).await?) } else { None };
-    Ok(super::html(&Page { cx, count, next: found.next, rows: rows::load(cx, found.records).await? }))
+    let count = if is_counted {
+        Some(selection.count(cx, &found, PAGE_SIZE).await?)
+    } else {
+        None
+    };
+    Ok(super::html(&Page {
+        cx,
+        count,
+        next: found.next,
+        rows: rows::load(cx, found.records).await?,
+    }))
 }
 
 fn is_filtered(cx: &Context) -> bool {
@@ -49,8 +75,16 @@ impl Page<'_> {
 
     /// Those of the filters that are folded away.
     fn chips(&self) -> Vec<(String, Link)> {
-        let verb = if selection::is_of_failures(self.cx) { "Failed" } else { "Received" };
-        let folded: Vec<_> = FIELDS.iter().copied().filter(|field| !matches!(*field, "q" | "in" | "state")).collect();
+        let verb = if selection::is_of_failures(self.cx) {
+            "Failed"
+        } else {
+            "Received"
+        };
+        let folded: Vec<_> = FIELDS
+            .iter()
+            .copied()
+            .filter(|field| !matches!(*field, "q" | "in" | "state"))
+            .collect();
         self.cx.params.chips(&self.link("/events"), &folded, verb)
     }
 

@@ -20,7 +20,14 @@ const SECTION: &str = "/failures";
 const GROUPING_TIME: Duration = Duration::from_secs(3);
 const GROUPS_SHOWN: usize = 50;
 /// The fields of a URL that choose failures.
-const FIELDS: &[&str] = &["provider", "environment", "account", "consumer", "since", "until"];
+const FIELDS: &[&str] = &[
+    "provider",
+    "environment",
+    "account",
+    "consumer",
+    "since",
+    "until",
+];
 
 #[derive(Template)]
 #[template(path = "failures.html")]
@@ -40,9 +47,16 @@ struct Group {
 
 pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
     cx.refuse_unknown_names()?;
-    let (filter, mut all) = (selection::failed_within(cx, cx.scoped()?, ["since", "until"])?, Vec::new());
+    let (filter, mut all) = (
+        selection::failed_within(cx, cx.scoped()?, ["since", "until"])?,
+        Vec::new(),
+    );
     let (deadline, mut has_timed_out) = (Instant::now() + GROUPING_TIME, false);
-    for consumer in cx.names.consumers().filter(|name| cx.params.name("consumer").is_none_or(|only| only == *name)) {
+    for consumer in cx
+        .names
+        .consumers()
+        .filter(|name| cx.params.name("consumer").is_none_or(|only| only == *name))
+    {
         let filter = filter.clone().consumer(consumer);
         // A filter that few of very many failures meet has to look through them all.
         let Ok(found) = timeout_at(deadline, cx.inbox().errors(&filter, COUNT_LIMIT)).await else {
@@ -50,7 +64,12 @@ pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> 
             break;
         };
         let found = found?;
-        all.extend(found.groups().iter().map(|group| (group.clone(), !found.is_complete())));
+        all.extend(
+            found
+                .groups()
+                .iter()
+                .map(|group| (group.clone(), !found.is_complete())),
+        );
     }
     all.sort_by_key(|(group, _)| Reverse(group.total()));
     let is_complete = all.len() <= GROUPS_SHOWN && all.iter().all(|(_, is_capped)| !is_capped);
@@ -58,9 +77,18 @@ pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> 
     let mut groups = Vec::new();
     for (jobs, is_capped) in all.into_iter().take(GROUPS_SHOWN) {
         let error = Disclosure::of_group(cx, &jobs).await?;
-        groups.push(Group { error: format::shortened(&error, 400), is_capped, jobs });
+        groups.push(Group {
+            error: format::shortened(&error, 400),
+            is_capped,
+            jobs,
+        });
     }
-    Ok(super::html(&Page { cx, groups, is_complete, has_timed_out }))
+    Ok(super::html(&Page {
+        cx,
+        groups,
+        is_complete,
+        has_timed_out,
+    }))
 }
 
 impl Page<'_> {
@@ -75,7 +103,10 @@ impl Page<'_> {
 
 impl Group {
     fn link(&self, cx: &Context, path: &str) -> Link {
-        cx.link(path).keeping(&cx.params, FIELDS).with("error", self.jobs.id()).consumer(self.jobs.newest().consumer())
+        cx.link(path)
+            .keeping(&cx.params, FIELDS)
+            .with("error", self.jobs.id())
+            .consumer(self.jobs.newest().consumer())
     }
 
     fn states(&self) -> Vec<(State, Badge)> {
@@ -85,9 +116,16 @@ impl Group {
             (State::Waiting, Tone::Warning, "retrying"),
             (State::Running, Tone::Busy, "running"),
         ];
-        let present = states.into_iter().filter(|&(state, ..)| self.jobs.jobs(state) > 0);
-        let count = |state| Tally { value: self.jobs.jobs(state), is_capped: self.is_capped };
-        present.map(|(state, tone, word)| (state, tone.badge(&format!("{} {word}", count(state))))).collect()
+        let present = states
+            .into_iter()
+            .filter(|&(state, ..)| self.jobs.jobs(state) > 0);
+        let count = |state| Tally {
+            value: self.jobs.jobs(state),
+            is_capped: self.is_capped,
+        };
+        present
+            .map(|(state, tone, word)| (state, tone.badge(&format!("{} {word}", count(state)))))
+            .collect()
     }
 
     fn can_be_dismissed(&self) -> bool {

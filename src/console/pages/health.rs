@@ -33,23 +33,52 @@ pub(super) struct Health {
     pub(super) refused: u64,
 }
 
-pub(super) fn by_provider(cx: &Context, accounts: &[AccountHealth], concerns: &[Concern]) -> Vec<ProviderHealth> {
-    let troubles: Troubles<'_> = concerns.iter().filter_map(|one| Some((one.kind(), one.scope()?))).collect();
+pub(super) fn by_provider(
+    cx: &Context,
+    accounts: &[AccountHealth],
+    concerns: &[Concern],
+) -> Vec<ProviderHealth> {
+    let troubles: Troubles<'_> = concerns
+        .iter()
+        .filter_map(|one| Some((one.kind(), one.scope()?)))
+        .collect();
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for account in accounts {
-        groups.entry((account.scope().provider(), account.scope().environment().as_str())).or_default().push(account);
+        groups
+            .entry((
+                account.scope().provider(),
+                account.scope().environment().as_str(),
+            ))
+            .or_default()
+            .push(account);
     }
     let provider = |group: Vec<&AccountHealth>| {
-        let total = Health::sum(&troubles, group.first()?.scope().clone().with_account(""), &group);
-        let has_accounts = cx.confinement().is_none() && group.iter().any(|one| one.scope().account().is_some());
+        let total = Health::sum(
+            &troubles,
+            group.first()?.scope().clone().with_account(""),
+            &group,
+        );
+        let has_accounts =
+            cx.confinement().is_none() && group.iter().any(|one| one.scope().account().is_some());
         let each = group.iter().filter(|_| has_accounts);
-        let each = each.map(|&one| Health { is_account: true, ..Health::sum(&troubles, one.scope().clone(), &[one]) });
+        let each = each.map(|&one| Health {
+            is_account: true,
+            ..Health::sum(&troubles, one.scope().clone(), &[one])
+        });
         let mut accounts: Vec<_> = each.collect();
         accounts.sort_by_cached_key(|account| account.badge().tone);
-        let shown = if cx.params.get("accounts") == Some(total.scope.provider()) { usize::MAX } else { ACCOUNTS_SHOWN };
+        let shown = if cx.params.get("accounts") == Some(total.scope.provider()) {
+            usize::MAX
+        } else {
+            ACCOUNTS_SHOWN
+        };
         let left_out = accounts.len().saturating_sub(shown) as u64;
         accounts.truncate(shown);
-        Some(ProviderHealth { total, accounts, left_out })
+        Some(ProviderHealth {
+            total,
+            accounts,
+            left_out,
+        })
     };
     groups.into_values().filter_map(provider).collect()
 }
@@ -57,13 +86,22 @@ pub(super) fn by_provider(cx: &Context, accounts: &[AccountHealth], concerns: &[
 impl Health {
     fn sum(troubles: &Troubles<'_>, scope: Scope, accounts: &[&AccountHealth]) -> Self {
         let recent = |activities: &[Activity]| {
-            let each = accounts.iter().flat_map(|account| activities.iter().map(|&activity| account.recent(activity)));
+            let each = accounts
+                .iter()
+                .flat_map(|account| activities.iter().map(|&activity| account.recent(activity)));
             each.fold(0, u64::saturating_add)
         };
-        let has = |kind| accounts.iter().any(|account| troubles.contains(&(kind, account.scope())));
+        let has = |kind| {
+            accounts
+                .iter()
+                .any(|account| troubles.contains(&(kind, account.scope())))
+        };
         Self {
             is_account: false,
-            last_heard: accounts.iter().filter_map(|account| account.last_heard()).max(),
+            last_heard: accounts
+                .iter()
+                .filter_map(|account| account.last_heard())
+                .max(),
             is_silent: has(ConcernKind::Silence),
             is_being_refused: has(ConcernKind::Refusals),
             received: recent(&[Activity::Received, Activity::Enqueued]),
@@ -75,15 +113,26 @@ impl Health {
 
     pub(super) fn badge(&self) -> Badge {
         match self {
-            Self { is_being_refused: true, .. } => Tone::Bad.badge("being refused"),
-            Self { is_silent: true, .. } => Tone::Warning.badge("silent"),
+            Self {
+                is_being_refused: true,
+                ..
+            } => Tone::Bad.badge("being refused"),
+            Self {
+                is_silent: true, ..
+            } => Tone::Warning.badge("silent"),
             Self { failures: 1.., .. } => Tone::Warning.badge("had failures"),
-            Self { last_heard: None, .. } => Tone::Neutral.badge("no webhook yet"),
+            Self {
+                last_heard: None, ..
+            } => Tone::Neutral.badge("no webhook yet"),
             _ => Tone::Good.badge("healthy"),
         }
     }
 
     pub(super) fn link(&self, cx: &Context, path: &str) -> Link {
-        if self.is_account { cx.link(path).scope(&self.scope) } else { cx.link(path).provider(&self.scope) }
+        if self.is_account {
+            cx.link(path).scope(&self.scope)
+        } else {
+            cx.link(path).provider(&self.scope)
+        }
     }
 }

@@ -37,5 +37,9 @@ const SECTIONS: &[(&str, &str)] = &[
 ];
 
 fn see_other(page: &Link) -> Response {
-    (StatusCode::SEE_OTHER, [(header::LOCATION, page.to_string())]).into_response()
+    (
+        StatusCode::SEE_OTHER,
+        [(header::LOCATION, page.to_string())],
+    )
+        .into_response()
 }

@@ -1,4 +1,5 @@
-//! The overview page: what needs a person, the jobs as they stand, what has happened, and each provider's health.
+//! The overview page: what needs a person, the jobs as they stand, what has happened, and each
+//! provider's health.
 
 use askama::Template;
 use axum_core::response::Response;
@@ -29,20 +30,39 @@ struct Page<'a> {
 }
 
 pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
-    let (concerns, mut consumers) = (cx.inbox().concerns(&cx.visible()).await?, cx.consumers().await?);
+    let (concerns, mut consumers) = (
+        cx.inbox().concerns(&cx.visible()).await?,
+        cx.consumers().await?,
+    );
     consumers.retain(|consumer| COUNTED_STATES.iter().any(|&state| consumer.jobs(state) > 0));
     let chart = Chart::load(cx).await?;
     let providers = health::by_provider(cx, &cx.inbox().accounts(&cx.visible()).await?, &concerns);
-    let (muted, concerns) = concerns.into_iter().partition(|concern| concern.mute().is_some());
-    Ok(super::html(&Page { cx, concerns, muted, consumers, chart, providers }))
+    let (muted, concerns) = concerns
+        .into_iter()
+        .partition(|concern| concern.mute().is_some());
+    Ok(super::html(&Page {
+        cx,
+        concerns,
+        muted,
+        consumers,
+        chart,
+        providers,
+    }))
 }
 
 impl Page<'_> {
     fn shown(&self) -> usize {
-        if self.cx.params.is("concerns", "all") { usize::MAX } else { SHOWN }
+        if self.cx.params.is("concerns", "all") {
+            usize::MAX
+        } else {
+            SHOWN
+        }
     }
 
     fn urgent(&self) -> usize {
-        self.concerns.iter().filter(|concern| concern.severity() == Severity::Urgent).count()
+        self.concerns
+            .iter()
+            .filter(|concern| concern.severity() == Severity::Urgent)
+            .count()
     }
 }

@@ -21,7 +21,11 @@ struct Page<'a> {
 }
 
 pub(in crate::console) async fn show(cx: &Context, id: u64) -> Result<Response, Problem> {
-    let task = cx.settings.tasks.find(&cx.viewer, id).ok_or(Problem::UnknownTask)?;
+    let task = cx
+        .settings
+        .tasks
+        .find(&cx.viewer, id)
+        .ok_or(Problem::UnknownTask)?;
     match task.result(Duration::ZERO).await {
         Some(result) => Ok(of_outcome(cx, &result?)),
         None => Ok(([(header::REFRESH, "2")], super::html(&Page { cx, task })).into_response()),

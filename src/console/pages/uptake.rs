@@ -30,10 +30,15 @@ pub(super) fn by_consumer(
     holds: &Holds,
     disclosure: &Disclosure<'_>,
 ) -> Vec<Uptake> {
-    let of = |name: &str, jobs: &[&Record]| Uptake::of(cx, history.state(), name, jobs, holds, disclosure);
+    let of = |name: &str, jobs: &[&Record]| {
+        Uptake::of(cx, history.state(), name, jobs, holds, disclosure)
+    };
     let mut groups = BTreeMap::<_, Vec<&Record>>::new();
     for job in jobs.iter().filter(|job| job.consumer() != Some(READER)) {
-        groups.entry(job.consumer().unwrap_or_default()).or_default().push(job);
+        groups
+            .entry(job.consumer().unwrap_or_default())
+            .or_default()
+            .push(job);
     }
     let mut all = Vec::new();
     for (name, version) in history.consumers() {
@@ -42,23 +47,43 @@ pub(super) fn by_consumer(
                 all.push(of(name, &jobs));
                 continue;
             }
-            (None, None) => (Tone::Busy, "not yet", "It has yet to be told of this payment."),
-            (None, Some(0)) if history.state().meaning().is_none() => {
-                (Tone::Neutral, "nothing to take", "Nothing has come that it must be told of.")
-            }
-            (None, Some(0)) => (Tone::Neutral, "nothing to take", "The consumer that it took over from had done this."),
-            (None, Some(_)) => {
-                (Tone::Neutral, "no record", "It was given this payment, and its jobs have been deleted.")
-            }
+            (None, None) => (
+                Tone::Busy,
+                "not yet",
+                "It has yet to be told of this payment.",
+            ),
+            (None, Some(0)) if history.state().meaning().is_none() => (
+                Tone::Neutral,
+                "nothing to take",
+                "Nothing has come that it must be told of.",
+            ),
+            (None, Some(0)) => (
+                Tone::Neutral,
+                "nothing to take",
+                "The consumer that it took over from had done this.",
+            ),
+            (None, Some(_)) => (
+                Tone::Neutral,
+                "no record",
+                "It was given this payment, and its jobs have been deleted.",
+            ),
         };
-        all.push(Uptake { consumer: name.to_owned(), badge: tone.badge(word), text: text.to_owned(), obstacle: None });
+        all.push(Uptake {
+            consumer: name.to_owned(),
+            badge: tone.badge(word),
+            text: text.to_owned(),
+            obstacle: None,
+        });
     }
     all.extend(groups.iter().map(|(name, jobs)| of(name, jobs)));
     all
 }
 
 /// The most pressing of these jobs' badges.
-pub(super) fn badge<'a>(state: &PaymentState, jobs: impl IntoIterator<Item = &'a Record>) -> Option<Badge> {
+pub(super) fn badge<'a>(
+    state: &PaymentState,
+    jobs: impl IntoIterator<Item = &'a Record>,
+) -> Option<Badge> {
     let badge = |job: &Record| match job.state() {
         State::Dismissed => Tone::Warning.badge("dismissed"),
         // A green mark beside a payment that has failed would read as booked.
@@ -80,30 +105,43 @@ impl Uptake {
         holds: &Holds,
         disclosure: &Disclosure<'_>,
     ) -> Self {
-        let noun = if jobs.iter().any(|job| job.origin() == Origin::Change) { "change" } else { "event" };
+        let noun = if jobs.iter().any(|job| job.origin() == Origin::Change) {
+            "change"
+        } else {
+            "event"
+        };
         let has_succeeded = |job: &Record| job.state() == State::Done;
         let unfinished = jobs.iter().copied().filter(|job| !has_succeeded(job));
-        let obstacle = unfinished.min_by_key(|job| (badge(payment, [*job]).map(|badge| badge.tone), job.id()));
-        let (done, all) = (jobs.iter().filter(|job| has_succeeded(job)).count(), plural(jobs.len() as u64, noun));
+        let obstacle =
+            unfinished.min_by_key(|job| (badge(payment, [*job]).map(|badge| badge.tone), job.id()));
+        let (done, all) = (
+            jobs.iter().filter(|job| has_succeeded(job)).count(),
+            plural(jobs.len() as u64, noun),
+        );
         let text = match obstacle {
             None => {
                 let last = jobs.iter().filter_map(|job| job.finished_at()).max();
                 format!(
                     "It has handled {all}{}.",
-                    last.map(|at| format!(", the last {}", cx.ago(at))).unwrap_or_default()
+                    last.map(|at| format!(", the last {}", cx.ago(at)))
+                        .unwrap_or_default()
                 )
             }
             Some(job) => {
                 let state = || format!("One is {}.", Badge::of_job(job).label.to_lowercase());
                 format!(
                     "It has handled {done} of {all}. {}",
-                    holds.on(job).or_else(|| rows::dismissal(job, disclosure)).unwrap_or_else(state)
+                    holds
+                        .on(job)
+                        .or_else(|| rows::dismissal(job, disclosure))
+                        .unwrap_or_else(state)
                 )
             }
         };
         Self {
             consumer: format::consumer(Some(name)).to_owned(),
-            badge: badge(payment, jobs.iter().copied()).unwrap_or_else(|| Tone::Neutral.badge("nothing to take")),
+            badge: badge(payment, jobs.iter().copied())
+                .unwrap_or_else(|| Tone::Neutral.badge("nothing to take")),
             text,
             obstacle: obstacle.map(Record::id),
         }

@@ -28,13 +28,19 @@ pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> 
     if watches.is_empty() {
         cx.refuse_unknown_names()?;
     }
-    let count = Tally { value: watches.len().min(COUNT_LIMIT) as u64, is_capped: watches.len() > COUNT_LIMIT };
+    let count = Tally {
+        value: watches.len().min(COUNT_LIMIT) as u64,
+        is_capped: watches.len() > COUNT_LIMIT,
+    };
     watches.truncate(SHOWN);
     Ok(super::html(&Page { cx, count, watches }))
 }
 
 impl Page<'_> {
     fn is_filtered(&self) -> bool {
-        SCOPE_FIELDS.iter().chain(&["abandoned"]).any(|field| self.cx.params.get(field).is_some())
+        SCOPE_FIELDS
+            .iter()
+            .chain(&["abandoned"])
+            .any(|field| self.cx.params.get(field).is_some())
     }
 }

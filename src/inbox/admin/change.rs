@@ -36,8 +36,8 @@ rows! {
 
 /// How many rows an operation changed, and how many it skipped.
 ///
-/// Operations commit 250 rows at a time. If the database fails midway, the committed batches stay changed, and calling
-/// the operation again finishes the work.
+/// Operations commit 250 rows at a time. If the database fails midway, the committed batches stay
+/// changed, and calling the operation again finishes the work.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Changed {
     count: u64,
@@ -72,13 +72,18 @@ impl Changed {
         operator.progress.advance(batch.len());
         self.count += changed.len() as u64;
         self.skipped += batch.len().saturating_sub(changed.len()) as u64;
-        for found in batch.iter().filter(|found| changed.contains(&found.event.id)) {
+        for found in batch
+            .iter()
+            .filter(|found| changed.contains(&found.event.id))
+        {
             self.include(found.event.received_at);
         }
     }
 
     fn include(&mut self, time: Timestamp) {
-        self.span = Some(self.span.take().map_or(time..=time, |span| time.min(*span.start())..=time.max(*span.end())));
+        self.span = Some(self.span.take().map_or(time..=time, |span| {
+            time.min(*span.start())..=time.max(*span.end())
+        }));
     }
 }
 
@@ -90,32 +95,36 @@ enum JobChange {
 }
 
 impl Operator {
-    /// Makes the matching dead, parked and backing-off jobs due now, with a fresh allowance of attempts. The jobs
-    /// are those of the consumer that the filter [names](Filter::consumer), or else of the default one.
+    /// Makes the matching dead, parked and backing-off jobs due now, with a fresh allowance of
+    /// attempts. The jobs are those of the consumer that the filter [names](Filter::consumer), or
+    /// else of the default one.
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not
+    /// exist. [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn retry(&self, filter: &Filter) -> Result<Changed, Error> {
         self.change_jobs(filter, JobChange::Retry).await
     }
 
-    /// Like [`retry`](Self::retry), but runs done and dismissed jobs again too, if they still have their bodies.
+    /// Like [`retry`](Self::retry), but runs done and dismissed jobs again too, if they still have
+    /// their bodies.
     ///
-    /// Whatever a handler does then happens a second time, unless [`Job::movements`](crate::inbox::Job::movements) or
-    /// [`Job::once`](crate::inbox::Job::once) guards it.
+    /// Whatever a handler does then happens a second time, unless
+    /// [`Job::movements`](crate::inbox::Job::movements) or [`Job::once`](crate::inbox::Job::once)
+    /// guards it.
     ///
     /// # Errors
     ///
     /// The same as [`retry`](Self::retry).
     pub async fn retry_including_done(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.change_jobs(filter, JobChange::RetryIncludingDone).await
+        self.change_jobs(filter, JobChange::RetryIncludingDone)
+            .await
     }
 
-    /// Gives up the matching dead and parked jobs, which become [`Dismissed`](State::Dismissed). A dismissed job makes
-    /// no other event stale.
+    /// Gives up the matching dead and parked jobs, which become [`Dismissed`](State::Dismissed). A
+    /// dismissed job makes no other event stale.
     ///
     /// # Errors
     ///
@@ -124,11 +133,12 @@ impl Operator {
         self.change_jobs(filter, JobChange::Dismiss).await
     }
 
-    /// Erases the bodies, headers, errors, references and look-alikes of the matching finished events. To answer an
-    /// erasure request, use [`erase_customer`](Self::erase_customer).
+    /// Erases the bodies, headers, errors, references and look-alikes of the matching finished
+    /// events. To answer an erasure request, use [`erase_customer`](Self::erase_customer).
     ///
-    /// Kept refusals are deleted too, if they match the filter or have the same body as an erased event. Unfinished
-    /// events are skipped. The key, the `once` marks, the event's name and its subject's id stay.
+    /// Kept refusals are deleted too, if they match the filter or have the same body as an erased
+    /// event. Unfinished events are skipped. The key, the `once` marks, the event's name and its
+    /// subject's id stay.
     ///
     /// # Errors
     ///
@@ -137,35 +147,43 @@ impl Operator {
         self.erase(filter, Erasure::Redact, |_| {}).await
     }
 
-    /// Removes the bodies and headers of the matching finished events, to free space. Use it with [`Filter::until`].
+    /// Removes the bodies and headers of the matching finished events, to free space. Use it with
+    /// [`Filter::until`].
     ///
-    /// Their look-alikes and their attempts' errors go too, as do the kept refusals that match the filter or have one
-    /// of those bodies. Unfinished events are skipped, as are those of a provider that has no consumer yet. The rest of
-    /// each row stays, so a request that comes again is still a duplicate.
+    /// Their look-alikes and their attempts' errors go too, as do the kept refusals that match the
+    /// filter or have one of those bodies. Unfinished events are skipped, as are those of a
+    /// provider that has no consumer yet. The rest of each row stays, so a request that comes again
+    /// is still a duplicate.
     ///
     /// # Errors
     ///
     /// The same as [`retry`](Self::retry).
     pub async fn purge(&self, filter: &Filter) -> Result<Changed, Error> {
-        self.erase(filter, Erasure::Purge(Timestamp::MAX), |_| {}).await
+        self.erase(filter, Erasure::Purge(Timestamp::MAX), |_| {})
+            .await
     }
 
-    /// Deletes the finished events, kept refusals and [`SqlStore`](crate::inbox::SqlStore) keys from before `time`.
+    /// Deletes the finished events, kept refusals and [`SqlStore`](crate::inbox::SqlStore) keys
+    /// from before `time`.
     ///
-    /// A forgotten event is no longer a duplicate: a backfill or a poll stores it again, and so does a replay of its
-    /// request unless the provider signs a time. The marks of [`Job::once`](crate::inbox::Job::once) stay, and still
-    /// prevent a second booking.
+    /// A forgotten event is no longer a duplicate: a backfill or a poll stores it again, and so
+    /// does a replay of its request unless the provider signs a time. The marks of
+    /// [`Job::once`](crate::inbox::Job::once) stay, and still prevent a second booking.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
         let (db, mut after) = (self.inbox.db(), bytes::Bytes::new());
-        let mut total = self.erase(&Filter::new().until(time), Erasure::Forget, |_| {}).await?;
+        let mut total = self
+            .erase(&Filter::new().until(time), Erasure::Forget, |_| {})
+            .await?;
         loop {
             let old = db.report(|now| old_keys(time, now, after, BATCH)).await?;
-            let Some(last) = old.last() else { return Ok(total) };
+            let Some(last) = old.last() else {
+                return Ok(total);
+            };
             after = last.to_vec().into();
             total.count += if self.mode == Mode::DryRun {
                 old.len()
@@ -181,9 +199,18 @@ impl Operator {
     async fn change_jobs(&self, filter: &Filter, change: JobChange) -> Result<Changed, Error> {
         let (db, consumer) = (self.inbox.db(), filter.consumer.clone().unwrap_or_default());
         consumers::check_is_meant(db, &consumer).await?;
-        let kind = if change == JobChange::Dismiss { ActionKind::Dismiss } else { ActionKind::Retry };
-        let (mut total, mut action) = (Changed::default(), self.begin_action(kind).for_consumer(consumer.name()));
-        let mut scan = self.scan(&filter.clone().consumer(consumer.as_str())).await?;
+        let kind = if change == JobChange::Dismiss {
+            ActionKind::Dismiss
+        } else {
+            ActionKind::Retry
+        };
+        let (mut total, mut action) = (
+            Changed::default(),
+            self.begin_action(kind).for_consumer(consumer.name()),
+        );
+        let mut scan = self
+            .scan(&filter.clone().consumer(consumer.as_str()))
+            .await?;
         while !scan.is_over() {
             for batch in scan.step().await?.chunks(BATCH) {
                 let mut tx = self.begin_batch().await?;
@@ -213,13 +240,18 @@ impl Operator {
             Erasure::Purge(_) | Erasure::History(_) => ActionKind::Purge,
         };
         let (db, mut total, mut copies) = (self.inbox.db(), Changed::default(), HashSet::new());
-        let mut action = self.begin_action(kind).for_consumer(filter.consumer.as_ref().and_then(Consumer::name));
+        let mut action = self
+            .begin_action(kind)
+            .for_consumer(filter.consumer.as_ref().and_then(Consumer::name));
         let mut scan = self.scan(filter).await?;
         while !scan.is_over() {
             for batch in batches(&scan.step().await?) {
                 let mut tx = self.begin_batch().await?;
                 let [concerned, mut erased] = erasure.choose(&mut tx, &self.inbox.0, batch).await?;
-                for found in batch.iter().filter(|found| !found.jobs.iter().all(|job| self.has_seen(job))) {
+                for found in batch
+                    .iter()
+                    .filter(|found| !found.jobs.iter().all(|job| self.has_seen(job)))
+                {
                     erased.retain(|id| *id != found.event.id);
                 }
                 // They cannot be found again once the bodies are erased.
@@ -231,7 +263,9 @@ impl Operator {
                 }
                 tx.commit_and_rest().await?;
                 copies.extend(refused);
-                let is_left = |found: &&Found| concerned.contains(&found.event.id) && !erased.contains(&found.event.id);
+                let is_left = |found: &&Found| {
+                    concerned.contains(&found.event.id) && !erased.contains(&found.event.id)
+                };
                 batch.iter().filter(is_left).for_each(&mut skip);
                 total.add(self, batch, &erased);
                 total.skipped -= (batch.len() - concerned.len()) as u64;
@@ -248,7 +282,9 @@ impl Operator {
             }
             self.progress.advance(batch.len());
             total.refusals += batch.len() as u64;
-            batch.iter().for_each(|refusal| total.include(refusal.received_at));
+            batch
+                .iter()
+                .for_each(|refusal| total.include(refusal.received_at));
         }
         Ok(total)
     }
@@ -312,15 +348,16 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn insecure_forget(&self, time: Timestamp) -> Result<Changed, Error> {
         self.operator("").insecure_forget(time).await
     }
 }
 
 impl JobChange {
-    /// The events whose job is still as it was found, so that two operators do not run it twice, and may be changed.
+    /// The events whose job is still as it was found, so that two operators do not run it twice,
+    /// and may be changed.
     async fn allows(
         self,
         tx: &mut Tx,
@@ -331,8 +368,11 @@ impl JobChange {
         let ids: Vec<_> = batch.iter().map(|found| found.event.id).collect();
         let (jobs, now) = (tx.all(jobs_of(&ids)).await?, tx.now());
         let version = |job: &StoredJob| (job.event_id, State::from(job.state), job.attempts);
-        let current: HashSet<_> =
-            jobs.iter().filter(|job| job.consumer == *consumer && operator.has_seen(job)).map(version).collect();
+        let current: HashSet<_> = jobs
+            .iter()
+            .filter(|job| job.consumer == *consumer && operator.has_seen(job))
+            .map(version)
+            .collect();
         let is_allowed = |found: &Found, job: &StoredJob| match job.state {
             JobState::Dead | JobState::Parked => true,
             JobState::Scheduled => self != Self::Dismiss && job.due_at > Some(now),
@@ -341,7 +381,9 @@ impl JobChange {
             }
             _ => false,
         };
-        let jobs = batch.iter().flat_map(|found| found.jobs.iter().filter(move |job| is_allowed(found, job)));
+        let jobs = batch
+            .iter()
+            .flat_map(|found| found.jobs.iter().filter(move |job| is_allowed(found, job)));
         let jobs = jobs.filter(|job| job.consumer == *consumer && current.contains(&version(job)));
         Ok(jobs.map(|job| job.event_id).collect())
     }
@@ -356,20 +398,42 @@ impl JobChange {
     ) -> Result<Vec<EventId>, Error> {
         let (now, mut changed) = (tx.now(), Vec::new());
         if self == Self::Dismiss {
-            for Taken { event_id, attempts, last_error } in tx.all(take_stopped_jobs(consumer, allowed)).await? {
-                tx.run(add_dismissal(consumer, event_id, attempts, last_error, now)).await?;
+            for Taken {
+                event_id,
+                attempts,
+                last_error,
+            } in tx.all(take_stopped_jobs(consumer, allowed)).await?
+            {
+                tx.run(add_dismissal(consumer, event_id, attempts, last_error, now))
+                    .await?;
                 changed.push(event_id);
             }
             return Ok(changed);
         }
         if self == Self::RetryIncludingDone {
             tx.run(keep_successes(consumer, allowed)).await?;
-            let (done, taker) = (tx.all(take_results(consumer, allowed)).await?, Taker { consumer, destination: None });
-            let again = batch.iter().filter(|found| done.iter().any(|job| job.event_id == found.event.id));
-            let jobs: Vec<_> = again.filter_map(|found| found.new_job(taker, now)).collect();
+            let (done, taker) = (
+                tx.all(take_results(consumer, allowed)).await?,
+                Taker {
+                    consumer,
+                    destination: None,
+                },
+            );
+            let again = batch
+                .iter()
+                .filter(|found| done.iter().any(|job| job.event_id == found.event.id));
+            let jobs: Vec<_> = again
+                .filter_map(|found| found.new_job(taker, now))
+                .collect();
             changed = tx.all(add_missing_jobs(now, &jobs)).await?;
-            for Taken { event_id, attempts, last_error } in done {
-                tx.run(restore_attempts(consumer, event_id, attempts, last_error)).await?;
+            for Taken {
+                event_id,
+                attempts,
+                last_error,
+            } in done
+            {
+                tx.run(restore_attempts(consumer, event_id, attempts, last_error))
+                    .await?;
             }
         }
         changed.extend(tx.all(retry_jobs(consumer, now, allowed)).await?);

@@ -33,7 +33,13 @@ rows! {
 
 fn counted_scope(row: &Row) -> Result<Option<Scope>, Error> {
     let is_sum = row.get::<TextOrAny>("account")?.0.is_none();
-    Ok(columns::scope_if_known(row)?.map(|scope| if is_sum { scope.with_account("") } else { scope }))
+    Ok(columns::scope_if_known(row)?.map(|scope| {
+        if is_sum {
+            scope.with_account("")
+        } else {
+            scope
+        }
+    }))
 }
 
 impl Count {
@@ -42,8 +48,8 @@ impl Count {
         self.started_at
     }
 
-    /// The provider and environment, with the account if one was asked for. `None` for requests that were refused
-    /// before a provider was chosen.
+    /// The provider and environment, with the account if one was asked for. `None` for requests
+    /// that were refused before a provider was chosen.
     pub fn scope(&self) -> Option<&Scope> {
         self.scope.as_ref()
     }
@@ -62,62 +68,88 @@ impl Count {
 impl Inbox {
     /// Counts over time, oldest first, for a chart. Periods in which nothing happened are left out.
     ///
-    /// The filter can name a provider, an environment, an account, a consumer and times. The counts are summed
-    /// over all accounts and consumers unless one is named. Each process writes its counts about once a second, so a crash can lose the last
-    /// few.
+    /// The filter can name a provider, an environment, an account, a consumer and times. The counts
+    /// are summed over all accounts and consumers unless one is named. Each process writes its
+    /// counts about once a second, so a crash can lose the last few.
     ///
     /// # Errors
     ///
     /// [`Config`](crate::inbox::ErrorKind::Config) if the filter has any other condition.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
-    pub async fn counts(&self, filter: &Filter, resolution: Resolution) -> Result<Vec<Count>, Error> {
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
+    pub async fn counts(
+        &self,
+        filter: &Filter,
+        resolution: Resolution,
+    ) -> Result<Vec<Count>, Error> {
         filter.check_is_of_scope_and_time("counts")?;
         self.flush().await;
-        let (account, provider) = (TextOrAny(filter.account.clone()), filter.provider.as_deref().map(text));
+        let (account, provider) = (
+            TextOrAny(filter.account.clone()),
+            filter.provider.as_deref().map(text),
+        );
         let (since, until, consumer) = (filter.start(), filter.end(), filter.consumer.as_ref());
         self.db()
-            .browse(counts(resolution.period(), account, since, until, provider, filter.environment, consumer))
+            .browse(counts(
+                resolution.period(),
+                account,
+                since,
+                until,
+                provider,
+                filter.environment,
+                consumer,
+            ))
             .await
     }
 
-    /// The health of each account that has had a request, an event or a job, or has been [declared](Self::declare), by name.
+    /// The health of each account that has had a request, an event or a job, or has been
+    /// [declared](Self::declare), by name.
     ///
     /// The filter can name a provider, an environment and an account.
     ///
     /// # Errors
     ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) if the filter has any other condition, or names a consumer.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Config`](crate::inbox::ErrorKind::Config) if the filter has any other condition, or names
+    /// a consumer. [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn accounts(&self, filter: &Filter) -> Result<Vec<AccountHealth>, Error> {
         if !filter.is_of_scope() {
-            return Err(Error::config("accounts are chosen by provider, environment and account alone"));
+            return Err(Error::config(
+                "accounts are chosen by provider, environment and account alone",
+            ));
         }
         self.flush().await;
         let now = self.db().now().await?;
-        self.db().browse(accounts(now, Resolution::Hour.period(), RECENTLY, filter.scope())).await
+        self.db()
+            .browse(accounts(
+                now,
+                Resolution::Hour.period(),
+                RECENTLY,
+                filter.scope(),
+            ))
+            .await
     }
 
-    /// Counts all consumers' jobs, the events that have none, and the watches, and reports how long each provider has
-    /// been silent. The call reads every row.
+    /// Counts all consumers' jobs, the events that have none, and the watches, and reports how long
+    /// each provider has been silent. The call reads every row.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn stats(&self) -> Result<Stats, Error> {
         self.flush().await;
         Stats::count(self.db(), None).await
     }
 
-    /// Like [`stats`](Self::stats), with one consumer's jobs. An empty name is the default consumer.
+    /// Like [`stats`](Self::stats), with one consumer's jobs. An empty name is the default
+    /// consumer.
     ///
     /// # Errors
     ///
     /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if there is no such consumer.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn consumer_stats(&self, name: &str) -> Result<Stats, Error> {
         let consumer = Consumer::named(name);
         consumers::check_is_meant(self.db(), &consumer).await?;
@@ -140,11 +172,17 @@ rows! {
 
 /// Reads words that are in turn an activity and an amount.
 fn recent_counts(row: &Row) -> Result<HashMap<Activity, u64>, Error> {
-    let (counts, mut recent) = (row.get::<Option<String>>("counts")?.unwrap_or_default(), HashMap::new());
+    let (counts, mut recent) = (
+        row.get::<Option<String>>("counts")?.unwrap_or_default(),
+        HashMap::new(),
+    );
     let mut words = counts.split(' ');
     while let Some((activity, amount)) = words.next().zip(words.next()) {
         if let Some((activity, amount)) = Activity::from_label(activity).zip(amount.parse().ok()) {
-            recent.entry(activity).and_modify(|sum: &mut u64| *sum = sum.saturating_add(amount)).or_insert(amount);
+            recent
+                .entry(activity)
+                .and_modify(|sum: &mut u64| *sum = sum.saturating_add(amount))
+                .or_insert(amount);
         }
     }
     Ok(recent)
@@ -172,7 +210,8 @@ impl AccountHealth {
         self.refused_at
     }
 
-    /// Whether the account's latest request was refused, as happens after the provider has rotated its secret.
+    /// Whether the account's latest request was refused, as happens after the provider has rotated
+    /// its secret.
     pub fn is_being_refused(&self) -> bool {
         self.refused_at > self.heard_at
     }

@@ -14,7 +14,9 @@ use crate::inbox::ingest::overlooked_among;
 use crate::inbox::record::StoredEvent;
 use crate::inbox::refusals::{self, KeptRefusal};
 use crate::inbox::store::{Purpose, rows, statements};
-use crate::inbox::{ActionKind, Comparison, Error, EventId, Filter, Operator, Progress, RefusalId, State};
+use crate::inbox::{
+    ActionKind, Comparison, Error, EventId, Filter, Operator, Progress, RefusalId, State,
+};
 use crate::util::labelled_enum;
 
 statements! {
@@ -50,11 +52,14 @@ labelled_enum! {
     pub enum LeftoverReason {
         /// A job for the event is unfinished, and needs its body.
         Unfinished = "unfinished",
-        /// A consumer has yet to take it up, or it has changed since the erasure was [shown](Operator::as_of).
+        /// A consumer has yet to take it up, or it has changed since the erasure was
+        /// [shown](Operator::as_of).
         Awaited = "awaited",
-        /// The event reports money, and no consumer has taken it. Without its body it could never be booked.
+        /// The event reports money, and no consumer has taken it. Without its body it could never
+        /// be booked.
         Unbooked = "unbooked",
-        /// The text is in the provider's id, by which later events find their payment and their order.
+        /// The text is in the provider's id, by which later events find their payment and their
+        /// order.
         Identifier = "identifier",
         /// The text is only a part of a longer word or address, which may be another customer's.
         Similar = "similar",
@@ -65,8 +70,12 @@ impl LeftoverReason {
     /// A sentence that says why, and what can be done.
     pub fn advice(self) -> &'static str {
         match self {
-            Self::Unfinished => "A job still needs the body. Let it finish or dismiss it, and erase again.",
-            Self::Awaited => "A consumer has yet to take it up, or has only just finished. Erase again once it has.",
+            Self::Unfinished => {
+                "A job still needs the body. Let it finish or dismiss it, and erase again."
+            }
+            Self::Awaited => {
+                "A consumer has yet to take it up, or has only just finished. Erase again once it has."
+            }
             Self::Unbooked => {
                 "It reports money that no consumer has taken. Replay it and erase again, or redact it by its id."
             }
@@ -138,7 +147,8 @@ impl Erased {
         self.notes
     }
 
-    /// The things that still hold the text: the first 1,000 that are [similar](LeftoverReason::Similar), and as many others.
+    /// The things that still hold the text: the first 1,000 that are
+    /// [similar](LeftoverReason::Similar), and as many others.
     pub fn left(&self) -> &[Leftover] {
         &self.left
     }
@@ -148,23 +158,38 @@ impl Erased {
         self.left_count
     }
 
-    /// Leaves out where a text is only a part of a longer one, by which a hidden value could be read letter by letter.
+    /// Leaves out where a text is only a part of a longer one, by which a hidden value could be
+    /// read letter by letter.
     #[cfg(feature = "console")]
     pub(crate) fn without_similar(mut self) -> Self {
-        self.left.retain(|one| one.reason != LeftoverReason::Similar);
-        Self { left_count: self.left_count - self.similar_count, similar_count: 0, ..self }
+        self.left
+            .retain(|one| one.reason != LeftoverReason::Similar);
+        Self {
+            left_count: self.left_count - self.similar_count,
+            similar_count: 0,
+            ..self
+        }
     }
 
     pub(crate) fn leave(&mut self, place: String, event: Option<EventId>, reason: LeftoverReason) {
         let is_similar = reason == LeftoverReason::Similar;
-        let of_its_sort = if is_similar { self.similar_count } else { self.left_count - self.similar_count };
-        self.left.extend((of_its_sort < MOST_LEFTOVERS).then_some(Leftover { place, event, reason }));
+        let of_its_sort = if is_similar {
+            self.similar_count
+        } else {
+            self.left_count - self.similar_count
+        };
+        self.left
+            .extend((of_its_sort < MOST_LEFTOVERS).then_some(Leftover {
+                place,
+                event,
+                reason,
+            }));
         self.left_count += 1;
         self.similar_count += u64::from(is_similar);
     }
 
-    /// Takes how a row holds the text where it can be erased, and in its ids. Notes what must stay, and returns whether
-    /// to erase the rest.
+    /// Takes how a row holds the text where it can be erased, and in its ids. Notes what must stay,
+    /// and returns whether to erase the rest.
     pub(crate) fn sort(
         &mut self,
         place: impl FnOnce() -> String,
@@ -182,12 +207,13 @@ impl Erased {
 }
 
 impl Operator {
-    /// Answers an erasure request: finds everything that holds any of `texts`, such as a customer's address and phone
-    /// number, erases it, and says what it could not erase.
+    /// Answers an erasure request: finds everything that holds any of `texts`, such as a customer's
+    /// address and phone number, erases it, and says what it could not erase.
     ///
-    /// A text is found in any case, and through the escapes of JSON, URLs and HTML. Events are [redacted](Self::redact)
-    /// if it is in their body, headers, reference, look-alikes, errors or answers. Kept refusals are deleted, and
-    /// payments' references and operators' reasons are cleared. The call reads every body that the filter chooses.
+    /// A text is found in any case, and through the escapes of JSON, URLs and HTML. Events are
+    /// [redacted](Self::redact) if it is in their body, headers, reference, look-alikes, errors or
+    /// answers. Kept refusals are deleted, and payments' references and operators' reasons are
+    /// cleared. The call reads every body that the filter chooses.
     ///
     /// ```
     /// use tower_webhook::inbox::{Error, Filter, Inbox};
@@ -203,21 +229,32 @@ impl Operator {
     ///
     /// # Errors
     ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) if a text has fewer than four letters or digits, or the filter has
-    /// any condition but a provider, an environment and an account. [`Database`](crate::inbox::ErrorKind::Database) or
-    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails; calling again then finishes the work.
-    pub async fn erase_customer(&self, texts: &[impl AsRef<str>], filter: &Filter) -> Result<Erased, Error> {
+    /// [`Config`](crate::inbox::ErrorKind::Config) if a text has fewer than four letters or digits,
+    /// or the filter has any condition but a provider, an environment and an account.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails; calling again then
+    /// finishes the work.
+    pub async fn erase_customer(
+        &self,
+        texts: &[impl AsRef<str>],
+        filter: &Filter,
+    ) -> Result<Erased, Error> {
         let (mut sought, mut erased) = (Sought::new(texts)?, Erased::default());
         if !filter.is_of_scope() {
-            return Err(Error::config("a customer is erased by provider, environment and account alone"));
+            return Err(Error::config(
+                "a customer is erased by provider, environment and account alone",
+            ));
         }
         let (mut candidates, mut references) = (Vec::new(), BTreeSet::new());
         let note = |event: &StoredEvent, in_data, _| {
             candidates.push(event.id);
             // Of itself, `order-ada@example.com` could be another address.
             let is_its_part = |reference: &&str| sought.find(reference) == Some(Occurrence::Part);
-            let reference =
-                event.identity.reference().filter(is_its_part).filter(|_| in_data == Some(Occurrence::Whole));
+            let reference = event
+                .identity
+                .reference()
+                .filter(is_its_part)
+                .filter(|_| in_data == Some(Occurrence::Whole));
             references.extend(reference.map(str::to_owned));
         };
         Box::pin(self.look_through(&sought, filter, note)).await?;
@@ -225,36 +262,94 @@ impl Operator {
 
         let (mut operator, narrowed) = (self.clone(), self.narrowed(filter));
         operator.reason = cleared(&sought, operator.reason);
-        operator.erase_refusals(&sought, &narrowed, &mut erased).await?;
-        candidates.extend(Box::pin(operator.erase_payments(&sought, &narrowed, &mut erased)).await?);
-        let events =
-            Box::pin(operator.progress(&Progress::new()).erase_events(&sought, candidates, &mut erased)).await?;
+        operator
+            .erase_refusals(&sought, &narrowed, &mut erased)
+            .await?;
+        candidates
+            .extend(Box::pin(operator.erase_payments(&sought, &narrowed, &mut erased)).await?);
+        let events = Box::pin(operator.progress(&Progress::new()).erase_events(
+            &sought,
+            candidates,
+            &mut erased,
+        ))
+        .await?;
         for watch in self.inbox.watches(filter, usize::MAX).await? {
             let in_context = watch.context().and_then(|context| sought.find(context));
             let place = || format!("a watch of the kind {}", watch.subject().kind());
-            erased.sort(place, None, None, sought.find(watch.subject().id()).max(in_context));
+            erased.sort(
+                place,
+                None,
+                None,
+                sought.find(watch.subject().id()).max(in_context),
+            );
         }
-        for stored in self.inbox.comparisons().await?.iter().filter(|stored| filter.has_scope(stored.scope())) {
-            let differences = stored.comparison().map_or(&[][..], Comparison::first_differences);
-            let in_id = differences.iter().filter_map(|one| sought.find(one.id()?)).max();
-            erased.sort(|| format!("the last comparison with {}", stored.scope()), None, None, in_id);
+        for stored in self
+            .inbox
+            .comparisons()
+            .await?
+            .iter()
+            .filter(|stored| filter.has_scope(stored.scope()))
+        {
+            let differences = stored
+                .comparison()
+                .map_or(&[][..], Comparison::first_differences);
+            let in_id = differences
+                .iter()
+                .filter_map(|one| sought.find(one.id()?))
+                .max();
+            erased.sort(
+                || format!("the last comparison with {}", stored.scope()),
+                None,
+                None,
+                in_id,
+            );
         }
         // An action has no account, so a narrower erasure reaches only those on its own events.
-        erased.notes = self.erase_notes(&sought, Some(&events[..]).filter(|_| !filter.is_empty())).await?;
+        erased.notes = self
+            .erase_notes(&sought, Some(&events[..]).filter(|_| !filter.is_empty()))
+            .await?;
         Ok(erased)
     }
 
-    async fn erase_refusals(&self, sought: &Sought, filter: &Filter, erased: &mut Erased) -> Result<(), Error> {
-        let (db, mut after, mut action) = (self.inbox.db(), RefusalId::from(0), self.begin_action(ActionKind::Redact));
+    async fn erase_refusals(
+        &self,
+        sought: &Sought,
+        filter: &Filter,
+        erased: &mut Erased,
+    ) -> Result<(), Error> {
+        let (db, mut after, mut action) = (
+            self.inbox.db(),
+            RefusalId::from(0),
+            self.begin_action(ActionKind::Redact),
+        );
         self.inbox.flush().await;
         loop {
-            let rows = db.browse(refusal_texts(filter.scope(), filter.end(), after, REFUSALS_AT_ONCE)).await?;
-            let Some(last) = rows.last() else { return Ok(()) };
+            let rows = db
+                .browse(refusal_texts(
+                    filter.scope(),
+                    filter.end(),
+                    after,
+                    REFUSALS_AT_ONCE,
+                ))
+                .await?;
+            let Some(last) = rows.last() else {
+                return Ok(());
+            };
             after = last.refusal.id;
             self.progress.advance(rows.len());
             let mut found = Vec::new();
-            for RefusalTexts { refusal, body, headers, query } in rows {
-                let occurrence = [body, headers].iter().chain(&query).filter_map(|text| sought.find(text)).max();
+            for RefusalTexts {
+                refusal,
+                body,
+                headers,
+                query,
+            } in rows
+            {
+                let occurrence = [body, headers]
+                    .iter()
+                    .chain(&query)
+                    .filter_map(|text| sought.find(text))
+                    .max();
                 if erased.sort(|| format!("refusal {}", refusal.id), None, occurrence, None) {
                     found.push(refusal);
                 }
@@ -281,11 +376,16 @@ impl Operator {
             for batch in batches(&scan.step().await?) {
                 let texts = texts(self.inbox.db(), batch).await?;
                 for Found { event, .. } in batch {
-                    let (identity, find) = (&event.identity, |text: Option<&str>| sought.find(text?));
-                    let in_texts =
-                        texts.get(&event.id).into_iter().flatten().filter_map(|text| sought.in_payload(text));
+                    let (identity, find) =
+                        (&event.identity, |text: Option<&str>| sought.find(text?));
+                    let in_texts = texts
+                        .get(&event.id)
+                        .into_iter()
+                        .flatten()
+                        .filter_map(|text| sought.in_payload(text));
                     let in_data = in_texts.max().max(find(identity.reference()));
-                    let in_id = find(identity.subject().map(|subject| subject.id())).max(find(identity.parent_id()));
+                    let in_id = find(identity.subject().map(|subject| subject.id()))
+                        .max(find(identity.parent_id()));
                     if in_data.or(in_id).is_some() {
                         note(event, in_data, in_id);
                     }
@@ -303,32 +403,51 @@ impl Operator {
         candidates: Vec<EventId>,
         erased: &mut Erased,
     ) -> Result<Vec<EventId>, Error> {
-        let (overlooked, mut events) = (self.inbox.db().browse(overlooked_among(&candidates)).await?, Vec::new());
+        let (overlooked, mut events) = (
+            self.inbox
+                .db()
+                .browse(overlooked_among(&candidates))
+                .await?,
+            Vec::new(),
+        );
         let sort = |event: &StoredEvent, in_data, in_id| {
             let place = || format!("event {}", event.id);
             match erased.sort(place, Some(event.id), in_data, in_id) {
-                true if overlooked.contains(&event.id) && event.scope.environment() == Environment::Production => {
+                true if overlooked.contains(&event.id)
+                    && event.scope.environment() == Environment::Production =>
+                {
                     erased.leave(place(), Some(event.id), LeftoverReason::Unbooked);
                 }
                 true => events.push(event.id),
                 false => {}
             }
         };
-        self.look_through(sought, &Filter::new().ids(candidates), sort).await?;
+        self.look_through(sought, &Filter::new().ids(candidates), sort)
+            .await?;
         erased.events = events.len() as u64;
         let skip = |Found { event, jobs }: &Found| {
             let is_finished = jobs.iter().all(|job| State::from(job.state).is_finished());
-            let reason = if is_finished { LeftoverReason::Awaited } else { LeftoverReason::Unfinished };
+            let reason = if is_finished {
+                LeftoverReason::Awaited
+            } else {
+                LeftoverReason::Unfinished
+            };
             erased.events -= 1;
             erased.leave(format!("event {}", event.id), Some(event.id), reason);
         };
         let found = Filter::new().ids(events.iter().copied());
-        self.erase(&found, Erasure::Redact, skip).await.map(|_| events)
+        self.erase(&found, Erasure::Redact, skip)
+            .await
+            .map(|_| events)
     }
 
     /// Clears the actions on these events, or else all, and returns how many held the text.
     async fn erase_notes(&self, sought: &Sought, events: Option<&[EventId]>) -> Result<u64, Error> {
-        let (db, mut found, mut after) = (self.inbox.db(), BTreeMap::new(), events.is_none().then_some(0));
+        let (db, mut found, mut after) = (
+            self.inbox.db(),
+            BTreeMap::new(),
+            events.is_none().then_some(0),
+        );
         let mut look_at = |notes: Vec<Note>| {
             for Note { id, reason, target } in notes {
                 let new = [&reason, &target].map(|text| cleared(sought, text.clone()));
@@ -348,7 +467,12 @@ impl Operator {
             db.write(|_| rewrite_note(id, reason, target)).await?;
         }
         // A mute has a copy of its action's reason.
-        for reason in db.read(mute_reasons()).await?.iter().filter(|_| self.mode == Mode::Change && events.is_none()) {
+        for reason in db
+            .read(mute_reasons())
+            .await?
+            .iter()
+            .filter(|_| self.mode == Mode::Change && events.is_none())
+        {
             if sought.find(reason) == Some(Occurrence::Whole) {
                 db.write(|_| rewrite_mute_reason(reason, ERASED)).await?;
             }
@@ -358,5 +482,11 @@ impl Operator {
 }
 
 fn cleared(sought: &Sought, text: Option<String>) -> Option<String> {
-    text.map(|text| if sought.find(&text) == Some(Occurrence::Whole) { ERASED.to_owned() } else { text })
+    text.map(|text| {
+        if sought.find(&text) == Some(Occurrence::Whole) {
+            ERASED.to_owned()
+        } else {
+            text
+        }
+    })
 }

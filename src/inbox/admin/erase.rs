@@ -1,4 +1,5 @@
-//! Erases finished events' data from every table that holds any: when an operator asks, and when it has grown old.
+//! Erases finished events' data from every table that holds any: when an operator asks, and when it
+//! has grown old.
 
 use std::time::Duration;
 
@@ -42,7 +43,8 @@ statements! {
     fn delete_old_actions(before: Timestamp, limit: usize) -> ();
 }
 
-/// Full passes find old events that finished late. They take at most 1/N of the time, where N is this value.
+/// Full passes find old events that finished late. They take at most 1/N of the time, where N is
+/// this value.
 const FULL_PASS_SHARE: u32 = 200;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -69,10 +71,18 @@ impl Erasure {
         }
     }
 
-    /// The events that this [concerns](Self::concerns), and those of them that no consumer needs any more. Call it under
-    /// the lock on [`BODIES`].
-    pub(super) async fn choose(self, tx: &mut Tx, core: &Core, batch: &[Found]) -> Result<[Vec<EventId>; 2], Error> {
-        let (routing, concerned) = (core.router.current(tx).await?, self.concerns(tx, batch).await?);
+    /// The events that this [concerns](Self::concerns), and those of them that no consumer needs
+    /// any more. Call it under the lock on [`BODIES`].
+    pub(super) async fn choose(
+        self,
+        tx: &mut Tx,
+        core: &Core,
+        batch: &[Found],
+    ) -> Result<[Vec<EventId>; 2], Error> {
+        let (routing, concerned) = (
+            core.router.current(tx).await?,
+            self.concerns(tx, batch).await?,
+        );
         let unfinished = tx.all(with_unfinished_jobs(&concerned)).await?;
         let is_needed = |Found { event, jobs }: &Found| {
             // Only a request to erase overrides the wait for a provider's first consumer.
@@ -82,13 +92,24 @@ impl Erasure {
                 && !routing.is_followed(event.scope.provider());
             unfinished.contains(&event.id) || awaits_a_consumer || routing.is_awaited(event)
         };
-        let allowed = batch.iter().filter(|found| concerned.contains(&found.event.id) && !is_needed(found));
+        let allowed = batch
+            .iter()
+            .filter(|found| concerned.contains(&found.event.id) && !is_needed(found));
         let allowed = allowed.map(|found| found.event.id).collect();
         Ok([concerned, allowed])
     }
 
-    pub(super) async fn apply(self, tx: &mut Tx, database: &DatabaseId, events: &[EventId]) -> Result<(), Error> {
-        let changes = if self == Self::Redact { ledger::redact(tx, database, events).await? } else { Vec::new() };
+    pub(super) async fn apply(
+        self,
+        tx: &mut Tx,
+        database: &DatabaseId,
+        events: &[EventId],
+    ) -> Result<(), Error> {
+        let changes = if self == Self::Redact {
+            ledger::redact(tx, database, events).await?
+        } else {
+            Vec::new()
+        };
         let events = &[events, &changes].concat();
         let removals: &[Removal] = match self {
             Self::Redact => &[
@@ -99,10 +120,19 @@ impl Erasure {
                 delete_lookalikes,
                 redact_releases,
             ],
-            Self::Purge(_) => &[purge_events, erase_answers, erase_attempt_errors, purge_lookalikes],
-            Self::History(_) => {
-                &[erase_last_errors, erase_answers, delete_attempts, delete_duplicates, delete_action_links]
-            }
+            Self::Purge(_) => &[
+                purge_events,
+                erase_answers,
+                erase_attempt_errors,
+                purge_lookalikes,
+            ],
+            Self::History(_) => &[
+                erase_last_errors,
+                erase_answers,
+                delete_attempts,
+                delete_duplicates,
+                delete_action_links,
+            ],
             Self::Forget => &[
                 delete_events,
                 delete_results,
@@ -122,7 +152,10 @@ impl Erasure {
         }
         // SQLite frees a page when rows leave it, never when they shrink.
         let has_shrunk = matches!(self, Self::Redact | Self::Purge(_)) && !events.is_empty();
-        if has_shrunk && tx.dialect() == Dialect::Sqlite && tx.all(event_dependants()).await?.is_empty() {
+        if has_shrunk
+            && tx.dialect() == Dialect::Sqlite
+            && tx.all(event_dependants()).await?.is_empty()
+        {
             tx.run(repack_events(events)).await?;
         }
         Ok(())
@@ -130,11 +163,19 @@ impl Erasure {
 }
 
 /// The kept refusals that have the body of one of these events or of their look-alikes.
-pub(super) async fn refused_copies(tx: &mut Tx, events: &[EventId]) -> Result<Vec<refusals::KeptRefusal>, Error> {
+pub(super) async fn refused_copies(
+    tx: &mut Tx,
+    events: &[EventId],
+) -> Result<Vec<refusals::KeptRefusal>, Error> {
     if tx.all(refusals::any_refusal()).await?.is_empty() {
         return Ok(Vec::new());
     }
-    let hashes: Vec<[u8; 32]> = tx.all(bodies(events)).await?.iter().map(|body| Sha256::digest(body).into()).collect();
+    let hashes: Vec<[u8; 32]> = tx
+        .all(bodies(events))
+        .await?
+        .iter()
+        .map(|body| Sha256::digest(body).into())
+        .collect();
     tx.all(refusals::refusals_with_bodies(&hashes)).await
 }
 
@@ -161,29 +202,54 @@ impl Retention {
         Self::default()
     }
 
-    /// [Purges](crate::inbox::Operator::purge) finished events that were received longer ago than this.
+    /// [Purges](crate::inbox::Operator::purge) finished events that were received longer ago than
+    /// this.
     pub fn bodies(self, span: Duration) -> Self {
-        Self { bodies: Some(span), ..self }
+        Self {
+            bodies: Some(span),
+            ..self
+        }
     }
 
-    /// Removes an event's failed attempts, errors and count of duplicates once it has been finished and untouched for
-    /// this long. Operators' actions that are older than this are removed too.
+    /// Removes an event's failed attempts, errors and count of duplicates once it has been finished
+    /// and untouched for this long. Operators' actions that are older than this are removed too.
     pub fn history(self, span: Duration) -> Self {
-        Self { history: Some(span), ..self }
+        Self {
+            history: Some(span),
+            ..self
+        }
     }
 
     /// Removes kept and counted refusals that are older than this.
     pub fn refusals(self, span: Duration) -> Self {
-        Self { refusals: Some(span), ..self }
+        Self {
+            refusals: Some(span),
+            ..self
+        }
     }
 
-    /// Removes expired data for ever, if anything is set. Replicas need no coordination, because removal is idempotent.
+    /// Removes expired data for ever, if anything is set. Replicas need no coordination, because
+    /// removal is idempotent.
     pub(crate) async fn enforce(self, core: &Core) {
-        let Some(shortest) = [self.bodies, self.history, self.refusals].into_iter().flatten().min() else { return };
+        let Some(shortest) = [self.bodies, self.history, self.refusals]
+            .into_iter()
+            .flatten()
+            .min()
+        else {
+            return;
+        };
         let pause = (shortest / 10).clamp(Duration::from_millis(100), Duration::from_mins(1));
-        let sweeps = [(Erasure::Purge as fn(Timestamp) -> Erasure, self.bodies), (Erasure::History, self.history)];
-        let sweeps =
-            sweeps.into_iter().filter_map(|(erasure, span)| Some(Sweep { erasure, span: span?, resume: None }));
+        let sweeps = [
+            (Erasure::Purge as fn(Timestamp) -> Erasure, self.bodies),
+            (Erasure::History, self.history),
+        ];
+        let sweeps = sweeps.into_iter().filter_map(|(erasure, span)| {
+            Some(Sweep {
+                erasure,
+                span: span?,
+                resume: None,
+            })
+        });
         let mut sweeps: Vec<_> = sweeps.collect();
         loop {
             let pass = async {
@@ -207,17 +273,30 @@ struct Sweep {
     /// What to erase, given the time from which events are kept.
     erasure: fn(Timestamp) -> Erasure,
     span: Duration,
-    /// Where the last pass ended, and the time until which passes may resume from there instead of from the start.
+    /// Where the last pass ended, and the time until which passes may resume from there instead of
+    /// from the start.
     resume: Option<(Timestamp, Instant)>,
 }
 
 impl Sweep {
     async fn pass(&mut self, core: &Core) -> Result<(), Error> {
         let (db, started) = (&core.db, Instant::now());
-        let cutoff = db.now().await?.checked_sub(self.span.min(CENTURY)).unwrap_or(Timestamp::MIN);
-        let (erasure, resume) = ((self.erasure)(cutoff), self.resume.filter(|(_, until)| started < *until));
-        let filter = Filter::new().since(resume.map_or(Timestamp::MIN, |(from, _)| from)).until(cutoff);
-        let (mut scan, mut reading) = (Scan::new(db, &filter, ScanOrder::OldestFirst, BATCH).await?, Duration::ZERO);
+        let cutoff = db
+            .now()
+            .await?
+            .checked_sub(self.span.min(CENTURY))
+            .unwrap_or(Timestamp::MIN);
+        let (erasure, resume) = (
+            (self.erasure)(cutoff),
+            self.resume.filter(|(_, until)| started < *until),
+        );
+        let filter = Filter::new()
+            .since(resume.map_or(Timestamp::MIN, |(from, _)| from))
+            .until(cutoff);
+        let (mut scan, mut reading) = (
+            Scan::new(db, &filter, ScanOrder::OldestFirst, BATCH).await?,
+            Duration::ZERO,
+        );
         while !scan.is_over() {
             let (step_started, mut events) = (Instant::now(), scan.step().await?);
             let mut tx = db.begin(Purpose::Read).await?;
@@ -235,9 +314,13 @@ impl Sweep {
             }
         }
         if erasure == Erasure::History(cutoff) {
-            db.write_until_none(|_| delete_old_actions(cutoff, BATCH)).await?;
+            db.write_until_none(|_| delete_old_actions(cutoff, BATCH))
+                .await?;
         }
-        self.resume = Some((cutoff, resume.map_or(started + reading * FULL_PASS_SHARE, |(_, until)| until)));
+        self.resume = Some((
+            cutoff,
+            resume.map_or(started + reading * FULL_PASS_SHARE, |(_, until)| until),
+        ));
         Ok(())
     }
 }

@@ -11,15 +11,27 @@ use crate::inbox::record::StoredJob;
 /// How many characters of a destination's answer tell groups apart.
 const ANSWER_START: usize = 100;
 
-const BEFORE_STATUS: [&str; 7] = ["answered", "code", "http", "returned", "status", "status_code", "statuscode"];
+const BEFORE_STATUS: [&str; 7] = [
+    "answered",
+    "code",
+    "http",
+    "returned",
+    "status",
+    "status_code",
+    "statuscode",
+];
 
-/// Identifies a group of errors that differ only in their ids and numbers. Ids may change between releases.
+/// Identifies a group of errors that differ only in their ids and numbers. Ids may change between
+/// releases.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ErrorGroupId([u8; 6]);
 
 impl ErrorGroupId {
     pub(crate) fn of(job: &StoredJob) -> Self {
-        Self::of_pattern(&Self::pattern_of(job.last_error.as_deref().unwrap_or_default(), job.answer.as_deref()))
+        Self::of_pattern(&Self::pattern_of(
+            job.last_error.as_deref().unwrap_or_default(),
+            job.answer.as_deref(),
+        ))
     }
 
     pub(super) fn of_pattern(pattern: &str) -> Self {
@@ -32,7 +44,11 @@ impl ErrorGroupId {
         let answer = String::from_utf8_lossy(answer.unwrap_or_default());
         let answer = pattern(&answer.split_whitespace().collect::<Vec<_>>().join(" "));
         let start: String = answer.chars().take(ANSWER_START).collect();
-        if start.is_empty() { pattern(error) } else { format!("{}: {start}", pattern(error)) }
+        if start.is_empty() {
+            pattern(error)
+        } else {
+            format!("{}: {start}", pattern(error))
+        }
     }
 }
 
@@ -58,22 +74,29 @@ impl FromStr for ErrorGroupId {
     }
 }
 
-/// Replaces each word that looks like an id, a number, a time or an address with `#`. A word includes the punctuation
-/// inside it. An HTTP status stays, where the word before it says that it is one.
+/// Replaces each word that looks like an id, a number, a time or an address with `#`. A word
+/// includes the punctuation inside it. An HTTP status stays, where the word before it says that it
+/// is one.
 fn pattern(error: &str) -> String {
     let is_inner = |c: char| matches!(c, '-' | '_' | '.' | ':' | '+' | '@');
     let (mut pattern, mut rest, mut previous) = (String::new(), error, "");
     while let Some(start) = rest.find(char::is_alphanumeric) {
         let (before, from_word) = rest.split_at(start);
-        let end = from_word.find(|c: char| !c.is_alphanumeric() && !is_inner(c)).unwrap_or(from_word.len());
+        let end = from_word
+            .find(|c: char| !c.is_alphanumeric() && !is_inner(c))
+            .unwrap_or(from_word.len());
         let word = from_word[..end].trim_end_matches(is_inner);
         // A random id can happen to have no digit, but then it still has capitals here and there.
-        let is_random =
-            word.contains('_') && word.contains(char::is_lowercase) && word.matches(char::is_uppercase).count() > 3;
+        let is_random = word.contains('_')
+            && word.contains(char::is_lowercase)
+            && word.matches(char::is_uppercase).count() > 3;
         let is_status = word.len() == 3
             && matches!(word.parse(), Ok(100..600_u16))
-            && BEFORE_STATUS.iter().any(|known| known.eq_ignore_ascii_case(previous));
-        let varies = is_random || !is_status && word.contains(|c: char| c.is_ascii_digit() || c == '@');
+            && BEFORE_STATUS
+                .iter()
+                .any(|known| known.eq_ignore_ascii_case(previous));
+        let varies =
+            is_random || !is_status && word.contains(|c: char| c.is_ascii_digit() || c == '@');
         pattern.extend([before, if varies { "#" } else { word }]);
         (previous, rest) = from_word.split_at(word.len());
     }
@@ -84,11 +107,26 @@ fn pattern(error: &str) -> String {
 fn ids_and_numbers_are_normalised_and_words_are_not() {
     for (error, expected) in [
         ("order 404 not found", "order # not found"),
-        ("the bank returned 503 for 200 orders, HTTP 1234", "the bank returned 503 for # orders, HTTP #"),
-        ("no row for \"9f1c2d3e-aaaa-4bbb-8ccc-0123456789ab\".", "no row for \"#\"."),
-        ("charge ch_AbCdEfGhIjKlMn: 10.50 NGN at 2026-03-02T09:15:04Z", "charge #: # NGN at #"),
-        ("ada@example.com is unknown (connect 10.0.0.7:5432)", "# is unknown (connect #)"),
-        ("INSUFFICIENT_FUNDS in column user_id: naïve…", "INSUFFICIENT_FUNDS in column user_id: naïve…"),
+        (
+            "the bank returned 503 for 200 orders, HTTP 1234",
+            "the bank returned 503 for # orders, HTTP #",
+        ),
+        (
+            "no row for \"9f1c2d3e-aaaa-4bbb-8ccc-0123456789ab\".",
+            "no row for \"#\".",
+        ),
+        (
+            "charge ch_AbCdEfGhIjKlMn: 10.50 NGN at 2026-03-02T09:15:04Z",
+            "charge #: # NGN at #",
+        ),
+        (
+            "ada@example.com is unknown (connect 10.0.0.7:5432)",
+            "# is unknown (connect #)",
+        ),
+        (
+            "INSUFFICIENT_FUNDS in column user_id: naïve…",
+            "INSUFFICIENT_FUNDS in column user_id: naïve…",
+        ),
     ] {
         assert_eq!(pattern(error), expected);
     }

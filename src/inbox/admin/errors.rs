@@ -1,4 +1,5 @@
-//! Groups failed jobs by their errors. Groups are computed on demand, so they hold no data that would need erasing.
+//! Groups failed jobs by their errors. Groups are computed on demand, so they hold no data that
+//! would need erasing.
 
 use std::collections::HashMap;
 
@@ -10,8 +11,8 @@ use crate::inbox::{Error, ErrorGroupId, Filter, Inbox, Record, State};
 /// The search for the groups' first failures reads at most this many times the limit.
 const FIRST_FAILURE_REACH: usize = 20;
 
-/// The unfinished jobs whose last errors differ only in ids and numbers. An HTTP status, and the start of a
-/// destination's answer, tell groups apart.
+/// The unfinished jobs whose last errors differ only in ids and numbers. An HTTP status, and the
+/// start of a destination's answer, tell groups apart.
 #[derive(Debug, Clone)]
 pub struct ErrorGroup {
     pattern: String,
@@ -27,7 +28,12 @@ impl ErrorGroup {
     fn include(&mut self, record: &Record) {
         self.last_failed_at = self.last_failed_at.max(record.failed_at());
 
-        if (record.first_failed_at(), record.id()) < (self.first_failure.first_failed_at(), self.first_failure.id()) {
+        if (record.first_failed_at(), record.id())
+            < (
+                self.first_failure.first_failed_at(),
+                self.first_failure.id(),
+            )
+        {
             self.first_failure = record.clone();
         }
     }
@@ -37,7 +43,8 @@ impl ErrorGroup {
         ErrorGroupId::of_pattern(&self.pattern)
     }
 
-    /// The error and the start of the answer, with `#` for each word that has a digit, other than a status.
+    /// The error and the start of the answer, with `#` for each word that has a digit, other than a
+    /// status.
     pub fn pattern(&self) -> &str {
         &self.pattern
     }
@@ -47,7 +54,8 @@ impl ErrorGroup {
         self.jobs.values().sum()
     }
 
-    /// Whether there were more failures than the limit, so that the group may have more jobs than were counted.
+    /// Whether there were more failures than the limit, so that the group may have more jobs than
+    /// were counted.
     pub fn is_capped(&self) -> bool {
         self.is_capped
     }
@@ -97,15 +105,17 @@ impl ErrorGroups {
         &self.groups
     }
 
-    /// False if older failures lie beyond the limit, so that there may be more groups, and larger ones.
+    /// False if older failures lie beyond the limit, so that there may be more groups, and larger
+    /// ones.
     pub fn is_complete(&self) -> bool {
         self.is_complete
     }
 }
 
 impl Inbox {
-    /// Groups the newest `limit` unfinished jobs that have failed, among those that the filter chooses. Where there
-    /// are more, it looks for each group's first failure among the oldest, up to 20 times as many.
+    /// Groups the newest `limit` unfinished jobs that have failed, among those that the filter
+    /// chooses. Where there are more, it looks for each group's first failure among the oldest, up
+    /// to 20 times as many.
     ///
     /// ```
     /// use tower_webhook::inbox::{Error, Filter, Inbox};
@@ -125,20 +135,32 @@ impl Inbox {
         let (filter, mut failures) = (filter.clone().failing(), Vec::new());
         let mut scan = Scan::new(self.db(), &filter, ScanOrder::NewestFirst, limit).await?;
         while failures.len() <= limit && !scan.is_over() {
-            failures.extend(scan.step().await?.iter().flat_map(|found| found.records(&filter)));
+            failures.extend(
+                scan.step()
+                    .await?
+                    .iter()
+                    .flat_map(|found| found.records(&filter)),
+            );
         }
-        let (is_complete, mut groups) = (failures.len() <= limit, HashMap::<String, ErrorGroup>::new());
-        let pattern = |job: &Record| ErrorGroupId::pattern_of(job.last_error().unwrap_or_default(), job.last_answer());
+        let (is_complete, mut groups) = (
+            failures.len() <= limit,
+            HashMap::<String, ErrorGroup>::new(),
+        );
+        let pattern = |job: &Record| {
+            ErrorGroupId::pattern_of(job.last_error().unwrap_or_default(), job.last_answer())
+        };
         for record in failures.iter().take(limit) {
-            let group = groups.entry(pattern(record)).or_insert_with_key(|pattern| ErrorGroup {
-                pattern: pattern.clone(),
-                jobs: HashMap::new(),
-                newest: record.clone(),
-                first_failure: record.clone(),
-                last_failed_at: None,
-                is_first_known: is_complete,
-                is_capped: !is_complete,
-            });
+            let group = groups
+                .entry(pattern(record))
+                .or_insert_with_key(|pattern| ErrorGroup {
+                    pattern: pattern.clone(),
+                    jobs: HashMap::new(),
+                    newest: record.clone(),
+                    first_failure: record.clone(),
+                    last_failed_at: None,
+                    is_first_known: is_complete,
+                    is_capped: !is_complete,
+                });
             *group.jobs.entry(record.state()).or_default() += 1;
             group.include(record);
         }
@@ -146,9 +168,16 @@ impl Inbox {
         let mut reach = limit.saturating_mul(FIRST_FAILURE_REACH);
         while reach > 0 && !scan.is_over() && groups.values().any(|group| !group.is_first_known) {
             let mut reached = None;
-            for record in scan.step().await?.iter().flat_map(|found| found.records(&filter)) {
+            for record in scan
+                .step()
+                .await?
+                .iter()
+                .flat_map(|found| found.records(&filter))
+            {
                 (reach, reached) = (reach.saturating_sub(1), Some(record.received_at()));
-                groups.entry(pattern(&record)).and_modify(|group| group.include(&record));
+                groups
+                    .entry(pattern(&record))
+                    .and_modify(|group| group.include(&record));
             }
             // A job cannot have failed before its event came, so no later event's did so earlier.
             for group in groups.values_mut() {
@@ -157,6 +186,9 @@ impl Inbox {
         }
         let mut groups: Vec<_> = groups.into_values().collect();
         groups.sort_by_key(|group| std::cmp::Reverse((group.total(), group.newest.id())));
-        Ok(ErrorGroups { groups, is_complete })
+        Ok(ErrorGroups {
+            groups,
+            is_complete,
+        })
     }
 }

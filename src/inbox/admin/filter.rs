@@ -72,163 +72,279 @@ impl Filter {
 
     /// Only the events with these ids, in place of any earlier ones. An empty list chooses none.
     pub fn ids(self, ids: impl IntoIterator<Item = EventId>) -> Self {
-        Self { ids: Some(ids.into_iter().collect()), ..self }
+        Self {
+            ids: Some(ids.into_iter().collect()),
+            ..self
+        }
     }
 
     /// Only events stored before this one.
     pub fn before(self, id: EventId) -> Self {
-        Self { before: Some(id), ..self }
+        Self {
+            before: Some(id),
+            ..self
+        }
     }
 
     /// Only events of the provider with this name.
     pub fn provider(self, name: impl Into<String>) -> Self {
-        Self { provider: Some(name.into()), ..self }
+        Self {
+            provider: Some(name.into()),
+            ..self
+        }
     }
 
     /// Only events of this environment.
     pub fn environment(self, environment: Environment) -> Self {
-        Self { environment: Some(environment), ..self }
+        Self {
+            environment: Some(environment),
+            ..self
+        }
     }
 
     /// Only events of this account. An empty name chooses those with none.
     pub fn account(self, account: impl Into<String>) -> Self {
-        Self { account: Some(account.into()), ..self }
+        Self {
+            account: Some(account.into()),
+            ..self
+        }
     }
 
     /// Only events with this name.
     pub fn event(self, name: impl Into<String>) -> Self {
-        Self { event: Some(name.into()), ..self }
+        Self {
+            event: Some(name.into()),
+            ..self
+        }
     }
 
     /// Only events whose subject, of whatever kind, has this id.
     pub fn subject(self, id: impl Into<String>) -> Self {
-        Self { subject: Some(id.into()), ..self }
+        Self {
+            subject: Some(id.into()),
+            ..self
+        }
     }
 
-    /// Only the events of the payment with this merchant's [reference](crate::delivery::Identity::reference), and those
-    /// of its refunds and disputes. Purged events are found too.
+    /// Only the events of the payment with this merchant's
+    /// [reference](crate::delivery::Identity::reference), and those of its refunds and disputes.
+    /// Purged events are found too.
     pub fn reference(self, reference: impl Into<String>) -> Self {
-        Self { reference: Some(reference.into()), ..self }
+        Self {
+            reference: Some(reference.into()),
+            ..self
+        }
     }
 
-    /// Only this [consumer](crate::inbox::Inbox::consumer)'s jobs, and so only the events that it has a job for. An
-    /// empty name is the default consumer.
+    /// Only this [consumer](crate::inbox::Inbox::consumer)'s jobs, and so only the events that it
+    /// has a job for. An empty name is the default consumer.
     ///
-    /// Where no consumer is named, a call that reads covers them all, and a call that changes jobs means the default
-    /// one. A consumer does not count as a condition for [`is_empty`](Self::is_empty).
+    /// Where no consumer is named, a call that reads covers them all, and a call that changes jobs
+    /// means the default one. A consumer does not count as a condition for
+    /// [`is_empty`](Self::is_empty).
     pub fn consumer(self, name: &str) -> Self {
-        Self { consumer: Some(Consumer::named(name)), ..self }
+        Self {
+            consumer: Some(Consumer::named(name)),
+            ..self
+        }
     }
 
     /// Only events with a job in this state. An event is [done](State::Done) once all its jobs are.
     pub fn state(self, state: State) -> Self {
-        Self { state: Some(state), ..self }
+        Self {
+            state: Some(state),
+            ..self
+        }
     }
 
     /// Only events with this origin.
     pub fn origin(self, origin: Origin) -> Self {
-        Self { origin: Some(origin), ..self }
+        Self {
+            origin: Some(origin),
+            ..self
+        }
     }
 
     /// Only events received at or after this time.
     pub fn since(self, time: Timestamp) -> Self {
-        Self { since: Some(time), ..self }
+        Self {
+            since: Some(time),
+            ..self
+        }
     }
 
     /// Only events received before this time.
     pub fn until(self, time: Timestamp) -> Self {
-        Self { until: Some(time), ..self }
+        Self {
+            until: Some(time),
+            ..self
+        }
     }
 
-    /// Only events that contain exactly these bytes in their body, reference, errors or look-alikes. An empty text
-    /// chooses none.
+    /// Only events that contain exactly these bytes in their body, reference, errors or
+    /// look-alikes. An empty text chooses none.
     pub fn contains(self, text: impl AsRef<[u8]>) -> Self {
-        Self { contains: Some(text.as_ref().to_vec()), ..self }
+        Self {
+            contains: Some(text.as_ref().to_vec()),
+            ..self
+        }
     }
 
-    /// Only events for which `check` holds, in place of any earlier one. It gets each event that meets the other
-    /// conditions, with all that is kept of its body, look-alikes, errors and answers, in no particular order.
+    /// Only events for which `check` holds, in place of any earlier one. It gets each event that
+    /// meets the other conditions, with all that is kept of its body, look-alikes, errors and
+    /// answers, in no particular order.
     #[cfg_attr(not(feature = "console"), expect(dead_code))]
-    pub(crate) fn matching(self, check: impl Fn(&Record, &[Payload]) -> bool + Send + Sync + 'static) -> Self {
-        Self { check: Some(Check(Callback::new(Arc::new(check)))), ..self }
+    pub(crate) fn matching(
+        self,
+        check: impl Fn(&Record, &[Payload]) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            check: Some(Check(Callback::new(Arc::new(check)))),
+            ..self
+        }
     }
 
     /// Only events whose job has failed and is not finished.
     pub fn failing(self) -> Self {
-        Self { is_failing: true, ..self }
+        Self {
+            is_failing: true,
+            ..self
+        }
     }
 
-    /// Only [failing](Self::failing) jobs that are still being tried, and so are neither dead nor parked.
+    /// Only [failing](Self::failing) jobs that are still being tried, and so are neither dead nor
+    /// parked.
     pub fn retrying(self) -> Self {
-        Self { is_retrying: true, ..self.failing() }
+        Self {
+            is_retrying: true,
+            ..self.failing()
+        }
     }
 
-    /// Only [failing](Self::failing) jobs that last failed at or after this time, whenever their events came.
+    /// Only [failing](Self::failing) jobs that last failed at or after this time, whenever their
+    /// events came.
     pub fn failed_since(self, time: Timestamp) -> Self {
-        Self { failed_since: Some(time), ..self.failing() }
+        Self {
+            failed_since: Some(time),
+            ..self.failing()
+        }
     }
 
     /// Only [failing](Self::failing) jobs that last failed before this time.
     pub fn failed_until(self, time: Timestamp) -> Self {
-        Self { failed_until: Some(time), ..self.failing() }
+        Self {
+            failed_until: Some(time),
+            ..self.failing()
+        }
     }
 
-    /// Only [failing](Self::failing) jobs whose last error is in this [group](crate::inbox::Inbox::errors).
+    /// Only [failing](Self::failing) jobs whose last error is in this
+    /// [group](crate::inbox::Inbox::errors).
     pub fn error_group(self, group: ErrorGroupId) -> Self {
-        Self { error_group: Some(group), ..self.failing() }
+        Self {
+            error_group: Some(group),
+            ..self.failing()
+        }
     }
 
     /// Only events with a [look-alike](crate::inbox::Lookalike) that has not been released.
     pub fn with_lookalikes(self) -> Self {
-        Self { has_lookalikes: true, ..self }
+        Self {
+            has_lookalikes: true,
+            ..self
+        }
     }
 
     /// Only events that no consumer has taken, although they report money or are test events.
     pub fn overlooked(self) -> Self {
-        Self { is_overlooked: true, ..self }
+        Self {
+            is_overlooked: true,
+            ..self
+        }
     }
 
     /// Whether the filter has no conditions.
     pub fn is_empty(&self) -> bool {
-        *self == Self { consumer: self.consumer.clone(), ..Self::default() }
+        *self
+            == Self {
+                consumer: self.consumer.clone(),
+                ..Self::default()
+            }
     }
 
-    /// Narrows the filter to the scope's provider and environment, and to its account if it has one. `None` if the
-    /// filter contradicts the scope.
+    /// Narrows the filter to the scope's provider and environment, and to its account if it has
+    /// one. `None` if the filter contradicts the scope.
     pub(crate) fn within(self, scope: &Scope) -> Option<Self> {
         let agrees = |own: &Option<String>, other: Option<&str>| {
-            own.as_deref().zip(other).is_none_or(|(own, other)| own == other)
+            own.as_deref()
+                .zip(other)
+                .is_none_or(|(own, other)| own == other)
         };
         let is_possible = agrees(&self.provider, Some(scope.provider()))
             && agrees(&self.account, scope.account())
-            && self.environment.is_none_or(|own| own == scope.environment());
-        let narrowed = self.provider(scope.provider()).environment(scope.environment());
+            && self
+                .environment
+                .is_none_or(|own| own == scope.environment());
+        let narrowed = self
+            .provider(scope.provider())
+            .environment(scope.environment());
         is_possible.then(|| scope.account().into_iter().fold(narrowed, Self::account))
     }
 
     pub(crate) fn has_scope(&self, scope: &Scope) -> bool {
-        self.provider.as_ref().is_none_or(|own| own == scope.provider())
-            && self.environment.is_none_or(|own| own == scope.environment())
-            && self.account.as_ref().is_none_or(|own| own == scope.account().unwrap_or_default())
+        self.provider
+            .as_ref()
+            .is_none_or(|own| own == scope.provider())
+            && self
+                .environment
+                .is_none_or(|own| own == scope.environment())
+            && self
+                .account
+                .as_ref()
+                .is_none_or(|own| own == scope.account().unwrap_or_default())
     }
 
     /// Whether the filter can apply to refusals, which have no event id, name, subject or job.
     pub(crate) fn fits_refusals(&self) -> bool {
-        Self { contains: None, ..self.clone() }.is_of_scope_and_time()
+        Self {
+            contains: None,
+            ..self.clone()
+        }
+        .is_of_scope_and_time()
     }
 
     pub(crate) fn check_is_of_scope_and_time(&self, chosen: &str) -> Result<(), Error> {
-        let problem = || Error::config(format!("{chosen} are chosen by provider, environment, account and time alone"));
-        self.is_of_scope_and_time().then_some(()).ok_or_else(problem)
+        let problem = || {
+            Error::config(format!(
+                "{chosen} are chosen by provider, environment, account and time alone"
+            ))
+        };
+        self.is_of_scope_and_time()
+            .then_some(())
+            .ok_or_else(problem)
     }
 
-    /// Whether the filter has no condition but a provider, an environment and an account, and names no consumer.
+    /// Whether the filter has no condition but a provider, an environment and an account, and names
+    /// no consumer.
     pub(crate) fn is_of_scope(&self) -> bool {
-        Self { provider: None, environment: None, account: None, ..self.clone() } == Self::default()
+        Self {
+            provider: None,
+            environment: None,
+            account: None,
+            ..self.clone()
+        } == Self::default()
     }
 
     pub(crate) fn is_of_scope_and_time(&self) -> bool {
-        Self { provider: None, environment: None, account: None, since: None, until: None, ..self.clone() }.is_empty()
+        Self {
+            provider: None,
+            environment: None,
+            account: None,
+            since: None,
+            until: None,
+            ..self.clone()
+        }
+        .is_empty()
     }
 
     pub(crate) fn scope(&self) -> ScopeFilter<'_> {
@@ -249,19 +365,33 @@ impl Filter {
 
     pub(super) fn chooses_job(&self, job: &StoredJob) -> bool {
         let state = State::from(job.state);
-        self.consumer.as_ref().is_none_or(|own| *own == job.consumer)
+        self.consumer
+            .as_ref()
+            .is_none_or(|own| *own == job.consumer)
             && self.state.is_none_or(|own| own == state)
             && (!self.is_failing || job.is_failing())
             && (!self.is_retrying || matches!(state, State::Waiting | State::Running))
-            && self.failed_since.is_none_or(|time| job.failed_at() >= Some(time))
-            && self.failed_until.is_none_or(|time| job.failed_at() < Some(time))
-            && self.error_group.is_none_or(|own| ErrorGroupId::of(job) == own)
+            && self
+                .failed_since
+                .is_none_or(|time| job.failed_at() >= Some(time))
+            && self
+                .failed_until
+                .is_none_or(|time| job.failed_at() < Some(time))
+            && self
+                .error_group
+                .is_none_or(|own| ErrorGroupId::of(job) == own)
     }
 
     /// Whether an event with these jobs meets the conditions on jobs.
     pub(super) fn chooses_jobs(&self, jobs: &[StoredJob]) -> bool {
-        let mut own =
-            jobs.iter().filter(|job| self.consumer.as_ref().is_none_or(|own| *own == job.consumer)).peekable();
+        let mut own = jobs
+            .iter()
+            .filter(|job| {
+                self.consumer
+                    .as_ref()
+                    .is_none_or(|own| *own == job.consumer)
+            })
+            .peekable();
         match self.state {
             None if self.consumer.is_none() && !self.is_failing => true,
             Some(State::Unrouted) => own.peek().is_none() && !self.is_failing,
@@ -271,7 +401,8 @@ impl Filter {
     }
 }
 
-/// A filter's provider, environment and account, as three arguments that are null where it has none.
+/// A filter's provider, environment and account, as three arguments that are null where it has
+/// none.
 pub(crate) struct ScopeFilter<'a>(&'a Filter);
 
 impl Bind for ScopeFilter<'_> {

@@ -20,7 +20,8 @@ statements! {
     fn link_action(action: i64, events: &[EventId]) -> ();
 }
 
-/// Changes an inbox in somebody's name, which is recorded with each [`Action`](crate::inbox::Action).
+/// Changes an inbox in somebody's name, which is recorded with each
+/// [`Action`](crate::inbox::Action).
 ///
 /// ```
 /// use tower_webhook::inbox::{Error, Filter, Inbox, State};
@@ -44,7 +45,8 @@ pub struct Operator {
     as_of: Option<Timestamp>,
 }
 
-/// How far the calls of an [`Operator`] have got. Clones share their counts, so read one while a task runs the call.
+/// How far the calls of an [`Operator`] have got. Clones share their counts, so read one while a
+/// task runs the call.
 ///
 /// ```
 /// use tower_webhook::inbox::{Filter, Inbox, Progress};
@@ -73,7 +75,8 @@ impl Progress {
         self.done.load(Ordering::Relaxed)
     }
 
-    /// How many there are to deal with. Only [`reverify`](Operator::reverify) knows that beforehand.
+    /// How many there are to deal with. Only [`reverify`](Operator::reverify) knows that
+    /// beforehand.
     pub fn total(&self) -> Option<u64> {
         Some(self.total.load(Ordering::Relaxed)).filter(|&total| total > 0)
     }
@@ -94,32 +97,49 @@ pub(crate) enum Mode {
 }
 
 impl Operator {
-    /// Sets the reason that is recorded with each action. The text stays when an event is redacted or purged, so
-    /// keep personal data out of it.
+    /// Sets the reason that is recorded with each action. The text stays when an event is redacted
+    /// or purged, so keep personal data out of it.
     pub fn reason(self, reason: impl Into<String>) -> Self {
-        Self { reason: Some(reason.into()), ..self }
+        Self {
+            reason: Some(reason.into()),
+            ..self
+        }
     }
 
     /// Makes each call report what it would change, and change nothing.
     pub fn dry_run(self) -> Self {
-        Self { mode: Mode::DryRun, ..self }
+        Self {
+            mode: Mode::DryRun,
+            ..self
+        }
     }
 
-    /// Makes each call leave alone whatever has arrived, failed, been retried or finished after `time`. With the
-    /// inbox's [time](Inbox::now) from when a person was shown what would change, the call takes no more than that.
+    /// Makes each call leave alone whatever has arrived, failed, been retried or finished after
+    /// `time`. With the inbox's [time](Inbox::now) from when a person was shown what would change,
+    /// the call takes no more than that.
     pub fn as_of(self, time: Timestamp) -> Self {
-        Self { as_of: Some(time), ..self }
+        Self {
+            as_of: Some(time),
+            ..self
+        }
     }
 
     /// Makes each call that works through events or refusals count them in `progress`.
     pub fn progress(self, progress: &Progress) -> Self {
-        Self { progress: progress.clone(), ..self }
+        Self {
+            progress: progress.clone(),
+            ..self
+        }
     }
 
     /// The filter, less what has arrived since [`as_of`](Self::as_of).
     pub(crate) fn narrowed(&self, filter: &Filter) -> Filter {
-        let end = self.as_of.and_then(|time| time.checked_add(Duration::from_micros(1)).ok());
-        end.map(|end| end.min(filter.end())).into_iter().fold(filter.clone(), Filter::until)
+        let end = self
+            .as_of
+            .and_then(|time| time.checked_add(Duration::from_micros(1)).ok());
+        end.map(|end| end.min(filter.end()))
+            .into_iter()
+            .fold(filter.clone(), Filter::until)
     }
 
     pub(crate) async fn scan(&self, filter: &Filter) -> Result<Scan, Error> {
@@ -131,10 +151,17 @@ impl Operator {
     }
 
     pub(crate) fn begin_action(&self, kind: ActionKind) -> ActionLog<'_> {
-        ActionLog { operator: self, kind, consumer: None, target: None, id: None }
+        ActionLog {
+            operator: self,
+            kind,
+            consumer: None,
+            target: None,
+            id: None,
+        }
     }
 
-    /// Runs a statement that returns a row if it changes anything, and returns whether it did. A dry run rolls it back.
+    /// Runs a statement that returns a row if it changes anything, and returns whether it did. A
+    /// dry run rolls it back.
     pub(crate) async fn apply(
         &self,
         mut tx: Tx,
@@ -151,26 +178,33 @@ impl Operator {
 }
 
 impl Inbox {
-    /// Returns an operator whose actions are recorded under `name`, a person's or a script's. An empty name records
-    /// none.
+    /// Returns an operator whose actions are recorded under `name`, a person's or a script's. An
+    /// empty name records none.
     pub fn operator(&self, name: impl Into<String>) -> Operator {
         let name = Some(name.into()).filter(|name| !name.is_empty());
-        Operator { inbox: self.clone(), name, reason: None, mode: Mode::Change, progress: Progress::new(), as_of: None }
+        Operator {
+            inbox: self.clone(),
+            name,
+            reason: None,
+            mode: Mode::Change,
+            progress: Progress::new(),
+            as_of: None,
+        }
     }
 
     /// The database's time, which all replicas share. See [`Operator::as_of`].
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn now(&self) -> Result<Timestamp, Error> {
         self.db().now().await
     }
 }
 
-/// Records one action across all the transactions that carry it out. Drop it if one of them fails, since its row may
-/// have been rolled back.
+/// Records one action across all the transactions that carry it out. Drop it if one of them fails,
+/// since its row may have been rolled back.
 pub(crate) struct ActionLog<'a> {
     operator: &'a Operator,
     kind: ActionKind,
@@ -185,7 +219,10 @@ impl<'a> ActionLog<'a> {
     }
 
     pub(crate) fn on(self, target: String) -> Self {
-        Self { target: Some(target), ..self }
+        Self {
+            target: Some(target),
+            ..self
+        }
     }
 
     pub(crate) async fn record(&mut self, tx: &mut Tx, events: &[EventId]) -> Result<(), Error> {
@@ -193,9 +230,23 @@ impl<'a> ActionLog<'a> {
             Some(id) => tx.run(extend_action(id, events.len())).await.map(|()| id)?,
             None => {
                 let Operator { name, reason, .. } = self.operator;
-                let texts = [name.as_deref(), reason.as_deref(), self.consumer, self.target.as_deref()];
+                let texts = [
+                    name.as_deref(),
+                    reason.as_deref(),
+                    self.consumer,
+                    self.target.as_deref(),
+                ];
                 let [actor, reason, consumer, target] = texts.map(|text| text.map(message));
-                tx.one(add_action(self.kind, tx.now(), actor, reason, consumer, target, events.len())).await?
+                tx.one(add_action(
+                    self.kind,
+                    tx.now(),
+                    actor,
+                    reason,
+                    consumer,
+                    target,
+                    events.len(),
+                ))
+                .await?
             }
         };
         self.id = Some(id);

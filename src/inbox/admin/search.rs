@@ -75,12 +75,14 @@ impl Page {
         &self.records
     }
 
-    /// The id to pass to [`Filter::before`] for the next page. `None` if the search has reached the end.
+    /// The id to pass to [`Filter::before`] for the next page. `None` if the search has reached the
+    /// end.
     pub fn next(&self) -> Option<EventId> {
         self.reached.map(|(id, _)| id)
     }
 
-    /// The time of receipt that the search has got back to. `None` if the search has reached the end.
+    /// The time of receipt that the search has got back to. `None` if the search has reached the
+    /// end.
     pub fn searched_back_to(&self) -> Option<Timestamp> {
         self.reached.map(|(_, time)| time)
     }
@@ -106,37 +108,57 @@ impl EventCount {
 }
 
 impl Inbox {
-    /// Counts the events that [`list`](Self::list) gives for this filter, up to `limit` and for about `time` at most.
+    /// Counts the events that [`list`](Self::list) gives for this filter, up to `limit` and for
+    /// about `time` at most.
     ///
     /// # Errors
     ///
     /// The same as [`search`](Self::search).
-    pub async fn count(&self, filter: &Filter, limit: usize, time: Duration) -> Result<EventCount, Error> {
+    pub async fn count(
+        &self,
+        filter: &Filter,
+        limit: usize,
+        time: Duration,
+    ) -> Result<EventCount, Error> {
         let (started, mut count) = (Instant::now(), 0);
-        let mut scan = Scan::new(self.db(), filter, ScanOrder::NewestFirst, limit.saturating_add(2)).await?;
+        let mut scan = Scan::new(
+            self.db(),
+            filter,
+            ScanOrder::NewestFirst,
+            limit.saturating_add(2),
+        )
+        .await?;
         loop {
             count += scan.step().await?.len();
             if count > limit || scan.is_over() || started.elapsed() >= time {
-                return Ok(EventCount { value: count.min(limit) as u64, is_capped: count > limit || !scan.is_over() });
+                return Ok(EventCount {
+                    value: count.min(limit) as u64,
+                    is_capped: count > limit || !scan.is_over(),
+                });
             }
         }
     }
 
-    /// Finds up to `limit` events, newest first. For the next page, give the last id to [`Filter::before`].
+    /// Finds up to `limit` events, newest first. For the next page, give the last id to
+    /// [`Filter::before`].
     ///
-    /// A filter by id, time, state, account, event name or subject uses an index. Any other may read every event, so
-    /// give it a time limit with [`search`](Self::search).
+    /// A filter by id, time, state, account, event name or subject uses an index. Any other may
+    /// read every event, so give it a time limit with [`search`](Self::search).
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not
+    /// exist. [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn list(&self, filter: &Filter, limit: usize) -> Result<Vec<Record>, Error> {
-        Ok(self.find(filter, limit, limit, Duration::MAX).await?.records)
+        Ok(self
+            .find(filter, limit, limit, Duration::MAX)
+            .await?
+            .records)
     }
 
-    /// Like [`list`](Self::list), but stops after about `time`, and returns a cursor from which to resume.
+    /// Like [`list`](Self::list), but stops after about `time`, and returns a cursor from which to
+    /// resume.
     ///
     /// ```
     /// use std::time::Duration;
@@ -155,17 +177,36 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not exist.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails; `time` does not interrupt a statement that hangs.
-    pub async fn search(&self, filter: &Filter, limit: usize, time: Duration) -> Result<Page, Error> {
+    /// [`NotFound`](crate::inbox::ErrorKind::NotFound) if the filter names a consumer that does not
+    /// exist. [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails; `time` does not
+    /// interrupt a statement that hangs.
+    pub async fn search(
+        &self,
+        filter: &Filter,
+        limit: usize,
+        time: Duration,
+    ) -> Result<Page, Error> {
         // One more than the limit shows whether there is a next page.
-        self.find(filter, limit, limit.saturating_add(1), time).await
+        self.find(filter, limit, limit.saturating_add(1), time)
+            .await
     }
 
-    async fn find(&self, filter: &Filter, limit: usize, sought: usize, time: Duration) -> Result<Page, Error> {
+    async fn find(
+        &self,
+        filter: &Filter,
+        limit: usize,
+        sought: usize,
+        time: Duration,
+    ) -> Result<Page, Error> {
         let (started, mut records) = (Instant::now(), Vec::new());
-        let mut scan = Scan::new(self.db(), filter, ScanOrder::NewestFirst, sought.saturating_add(1)).await?;
+        let mut scan = Scan::new(
+            self.db(),
+            filter,
+            ScanOrder::NewestFirst,
+            sought.saturating_add(1),
+        )
+        .await?;
         loop {
             records.extend(scan.step().await?.iter().map(|found| found.record(filter)));
             if records.len() >= sought || scan.is_over() || started.elapsed() >= time {
@@ -179,7 +220,14 @@ impl Inbox {
             None
         } else {
             let id = scan.reached().id;
-            Some((id, self.db().read(received_at(id)).await?.pop().unwrap_or_default()))
+            Some((
+                id,
+                self.db()
+                    .read(received_at(id))
+                    .await?
+                    .pop()
+                    .unwrap_or_default(),
+            ))
         };
         records.truncate(limit);
         Ok(Page { records, reached })
@@ -189,30 +237,32 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn get(&self, id: EventId) -> Result<Option<Record>, Error> {
         Ok(self.list(&Filter::new().id(id), 1).await?.pop())
     }
 
-    /// Lists an event's jobs: one record for each consumer that has one, the default consumer first.
+    /// Lists an event's jobs: one record for each consumer that has one, the default consumer
+    /// first.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn jobs(&self, id: EventId) -> Result<Vec<Record>, Error> {
         let mut jobs = Scan::jobs(self.db(), &Filter::new().id(id)).await?;
         jobs.sort_by(|one, other| one.consumer().cmp(&other.consumer()));
         Ok(jobs)
     }
 
-    /// An event's exact bytes and kept headers. `None` if there is no such event, or they were redacted or purged.
+    /// An event's exact bytes and kept headers. `None` if there is no such event, or they were
+    /// redacted or purged.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn payload(&self, id: EventId) -> Result<Option<Payload>, Error> {
         Ok(self.db().read(payload(id)).await?.pop())
     }
@@ -221,27 +271,36 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn actions(&self, limit: usize) -> Result<Vec<Action>, Error> {
         self.db().browse(latest_actions(limit)).await
     }
 
-    /// Reads an event's attempts, duplicates and operators' actions. The history is empty if there is no such event.
+    /// Reads an event's attempts, duplicates and operators' actions. The history is empty if there
+    /// is no such event.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn history(&self, event: EventId) -> Result<History, Error> {
         let mut tx = self.db().begin(Purpose::Read).await?;
-        let (attempts, actions) = (tx.all(attempts(event)).await?, tx.all(actions_on(event)).await?);
+        let (attempts, actions) = (
+            tx.all(attempts(event)).await?,
+            tx.all(actions_on(event)).await?,
+        );
         let (duplicates, last_duplicate_at) = tx.one(duplicates(event)).await?;
-        tx.commit().await.map(|()| History { attempts, actions, duplicates, last_duplicate_at })
+        tx.commit().await.map(|()| History {
+            attempts,
+            actions,
+            duplicates,
+            last_duplicate_at,
+        })
     }
 
-    /// Starts to read all the events that the filter chooses. The export holds no transaction open, and leaves out
-    /// events that arrive meanwhile.
+    /// Starts to read all the events that the filter chooses. The export holds no transaction open,
+    /// and leaves out events that arrive meanwhile.
     ///
     /// ```
     /// use tower_webhook::inbox::{Error, Filter, Inbox};
@@ -260,11 +319,17 @@ impl Inbox {
     /// The same as [`list`](Self::list).
     pub async fn export(&self, filter: &Filter) -> Result<Export, Error> {
         let scan = Scan::so_far(self.db(), filter).await?;
-        Ok(Export { inbox: self.clone(), scan, found: VecDeque::new(), payloads: HashMap::new() })
+        Ok(Export {
+            inbox: self.clone(),
+            scan,
+            found: VecDeque::new(),
+            payloads: HashMap::new(),
+        })
     }
 }
 
-/// The events that a filter chooses, oldest first and with their bodies, in constant memory. See [`Inbox::export`].
+/// The events that a filter chooses, oldest first and with their bodies, in constant memory. See
+/// [`Inbox::export`].
 #[must_use = "an export reads nothing until `next` is awaited"]
 pub struct Export {
     inbox: Inbox,
@@ -298,21 +363,33 @@ impl Export {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails. The next call resumes at the same event.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails. The next call resumes
+    /// at the same event.
     pub async fn next(&mut self) -> Result<Option<ExportedEvent>, Error> {
         while self.found.is_empty() && !self.scan.is_over() {
             self.found = self.scan.step().await?.into();
         }
         if self.payloads.is_empty() {
-            let ids: Vec<_> = first_by_size(self.found.make_contiguous()).iter().map(|found| found.event.id).collect();
-            let read =
-                self.inbox.db().browse(payloads(&ids)).await?.into_iter().map(|(id, payload)| (id, Some(payload)));
+            let ids: Vec<_> = first_by_size(self.found.make_contiguous())
+                .iter()
+                .map(|found| found.event.id)
+                .collect();
+            let read = self
+                .inbox
+                .db()
+                .browse(payloads(&ids))
+                .await?
+                .into_iter()
+                .map(|(id, payload)| (id, Some(payload)));
             self.payloads = ids.iter().map(|&id| (id, None)).chain(read).collect();
         }
         Ok(self.found.pop_front().map(|found| {
             let payload = self.payloads.remove(&found.event.id).flatten();
-            ExportedEvent { record: found.record(&self.scan.filter), payload }
+            ExportedEvent {
+                record: found.record(&self.scan.filter),
+                payload,
+            }
         }))
     }
 }

@@ -20,32 +20,52 @@ pub(crate) enum Occurrence {
 }
 
 fn plain(text: &str) -> String {
-    spelling::characters(text).map(|(_, character)| character).collect()
+    spelling::characters(text)
+        .map(|(_, character)| character)
+        .collect()
 }
 
 impl Sought {
     pub(super) fn new(texts: &[impl AsRef<str>]) -> Result<Self, Error> {
-        let mut texts: Vec<_> = texts.iter().map(|text| plain(text.as_ref().trim())).collect();
+        let mut texts: Vec<_> = texts
+            .iter()
+            .map(|text| plain(text.as_ref().trim()))
+            .collect();
         if texts.is_empty()
-            || texts.iter().any(|text| text.matches(char::is_alphanumeric).collect::<String>().len() < SHORTEST)
+            || texts.iter().any(|text| {
+                text.matches(char::is_alphanumeric)
+                    .collect::<String>()
+                    .len()
+                    < SHORTEST
+            })
         {
             return Err(Error::config(
                 "name the customer by texts of at least four letters or digits, such as an address",
             ));
         }
         // A form has `+` for a space.
-        texts.extend(Vec::from_iter(texts.iter().filter(|text| text.contains(' ')).map(|text| text.replace(' ', "+"))));
+        texts.extend(Vec::from_iter(
+            texts
+                .iter()
+                .filter(|text| text.contains(' '))
+                .map(|text| text.replace(' ', "+")),
+        ));
         Ok(Self(texts))
     }
 
-    /// Adds references that are known to be the customer's, although the text is only a part of them.
+    /// Adds references that are known to be the customer's, although the text is only a part of
+    /// them.
     pub(super) fn add(&mut self, references: BTreeSet<String>) {
-        self.0.extend(references.iter().map(|reference| plain(reference)));
+        self.0
+            .extend(references.iter().map(|reference| plain(reference)));
     }
 
     pub(super) fn in_payload(&self, payload: &Payload) -> Option<Occurrence> {
         let headers = payload.headers().map(|(_, value)| value.as_bytes());
-        headers.chain([&payload.body()[..]]).filter_map(|text| self.find(text)).max()
+        headers
+            .chain([&payload.body()[..]])
+            .filter_map(|text| self.find(text))
+            .max()
     }
 
     /// An address goes on across some punctuation. Any other text ends at any.
@@ -57,10 +77,17 @@ impl Sought {
                 (if is_joined { then } else { next }).is_some_and(is_part_of_word)
             };
             text.match_indices(sought.as_str()).map(move |(start, _)| {
-                let (mut before, mut after) = (text[..start].chars().rev(), text[start + sought.len()..].chars());
-                let is_part =
-                    goes_on(".-_+'", before.next(), before.next()) || goes_on(".-", after.next(), after.next());
-                if is_part { Occurrence::Part } else { Occurrence::Whole }
+                let (mut before, mut after) = (
+                    text[..start].chars().rev(),
+                    text[start + sought.len()..].chars(),
+                );
+                let is_part = goes_on(".-_+'", before.next(), before.next())
+                    || goes_on(".-", after.next(), after.next());
+                if is_part {
+                    Occurrence::Part
+                } else {
+                    Occurrence::Whole
+                }
             })
         });
         occurrences.max()
@@ -80,8 +107,14 @@ fn a_longer_word_or_address_may_be_another_customers() {
         (r#"{"to":"ADA\u0040example.com"}"#, Some(Whole)),
         ("write to ada%40example.com.", Some(Whole)),
         ("name=Ada+Obi&", Some(Whole)),
-        ("nada@example.com, jo.ada@example.com, jo_ada@example.com, ada@example.com.ng, cus_123", Some(Part)),
-        ("o'ada@example.com, jo-ada@example.com, ada@example.com-mail.ng, Ada Obié", Some(Part)),
+        (
+            "nada@example.com, jo.ada@example.com, jo_ada@example.com, ada@example.com.ng, cus_123",
+            Some(Part),
+        ),
+        (
+            "o'ada@example.com, jo-ada@example.com, ada@example.com-mail.ng, Ada Obié",
+            Some(Part),
+        ),
         ("'ada@example.com's wallet", Some(Whole)),
         ("请联系ada@example.com谢谢", Some(Whole)),
         ("ada@example.org", None),

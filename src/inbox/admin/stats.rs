@@ -64,11 +64,18 @@ pub(crate) struct Backlog {
 impl Backlog {
     pub(crate) fn add(&mut self, count: &QueueCount, now: Timestamp) {
         *self.jobs.entry(count.state.into()).or_default() += count.jobs;
-        self.scopes.extend(count.queue.parts().map(|(_, scope)| scope));
+        self.scopes
+            .extend(count.queue.parts().map(|(_, scope)| scope));
         if State::from(count.state) == State::Waiting {
             let overdue = now.as_microsecond().saturating_sub(count.due_at);
-            self.lag = self.lag.max(overdue.try_into().ok().map(Duration::from_micros));
-            self.first_waiting = self.first_waiting.into_iter().chain([count.first_event]).min();
+            self.lag = self
+                .lag
+                .max(overdue.try_into().ok().map(Duration::from_micros));
+            self.first_waiting = self
+                .first_waiting
+                .into_iter()
+                .chain([count.first_event])
+                .min();
         }
     }
 
@@ -98,31 +105,57 @@ impl Stats {
         let (counts, now) = (db.report(|_| count_unfinished()).await?, db.now().await?);
         let mut stats = Self::of_providers(db, now).await?;
         for count in counts {
-            if let Some((_, scope)) = count.queue.parts().filter(|(own, _)| consumer.is_none_or(|only| only == own)) {
+            if let Some((_, scope)) = count
+                .queue
+                .parts()
+                .filter(|(own, _)| consumer.is_none_or(|only| only == own))
+            {
                 stats.entry(scope.provider()).backlog.add(&count, now);
             }
         }
         for own in stats.providers.values_mut() {
-            let Some(first) = own.backlog.first_waiting else { continue };
+            let Some(first) = own.backlog.first_waiting else {
+                continue;
+            };
             let received_at = db.read(received_at(first)).await?.pop();
-            own.oldest_waiting = received_at.map(|time| now.duration_since(time).try_into().unwrap_or_default());
+            own.oldest_waiting =
+                received_at.map(|time| now.duration_since(time).try_into().unwrap_or_default());
         }
-        let unrouted = if consumer.is_none() { db.report(|_| count_unrouted()).await? } else { Vec::new() };
-        for ProviderCount { provider, state, jobs } in
-            db.report(|_| count_finished(consumer)).await?.into_iter().chain(unrouted)
+        let unrouted = if consumer.is_none() {
+            db.report(|_| count_unrouted()).await?
+        } else {
+            Vec::new()
+        };
+        for ProviderCount {
+            provider,
+            state,
+            jobs,
+        } in db
+            .report(|_| count_finished(consumer))
+            .await?
+            .into_iter()
+            .chain(unrouted)
         {
-            *stats.entry(&provider.0).backlog.jobs.entry(state.map_or(State::Unrouted, State::from)).or_default() +=
-                jobs;
+            *stats
+                .entry(&provider.0)
+                .backlog
+                .jobs
+                .entry(state.map_or(State::Unrouted, State::from))
+                .or_default() += jobs;
         }
         Ok(stats)
     }
 
     /// All but the jobs.
     pub(crate) async fn of_providers(db: &Db, now: Timestamp) -> Result<Self, Error> {
-        let mut stats = Self { providers: BTreeMap::new() };
+        let mut stats = Self {
+            providers: BTreeMap::new(),
+        };
         for (provider, heard_at) in db.report(|_| last_heard()).await? {
-            stats.entry(&provider.0).last_heard =
-                Some((heard_at, now.duration_since(heard_at).try_into().unwrap_or_default()));
+            stats.entry(&provider.0).last_heard = Some((
+                heard_at,
+                now.duration_since(heard_at).try_into().unwrap_or_default(),
+            ));
         }
         for ProviderWatches { provider, counts } in db.report(count_watches).await? {
             stats.entry(&provider.0).watches = counts;
@@ -146,13 +179,15 @@ impl Stats {
     }
 
     fn entry(&mut self, name: &str) -> &mut ProviderStats {
-        self.providers.entry(name.to_owned()).or_insert_with_key(|name| ProviderStats {
-            name: name.clone(),
-            backlog: Backlog::default(),
-            oldest_waiting: None,
-            last_heard: None,
-            watches: WatchCounts::default(),
-        })
+        self.providers
+            .entry(name.to_owned())
+            .or_insert_with_key(|name| ProviderStats {
+                name: name.clone(),
+                backlog: Backlog::default(),
+                oldest_waiting: None,
+                last_heard: None,
+                watches: WatchCounts::default(),
+            })
     }
 }
 
@@ -172,15 +207,17 @@ impl ProviderStats {
         self.oldest_waiting
     }
 
-    /// The longest that a job has been due without being started. It grows when workers are down or too few.
+    /// The longest that a job has been due without being started. It grows when workers are down or
+    /// too few.
     pub fn lag(&self) -> Option<Duration> {
         self.backlog.lag
     }
 
-    /// When the provider last delivered a webhook, to within a second. Duplicates count; polls and backfills do not.
+    /// When the provider last delivered a webhook, to within a second. Duplicates count; polls and
+    /// backfills do not.
     ///
-    /// Any account counts. Sandbox deliveries count only until the first one in production, so that they cannot hide a
-    /// silence in production.
+    /// Any account counts. Sandbox deliveries count only until the first one in production, so that
+    /// they cannot hide a silence in production.
     pub fn last_heard(&self) -> Option<Timestamp> {
         self.last_heard.map(|(time, _)| time)
     }
@@ -205,7 +242,8 @@ impl ProviderStats {
         self.watches.abandoned
     }
 
-    /// The longest that a watch has been due without being polled. It grows when no reconciler takes the watch.
+    /// The longest that a watch has been due without being polled. It grows when no reconciler
+    /// takes the watch.
     pub fn poll_lag(&self) -> Option<Duration> {
         self.watches.lag
     }

@@ -1,7 +1,8 @@
 //! Counts what happens, in memory, so that counting costs a delivery or a job no write of its own.
 //!
-//! Each account also has a usual gap: the longest between two of its webhooks, which fades with time. So a shop that rests
-//! at weekends is not silent on Sunday, and a busy one is after an hour. The statement `note_accounts` keeps it up.
+//! Each account also has a usual gap: the longest between two of its webhooks, which fades with
+//! time. So a shop that rests at weekends is not silent on Sunday, and a busy one is after an hour.
+//! The statement `note_accounts` keeps it up.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -116,8 +117,8 @@ pub(crate) struct Tally {
     unwritten: Mutex<HashMap<Scope, AccountTally>>,
     /// Notified when there is something to write.
     pub(crate) changed: Notify,
-    /// The counts that are being written, which stay here if that fails. A reader's flush waits for a write in progress,
-    /// and then sees every count.
+    /// The counts that are being written, which stay here if that fails. A reader's flush waits for
+    /// a write in progress, and then sees every count.
     writing: tokio::sync::Mutex<Vec<(Scope, AccountTally)>>,
 }
 
@@ -132,9 +133,14 @@ struct AccountTally {
 impl Tally {
     pub(crate) fn add(&self, scope: &Scope, consumer: Option<&Consumer>, activity: Activity) {
         self.update(scope, |account| {
-            *account.amounts.entry((consumer.cloned(), activity)).or_default() += 1;
+            *account
+                .amounts
+                .entry((consumer.cloned(), activity))
+                .or_default() += 1;
             match activity {
-                Activity::Received | Activity::Duplicate | Activity::Lookalike => account.heard = Some(Instant::now()),
+                Activity::Received | Activity::Duplicate | Activity::Lookalike => {
+                    account.heard = Some(Instant::now())
+                }
                 Activity::Refused => account.refused = Some(Instant::now()),
                 _ => {}
             }
@@ -162,7 +168,8 @@ impl Tally {
     /// Writes the buffered counts. Any that could not be written are kept for the next call.
     pub(crate) async fn flush(&self, db: &Db, database: &DatabaseId) -> Result<(), Error> {
         let mut writing = self.writing.lock().await;
-        // An earlier call's leftovers are written first, so that nothing piles up here during an outage.
+        // An earlier call's leftovers are written first, so that nothing piles up here during an
+        // outage.
         write(db, database, &mut writing).await?;
         writing.extend(std::mem::take(&mut *lock(&self.unwritten)));
         write(db, database, &mut writing).await
@@ -170,18 +177,33 @@ impl Tally {
 }
 
 /// Takes each account out of the list once its counts are committed.
-async fn write(db: &Db, database: &DatabaseId, accounts: &mut Vec<(Scope, AccountTally)>) -> Result<(), Error> {
+async fn write(
+    db: &Db,
+    database: &DatabaseId,
+    accounts: &mut Vec<(Scope, AccountTally)>,
+) -> Result<(), Error> {
     while !accounts.is_empty() {
-        let (started, rest) = (Instant::now(), accounts.len().saturating_sub(ACCOUNTS_PER_TRANSACTION));
+        let (started, rest) = (
+            Instant::now(),
+            accounts.len().saturating_sub(ACCOUNTS_PER_TRANSACTION),
+        );
         let mut tx = db.begin(Purpose::Write).await?;
         // Replicas write the same rows in different orders, and would deadlock.
         tx.lock(database.lock_number(b"counts")).await?;
         let counts = count_rows(&accounts[rest..]);
         for resolution in Resolution::ALL {
-            tx.run(add_counts(resolution.period(), tx.now(), &counts)).await?;
+            tx.run(add_counts(resolution.period(), tx.now(), &counts))
+                .await?;
         }
         let named = account_rows(&accounts[rest..]);
-        tx.run(note_accounts(tx.now(), FADES_OVER, LEARNT_AFTER, FIRST_STEP, &named)).await?;
+        tx.run(note_accounts(
+            tx.now(),
+            FADES_OVER,
+            LEARNT_AFTER,
+            FIRST_STEP,
+            &named,
+        ))
+        .await?;
         tx.commit().await?;
         accounts.truncate(rest);
         if rest > 0 {
@@ -193,15 +215,26 @@ async fn write(db: &Db, database: &DatabaseId, accounts: &mut Vec<(Scope, Accoun
 
 pub(crate) async fn drop_old_counts(db: &Db) -> Result<(), Error> {
     for resolution in Resolution::ALL {
-        db.write_until_none(|now| drop_oldest_counts(resolution.period(), now, resolution.kept_for())).await?;
+        db.write_until_none(|now| {
+            drop_oldest_counts(resolution.period(), now, resolution.kept_for())
+        })
+        .await?;
     }
     Ok(())
 }
 
 fn account_rows(accounts: &[(Scope, AccountTally)]) -> Vec<AccountRow<'_>> {
     let ago = |time: Option<Instant>| time.map(|time| time.elapsed());
-    let named = accounts.iter().filter(|(scope, _)| !scope.provider().is_empty());
-    named.map(|(scope, own)| AccountRow { scope, heard_ago: ago(own.heard), refused_ago: ago(own.refused) }).collect()
+    let named = accounts
+        .iter()
+        .filter(|(scope, _)| !scope.provider().is_empty());
+    named
+        .map(|(scope, own)| AccountRow {
+            scope,
+            heard_ago: ago(own.heard),
+            refused_ago: ago(own.refused),
+        })
+        .collect()
 }
 
 /// A row for each account's count, and one for each sum over the accounts.
@@ -210,17 +243,25 @@ fn count_rows(accounts: &[(Scope, AccountTally)]) -> Vec<CountRow> {
     for (scope, tally) in accounts {
         for (counted, amount) in &tally.amounts {
             for account in [Some(scope.account().unwrap_or_default()), None] {
-                *amounts.entry((scope.provider(), scope.environment(), account, counted)).or_default() += amount;
+                *amounts
+                    .entry((scope.provider(), scope.environment(), account, counted))
+                    .or_default() += amount;
             }
         }
     }
-    let rows = amounts.into_iter().map(|((provider, environment, account, (consumer, activity)), amount)| CountRow {
-        provider: text(provider),
-        environment,
-        account: TextOrAny(account.map(str::to_owned)),
-        consumer: TextOrAny(consumer.as_ref().map(|consumer| consumer.as_str().to_owned())),
-        activity: *activity,
-        amount,
-    });
+    let rows = amounts.into_iter().map(
+        |((provider, environment, account, (consumer, activity)), amount)| CountRow {
+            provider: text(provider),
+            environment,
+            account: TextOrAny(account.map(str::to_owned)),
+            consumer: TextOrAny(
+                consumer
+                    .as_ref()
+                    .map(|consumer| consumer.as_str().to_owned()),
+            ),
+            activity: *activity,
+            amount,
+        },
+    );
     rows.collect()
 }

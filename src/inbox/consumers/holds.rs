@@ -57,25 +57,58 @@ impl fmt::Display for Hold {
 }
 
 impl Inbox {
-    /// Lists, for each of these records, what holds its job back. The list is empty unless the job is waiting.
+    /// Lists, for each of these records, what holds its job back. The list is empty unless the job
+    /// is waiting.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn holds(&self, records: &[Record]) -> Result<Vec<Vec<Hold>>, Error> {
-        let (mut tx, mut all) = (self.db().begin(Purpose::Read).await?, vec![Vec::new(); records.len()]);
-        let (routing, consumers) = (self.0.router.current(&mut tx).await?, tx.all(consumers(tx.now())).await?);
+        let (mut tx, mut all) = (
+            self.db().begin(Purpose::Read).await?,
+            vec![Vec::new(); records.len()],
+        );
+        let (routing, consumers) = (
+            self.0.router.current(&mut tx).await?,
+            tx.all(consumers(tx.now())).await?,
+        );
         for (record, holds) in records.iter().zip(&mut all) {
-            let Some(job) = record.job.as_ref().filter(|_| record.state() == State::Waiting) else { continue };
-            holds.extend(routing.pauses_on(&job.consumer, record.scope()).map(Hold::Paused));
-            holds.extend(routing.is_behind_on(&job.consumer, record.scope()).then_some(Hold::CatchingUp));
-            if let Some(consumer) = consumers.iter().find(|consumer| consumer.name == job.consumer) {
+            let Some(job) = record
+                .job
+                .as_ref()
+                .filter(|_| record.state() == State::Waiting)
+            else {
+                continue;
+            };
+            holds.extend(
+                routing
+                    .pauses_on(&job.consumer, record.scope())
+                    .map(Hold::Paused),
+            );
+            holds.extend(
+                routing
+                    .is_behind_on(&job.consumer, record.scope())
+                    .then_some(Hold::CatchingUp),
+            );
+            if let Some(consumer) = consumers
+                .iter()
+                .find(|consumer| consumer.name == job.consumer)
+            {
                 holds.extend(consumer.circuit_open_since.map(Hold::Outage));
                 holds.extend((consumer.absence > ABSENT_AFTER).then_some(Hold::NoWorker));
             }
-            if let Some(subject) = record.identity().subject().filter(|_| job.state != JobState::Scheduled) {
-                let head = tx.all(line_head(Queue::of(&job.consumer, record.scope()).line(subject))).await?.pop();
+            if let Some(subject) = record
+                .identity()
+                .subject()
+                .filter(|_| job.state != JobState::Scheduled)
+            {
+                let head = tx
+                    .all(line_head(
+                        Queue::of(&job.consumer, record.scope()).line(subject),
+                    ))
+                    .await?
+                    .pop();
                 holds.extend(head.filter(|head| *head != record.id()).map(Hold::Behind));
             }
         }

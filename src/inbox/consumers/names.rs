@@ -1,4 +1,5 @@
-//! Matches the names that people type with those that the inbox knows, so that a typo is not taken for an empty list.
+//! Matches the names that people type with those that the inbox knows, so that a typo is not taken
+//! for an empty list.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,8 +26,8 @@ const MOST_LISTED: usize = 12;
 
 /// The providers, accounts and consumers that an inbox knows. See [`Inbox::names`].
 ///
-/// A typed name matches the known one that is exactly the same. Failing that, it matches one that differs only in case,
-/// in spaces around it, or in having a space or `_` for `-`.
+/// A typed name matches the known one that is exactly the same. Failing that, it matches one that
+/// differs only in case, in spaces around it, or in having a space or `_` for `-`.
 ///
 /// ```
 /// use tower_webhook::inbox::{Error, Inbox, Pause};
@@ -48,12 +49,18 @@ pub struct Names {
 impl Names {
     /// The providers' names, in order.
     pub fn providers(&self) -> impl Iterator<Item = &str> {
-        self.providers.iter().map(String::as_str).filter(|name| !name.is_empty())
+        self.providers
+            .iter()
+            .map(String::as_str)
+            .filter(|name| !name.is_empty())
     }
 
     /// The accounts' names, in order.
     pub fn accounts(&self) -> impl Iterator<Item = &str> {
-        self.accounts.iter().map(String::as_str).filter(|name| !name.is_empty())
+        self.accounts
+            .iter()
+            .map(String::as_str)
+            .filter(|name| !name.is_empty())
     }
 
     /// The consumers' names, in order. The default consumer's is empty.
@@ -65,8 +72,8 @@ impl Names {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](ErrorKind::NotFound) if it matches none, and [`Config`](ErrorKind::Config) if it matches several.
-    /// The message can list known names.
+    /// [`NotFound`](ErrorKind::NotFound) if it matches none, and [`Config`](ErrorKind::Config) if
+    /// it matches several. The message can list known names.
     pub fn provider(&self, typed: &str) -> Result<String, Error> {
         find("provider", &self.providers, typed)
     }
@@ -86,16 +93,34 @@ impl Names {
     ///
     /// The same as [`provider`](Self::provider).
     pub fn consumer(&self, typed: &str) -> Result<String, Error> {
-        find("consumer", &self.consumers, if typed.trim() == "(default)" { "" } else { typed })
+        find(
+            "consumer",
+            &self.consumers,
+            if typed.trim() == "(default)" {
+                ""
+            } else {
+                typed
+            },
+        )
     }
 
     /// Fails if the pause's account is only other providers', so that it would hold nothing.
     pub(crate) fn check(&self, pause: &Pause) -> Result<(), Error> {
-        let Some((provider, account)) = pause.only_provider().zip(pause.only_account()) else { return Ok(()) };
-        if self.providers_of.get(account).is_none_or(|known| known.contains(provider)) {
+        let Some((provider, account)) = pause.only_provider().zip(pause.only_account()) else {
+            return Ok(());
+        };
+        if self
+            .providers_of
+            .get(account)
+            .is_none_or(|known| known.contains(provider))
+        {
             return Ok(());
         }
-        let problem = format!("the provider {} has no account named {}", Escaped(provider), Escaped(account));
+        let problem = format!(
+            "the provider {} has no account named {}",
+            Escaped(provider),
+            Escaped(account)
+        );
         Err(Error::new(ErrorKind::NotFound, problem))
     }
 }
@@ -104,29 +129,58 @@ fn find(what: &str, known: &BTreeSet<String>, typed: &str) -> Result<String, Err
     if typed.is_empty() || known.contains(typed) {
         return Ok(typed.to_owned());
     }
-    let folded = |name: &str| name.split_whitespace().collect::<Vec<_>>().join("-").replace('_', "-").to_lowercase();
-    let (sought, known) = (folded(typed), Vec::from_iter(known.iter().filter(|name| !name.is_empty())));
-    let list = |names: &[&String]| Vec::from_iter(names.iter().map(|name| Escaped(name).to_string())).join(", ");
+    let folded = |name: &str| {
+        name.split_whitespace()
+            .collect::<Vec<_>>()
+            .join("-")
+            .replace('_', "-")
+            .to_lowercase()
+    };
+    let (sought, known) = (
+        folded(typed),
+        Vec::from_iter(known.iter().filter(|name| !name.is_empty())),
+    );
+    let list = |names: &[&String]| {
+        Vec::from_iter(names.iter().map(|name| Escaped(name).to_string())).join(", ")
+    };
     let missing = format!("there is no {what} named {}", Escaped(typed));
-    match &known.iter().copied().filter(|name| folded(name) == sought).collect::<Vec<_>>()[..] {
+    match &known
+        .iter()
+        .copied()
+        .filter(|name| folded(name) == sought)
+        .collect::<Vec<_>>()[..]
+    {
         [name] => Ok((*name).clone()),
-        [] if known.is_empty() || known.len() > MOST_LISTED => Err(Error::new(ErrorKind::NotFound, missing)),
-        [] => Err(Error::new(ErrorKind::NotFound, format!("{missing}; the inbox knows {}", list(&known)))),
-        several => Err(Error::config(format!("{missing}; it could mean any of {}", list(several)))),
+        [] if known.is_empty() || known.len() > MOST_LISTED => {
+            Err(Error::new(ErrorKind::NotFound, missing))
+        }
+        [] => Err(Error::new(
+            ErrorKind::NotFound,
+            format!("{missing}; the inbox knows {}", list(&known)),
+        )),
+        several => Err(Error::config(format!(
+            "{missing}; it could mean any of {}",
+            list(several)
+        ))),
     }
 }
 
 impl Inbox {
-    /// Makes these providers and accounts [known](Self::names) before their first events, so that they can be paused.
+    /// Makes these providers and accounts [known](Self::names) before their first events, so that
+    /// they can be paused.
     ///
-    /// A layer with one provider does this by itself. If the database is slow or down, the names are stored later.
+    /// A layer with one provider does this by itself. If the database is slow or down, the names
+    /// are stored later.
     pub async fn declare(&self, scopes: impl IntoIterator<Item = Scope>) {
-        scopes.into_iter().for_each(|scope| self.0.tally.declare(&scope));
+        scopes
+            .into_iter()
+            .for_each(|scope| self.0.tally.declare(&scope));
         self.flush().await;
     }
 
-    /// Lists the consumers, and the providers and accounts that have had a request or an event, have a subscription, or
-    /// have been [declared](Self::declare). If the filter names an account, the providers and accounts are its alone.
+    /// Lists the consumers, and the providers and accounts that have had a request or an event,
+    /// have a subscription, or have been [declared](Self::declare). If the filter names an account,
+    /// the providers and accounts are its alone.
     ///
     /// # Errors
     ///
@@ -135,27 +189,53 @@ impl Inbox {
         self.flush().await;
         let (mut tx, mut names) = (self.db().begin(Purpose::Read).await?, Names::default());
         for KnownName { provider, account } in tx.all(known_names()).await? {
-            if filter.account.as_ref().is_none_or(|only| *only == account.0) {
-                names.providers_of.entry(account.0.clone()).or_default().insert(provider.0.clone());
+            if filter
+                .account
+                .as_ref()
+                .is_none_or(|only| *only == account.0)
+            {
+                names
+                    .providers_of
+                    .entry(account.0.clone())
+                    .or_default()
+                    .insert(provider.0.clone());
                 names.providers.insert(provider.0);
                 names.accounts.insert(account.0);
             }
         }
-        for own in self.0.router.current(&mut tx).await?.subscriptions().filter(|_| filter.account.is_none()) {
+        for own in self
+            .0
+            .router
+            .current(&mut tx)
+            .await?
+            .subscriptions()
+            .filter(|_| filter.account.is_none())
+        {
             // Payments subscribe to every preset, whether it is used or not.
-            names.providers.extend(own.provider.clone().filter(|_| own.feed == Feed::Events));
+            names
+                .providers
+                .extend(own.provider.clone().filter(|_| own.feed == Feed::Events));
             for account in own.accounts.iter().flatten() {
                 names.accounts.insert(account.clone());
                 if let Some(provider) = own.provider.clone().filter(|_| own.feed == Feed::Events) {
-                    names.providers_of.entry(account.clone()).and_modify(|known| _ = known.insert(provider));
+                    names
+                        .providers_of
+                        .entry(account.clone())
+                        .and_modify(|known| _ = known.insert(provider));
                 }
             }
         }
-        names.consumers = tx.all(consumers(tx.now())).await?.iter().map(|row| row.name.as_str().to_owned()).collect();
+        names.consumers = tx
+            .all(consumers(tx.now()))
+            .await?
+            .iter()
+            .map(|row| row.name.as_str().to_owned())
+            .collect();
         tx.commit().await.map(|()| names)
     }
 
-    /// Replaces the provider, account and consumer that a person has typed with the [names](Names) that they mean.
+    /// Replaces the provider, account and consumer that a person has typed with the [names](Names)
+    /// that they mean.
     ///
     /// # Errors
     ///
@@ -165,9 +245,18 @@ impl Inbox {
             return Ok(filter);
         }
         let (names, mut filter) = (self.names(&Filter::new()).await?, filter);
-        filter.provider = filter.provider.map(|typed| names.provider(&typed)).transpose()?;
-        filter.account = filter.account.map(|typed| names.account(&typed)).transpose()?;
-        let consumer = filter.consumer.map(|typed| names.consumer(typed.as_str())).transpose()?;
+        filter.provider = filter
+            .provider
+            .map(|typed| names.provider(&typed))
+            .transpose()?;
+        filter.account = filter
+            .account
+            .map(|typed| names.account(&typed))
+            .transpose()?;
+        let consumer = filter
+            .consumer
+            .map(|typed| names.consumer(typed.as_str()))
+            .transpose()?;
         filter.consumer = consumer.as_deref().map(Consumer::named);
         Ok(filter)
     }
@@ -180,9 +269,18 @@ impl Inbox {
     pub async fn resolve_pause(&self, pause: Pause) -> Result<Pause, Error> {
         let names = self.names(&Filter::new()).await?;
         let pause = Pause {
-            consumer: pause.consumer.map(|typed| names.consumer(&typed)).transpose()?,
-            provider: pause.provider.map(|typed| names.provider(&typed)).transpose()?,
-            account: pause.account.map(|typed| names.account(&typed)).transpose()?,
+            consumer: pause
+                .consumer
+                .map(|typed| names.consumer(&typed))
+                .transpose()?,
+            provider: pause
+                .provider
+                .map(|typed| names.provider(&typed))
+                .transpose()?,
+            account: pause
+                .account
+                .map(|typed| names.account(&typed))
+                .transpose()?,
         };
         names.check(&pause).map(|()| pause)
     }

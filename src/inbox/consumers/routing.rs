@@ -9,8 +9,8 @@ use jiff::Timestamp;
 use crate::delivery::{Environment, Identity, Scope};
 use crate::inbox::record::StoredEvent;
 use crate::inbox::store::{
-    Argument, Bind, Consumer, Db, Line, Purpose, Queue, Row, Text, Tx, columns, from_column, parameters, rows,
-    statements, to_value,
+    Argument, Bind, Consumer, Db, Line, Purpose, Queue, Row, Text, Tx, columns, from_column,
+    parameters, rows, statements, to_value,
 };
 use crate::inbox::{Error, EventId, Origin, Pause, telemetry};
 use crate::util::{Escaped, Throttle, lock};
@@ -117,7 +117,8 @@ pub(crate) struct Router {
     warning: Throttle,
 }
 
-/// An event's name, or the start of names followed by `*`, as [`Worker::events`](crate::inbox::Worker::events) takes it.
+/// An event's name, or the start of names followed by `*`, as
+/// [`Worker::events`](crate::inbox::Worker::events) takes it.
 ///
 /// ```
 /// use tower_webhook::inbox::EventPattern;
@@ -137,7 +138,9 @@ impl<'a> EventPattern<'a> {
 
     /// Whether it covers the events with this name.
     pub fn matches(self, name: &str) -> bool {
-        self.0.strip_suffix('*').map_or(self.0 == name, |start| name.starts_with(start))
+        self.0
+            .strip_suffix('*')
+            .map_or(self.0 == name, |start| name.starts_with(start))
     }
 
     /// False if it is empty or has a `*` before its end, either of which is likely a mistake.
@@ -152,7 +155,9 @@ impl Subscription {
     }
 
     pub(crate) fn has_scope(&self, scope: &Scope) -> bool {
-        self.environment == scope.environment() && self.has_provider(scope.provider()) && self.has_account(scope)
+        self.environment == scope.environment()
+            && self.has_provider(scope.provider())
+            && self.has_account(scope)
     }
 
     pub(super) fn has_provider(&self, provider: &str) -> bool {
@@ -160,23 +165,39 @@ impl Subscription {
     }
 
     pub(super) fn has_account(&self, scope: &Scope) -> bool {
-        self.accounts.as_ref().is_none_or(|accounts| accounts.contains(scope.account().unwrap_or_default()))
+        self.accounts
+            .as_ref()
+            .is_none_or(|accounts| accounts.contains(scope.account().unwrap_or_default()))
     }
 
     /// A batch matches by its own name, or by that of any of its items.
     pub(super) fn has_event(&self, identity: &Identity) -> bool {
-        let mut names = identity.item_events().iter().map(String::as_str).chain([identity.event().unwrap_or_default()]);
-        names.any(|name| self.events.iter().any(|own| EventPattern::new(own).matches(name)))
+        let mut names = identity
+            .item_events()
+            .iter()
+            .map(String::as_str)
+            .chain([identity.event().unwrap_or_default()]);
+        names.any(|name| {
+            self.events
+                .iter()
+                .any(|own| EventPattern::new(own).matches(name))
+        })
     }
 
     /// Whether the two are of one consumer and environment, and have a provider in common.
     pub(super) fn overlaps(&self, other: &Self) -> bool {
         (&self.consumer, self.environment) == (&other.consumer, other.environment)
-            && other.provider.as_ref().is_none_or(|provider| self.has_provider(provider))
+            && other
+                .provider
+                .as_ref()
+                .is_none_or(|provider| self.has_provider(provider))
     }
 
     pub(super) fn taker(&self) -> Taker<'_> {
-        Taker { consumer: &self.consumer, destination: self.destination }
+        Taker {
+            consumer: &self.consumer,
+            destination: self.destination,
+        }
     }
 }
 
@@ -187,7 +208,13 @@ impl Stored {
         starts_at: Option<Timestamp>,
         behind_since: Option<Timestamp>,
     ) -> Self {
-        Self { id: 0, subscription, starts_at, behind_since, swept_to: Some(0) }
+        Self {
+            id: 0,
+            subscription,
+            starts_at,
+            behind_since,
+            swept_to: Some(0),
+        }
     }
 
     /// A subscription to nothing only keeps its time for one that may replace it.
@@ -228,7 +255,10 @@ impl NewJob {
             consumer: taker.consumer.clone(),
             account: columns::account(scope),
             // Reports can be read in any order.
-            line: identity.subject().filter(|_| taker.consumer.as_str() != READER).map(|subject| queue.line(subject)),
+            line: identity
+                .subject()
+                .filter(|_| taker.consumer.as_str() != READER)
+                .map(|subject| queue.line(subject)),
             queue,
             due_at,
             occurred_at: identity.time(),
@@ -240,23 +270,47 @@ impl NewJob {
 
 impl Routing {
     pub(super) fn new(version: i64, stored: Vec<Stored>, pauses: Vec<Pause>) -> Self {
-        let mut routing = Self { version: Some(version), pauses: pauses.into_iter().collect(), ..Self::default() };
+        let mut routing = Self {
+            version: Some(version),
+            pauses: pauses.into_iter().collect(),
+            ..Self::default()
+        };
         for (index, Stored { subscription, .. }) in stored.iter().enumerate() {
-            let accounts =
-                subscription.accounts.as_ref().map_or(vec![None], |names| names.iter().cloned().map(Some).collect());
-            accounts.into_iter().for_each(|account| routing.by_account.entry(account).or_default().push(index));
-            routing.by_consumer.entry(subscription.consumer.clone()).or_default().push(index);
+            let accounts = subscription.accounts.as_ref().map_or(vec![None], |names| {
+                names.iter().cloned().map(Some).collect()
+            });
+            accounts
+                .into_iter()
+                .for_each(|account| routing.by_account.entry(account).or_default().push(index));
+            routing
+                .by_consumer
+                .entry(subscription.consumer.clone())
+                .or_default()
+                .push(index);
         }
         Self { stored, ..routing }
     }
 
     /// The consumers that get an event which is stored `now`, each once.
-    pub(crate) fn takers(&self, scope: &Scope, identity: &Identity, origin: Origin, now: Timestamp) -> Vec<Taker<'_>> {
-        self.takers_among(scope, |Stored { subscription, starts_at, .. }| {
-            subscription.feed != Feed::Changes
-                && starts_at.is_none_or(|start| start <= now)
-                && subscription.takes(scope, identity, origin)
-        })
+    pub(crate) fn takers(
+        &self,
+        scope: &Scope,
+        identity: &Identity,
+        origin: Origin,
+        now: Timestamp,
+    ) -> Vec<Taker<'_>> {
+        self.takers_among(
+            scope,
+            |Stored {
+                 subscription,
+                 starts_at,
+                 ..
+             }| {
+                subscription.feed != Feed::Changes
+                    && starts_at.is_none_or(|start| start <= now)
+                    && subscription.takes(scope, identity, origin)
+            },
+        )
     }
 
     pub(crate) fn takers_of_changes(&self, scope: &Scope) -> Vec<Taker<'_>> {
@@ -267,31 +321,47 @@ impl Routing {
 
     fn takers_among(&self, scope: &Scope, takes: impl Fn(&Stored) -> bool) -> Vec<Taker<'_>> {
         let accounts = [None, Some(scope.account().unwrap_or_default().to_owned())];
-        let candidates = accounts.iter().filter_map(|account| self.by_account.get(account)).flatten();
-        let matching = candidates.map(|&index| &self.stored[index]).filter(|stored| takes(stored));
+        let candidates = accounts
+            .iter()
+            .filter_map(|account| self.by_account.get(account))
+            .flatten();
+        let matching = candidates
+            .map(|&index| &self.stored[index])
+            .filter(|stored| takes(stored));
         let mut takers: Vec<_> = matching.map(|stored| stored.subscription.taker()).collect();
         takers.sort_by_key(|taker| taker.consumer);
         takers.dedup_by_key(|taker| taker.consumer);
         takers
     }
 
-    /// The subscriptions to changes whose consumers have yet to be told of the stored payments, with their ids.
+    /// The subscriptions to changes whose consumers have yet to be told of the stored payments,
+    /// with their ids.
     pub(crate) fn unswept(&self) -> impl Iterator<Item = (i64, &Subscription)> {
-        let unswept =
-            self.stored.iter().filter(|stored| stored.subscription.feed == Feed::Changes && stored.swept_to.is_some());
+        let unswept = self.stored.iter().filter(|stored| {
+            stored.subscription.feed == Feed::Changes && stored.swept_to.is_some()
+        });
         unswept.map(|stored| (stored.id, &stored.subscription))
     }
 
     pub(super) fn has_feed(&self, feed: Feed) -> bool {
-        self.stored.iter().any(|stored| stored.subscription.feed == feed)
+        self.stored
+            .iter()
+            .any(|stored| stored.subscription.feed == feed)
     }
 
     pub(crate) fn is_catching_up(&self, consumer: &Consumer) -> bool {
         self.stored_of(consumer).any(Stored::is_behind)
     }
 
-    pub(super) fn stored_of(&self, consumer: &Consumer) -> impl Iterator<Item = &Stored> + Clone + use<'_> {
-        self.by_consumer.get(consumer).into_iter().flatten().map(|&index| &self.stored[index])
+    pub(super) fn stored_of(
+        &self,
+        consumer: &Consumer,
+    ) -> impl Iterator<Item = &Stored> + Clone + use<'_> {
+        self.by_consumer
+            .get(consumer)
+            .into_iter()
+            .flatten()
+            .map(|&index| &self.stored[index])
     }
 
     pub(crate) fn subscriptions_of(
@@ -302,8 +372,9 @@ impl Routing {
     }
 
     fn followers(&self, provider: &str) -> impl Iterator<Item = &Subscription> {
-        self.subscriptions()
-            .filter(move |own| own.feed != Feed::Changes && own.has_provider(provider) && !own.events.is_empty())
+        self.subscriptions().filter(move |own| {
+            own.feed != Feed::Changes && own.has_provider(provider) && !own.events.is_empty()
+        })
     }
 
     /// Whether any consumer subscribes to any of this provider's events.
@@ -313,11 +384,16 @@ impl Routing {
 
     /// Whether a consumer that starts in the past has yet to look at this event.
     pub(crate) fn is_awaited(&self, event: &StoredEvent) -> bool {
-        let is_behind = |stored: &&Stored| stored.behind_since.is_some_and(|since| since <= event.received_at);
-        self.stored
-            .iter()
-            .filter(is_behind)
-            .any(|stored| stored.subscription.takes(&event.scope, &event.identity, event.origin))
+        let is_behind = |stored: &&Stored| {
+            stored
+                .behind_since
+                .is_some_and(|since| since <= event.received_at)
+        };
+        self.stored.iter().filter(is_behind).any(|stored| {
+            stored
+                .subscription
+                .takes(&event.scope, &event.identity, event.origin)
+        })
     }
 
     /// Whether these jobs must wait: for a pause to end, or for those of older events to be added.
@@ -327,10 +403,15 @@ impl Routing {
     }
 
     pub(super) fn is_behind_on(&self, consumer: &Consumer, scope: &Scope) -> bool {
-        self.stored_of(consumer).any(|stored| stored.is_behind() && stored.subscription.has_provider(scope.provider()))
+        self.stored_of(consumer)
+            .any(|stored| stored.is_behind() && stored.subscription.has_provider(scope.provider()))
     }
 
-    pub(super) fn pauses_on<'a>(&'a self, consumer: &'a Consumer, scope: &'a Scope) -> impl Iterator<Item = Pause> {
+    pub(super) fn pauses_on<'a>(
+        &'a self,
+        consumer: &'a Consumer,
+        scope: &'a Scope,
+    ) -> impl Iterator<Item = Pause> {
         Pause::that_would_hold(consumer, scope).filter(|pause| self.pauses.contains(pause))
     }
 
@@ -339,7 +420,9 @@ impl Routing {
     }
 
     pub(crate) fn is_open(&self, queue: &Queue) -> bool {
-        queue.parts().is_some_and(|(consumer, scope)| !self.holds_back(&consumer, &scope))
+        queue
+            .parts()
+            .is_some_and(|(consumer, scope)| !self.holds_back(&consumer, &scope))
     }
 }
 
@@ -360,8 +443,11 @@ impl Router {
         if cached.version == Some(version) {
             return Ok(cached);
         }
-        let routing =
-            Arc::new(Routing::new(version, tx.all(subscriptions()).await?, tx.all(super::pauses::pauses()).await?));
+        let routing = Arc::new(Routing::new(
+            version,
+            tx.all(subscriptions()).await?,
+            tx.all(super::pauses::pauses()).await?,
+        ));
         *lock(&self.cached) = routing.clone();
         Ok(routing)
     }
@@ -377,8 +463,8 @@ impl Router {
         tx.commit().await.map(|()| (routing, now))
     }
 
-    /// Makes every process read the routing again once `tx` has committed. The version is random, so that a database
-    /// which was restored and then changed cannot repeat one.
+    /// Makes every process read the routing again once `tx` has committed. The version is random,
+    /// so that a database which was restored and then changed cannot repeat one.
     pub(crate) async fn note_change(tx: &mut Tx) -> Result<(), Error> {
         tx.run(set_routing_version(columns::token())).await
     }
@@ -386,7 +472,8 @@ impl Router {
     /// Says why an event has no job, unless that is because of a filter on accounts or names.
     pub(crate) fn explain_unrouted(&self, routing: &Routing, scope: &Scope) {
         let is_followed = routing.is_followed(scope.provider());
-        // Another account's consumer of the sandbox does not explain why this one's test event is not run.
+        // Another account's consumer of the sandbox does not explain why this one's test event is
+        // not run.
         let is_filtered = |own: &Subscription| {
             own.environment == scope.environment()
                 && (own.environment != Environment::Sandbox || own.has_account(scope))
@@ -410,7 +497,11 @@ impl Router {
 pub(super) mod tests {
     use super::*;
 
-    pub(crate) fn subscription(consumer: &str, provider: Option<&str>, events: &[&str]) -> Subscription {
+    pub(crate) fn subscription(
+        consumer: &str,
+        provider: Option<&str>,
+        events: &[&str],
+    ) -> Subscription {
         Subscription {
             consumer: Consumer::named(consumer),
             feed: Feed::Events,
@@ -423,8 +514,10 @@ pub(super) mod tests {
     }
 
     pub(crate) fn routing(subscriptions: impl IntoIterator<Item = Subscription>) -> Routing {
-        let stored =
-            (0..).zip(subscriptions).map(|(id, subscription)| Stored { id, ..Stored::new(subscription, None, None) });
+        let stored = (0..).zip(subscriptions).map(|(id, subscription)| Stored {
+            id,
+            ..Stored::new(subscription, None, None)
+        });
         Routing::new(0, stored.collect(), Vec::new())
     }
 
@@ -434,8 +527,14 @@ pub(super) mod tests {
             subscription("all", None, &["*"]),
             subscription("all", Some("acme"), &["paid"]),
             subscription("invoices", Some("acme"), &["invoice.*"]),
-            Subscription { accounts: Some(["m1".to_owned()].into()), ..subscription("m1", None, &["*"]) },
-            Subscription { environment: Environment::Sandbox, ..subscription("tests", None, &["*"]) },
+            Subscription {
+                accounts: Some(["m1".to_owned()].into()),
+                ..subscription("m1", None, &["*"])
+            },
+            Subscription {
+                environment: Environment::Sandbox,
+                ..subscription("tests", None, &["*"])
+            },
         ]);
         let takers = |scope: Scope, identity: Identity| {
             routing
@@ -444,13 +543,24 @@ pub(super) mod tests {
                 .map(|taker| taker.consumer.as_str())
                 .collect::<Vec<_>>()
         };
-        let (acme, named) = (Scope::new("acme"), |name| Identity::new().with_event(Some(name)));
+        let (acme, named) = (Scope::new("acme"), |name| {
+            Identity::new().with_event(Some(name))
+        });
         assert_eq!(takers(acme.clone(), named("paid")), ["all"]);
-        assert_eq!(takers(acme.clone().with_account("m1"), Identity::new()), ["all", "m1"]);
         assert_eq!(
-            takers(acme.clone(), named("batch").with_item_events([Some("paid"), Some("invoice.sent")])),
+            takers(acme.clone().with_account("m1"), Identity::new()),
+            ["all", "m1"]
+        );
+        assert_eq!(
+            takers(
+                acme.clone(),
+                named("batch").with_item_events([Some("paid"), Some("invoice.sent")])
+            ),
             ["all", "invoices"]
         );
-        assert_eq!(takers(acme.with_environment(Environment::Sandbox), named("paid")), ["tests"]);
+        assert_eq!(
+            takers(acme.with_environment(Environment::Sandbox), named("paid")),
+            ["tests"]
+        );
     }
 }

@@ -24,7 +24,8 @@ rows! {
     }
 }
 
-/// Leaves a wide margin: workers send a heartbeat every 15 s, but less often when the backlog is very large.
+/// Leaves a wide margin: workers send a heartbeat every 15 s, but less often when the backlog is
+/// very large.
 pub(crate) const ABSENT_AFTER: Duration = Duration::from_mins(5);
 
 /// Fails for an unknown name, so that a typo is not mistaken for a consumer with no jobs.
@@ -37,10 +38,15 @@ pub(crate) async fn check_exists(db: &Db, consumer: &Consumer) -> Result<(), Err
     Err(Error::new(ErrorKind::NotFound, problem))
 }
 
-/// Like [`check_exists`], except that the default consumer may be missing for as long as there is no other.
+/// Like [`check_exists`], except that the default consumer may be missing for as long as there is
+/// no other.
 pub(crate) async fn check_is_meant(db: &Db, consumer: &Consumer) -> Result<(), Error> {
     let has_none = consumer.name().is_none() && db.run(Purpose::Read, consumers).await?.is_empty();
-    if has_none { Ok(()) } else { check_exists(db, consumer).await }
+    if has_none {
+        Ok(())
+    } else {
+        check_exists(db, consumer).await
+    }
 }
 
 pub(crate) async fn warn_of_absent(db: &Db) -> Result<(), Error> {

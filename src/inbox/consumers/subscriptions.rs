@@ -43,37 +43,69 @@ pub(super) struct Change {
 }
 
 impl Interest {
-    /// A destination or a worker of payments is all of its consumer, where a handler of events leaves the other
-    /// providers to other workers.
+    /// A destination or a worker of payments is all of its consumer, where a handler of events
+    /// leaves the other providers to other workers.
     pub(super) fn is_whole(&self) -> bool {
-        self.destination().is_some() || self.subscriptions.iter().any(|own| own.feed == Feed::Changes)
+        self.destination().is_some()
+            || self
+                .subscriptions
+                .iter()
+                .any(|own| own.feed == Feed::Changes)
     }
 
     fn destination(&self) -> Option<i64> {
         self.subscriptions.first()?.destination
     }
 
-    pub(super) fn missing<'a>(&'a self, routing: &'a Routing) -> impl Iterator<Item = &'a Subscription> {
-        self.subscriptions
-            .iter()
-            .filter(|wanted| routing.subscriptions_of(&self.consumer).all(|stored| stored != *wanted))
+    pub(super) fn missing<'a>(
+        &'a self,
+        routing: &'a Routing,
+    ) -> impl Iterator<Item = &'a Subscription> {
+        self.subscriptions.iter().filter(|wanted| {
+            routing
+                .subscriptions_of(&self.consumer)
+                .all(|stored| stored != *wanted)
+        })
     }
 
     /// The stored subscriptions that say something else about the same events.
-    pub(super) fn rivals<'a>(&'a self, routing: &'a Routing) -> impl Iterator<Item = &'a Stored> + Clone {
-        routing.stored_of(&self.consumer).filter(|Stored { subscription: stored, .. }| {
-            let is_part_of = |wanted: &Subscription| {
-                wanted == stored || *wanted == Subscription { provider: None, ..stored.clone() }
-            };
-            !self.subscriptions.iter().any(is_part_of)
-                && (self.is_whole() || self.subscriptions.iter().any(|wanted| wanted.overlaps(stored)))
-        })
+    pub(super) fn rivals<'a>(
+        &'a self,
+        routing: &'a Routing,
+    ) -> impl Iterator<Item = &'a Stored> + Clone {
+        routing.stored_of(&self.consumer).filter(
+            |Stored {
+                 subscription: stored,
+                 ..
+             }| {
+                let is_part_of = |wanted: &Subscription| {
+                    wanted == stored
+                        || *wanted
+                            == Subscription {
+                                provider: None,
+                                ..stored.clone()
+                            }
+                };
+                !self.subscriptions.iter().any(is_part_of)
+                    && (self.is_whole()
+                        || self
+                            .subscriptions
+                            .iter()
+                            .any(|wanted| wanted.overlaps(stored)))
+            },
+        )
     }
 }
 
 impl Change {
     pub(super) fn unsubscribe(consumer: &Consumer, routing: &Routing) -> Self {
-        Self { removed: routing.stored_of(consumer).map(|stored| stored.id).collect(), ..Self::default() }
+        Self {
+            removed: routing
+                .stored_of(consumer)
+                .map(|stored| stored.id)
+                .collect(),
+            ..Self::default()
+        }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -85,50 +117,86 @@ impl Change {
         let rivals = interest.rivals(routing);
         let stored = routing.stored_of(&interest.consumer);
         for wanted in interest.missing(routing) {
-            let known: Vec<_> = stored.clone().filter(|old| old.subscription.overlaps(wanted)).collect();
+            let known: Vec<_> = stored
+                .clone()
+                .filter(|old| old.subscription.overlaps(wanted))
+                .collect();
             let is_default = interest.consumer.name().is_none();
-            // Only a consumer that is new to a provider starts in the past. Otherwise, widening a filter would replay.
-            let is_new_to_others =
-                wanted.provider.is_none() && known.iter().all(|old| old.subscription.provider.is_some());
+            // Only a consumer that is new to a provider starts in the past. Otherwise, widening a
+            // filter would replay.
+            let is_new_to_others = wanted.provider.is_none()
+                && known.iter().all(|old| old.subscription.provider.is_some());
             if known.is_empty() || is_default && is_new_to_others {
                 let since = interest.since.or(is_default.then_some(Timestamp::MIN));
-                let (starts_at, behind_since) =
-                    (since.filter(|since| *since > now), since.filter(|since| *since <= now));
-                self.added.push(Stored::new(wanted.clone(), starts_at, behind_since));
-                // The providers that it has handled keep rows of their own, which the catch-up leaves alone.
-                for old in known.iter().filter(|old| rivals.clone().any(|rival| rival.id == old.id)) {
-                    let own = Subscription { provider: old.subscription.provider.clone(), ..wanted.clone() };
+                let (starts_at, behind_since) = (
+                    since.filter(|since| *since > now),
+                    since.filter(|since| *since <= now),
+                );
+                self.added
+                    .push(Stored::new(wanted.clone(), starts_at, behind_since));
+                // The providers that it has handled keep rows of their own, which the catch-up
+                // leaves alone.
+                for old in known
+                    .iter()
+                    .filter(|old| rivals.clone().any(|rival| rival.id == old.id))
+                {
+                    let own = Subscription {
+                        provider: old.subscription.provider.clone(),
+                        ..wanted.clone()
+                    };
                     self.added.push(Stored::new(own, None, old.behind_since));
                 }
             } else {
                 let starts_at = known.iter().filter_map(|old| old.starts_at).min();
                 let behind_since = known.iter().filter_map(|old| old.behind_since).min();
-                self.added.push(Stored::new(wanted.clone(), starts_at, behind_since));
+                self.added
+                    .push(Stored::new(wanted.clone(), starts_at, behind_since));
             }
         }
-        if rivals.clone().any(|old| old.subscription.destination.is_none()) {
-            self.adopted.extend(interest.destination().map(|destination| (interest.consumer.clone(), destination)));
+        if rivals
+            .clone()
+            .any(|old| old.subscription.destination.is_none())
+        {
+            self.adopted.extend(
+                interest
+                    .destination()
+                    .map(|destination| (interest.consumer.clone(), destination)),
+            );
         }
         self.removed.extend(rivals.map(|old| old.id));
     }
 
-    /// Adds what a running worker has lost since it was last `in_force`, beside whatever took its place.
+    /// Adds what a running worker has lost since it was last `in_force`, beside whatever took its
+    /// place.
     pub(super) fn restore(&mut self, interest: &Interest, routing: &Routing, in_force: Timestamp) {
         let starts_at = interest.since.filter(|since| *since > in_force);
         for subscription in interest.missing(routing) {
-            if self.added.iter().all(|added| added.subscription != *subscription) {
+            if self
+                .added
+                .iter()
+                .all(|added| added.subscription != *subscription)
+            {
                 // A consumer of payments is told of all that it has missed in any case.
-                let behind_since = (subscription.feed != Feed::Changes).then(|| starts_at.unwrap_or(in_force));
-                self.added.push(Stored::new(subscription.clone(), starts_at, behind_since));
+                let behind_since =
+                    (subscription.feed != Feed::Changes).then(|| starts_at.unwrap_or(in_force));
+                self.added
+                    .push(Stored::new(subscription.clone(), starts_at, behind_since));
             }
         }
     }
 
     async fn apply(self, tx: &mut Tx) -> Result<(), Error> {
         let now = tx.now();
-        for Stored { subscription, starts_at, behind_since, .. } in self.added {
+        for Stored {
+            subscription,
+            starts_at,
+            behind_since,
+            ..
+        } in self.added
+        {
             tx.run(add_consumer(&subscription.consumer, now)).await?;
-            tx.run(add_subscription(subscription, starts_at, behind_since, now)).await?;
+            tx.run(add_subscription(subscription, starts_at, behind_since, now))
+                .await?;
         }
         for (consumer, destination) in self.adopted {
             tx.run(adopt_jobs(&consumer, destination)).await?;
@@ -138,7 +206,8 @@ impl Change {
     }
 }
 
-/// Applies the change that `plan` makes of the routing, in one transaction, and returns a time at which it was in force.
+/// Applies the change that `plan` makes of the routing, in one transaction, and returns a time at
+/// which it was in force.
 pub(super) async fn change(
     Core { db, router, .. }: &Core,
     plan: impl Fn(&Routing, Timestamp) -> Change + Sync,
@@ -163,8 +232,12 @@ mod tests {
 
     const NOW: Timestamp = Timestamp::UNIX_EPOCH;
 
-    /// The providers of the added rows, each with whether it starts in the past, and the ids of the removed ones.
-    fn replacing(stored: &[Subscription], wanted: Subscription) -> (Vec<(Option<String>, bool)>, Vec<i64>) {
+    /// The providers of the added rows, each with whether it starts in the past, and the ids of the
+    /// removed ones.
+    fn replacing(
+        stored: &[Subscription],
+        wanted: Subscription,
+    ) -> (Vec<(Option<String>, bool)>, Vec<i64>) {
         let interest = Interest {
             consumer: wanted.consumer.clone(),
             subscriptions: vec![wanted],
@@ -174,7 +247,11 @@ mod tests {
         let mut change = Change::default();
         change.replace(&interest, &routing(stored.to_vec()), NOW);
         (
-            change.added.into_iter().map(|row| (row.subscription.provider, row.behind_since.is_some())).collect(),
+            change
+                .added
+                .into_iter()
+                .map(|row| (row.subscription.provider, row.behind_since.is_some()))
+                .collect(),
             change.removed,
         )
     }
@@ -182,17 +259,42 @@ mod tests {
     #[test]
     fn only_the_default_consumer_starts_from_the_beginning_and_only_once() {
         let (acme, all) = (Some("acme".to_owned()), ["*"]);
-        assert_eq!(replacing(&[], subscription("", Some("acme"), &all)), (vec![(acme.clone(), true)], vec![]));
-        assert_eq!(replacing(&[], subscription("named", Some("acme"), &all)), (vec![(acme.clone(), false)], vec![]));
+        assert_eq!(
+            replacing(&[], subscription("", Some("acme"), &all)),
+            (vec![(acme.clone(), true)], vec![])
+        );
+        assert_eq!(
+            replacing(&[], subscription("named", Some("acme"), &all)),
+            (vec![(acme.clone(), false)], vec![])
+        );
         let narrow = [subscription("", Some("acme"), &["paid"])];
-        assert_eq!(replacing(&narrow, subscription("", Some("acme"), &all)), (vec![(acme.clone(), false)], vec![0]));
-        assert_eq!(replacing(&narrow, subscription("", None, &all)), (vec![(None, true), (acme, false)], vec![0]));
+        assert_eq!(
+            replacing(&narrow, subscription("", Some("acme"), &all)),
+            (vec![(acme.clone(), false)], vec![0])
+        );
+        assert_eq!(
+            replacing(&narrow, subscription("", None, &all)),
+            (vec![(None, true), (acme, false)], vec![0])
+        );
     }
 
     #[test]
     fn a_handler_leaves_other_providers_alone_and_a_destination_does_not() {
-        let (other, wanted) = ([subscription("c", Some("other"), &["*"])], subscription("c", Some("acme"), &["*"]));
+        let (other, wanted) = (
+            [subscription("c", Some("other"), &["*"])],
+            subscription("c", Some("acme"), &["*"]),
+        );
         assert!(replacing(&other, wanted.clone()).1.is_empty());
-        assert_eq!(replacing(&other, Subscription { destination: Some(7), ..wanted }).1, [0]);
+        assert_eq!(
+            replacing(
+                &other,
+                Subscription {
+                    destination: Some(7),
+                    ..wanted
+                }
+            )
+            .1,
+            [0]
+        );
     }
 }

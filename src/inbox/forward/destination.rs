@@ -1,4 +1,5 @@
-//! Runs a job by sending its event, and says what the answer means for the job and for the destination.
+//! Runs a job by sending its event, and says what the answer means for the job and for the
+//! destination.
 
 use std::fmt;
 use std::sync::Arc;
@@ -21,15 +22,16 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
 
-/// How long all requests are held back after a 429 with no `Retry-After`, or after a request to pause.
+/// How long all requests are held back after a 429 with no `Retry-After`, or after a request to
+/// pause.
 const SHORT_HOLD: Duration = Duration::from_secs(1);
 
-/// An HTTP service to which a consumer [forwards](crate::inbox::Worker::forward) events, so that the handler can be
-/// another program.
+/// An HTTP service to which a consumer [forwards](crate::inbox::Worker::forward) events, so that
+/// the handler can be another program.
 ///
-/// The service gets each event's exact bytes and content type in a `POST`, signed as Standard Webhooks specifies. The
-/// `tower-webhook-*` headers name the provider, account and event. They are not signed; use an
-/// [`envelope`](Self::envelope) to have those values signed.
+/// The service gets each event's exact bytes and content type in a `POST`, signed as Standard
+/// Webhooks specifies. The `tower-webhook-*` headers name the provider, account and event. They are
+/// not signed; use an [`envelope`](Self::envelope) to have those values signed.
 ///
 /// ```
 /// use axum::{Router, routing::post};
@@ -73,15 +75,17 @@ impl Destination {
     /// The longest [`timeout`](Self::timeout).
     pub const MAX_TIMEOUT: Duration = Duration::from_hours(1);
 
-    /// A destination at `url`. Requests are signed with the shared secret `key`: `whsec_` followed by base64.
+    /// A destination at `url`. Requests are signed with the shared secret `key`: `whsec_` followed
+    /// by base64.
     ///
-    /// Private addresses are allowed, so never take `url` from a request or a customer. No redirect is followed and no
-    /// proxy is used.
+    /// Private addresses are allowed, so never take `url` from a request or a customer. No redirect
+    /// is followed and no proxy is used.
     ///
     /// # Errors
     ///
-    /// [`Url`](crate::ConfigErrorKind::Url) if the URL is not a whole `http` or `https` URL, or TLS cannot be set up.
-    /// [`Key`](crate::ConfigErrorKind::Key) if the key is not a base64 secret of at least 16 bytes.
+    /// [`Url`](crate::ConfigErrorKind::Url) if the URL is not a whole `http` or `https` URL, or TLS
+    /// cannot be set up. [`Key`](crate::ConfigErrorKind::Key) if the key is not a base64 secret of
+    /// at least 16 bytes.
     pub fn new(url: &str, key: impl Into<Key>) -> Result<Self, ConfigError> {
         let transport = Transport::to(url, DEFAULT_TIMEOUT)?;
         Ok(Self {
@@ -94,62 +98,95 @@ impl Destination {
         })
     }
 
-    /// Signs with another key as well, so that the service can rotate its secret at any time. There can be four keys in
-    /// all.
+    /// Signs with another key as well, so that the service can rotate its secret at any time. There
+    /// can be four keys in all.
     ///
     /// # Errors
     ///
-    /// [`Key`](crate::ConfigErrorKind::Key) if there are four keys already, or the key is not a base64 secret of at
-    /// least 16 bytes.
+    /// [`Key`](crate::ConfigErrorKind::Key) if there are four keys already, or the key is not a
+    /// base64 secret of at least 16 bytes.
     pub fn also_key(self, key: impl Into<Key>) -> Result<Self, ConfigError> {
-        Ok(Self { signer: self.signer.with_key(&key.into())?, ..self })
+        Ok(Self {
+            signer: self.signer.with_key(&key.into())?,
+            ..self
+        })
     }
 
-    /// Wraps each event in a JSON object with its provider, account and other metadata, so that these are signed too.
+    /// Wraps each event in a JSON object with its provider, account and other metadata, so that
+    /// these are signed too.
     ///
     /// A JSON body goes unchanged in the field `body`. Any other body goes in `body_base64`.
     pub fn envelope(self) -> Self {
-        Self { form: BodyFormat::Envelope, ..self }
+        Self {
+            form: BodyFormat::Envelope,
+            ..self
+        }
     }
 
-    /// Sets how long a request may take, including reading the answer. The default is 30 s, and the maximum is an hour.
+    /// Sets how long a request may take, including reading the answer. The default is 30 s, and the
+    /// maximum is an hour.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.min(Self::MAX_TIMEOUT), ..self }.with_new_transport()
+        Self {
+            timeout: timeout.min(Self::MAX_TIMEOUT),
+            ..self
+        }
+        .with_new_transport()
     }
 
-    /// Sets how many connections stay open for the next request. Each takes an open file for a few seconds, beside those
-    /// that [`max_forwards`](crate::inbox::InboxBuilder::max_forwards) counts. By default all stay.
+    /// Sets how many connections stay open for the next request. Each takes an open file for a few
+    /// seconds, beside those that [`max_forwards`](crate::inbox::InboxBuilder::max_forwards)
+    /// counts. By default all stay.
     pub fn max_idle_connections(self, connections: usize) -> Self {
-        Self { max_idle: connections, ..self }.with_new_transport()
+        Self {
+            max_idle: connections,
+            ..self
+        }
+        .with_new_transport()
     }
 
     fn with_new_transport(self) -> Self {
         // The same client could be built a moment ago.
         let transport = Transport::new(self.transport.url().clone(), self.timeout, self.max_idle);
-        Self { transport: transport.unwrap_or(self.transport), ..self }
+        Self {
+            transport: transport.unwrap_or(self.transport),
+            ..self
+        }
     }
 
-    /// Makes a job dead at once after any of these statuses. By default every failure is retried, since a bad
-    /// deployment can answer anything.
+    /// Makes a job dead at once after any of these statuses. By default every failure is retried,
+    /// since a bad deployment can answer anything.
     pub fn permanent_statuses(self, statuses: impl IntoIterator<Item = StatusCode>) -> Self {
-        Self { permanent: statuses.into_iter().collect(), ..self }
+        Self {
+            permanent: statuses.into_iter().collect(),
+            ..self
+        }
     }
 
-    /// Sends one stored event once, for example to a developer's own server. No job is changed and nothing is recorded.
+    /// Sends one stored event once, for example to a developer's own server. No job is changed and
+    /// nothing is recorded.
     ///
     /// The request's `webhook-id` differs from those that consumers send for the same event.
     ///
     /// # Errors
     ///
     /// [`NotFound`](ErrorKind::NotFound) if there is no such event or its body has been erased,
-    /// [`Unreachable`](ErrorKind::Unreachable) if the service does not answer, and [`Database`](ErrorKind::Database) or
-    /// [`Timeout`](ErrorKind::Timeout) if the database fails. An answer with an error status is returned as `Ok`.
+    /// [`Unreachable`](ErrorKind::Unreachable) if the service does not answer, and
+    /// [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database fails.
+    /// An answer with an error status is returned as `Ok`.
     pub async fn send(&self, inbox: &Inbox, id: EventId) -> Result<DestinationAnswer, Error> {
         let missing = |why| Error::new(ErrorKind::NotFound, format!("event {id} {why}"));
-        let record = inbox.get(id).await?.ok_or_else(|| missing("is not in this inbox"))?;
-        let payload = inbox.payload(id).await?.ok_or_else(|| missing("has been redacted or purged"))?;
+        let record = inbox
+            .get(id)
+            .await?
+            .ok_or_else(|| missing("is not in this inbox"))?;
+        let payload = inbox
+            .payload(id)
+            .await?
+            .ok_or_else(|| missing("has been redacted or purged"))?;
         let received = self.post(&Message::new(inbox, "", &record, &payload)).await;
-        received.map(|received| received.answer).map_err(|why| Error::new(ErrorKind::Unreachable, why))
+        received
+            .map(|received| received.answer)
+            .map_err(|why| Error::new(ErrorKind::Unreachable, why))
     }
 
     async fn post(&self, message: &Message<'_>) -> Result<Received, Unanswered> {
@@ -162,7 +199,8 @@ impl Destination {
 impl Worker {
     /// Sends each of a named consumer's events to `destination`, in place of any handler.
     ///
-    /// Only a 2xx completes a job. Anything else is retried like a handler's error, with these exceptions:
+    /// Only a 2xx completes a job. Anything else is retried like a handler's error, with these
+    /// exceptions:
     ///
     /// | After | The worker |
     /// |---|---|
@@ -172,7 +210,8 @@ impl Worker {
     /// | 410, or `webhook-delivery: disable` | [pauses](crate::inbox::Operator::pause) the consumer |
     /// | `webhook-delivery: abort-message` | gives the event up |
     ///
-    /// Set the time limit with [`Destination::timeout`]. All of the consumer's earlier subscriptions are replaced.
+    /// Set the time limit with [`Destination::timeout`]. All of the consumer's earlier
+    /// subscriptions are replaced.
     ///
     /// ```
     /// use tower_webhook::inbox::{Destination, Inbox, Worker};
@@ -183,9 +222,19 @@ impl Worker {
     /// ```
     pub fn forward(self, destination: Destination) -> Self {
         // The request must time out before the job does, and leave time to store a pause.
-        let (timeout, fingerprint) = (destination.timeout + 2 * PATIENCE, destination.transport.fingerprint());
-        let (inbox, consumer) = (self.inbox.clone(), self.settings.consumer.as_str().to_owned());
-        let forwarder = Arc::new(Forwarder { inbox, consumer, destination });
+        let (timeout, fingerprint) = (
+            destination.timeout + 2 * PATIENCE,
+            destination.transport.fingerprint(),
+        );
+        let (inbox, consumer) = (
+            self.inbox.clone(),
+            self.settings.consumer.as_str().to_owned(),
+        );
+        let forwarder = Arc::new(Forwarder {
+            inbox,
+            consumer,
+            destination,
+        });
         let handler = Handler::unparsed(move |job| Box::pin(forwarder.clone().run(job)));
         self.timeout(timeout).only_handler(fingerprint, handler)
     }
@@ -200,7 +249,11 @@ struct Forwarder {
 impl Forwarder {
     async fn run(self: Arc<Self>, job: Job<()>) -> Ending {
         let message = Message::new(&self.inbox, &self.consumer, job.record(), job.payload());
-        let message = Message { is_stale: job.is_stale(), attempt: job.attempt(), ..message };
+        let message = Message {
+            is_stale: job.is_stale(),
+            attempt: job.attempt(),
+            ..message
+        };
         let forwarded = match self.destination.post(&message).await {
             Ok(received) => self.answered(received).await,
             Err(why) => unanswered(&why),
@@ -212,9 +265,18 @@ impl Forwarder {
         let (status, answer) = (answer.status(), Some(answer));
         if status.is_success() {
             let (ending, health) = (Ending::Succeeded, DestinationHealth::Up);
-            return Forwarded { ending, answer, health, hold: Duration::ZERO };
+            return Forwarded {
+                ending,
+                answer,
+                health,
+                hold: Duration::ZERO,
+            };
         }
-        let asks = |wish: &str| headers.get("webhook-delivery").is_some_and(|value| value == wish);
+        let asks = |wish: &str| {
+            headers
+                .get("webhook-delivery")
+                .is_some_and(|value| value == wish)
+        };
         let wait = retry_after(&headers).map(|wait| wait.min(LONGEST_RETRY_AFTER));
         let error = format!("the destination answered {}", status.as_u16());
         let later = Retry::NotWithin(wait.unwrap_or_default());
@@ -222,12 +284,21 @@ impl Forwarder {
             _ if asks("abort-message") || self.destination.permanent.contains(&status) => {
                 (Retry::Never, DestinationHealth::Up, None)
             }
-            _ if status == StatusCode::GONE || asks("disable") => (later, self.pause(&error).await, Some(SHORT_HOLD)),
-            StatusCode::TOO_MANY_REQUESTS => (later, DestinationHealth::Up, wait.or(Some(SHORT_HOLD))),
+            _ if status == StatusCode::GONE || asks("disable") => {
+                (later, self.pause(&error).await, Some(SHORT_HOLD))
+            }
+            StatusCode::TOO_MANY_REQUESTS => {
+                (later, DestinationHealth::Up, wait.or(Some(SHORT_HOLD)))
+            }
             StatusCode::SERVICE_UNAVAILABLE => (later, DestinationHealth::Failing, wait),
             _ => (later, health_behind_proxy(status), None),
         };
-        Forwarded { ending: Ending::Failed(retry, error), answer, health, hold: hold.unwrap_or_default() }
+        Forwarded {
+            ending: Ending::Failed(retry, error),
+            answer,
+            health,
+            hold: hold.unwrap_or_default(),
+        }
     }
 
     /// If the pause cannot be stored, the next such answer tries again.
@@ -235,7 +306,11 @@ impl Forwarder {
         let (operator, consumer) = (self.inbox.operator("").reason(reason), &self.consumer);
         match within(PATIENCE, operator.pause(&Pause::all().consumer(consumer))).await {
             Ok(true) => {
-                tracing::error!(consumer, reason, "the destination is paused; its events wait until it is resumed")
+                tracing::error!(
+                    consumer,
+                    reason,
+                    "the destination is paused; its events wait until it is resumed"
+                )
             }
             Ok(false) => {}
             Err(error) => tracing::warn!(consumer, %error, "could not pause the destination"),
@@ -251,7 +326,12 @@ fn unanswered(why: &Unanswered) -> Forwarded {
         Unanswered::Broken(_) => (failed, DestinationHealth::Failing),
         Unanswered::TimedOut(limit) => (Ending::TimedOut(limit), DestinationHealth::Failing),
     };
-    Forwarded { ending, answer: None, health, hold: Duration::ZERO }
+    Forwarded {
+        ending,
+        answer: None,
+        health,
+        hold: Duration::ZERO,
+    }
 }
 
 /// A proxy answers for an origin that has not, and Cloudflare with statuses of its own.
@@ -268,7 +348,10 @@ fn health_behind_proxy(status: StatusCode) -> DestinationHealth {
 impl fmt::Debug for Destination {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Destination")
-            .field("origin", &self.transport.url().origin().ascii_serialization())
+            .field(
+                "origin",
+                &self.transport.url().origin().ascii_serialization(),
+            )
             .field("form", &self.form)
             .field("timeout", &self.timeout)
             .finish_non_exhaustive()

@@ -36,26 +36,41 @@ pub(crate) enum Unanswered {
 
 impl Transport {
     pub(crate) fn to(url: &str, timeout: Duration) -> Result<Self, ConfigError> {
-        let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let problem = || ConfigError::new(ConfigErrorKind::Url, "the URL must be a whole http:// or https:// URL");
+        let url = Url::parse(url)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"));
+        let problem = || {
+            ConfigError::new(
+                ConfigErrorKind::Url,
+                "the URL must be a whole http:// or https:// URL",
+            )
+        };
         Self::new(url.ok_or_else(problem)?, timeout, usize::MAX)
     }
 
-    /// Connecting gets less than the request's `timeout`, so that a host that drops packets can be told from one that is
-    /// slow to handle an event.
+    /// Connecting gets less than the request's `timeout`, so that a host that drops packets can be
+    /// told from one that is slow to handle an event.
     pub(crate) fn new(url: Url, timeout: Duration, max_idle: usize) -> Result<Self, ConfigError> {
         let builder = Client::builder()
             .redirect(redirect::Policy::none())
             .no_proxy()
             .connect_timeout(CONNECT_TIMEOUT.min(timeout.mul_f64(0.75)))
-            // Many servers close a connection that has been idle for 5 s, and a request that met that would fail.
+            // Many servers close a connection that has been idle for 5 s, and a request that met
+            // that would fail.
             .pool_idle_timeout(Duration::from_secs(4))
             .pool_max_idle_per_host(max_idle)
             .user_agent(concat!("tower-webhook/", env!("CARGO_PKG_VERSION")));
         // Loading the system's certificates is slow, and fails where there are none.
-        let builder = if url.scheme() == "http" { builder.tls_certs_only([]) } else { builder };
+        let builder = if url.scheme() == "http" {
+            builder.tls_certs_only([])
+        } else {
+            builder
+        };
         let client = builder.build().map_err(|error| {
-            ConfigError::new(ConfigErrorKind::Url, format!("TLS could not be set up: {}", cause(error)))
+            ConfigError::new(
+                ConfigErrorKind::Url,
+                format!("TLS could not be set up: {}", cause(error)),
+            )
         })?;
         Ok(Self { client, url })
     }
@@ -69,16 +84,28 @@ impl Transport {
         columns::fingerprint(self.url.as_str())
     }
 
-    pub(crate) async fn post(&self, headers: HeaderMap, body: Bytes, limit: Duration) -> Result<Received, Unanswered> {
+    pub(crate) async fn post(
+        &self,
+        headers: HeaderMap,
+        body: Bytes,
+        limit: Duration,
+    ) -> Result<Received, Unanswered> {
         let deadline = Instant::now() + limit;
-        let request = self.client.post(self.url.clone()).headers(headers).body(body);
+        let request = self
+            .client
+            .post(self.url.clone())
+            .headers(headers)
+            .body(body);
         let mut response = match timeout_at(deadline, request.send()).await {
             Ok(Ok(response)) => response,
-            Ok(Err(error)) if error.is_connect() => return Err(Unanswered::NoConnection(cause(error))),
+            Ok(Err(error)) if error.is_connect() => {
+                return Err(Unanswered::NoConnection(cause(error)));
+            }
             Ok(Err(error)) => return Err(Unanswered::Broken(cause(error))),
             Err(_) => return Err(Unanswered::TimedOut(limit)),
         };
-        // The status alone decides the outcome, so a body that is slow, endless or broken is simply truncated.
+        // The status alone decides the outcome, so a body that is slow, endless or broken is simply
+        // truncated.
         let mut start = Vec::new();
         let read = async {
             while start.len() < KEPT_OF_ANSWER
@@ -88,15 +115,24 @@ impl Transport {
             }
         };
         let _ = timeout_at(deadline, read).await;
-        let answer = DestinationAnswer { status: response.status(), body: start.into() };
-        Ok(Received { answer, headers: std::mem::take(response.headers_mut()) })
+        let answer = DestinationAnswer {
+            status: response.status(),
+            body: start.into(),
+        };
+        Ok(Received {
+            answer,
+            headers: std::mem::take(response.headers_mut()),
+        })
     }
 }
 
 /// The root cause's message, without the URL, which can hold a secret.
 fn cause(error: reqwest::Error) -> String {
     let error = error.without_url();
-    std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(&error).to_string()
+    std::iter::successors(error.source(), |&cause| cause.source())
+        .last()
+        .unwrap_or(&error)
+        .to_string()
 }
 
 impl fmt::Display for Unanswered {

@@ -1,7 +1,8 @@
-//! Decides whether an event is a duplicate, counts it if so, and keeps it if its signed content is new.
+//! Decides whether an event is a duplicate, counts it if so, and keeps it if its signed content is
+//! new.
 //!
-//! One key does not always settle it: the event may have a second key, or have had another under a rule that has since
-//! been corrected. A former key is only ever looked up, never stored.
+//! One key does not always settle it: the event may have a second key, or have had another under a
+//! rule that has since been corrected. A former key is only ever looked up, never stored.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -16,7 +17,8 @@ use crate::inbox::store::{
 };
 use crate::inbox::{Error, EventId, NewEvent, Origin};
 
-/// The most look-alikes that are kept for one event, not counting released ones. A further one is not acknowledged.
+/// The most look-alikes that are kept for one event, not counting released ones. A further one is
+/// not acknowledged.
 const MAX_LOOKALIKES: usize = 100;
 
 statements! {
@@ -67,12 +69,21 @@ pub(super) enum Plan {
 }
 
 /// Makes a plan for each event. A batch of plain events costs no statement.
-pub(super) async fn plan(tx: &mut Tx, database: &DatabaseId, events: &[&NewEvent]) -> Result<Vec<Plan>, Error> {
+pub(super) async fn plan(
+    tx: &mut Tx,
+    database: &DatabaseId,
+    events: &[&NewEvent],
+) -> Result<Vec<Plan>, Error> {
     let lock_number = |key: EventKey| database.lock_number(key.as_bytes());
     let special = || events.iter().filter(|event| event.is_corrected());
-    let numbers: Vec<_> = special().flat_map(|event| own_keys(event)).map(lock_number).collect();
+    let numbers: Vec<_> = special()
+        .flat_map(|event| own_keys(event))
+        .map(lock_number)
+        .collect();
     let mut taken: HashSet<i64> = tx.all(try_locks(&numbers)).await?.into_iter().collect();
-    let keys: Vec<_> = special().flat_map(|event| own_keys(event).chain(former_key(event))).collect();
+    let keys: Vec<_> = special()
+        .flat_map(|event| own_keys(event).chain(former_key(event)))
+        .collect();
     let mut holders = tx.all(key_holders(&keys)).await?;
 
     let mut plans = Vec::with_capacity(events.len());
@@ -91,14 +102,28 @@ pub(super) async fn plan(tx: &mut Tx, database: &DatabaseId, events: &[&NewEvent
     Ok(plans)
 }
 
-/// For a dry run: whether the event is neither in the inbox nor known by a key in `foreseen`. That gets the keys which
-/// storing the event would take.
-pub(crate) async fn would_store(db: &Db, event: &NewEvent, foreseen: &mut HashSet<EventKey>) -> Result<bool, Error> {
+/// For a dry run: whether the event is neither in the inbox nor known by a key in `foreseen`. That
+/// gets the keys which storing the event would take.
+pub(crate) async fn would_store(
+    db: &Db,
+    event: &NewEvent,
+    foreseen: &mut HashSet<EventKey>,
+) -> Result<bool, Error> {
     let mut tx = db.begin(Purpose::Read).await?;
-    let holders = tx.all(key_holders(&Vec::from_iter(own_keys(event).chain(former_key(event))))).await?;
-    let is_stored = holder_of_key(event, &holders).is_some() || original(&mut tx, event, &holders).await?.is_some();
+    let holders = tx
+        .all(key_holders(&Vec::from_iter(
+            own_keys(event).chain(former_key(event)),
+        )))
+        .await?;
+    let is_stored = holder_of_key(event, &holders).is_some()
+        || original(&mut tx, event, &holders).await?.is_some();
     let is_new = !is_stored && !own_keys(event).any(|key| foreseen.contains(&key));
-    foreseen.extend(event.key.into_iter().chain(event.second_key.filter(|_| is_new)));
+    foreseen.extend(
+        event
+            .key
+            .into_iter()
+            .chain(event.second_key.filter(|_| is_new)),
+    );
     tx.commit().await.map(|()| is_new)
 }
 
@@ -111,40 +136,70 @@ fn former_key(event: &NewEvent) -> Option<EventKey> {
 }
 
 fn holding(key: Option<EventKey>, holders: &[KeyHolder]) -> impl Iterator<Item = &KeyHolder> {
-    holders.iter().filter(move |holder| Some(holder.event_key) == key)
+    holders
+        .iter()
+        .filter(move |holder| Some(holder.event_key) == key)
 }
 
-async fn plan_one(tx: &mut Tx, event: &NewEvent, holders: &mut Vec<KeyHolder>) -> Result<Plan, Error> {
+async fn plan_one(
+    tx: &mut Tx,
+    event: &NewEvent,
+    holders: &mut Vec<KeyHolder>,
+) -> Result<Plan, Error> {
     if let Some(id) = holder_of_key(event, holders) {
         return Ok(Plan::Duplicate(id));
     }
     let Some(id) = original(tx, event, holders).await? else {
         let is_key_free = holding(event.key, holders).next().is_none();
-        let (key, alias) = if is_key_free { (event.key, None) } else { (None, event.key) };
-        return Ok(Plan::New { key, aliases: [alias, event.second_key] });
+        let (key, alias) = if is_key_free {
+            (event.key, None)
+        } else {
+            (None, event.key)
+        };
+        return Ok(Plan::New {
+            key,
+            aliases: [alias, event.second_key],
+        });
     };
     // This signature is now spent too. Otherwise it could be replayed with another second key.
     if let (Some(event_key), Some(_)) = (event.key, event.second_key) {
         tx.run(add_alias(event_key, id)).await?;
-        holders.push(KeyHolder { event_key, id, is_corrected: true });
+        holders.push(KeyHolder {
+            event_key,
+            id,
+            is_corrected: true,
+        });
     }
     Ok(Plan::Duplicate(id))
 }
 
 fn holder_of_key(event: &NewEvent, holders: &[KeyHolder]) -> Option<EventId> {
-    // Under the former rule other events had this key too, so it says nothing of a holder that was stored then.
+    // Under the former rule other events had this key too, so it says nothing of a holder that was
+    // stored then.
     let is_same = |holder: &&KeyHolder| holder.is_corrected || event.key != former_key(event);
-    holding(event.key, holders).find(is_same).map(|holder| holder.id)
+    holding(event.key, holders)
+        .find(is_same)
+        .map(|holder| holder.id)
 }
 
 /// The stored event that this one repeats under a second or a former key.
-async fn original(tx: &mut Tx, event: &NewEvent, holders: &[KeyHolder]) -> Result<Option<EventId>, Error> {
+async fn original(
+    tx: &mut Tx,
+    event: &NewEvent,
+    holders: &[KeyHolder],
+) -> Result<Option<EventId>, Error> {
     let former_holder = holding(former_key(event), holders).find(|holder| !holder.is_corrected);
-    match (holding(event.second_key, holders).next(), &event.correction, former_holder) {
+    match (
+        holding(event.second_key, holders).next(),
+        &event.correction,
+        former_holder,
+    ) {
         (Some(holder), ..) => Ok(Some(holder.id)),
         (None, Some(correction), Some(holder)) => {
             let stored = tx.all(uncorrected_event(holder.id)).await?.pop();
-            Ok(stored.filter(|stored| is_retry_of(stored, event, correction)).map(|stored| stored.id))
+            Ok(stored
+                .filter(|stored| is_retry_of(stored, event, correction))
+                .map(|stored| stored.id))
         }
         (None, Some(correction), None) if correction.needs_search(&event.identity) => {
             stored_under_another_key(tx, event, correction).await
@@ -153,14 +208,20 @@ async fn original(tx: &mut Tx, event: &NewEvent, holders: &[KeyHolder]) -> Resul
     }
 }
 
-/// Whether `event` is a retry of the one that holds its former key, and not a distinct event that shared that key.
+/// Whether `event` is a retry of the one that holds its former key, and not a distinct event that
+/// shared that key.
 fn is_retry_of(stored: &Uncorrected, event: &NewEvent, correction: &Correction) -> bool {
-    stored.payload.as_ref().and_then(|payload| correction.is_same_event(payload, &event.payload)).unwrap_or_else(|| {
-        // A provider's clock that runs ahead must not make an event later than its own receipt.
-        let micros = |time: Option<Timestamp>| time.map(Timestamp::as_microsecond);
-        let has_same_time = stored.occurred_at.is_some() && micros(stored.occurred_at) == micros(event.identity.time());
-        has_same_time || !correction.is_distinct_from_receipt(stored.received_at)
-    })
+    stored
+        .payload
+        .as_ref()
+        .and_then(|payload| correction.is_same_event(payload, &event.payload))
+        .unwrap_or_else(|| {
+            // A provider's clock that runs ahead must not make an event later than its own receipt.
+            let micros = |time: Option<Timestamp>| time.map(Timestamp::as_microsecond);
+            let has_same_time = stored.occurred_at.is_some()
+                && micros(stored.occurred_at) == micros(event.identity.time());
+            has_same_time || !correction.is_distinct_from_receipt(stored.received_at)
+        })
 }
 
 /// Finds this event if it was stored with no key, or with one that changed between its retries.
@@ -169,11 +230,22 @@ async fn stored_under_another_key(
     event: &NewEvent,
     correction: &Correction,
 ) -> Result<Option<EventId>, Error> {
-    let Some(subject) = event.identity.subject() else { return Ok(None) };
+    let Some(subject) = event.identity.subject() else {
+        return Ok(None);
+    };
     let name = event.identity.event().unwrap_or_default();
     let is_same = |stored: &Payload| correction.is_same_event(stored, &event.payload) == Some(true);
-    let stored = tx.all(uncorrected_events(&event.scope, text(subject.id()), text(name))).await?;
-    Ok(stored.iter().find(|stored| stored.payload.as_ref().is_some_and(is_same)).map(|stored| stored.id))
+    let stored = tx
+        .all(uncorrected_events(
+            &event.scope,
+            text(subject.id()),
+            text(name),
+        ))
+        .await?;
+    Ok(stored
+        .iter()
+        .find(|stored| stored.payload.as_ref().is_some_and(is_same))
+        .map(|stored| stored.id))
 }
 
 parameters! {
@@ -192,7 +264,8 @@ enum Role {
 
 word_column!(Role { Original = "original", Kept = "kept", Released = "released" });
 
-/// Counts duplicates and keeps look-alikes. Only webhooks count, since a poll is expected to repeat a known event.
+/// Counts duplicates and keeps look-alikes. Only webhooks count, since a poll is expected to repeat
+/// a known event.
 pub(super) async fn record(
     tx: &mut Tx,
     writer: i64,
@@ -206,22 +279,41 @@ pub(super) async fn record(
             *counts.entry(*id).or_default() += 1;
         }
     }
-    let rows: Vec<_> = counts.iter().map(|(&event_id, &amount)| Duplicates { event_id, amount }).collect();
+    let rows: Vec<_> = counts
+        .iter()
+        .map(|(&event_id, &amount)| Duplicates { event_id, amount })
+        .collect();
     tx.run(count_duplicates(writer, tx.now(), &rows)).await?;
 
     let mut known = HashMap::<EventId, Vec<KnownContent>>::new();
-    for content in tx.all(known_contents(&Vec::from_iter(counts.into_keys()))).await? {
+    for content in tx
+        .all(known_contents(&Vec::from_iter(counts.into_keys())))
+        .await?
+    {
         known.entry(content.id).or_default().push(content);
     }
     for (event, outcome) in events.iter().zip(outcomes) {
-        let (Inserted::Duplicate(id), Some(content)) = (*outcome, event.content) else { continue };
+        let (Inserted::Duplicate(id), Some(content)) = (*outcome, event.content) else {
+            continue;
+        };
         let known = known.entry(id).or_default();
         if !is_new_content(tx, known, event, content).await? {
             continue;
         }
         *outcome = if known.iter().filter(|one| one.role == Role::Kept).count() < MAX_LOOKALIKES {
-            known.push(KnownContent { id, content_hash: Some(content.hash), role: Role::Kept });
-            tx.run(keep_lookalike(id, content.hash, tx.now(), &event.identity, &event.payload)).await?;
+            known.push(KnownContent {
+                id,
+                content_hash: Some(content.hash),
+                role: Role::Kept,
+            });
+            tx.run(keep_lookalike(
+                id,
+                content.hash,
+                tx.now(),
+                &event.identity,
+                &event.payload,
+            ))
+            .await?;
             Inserted::Lookalike
         } else {
             Inserted::Unkept
@@ -237,7 +329,9 @@ async fn is_new_content(
     new: SignedContent,
 ) -> Result<bool, Error> {
     // An original that was polled, or has been redacted, has no signed content to compare.
-    let Some(original) = known.iter().find(|one| one.role == Role::Original) else { return Ok(false) };
+    let Some(original) = known.iter().find(|one| one.role == Role::Original) else {
+        return Ok(false);
+    };
     let is_told_by_body = match original.content_hash {
         _ if known.iter().any(|one| one.content_hash == Some(new.hash)) => return Ok(false),
         // An event with a second key is signed anew for each transmission.
@@ -246,22 +340,39 @@ async fn is_new_content(
         // The original was stored before hashes were.
         None => new.is_all_body,
     };
-    let stored = if is_told_by_body { tx.all(payload(original.id)).await?.pop() } else { None };
+    let stored = if is_told_by_body {
+        tx.all(payload(original.id)).await?.pop()
+    } else {
+        None
+    };
     Ok(stored.is_some_and(|stored| stored.body() != event.payload.body()))
 }
 
-/// Marks skipped events as duplicates, but only where the row with their key is visible, and so has been committed.
-async fn confirm_duplicates(tx: &mut Tx, events: &[&NewEvent], outcomes: &mut [Inserted]) -> Result<(), Error> {
+/// Marks skipped events as duplicates, but only where the row with their key is visible, and so has
+/// been committed.
+async fn confirm_duplicates(
+    tx: &mut Tx,
+    events: &[&NewEvent],
+    outcomes: &mut [Inserted],
+) -> Result<(), Error> {
     let left_out = events
         .iter()
         .zip(outcomes)
         .filter(|(event, outcome)| matches!(outcome, Inserted::Contended) && !event.is_corrected());
-    let left_out: Vec<_> = left_out.filter_map(|(event, outcome)| Some((event.key?, outcome))).collect();
+    let left_out: Vec<_> = left_out
+        .filter_map(|(event, outcome)| Some((event.key?, outcome)))
+        .collect();
     let keys: Vec<_> = left_out.iter().map(|(key, _)| *key).collect();
-    let holders: HashMap<_, _> =
-        tx.all(key_holders(&keys)).await?.into_iter().map(|holder| (holder.event_key, holder.id)).collect();
+    let holders: HashMap<_, _> = tx
+        .all(key_holders(&keys))
+        .await?
+        .into_iter()
+        .map(|holder| (holder.event_key, holder.id))
+        .collect();
     for (key, outcome) in left_out {
-        *outcome = holders.get(&key).map_or(Inserted::Contended, |&id| Inserted::Duplicate(id));
+        *outcome = holders
+            .get(&key)
+            .map_or(Inserted::Contended, |&id| Inserted::Duplicate(id));
     }
     Ok(())
 }

@@ -35,7 +35,8 @@ parameters! {
     }
 }
 
-/// What a transaction has inserted. Once that has committed, pass it to [`inserted`](Core::inserted).
+/// What a transaction has inserted. Once that has committed, pass it to
+/// [`inserted`](Core::inserted).
 pub(crate) struct Batch {
     /// In the order of the events.
     pub(crate) outcomes: Vec<Inserted>,
@@ -43,7 +44,11 @@ pub(crate) struct Batch {
 }
 
 impl Core {
-    pub(super) async fn commit_events(&self, mut tx: Tx, events: &[&NewEvent]) -> Result<Vec<Inserted>, Error> {
+    pub(super) async fn commit_events(
+        &self,
+        mut tx: Tx,
+        events: &[&NewEvent],
+    ) -> Result<Vec<Inserted>, Error> {
         match self.insert(&mut tx, events).await {
             Ok(batch) => tx.commit().await.map(|()| self.inserted(events, batch)),
             Err(error) => {
@@ -56,18 +61,29 @@ impl Core {
     /// `tx` must have been begun for [`Purpose::Ingest`](crate::inbox::store::Purpose::Ingest).
     pub(crate) async fn insert(&self, tx: &mut Tx, events: &[&NewEvent]) -> Result<Batch, Error> {
         let plans = duplicates::plan(tx, &self.id, events).await?;
-        let rows: Vec<_> = events.iter().zip(&plans).filter_map(|(event, plan)| self.event_row(event, *plan)).collect();
+        let rows: Vec<_> = events
+            .iter()
+            .zip(&plans)
+            .filter_map(|(event, plan)| self.event_row(event, *plan))
+            .collect();
         let mut inserted = tx.all(insert_events(tx.now(), &rows)).await?;
         // Ids rise in the order of the batch, less the events that were left out.
         inserted.sort_unstable_by_key(|(id, _)| *id);
         let mut inserted = inserted.into_iter().peekable();
         let mut outcomes = Vec::with_capacity(events.len());
         for (event, plan) in events.iter().zip(&plans) {
-            let mut stored_under = |key| inserted.next_if(|(_, stored)| *stored == key).map(|(id, _)| id);
+            let mut stored_under = |key| {
+                inserted
+                    .next_if(|(_, stored)| *stored == key)
+                    .map(|(id, _)| id)
+            };
             outcomes.push(match *plan {
-                Plan::Plain => stored_under(event.key).map_or(Inserted::Contended, Inserted::Stored),
+                Plan::Plain => {
+                    stored_under(event.key).map_or(Inserted::Contended, Inserted::Stored)
+                }
                 Plan::New { key, aliases } => {
-                    let id = stored_under(key).ok_or_else(|| Error::locked("an event's key was taken meanwhile"))?;
+                    let id = stored_under(key)
+                        .ok_or_else(|| Error::locked("an event's key was taken meanwhile"))?;
                     for alias in aliases.into_iter().flatten() {
                         tx.run(duplicates::add_alias(alias, id)).await?;
                     }
@@ -102,39 +118,90 @@ impl Core {
     }
 
     /// Gives the stored events their jobs, and leaves the pending ones for a reconciler to watch.
-    async fn add_work(&self, tx: &mut Tx, events: &[&NewEvent], outcomes: &[Inserted]) -> Result<NewJobs, Error> {
+    async fn add_work(
+        &self,
+        tx: &mut Tx,
+        events: &[&NewEvent],
+        outcomes: &[Inserted],
+    ) -> Result<NewJobs, Error> {
         let (routing, now) = (self.router.current(tx).await?, tx.now());
-        let (mut jobs, mut unwatched, mut overlooked, mut causes) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for (event @ NewEvent { scope, identity, payload, origin, addressees, span, .. }, outcome) in
-            events.iter().copied().zip(outcomes)
+        let (mut jobs, mut unwatched, mut overlooked, mut causes) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (
+            event @ NewEvent {
+                scope,
+                identity,
+                payload,
+                origin,
+                addressees,
+                span,
+                ..
+            },
+            outcome,
+        ) in events.iter().copied().zip(outcomes)
         {
-            let Inserted::Stored(event_id) = *outcome else { continue };
-            let (mut takers, size) = (routing.takers(scope, identity, *origin, now), payload.body().len() as u64);
-            takers
-                .extend(addressees.iter().map(|(consumer, destination)| Taker { consumer, destination: *destination }));
+            let Inserted::Stored(event_id) = *outcome else {
+                continue;
+            };
+            let (mut takers, size) = (
+                routing.takers(scope, identity, *origin, now),
+                payload.body().len() as u64,
+            );
+            takers.extend(addressees.iter().map(|(consumer, destination)| Taker {
+                consumer,
+                destination: *destination,
+            }));
             if takers.is_empty() {
                 telemetry::unrouted(scope);
                 self.router.explain_unrouted(&routing, scope);
                 overlooked.extend(Overlooked::of(event_id, event, &self.mappings));
             } else if !span.is_disabled() {
-                causes.push(Cause { event: event_id, span: span.clone(), jobs: takers.len() });
+                causes.push(Cause {
+                    event: event_id,
+                    span: span.clone(),
+                    jobs: takers.len(),
+                });
             }
-            jobs.extend(takers.into_iter().map(|taker| NewJob::new(taker, event_id, scope, identity, now, size)));
-            // What a poll finds must not restart its own watch, or the reconciler might never give up.
+            jobs.extend(
+                takers
+                    .into_iter()
+                    .map(|taker| NewJob::new(taker, event_id, scope, identity, now, size)),
+            );
+            // What a poll finds must not restart its own watch, or the reconciler might never give
+            // up.
             let is_pending = identity.finality() == Finality::Pending && *origin != Origin::Poll;
             unwatched.extend((is_pending && identity.subject().is_some()).then_some(event_id));
         }
-        let queues = jobs.iter().map(|job| job.queue.clone()).collect::<BTreeSet<_>>();
-        let new = NewJobs { queues, due_at: now, causes };
-        tx.run(add_jobs(self.id.channel(), self.notification(&new), now, &jobs)).await?;
+        let queues = jobs
+            .iter()
+            .map(|job| job.queue.clone())
+            .collect::<BTreeSet<_>>();
+        let new = NewJobs {
+            queues,
+            due_at: now,
+            causes,
+        };
+        tx.run(add_jobs(
+            self.id.channel(),
+            self.notification(&new),
+            now,
+            &jobs,
+        ))
+        .await?;
         tx.run(add_overlooked(now, &overlooked)).await?;
         tx.run(add_unwatched(&unwatched)).await.map(|()| new)
     }
 
     /// Takes note of a batch that has been committed, and returns its outcomes.
-    pub(crate) fn inserted(&self, events: &[&NewEvent], Batch { outcomes, jobs }: Batch) -> Vec<Inserted> {
+    pub(crate) fn inserted(
+        &self,
+        events: &[&NewEvent],
+        Batch { outcomes, jobs }: Batch,
+    ) -> Vec<Inserted> {
         for (event, &inserted) in events.iter().zip(&outcomes) {
-            let Some(Ok(enqueued)) = inserted.enqueued() else { continue };
+            let Some(Ok(enqueued)) = inserted.enqueued() else {
+                continue;
+            };
             telemetry::enqueued(event.scope.provider(), event.origin, enqueued);
             let activity = match (inserted, event.origin) {
                 (_, Origin::Change | Origin::Confirmation) => continue,

@@ -11,7 +11,9 @@ use super::new_event::SignedContent;
 use crate::delivery::{EventKey, Identity, Payload};
 use crate::inbox::admin::Mode;
 use crate::inbox::store::{columns, row_id, rows, statements};
-use crate::inbox::{ActionKind, Enqueued, Error, ErrorKind, EventId, Inbox, NewEvent, Operator, Origin};
+use crate::inbox::{
+    ActionKind, Enqueued, Error, ErrorKind, EventId, Inbox, NewEvent, Operator, Origin,
+};
 
 statements! {
     fn lookalikes(event: EventId) -> Lookalike;
@@ -29,10 +31,11 @@ row_id! {
 }
 
 rows! {
-    /// An authentic webhook that has a stored event's key but different signed content. It is kept, and not run.
+    /// An authentic webhook that has a stored event's key but different signed content. It is kept,
+    /// and not run.
     ///
-    /// Most look-alikes are retries in which the provider changed some field. If one is a distinct event, the key is wrong:
-    /// [release](Operator::release) it.
+    /// Most look-alikes are retries in which the provider changed some field. If one is a distinct
+    /// event, the key is wrong: [release](Operator::release) it.
     #[derive(Debug, Clone)]
     pub struct Lookalike {
         id: LookalikeId,
@@ -60,8 +63,8 @@ impl Lookalike {
         &self.identity
     }
 
-    /// The exact body and the kept headers. `None` if the look-alike was released and the resulting event's body has
-    /// been erased.
+    /// The exact body and the kept headers. `None` if the look-alike was released and the resulting
+    /// event's body has been erased.
     pub fn payload(&self) -> Option<&Payload> {
         self.payload.as_ref()
     }
@@ -71,11 +74,21 @@ impl Lookalike {
         self.released_as
     }
 
-    /// Lists where the body differs from the `original`'s: at most 100 places, ordered by field name.
+    /// Lists where the body differs from the `original`'s: at most 100 places, ordered by field
+    /// name.
     pub fn differences(&self, original: &Payload) -> Vec<Difference> {
-        let (Some(own), mut found) = (&self.payload, Vec::new()) else { return Vec::new() };
-        let [original, own] = [original, own].map(|payload| String::from_utf8_lossy(payload.body()));
-        compare(String::new(), Some(&original), Some(&own), MAX_DEPTH, &mut found);
+        let (Some(own), mut found) = (&self.payload, Vec::new()) else {
+            return Vec::new();
+        };
+        let [original, own] =
+            [original, own].map(|payload| String::from_utf8_lossy(payload.body()));
+        compare(
+            String::new(),
+            Some(&original),
+            Some(&own),
+            MAX_DEPTH,
+            &mut found,
+        );
         found
     }
 }
@@ -89,7 +102,8 @@ pub struct Difference {
 }
 
 impl Difference {
-    /// The place of the difference, as a JSON pointer. It is empty for the whole body, as when the body is not JSON.
+    /// The place of the difference, as a JSON pointer. It is empty for the whole body, as when the
+    /// body is not JSON.
     pub fn pointer(&self) -> &str {
         &self.pointer
     }
@@ -123,28 +137,52 @@ fn compare(
     if original == lookalike || found.len() >= MAX_DIFFERENCES {
         return;
     }
-    let of_one_kind =
-        |(one, other): &(&str, &str)| one.trim_start().bytes().next() == other.trim_start().bytes().next();
-    let both = original.zip(lookalike).filter(|both| depth > 0 && of_one_kind(both));
-    let Some((ours, theirs)) = both.and_then(|(one, other)| members(one).zip(members(other))) else {
+    let of_one_kind = |(one, other): &(&str, &str)| {
+        one.trim_start().bytes().next() == other.trim_start().bytes().next()
+    };
+    let both = original
+        .zip(lookalike)
+        .filter(|both| depth > 0 && of_one_kind(both));
+    let Some((ours, theirs)) = both.and_then(|(one, other)| members(one).zip(members(other)))
+    else {
         let [original, lookalike] = [original, lookalike].map(|text| text.map(str::to_owned));
-        return found.push(Difference { pointer, original, lookalike });
+        return found.push(Difference {
+            pointer,
+            original,
+            lookalike,
+        });
     };
     for name in ours.keys().chain(theirs.keys()).collect::<BTreeSet<_>>() {
-        let [one, other] = [&ours, &theirs].map(|members| members.get(name).map(|value| value.get()));
-        compare(format!("{pointer}/{}", name.replace('~', "~0").replace('/', "~1")), one, other, depth - 1, found);
+        let [one, other] =
+            [&ours, &theirs].map(|members| members.get(name).map(|value| value.get()));
+        compare(
+            format!("{pointer}/{}", name.replace('~', "~0").replace('/', "~1")),
+            one,
+            other,
+            depth - 1,
+            found,
+        );
     }
 }
 
 /// An object's fields or an array's items, by name.
 fn members(json: &str) -> Option<BTreeMap<String, &RawValue>> {
     let items = || serde_json::from_str::<Vec<&RawValue>>(json).ok();
-    let numbered = || Some(items()?.into_iter().enumerate().map(|(index, item)| (index.to_string(), item)).collect());
+    let numbered = || {
+        Some(
+            items()?
+                .into_iter()
+                .enumerate()
+                .map(|(index, item)| (index.to_string(), item))
+                .collect(),
+        )
+    };
     serde_json::from_str(json).ok().or_else(numbered)
 }
 
 impl Inbox {
-    /// An event's look-alikes, oldest first. A hundred are kept at most, besides those that have been released.
+    /// An event's look-alikes, oldest first. A hundred are kept at most, besides those that have
+    /// been released.
     ///
     /// # Errors
     ///
@@ -157,33 +195,70 @@ impl Inbox {
 }
 
 impl Operator {
-    /// Makes a look-alike an event of its own, which is then run. A second call returns [`Enqueued::Duplicate`].
+    /// Makes a look-alike an event of its own, which is then run. A second call returns
+    /// [`Enqueued::Duplicate`].
     ///
     /// A dry run gives the original's id in place of a new one.
     ///
     /// # Errors
     ///
-    /// [`NotFound`](ErrorKind::NotFound) if the event has no such look-alike, and [`Database`](ErrorKind::Database) if
-    /// another call is releasing it at the same time. [`Database`](ErrorKind::Database) or
-    /// [`Timeout`](ErrorKind::Timeout) if the database fails.
+    /// [`NotFound`](ErrorKind::NotFound) if the event has no such look-alike, and
+    /// [`Database`](ErrorKind::Database) if another call is releasing it at the same time.
+    /// [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database fails.
     pub async fn release(&self, event: EventId, lookalike: LookalikeId) -> Result<Enqueued, Error> {
         let inbox = &self.inbox;
-        let not_found = || Error::new(ErrorKind::NotFound, format!("event {event} has no look-alike {lookalike}"));
+        let not_found = || {
+            Error::new(
+                ErrorKind::NotFound,
+                format!("event {event} has no look-alike {lookalike}"),
+            )
+        };
         let original = inbox.get(event).await?.ok_or_else(not_found)?;
-        let found = inbox.lookalikes(event).await?.into_iter().find(|found| found.id == lookalike);
-        let Lookalike { content_hash, identity, payload, released_as, .. } = found.ok_or_else(not_found)?;
-        let Some(payload) = payload.filter(|_| released_as.is_none()) else { return Ok(Enqueued::Duplicate) };
+        let found = inbox
+            .lookalikes(event)
+            .await?
+            .into_iter()
+            .find(|found| found.id == lookalike);
+        let Lookalike {
+            content_hash,
+            identity,
+            payload,
+            released_as,
+            ..
+        } = found.ok_or_else(not_found)?;
+        let Some(payload) = payload.filter(|_| released_as.is_none()) else {
+            return Ok(Enqueued::Duplicate);
+        };
         if self.mode == Mode::DryRun {
             return Ok(Enqueued::Stored(event));
         }
 
-        let (scope, original_key) = (original.scope().clone(), original.event_key().map(|key| *key.as_bytes()));
-        let key =
-            EventKey::derive(&scope, "look-alike", original_key.iter().chain([&content_hash]).map(|part| &part[..]));
-        let content = Some(SignedContent { hash: content_hash, is_all_body: false });
+        let (scope, original_key) = (
+            original.scope().clone(),
+            original.event_key().map(|key| *key.as_bytes()),
+        );
+        let key = EventKey::derive(
+            &scope,
+            "look-alike",
+            original_key
+                .iter()
+                .chain([&content_hash])
+                .map(|part| &part[..]),
+        );
+        let content = Some(SignedContent {
+            hash: content_hash,
+            is_all_body: false,
+        });
         let new = NewEvent::new(scope, payload, identity).with_origin(Origin::Webhook);
         let coverage = original.coverage();
-        let new = NewEvent { key: Some(key), second_key: None, correction: None, coverage, content, ..new };
+        let new = NewEvent {
+            key: Some(key),
+            second_key: None,
+            correction: None,
+            coverage,
+            content,
+            ..new
+        };
         let (mut tx, batch) = inbox.begin_with_event(&new).await?;
         let (id, enqueued) = match batch.outcomes[..] {
             [Inserted::Stored(id)] => (id, Enqueued::Stored(id)),
@@ -193,7 +268,9 @@ impl Operator {
         if tx.all(mark_released(lookalike, id)).await?.is_empty() {
             return Err(not_found());
         }
-        self.begin_action(ActionKind::Release).record(&mut tx, &[event, id]).await?;
+        self.begin_action(ActionKind::Release)
+            .record(&mut tx, &[event, id])
+            .await?;
         tx.commit().await?;
         inbox.0.inserted(&[&new], batch);
         Ok(enqueued)

@@ -1,7 +1,8 @@
 //! Stores each event once, with a job for each consumer that subscribes to it.
 //!
-//! A new event passes admission control, shares a transaction with concurrent events ([`group_commit`]), and is
-//! written by [`insert`]. If it is already stored, [`duplicates`] counts it, and keeps it if it is a [`lookalike`].
+//! A new event passes admission control, shares a transaction with concurrent events
+//! ([`group_commit`]), and is written by [`insert`]. If it is already stored, [`duplicates`] counts
+//! it, and keeps it if it is a [`lookalike`].
 
 mod duplicates;
 mod group_commit;

@@ -17,8 +17,8 @@ pub(crate) const ASKED_AT: HeaderName = HeaderName::from_static("tower-webhook-a
 
 /// An event to be stored.
 ///
-/// Give the event the [`Identity`] that its webhook would have had. Whichever of the two arrives second is then a
-/// duplicate.
+/// Give the event the [`Identity`] that its webhook would have had. Whichever of the two arrives
+/// second is then a duplicate.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct NewEvent {
@@ -42,7 +42,8 @@ pub struct NewEvent {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct SignedContent {
     pub(super) hash: [u8; 32],
-    /// True if the signed content is exactly the body, by which an event with no hash can then be compared.
+    /// True if the signed content is exactly the body, by which an event with no hash can then be
+    /// compared.
     pub(super) is_all_body: bool,
 }
 
@@ -50,7 +51,10 @@ impl NewEvent {
     /// An event from the application. If `identity` names no key, the key is the hash of the body.
     pub fn new(scope: Scope, payload: Payload, identity: Identity) -> Self {
         let content_hash = || Sha256::digest(payload.body()).into();
-        let (key, correction) = (identity.key(&scope, content_hash), Correction::of(&identity, &scope, content_hash));
+        let (key, correction) = (
+            identity.key(&scope, content_hash),
+            Correction::of(&identity, &scope, content_hash),
+        );
         let second_key = identity.second_key(&scope);
         Self {
             scope,
@@ -68,19 +72,32 @@ impl NewEvent {
     }
 
     pub(crate) fn change(scope: Scope, payload: Payload, identity: Identity) -> Self {
-        Self { origin: Origin::Change, ..Self::new(scope, payload, identity) }
+        Self {
+            origin: Origin::Change,
+            ..Self::new(scope, payload, identity)
+        }
     }
 
-    /// Says when the provider's API was asked for this. Its reports outrank those that were received before then. The
-    /// default is a minute before it is stored.
+    /// Says when the provider's API was asked for this. Its reports outrank those that were
+    /// received before then. The default is a minute before it is stored.
     pub fn asked_at(self, time: Timestamp) -> Self {
-        Self { payload: self.payload.with_header(ASKED_AT, time.as_microsecond().into()), ..self }
+        Self {
+            payload: self
+                .payload
+                .with_header(ASKED_AT, time.as_microsecond().into()),
+            ..self
+        }
     }
 
-    /// Says that the provider's API gave this as an event of the past, and not as the payment's present state. Its
-    /// reports are confirmed, but outrank no others.
+    /// Says that the provider's API gave this as an event of the past, and not as the payment's
+    /// present state. Its reports are confirmed, but outrank no others.
     pub fn from_history(self) -> Self {
-        Self { payload: self.payload.with_header(ASKED_AT, HeaderValue::from_static("never")), ..self }
+        Self {
+            payload: self
+                .payload
+                .with_header(ASKED_AT, HeaderValue::from_static("never")),
+            ..self
+        }
     }
 
     /// Whether payments must learn of it even if it is a duplicate.
@@ -108,13 +125,20 @@ impl NewEvent {
 /// Lets a handler inspect a delivery and then store it with `Inbox::enqueue`.
 impl From<&Delivery> for NewEvent {
     fn from(delivery: &Delivery) -> Self {
-        // A small body and the headers are copied, because they are slices that would keep the server's whole read
-        // buffer alive. A large body is not, because that would double the memory that waiting events take.
+        // A small body and the headers are copied, because they are slices that would keep the
+        // server's whole read buffer alive. A large body is not, because that would double the
+        // memory that waiting events take.
         let body = delivery.body();
-        let mut payload =
-            Payload::new(if body.len() <= LARGEST_COPIED_BODY { Bytes::copy_from_slice(body) } else { body.clone() });
+        let mut payload = Payload::new(if body.len() <= LARGEST_COPIED_BODY {
+            Bytes::copy_from_slice(body)
+        } else {
+            body.clone()
+        });
         for (name, value) in delivery.payload().headers() {
-            payload.keep(name.clone(), HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone()));
+            payload.keep(
+                name.clone(),
+                HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone()),
+            );
         }
         Self {
             scope: delivery.scope().clone(),
@@ -125,7 +149,10 @@ impl From<&Delivery> for NewEvent {
             correction: delivery.correction(),
             coverage: Some(delivery.coverage()),
             origin: Origin::Webhook,
-            content: Some(SignedContent { hash: delivery.content_hash(), is_all_body: delivery.is_all_body() }),
+            content: Some(SignedContent {
+                hash: delivery.content_hash(),
+                is_all_body: delivery.is_all_body(),
+            }),
             addressees: Vec::new(),
             span: Span::current(),
         }
@@ -157,8 +184,7 @@ pub(crate) enum Inserted {
 impl Inserted {
     /// The outcome for the caller. `None` if the insert has to be tried again.
     pub(crate) fn enqueued(self) -> Option<Result<Enqueued, Error>> {
-        let no_room =
-            "an event has too many look-alikes to keep another, so its key may be wrong; release or purge them";
+        let no_room = "an event has too many look-alikes to keep another, so its key may be wrong; release or purge them";
         match self {
             Self::Stored(id) => Some(Ok(Enqueued::Stored(id))),
             Self::Duplicate(_) | Self::Lookalike => Some(Ok(Enqueued::Duplicate)),

@@ -1,5 +1,5 @@
-//! Notes the events that no consumer takes, although a person should know of them. They are a concern until they get a
-//! job or are erased.
+//! Notes the events that no consumer takes, although a person should know of them. They are a
+//! concern until they get a job or are erased.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
@@ -26,7 +26,8 @@ parameters! {
     }
 }
 
-/// How an inbox reads each provider's payments. The presets' mappings are made when one is first needed.
+/// How an inbox reads each provider's payments. The presets' mappings are made when one is first
+/// needed.
 #[derive(Clone, Default)]
 pub(crate) struct SharedMappings(Arc<OnceLock<Mutex<Mappings>>>);
 
@@ -38,20 +39,39 @@ impl SharedMappings {
 
 impl<'a> Overlooked<'a> {
     /// For an event that has got no job. `None` if that does not matter.
-    pub(super) fn of(event_id: EventId, event: &'a NewEvent, mappings: &SharedMappings) -> Option<Self> {
-        let matters = event.scope.environment() == Environment::Sandbox || may_report_money(event, mappings);
-        matters.then(|| Self { event_id, scope: &event.scope, name: text(event.identity.event().unwrap_or_default()) })
+    pub(super) fn of(
+        event_id: EventId,
+        event: &'a NewEvent,
+        mappings: &SharedMappings,
+    ) -> Option<Self> {
+        let matters =
+            event.scope.environment() == Environment::Sandbox || may_report_money(event, mappings);
+        matters.then(|| Self {
+            event_id,
+            scope: &event.scope,
+            name: text(event.identity.event().unwrap_or_default()),
+        })
     }
 }
 
 /// An event of a payment provider that cannot be read may do so.
 fn may_report_money(event: &NewEvent, mappings: &SharedMappings) -> bool {
-    let Some(mapping) = mappings.lock().get(&event.scope) else { return false };
-    let reports = catch_unwind(AssertUnwindSafe(|| mapping.ok()?.reports(&event.payload).ok()));
+    let Some(mapping) = mappings.lock().get(&event.scope) else {
+        return false;
+    };
+    let reports = catch_unwind(AssertUnwindSafe(|| {
+        mapping.ok()?.reports(&event.payload).ok()
+    }));
     let moves_nothing = |report: &Report| {
         !report.is_notice()
             && report.is_of_payment()
-            && matches!(report.meaning(), Meaning::InFlight | Meaning::Held | Meaning::Failed | Meaning::Cancelled)
+            && matches!(
+                report.meaning(),
+                Meaning::InFlight | Meaning::Held | Meaning::Failed | Meaning::Cancelled
+            )
     };
-    reports.ok().flatten().is_none_or(|reports| !reports.iter().all(moves_nothing))
+    reports
+        .ok()
+        .flatten()
+        .is_none_or(|reports| !reports.iter().all(moves_nothing))
 }

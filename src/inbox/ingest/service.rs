@@ -17,12 +17,12 @@ use crate::{Delivery, Rejection, RejectionKind};
 
 /// Stores each verified delivery, and gives the provider's acknowledgement once it is committed.
 ///
-/// A duplicate is acknowledged too. When the database is slow, full or gone, the answer is 503 within the
-/// [timeout](crate::inbox::InboxBuilder::commit_timeout). Outside a [`WebhookLayer`](crate::WebhookLayer) the service
-/// stores nothing and answers 500.
+/// A duplicate is acknowledged too. When the database is slow, full or gone, the answer is 503
+/// within the [timeout](crate::inbox::InboxBuilder::commit_timeout). Outside a
+/// [`WebhookLayer`](crate::WebhookLayer) the service stores nothing and answers 500.
 ///
-/// The layer around this service also [keeps its refusals](crate::WebhookLayer::keep_refused) in the inbox, and stores
-/// [test events](crate::Provider::test_when) there as the sandbox's.
+/// The layer around this service also [keeps its refusals](crate::WebhookLayer::keep_refused) in
+/// the inbox, and stores [test events](crate::Provider::test_when) there as the sandbox's.
 #[derive(Debug)]
 pub struct InboxService {
     inbox: Inbox,
@@ -31,7 +31,9 @@ pub struct InboxService {
 impl Inbox {
     /// The service that stores deliveries. It goes inside a [`WebhookLayer`](crate::WebhookLayer).
     pub fn service(&self) -> InboxService {
-        InboxService { inbox: self.clone() }
+        InboxService {
+            inbox: self.clone(),
+        }
     }
 }
 
@@ -39,7 +41,9 @@ impl Inbox {
 impl Clone for InboxService {
     fn clone(&self) -> Self {
         announce(|| self.inbox.refusals());
-        Self { inbox: self.inbox.clone() }
+        Self {
+            inbox: self.inbox.clone(),
+        }
     }
 }
 
@@ -59,7 +63,10 @@ impl<B> Service<Request<B>> for InboxService {
     }
 }
 
-pub(crate) async fn acknowledge(inbox: &Inbox, delivery: Result<Delivery, Rejection>) -> Result<Response, Rejection> {
+pub(crate) async fn acknowledge(
+    inbox: &Inbox,
+    delivery: Result<Delivery, Rejection>,
+) -> Result<Response, Rejection> {
     let delivery = delivery?;
     let span = Span::current();
     let enqueue = async {
@@ -75,7 +82,11 @@ pub(crate) async fn acknowledge(inbox: &Inbox, delivery: Result<Delivery, Reject
         Ok(Enqueued::Duplicate) => Disposition::Duplicate,
         Err(error) => {
             let rejection = Rejection::new(RejectionKind::StoreUnavailable, error);
-            return Err(if inbox.0.log_limit.admit(rejection.kind()) { logged(rejection) } else { rejection });
+            return Err(if inbox.0.log_limit.admit(rejection.kind()) {
+                logged(rejection)
+            } else {
+                rejection
+            });
         }
     };
     let mut response = delivery.acknowledgement().into_response();

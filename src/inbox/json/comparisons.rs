@@ -89,14 +89,23 @@ fn amount(money: Money) -> String {
 
 impl From<&StoredComparison> for Comparison {
     fn from(stored: &StoredComparison) -> Self {
-        let first = stored.comparison().into_iter().flat_map(|found| found.first_differences());
+        let first = stored
+            .comparison()
+            .into_iter()
+            .flat_map(|found| found.first_differences());
         Self {
             owner: Owner::of(stored.scope()),
             since: Time(stored.span().start),
             until: Time(stored.span().end),
             ended_at: Time(stored.ended_at()),
             error: owned(stored.error()),
-            summary: stored.comparison().map_or(ComparisonSummary { agrees: false, counts: None }, Into::into),
+            summary: stored.comparison().map_or(
+                ComparisonSummary {
+                    agrees: false,
+                    counts: None,
+                },
+                Into::into,
+            ),
             first_differences: first.map(Finding::from).collect(),
         }
     }
@@ -112,7 +121,10 @@ impl From<&inbox::Comparison> for ComparisonSummary {
             overruled: found.overruled(),
             totals: found.totals().iter().map(Total::from).collect(),
         };
-        Self { agrees: found.agrees(), counts: Some(counts) }
+        Self {
+            agrees: found.agrees(),
+            counts: Some(counts),
+        }
     }
 }
 
@@ -121,7 +133,11 @@ impl From<&Discrepancy> for Finding {
         let side = |side: &inbox::Side| Side {
             meaning: side.meaning(),
             confirmed: side.is_confirmed(),
-            currency: side.paid().or(side.amount()).or(side.refunded()).map(Money::currency),
+            currency: side
+                .paid()
+                .or(side.amount())
+                .or(side.refunded())
+                .map(Money::currency),
             amount: side.amount().map(amount),
             paid: side.paid().map(amount),
             refunded: side.refunded().map(amount),
@@ -149,6 +165,11 @@ impl From<&inbox::Total> for Total {
             paid: amount(sum.paid()),
             refunded: sum.refunded().map(amount),
         };
-        Self { kind: total.kind(), currency, here: sum(total.here()), there: sum(total.there()) }
+        Self {
+            kind: total.kind(),
+            currency,
+            here: sum(total.here()),
+            there: sum(total.there()),
+        }
     }
 }

@@ -6,7 +6,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Owner, Time, label, owned};
 use crate::delivery::Payload;
-use crate::inbox::{self, ActionKind, AttemptOutcome, Error, ExportedEvent, Hold, Inbox, Origin, Record, State};
+use crate::inbox::{
+    self, ActionKind, AttemptOutcome, Error, ExportedEvent, Hold, Inbox, Origin, Record, State,
+};
 
 serialize_as! {
     Record => Event,
@@ -151,9 +153,13 @@ impl EventDetails {
     ///
     /// # Errors
     ///
-    /// [`Database`](inbox::ErrorKind::Database) or [`Timeout`](inbox::ErrorKind::Timeout) if the database fails.
+    /// [`Database`](inbox::ErrorKind::Database) or [`Timeout`](inbox::ErrorKind::Timeout) if the
+    /// database fails.
     pub async fn load(inbox: &Inbox, record: &Record) -> Result<Self, Error> {
-        let (payload, lookalikes) = (inbox.payload(record.id()).await?, inbox.lookalikes(record.id()).await?);
+        let (payload, lookalikes) = (
+            inbox.payload(record.id()).await?,
+            inbox.lookalikes(record.id()).await?,
+        );
         Self::load_rest(inbox, record, payload.as_ref(), &lookalikes).await
     }
 
@@ -163,14 +169,25 @@ impl EventDetails {
         payload: Option<&Payload>,
         lookalikes: &[inbox::Lookalike],
     ) -> Result<Self, Error> {
-        let (jobs, history) = (inbox.jobs(record.id()).await?, inbox.history(record.id()).await?);
-        let attempts = history.attempts().iter().map(|one| (one.started_at(), Entry::Attempt(one.into())));
-        let actions = history.actions().iter().map(|one| (one.acted_at(), Entry::Action(one.into())));
+        let (jobs, history) = (
+            inbox.jobs(record.id()).await?,
+            inbox.history(record.id()).await?,
+        );
+        let attempts = history
+            .attempts()
+            .iter()
+            .map(|one| (one.started_at(), Entry::Attempt(one.into())));
+        let actions = history
+            .actions()
+            .iter()
+            .map(|one| (one.acted_at(), Entry::Action(one.into())));
         let mut entries: Vec<_> = actions.chain(attempts).collect();
         entries.sort_by_key(|(time, _)| *time);
         let held = jobs.iter().zip(inbox.holds(&jobs).await?);
-        let held =
-            held.map(|(job, holds)| Job { held_by: Some(holds.iter().map(Hold::to_string).collect()), ..job.into() });
+        let held = held.map(|(job, holds)| Job {
+            held_by: Some(holds.iter().map(Hold::to_string).collect()),
+            ..job.into()
+        });
         Ok(Self {
             event: record.into(),
             body: payload.into(),
@@ -178,7 +195,10 @@ impl EventDetails {
             last_duplicate_at: history.last_duplicate_at().map(Time),
             jobs: held.collect(),
             history: entries.into_iter().map(|(_, entry)| entry).collect(),
-            lookalikes: lookalikes.iter().map(|lookalike| Lookalike::new(lookalike, payload)).collect(),
+            lookalikes: lookalikes
+                .iter()
+                .map(|lookalike| Lookalike::new(lookalike, payload))
+                .collect(),
         })
     }
 }
@@ -223,18 +243,28 @@ impl From<&Record> for Job {
 
 impl From<Option<&Payload>> for Body {
     fn from(payload: Option<&Payload>) -> Self {
-        let (headers, body) = (payload.into_iter().flat_map(Payload::headers), payload.map(Payload::body));
+        let (headers, body) = (
+            payload.into_iter().flat_map(Payload::headers),
+            payload.map(Payload::body),
+        );
         Self {
-            headers: headers.map(|(name, value)| (name.to_string(), lossy(value.as_bytes()))).collect(),
+            headers: headers
+                .map(|(name, value)| (name.to_string(), lossy(value.as_bytes())))
+                .collect(),
             body: body.map(|body| lossy(body)),
-            body_base64: body.filter(|body| str::from_utf8(body).is_err()).map(|body| BASE64_STANDARD.encode(body)),
+            body_base64: body
+                .filter(|body| str::from_utf8(body).is_err())
+                .map(|body| BASE64_STANDARD.encode(body)),
         }
     }
 }
 
 impl From<&ExportedEvent> for EventWithBody {
     fn from(exported: &ExportedEvent) -> Self {
-        Self { event: exported.record().into(), body: exported.payload().into() }
+        Self {
+            event: exported.record().into(),
+            body: exported.payload().into(),
+        }
     }
 }
 
@@ -269,7 +299,9 @@ impl From<&inbox::Action> for Action {
 
 impl Lookalike {
     fn new(lookalike: &inbox::Lookalike, original: Option<&Payload>) -> Self {
-        let differences = original.map(|original| lookalike.differences(original)).unwrap_or_default();
+        let differences = original
+            .map(|original| lookalike.differences(original))
+            .unwrap_or_default();
         let difference = |one: &inbox::Difference| Difference {
             at: one.pointer().to_owned(),
             event: owned(one.original()),
@@ -279,7 +311,10 @@ impl Lookalike {
             id: lookalike.id().into(),
             received_at: Time(lookalike.received_at()),
             event: owned(lookalike.identity().event()),
-            subject: lookalike.identity().subject().map(|subject| subject.id().to_owned()),
+            subject: lookalike
+                .identity()
+                .subject()
+                .map(|subject| subject.id().to_owned()),
             released_as: lookalike.released_as().map(i64::from),
             differences: differences.iter().map(difference).collect(),
             body: lookalike.payload().into(),

@@ -136,7 +136,10 @@ impl From<&inbox::ProviderStats> for ProviderStats {
     fn from(stats: &inbox::ProviderStats) -> Self {
         Self {
             provider: stats.name().to_owned(),
-            jobs: State::ALL.iter().map(|&state| (state.as_str(), stats.jobs(state))).collect(),
+            jobs: State::ALL
+                .iter()
+                .map(|&state| (state.as_str(), stats.jobs(state)))
+                .collect(),
             last_heard: stats.last_heard().map(Time),
             silence_seconds: seconds(stats.silence()),
             oldest_waiting_seconds: seconds(stats.oldest_waiting()),
@@ -169,7 +172,12 @@ impl From<&AccountHealth> for Account {
 impl From<&inbox::Count> for Count {
     fn from(count: &inbox::Count) -> Self {
         let owner = Owner::of(count.scope());
-        Self { at: Time(count.started_at()), owner, activity: count.activity(), count: count.value() }
+        Self {
+            at: Time(count.started_at()),
+            owner,
+            activity: count.activity(),
+            count: count.value(),
+        }
     }
 }
 
@@ -234,7 +242,11 @@ impl Consumer {
             last_seen: status.last_seen().map(Time),
             absent: status.is_absent(),
             circuit_open_since: status.circuit_open_since().map(Time),
-            pauses: pauses.iter().filter(|pause| status.is_reached_by(pause)).map(Pause::to_string).collect(),
+            pauses: pauses
+                .iter()
+                .filter(|pause| status.is_reached_by(pause))
+                .map(Pause::to_string)
+                .collect(),
         }
     }
 }

@@ -1,7 +1,8 @@
 //! The JSON that the command prints with `--json`, and that the JSON API answers with.
 //!
-//! What the inbox lists is [`Serialize`] itself: [`Record`](super::Record), [`StoredPayment`](super::StoredPayment),
-//! [`Refusal`](super::Refusal) and so on. The types here are the objects that combine several calls.
+//! What the inbox lists is [`Serialize`] itself: [`Record`](super::Record),
+//! [`StoredPayment`](super::StoredPayment), [`Refusal`](super::Refusal) and so on. The types here
+//! are the objects that combine several calls.
 //!
 //! ```
 //! use tower_webhook::inbox::{Error, EventId, Inbox, json::EventDetails};

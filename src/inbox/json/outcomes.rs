@@ -75,32 +75,53 @@ objects! {
 impl Outcome {
     /// Of a dry run, which also says when the events were received.
     pub fn foreseen(changed: &Changed) -> Self {
-        let (first, last) = changed.span().map(|span| (Time(*span.start()), Time(*span.end()))).unzip();
-        Self { first, last, ..changed.into() }
+        let (first, last) = changed
+            .span()
+            .map(|span| (Time(*span.start()), Time(*span.end())))
+            .unzip();
+        Self {
+            first,
+            last,
+            ..changed.into()
+        }
     }
 
     /// Of [removing a consumer](crate::inbox::Operator::remove_consumer).
     pub fn removed(unfinished: u64) -> Self {
-        Self { unfinished: Some(unfinished), ..true.into() }
+        Self {
+            unfinished: Some(unfinished),
+            ..true.into()
+        }
     }
 
     /// Of [releasing a look-alike](crate::inbox::Operator::release), which is now `event`.
     pub fn released(is_new: bool, event: Option<EventId>) -> Self {
-        Self { id: Some(event.map(i64::from)), ..is_new.into() }
+        Self {
+            id: Some(event.map(i64::from)),
+            ..is_new.into()
+        }
     }
 }
 
 /// Of a call that changes one thing or nothing, such as a pause.
 impl From<bool> for Outcome {
     fn from(has_changed: bool) -> Self {
-        Self { changed: has_changed.into(), ..Self::default() }
+        Self {
+            changed: has_changed.into(),
+            ..Self::default()
+        }
     }
 }
 
 impl From<&Changed> for Outcome {
     fn from(changed: &Changed) -> Self {
         let refusals = Some(changed.refusals()).filter(|&count| count > 0);
-        Self { changed: changed.count(), skipped: Some(changed.skipped()), refusals, ..Self::default() }
+        Self {
+            changed: changed.count(),
+            skipped: Some(changed.skipped()),
+            refusals,
+            ..Self::default()
+        }
     }
 }
 

@@ -3,8 +3,8 @@
 use super::{Owner, Time, label, owned};
 use crate::inbox::{self, Error, Inbox, Record, State, StoredPayment, StoredReport};
 use crate::payments::{
-    self, Basis, Currency, DisputeStage, Meaning, Money, Movement, MovementKind, PaymentChange, PaymentKind,
-    PaymentState,
+    self, Basis, Currency, DisputeStage, Meaning, Money, Movement, MovementKind, PaymentChange,
+    PaymentKind, PaymentState,
 };
 
 serialize_as! {
@@ -57,7 +57,8 @@ objects! {
         basis: &'static str,
     }
 
-    /// One consumer's job for a change. The change's own members are null once its body has been erased.
+    /// One consumer's job for a change. The change's own members are null once its body has been
+    /// erased.
     struct Change {
         /// The id of the event that holds the change.
         event: i64,
@@ -113,14 +114,20 @@ impl PaymentDetails {
     ///
     /// # Errors
     ///
-    /// [`Database`](inbox::ErrorKind::Database) or [`Timeout`](inbox::ErrorKind::Timeout) if the database fails.
+    /// [`Database`](inbox::ErrorKind::Database) or [`Timeout`](inbox::ErrorKind::Timeout) if the
+    /// database fails.
     pub async fn load(inbox: &Inbox, payment: &StoredPayment) -> Result<Self, Error> {
-        let (reports, changes) =
-            (inbox.payment_reports(payment.id()).await?, inbox.payment_changes(payment.id()).await?);
+        let (reports, changes) = (
+            inbox.payment_reports(payment.id()).await?,
+            inbox.payment_changes(payment.id()).await?,
+        );
         Ok(Self {
             payment: payment.into(),
             reports: reports.iter().map(Report::from).collect(),
-            changes: changes.iter().map(|(job, change)| Change::new(job, change.as_ref())).collect(),
+            changes: changes
+                .iter()
+                .map(|(job, change)| Change::new(job, change.as_ref()))
+                .collect(),
         })
     }
 }
@@ -186,7 +193,11 @@ impl From<&inbox::PaymentDifference> for PaymentDifference {
         Self {
             before: difference.before().cloned(),
             after: difference.after().cloned(),
-            movements: difference.movements().into_iter().map(|(kind, money)| Moved { kind, money }).collect(),
+            movements: difference
+                .movements()
+                .into_iter()
+                .map(|(kind, money)| Moved { kind, money })
+                .collect(),
         }
     }
 }

@@ -20,13 +20,19 @@ impl<const DECIMALS: usize> Serialize for Time<DECIMALS> {
 #[cfg(feature = "json-api")]
 crate::util::schema!([const DECIMALS: usize] Time<DECIMALS> => { "type": "string", "format": "date-time" });
 
-/// Reads a length of time as the command and the API do, such as `30m`, `90d` or `PT1H`. A day has 24 hours.
+/// Reads a length of time as the command and the API do, such as `30m`, `90d` or `PT1H`. A day has
+/// 24 hours.
 pub fn parse_duration(text: &str) -> Option<Duration> {
-    text.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
+    text.parse::<Span>()
+        .ok()?
+        .to_duration(SpanRelativeTo::days_are_24_hours())
+        .ok()?
+        .try_into()
+        .ok()
 }
 
-/// Reads a time as the command and the API do: RFC 3339, a date in UTC, `today` or `yesterday` in UTC, Unix
-/// seconds, or a length of time ago.
+/// Reads a time as the command and the API do: RFC 3339, a date in UTC, `today` or `yesterday` in
+/// UTC, Unix seconds, or a length of time ago.
 ///
 /// ```
 /// use tower_webhook::inbox::json::{parse_duration, parse_time};
@@ -41,8 +47,15 @@ pub fn parse_time(text: &str) -> Option<Timestamp> {
     let date = || format!("{text}T00:00:00Z").parse().ok();
     let ago = || Timestamp::now().checked_sub(parse_duration(text)?).ok();
     let day = || {
-        let back = ["today", "yesterday"].iter().position(|day| day.eq_ignore_ascii_case(text))?;
+        let back = ["today", "yesterday"]
+            .iter()
+            .position(|day| day.eq_ignore_ascii_case(text))?;
         Timestamp::from_second((Timestamp::now().as_second() / 86_400 - back as i64) * 86_400).ok()
     };
-    text.parse().ok().or_else(unix).or_else(date).or_else(day).or_else(ago)
+    text.parse()
+        .ok()
+        .or_else(unix)
+        .or_else(date)
+        .or_else(day)
+        .or_else(ago)
 }

@@ -7,7 +7,9 @@ use super::redact::redact_payments;
 use super::tables::{LOCK, PaymentRow, expectations_named, from_json, reports_of_payments};
 use crate::inbox::admin::{BATCH, Mode, Sought};
 use crate::inbox::store::statements;
-use crate::inbox::{ActionKind, Erased, Error, EventId, Filter, LeftoverReason, Operator, PaymentId};
+use crate::inbox::{
+    ActionKind, Erased, Error, EventId, Filter, LeftoverReason, Operator, PaymentId,
+};
 use crate::payments::{Evidence, KnownBy, PaymentState};
 
 statements! {
@@ -15,32 +17,52 @@ statements! {
 }
 
 impl Operator {
-    /// This finds a payment that is only expected, or whose events have been forgotten, as well as any other. Returns
-    /// their finished changes, which hold the text too.
+    /// This finds a payment that is only expected, or whose events have been forgotten, as well as
+    /// any other. Returns their finished changes, which hold the text too.
     pub(crate) async fn erase_payments(
         &self,
         sought: &Sought,
         filter: &Filter,
         erased: &mut Erased,
     ) -> Result<Vec<EventId>, Error> {
-        let (db, mut after, mut action) = (self.inbox.db(), PaymentId(0), self.begin_action(ActionKind::Redact));
-        for (expected, _) in
-            db.browse(new_expectations(usize::MAX)).await?.iter().filter_map(|row| decode(&row.expected).ok())
+        let (db, mut after, mut action) = (
+            self.inbox.db(),
+            PaymentId(0),
+            self.begin_action(ActionKind::Redact),
+        );
+        for (expected, _) in db
+            .browse(new_expectations(usize::MAX))
+            .await?
+            .iter()
+            .filter_map(|row| decode(&row.expected).ok())
         {
             if filter.has_scope(&expected.scope) && sought.find(&expected.name).is_some() {
-                erased.leave("a new expectation".to_owned(), None, LeftoverReason::Awaited);
+                erased.leave(
+                    "a new expectation".to_owned(),
+                    None,
+                    LeftoverReason::Awaited,
+                );
             }
         }
         let mut changes = Vec::new();
         loop {
             let rows = db.browse(payments_after(after, BATCH)).await?;
-            let Some(last) = rows.last() else { return Ok(changes) };
+            let Some(last) = rows.last() else {
+                return Ok(changes);
+            };
             after = last.id;
             let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
             let names: Vec<_> = rows.iter().filter_map(|row| row.expected_name).collect();
-            let (mut reports, mut orders, mut found) = (HashMap::<_, Vec<Evidence>>::new(), HashMap::new(), Vec::new());
+            let (mut reports, mut orders, mut found) = (
+                HashMap::<_, Vec<Evidence>>::new(),
+                HashMap::new(),
+                Vec::new(),
+            );
             for row in db.browse(reports_of_payments(&ids)).await? {
-                reports.entry(row.payment_id).or_default().push(from_json(&row.evidence, "report")?);
+                reports
+                    .entry(row.payment_id)
+                    .or_default()
+                    .push(from_json(&row.evidence, "report")?);
             }
             for row in db.browse(expectations_named(&names)).await? {
                 orders.insert(Some(row.name), Order::load(row)?.expected);
@@ -50,15 +72,30 @@ impl Operator {
                 if !filter.has_scope(&state.scope()) {
                     continue;
                 }
-                let reports = || reports.get(&row.id).into_iter().flatten().map(|evidence| &evidence.report);
-                let expected = |known_by| {
-                    orders.get(&row.expected_name).filter(|order| order.known_by == known_by).map(|order| &*order.name)
+                let reports = || {
+                    reports
+                        .get(&row.id)
+                        .into_iter()
+                        .flatten()
+                        .map(|evidence| &evidence.report)
                 };
-                let references =
-                    reports().map(|report| report.reference()).chain([state.reference(), expected(KnownBy::Reference)]);
-                let ids = reports().map(|report| report.id()).chain([state.id(), expected(KnownBy::Id)]);
+                let expected = |known_by| {
+                    orders
+                        .get(&row.expected_name)
+                        .filter(|order| order.known_by == known_by)
+                        .map(|order| &*order.name)
+                };
+                let references = reports()
+                    .map(|report| report.reference())
+                    .chain([state.reference(), expected(KnownBy::Reference)]);
+                let ids = reports()
+                    .map(|report| report.id())
+                    .chain([state.id(), expected(KnownBy::Id)]);
                 let (in_reference, in_id) = (
-                    references.flatten().filter_map(|text| sought.find(text)).max(),
+                    references
+                        .flatten()
+                        .filter_map(|text| sought.find(text))
+                        .max(),
                     ids.flatten().filter_map(|text| sought.find(text)).max(),
                 );
                 if erased.sort(|| format!("payment {}", row.id), None, in_reference, in_id) {

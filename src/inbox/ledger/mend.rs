@@ -12,7 +12,9 @@ use super::update::Update;
 use crate::inbox::admin::{BATCH, Found, Mode, Scan, batches};
 use crate::inbox::record::payloads;
 use crate::inbox::store::{Purpose, Tx};
-use crate::inbox::{ActionKind, Error, ErrorKind, Filter, Inbox, Operator, Origin, PaymentDifference, PaymentId};
+use crate::inbox::{
+    ActionKind, Error, ErrorKind, Filter, Inbox, Operator, Origin, PaymentDifference, PaymentId,
+};
 use crate::payments::{Evidence, Groups};
 
 /// What [`Operator::rebuild_payments`] found.
@@ -30,7 +32,8 @@ impl Rebuilt {
         self.read
     }
 
-    /// The events that their mapping could not read, or lacks a setting for. They keep the reports that they had.
+    /// The events that their mapping could not read, or lacks a setting for. They keep the reports
+    /// that they had.
     pub fn unreadable(&self) -> u64 {
         self.unreadable
     }
@@ -50,25 +53,31 @@ fn no_payment(id: PaymentId) -> Error {
     Error::new(ErrorKind::NotFound, format!("there is no payment {id}"))
 }
 
-/// A reading that differs from what is stored, with the payments that its event's reports are in now.
+/// A reading that differs from what is stored, with the payments that its event's reports are in
+/// now.
 type Correction = (Reading, Vec<PaymentId>);
 
 impl Operator {
-    /// Vouches for all that a payment's reports have said so far, after you have checked it with the provider.
+    /// Vouches for all that a payment's reports have said so far, after you have checked it with
+    /// the provider.
     ///
-    /// Unconfirmed reports then move their money, a refund no longer waits for its charge, and a conflict is settled as
-    /// a success. The payment needs no attention, and is neither open nor overdue, until it changes again.
+    /// Unconfirmed reports then move their money, a refund no longer waits for its charge, and a
+    /// conflict is settled as a success. The payment needs no attention, and is neither open nor
+    /// overdue, until it changes again.
     ///
     /// # Errors
     ///
-    /// [`NotFound`](ErrorKind::NotFound) if there is no such payment. [`Database`](ErrorKind::Database) or
-    /// [`Timeout`](ErrorKind::Timeout) if the database fails.
+    /// [`NotFound`](ErrorKind::NotFound) if there is no such payment.
+    /// [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database fails.
     pub async fn accept_payment(&self, id: PaymentId) -> Result<PaymentDifference, Error> {
-        self.accept_version(id, None).await?.ok_or_else(|| no_payment(id))
+        self.accept_version(id, None)
+            .await?
+            .ok_or_else(|| no_payment(id))
     }
 
-    /// Like [`accept_payment`](Self::accept_payment), after a [dry run](Self::dry_run) that a person has confirmed.
-    /// Returns `None`, and accepts nothing, if a report has come since or the payment has changed.
+    /// Like [`accept_payment`](Self::accept_payment), after a [dry run](Self::dry_run) that a
+    /// person has confirmed. Returns `None`, and accepts nothing, if a report has come since or the
+    /// payment has changed.
     ///
     /// # Errors
     ///
@@ -81,7 +90,8 @@ impl Operator {
         self.accept_version(id, Some(&foreseen.version)).await
     }
 
-    /// The version is compared under the lock, so that no report comes between that and the acceptance.
+    /// The version is compared under the lock, so that no report comes between that and the
+    /// acceptance.
     pub(crate) async fn accept_version(
         &self,
         id: PaymentId,
@@ -89,11 +99,30 @@ impl Operator {
     ) -> Result<Option<PaymentDifference>, Error> {
         let missing = || no_payment(id);
         let mut tx = self.begin_mending().await?;
-        let update = Update::new(&mut tx, &self.inbox, Work { accepted: Some(id), ..Work::default() }, &[]).await?;
+        let update = Update::new(
+            &mut tx,
+            &self.inbox,
+            Work {
+                accepted: Some(id),
+                ..Work::default()
+            },
+            &[],
+        )
+        .await?;
         let mut payments = update.batch.payments.iter().zip(&update.states);
-        let (payment, (after, _)) = payments.find(|(payment, _)| payment.id() == Some(id)).ok_or_else(missing)?;
-        let (row, before) = payment.stored.as_ref().filter(|(_, state)| !state.is_blank()).ok_or_else(missing)?;
-        let version = format!("{}.{}", payment.entries.len(), row.changed_at.as_microsecond());
+        let (payment, (after, _)) = payments
+            .find(|(payment, _)| payment.id() == Some(id))
+            .ok_or_else(missing)?;
+        let (row, before) = payment
+            .stored
+            .as_ref()
+            .filter(|(_, state)| !state.is_blank())
+            .ok_or_else(missing)?;
+        let version = format!(
+            "{}.{}",
+            payment.entries.len(),
+            row.changed_at.as_microsecond()
+        );
         if seen.is_some_and(|seen| seen != version) {
             return tx.commit().await.map(|()| None);
         }
@@ -108,17 +137,19 @@ impl Operator {
             .on(id.to_string())
             .record(&mut tx, &Vec::from_iter(events))
             .await?;
-        save::commit(tx, &self.inbox, update).await.map(|()| difference)
+        save::commit(tx, &self.inbox, update)
+            .await
+            .map(|()| difference)
     }
 
-    /// Reads the events that the filter chooses again, as after a mapping has been corrected, and calls `differs` for
-    /// each payment whose state that changes. The differences become movements, so make a
-    /// [dry run](Self::dry_run) first.
+    /// Reads the events that the filter chooses again, as after a mapping has been corrected, and
+    /// calls `differs` for each payment whose state that changes. The differences become movements,
+    /// so make a [dry run](Self::dry_run) first.
     ///
     /// # Errors
     ///
-    /// [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database fails. Calling this again
-    /// then finishes the work.
+    /// [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database fails.
+    /// Calling this again then finishes the work.
     pub async fn rebuild_payments(
         &self,
         filter: &Filter,
@@ -133,9 +164,21 @@ impl Operator {
         }
         let mut action = self.begin_action(ActionKind::RebuildPayments);
         for readings in in_whole_payments(corrections) {
-            let (started, events) = (Instant::now(), Vec::from_iter(readings.iter().map(|reading| reading.event)));
+            let (started, events) = (
+                Instant::now(),
+                Vec::from_iter(readings.iter().map(|reading| reading.event)),
+            );
             let mut tx = self.begin_mending().await?;
-            let update = Update::new(&mut tx, &self.inbox, Work { readings, ..Work::default() }, &[]).await?;
+            let update = Update::new(
+                &mut tx,
+                &self.inbox,
+                Work {
+                    readings,
+                    ..Work::default()
+                },
+                &[],
+            )
+            .await?;
             let differences: Vec<_> = update.differences().collect();
             if self.mode == Mode::DryRun {
                 tx.commit().await?;
@@ -158,16 +201,40 @@ impl Operator {
     }
 }
 
-async fn read_again(inbox: &Inbox, batch: &[Found], total: &mut Rebuilt) -> Result<Vec<Correction>, Error> {
+async fn read_again(
+    inbox: &Inbox,
+    batch: &[Found],
+    total: &mut Rebuilt,
+) -> Result<Vec<Correction>, Error> {
     let ids: Vec<_> = batch.iter().map(|found| found.event.id).collect();
-    let bodies: HashMap<_, _> = inbox.db().browse(payloads(&ids)).await?.into_iter().collect();
+    let bodies: HashMap<_, _> = inbox
+        .db()
+        .browse(payloads(&ids))
+        .await?
+        .into_iter()
+        .collect();
     let mut stored = HashMap::<_, BTreeMap<_, _>>::new();
-    for ReportRow { event_id, item, payment_id, evidence, .. } in inbox.db().browse(reports_of_events(&ids)).await? {
-        stored.entry(event_id).or_default().insert(item, (payment_id, from_json::<Evidence>(&evidence, "report")?));
+    for ReportRow {
+        event_id,
+        item,
+        payment_id,
+        evidence,
+        ..
+    } in inbox.db().browse(reports_of_events(&ids)).await?
+    {
+        stored.entry(event_id).or_default().insert(
+            item,
+            (payment_id, from_json::<Evidence>(&evidence, "report")?),
+        );
     }
     let mut corrections = Vec::new();
-    for Found { event, .. } in batch.iter().filter(|found| found.event.origin != Origin::Change) {
-        let Some(mapping) = inbox.0.ledger.mapping(&event.scope) else { continue };
+    for Found { event, .. } in batch
+        .iter()
+        .filter(|found| found.event.origin != Origin::Change)
+    {
+        let Some(mapping) = inbox.0.ledger.mapping(&event.scope) else {
+            continue;
+        };
         let Some(payload) = bodies.get(&event.id) else {
             total.without_body += 1;
             continue;
@@ -177,9 +244,17 @@ async fn read_again(inbox: &Inbox, batch: &[Found], total: &mut Rebuilt) -> Resu
             continue;
         };
         total.read += 1;
-        let (payments, old): (Vec<_>, Vec<_>) = stored.remove(&event.id).unwrap_or_default().into_values().unzip();
+        let (payments, old): (Vec<_>, Vec<_>) = stored
+            .remove(&event.id)
+            .unwrap_or_default()
+            .into_values()
+            .unzip();
         let is_same = old.len() == reading.evidence.len()
-            && reading.evidence.iter().zip(&old).all(|(new, old)| old.read_again(new.clone()) == *old);
+            && reading
+                .evidence
+                .iter()
+                .zip(&old)
+                .all(|(new, old)| old.read_again(new.clone()) == *old);
         corrections.extend((!is_same).then_some((reading, payments)));
     }
     Ok(corrections)
@@ -189,12 +264,18 @@ async fn read_again(inbox: &Inbox, batch: &[Found], total: &mut Rebuilt) -> Resu
 fn in_whole_payments(corrections: Vec<Correction>) -> Vec<Vec<Reading>> {
     let mut groups = Groups::<Result<Name, PaymentId>>::new();
     for (reading, payments) in &corrections {
-        let new = reading.evidence.iter().flat_map(|evidence| names(&reading.scope, evidence));
+        let new = reading
+            .evidence
+            .iter()
+            .flat_map(|evidence| names(&reading.scope, evidence));
         groups.add(new.map(Ok).chain(payments.iter().copied().map(Err)));
     }
     let mut by_group = BTreeMap::<_, Vec<_>>::new();
     for (index, (reading, _)) in corrections.into_iter().enumerate() {
-        by_group.entry(groups.first_of(index)).or_default().push(reading);
+        by_group
+            .entry(groups.first_of(index))
+            .or_default()
+            .push(reading);
     }
     let mut batches = Vec::<Vec<_>>::new();
     for group in by_group.into_values() {

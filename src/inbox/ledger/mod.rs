@@ -1,13 +1,15 @@
 //! Stored payments, and the changes that their consumers get.
 //!
-//! A built-in consumer, the [`reader`], turns events into reports. A [`batch`] of them is joined to the stored
-//! payments, whose states are worked out again from all their reports. Each consumer's [`position`] says what it has
-//! been told of a payment, and the difference becomes a change: an event with a job, committed with the state.
+//! A built-in consumer, the [`reader`], turns events into reports. A [`batch`] of them is joined to
+//! the stored payments, whose states are worked out again from all their reports. Each consumer's
+//! [`position`] says what it has been told of a payment, and the difference becomes a change: an
+//! event with a job, committed with the state.
 //!
 //! One transaction at a time does this, in any process, so nothing else here has to mind races.
 //!
-//! The functions that others call return boxed futures, and are never inlined. Otherwise a worker's future, and so an
-//! application's, would be too large for a thread's stack, and too deeply nested for the compiler.
+//! The functions that others call return boxed futures, and are never inlined. Otherwise a worker's
+//! future, and so an application's, would be too large for a thread's stack, and too deeply nested
+//! for the compiler.
 
 mod batch;
 mod clients;
@@ -47,8 +49,12 @@ use tokio::time::Instant;
 pub(crate) use self::batch::Silence;
 pub(crate) use self::clients::{ClientScope, QUESTION};
 #[cfg(feature = "api")]
-pub(crate) use self::compare::{Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily};
-pub use self::compare::{Comparison, Discrepancy, DiscrepancyKind, Side, StoredComparison, Sum, Total};
+pub(crate) use self::compare::{
+    Aim, CompareError, Comparer, Listed, Observer, SpillMap, compare_daily,
+};
+pub use self::compare::{
+    Comparison, Discrepancy, DiscrepancyKind, Side, StoredComparison, Sum, Total,
+};
 pub(crate) use self::consumer::{drain_readers, run_readers, subscriptions_for};
 pub(crate) use self::duplicates::note_duplicates;
 #[cfg(feature = "console")]
@@ -75,7 +81,8 @@ pub(crate) struct Ledger {
     readings: Readings,
     /// Held by the one worker that runs each environment's reader in this process.
     reader_turns: [tokio::sync::Mutex<()>; 2],
-    /// Held by the daily comparison that is running, so that many accounts take no more memory than one.
+    /// Held by the daily comparison that is running, so that many accounts take no more memory than
+    /// one.
     #[cfg(feature = "api")]
     comparison_turn: tokio::sync::Mutex<()>,
     /// Where this process's consumers start, in case a restored database has forgotten that.

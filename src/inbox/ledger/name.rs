@@ -1,4 +1,5 @@
-//! How payments are numbered and looked up. This is stored format: it changes only with a migration.
+//! How payments are numbered and looked up. This is stored format: it changes only with a
+//! migration.
 
 use std::fmt;
 use std::str::FromStr;
@@ -40,13 +41,17 @@ impl FromStr for PaymentId {
     ///
     /// [`Config`](crate::inbox::ErrorKind::Config) if the text is not `pay_` and a number.
     fn from_str(text: &str) -> Result<Self, Error> {
-        let number = text.strip_prefix(PREFIX).and_then(|number| number.parse().ok());
-        number.map(Self).ok_or_else(|| Error::config("a payment's number in the inbox looks like pay_17"))
+        let number = text
+            .strip_prefix(PREFIX)
+            .and_then(|number| number.parse().ok());
+        number
+            .map(Self)
+            .ok_or_else(|| Error::config("a payment's number in the inbox looks like pay_17"))
     }
 }
 
-/// An id or a reference of one scope's charges or payouts, as two hashes. The first is of the text alone, so that a
-/// range of names finds it in every scope.
+/// An id or a reference of one scope's charges or payouts, as two hashes. The first is of the text
+/// alone, so that a range of names finds it in every scope.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct Name([u8; 2 * HALF]);
 
@@ -56,7 +61,11 @@ pub(super) struct Namespace(EventKey);
 
 impl Namespace {
     pub(super) fn new(scope: &Scope, kind: PaymentKind) -> Self {
-        Self(EventKey::derive(scope, "payments", [kind.as_str().as_bytes()]))
+        Self(EventKey::derive(
+            scope,
+            "payments",
+            [kind.as_str().as_bytes()],
+        ))
     }
 
     pub(super) fn name(self, link: &PaymentLink) -> Name {
@@ -70,8 +79,17 @@ impl Name {
             PaymentLink::Id(id) => ("id ", id),
             PaymentLink::Reference(hash) => ("reference ", hash),
         };
-        let first = Sha256::new().chain_update(kind).chain_update(text).finalize();
-        Self(std::array::from_fn(|index| if index < HALF { first[index] } else { rest[index] }))
+        let first = Sha256::new()
+            .chain_update(kind)
+            .chain_update(text)
+            .finalize();
+        Self(std::array::from_fn(|index| {
+            if index < HALF {
+                first[index]
+            } else {
+                rest[index]
+            }
+        }))
     }
 
     #[cfg(feature = "api")]
@@ -80,12 +98,16 @@ impl Name {
     }
 
     pub(super) fn of(expected: &Expected) -> Self {
-        Namespace::new(&expected.scope, expected.kind).name(&link(expected.known_by, &expected.name))
+        Namespace::new(&expected.scope, expected.kind)
+            .name(&link(expected.known_by, &expected.name))
     }
 
     /// The least and the greatest name that this link can have.
     pub(super) fn bounds(link: &PaymentLink) -> (Self, Self) {
-        (Self::new(link, &[u8::MIN; 32]), Self::new(link, &[u8::MAX; 32]))
+        (
+            Self::new(link, &[u8::MIN; 32]),
+            Self::new(link, &[u8::MAX; 32]),
+        )
     }
 }
 

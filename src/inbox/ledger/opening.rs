@@ -41,15 +41,26 @@ pub(super) struct Opening {
     pub(super) evidence: Vec<Evidence>,
     /// Whether the consumer has nothing of the payment but this.
     pub(super) is_everything: bool,
-    /// Whether the predecessor may have booked refunds whose events are gone, which a running total would include.
+    /// Whether the predecessor may have booked refunds whose events are gone, which a running total
+    /// would include.
     pub(super) has_gaps: bool,
 }
 
 impl Openings {
-    pub(super) async fn load(tx: &mut Tx, payments: &[Payment], takeovers: &[&StartRow]) -> Result<Self, Error> {
+    pub(super) async fn load(
+        tx: &mut Tx,
+        payments: &[Payment],
+        takeovers: &[&StartRow],
+    ) -> Result<Self, Error> {
         let last = takeovers.iter().map(|start| start.last_event_id).max();
-        let events = payments.iter().flat_map(|payment| &payment.entries).map(Entry::fact);
-        let (events, mut found) = (Vec::from_iter(events.filter(|event| Some(*event) <= last)), Self::default());
+        let events = payments
+            .iter()
+            .flat_map(|payment| &payment.entries)
+            .map(Entry::fact);
+        let (events, mut found) = (
+            Vec::from_iter(events.filter(|event| Some(*event) <= last)),
+            Self::default(),
+        );
         for row in tx.all(openings(&events)).await? {
             if takeovers.iter().any(|start| start.consumer == row.consumer) {
                 found.0.entry(row.event_id).or_default().push(row);
@@ -58,23 +69,36 @@ impl Openings {
         Ok(found)
     }
 
-    /// What a predecessor has booked counts as confirmed. What an operator has dismissed may have been forged.
+    /// What a predecessor has booked counts as confirmed. What an operator has dismissed may have
+    /// been forged.
     pub(super) fn confirm(&self, payment: &mut Payment) {
-        let was_booked = |event| self.0.get(&event).is_some_and(|rows| rows.iter().any(|row| row.was_booked));
-        for entry in payment.entries.iter_mut().filter(|entry| was_booked(entry.event)) {
+        let was_booked = |event| {
+            self.0
+                .get(&event)
+                .is_some_and(|rows| rows.iter().any(|row| row.was_booked))
+        };
+        for entry in payment
+            .entries
+            .iter_mut()
+            .filter(|entry| was_booked(entry.event))
+        {
             entry.is_new |= !std::mem::replace(&mut entry.evidence.was_booked, true);
         }
     }
 
     pub(super) fn of(&self, payment: &Payment, start: &StartRow) -> Opening {
         let is_done = |entry: &&Entry| {
-            self.0.get(&entry.fact()).is_some_and(|rows| rows.iter().any(|row| row.consumer == start.consumer))
+            self.0
+                .get(&entry.fact())
+                .is_some_and(|rows| rows.iter().any(|row| row.consumer == start.consumer))
         };
         let (done, others): (Vec<_>, Vec<_>) = payment.entries.iter().partition(is_done);
-        let [done, others] = [done, others].map(|part| Vec::from_iter(part.into_iter().map(|entry| &entry.evidence)));
+        let [done, others] = [done, others]
+            .map(|part| Vec::from_iter(part.into_iter().map(|entry| &entry.evidence)));
         let past = Past::new(&done, &others, start);
         let mut learnt = past.settlements();
-        let is_unexplained = |one: &&Evidence| one.report.is_erased() && one.report.meaning() != Meaning::Settled;
+        let is_unexplained =
+            |one: &&Evidence| one.report.is_erased() && one.report.meaning() != Meaning::Settled;
         let is_before_inbox = !learnt.is_empty() && !done.iter().any(|one| one.report.is_erased());
         let has_gaps = done.iter().any(is_unexplained) || is_before_inbox;
         learnt.extend(past.sequels(has_gaps).cloned());
@@ -93,7 +117,8 @@ impl Entry {
     }
 }
 
-/// Finds what the predecessor booked from events that are gone or came before the inbox, among the `others` reports.
+/// Finds what the predecessor booked from events that are gone or came before the inbox, among the
+/// `others` reports.
 struct Past<'a> {
     done: &'a [&'a Evidence],
     others: &'a [&'a Evidence],
@@ -104,9 +129,20 @@ struct Past<'a> {
 
 impl<'a> Past<'a> {
     fn new(done: &'a [&'a Evidence], others: &'a [&'a Evidence], start: &'a StartRow) -> Self {
-        let erased = done.iter().map(|one| &one.report).filter(|report| report.is_erased());
-        let last_erased = erased.filter(|report| report.meaning() != Meaning::InFlight).filter_map(Report::time).max();
-        Self { done, others, start, last_erased }
+        let erased = done
+            .iter()
+            .map(|one| &one.report)
+            .filter(|report| report.is_erased());
+        let last_erased = erased
+            .filter(|report| report.meaning() != Meaning::InFlight)
+            .filter_map(Report::time)
+            .max();
+        Self {
+            done,
+            others,
+            start,
+            last_erased,
+        }
     }
 
     fn includes(&self, time: Timestamp) -> bool {
@@ -116,41 +152,74 @@ impl<'a> Past<'a> {
     fn settlements(&self) -> Vec<Evidence> {
         let settlements = || self.others.iter().filter(|one| one.is_settlement());
         let settled_at = |one: &Evidence| one.repeated_settlement().or(one.report.time());
-        let has_settled = |one: &&&Evidence| one.report.is_erased() && one.report.meaning() == Meaning::Settled;
+        let has_settled =
+            |one: &&&Evidence| one.report.is_erased() && one.report.meaning() == Meaning::Settled;
 
         if let Some(known) = self.done.iter().find(has_settled) {
-            // Its name says that it settled, but only another report can say how much, even one of a later failure.
-            let is_earlier = |one: &&&Evidence| settled_at(one).is_none_or(|time| time <= self.start.began_at);
+            // Its name says that it settled, but only another report can say how much, even one of
+            // a later failure.
+            let is_earlier =
+                |one: &&&Evidence| settled_at(one).is_none_or(|time| time <= self.start.began_at);
             let mut sources: Vec<_> = settlements().filter(is_earlier).collect();
             if sources.is_empty() && !self.done.iter().any(|one| one.is_settlement()) {
-                let has_amount = |one: &&&Evidence| one.report.is_of_payment() && one.report.amount().is_some();
-                sources.extend(self.others.iter().filter(has_amount).min_by_key(|one| one.report.time()));
+                let has_amount =
+                    |one: &&&Evidence| one.report.is_of_payment() && one.report.amount().is_some();
+                sources.extend(
+                    self.others
+                        .iter()
+                        .filter(has_amount)
+                        .min_by_key(|one| one.report.time()),
+                );
             }
-            return sources.into_iter().map(|one| one.as_settlement(known.report.time())).collect();
+            return sources
+                .into_iter()
+                .map(|one| one.as_settlement(known.report.time()))
+                .collect();
         }
-        let is_announced = settlements().any(|one| !one.is_fetched && one.repeated_settlement().is_none());
-        let was_booked =
-            |one: &&&Evidence| !is_announced && one.repeated_settlement().is_some_and(|time| self.includes(time));
-        settlements().filter(was_booked).map(|one| one.as_settlement(settled_at(one))).collect()
+        let is_announced =
+            settlements().any(|one| !one.is_fetched && one.repeated_settlement().is_none());
+        let was_booked = |one: &&&Evidence| {
+            !is_announced
+                && one
+                    .repeated_settlement()
+                    .is_some_and(|time| self.includes(time))
+        };
+        settlements()
+            .filter(was_booked)
+            .map(|one| one.as_settlement(settled_at(one)))
+            .collect()
     }
 
-    /// The refunds, disputes and returns of the past that only the API tells of. One with no time is taken to be of the
-    /// past if the payment's has gaps, since a new one would have had a webhook.
+    /// The refunds, disputes and returns of the past that only the API tells of. One with no time
+    /// is taken to be of the past if the payment's has gaps, since a new one would have had a
+    /// webhook.
     fn sequels(&self, has_gaps: bool) -> impl Iterator<Item = &'a Evidence> {
         let thing = |one: &Evidence| (one.report.kind(), one.report.amount());
-        let is_sequel = |one: &&Evidence| !one.report.is_of_payment() || one.report.meaning() == Meaning::Refunded;
+        let is_sequel = |one: &&Evidence| {
+            !one.report.is_of_payment() || one.report.meaning() == Meaning::Refunded
+        };
         let sequels = self.others.iter().copied().filter(is_sequel);
-        let announced: HashSet<_> = sequels.clone().filter(|one| !one.is_fetched).map(thing).collect();
+        let announced: HashSet<_> = sequels
+            .clone()
+            .filter(|one| !one.is_fetched)
+            .map(thing)
+            .collect();
         sequels.filter(move |one| {
             let time = one.report.time().or(one.dated);
-            one.is_fetched && !announced.contains(&thing(one)) && time.map_or(has_gaps, |time| self.includes(time))
+            one.is_fetched
+                && !announced.contains(&thing(one))
+                && time.map_or(has_gaps, |time| self.includes(time))
         })
     }
 }
 
-/// Adds a report for each event of these payments that lost its body before it was read. Its row still tells that the
-/// payment exists, and under what reference.
-pub(super) async fn recall_erased(tx: &mut Tx, inbox: &Inbox, mut payments: Vec<&mut Payment>) -> Result<(), Error> {
+/// Adds a report for each event of these payments that lost its body before it was read. Its row
+/// still tells that the payment exists, and under what reference.
+pub(super) async fn recall_erased(
+    tx: &mut Tx,
+    inbox: &Inbox,
+    mut payments: Vec<&mut Payment>,
+) -> Result<(), Error> {
     let mut by_subject = HashMap::new();
     for (index, payment) in payments.iter().enumerate() {
         for evidence in payment.evidence() {
@@ -159,19 +228,40 @@ pub(super) async fn recall_erased(tx: &mut Tx, inbox: &Inbox, mut payments: Vec<
                     PaymentLink::Id(id) => Some(id.clone()),
                     PaymentLink::Reference(_) => evidence.report.reference().map(str::to_owned),
                 };
-                by_subject.extend(subject.map(|subject| ((payment.scope.clone(), subject), (index, link))));
+                by_subject.extend(
+                    subject.map(|subject| ((payment.scope.clone(), subject), (index, link))),
+                );
             }
         }
     }
-    let subject = |(scope, id): &(_, String)| SubjectRow { subject: text(id), account: columns::account(scope) };
-    let ids: HashSet<_> =
-        HashSet::from_iter(tx.all(erased_events(&Vec::from_iter(by_subject.keys().map(subject)))).await?);
+    let subject = |(scope, id): &(_, String)| SubjectRow {
+        subject: text(id),
+        account: columns::account(scope),
+    };
+    let ids: HashSet<_> = HashSet::from_iter(
+        tx.all(erased_events(&Vec::from_iter(
+            by_subject.keys().map(subject),
+        )))
+        .await?,
+    );
     for event in tx.all(events_by_id(&Vec::from_iter(ids))).await? {
-        let (identity, subject) = (&event.identity, event.identity.subject().map(|subject| subject.id().to_owned()));
+        let (identity, subject) = (
+            &event.identity,
+            event
+                .identity
+                .subject()
+                .map(|subject| subject.id().to_owned()),
+        );
         let found = subject.and_then(|subject| by_subject.get(&(event.scope.clone(), subject)));
-        let Some((index, link)) = found.filter(|_| event.origin != Origin::Change) else { continue };
+        let Some((index, link)) = found.filter(|_| event.origin != Origin::Change) else {
+            continue;
+        };
         let mapping = inbox.0.ledger.mapping(&event.scope).and_then(Result::ok);
-        let has_settled = |name| mapping.as_ref().is_some_and(|mapping| mapping.settling_events.contains(&name));
+        let has_settled = |name| {
+            mapping
+                .as_ref()
+                .is_some_and(|mapping| mapping.settling_events.contains(&name))
+        };
         let meaning = match identity.finality() {
             _ if identity.event().is_some_and(has_settled) => Meaning::Settled,
             Finality::Pending => Meaning::InFlight,
@@ -180,7 +270,13 @@ pub(super) async fn recall_erased(tx: &mut Tx, inbox: &Inbox, mut payments: Vec<
         let payment = &mut payments[*index];
         let report = Report::erased(payment.kind, meaning, link, identity.reference())
             .with_time(identity.time().or(Some(event.received_at)));
-        payment.entries.push(Entry::new(event.id, 0, None, &event.scope, Evidence::new(report, Basis::Confirmed)));
+        payment.entries.push(Entry::new(
+            event.id,
+            0,
+            None,
+            &event.scope,
+            Evidence::new(report, Basis::Confirmed),
+        ));
     }
     Ok(())
 }

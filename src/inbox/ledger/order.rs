@@ -48,8 +48,19 @@ pub(super) struct Order {
 }
 
 pub(super) fn encode(expected: &Expected, fulfilled_by: BTreeSet<String>) -> String {
-    let Expected { scope, kind, known_by, name, money, within, connected_account } = expected.clone();
-    let (provider, account) = (scope.provider().to_owned(), scope.account().unwrap_or_default().to_owned());
+    let Expected {
+        scope,
+        kind,
+        known_by,
+        name,
+        money,
+        within,
+        connected_account,
+    } = expected.clone();
+    let (provider, account) = (
+        scope.provider().to_owned(),
+        scope.account().unwrap_or_default().to_owned(),
+    );
     let environment = scope.environment();
     to_json(&Stored {
         provider,
@@ -66,20 +77,55 @@ pub(super) fn encode(expected: &Expected, fulfilled_by: BTreeSet<String>) -> Str
 }
 
 pub(super) fn decode(json: &str) -> Result<(Expected, BTreeSet<String>), Error> {
-    let Stored { provider, environment, account, kind, known_by, name, money, within, connected_account, fulfilled_by } =
-        from_json(json, "expectation")?;
-    let scope = Scope::new(&provider).with_environment(environment).with_account(&account);
-    Ok((Expected { scope, kind, known_by, name, money, within, connected_account }, fulfilled_by))
+    let Stored {
+        provider,
+        environment,
+        account,
+        kind,
+        known_by,
+        name,
+        money,
+        within,
+        connected_account,
+        fulfilled_by,
+    } = from_json(json, "expectation")?;
+    let scope = Scope::new(&provider)
+        .with_environment(environment)
+        .with_account(&account);
+    Ok((
+        Expected {
+            scope,
+            kind,
+            known_by,
+            name,
+            money,
+            within,
+            connected_account,
+        },
+        fulfilled_by,
+    ))
 }
 
 impl Order {
     pub(super) fn new(expected: &Expected, stated_at: Timestamp) -> Self {
-        Self { expected: expected.clone(), stated_at, stored: None, has_come: false, fulfilled_by: BTreeSet::new() }
+        Self {
+            expected: expected.clone(),
+            stated_at,
+            stored: None,
+            has_come: false,
+            fulfilled_by: BTreeSet::new(),
+        }
     }
 
     pub(super) fn load(row: ExpectationRow) -> Result<Self, Error> {
         let (expected, fulfilled_by) = decode(&row.expected)?;
-        Ok(Self { expected, stated_at: row.stated_at, stored: Some(row), has_come: false, fulfilled_by })
+        Ok(Self {
+            expected,
+            stated_at: row.stated_at,
+            stored: Some(row),
+            has_come: false,
+            fulfilled_by,
+        })
     }
 
     pub(super) fn is_redacted(&self) -> bool {
@@ -87,7 +133,9 @@ impl Order {
     }
 
     pub(super) fn due_at(&self) -> Option<Timestamp> {
-        self.stated_at.checked_add(self.expected.within?.min(CENTURY)).ok()
+        self.stated_at
+            .checked_add(self.expected.within?.min(CENTURY))
+            .ok()
     }
 
     pub(super) fn row(&self, name: Name, now: Timestamp) -> ExpectationRow {
@@ -104,6 +152,11 @@ impl Order {
 /// Takes some of the expectations that applications have stated, oldest first.
 pub(super) async fn take_stated(tx: &mut Tx) -> Result<Vec<(Expected, Timestamp)>, Error> {
     let rows = tx.all(new_expectations(BATCH)).await?;
-    tx.run(remove_new_expectations(&Vec::from_iter(rows.iter().map(|row| row.id)))).await?;
-    rows.iter().map(|row| Ok((decode(&row.expected)?.0, row.stated_at))).collect()
+    tx.run(remove_new_expectations(&Vec::from_iter(
+        rows.iter().map(|row| row.id),
+    )))
+    .await?;
+    rows.iter()
+        .map(|row| Ok((decode(&row.expected)?.0, row.stated_at)))
+        .collect()
 }

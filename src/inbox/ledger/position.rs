@@ -34,7 +34,8 @@ impl Positions {
         self.0.entry(consumer.as_str().to_owned()).or_default()
     }
 
-    /// For two payments that turn out to be one. If both have been booked, the next change undoes the excess.
+    /// For two payments that turn out to be one. If both have been booked, the next change undoes
+    /// the excess.
     pub(super) fn absorb(&mut self, other: Self) {
         if self.0.is_empty() {
             return *self = other;
@@ -61,7 +62,9 @@ impl PaymentRow {
         let (old, new) = (fingerprint(&self.state), fingerprint(&state));
         let mut positions: Positions = from_json(&self.positions, "payment")?;
         let seen = positions.0.values_mut().map(|position| &mut position.seen);
-        seen.chain(&mut self.accepted_state).filter(|seen| **seen == old).for_each(|seen| *seen = new);
+        seen.chain(&mut self.accepted_state)
+            .filter(|seen| **seen == old)
+            .for_each(|seen| *seen = new);
         (self.state, self.positions) = (state, to_json(&positions));
         Ok(())
     }

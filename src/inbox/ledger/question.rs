@@ -1,6 +1,7 @@
 //! Questions for a provider's API: when a payment raises one, and what its poller is told.
 //!
-//! A question is kept as a watch on the payment, so it has the reconciler's leases, rate limits and pauses.
+//! A question is kept as a watch on the payment, so it has the reconciler's leases, rate limits and
+//! pauses.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
@@ -15,7 +16,9 @@ use crate::delivery::{Scope, Subject};
 use crate::inbox::admin::BATCH;
 use crate::inbox::store::{FromRow, Purpose, Row, Tx, columns, parameters, statements};
 use crate::inbox::{Error, Inbox, NewEvent, Origin, PaymentId};
-use crate::payments::{Attention, Basis, Evidence, Expectation, Money, PaymentKind, PaymentLink, PaymentState, Report};
+use crate::payments::{
+    Attention, Basis, Evidence, Expectation, Money, PaymentKind, PaymentLink, PaymentState, Report,
+};
 
 statements! {
     fn start_questions(kind: &str, now: Timestamp, questions: &[NewQuestion<'_>]) -> ();
@@ -45,7 +48,8 @@ pub(super) enum Urgency {
     WhenQuiet,
 }
 
-/// A payment about which the inbox is in doubt. See [`Poller::confirm`](crate::inbox::Poller::confirm).
+/// A payment about which the inbox is in doubt. See
+/// [`Poller::confirm`](crate::inbox::Poller::confirm).
 #[derive(Clone)]
 pub struct Question {
     scope: Scope,
@@ -61,9 +65,23 @@ impl Question {
             PaymentLink::Id(id) if Some(&*id) != state.id() => Some(id),
             _ => None,
         });
-        let ids = state.id().map(str::to_owned).into_iter().chain(others).collect();
-        let reports = evidence.into_iter().map(|one| one.report).filter(|report| !report.is_erased()).collect();
-        Self { scope: state.scope(), state, ids, reports }
+        let ids = state
+            .id()
+            .map(str::to_owned)
+            .into_iter()
+            .chain(others)
+            .collect();
+        let reports = evidence
+            .into_iter()
+            .map(|one| one.report)
+            .filter(|report| !report.is_erased())
+            .collect();
+        Self {
+            scope: state.scope(),
+            state,
+            ids,
+            reports,
+        }
     }
 
     /// The provider's name, environment and account.
@@ -76,7 +94,8 @@ impl Question {
         self.state.kind()
     }
 
-    /// The provider's id. It is `None` if only a reference is known, and may come from a forged webhook.
+    /// The provider's id. It is `None` if only a reference is known, and may come from a forged
+    /// webhook.
     pub fn id(&self) -> Option<&str> {
         self.state.id()
     }
@@ -114,13 +133,18 @@ impl Question {
 
 impl fmt::Debug for Question {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Question").field("scope", &self.scope).field("id", &self.id()).finish_non_exhaustive()
+        f.debug_struct("Question")
+            .field("scope", &self.scope)
+            .field("id", &self.id())
+            .finish_non_exhaustive()
     }
 }
 
 impl Entry {
     fn may_raise_question(&self) -> bool {
-        self.is_news && (!matches!(self.evidence.basis, Basis::Answer(_)) || self.evidence.repeated_at.is_some())
+        self.is_news
+            && (!matches!(self.evidence.basis, Basis::Answer(_))
+                || self.evidence.repeated_at.is_some())
     }
 }
 
@@ -130,29 +154,60 @@ pub(super) async fn trust_aliases_without_client(
     inbox: &Inbox,
     readings: &mut [Reading],
 ) -> Result<(), Error> {
-    let is_doubtful = |reading: &&mut Reading| reading.evidence.iter().any(|one| one.has_doubtful_aliases);
+    let is_doubtful =
+        |reading: &&mut Reading| reading.evidence.iter().any(|one| one.has_doubtful_aliases);
     let doubtful: Vec<_> = readings.iter_mut().filter(is_doubtful).collect();
     if doubtful.is_empty() {
         return Ok(());
     }
-    let with_client = inbox.0.ledger.clients.among(tx, doubtful.iter().map(|one| one.scope.clone()).collect()).await?;
-    for reading in doubtful.into_iter().filter(|reading| !with_client.contains(&reading.scope)) {
-        reading.evidence.iter_mut().for_each(|one| one.has_doubtful_aliases = false);
+    let with_client = inbox
+        .0
+        .ledger
+        .clients
+        .among(tx, doubtful.iter().map(|one| one.scope.clone()).collect())
+        .await?;
+    for reading in doubtful
+        .into_iter()
+        .filter(|reading| !with_client.contains(&reading.scope))
+    {
+        reading
+            .evidence
+            .iter_mut()
+            .for_each(|one| one.has_doubtful_aliases = false);
     }
     Ok(())
 }
 
-/// Returns the indexes of the payments that have news and a client. In the others, no new report waits for an answer.
-pub(super) async fn prepare(tx: &mut Tx, inbox: &Inbox, batch: &mut Batch) -> Result<Vec<usize>, Error> {
+/// Returns the indexes of the payments that have news and a client. In the others, no new report
+/// waits for an answer.
+pub(super) async fn prepare(
+    tx: &mut Tx,
+    inbox: &Inbox,
+    batch: &mut Batch,
+) -> Result<Vec<usize>, Error> {
     let has_news = |payment: &Payment| {
         payment.entries.iter().any(Entry::may_raise_question)
-            || batch.order_of(payment).is_some_and(|one| one.stored.is_none())
+            || batch
+                .order_of(payment)
+                .is_some_and(|one| one.stored.is_none())
     };
-    let mut indexes: Vec<_> = (0..batch.payments.len()).filter(|&index| has_news(&batch.payments[index])).collect();
-    let scopes = indexes.iter().map(|&index| batch.payments[index].scope.clone()).collect();
+    let mut indexes: Vec<_> = (0..batch.payments.len())
+        .filter(|&index| has_news(&batch.payments[index]))
+        .collect();
+    let scopes = indexes
+        .iter()
+        .map(|&index| batch.payments[index].scope.clone())
+        .collect();
     let with_client = inbox.0.ledger.clients.among(tx, scopes).await?;
-    for payment in batch.payments.iter_mut().filter(|payment| !with_client.contains(&payment.scope)) {
-        let new = payment.entries.iter_mut().filter(|entry| entry.is_news && entry.is_new && entry.stored_in.is_none());
+    for payment in batch
+        .payments
+        .iter_mut()
+        .filter(|payment| !with_client.contains(&payment.scope))
+    {
+        let new = payment
+            .entries
+            .iter_mut()
+            .filter(|entry| entry.is_news && entry.is_new && entry.stored_in.is_none());
         new.for_each(|entry| entry.evidence.awaits_answer &= entry.evidence.report.is_notice());
     }
     indexes.retain(|&index| with_client.contains(&batch.payments[index].scope));
@@ -160,18 +215,40 @@ pub(super) async fn prepare(tx: &mut Tx, inbox: &Inbox, batch: &mut Batch) -> Re
 }
 
 /// When to ask about a payment that has news, if at all.
-pub(super) fn urgency(inbox: &Inbox, batch: &Batch, payment: &Payment, state: &PaymentState) -> Option<Urgency> {
-    let is_in_doubt = state.attention().iter().any(|why| *why != Attention::Overruled) || payment.doubt().is_some();
-    if is_in_doubt || payment.entries.iter().any(|entry| entry.is_news && entry.evidence.awaits_answer) {
+pub(super) fn urgency(
+    inbox: &Inbox,
+    batch: &Batch,
+    payment: &Payment,
+    state: &PaymentState,
+) -> Option<Urgency> {
+    let is_in_doubt = state
+        .attention()
+        .iter()
+        .any(|why| *why != Attention::Overruled)
+        || payment.doubt().is_some();
+    if is_in_doubt
+        || payment
+            .entries
+            .iter()
+            .any(|entry| entry.is_news && entry.evidence.awaits_answer)
+    {
         return Some(Urgency::Now);
     }
-    // Where the mapping names a subject, that is watched instead, so that consumers of events get the lost webhook too.
-    let order = batch.order_of(payment).filter(|order| order.stored.is_none() && !order.has_come)?;
+    // Where the mapping names a subject, that is watched instead, so that consumers of events get
+    // the lost webhook too.
+    let order = batch
+        .order_of(payment)
+        .filter(|order| order.stored.is_none() && !order.has_come)?;
     let mapping = inbox.0.ledger.mapping(&payment.scope)?.ok()?;
-    (mapping.watched_subject)(&order.expected).is_none().then_some(Urgency::WhenQuiet)
+    (mapping.watched_subject)(&order.expected)
+        .is_none()
+        .then_some(Urgency::WhenQuiet)
 }
 
-pub(super) async fn start(tx: &mut Tx, questions: Vec<(&Scope, PaymentId, Urgency)>) -> Result<(), Error> {
+pub(super) async fn start(
+    tx: &mut Tx,
+    questions: Vec<(&Scope, PaymentId, Urgency)>,
+) -> Result<(), Error> {
     let now = tx.now();
     let mut rows = Vec::new();
     for (scope, payment, urgency) in questions {
@@ -184,16 +261,29 @@ pub(super) async fn start(tx: &mut Tx, questions: Vec<(&Scope, PaymentId, Urgenc
     tx.run(start_questions(QUESTION, now, &rows)).await
 }
 
-/// Ends the questions whose client has been removed, so that their reports count as they would without one.
+/// Ends the questions whose client has been removed, so that their reports count as they would
+/// without one.
 pub(super) async fn drop_unasked(inbox: &Inbox) -> Result<(), Error> {
     let mut tx = inbox.db().begin(Purpose::Read).await?;
-    let long_ago = tx.now().saturating_sub(FORGOTTEN_AFTER).unwrap_or(Timestamp::MIN);
+    let long_ago = tx
+        .now()
+        .saturating_sub(FORGOTTEN_AFTER)
+        .unwrap_or(Timestamp::MIN);
     let due = tx.all(questions_due_by(QUESTION, long_ago, BATCH)).await?;
-    let with_client = inbox.0.ledger.clients.among(&mut tx, due.iter().map(|due| due.0.clone()).collect()).await?;
+    let with_client = inbox
+        .0
+        .ledger
+        .clients
+        .among(&mut tx, due.iter().map(|due| due.0.clone()).collect())
+        .await?;
     tx.commit().await?;
     for DueQuestion(scope, subject) in due.iter().filter(|due| !with_client.contains(&due.0)) {
-        inbox.note_silence(subject.parse()?, Silence::NobodyToAsk).await?;
-        inbox.unwatch(scope, &Subject::new(QUESTION, subject)).await?;
+        inbox
+            .note_silence(subject.parse()?, Silence::NobodyToAsk)
+            .await?;
+        inbox
+            .unwatch(scope, &Subject::new(QUESTION, subject))
+            .await?;
     }
     Ok(())
 }
@@ -202,29 +292,53 @@ impl Inbox {
     /// `None` if the payment has become part of another, or nothing is in doubt any more.
     pub(crate) async fn question(&self, payment: PaymentId) -> Result<Option<Question>, Error> {
         let mut tx = self.db().begin(Purpose::Read).await?;
-        let (row, reports) =
-            (tx.all(payments_by_id(&[payment])).await?.pop(), tx.all(reports_of_payments(&[payment])).await?);
+        let (row, reports) = (
+            tx.all(payments_by_id(&[payment])).await?.pop(),
+            tx.all(reports_of_payments(&[payment])).await?,
+        );
         tx.commit().await?;
         let Some(row) = row else { return Ok(None) };
         let evidence = reports.iter().map(|row| from_json(&row.evidence, "report"));
         let evidence = evidence.collect::<Result<Vec<Evidence>, _>>()?;
         let answered_at = evidence.iter().filter_map(Evidence::asked_at).max();
-        let waits = evidence.iter().any(|one| one.waits() && one.received_at >= answered_at);
+        let waits = evidence
+            .iter()
+            .any(|one| one.waits() && one.received_at >= answered_at);
         let is_wanted = row.needs_attention || row.is_open || waits;
         Ok(is_wanted.then_some(Question::new(from_json(&row.state, "payment")?, evidence)))
     }
 
     /// Stores an API's answers for the reader alone.
-    pub(crate) async fn keep_answers(&self, answers: Vec<NewEvent>, asked_at: Timestamp) -> Result<(), Error> {
-        let confirmation = |NewEvent { scope, payload, identity, .. }: NewEvent| {
+    pub(crate) async fn keep_answers(
+        &self,
+        answers: Vec<NewEvent>,
+        asked_at: Timestamp,
+    ) -> Result<(), Error> {
+        let confirmation = |NewEvent {
+                                scope,
+                                payload,
+                                identity,
+                                ..
+                            }: NewEvent| {
             NewEvent::new(scope, payload, identity.described().without_key())
                 .with_origin(Origin::Confirmation)
                 .asked_at(asked_at)
         };
-        self.enqueue_all(answers.into_iter().map(confirmation)).await.map(drop)
+        self.enqueue_all(answers.into_iter().map(confirmation))
+            .await
+            .map(drop)
     }
 
-    pub(crate) async fn note_silence(&self, payment: PaymentId, silence: Silence) -> Result<(), Error> {
-        self.update_payments(Work { silences: HashMap::from([(payment, silence)]), ..Work::default() }).await.map(drop)
+    pub(crate) async fn note_silence(
+        &self,
+        payment: PaymentId,
+        silence: Silence,
+    ) -> Result<(), Error> {
+        self.update_payments(Work {
+            silences: HashMap::from([(payment, silence)]),
+            ..Work::default()
+        })
+        .await
+        .map(drop)
     }
 }

@@ -22,7 +22,8 @@ use crate::util::lock;
 
 /// The most events that share a transaction.
 pub(super) const READ_AT_ONCE: usize = 1024;
-/// If an answer does not say when the API was asked, that was at most this long before it was stored.
+/// If an answer does not say when the API was asked, that was at most this long before it was
+/// stored.
 const LONGEST_CALL: Duration = Duration::from_mins(1);
 
 /// How many times as long as a commit took the reader rests.
@@ -31,7 +32,8 @@ const REST_IN_BURST: u32 = 19;
 /// A commit that took longer was waiting, not working.
 const LONGEST_COUNTED: Duration = Duration::from_millis(500);
 const REST_STEP: Duration = Duration::from_millis(50);
-/// Deliveries go first only until payments are this far behind, so that they keep up under any lasting load.
+/// Deliveries go first only until payments are this far behind, so that they keep up under any
+/// lasting load.
 const LONGEST_DELAY: SignedDuration = SignedDuration::from_secs(10);
 /// Stored reports for each new one.
 const WASTEFUL: usize = 32;
@@ -41,10 +43,13 @@ impl Readings {
         lock(&self.waiting).len()
     }
 
-    /// Lets readings gather after a commit that has loaded a payment with many reports, since the next may do so again.
+    /// Lets readings gather after a commit that has loaded a payment with many reports, since the
+    /// next may do so again.
     async fn gather(&self, last: &LastCommit) {
-        let (was_wasteful, was_large) =
-            (last.reports > WASTEFUL * last.added, last.reports > last.added + READ_AT_ONCE);
+        let (was_wasteful, was_large) = (
+            last.reports > WASTEFUL * last.added,
+            last.reports > last.added + READ_AT_ONCE,
+        );
         let mut gathered = 0;
         while last.ended.elapsed() < last.took * REST_AFTER_WASTE && self.len() < READ_AT_ONCE {
             let are_more_coming = self.len() > gathered;
@@ -60,10 +65,25 @@ impl Readings {
         let added = self.len().min(READ_AT_ONCE);
         let (readings, replies): (Vec<_>, Vec<_>) = lock(&self.waiting).drain(..added).unzip();
         let started = Instant::now();
-        let result = inbox.update_payments(Work { readings, ..Work::default() }).await;
-        replies.into_iter().for_each(|reply| drop(reply.send(result.clone().map(drop))));
-        let (took, reports) = (started.elapsed().min(LONGEST_COUNTED), result.unwrap_or_default());
-        LastCommit { ended: Instant::now(), took, added, reports }
+        let result = inbox
+            .update_payments(Work {
+                readings,
+                ..Work::default()
+            })
+            .await;
+        replies
+            .into_iter()
+            .for_each(|reply| drop(reply.send(result.clone().map(drop))));
+        let (took, reports) = (
+            started.elapsed().min(LONGEST_COUNTED),
+            result.unwrap_or_default(),
+        );
+        LastCommit {
+            ended: Instant::now(),
+            took,
+            added,
+            reports,
+        }
     }
 }
 
@@ -71,7 +91,10 @@ impl LastCommit {
     /// Lets a burst of deliveries go first.
     async fn give_way(&self, inbox: &Inbox, received_at: Timestamp) {
         let can_wait = || Timestamp::now().duration_since(received_at) < LONGEST_DELAY;
-        while inbox.0.admission.has_been_crowded() && self.ended.elapsed() < self.took * REST_IN_BURST && can_wait() {
+        while inbox.0.admission.has_been_crowded()
+            && self.ended.elapsed() < self.took * REST_IN_BURST
+            && can_wait()
+        {
             sleep(REST_STEP).await;
         }
     }
@@ -79,8 +102,15 @@ impl LastCommit {
 
 pub(super) async fn handle(inbox: Inbox, job: Job<()>) -> Ending {
     let reading = match inbox.0.ledger.mapping(job.scope()) {
-        Some(mapping) => mapping.and_then(|mapping| Reading::of(&mapping, &job.record().event, job.payload())),
-        None => return Ending::Failed(Retry::WithBackoff, "this process has no mapping for the provider".to_owned()),
+        Some(mapping) => {
+            mapping.and_then(|mapping| Reading::of(&mapping, &job.record().event, job.payload()))
+        }
+        None => {
+            return Ending::Failed(
+                Retry::WithBackoff,
+                "this process has no mapping for the provider".to_owned(),
+            );
+        }
     };
     match reading {
         Err(problem) => Ending::Unparsable(problem),
@@ -100,7 +130,9 @@ pub(super) async fn handle(inbox: Inbox, job: Job<()>) -> Ending {
 fn count_if_unrouted(inbox: &Inbox, job: &Job<()>) {
     let routing = inbox.0.router.last_read();
     let takers = routing.takers(job.scope(), job.identity(), job.origin(), job.received_at());
-    if job.origin() != Origin::Confirmation && takers.iter().all(|taker| *taker.consumer == Feed::reader()) {
+    if job.origin() != Origin::Confirmation
+        && takers.iter().all(|taker| *taker.consumer == Feed::reader())
+    {
         telemetry::unrouted(job.scope());
     }
 }
@@ -127,11 +159,23 @@ async fn record(inbox: &Inbox, reading: Reading, received_at: Timestamp) -> Resu
 
 impl Reading {
     /// Applies the rule on what may move money. The error says why the event cannot be read.
-    pub(super) fn of(mapping: &Mapping, event: &StoredEvent, payload: &Payload) -> Result<Self, String> {
-        let is_ignored = event.identity.event().is_some_and(|name| mapping.ignored_events.contains(&name))
+    pub(super) fn of(
+        mapping: &Mapping,
+        event: &StoredEvent,
+        payload: &Payload,
+    ) -> Result<Self, String> {
+        let is_ignored = event
+            .identity
+            .event()
+            .is_some_and(|name| mapping.ignored_events.contains(&name))
             || event.scope.environment() == Environment::Production && (mapping.is_test)(payload);
-        let evidence =
-            if is_ignored { Vec::new() } else { mapping.evidence(payload).map_err(|error| error.to_string())? };
+        let evidence = if is_ignored {
+            Vec::new()
+        } else {
+            mapping
+                .evidence(payload)
+                .map_err(|error| error.to_string())?
+        };
         let lacks_proof = match mapping.proof {
             Proof::Signature | Proof::SharedKey => event.coverage == Some(Coverage::Nothing),
             // An event with no record of its coverage is from before such a secret was required.
@@ -140,11 +184,18 @@ impl Reading {
         };
         let time = |micros: &str| Timestamp::from_microsecond(micros.parse().ok()?).ok();
         let answer = match payload.header(ASKED_AT.as_str()).map(time) {
-            None => Basis::Answer(event.received_at.saturating_sub(LONGEST_CALL).unwrap_or(event.received_at)),
+            None => Basis::Answer(
+                event
+                    .received_at
+                    .saturating_sub(LONGEST_CALL)
+                    .unwrap_or(event.received_at),
+            ),
             Some(Some(asked_at)) => Basis::Answer(event.received_at.min(asked_at)),
             Some(None) => Basis::Confirmed,
         };
-        let is_partly_signed = event.coverage.is_some_and(|coverage| coverage != Coverage::WholeBody);
+        let is_partly_signed = event
+            .coverage
+            .is_some_and(|coverage| coverage != Coverage::WholeBody);
         let with_basis = |one: Evidence| {
             let basis = match event.origin {
                 Origin::Poll | Origin::Backfill | Origin::Confirmation => answer,
@@ -152,15 +203,30 @@ impl Reading {
                 Origin::Webhook | Origin::Application | Origin::Change => Basis::Unconfirmed,
             };
             // The batch clears this if no client is configured.
-            let awaits_answer = one.awaits_answer || is_partly_signed && (mapping.can_ask_about)(&one.report);
-            let is_fetched = matches!(event.origin, Origin::Poll | Origin::Backfill | Origin::Confirmation);
+            let awaits_answer =
+                one.awaits_answer || is_partly_signed && (mapping.can_ask_about)(&one.report);
+            let is_fetched = matches!(
+                event.origin,
+                Origin::Poll | Origin::Backfill | Origin::Confirmation
+            );
             let dated = event.identity.time().filter(|_| is_fetched);
-            // A URL's secret vouches for which ids belong together. A token in a header is there for every proxy to see.
-            let has_doubtful_aliases = awaits_answer && !is_fetched && mapping.proof == Proof::Token;
-            Evidence { basis, awaits_answer, has_doubtful_aliases, is_fetched, dated, ..one }
-                .received_at(event.received_at)
+            // A URL's secret vouches for which ids belong together. A token in a header is there
+            // for every proxy to see.
+            let has_doubtful_aliases =
+                awaits_answer && !is_fetched && mapping.proof == Proof::Token;
+            Evidence {
+                basis,
+                awaits_answer,
+                has_doubtful_aliases,
+                is_fetched,
+                dated,
+                ..one
+            }
+            .received_at(event.received_at)
         };
-        let original = payload.header(ORIGINAL.as_str()).filter(|_| event.origin == Origin::Confirmation);
+        let original = payload
+            .header(ORIGINAL.as_str())
+            .filter(|_| event.origin == Origin::Confirmation);
         Ok(Self {
             event: event.id,
             original: original.and_then(|id| id.parse().ok()),

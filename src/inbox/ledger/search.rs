@@ -22,19 +22,21 @@ impl PaymentPage {
         &self.payments
     }
 
-    /// The number to pass to [`PaymentFilter::before`] for the next page. `None` if the search has reached the end.
+    /// The number to pass to [`PaymentFilter::before`] for the next page. `None` if the search has
+    /// reached the end.
     pub(crate) fn next(&self) -> Option<PaymentId> {
         self.next
     }
 }
 
 impl Inbox {
-    /// Like [`payments`](Self::payments), but stops after about `time`, and returns a cursor from which to resume.
+    /// Like [`payments`](Self::payments), but stops after about `time`, and returns a cursor from
+    /// which to resume.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub(crate) async fn search_payments(
         &self,
         filter: &PaymentFilter,
@@ -47,23 +49,36 @@ impl Inbox {
             let mut rows = match &mut named {
                 Some(ids) => {
                     ids.truncate(ids.partition_point(|id| *id < before));
-                    self.db().browse(payments_by_id(&ids[ids.len().saturating_sub(BATCH)..])).await?
+                    self.db()
+                        .browse(payments_by_id(&ids[ids.len().saturating_sub(BATCH)..]))
+                        .await?
                 }
                 None => self.db().browse(filter.step(before)).await?,
             };
             rows.sort_unstable_by_key(|row| Reverse(row.id));
             // Payments are numbered in the order in which they are first seen.
-            let is_last = rows.len() < BATCH || rows.iter().all(|row| Some(row.first_seen_at) < filter.since);
+            let is_last = rows.len() < BATCH
+                || rows
+                    .iter()
+                    .all(|row| Some(row.first_seen_at) < filter.since);
             for row in rows {
                 let id = row.id;
                 match filter.choose(row)? {
-                    Some(_) if payments.len() == limit => return Ok(PaymentPage { payments, next: Some(before) }),
+                    Some(_) if payments.len() == limit => {
+                        return Ok(PaymentPage {
+                            payments,
+                            next: Some(before),
+                        });
+                    }
                     chosen => payments.extend(chosen),
                 }
                 before = id;
             }
             if is_last || started.elapsed() >= time {
-                return Ok(PaymentPage { payments, next: (!is_last).then_some(before) });
+                return Ok(PaymentPage {
+                    payments,
+                    next: (!is_last).then_some(before),
+                });
             }
         }
     }

@@ -53,11 +53,19 @@ pub(super) async fn check(
     workers: &[&Worker],
 ) -> Result<Vec<(Consumer, Start)>, Error> {
     let db = inbox.db();
-    let (known, has_events) = (db.read(starts()).await?, !db.read(last_event_id()).await?.is_empty());
+    let (known, has_events) = (
+        db.read(starts()).await?,
+        !db.read(last_event_id()).await?.is_empty(),
+    );
     let mut new = Vec::new();
     for worker in workers {
         let (consumer, start) = (&worker.settings.consumer, &worker.start);
-        let refuse = |problem: &str| Err(Error::config(format!("the consumer {} {problem}", consumer.as_str())));
+        let refuse = |problem: &str| {
+            Err(Error::config(format!(
+                "the consumer {} {problem}",
+                consumer.as_str()
+            )))
+        };
         if let Some(row) = known.iter().find(|row| row.consumer == *consumer) {
             if let Some(scope) = row.gain_in_doubt(inbox, routing, worker).await? {
                 return refuse(&format!(
@@ -65,7 +73,10 @@ pub(super) async fn check(
                      let a new consumer take it over"
                 ));
             }
-            let start = row.predecessor.clone().map_or(Start::Beginning, Start::TakingOverFrom);
+            let start = row
+                .predecessor
+                .clone()
+                .map_or(Start::Beginning, Start::TakingOverFrom);
             lock(&inbox.0.ledger.starts).insert(consumer.clone(), start);
             continue;
         }
@@ -81,13 +92,20 @@ pub(super) async fn check(
                      over from the consumer that has booked them",
                 );
             }
-            Some(Start::TakingOverFrom(predecessor)) if known.iter().any(|row| row.consumer == *predecessor) => {
+            Some(Start::TakingOverFrom(predecessor))
+                if known.iter().any(|row| row.consumer == *predecessor) =>
+            {
                 return refuse("can take over only from a consumer of events");
             }
             Some(Start::TakingOverFrom(predecessor)) if !exists(inbox, predecessor).await? => {
-                let name =
-                    predecessor.name().map_or("the default consumer".to_owned(), |name| Escaped(name).to_string());
-                return refuse(&format!("cannot take over from {name}, which this inbox does not have"));
+                let name = predecessor
+                    .name()
+                    .map_or("the default consumer".to_owned(), |name| {
+                        Escaped(name).to_string()
+                    });
+                return refuse(&format!(
+                    "cannot take over from {name}, which this inbox does not have"
+                ));
             }
             _ => new.push((consumer.clone(), start.clone().unwrap_or(Start::Beginning))),
         }
@@ -102,13 +120,21 @@ async fn exists(inbox: &Inbox, consumer: &Consumer) -> Result<bool, Error> {
     }
 }
 
-/// Records where a new consumer starts. Its predecessor is paused first, or both would book what comes next.
+/// Records where a new consumer starts. Its predecessor is paused first, or both would book what
+/// comes next.
 pub(super) async fn record(inbox: &Inbox, consumer: &Consumer, start: Start) -> Result<(), Error> {
     let (predecessor, stage) = match &start {
         Start::Beginning => (None, Stage::Started),
         Start::TakingOverFrom(predecessor) => {
-            let reason = format!("{} took over its payments; resume it once it books no money", consumer.as_str());
-            inbox.operator("").reason(reason).pause(&Pause::all().consumer(predecessor.as_str())).await?;
+            let reason = format!(
+                "{} took over its payments; resume it once it books no money",
+                consumer.as_str()
+            );
+            inbox
+                .operator("")
+                .reason(reason)
+                .pause(&Pause::all().consumer(predecessor.as_str()))
+                .await?;
             tracing::info!(
                 consumer = consumer.as_str(),
                 predecessor = %Escaped(predecessor.as_str()),
@@ -118,25 +144,62 @@ pub(super) async fn record(inbox: &Inbox, consumer: &Consumer, start: Start) -> 
         }
     };
     let first_event_at = inbox.db().read(first_event_time()).await?.pop();
-    inbox.db().write(|now| add_start(consumer, predecessor, stage, now, first_event_at.unwrap_or(now))).await?;
+    inbox
+        .db()
+        .write(|now| {
+            add_start(
+                consumer,
+                predecessor,
+                stage,
+                now,
+                first_event_at.unwrap_or(now),
+            )
+        })
+        .await?;
     lock(&inbox.0.ledger.starts).insert(consumer.clone(), start);
     Ok(())
 }
 
 impl StartRow {
-    /// A scope with events that `worker` would add to this consumer's, if its predecessor has run since the takeover.
-    async fn gain_in_doubt(&self, inbox: &Inbox, routing: &Routing, worker: &Worker) -> Result<Option<Scope>, Error> {
-        let (Some(predecessor), Stage::Started) = (&self.predecessor, self.stage) else { return Ok(None) };
-        let (wanted, mapped, reader) = (worker.interest()?.subscriptions, worker.mapped_providers(), Feed::reader());
-        let has = |consumer, scope: &Scope| routing.subscriptions_of(consumer).any(|own| own.has_scope(scope));
+    /// A scope with events that `worker` would add to this consumer's, if its predecessor has run
+    /// since the takeover.
+    async fn gain_in_doubt(
+        &self,
+        inbox: &Inbox,
+        routing: &Routing,
+        worker: &Worker,
+    ) -> Result<Option<Scope>, Error> {
+        let (Some(predecessor), Stage::Started) = (&self.predecessor, self.stage) else {
+            return Ok(None);
+        };
+        let (wanted, mapped, reader) = (
+            worker.interest()?.subscriptions,
+            worker.mapped_providers(),
+            Feed::reader(),
+        );
+        let has = |consumer, scope: &Scope| {
+            routing
+                .subscriptions_of(consumer)
+                .any(|own| own.has_scope(scope))
+        };
         let is_gained = |scope: &&Scope| {
             mapped.contains(scope.provider())
                 && wanted.iter().any(|own| own.has_scope(scope))
                 && !(has(&self.consumer, scope) && has(&reader, scope))
         };
         let accounts = inbox.accounts(&Filter::new()).await?;
-        let Some(gained) = accounts.iter().map(|account| account.scope()).find(is_gained) else { return Ok(None) };
-        let has_run = !inbox.db().browse(any_result_after(predecessor, self.last_event_id)).await?.is_empty();
+        let Some(gained) = accounts
+            .iter()
+            .map(|account| account.scope())
+            .find(is_gained)
+        else {
+            return Ok(None);
+        };
+        let has_run = !inbox
+            .db()
+            .browse(any_result_after(predecessor, self.last_event_id))
+            .await?
+            .is_empty();
         Ok(has_run.then(|| gained.clone()))
     }
 
@@ -145,25 +208,42 @@ impl StartRow {
         let (db, consumer) = (inbox.db(), &self.consumer);
         let (mut stage, mut last) = (self.stage, self.last_event_id);
         if let (Stage::Waiting, Some(predecessor)) = (stage, &self.predecessor) {
-            if !db.run(Purpose::Read, |now| any_leased_job(predecessor, now)).await?.is_empty() {
+            if !db
+                .run(Purpose::Read, |now| any_leased_job(predecessor, now))
+                .await?
+                .is_empty()
+            {
                 return Ok(stage);
             }
             last = db.read(last_event_id()).await?.pop().unwrap_or(last);
             for after in (0..last.into()).step_by(OPENINGS_AT_ONCE as usize) {
                 let mut tx = db.begin(Purpose::Write).await?;
-                tx.run(add_openings(consumer, predecessor, after, after.saturating_add(OPENINGS_AT_ONCE))).await?;
+                tx.run(add_openings(
+                    consumer,
+                    predecessor,
+                    after,
+                    after.saturating_add(OPENINGS_AT_ONCE),
+                ))
+                .await?;
                 tx.commit_and_rest().await?;
             }
-            db.write(|_| advance_start(consumer, stage, Stage::Reading, last)).await?;
+            db.write(|_| advance_start(consumer, stage, Stage::Reading, last))
+                .await?;
             stage = Stage::Reading;
         }
-        // Until then, a payment's opening state may be only partly known. A paused account holds up no other.
+        // Until then, a payment's opening state may be only partly known. A paused account holds up
+        // no other.
         let (reader, is_being_read) = (Feed::reader(), |queue: &Queue| routing.is_open(queue));
         if stage == Stage::Reading
             && !routing.is_catching_up(&reader)
-            && !db.read(last_queues_up_to(&reader, last)).await?.iter().any(is_being_read)
+            && !db
+                .read(last_queues_up_to(&reader, last))
+                .await?
+                .iter()
+                .any(is_being_read)
         {
-            db.write(|_| advance_start(consumer, stage, Stage::Started, last)).await?;
+            db.write(|_| advance_start(consumer, stage, Stage::Started, last))
+                .await?;
             stage = Stage::Started;
         }
         Ok(stage)

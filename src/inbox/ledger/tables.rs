@@ -29,11 +29,13 @@ pub(super) const LOCK: &[u8] = b"payments";
 word_column!(Attention by its label);
 
 labelled_enum! {
-    /// Why a payment [needs attention](crate::inbox::StoredPayment::needs_attention). It has the first that applies.
+    /// Why a payment [needs attention](crate::inbox::StoredPayment::needs_attention). It has the
+    /// first that applies.
     pub enum PaymentConcern {
         /// A report is not known to be the provider's and yours.
         Unconfirmed = "unconfirmed",
-        /// Its reports contradict each other or cannot be understood. [`PaymentState::attention`] says how.
+        /// Its reports contradict each other or cannot be understood. [`PaymentState::attention`]
+        /// says how.
         Conflict = "conflict",
         /// Nothing came in time.
         Overdue = "overdue",
@@ -46,7 +48,12 @@ word_column!(PaymentConcern by its label);
 
 impl PaymentConcern {
     /// Every variant.
-    pub const ALL: &[Self] = &[Self::Unconfirmed, Self::Conflict, Self::Overdue, Self::Short];
+    pub const ALL: &[Self] = &[
+        Self::Unconfirmed,
+        Self::Conflict,
+        Self::Overdue,
+        Self::Short,
+    ];
 
     pub(super) fn of(state: &PaymentState, doubt: Option<Attention>) -> Self {
         match state.attention() {

@@ -1,4 +1,5 @@
-//! The work that no event brings: new and overdue expectations, takeovers, and telling a new consumer of the past.
+//! The work that no event brings: new and overdue expectations, takeovers, and telling a new
+//! consumer of the past.
 
 use std::time::Duration;
 
@@ -37,11 +38,18 @@ statements! {
 }
 
 pub(super) async fn keep_up(inbox: &Inbox) {
-    let (warning, clearing) = (Throttle::new(Duration::from_mins(1)), Throttle::new(Duration::from_mins(1)));
+    let (warning, clearing) = (
+        Throttle::new(Duration::from_mins(1)),
+        Throttle::new(Duration::from_mins(1)),
+    );
     loop {
         let round = async {
             catch_up(inbox).await?;
-            if clearing.admit() { within(PATIENCE, question::drop_unasked(inbox)).await } else { Ok(()) }
+            if clearing.admit() {
+                within(PATIENCE, question::drop_unasked(inbox)).await
+            } else {
+                Ok(())
+            }
         };
         if let Err(error) = round.await
             && warning.admit()
@@ -57,16 +65,34 @@ pub(super) async fn keep_up(inbox: &Inbox) {
 pub(super) fn catch_up(inbox: &Inbox) -> BoxFuture<'_, Result<Upkeep, Error>> {
     Box::pin(async move {
         let db = inbox.db();
-        while !within(PATIENCE, db.run(Purpose::Load, payments_need_upkeep)).await?.is_empty() {
+        while !within(PATIENCE, db.run(Purpose::Load, payments_need_upkeep))
+            .await?
+            .is_empty()
+        {
             let started = Instant::now();
-            let orders = within(PATIENCE, db.run(Purpose::Load, |now| due_expectations(now, BATCH))).await?;
-            within(PATIENCE, inbox.update_payments(Work { orders, ..Work::default() })).await?;
+            let orders = within(
+                PATIENCE,
+                db.run(Purpose::Load, |now| due_expectations(now, BATCH)),
+            )
+            .await?;
+            within(
+                PATIENCE,
+                inbox.update_payments(Work {
+                    orders,
+                    ..Work::default()
+                }),
+            )
+            .await?;
             sleep(started.elapsed()).await;
         }
 
         let (routing, _) = within(PATIENCE, inbox.0.router.read(db)).await?;
         let (unswept, mut upkeep) = (Vec::from_iter(routing.unswept()), Upkeep::Done);
-        let known = if unswept.is_empty() { Vec::new() } else { within(PATIENCE, db.read(starts())).await? };
+        let known = if unswept.is_empty() {
+            Vec::new()
+        } else {
+            within(PATIENCE, db.read(starts())).await?
+        };
         for (id, subscription) in unswept {
             let consumer = &subscription.consumer;
             let Some(row) = known.iter().find(|row| row.consumer == *consumer) else {
@@ -86,7 +112,8 @@ pub(super) fn catch_up(inbox: &Inbox) -> BoxFuture<'_, Result<Upkeep, Error>> {
     })
 }
 
-/// Tells a new subscription's consumer of the next few stored payments, and returns whether there may be more.
+/// Tells a new subscription's consumer of the next few stored payments, and returns whether there
+/// may be more.
 async fn sweep(inbox: &Inbox, id: i64, subscription: &Subscription) -> Result<bool, Error> {
     let (started, mut tx) = (Instant::now(), inbox.0.begin_locked(LOCK).await?);
     let Some(after) = tx.all(swept_to(id)).await?.pop() else {
@@ -95,16 +122,30 @@ async fn sweep(inbox: &Inbox, id: i64, subscription: &Subscription) -> Result<bo
     };
     let (rows, mut payments) = (tx.all(payments_after(after, BATCH)).await?, Vec::new());
     for row in &rows {
-        let (state, positions) =
-            (from_json::<PaymentState>(&row.state, "payment")?, from_json::<Positions>(&row.positions, "payment")?);
+        let (state, positions) = (
+            from_json::<PaymentState>(&row.state, "payment")?,
+            from_json::<Positions>(&row.positions, "payment")?,
+        );
         let is_owed = match positions.get(&subscription.consumer) {
             Some(own) => own.seen != fingerprint(&row.state),
             None => row.is_shown,
         };
         payments.extend((is_owed && subscription.has_scope(&state.scope())).then_some(row.id));
     }
-    let last = rows.last().map(|row| row.id).filter(|_| rows.len() == BATCH);
-    let update = Update::new(&mut tx, inbox, Work { payments, ..Work::default() }, &[]).await?;
+    let last = rows
+        .last()
+        .map(|row| row.id)
+        .filter(|_| rows.len() == BATCH);
+    let update = Update::new(
+        &mut tx,
+        inbox,
+        Work {
+            payments,
+            ..Work::default()
+        },
+        &[],
+    )
+    .await?;
     tx.run(sweep_to(id, last)).await?;
     save::commit(tx, inbox, update).await?;
     // Another process gets SQLite's lock only if it finds it free.

@@ -14,7 +14,8 @@ use crate::inbox::{ConcernId, Error};
 
 /// So that an alert stays under the 100 kB that many servers take.
 const CONCERNS_IN_AN_ALERT: usize = 50;
-/// Past this many undelivered alerts, a channel is told only how things stand once it has caught up.
+/// Past this many undelivered alerts, a channel is told only how things stand once it has caught
+/// up.
 const LONGEST_BACKLOG: u64 = 50;
 
 statements! {
@@ -62,7 +63,8 @@ pub(super) struct AlertData<C> {
 pub(super) struct Alerts {
     channel: i64,
     groups: BTreeMap<(Phase, String), Vec<(ConcernId, Value)>>,
-    /// Those that have been muted since it was told. A reminder is then due as soon as the mute ends.
+    /// Those that have been muted since it was told. A reminder is then due as soon as the mute
+    /// ends.
     muted: Vec<(ConcernId, String)>,
 }
 
@@ -74,32 +76,70 @@ impl Alerts {
         sightings: &Sightings,
         remind_every: Duration,
     ) -> Result<Self, Error> {
-        let told: HashMap<_, _> = tx.all(alerted(channel)).await?.into_iter().map(|row| (row.concern, row)).collect();
-        let mut this = Self { channel, groups: BTreeMap::new(), muted: Vec::new() };
-        let muted = findings.concerns.iter().filter(|one| one.mute().is_some()).filter_map(|one| told.get(&one.id()));
+        let told: HashMap<_, _> = tx
+            .all(alerted(channel))
+            .await?
+            .into_iter()
+            .map(|row| (row.concern, row))
+            .collect();
+        let mut this = Self {
+            channel,
+            groups: BTreeMap::new(),
+            muted: Vec::new(),
+        };
+        let muted = findings
+            .concerns
+            .iter()
+            .filter(|one| one.mute().is_some())
+            .filter_map(|one| told.get(&one.id()));
         let newly_muted = muted.filter(|row| row.alerted_at != Timestamp::UNIX_EPOCH);
-        this.muted.extend(newly_muted.map(|row| (row.concern, row.content.clone())));
-        for concern in findings.concerns.iter().filter(|one| one.mute().is_none() && sightings.has_lasted(one.id())) {
+        this.muted
+            .extend(newly_muted.map(|row| (row.concern, row.content.clone())));
+        for concern in findings
+            .concerns
+            .iter()
+            .filter(|one| one.mute().is_none() && sightings.has_lasted(one.id()))
+        {
             let phase = match told.get(&concern.id()) {
                 None => Phase::Began,
-                Some(row) if is_older(row.alerted_at, remind_every, findings.time) => Phase::Continues,
+                Some(row) if is_older(row.alerted_at, remind_every, findings.time) => {
+                    Phase::Continues
+                }
                 Some(_) => continue,
             };
-            this.add(phase, concern.id(), serde_json::to_value(concern).unwrap_or_default());
+            this.add(
+                phase,
+                concern.id(),
+                serde_json::to_value(concern).unwrap_or_default(),
+            );
         }
         for row in told.values().filter(|row| sightings.has_ended(row.concern)) {
-            this.add(Phase::Ended, row.concern, serde_json::from_str(&row.content).unwrap_or_default());
+            this.add(
+                Phase::Ended,
+                row.concern,
+                serde_json::from_str(&row.content).unwrap_or_default(),
+            );
         }
         if !this.is_empty() {
             let backlog = tx.one(count_alerts(channel)).await?;
-            this.groups.retain(|(phase, _), _| backlog < if *phase == Phase::Continues { 1 } else { LONGEST_BACKLOG });
+            this.groups.retain(|(phase, _), _| {
+                backlog
+                    < if *phase == Phase::Continues {
+                        1
+                    } else {
+                        LONGEST_BACKLOG
+                    }
+            });
         }
         Ok(this)
     }
 
     fn add(&mut self, phase: Phase, id: ConcernId, concern: Value) {
         let kind = concern["kind"].as_str().unwrap_or_default().to_owned();
-        self.groups.entry((phase, kind)).or_default().push((id, concern));
+        self.groups
+            .entry((phase, kind))
+            .or_default()
+            .push((id, concern));
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -109,18 +149,30 @@ impl Alerts {
     pub(super) async fn store(self, tx: &mut Tx) -> Result<(), Error> {
         let (channel, now) = (self.channel, tx.now());
         for (id, content) in self.muted {
-            tx.run(save_alerted(channel, id, Timestamp::UNIX_EPOCH, content)).await?;
+            tx.run(save_alerted(channel, id, Timestamp::UNIX_EPOCH, content))
+                .await?;
         }
         for ((phase, kind), concerns) in self.groups {
             for concerns in concerns.chunks(CONCERNS_IN_AN_ALERT) {
-                let data = AlertData { kind: kind.clone(), concerns: concerns.iter().map(|(_, json)| json).collect() };
-                let body = serde_json::to_string(&Alert { phase, timestamp: now, data }).unwrap_or_default();
-                tx.run(add_alert(channel, columns::token(), body, now)).await?;
+                let data = AlertData {
+                    kind: kind.clone(),
+                    concerns: concerns.iter().map(|(_, json)| json).collect(),
+                };
+                let body = serde_json::to_string(&Alert {
+                    phase,
+                    timestamp: now,
+                    data,
+                })
+                .unwrap_or_default();
+                tx.run(add_alert(channel, columns::token(), body, now))
+                    .await?;
             }
             for (id, json) in concerns {
                 tx.run(match phase {
                     Phase::Ended => remove_alerted(channel, id),
-                    Phase::Began | Phase::Continues => save_alerted(channel, id, now, json.to_string()),
+                    Phase::Began | Phase::Continues => {
+                        save_alerted(channel, id, now, json.to_string())
+                    }
                 })
                 .await?;
             }

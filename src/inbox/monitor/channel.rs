@@ -20,8 +20,8 @@ const LINES_FOR_SLACK: usize = 10;
 
 /// A URL to which a [`Monitor`](super::Monitor) posts alerts.
 ///
-/// Private addresses are allowed, so never take the URL from a request or a customer. No redirect is followed and no proxy
-/// is used.
+/// Private addresses are allowed, so never take the URL from a request or a customer. No redirect
+/// is followed and no proxy is used.
 #[derive(Clone)]
 pub struct AlertChannel {
     transport: Transport,
@@ -50,12 +50,14 @@ struct Line {
 }
 
 impl AlertChannel {
-    /// Gets JSON, signed as Standard Webhooks specifies with the shared secret `key`: `whsec_` followed by base64.
+    /// Gets JSON, signed as Standard Webhooks specifies with the shared secret `key`: `whsec_`
+    /// followed by base64.
     ///
     /// # Errors
     ///
-    /// [`Url`](crate::ConfigErrorKind::Url) if the URL is not a whole `http` or `https` URL, or TLS cannot be set up.
-    /// [`Key`](crate::ConfigErrorKind::Key) if the key is not a base64 secret of at least 16 bytes.
+    /// [`Url`](crate::ConfigErrorKind::Url) if the URL is not a whole `http` or `https` URL, or TLS
+    /// cannot be set up. [`Key`](crate::ConfigErrorKind::Key) if the key is not a base64 secret of
+    /// at least 16 bytes.
     pub fn signed(url: &str, key: impl Into<Key>) -> Result<Self, ConfigError> {
         Ok(Self {
             transport: Transport::to(url, TIMEOUT)?,
@@ -67,9 +69,13 @@ impl AlertChannel {
     ///
     /// # Errors
     ///
-    /// [`Url`](crate::ConfigErrorKind::Url) if the URL is not a whole `http` or `https` URL, or TLS cannot be set up.
+    /// [`Url`](crate::ConfigErrorKind::Url) if the URL is not a whole `http` or `https` URL, or TLS
+    /// cannot be set up.
     pub fn slack(url: &str) -> Result<Self, ConfigError> {
-        Ok(Self { transport: Transport::to(url, TIMEOUT)?, format: Format::Slack })
+        Ok(Self {
+            transport: Transport::to(url, TIMEOUT)?,
+            format: Format::Slack,
+        })
     }
 
     pub(super) fn id(&self) -> i64 {
@@ -77,7 +83,8 @@ impl AlertChannel {
     }
 
     pub(super) async fn send(&self, id: &str, alert: String) -> Result<(), Undelivered> {
-        let mut headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
+        let mut headers =
+            HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
         let body = match &self.format {
             Format::Signed(signer) => {
                 signer.sign(id, alert.as_bytes(), &mut headers);
@@ -95,7 +102,10 @@ impl AlertChannel {
                 why: format!("it answered {}", received.answer.status().as_u16()),
                 wait: retry_after(&received.headers),
             }),
-            Err(why) => Err(Undelivered { why: why.to_string(), wait: None }),
+            Err(why) => Err(Undelivered {
+                why: why.to_string(),
+                wait: None,
+            }),
         }
     }
 }
@@ -109,14 +119,38 @@ fn slack_text(alert: &str) -> String {
         Phase::Continues => "Still needs attention",
         Phase::Ended => "Ended",
     };
-    let line = |Line { summary, since, id, .. }: &Line| {
-        format!("{label}: {summary} (since {}, id {id})", since.strftime("%Y-%m-%d %H:%M UTC"))
+    let line = |Line {
+                    summary, since, id, ..
+                }: &Line| {
+        format!(
+            "{label}: {summary} (since {}, id {id})",
+            since.strftime("%Y-%m-%d %H:%M UTC")
+        )
     };
-    let mut lines: Vec<_> = data.concerns.iter().take(LINES_FOR_SLACK).map(line).collect();
-    lines.extend(data.concerns.len().checked_sub(LINES_FOR_SLACK + 1).map(|rest| format!("And {} more.", rest + 1)));
-    lines.extend(data.concerns.first().filter(|_| phase != Phase::Ended).map(|first| first.advice.clone()));
+    let mut lines: Vec<_> = data
+        .concerns
+        .iter()
+        .take(LINES_FOR_SLACK)
+        .map(line)
+        .collect();
+    lines.extend(
+        data.concerns
+            .len()
+            .checked_sub(LINES_FOR_SLACK + 1)
+            .map(|rest| format!("And {} more.", rest + 1)),
+    );
+    lines.extend(
+        data.concerns
+            .first()
+            .filter(|_| phase != Phase::Ended)
+            .map(|first| first.advice.clone()),
+    );
     // Mentions and links are written between angle brackets, even in plain text.
-    lines.join("\n").replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+    lines
+        .join("\n")
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
 }
 
 /// Shows only the URL's origin, since the rest can hold a secret.
@@ -128,6 +162,8 @@ impl fmt::Display for AlertChannel {
 
 impl fmt::Debug for AlertChannel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("AlertChannel").field("origin", &self.to_string()).finish_non_exhaustive()
+        f.debug_struct("AlertChannel")
+            .field("origin", &self.to_string())
+            .finish_non_exhaustive()
     }
 }

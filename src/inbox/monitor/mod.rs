@@ -1,8 +1,9 @@
 //! Watches the concerns, for the gauge and for alerts.
 //!
-//! Every replica looks for itself, and compares what it finds with what is stored: the [`sightings`], and what each channel
-//! has been told. Only where they differ does it take a lock, compare again, and store the difference together with its
-//! alerts. So replicas and restarts neither repeat an alert nor lose one.
+//! Every replica looks for itself, and compares what it finds with what is stored: the
+//! [`sightings`], and what each channel has been told. Only where they differ does it take a lock,
+//! compare again, and store the difference together with its alerts. So replicas and restarts
+//! neither repeat an alert nor lose one.
 
 #[cfg(feature = "forward")]
 mod alerts;
@@ -32,10 +33,11 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 const LOOKING_SHARE: u32 = 10;
 const LONGEST_REST: Duration = Duration::from_secs(15);
 
-/// Watches an inbox's [concerns](Inbox::concerns), sets the gauge `webhook_concerns`, and sends alerts.
+/// Watches an inbox's [concerns](Inbox::concerns), sets the gauge `webhook_concerns`, and sends
+/// alerts.
 ///
-/// Run one in each replica. Between them, they send one alert when a concern begins, a reminder if it lasts, and one when
-/// it ends.
+/// Run one in each replica. Between them, they send one alert when a concern begins, a reminder if
+/// it lasts, and one when it ends.
 ///
 /// ```no_run
 /// use tower_webhook::inbox::{AlertChannel, Inbox};
@@ -87,20 +89,28 @@ impl Monitor {
         self
     }
 
-    /// Sets how long after an alert a concern that lasts gets another. The default is four hours, and the least is a second.
+    /// Sets how long after an alert a concern that lasts gets another. The default is four hours,
+    /// and the least is a second.
     #[cfg(feature = "forward")]
     pub fn remind_every(self, period: Duration) -> Self {
-        Self { remind_every: period.max(LOOK_EVERY), ..self }
+        Self {
+            remind_every: period.max(LOOK_EVERY),
+            ..self
+        }
     }
 
-    /// Limits how long an alert waits to see whether a concern lasts, or has really ended. By default each kind has its
-    /// own wait. A short limit suits a test, and in production gives alerts for what would have passed.
+    /// Limits how long an alert waits to see whether a concern lasts, or has really ended. By
+    /// default each kind has its own wait. A short limit suits a test, and in production gives
+    /// alerts for what would have passed.
     pub fn longest_wait(self, limit: Duration) -> Self {
-        Self { longest_wait: limit, ..self }
+        Self {
+            longest_wait: limit,
+            ..self
+        }
     }
 
-    /// Watches until `shutdown` completes, and then finishes any alert that is being sent. It outlasts the database's
-    /// failures, and logs them.
+    /// Watches until `shutdown` completes, and then finishes any alert that is being sent. It
+    /// outlasts the database's failures, and logs them.
     pub async fn run_until(self, shutdown: impl Future) {
         let (stop, _running) = (CancellationToken::new(), Running::start());
         let watch = async {
@@ -114,7 +124,9 @@ impl Monitor {
         let watch = futures_util::future::join(
             watch,
             futures_util::future::join_all(
-                self.channels.iter().map(|channel| outbox::deliver(&self.inbox, channel, &stop)),
+                self.channels
+                    .iter()
+                    .map(|channel| outbox::deliver(&self.inbox, channel, &stop)),
             ),
         );
         watch.await;
@@ -142,19 +154,29 @@ impl Monitor {
         if is_news {
             let mut tx = db.begin(Purpose::Write).await?;
             tx.lock(self.inbox.0.id.lock_number(b"concerns")).await?;
-            self.compare(&mut tx, &findings).await?.store(&mut tx).await?;
+            self.compare(&mut tx, &findings)
+                .await?
+                .store(&mut tx)
+                .await?;
             tx.commit().await?;
         }
         Ok(())
     }
 
     async fn compare(&self, tx: &mut Tx, findings: &Findings) -> Result<Update, Error> {
-        let sightings = Sightings::after(tx.all(super::admin::sightings()).await?, findings, self.longest_wait);
+        let sightings = Sightings::after(
+            tx.all(super::admin::sightings()).await?,
+            findings,
+            self.longest_wait,
+        );
         #[cfg(feature = "forward")]
         let mut alerts = Vec::new();
         #[cfg(feature = "forward")]
         for channel in &self.channels {
-            alerts.push(alerts::Alerts::due(tx, channel.id(), findings, &sightings, self.remind_every).await?);
+            alerts.push(
+                alerts::Alerts::due(tx, channel.id(), findings, &sightings, self.remind_every)
+                    .await?,
+            );
         }
         Ok(Update {
             sightings,
@@ -207,7 +229,9 @@ impl Update {
 fn set_gauges(concerns: &[Concern]) {
     #[cfg(feature = "metrics")]
     for &kind in super::ConcernKind::ALL {
-        let unmuted = concerns.iter().filter(|concern| concern.kind() == kind && concern.mute().is_none());
+        let unmuted = concerns
+            .iter()
+            .filter(|concern| concern.kind() == kind && concern.mute().is_none());
         metrics::gauge!("webhook_concerns", "kind" => kind.as_str()).set(unmuted.count() as f64);
     }
 }

@@ -1,6 +1,7 @@
 //! Delivers a channel's stored alerts in order, one at a time over all replicas.
 //!
-//! Only the oldest is ever tried, so a channel that is down gets one request for each back-off, however many wait.
+//! Only the oldest is ever tried, so a channel that is down gets one request for each back-off,
+//! however many wait.
 
 use std::time::Duration;
 
@@ -16,7 +17,10 @@ use crate::util::Throttle;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 const LEASE_TIME: Duration = TIMEOUT.saturating_add(Duration::from_secs(5));
-const BACKOFF: Backoff = Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(5) };
+const BACKOFF: Backoff = Backoff {
+    first: Duration::from_secs(2),
+    longest: Duration::from_mins(5),
+};
 /// An alert that is this old is for a channel that has been removed.
 const KEPT_FOR: Duration = Duration::from_hours(30 * 24);
 
@@ -51,15 +55,32 @@ pub(super) async fn deliver(inbox: &Inbox, channel: &AlertChannel, stop: &Cancel
 }
 
 /// Returns whether an alert was due.
-async fn deliver_first(db: &Db, channel: &AlertChannel, stop: &CancellationToken) -> Result<bool, Error> {
-    let due = within(PATIENCE, db.run(Purpose::Read, |now| first_alert_if_due(channel.id(), now)));
-    let Some(id) = stop.run_until_cancelled(due).await.transpose()?.and_then(|mut ids| ids.pop()) else {
+async fn deliver_first(
+    db: &Db,
+    channel: &AlertChannel,
+    stop: &CancellationToken,
+) -> Result<bool, Error> {
+    let due = within(
+        PATIENCE,
+        db.run(Purpose::Read, |now| first_alert_if_due(channel.id(), now)),
+    );
+    let Some(id) = stop
+        .run_until_cancelled(due)
+        .await
+        .transpose()?
+        .and_then(|mut ids| ids.pop())
+    else {
         return Ok(false);
     };
-    let Some(alert) = within(PATIENCE, db.write(|now| lease_alert(id, now, LEASE_TIME))).await?.pop() else {
+    let Some(alert) = within(PATIENCE, db.write(|now| lease_alert(id, now, LEASE_TIME)))
+        .await?
+        .pop()
+    else {
         return Ok(false);
     };
-    let outcome = channel.send(&format!("msg_{:016x}", alert.nonce), alert.body).await;
+    let outcome = channel
+        .send(&format!("msg_{:016x}", alert.nonce), alert.body)
+        .await;
     telemetry::alert(outcome.as_ref().map_or("failed", |()| "sent"));
     let record = async {
         match outcome {
@@ -68,7 +89,9 @@ async fn deliver_first(db: &Db, channel: &AlertChannel, stop: &CancellationToken
                 db.write(|now| expire_alerts(now, KEPT_FOR)).await
             }
             Err(Undelivered { why, wait }) => {
-                let wait = BACKOFF.after(alert.attempts).max(wait.unwrap_or_default().min(Duration::from_hours(1)));
+                let wait = BACKOFF
+                    .after(alert.attempts)
+                    .max(wait.unwrap_or_default().min(Duration::from_hours(1)));
                 tracing::error!(
                     %channel,
                     error = why,

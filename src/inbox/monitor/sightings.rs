@@ -1,7 +1,8 @@
 //! Decides when a concern has lasted, and when it has ended.
 //!
-//! Every decision goes by the time of the findings, never by the present. So a replica whose findings are out of date by
-//! the time it has the lock can neither begin a concern that is over, nor end one that is new.
+//! Every decision goes by the time of the findings, never by the present. So a replica whose
+//! findings are out of date by the time it has the lock can neither begin a concern that is over,
+//! nor end one that is new.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -38,10 +39,17 @@ pub(super) struct Sightings {
 }
 
 impl Sightings {
-    pub(super) fn after(stored: Vec<Sighting>, findings: &Findings, longest_wait: Duration) -> Self {
+    pub(super) fn after(
+        stored: Vec<Sighting>,
+        findings: &Findings,
+        longest_wait: Duration,
+    ) -> Self {
         let (mut this, now) = (Self::default(), findings.time);
         let has_passed = |since, wait: Duration| is_older(since, wait.min(longest_wait), now);
-        let mut stored: HashMap<_, _> = stored.into_iter().map(|sighting| (sighting.concern, sighting)).collect();
+        let mut stored: HashMap<_, _> = stored
+            .into_iter()
+            .map(|sighting| (sighting.concern, sighting))
+            .collect();
         for concern in &findings.concerns {
             let (id, kind) = (concern.id(), concern.kind());
             this.ongoing.insert(id);
@@ -58,30 +66,45 @@ impl Sightings {
             let has_lasted = match kind {
                 // A stray request or two are no alert, whereas a provider tries again.
                 ConcernKind::Refusals => {
-                    let end = if concern.count() > STRAYS { now } else { concern.latest.unwrap_or(now) };
+                    let end = if concern.count() > STRAYS {
+                        now
+                    } else {
+                        concern.latest.unwrap_or(now)
+                    };
                     Duration::try_from(end.duration_since(sighting.since))
                         .is_ok_and(|span| span >= kind.grace().min(longest_wait))
                 }
                 // Jobs are as old as the pause or the downtime that has just ended.
                 ConcernKind::JobsBehind => has_passed(sighting.first_seen_at, kind.grace()),
-                // A busy inbox always has some job or payment in passing trouble, so the oldest item must last.
+                // A busy inbox always has some job or payment in passing trouble, so the oldest
+                // item must last.
                 _ => has_passed(concern.onset, kind.grace()),
             };
             if has_lasted && has_passed(sighting.first_seen_at, SETTLING) {
                 this.lasting.insert(id);
             }
             if sighting.gone_at.is_some_and(|gone_at| gone_at < now) {
-                this.changed.push(Sighting { gone_at: None, ..sighting });
+                this.changed.push(Sighting {
+                    gone_at: None,
+                    ..sighting
+                });
             }
         }
         for (id, sighting) in stored {
-            let wait = if sighting.kind.flickers() { LINGERING } else { SETTLING };
+            let wait = if sighting.kind.flickers() {
+                LINGERING
+            } else {
+                SETTLING
+            };
             match sighting.gone_at {
                 Some(gone_at) if has_passed(gone_at, wait) => {
                     this.ended.push(id);
                     continue;
                 }
-                None if sighting.first_seen_at < now => this.changed.push(Sighting { gone_at: Some(now), ..sighting }),
+                None if sighting.first_seen_at < now => this.changed.push(Sighting {
+                    gone_at: Some(now),
+                    ..sighting
+                }),
                 _ => {}
             }
             this.ongoing.insert(id);
@@ -104,8 +127,16 @@ impl Sightings {
     }
 
     pub(super) async fn store(self, tx: &mut Tx) -> Result<(), Error> {
-        for Sighting { concern, kind, since, first_seen_at, gone_at } in self.changed {
-            tx.run(save_sighting(concern, kind, since, first_seen_at, gone_at)).await?;
+        for Sighting {
+            concern,
+            kind,
+            since,
+            first_seen_at,
+            gone_at,
+        } in self.changed
+        {
+            tx.run(save_sighting(concern, kind, since, first_seen_at, gone_at))
+                .await?;
         }
         for concern in self.ended {
             tx.run(remove_sighting(concern)).await?;
@@ -128,8 +159,12 @@ mod tests {
         Timestamp::from_second(second).unwrap()
     }
 
-    /// Plays looks, each as its time and the onset of the concern if that was there. Returns when it began and ended.
-    fn play(kind: ConcernKind, looks: impl IntoIterator<Item = (i64, Option<i64>)>) -> Vec<(i64, &'static str)> {
+    /// Plays looks, each as its time and the onset of the concern if that was there. Returns when
+    /// it began and ended.
+    fn play(
+        kind: ConcernKind,
+        looks: impl IntoIterator<Item = (i64, Option<i64>)>,
+    ) -> Vec<(i64, &'static str)> {
         let concern = |onset| {
             let mut concern = Concern::new(kind, Items::Events(Filter::new()), 1, at(onset));
             concern.latest = Some(at(onset));
@@ -137,13 +172,25 @@ mod tests {
         };
         let (id, mut stored, mut is_told, mut alerts) = (concern(0).id(), None, false, Vec::new());
         for (time, onset) in looks {
-            let findings = Findings { time: at(time), concerns: onset.map(concern).into_iter().collect() };
-            let mut sightings = Sightings::after(Vec::from_iter(stored.clone()), &findings, Duration::MAX);
-            if if is_told { sightings.has_ended(id) } else { sightings.has_lasted(id) } {
+            let findings = Findings {
+                time: at(time),
+                concerns: onset.map(concern).into_iter().collect(),
+            };
+            let mut sightings =
+                Sightings::after(Vec::from_iter(stored.clone()), &findings, Duration::MAX);
+            if if is_told {
+                sightings.has_ended(id)
+            } else {
+                sightings.has_lasted(id)
+            } {
                 is_told = !is_told;
                 alerts.push((time, if is_told { "began" } else { "ended" }));
             }
-            stored = sightings.changed.pop().or(stored).filter(|_| sightings.ended.is_empty());
+            stored = sightings
+                .changed
+                .pop()
+                .or(stored)
+                .filter(|_| sightings.ended.is_empty());
         }
         alerts
     }
@@ -151,35 +198,69 @@ mod tests {
     #[test]
     fn a_concern_begins_once_it_has_lasted_and_ends_once_it_stays_away() {
         let looks = |end| (0..400).map(move |time| (time, (time < end).then_some(0)));
-        assert_eq!(play(ConcernKind::DeadJobs, looks(10)), [(3, "began"), (13, "ended")]);
-        assert_eq!(play(ConcernKind::FailingJobs, looks(200)), [(121, "began"), (261, "ended")]);
+        assert_eq!(
+            play(ConcernKind::DeadJobs, looks(10)),
+            [(3, "began"), (13, "ended")]
+        );
+        assert_eq!(
+            play(ConcernKind::FailingJobs, looks(200)),
+            [(121, "began"), (261, "ended")]
+        );
         assert_eq!(play(ConcernKind::FailingJobs, looks(100)), []);
     }
 
     #[test]
     fn items_that_each_pass_quickly_raise_no_alert() {
-        assert_eq!(play(ConcernKind::UnconfirmedPayments, (0..400).map(|time| (time, Some(time - 5)))), []);
+        assert_eq!(
+            play(
+                ConcernKind::UnconfirmedPayments,
+                (0..400).map(|time| (time, Some(time - 5)))
+            ),
+            []
+        );
     }
 
     #[test]
     fn refusals_between_authentic_requests_are_one_concern() {
         let looks = (0..400).map(|time| (time, (time % 4 == 0 && time <= 200).then_some(time)));
-        assert_eq!(play(ConcernKind::Refusals, looks), [(60, "began"), (262, "ended")]);
-        assert_eq!(play(ConcernKind::Refusals, (0..400).map(|time| (time, Some(0)))), [], "one stray request");
+        assert_eq!(
+            play(ConcernKind::Refusals, looks),
+            [(60, "began"), (262, "ended")]
+        );
+        assert_eq!(
+            play(ConcernKind::Refusals, (0..400).map(|time| (time, Some(0)))),
+            [],
+            "one stray request"
+        );
     }
 
     #[test]
     fn an_old_backlog_has_time_to_drain() {
         let looks = |end| (9000..9400).map(move |time| (time, (time < end).then_some(0)));
         assert_eq!(play(ConcernKind::JobsBehind, looks(9200)), []);
-        assert_eq!(play(ConcernKind::JobsBehind, looks(9999)), [(9301, "began")]);
+        assert_eq!(
+            play(ConcernKind::JobsBehind, looks(9999)),
+            [(9301, "began")]
+        );
     }
 
     #[test]
     fn findings_that_are_out_of_date_neither_begin_nor_end_one() {
         let gone = (100..110).map(|time| (time, None));
-        assert_eq!(play(ConcernKind::DeadJobs, [(50, Some(0))].into_iter().chain(gone)), []);
-        let looks = [(100, Some(99)), (103, Some(99)), (50, None), (60, None), (104, Some(99))];
+        assert_eq!(
+            play(
+                ConcernKind::DeadJobs,
+                [(50, Some(0))].into_iter().chain(gone)
+            ),
+            []
+        );
+        let looks = [
+            (100, Some(99)),
+            (103, Some(99)),
+            (50, None),
+            (60, None),
+            (104, Some(99)),
+        ];
         assert_eq!(play(ConcernKind::DeadJobs, looks), [(103, "began")]);
     }
 }

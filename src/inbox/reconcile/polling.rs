@@ -1,4 +1,5 @@
-//! One account's watches of one kind: bringing them in line with the events, and polling those that are due.
+//! One account's watches of one kind: bringing them in line with the events, and polling those that
+//! are due.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +19,9 @@ use crate::delivery::{Finality, Identity, Payload};
 use crate::inbox::admin::{BATCH, events_by_id};
 use crate::inbox::failure::{call_hook, panic_message};
 use crate::inbox::ledger::QUESTION;
-use crate::inbox::store::{FromRow, PATIENCE, Query, Text, columns, rows, statements, text, within};
+use crate::inbox::store::{
+    FromRow, PATIENCE, Query, Text, columns, rows, statements, text, within,
+};
 use crate::inbox::telemetry::{self, PollResult};
 use crate::inbox::{Enqueued, Error, EventId, NewEvent, Origin, PollError, Reconciler, Watch};
 use crate::util::{CENTURY, Escaped};
@@ -40,10 +43,12 @@ pub(super) const LOCK: &[u8] = b"watches";
 pub(super) const POLL_TIMEOUT: Duration = Duration::from_secs(60);
 /// Covers a poll and the statements around it.
 const LEASE_TIME: Duration = Duration::from_secs(90);
-/// After this long a pass ends, so that other accounts get their turn. The next goes on where it stopped.
+/// After this long a pass ends, so that other accounts get their turn. The next goes on where it
+/// stopped.
 const LONGEST_PASS: Duration = Duration::from_secs(10);
 const LONGEST_REST_WITHOUT_POLLER: Duration = Duration::from_mins(1);
-/// A failed poll says nothing about its subject, so it can abandon a watch only after this many polls.
+/// A failed poll says nothing about its subject, so it can abandon a watch only after this many
+/// polls.
 const POLLS_BEFORE_FAILURE_COUNTS: u32 = 10;
 
 pub(super) struct Polling {
@@ -68,7 +73,12 @@ rows! {
 
 impl Polling {
     pub(super) fn new(reconciler: Arc<Reconciler>, kind: WatchKind) -> Self {
-        Self { reconciler, kind, next_poll: Instant::now(), paused_until: Instant::now() }
+        Self {
+            reconciler,
+            kind,
+            next_poll: Instant::now(),
+            paused_until: Instant::now(),
+        }
     }
 
     pub(super) fn is_paused(&self) -> bool {
@@ -80,13 +90,14 @@ impl Polling {
         self.is_paused() || Instant::now() < self.next_poll
     }
 
-    /// Polls the watches that are due at the start, and returns their number. With a `stop` token, the pass also ends
-    /// on cancellation or after [`LONGEST_PASS`].
+    /// Polls the watches that are due at the start, and returns their number. With a `stop` token,
+    /// the pass also ends on cancellation or after [`LONGEST_PASS`].
     pub(super) async fn pass(&mut self, stop: Option<&CancellationToken>) -> Result<u64, Error> {
         let poller = match self.find_poller().await {
             Ok(poller) if poller.is_some() || self.kind.name == QUESTION => poller,
             _ => {
-                self.paused_until = Instant::now() + self.reconciler.quiet.min(LONGEST_REST_WITHOUT_POLLER);
+                self.paused_until =
+                    Instant::now() + self.reconciler.quiet.min(LONGEST_REST_WITHOUT_POLLER);
                 return Ok(0);
             }
         };
@@ -99,15 +110,26 @@ impl Polling {
         while !self.is_paused() {
             match stop {
                 Some(_) if self.next_poll > end_of_turn => break,
-                Some(stop) if stop.run_until_cancelled(sleep_until(self.next_poll)).await.is_none() => break,
+                Some(stop)
+                    if stop
+                        .run_until_cancelled(sleep_until(self.next_poll))
+                        .await
+                        .is_none() =>
+                {
+                    break;
+                }
                 Some(_) => {}
                 None => sleep_until(self.next_poll).await,
             }
             let lease = |now| lease_watch(&self.kind, cutoff, columns::token(), now, LEASE_TIME);
-            let Some(leased) = self.write(lease).await?.pop() else { break };
+            let Some(leased) = self.write(lease).await?.pop() else {
+                break;
+            };
             let span = poll_span(&leased.watch);
             match poller.clone() {
-                Some(poller) if self.kind.name != QUESTION => self.poll(poller, leased).instrument(span).await?,
+                Some(poller) if self.kind.name != QUESTION => {
+                    self.poll(poller, leased).instrument(span).await?
+                }
                 poller => self.confirm(poller, leased).instrument(span).await?,
             }
             polls += 1;
@@ -126,7 +148,9 @@ impl Polling {
 
     async fn find_poller(&self) -> Result<Option<AnyPoller>, BoxError> {
         let (reconciler, kind) = (self.reconciler.clone(), self.kind.clone());
-        let found = contained(PATIENCE, async move { reconciler.poller_for(&kind).await }).await.flatten();
+        let found = contained(PATIENCE, async move { reconciler.poller_for(&kind).await })
+            .await
+            .flatten();
         if let Err(error) = &found {
             let (scope, error) = (&self.kind.scope, error.to_string());
             let (provider, error) = (Escaped(scope.provider()), Escaped(&error));
@@ -135,21 +159,33 @@ impl Polling {
         found
     }
 
-    /// Brings a batch of watches in line with the events. Gives the database's time, or `None` if more is left to do.
+    /// Brings a batch of watches in line with the events. Gives the database's time, or `None` if
+    /// more is left to do.
     async fn catch_up(&self) -> Result<Option<Timestamp>, Error> {
-        let (kind, mut tx) = (&self.kind, self.reconciler.inbox.0.begin_locked(LOCK).await?);
+        let (kind, mut tx) = (
+            &self.kind,
+            self.reconciler.inbox.0.begin_locked(LOCK).await?,
+        );
         let (unwatched, now) = (tx.all(take_unwatched(kind, BATCH)).await?, tx.now());
         let (events, mut heard) = (tx.all(events_by_id(&unwatched)).await?, BTreeMap::new());
         for event in &events {
-            let Some(subject) = event.identity.subject() else { continue };
+            let Some(subject) = event.identity.subject() else {
+                continue;
+            };
             let latest = heard.entry(subject.id()).or_insert(event.received_at);
             *latest = event.received_at.max(*latest);
         }
-        let heard: Vec<_> = heard.into_iter().map(|(id, time)| Heard::new(id, None, time)).collect();
+        let heard: Vec<_> = heard
+            .into_iter()
+            .map(|(id, time)| Heard::new(id, None, time))
+            .collect();
         tx.run(add_watches(kind, &heard)).await?;
-        let mut watches = tx.all(schedule_new_watches(kind, BATCH, self.reconciler.quiet)).await?;
+        let mut watches = tx
+            .all(schedule_new_watches(kind, BATCH, self.reconciler.quiet))
+            .await?;
         let scheduled = watches.len();
-        // Only due watches are checked for a final event. The others are checked when they become due.
+        // Only due watches are checked for a final event. The others are checked when they become
+        // due.
         watches.extend(tx.all(first_due_watches(kind, now, BATCH)).await?);
         let removed = tx.all(remove_settled_watches(&watches)).await?.len();
         tx.commit().await?;
@@ -157,10 +193,28 @@ impl Polling {
     }
 
     async fn poll(&mut self, poller: AnyPoller, leased: Leased) -> Result<(), Error> {
-        let Leased { id, lease, leased_at, silence, mut watch } = leased;
-        let Reconciler { inbox, quiet, longest_pause, give_up, on_give_up, .. } = &*self.reconciler.clone();
-        watch.payloads =
-            within(PATIENCE, inbox.db().read(latest_payloads(&self.kind, text(watch.subject().id())))).await?;
+        let Leased {
+            id,
+            lease,
+            leased_at,
+            silence,
+            mut watch,
+        } = leased;
+        let Reconciler {
+            inbox,
+            quiet,
+            longest_pause,
+            give_up,
+            on_give_up,
+            ..
+        } = &*self.reconciler.clone();
+        watch.payloads = within(
+            PATIENCE,
+            inbox
+                .db()
+                .read(latest_payloads(&self.kind, text(watch.subject().id()))),
+        )
+        .await?;
 
         self.begin_call();
         let mut finality = Finality::Unknown;
@@ -168,7 +222,10 @@ impl Polling {
         let result = match Self::ask(poller, &watch).await {
             Ok(Some(event)) => {
                 finality = event.identity.finality();
-                match inbox.enqueue(event.with_origin(Origin::Poll).asked_at(leased_at)).await? {
+                match inbox
+                    .enqueue(event.with_origin(Origin::Poll).asked_at(leased_at))
+                    .await?
+                {
                     Enqueued::Stored(id) => {
                         tracing::info!(event_id = %id, "a poll found an event that no webhook had brought");
                         PollResult::New
@@ -180,7 +237,8 @@ impl Polling {
             Err(error) => {
                 tracing::warn!(error = %Escaped(&error.to_string()), pause = ?error.pause, "a poll failed");
                 self.pause_for(error.pause);
-                may_give_up &= error.pause.is_none() && watch.polls() >= POLLS_BEFORE_FAILURE_COUNTS;
+                may_give_up &=
+                    error.pause.is_none() && watch.polls() >= POLLS_BEFORE_FAILURE_COUNTS;
                 PollResult::Error
             }
         };
@@ -189,12 +247,24 @@ impl Polling {
         if finality == Finality::Final {
             self.write(|_| close_watch(id, lease)).await?;
         } else if !may_give_up {
-            let pause = Backoff { first: *quiet, longest: *longest_pause }.after(watch.polls());
+            let pause = Backoff {
+                first: *quiet,
+                longest: *longest_pause,
+            }
+            .after(watch.polls());
             // Never zero, so that this pass does not meet the watch again.
-            self.write(|now| postpone_watch(id, lease, now, pause.max(Duration::from_millis(1)))).await?;
-        } else if !self.write(|now| abandon_watch(id, lease, now)).await?.is_empty() {
+            self.write(|now| postpone_watch(id, lease, now, pause.max(Duration::from_millis(1))))
+                .await?;
+        } else if !self
+            .write(|now| abandon_watch(id, lease, now))
+            .await?
+            .is_empty()
+        {
             watch.abandoned = true;
-            tracing::error!(?silence, "gave up on a subject that never reached a final state");
+            tracing::error!(
+                ?silence,
+                "gave up on a subject that never reached a final state"
+            );
             if let Some(hook) = on_give_up {
                 call_hook(|| hook(&watch));
             }
@@ -204,7 +274,8 @@ impl Polling {
 
     async fn ask(poller: AnyPoller, watch: &Watch) -> Result<Option<NewEvent>, PollError> {
         let is_about = |identity: &Identity| {
-            identity.subject() == Some(watch.subject()) || identity.reference() == Some(watch.subject().id())
+            identity.subject() == Some(watch.subject())
+                || identity.reference() == Some(watch.subject().id())
         };
         match contained(POLL_TIMEOUT, poller.poll(watch.clone())).await?? {
             Some(event) if event.scope != *watch.scope() || !is_about(&event.identity) => {
@@ -214,7 +285,10 @@ impl Polling {
         }
     }
 
-    pub(super) async fn write<R: FromRow>(&self, query: impl FnOnce(Timestamp) -> Query<R>) -> Result<Vec<R>, Error> {
+    pub(super) async fn write<R: FromRow>(
+        &self,
+        query: impl FnOnce(Timestamp) -> Query<R>,
+    ) -> Result<Vec<R>, Error> {
         within(PATIENCE, self.reconciler.inbox.db().write(query)).await
     }
 }
@@ -225,10 +299,15 @@ pub(super) async fn contained<T: Send + 'static>(
     work: impl Future<Output = T> + Send + 'static,
 ) -> Result<T, BoxError> {
     let task = AbortOnDropHandle::new(tokio::spawn(timeout(limit, work).in_current_span()));
-    task.await.map_err(panic_message)?.map_err(|_| "the poller did not answer in time".into())
+    task.await
+        .map_err(panic_message)?
+        .map_err(|_| "the poller did not answer in time".into())
 }
 
 fn poll_span(watch: &Watch) -> Span {
-    let (provider, subject) = (Escaped(watch.scope().provider()), Escaped(watch.subject().id()));
+    let (provider, subject) = (
+        Escaped(watch.scope().provider()),
+        Escaped(watch.subject().id()),
+    );
     tracing::info_span!(parent: None, "webhook.poll", %provider, account = telemetry::account(watch.scope()), %subject, polls = watch.polls())
 }

@@ -40,7 +40,8 @@ use crate::util::BoxFuture;
 /// }
 /// ```
 pub trait Poller: Send + Sync + 'static {
-    /// The provider, environment and account that this poller serves. The scope must equal that of the webhooks.
+    /// The provider, environment and account that this poller serves. The scope must equal that of
+    /// the webhooks.
     fn scope(&self) -> Scope;
 
     /// The kind of subject that this poller handles.
@@ -51,16 +52,21 @@ pub trait Poller: Send + Sync + 'static {
         vec![self.subject_kind()]
     }
 
-    /// Returns the subject's state as the event that a webhook would have brought, or `None` if the state is unknown.
+    /// Returns the subject's state as the event that a webhook would have brought, or `None` if the
+    /// state is unknown.
     ///
-    /// A [final](crate::delivery::Finality::Final) event ends the watch. An event counts as a failed poll if it is in
-    /// another scope, or has the watch's subject neither as its subject nor as its reference. The call is cancelled after a minute.
+    /// A [final](crate::delivery::Finality::Final) event ends the watch. An event counts as a
+    /// failed poll if it is in another scope, or has the watch's subject neither as its subject nor
+    /// as its reference. The call is cancelled after a minute.
     ///
     /// # Errors
     ///
-    /// Return an error if the provider could not be asked; the subject is then polled again later. Use
-    /// [`PollError::pause_for`] for a failure that affects every subject, such as a rate limit.
-    fn poll(&self, watch: &Watch) -> impl Future<Output = Result<Option<NewEvent>, PollError>> + Send;
+    /// Return an error if the provider could not be asked; the subject is then polled again later.
+    /// Use [`PollError::pause_for`] for a failure that affects every subject, such as a rate limit.
+    fn poll(
+        &self,
+        watch: &Watch,
+    ) -> impl Future<Output = Result<Option<NewEvent>, PollError>> + Send;
 
     /// Whether this poller implements [`confirm`](Self::confirm).
     fn confirms(&self) -> bool {
@@ -68,16 +74,22 @@ pub trait Poller: Send + Sync + 'static {
     }
 
     /// Returns all that the API says of a payment now, as events that the provider's
-    /// [`Mapping`](crate::payments::Mapping) reads. There are none if the provider does not know the payment.
+    /// [`Mapping`](crate::payments::Mapping) reads. There are none if the provider does not know
+    /// the payment.
     ///
-    /// The inbox asks as soon as a payment is unconfirmed or otherwise in doubt, and when an expectation has gone quiet.
-    /// The answers count as confirmed, and no consumer of events gets them. If one is
-    /// [pending](crate::delivery::Finality::Pending), the inbox asks again later. The call is cancelled after a minute.
+    /// The inbox asks as soon as a payment is unconfirmed or otherwise in doubt, and when an
+    /// expectation has gone quiet. The answers count as confirmed, and no consumer of events gets
+    /// them. If one is [pending](crate::delivery::Finality::Pending), the inbox asks again later.
+    /// The call is cancelled after a minute.
     ///
     /// # Errors
     ///
-    /// Return an error if the provider could not be asked. The payment then waits, however long that takes.
-    fn confirm(&self, question: &Question) -> impl Future<Output = Result<Vec<NewEvent>, PollError>> + Send {
+    /// Return an error if the provider could not be asked. The payment then waits, however long
+    /// that takes.
+    fn confirm(
+        &self,
+        question: &Question,
+    ) -> impl Future<Output = Result<Vec<NewEvent>, PollError>> + Send {
         let _ = question;
         std::future::ready(Ok(Vec::new()))
     }
@@ -85,16 +97,28 @@ pub trait Poller: Send + Sync + 'static {
 
 /// A [`Poller`] of any type.
 pub(super) trait DynPoller: Send + Sync {
-    fn poll(self: Arc<Self>, watch: Watch) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>>;
-    fn confirm(self: Arc<Self>, question: Question) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>>;
+    fn poll(
+        self: Arc<Self>,
+        watch: Watch,
+    ) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>>;
+    fn confirm(
+        self: Arc<Self>,
+        question: Question,
+    ) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>>;
 }
 
 impl<P: Poller> DynPoller for P {
-    fn poll(self: Arc<Self>, watch: Watch) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>> {
+    fn poll(
+        self: Arc<Self>,
+        watch: Watch,
+    ) -> BoxFuture<'static, Result<Option<NewEvent>, PollError>> {
         Box::pin(async move { Poller::poll(&*self, &watch).await })
     }
 
-    fn confirm(self: Arc<Self>, question: Question) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>> {
+    fn confirm(
+        self: Arc<Self>,
+        question: Question,
+    ) -> BoxFuture<'static, Result<Vec<NewEvent>, PollError>> {
         Box::pin(async move { Poller::confirm(&*self, &question).await })
     }
 }
@@ -102,21 +126,30 @@ impl<P: Poller> DynPoller for P {
 pub(super) type AnyPoller = Arc<dyn DynPoller>;
 
 /// Finds an account's poller.
-pub(super) type PollerLookup =
-    Arc<dyn Fn(String) -> BoxFuture<'static, Result<Vec<(WatchKind, AnyPoller)>, BoxError>> + Send + Sync>;
+pub(super) type PollerLookup = Arc<
+    dyn Fn(String) -> BoxFuture<'static, Result<Vec<(WatchKind, AnyPoller)>, BoxError>>
+        + Send
+        + Sync,
+>;
 
 /// Erases the poller's type, and pairs it with each kind of subject that it handles.
 fn erase(poller: impl Poller) -> Vec<(WatchKind, AnyPoller)> {
     let (scope, poller) = (poller.scope(), Arc::new(poller));
-    let kinds = poller.subject_kinds().into_iter().chain(poller.confirms().then_some(QUESTION));
-    kinds.map(|kind| (WatchKind::new(&scope, kind), poller.clone() as AnyPoller)).collect()
+    let kinds = poller
+        .subject_kinds()
+        .into_iter()
+        .chain(poller.confirms().then_some(QUESTION));
+    kinds
+        .map(|kind| (WatchKind::new(&scope, kind), poller.clone() as AnyPoller))
+        .collect()
 }
 
-/// Recovers lost webhooks: polls providers about watched subjects that have gone quiet, and stores the answers as
-/// events.
+/// Recovers lost webhooks: polls providers about watched subjects that have gone quiet, and stores
+/// the answers as events.
 ///
-/// A subject is watched after [`Inbox::watch`], or automatically when its latest event is pending and one of the
-/// pollers handles its kind. Any number of reconcilers can share an inbox; no two poll one subject at a time.
+/// A subject is watched after [`Inbox::watch`], or automatically when its latest event is pending
+/// and one of the pollers handles its kind. Any number of reconcilers can share an inbox; no two
+/// poll one subject at a time.
 ///
 /// ```
 /// use std::time::Duration;
@@ -196,13 +229,18 @@ impl Reconciler {
     /// The default of [`give_up_after`](Self::give_up_after).
     pub const DEFAULT_GIVE_UP_AFTER: Duration = Duration::from_hours(72);
 
-    /// Adds a poller for the subjects of its scope and kind, replacing any earlier poller for the same subjects.
+    /// Adds a poller for the subjects of its scope and kind, replacing any earlier poller for the
+    /// same subjects.
     ///
-    /// If the poller [confirms](Poller::confirm) payments, call this before a consumer of payments starts. A poller
-    /// costs nothing while none of its watches is due.
+    /// If the poller [confirms](Poller::confirm) payments, call this before a consumer of payments
+    /// starts. A poller costs nothing while none of its watches is due.
     pub fn poller(mut self, poller: impl Poller) -> Self {
         if poller.confirms() {
-            self.inbox.0.ledger.clients.add(ClientScope::One(poller.scope()));
+            self.inbox
+                .0
+                .ledger
+                .clients
+                .add(ClientScope::One(poller.scope()));
         }
         self.pollers.extend(erase(poller));
         self
@@ -210,10 +248,10 @@ impl Reconciler {
 
     /// Polls for every account of a provider, so that a new merchant needs no restart.
     ///
-    /// `lookup` is called with an account's name whenever that account has watches to attend to, and returns a poller
-    /// whose scope has that account. After `None` or an error, the account is skipped for up to a minute. Each account
-    /// has its own rate limit and pauses, so one merchant's revoked key holds up no other. For a second environment,
-    /// call this again.
+    /// `lookup` is called with an account's name whenever that account has watches to attend to,
+    /// and returns a poller whose scope has that account. After `None` or an error, the account is
+    /// skipped for up to a minute. Each account has its own rate limit and pauses, so one
+    /// merchant's revoked key holds up no other. For a second environment, call this again.
     ///
     /// ```
     /// use tower_webhook::inbox::{Inbox, Reconciler};
@@ -227,17 +265,34 @@ impl Reconciler {
     ///     })
     /// }
     /// ```
-    pub fn pollers<F, P, E>(mut self, provider: &str, lookup: impl Fn(String) -> F + Send + Sync + 'static) -> Self
+    pub fn pollers<F, P, E>(
+        mut self,
+        provider: &str,
+        lookup: impl Fn(String) -> F + Send + Sync + 'static,
+    ) -> Self
     where
         F: Future<Output = Result<Option<P>, E>> + Send + 'static,
         P: Poller,
         E: Into<BoxError>,
     {
-        self.inbox.0.ledger.clients.add(ClientScope::Any(provider.to_owned()));
-        self.lookups.entry(provider.to_owned()).or_default().push(Arc::new(move |account| {
-            let found = lookup(account);
-            Box::pin(async { Ok(found.await.map_err(Into::into)?.map(erase).unwrap_or_default()) })
-        }));
+        self.inbox
+            .0
+            .ledger
+            .clients
+            .add(ClientScope::Any(provider.to_owned()));
+        self.lookups
+            .entry(provider.to_owned())
+            .or_default()
+            .push(Arc::new(move |account| {
+                let found = lookup(account);
+                Box::pin(async {
+                    Ok(found
+                        .await
+                        .map_err(Into::into)?
+                        .map(erase)
+                        .unwrap_or_default())
+                })
+            }));
         self
     }
 
@@ -250,26 +305,37 @@ impl Reconciler {
 
     /// Sets the longest pause between two polls of one subject. The default is 1 hour.
     pub fn longest_pause(self, pause: Duration) -> Self {
-        Self { longest_pause: pause, ..self }
+        Self {
+            longest_pause: pause,
+            ..self
+        }
     }
 
-    /// Sets how long a subject may be silent before the reconciler gives up, at the next poll that finds no final
-    /// event. The default is 72 hours.
+    /// Sets how long a subject may be silent before the reconciler gives up, at the next poll that
+    /// finds no final event. The default is 72 hours.
     ///
-    /// A failed poll gives up the watch only from the tenth poll on, and never if the error asks for a pause.
+    /// A failed poll gives up the watch only from the tenth poll on, and never if the error asks
+    /// for a pause.
     pub fn give_up_after(self, silence: Duration) -> Self {
-        Self { give_up: silence, ..self }
+        Self {
+            give_up: silence,
+            ..self
+        }
     }
 
-    /// Spaces each poller's calls so that it makes at most `polls` in `period`. The default is 5 a second.
+    /// Spaces each poller's calls so that it makes at most `polls` in `period`. The default is 5 a
+    /// second.
     ///
     /// The limit applies to each process separately.
     pub fn rate_limit(self, polls: u32, period: Duration) -> Self {
-        Self { spacing: period / polls.max(1), ..self }
+        Self {
+            spacing: period / polls.max(1),
+            ..self
+        }
     }
 
-    /// Calls `hook` when this reconciler gives up on a subject, which it also logs as an error. The hook must not
-    /// block.
+    /// Calls `hook` when this reconciler gives up on a subject, which it also logs as an error. The
+    /// hook must not block.
     pub fn on_give_up(mut self, hook: impl Fn(&Watch) + Send + Sync + 'static) -> Self {
         self.on_give_up = Some(Arc::new(hook));
         self
@@ -277,10 +343,20 @@ impl Reconciler {
 
     /// Tells all processes whose payments this reconciler can ask about.
     pub(super) async fn announce_clients(&self) -> Result<(), Error> {
-        let own =
-            self.pollers.keys().filter(|kind| kind.name == QUESTION).map(|kind| ClientScope::One(kind.scope.clone()));
-        let clients: Vec<_> = own.chain(self.lookups.keys().cloned().map(ClientScope::Any)).collect();
-        self.inbox.0.ledger.clients.announce(self.inbox.db(), &clients).await
+        let own = self
+            .pollers
+            .keys()
+            .filter(|kind| kind.name == QUESTION)
+            .map(|kind| ClientScope::One(kind.scope.clone()));
+        let clients: Vec<_> = own
+            .chain(self.lookups.keys().cloned().map(ClientScope::Any))
+            .collect();
+        self.inbox
+            .0
+            .ledger
+            .clients
+            .announce(self.inbox.db(), &clients)
+            .await
     }
 
     pub(super) fn may_poll(&self, kind: &WatchKind) -> bool {
@@ -292,13 +368,21 @@ impl Reconciler {
             return Ok(Some(poller.clone()));
         }
         let scope = &kind.scope;
-        for lookup in self.lookups.get(kind.scope.provider()).into_iter().flatten() {
+        for lookup in self
+            .lookups
+            .get(kind.scope.provider())
+            .into_iter()
+            .flatten()
+        {
             for (taken, poller) in lookup(scope.account().unwrap_or_default().to_owned()).await? {
                 if taken == *kind {
                     return Ok(Some(poller));
                 } else if taken.scope.clone().with_environment(scope.environment()) != *scope {
                     let other = taken.scope;
-                    return Err(format!("the poller is that of {other}; give it the account that was asked for").into());
+                    return Err(format!(
+                        "the poller is that of {other}; give it the account that was asked for"
+                    )
+                    .into());
                 }
             }
         }

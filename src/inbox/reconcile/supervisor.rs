@@ -1,4 +1,5 @@
-//! Finds the accounts that have watches to attend to, and gives each a task. An idle account costs nothing.
+//! Finds the accounts that have watches to attend to, and gives each a task. An idle account costs
+//! nothing.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::pin::pin;
@@ -26,7 +27,8 @@ statements! {
 const BETWEEN_PASSES: Duration = Duration::from_secs(1);
 /// Looking for work is paced to take about 1/N of the time at most, where N is this value.
 const SEARCH_SHARE: u32 = 20;
-/// How many accounts of one provider are polled at once. The limit is per provider, so a slow one holds up no other.
+/// How many accounts of one provider are polled at once. The limit is per provider, so a slow one
+/// holds up no other.
 const ACCOUNTS_AT_ONCE: usize = 32;
 const ANNOUNCE_EVERY: Duration = Duration::from_mins(10);
 const WARN_EVERY: Duration = Duration::from_mins(10);
@@ -44,16 +46,17 @@ impl Reconciler {
         Ok(())
     }
 
-    /// Polls once for each watch that is due, and returns how many polls it made. Use it in tests and scheduled runs.
+    /// Polls once for each watch that is due, and returns how many polls it made. Use it in tests
+    /// and scheduled runs.
     ///
     /// A failed poll is no error here. A poller that asks for a pause gets no more calls.
     ///
     /// # Errors
     ///
     /// [`Config`](crate::inbox::ErrorKind::Config) if the reconciler has no poller, and
-    /// [`Overloaded`](crate::inbox::ErrorKind::Overloaded) if the inbox is too busy to store a polled event.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Overloaded`](crate::inbox::ErrorKind::Overloaded) if the inbox is too busy to store a
+    /// polled event. [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn drain(&self) -> Result<u64, Error> {
         Supervisor::new(self.clone())?.drain().await
     }
@@ -77,9 +80,14 @@ struct Supervisor {
 impl Supervisor {
     fn new(reconciler: Reconciler) -> Result<Self, Error> {
         if reconciler.pollers.is_empty() && reconciler.lookups.is_empty() {
-            return Err(Error::config("the reconciler has no poller; call `poller` first"));
+            return Err(Error::config(
+                "the reconciler has no poller; call `poller` first",
+            ));
         }
-        let polled = reconciler.pollers.keys().map(|kind| (kind.scope.provider().to_owned(), kind.name.clone()));
+        let polled = reconciler
+            .pollers
+            .keys()
+            .map(|kind| (kind.scope.provider().to_owned(), kind.name.clone()));
         Ok(Self {
             polled: polled.collect(),
             reconciler: Arc::new(reconciler),
@@ -132,21 +140,38 @@ impl Supervisor {
         Ok(polls)
     }
 
-    /// Adds the accounts with work to the back of those that are `waiting`, so that each gets its turn.
+    /// Adds the accounts with work to the back of those that are `waiting`, so that each gets its
+    /// turn.
     async fn look_around(&mut self, waiting: &mut Vec<WatchKind>) -> Result<(), Error> {
         if self.next_announcement <= Instant::now() {
             self.reconciler.announce_clients().await?;
             self.next_announcement = Instant::now() + ANNOUNCE_EVERY;
         }
         self.resting.retain(|_, polling| polling.is_resting());
-        let known: HashSet<_> = waiting.iter().chain(self.active.values()).cloned().collect();
-        waiting.extend(self.find_work().await?.into_iter().filter(|kind| !known.contains(kind)));
+        let known: HashSet<_> = waiting
+            .iter()
+            .chain(self.active.values())
+            .cloned()
+            .collect();
+        waiting.extend(
+            self.find_work()
+                .await?
+                .into_iter()
+                .filter(|kind| !known.contains(kind)),
+        );
         self.sweep_abandoned().await.map(drop)
     }
 
     async fn find_work(&self) -> Result<Vec<WatchKind>, Error> {
-        let (mut tx, mut kinds) = (self.reconciler.inbox.db().begin(Purpose::Read).await?, Vec::new());
-        let providers = self.polled.iter().map(|(provider, _)| provider).chain(self.reconciler.lookups.keys());
+        let (mut tx, mut kinds) = (
+            self.reconciler.inbox.db().begin(Purpose::Read).await?,
+            Vec::new(),
+        );
+        let providers = self
+            .polled
+            .iter()
+            .map(|(provider, _)| provider)
+            .chain(self.reconciler.lookups.keys());
         for provider in providers.collect::<BTreeSet<_>>() {
             kinds.extend(tx.all(kinds_with_pending_events(text(provider))).await?);
         }
@@ -159,10 +184,15 @@ impl Supervisor {
 
     /// A poller with the wrong environment or account would otherwise do nothing, in silence.
     fn warn_of_scopes_without_poller(&self, kinds: &[WatchKind]) {
-        let is_polled_elsewhere =
-            |kind: &&WatchKind| self.polled.contains(&(kind.scope.provider().to_owned(), kind.name.clone()));
-        let mut unpolled =
-            kinds.iter().filter(is_polled_elsewhere).filter(|kind| !self.reconciler.may_poll(kind)).peekable();
+        let is_polled_elsewhere = |kind: &&WatchKind| {
+            self.polled
+                .contains(&(kind.scope.provider().to_owned(), kind.name.clone()))
+        };
+        let mut unpolled = kinds
+            .iter()
+            .filter(is_polled_elsewhere)
+            .filter(|kind| !self.reconciler.may_poll(kind))
+            .peekable();
         if unpolled.peek().is_some() && self.warning.admit() {
             for scope in unpolled.take(100).map(|kind| &kind.scope) {
                 let account = telemetry::account(scope);
@@ -171,12 +201,21 @@ impl Supervisor {
         }
     }
 
-    /// Looks at the next few abandoned watches, and ends those whose final event has come after all. Returns whether
-    /// there are more.
+    /// Looks at the next few abandoned watches, and ends those whose final event has come after
+    /// all. Returns whether there are more.
     async fn sweep_abandoned(&mut self) -> Result<bool, Error> {
-        let watches = self.reconciler.inbox.db().read(next_abandoned_watches(self.abandoned_cursor, BATCH)).await?;
+        let watches = self
+            .reconciler
+            .inbox
+            .db()
+            .read(next_abandoned_watches(self.abandoned_cursor, BATCH))
+            .await?;
         self.abandoned_cursor = watches.get(BATCH - 1).map_or(0, |(last, _)| *last);
-        let settled: Vec<_> = watches.iter().filter(|(_, is_settled)| *is_settled).map(|(id, _)| *id).collect();
+        let settled: Vec<_> = watches
+            .iter()
+            .filter(|(_, is_settled)| *is_settled)
+            .map(|(id, _)| *id)
+            .collect();
         if !settled.is_empty() {
             let mut tx = self.reconciler.inbox.0.begin_locked(LOCK).await?;
             tx.run(remove_settled_watches(&settled)).await?;
@@ -188,7 +227,9 @@ impl Supervisor {
     /// Starts the waiting accounts for which there is room.
     fn start(&mut self, waiting: &mut Vec<WatchKind>) {
         let mut counts = HashMap::<String, usize>::new();
-        self.active.values().for_each(|kind| *counts.entry(kind.scope.provider().to_owned()).or_default() += 1);
+        self.active
+            .values()
+            .for_each(|kind| *counts.entry(kind.scope.provider().to_owned()).or_default() += 1);
         waiting.retain(|kind| {
             if counts.get(kind.scope.provider()).is_some_and(|count| *count >= ACCOUNTS_AT_ONCE) {
                 return true;
@@ -213,12 +254,19 @@ impl Supervisor {
         if self.resting.get(kind).is_some_and(Polling::is_paused) {
             return None;
         }
-        let new = || self.reconciler.may_poll(kind).then(|| Polling::new(self.reconciler.clone(), kind.clone()));
+        let new = || {
+            self.reconciler
+                .may_poll(kind)
+                .then(|| Polling::new(self.reconciler.clone(), kind.clone()))
+        };
         self.resting.remove(kind).or_else(new)
     }
 
     fn collect(&mut self, ended: Result<(task::Id, Polling), task::JoinError>) {
-        let (task, polling) = ended.map_or_else(|error| (error.id(), None), |(task, polling)| (task, Some(polling)));
+        let (task, polling) = ended.map_or_else(
+            |error| (error.id(), None),
+            |(task, polling)| (task, Some(polling)),
+        );
         self.resting.extend(self.active.remove(&task).zip(polling));
     }
 }

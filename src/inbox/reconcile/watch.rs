@@ -10,8 +10,8 @@ use serde_json::json;
 use crate::delivery::{Payload, Scope, Subject};
 use crate::inbox::admin::ScopeFilter;
 use crate::inbox::store::{
-    Argument, Bind, FromRow, PATIENCE, Purpose, Query, Row, Text, columns, escape, is_cut, parameters, rows,
-    run_as_guest, statements, text, within,
+    Argument, Bind, FromRow, PATIENCE, Purpose, Query, Row, Text, columns, escape, is_cut,
+    parameters, rows, run_as_guest, statements, text, within,
 };
 use crate::inbox::{ActionKind, Error, Filter, Inbox, Operator, Transaction};
 
@@ -42,12 +42,23 @@ pub struct Watch {
 impl Watch {
     /// A watch on `subject`, which must be named as its provider's events name it.
     pub fn new(scope: Scope, subject: Subject) -> Self {
-        Self { scope, subject, context: None, age: Duration::ZERO, polls: 0, abandoned: false, payloads: Vec::new() }
+        Self {
+            scope,
+            subject,
+            context: None,
+            age: Duration::ZERO,
+            polls: 0,
+            abandoned: false,
+            payloads: Vec::new(),
+        }
     }
 
     /// Adds whatever the poller needs beside the subject's id, such as an amount.
     pub fn with_context(self, context: impl Into<Bytes>) -> Self {
-        Self { context: Some(context.into()), ..self }
+        Self {
+            context: Some(context.into()),
+            ..self
+        }
     }
 
     /// The provider's name, environment and account.
@@ -75,7 +86,8 @@ impl Watch {
         self.polls
     }
 
-    /// Whether the reconciler has given up on the subject. The watch stays until a final event or [`Inbox::unwatch`].
+    /// Whether the reconciler has given up on the subject. The watch stays until a final event or
+    /// [`Inbox::unwatch`].
     pub fn is_abandoned(&self) -> bool {
         self.abandoned
     }
@@ -89,13 +101,18 @@ impl Watch {
 impl FromRow for Watch {
     fn from_row(row: &Row) -> Result<Self, Error> {
         let (Text(kind), Text(indexed)) = (row.get("subject_kind")?, row.get("subject")?);
-        let whole = row.get::<Option<Vec<u8>>>("whole_subject")?.and_then(|id| String::from_utf8(id).ok());
+        let whole = row
+            .get::<Option<Vec<u8>>>("whole_subject")?
+            .and_then(|id| String::from_utf8(id).ok());
         Ok(Self {
             context: row.get("context")?,
             age: row.get("age")?,
             polls: row.get("polls")?,
             abandoned: row.get::<Option<i64>>("abandoned_at")?.is_some(),
-            ..Self::new(columns::scope(row)?, Subject::new(&kind, whole.unwrap_or(indexed)))
+            ..Self::new(
+                columns::scope(row)?,
+                Subject::new(&kind, whole.unwrap_or(indexed)),
+            )
         })
     }
 }
@@ -112,12 +129,28 @@ parameters! {
 
 impl Heard {
     pub(super) fn new(id: &str, context: Option<Bytes>, heard_at: Timestamp) -> Self {
-        Self { subject: text(id), whole_subject: whole_subject(id), context, heard_at }
+        Self {
+            subject: text(id),
+            whole_subject: whole_subject(id),
+            context,
+            heard_at,
+        }
     }
 }
 
-pub(crate) fn start_watch(Watch { scope, subject, context, .. }: Watch, now: Timestamp) -> Query<()> {
-    add_watches(&WatchKind::new(&scope, subject.kind()), &[Heard::new(subject.id(), context, now)])
+pub(crate) fn start_watch(
+    Watch {
+        scope,
+        subject,
+        context,
+        ..
+    }: Watch,
+    now: Timestamp,
+) -> Query<()> {
+    add_watches(
+        &WatchKind::new(&scope, subject.kind()),
+        &[Heard::new(subject.id(), context, now)],
+    )
 }
 
 /// `None` for an id that fits its indexed column.
@@ -136,7 +169,10 @@ rows! {
 
 impl WatchKind {
     pub(super) fn new(scope: &Scope, name: &str) -> Self {
-        Self { scope: scope.clone(), name: name.to_owned() }
+        Self {
+            scope: scope.clone(),
+            name: name.to_owned(),
+        }
     }
 }
 
@@ -159,29 +195,38 @@ impl fmt::Debug for Watch {
 }
 
 impl Inbox {
-    /// Has the [`Reconciler`](super::Reconciler) ask about a subject if its final event does not come.
+    /// Has the [`Reconciler`](super::Reconciler) ask about a subject if its final event does not
+    /// come.
     ///
-    /// Watching a subject again restarts its timer, even if it had been abandoned. A subject whose latest event is
-    /// final is not watched, since that event may have arrived before this call. So a refund cannot be awaited this
-    /// way.
+    /// Watching a subject again restarts its timer, even if it had been abandoned. A subject whose
+    /// latest event is final is not watched, since that event may have arrived before this call. So
+    /// a refund cannot be awaited this way.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn watch(&self, watch: Watch) -> Result<(), Error> {
-        within(PATIENCE, self.db().write(|now| start_watch(watch, now))).await.map(drop)
+        within(PATIENCE, self.db().write(|now| start_watch(watch, now)))
+            .await
+            .map(drop)
     }
 
-    /// Like [`watch`](Self::watch), but in the application's transaction, so that a payout and its watch commit
-    /// together.
+    /// Like [`watch`](Self::watch), but in the application's transaction, so that a payout and its
+    /// watch commit together.
     ///
     /// # Errors
     ///
-    /// [`WrongDatabase`](crate::inbox::ErrorKind::WrongDatabase) if `tx` is not on the inbox's database.
-    /// [`Database`](crate::inbox::ErrorKind::Database) if the statement fails or an earlier error has ended `tx`.
+    /// [`WrongDatabase`](crate::inbox::ErrorKind::WrongDatabase) if `tx` is not on the inbox's
+    /// database. [`Database`](crate::inbox::ErrorKind::Database) if the statement fails or an
+    /// earlier error has ended `tx`.
     pub async fn watch_in(&self, tx: &mut impl Transaction, watch: Watch) -> Result<(), Error> {
-        let Watch { scope, subject, context, .. } = watch;
+        let Watch {
+            scope,
+            subject,
+            context,
+            ..
+        } = watch;
         let call = json!({
             "nonce": self.0.id.as_str(),
             "provider": escape(scope.provider()),
@@ -199,53 +244,88 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn unwatch(&self, scope: &Scope, subject: &Subject) -> Result<bool, Error> {
         let remove = |_| remove_watch(scope, text(subject.kind()), text(subject.id()));
         Ok(!within(PATIENCE, self.db().write(remove)).await?.is_empty())
     }
 
-    /// Finds up to `limit` watched subjects that have been quiet for too long, oldest first, the abandoned last.
+    /// Finds up to `limit` watched subjects that have been quiet for too long, oldest first, the
+    /// abandoned last.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn overdue_watches(&self, limit: usize) -> Result<Vec<Watch>, Error> {
         self.db().report(|now| overdue_watches(now, limit)).await
     }
 
     /// Finds up to `limit` watched subjects that have not reached a final state, oldest first.
     ///
-    /// The filter can name a provider, an environment, an account, a subject, and the times between which watches
-    /// began.
+    /// The filter can name a provider, an environment, an account, a subject, and the times between
+    /// which watches began.
     ///
     /// # Errors
     ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) if the filter has any other condition, or names a consumer.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Config`](crate::inbox::ErrorKind::Config) if the filter has any other condition, or names
+    /// a consumer. [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn watches(&self, filter: &Filter, limit: usize) -> Result<Vec<Watch>, Error> {
         self.list_watches(filter, false, limit).await
     }
 
-    /// Like [`watches`](Self::watches), but lists only the watches that the reconciler has given up on.
+    /// Like [`watches`](Self::watches), but lists only the watches that the reconciler has given up
+    /// on.
     ///
     /// # Errors
     ///
     /// The same as [`watches`](Self::watches).
-    pub async fn abandoned_watches(&self, filter: &Filter, limit: usize) -> Result<Vec<Watch>, Error> {
+    pub async fn abandoned_watches(
+        &self,
+        filter: &Filter,
+        limit: usize,
+    ) -> Result<Vec<Watch>, Error> {
         self.list_watches(filter, true, limit).await
     }
 
-    async fn list_watches(&self, filter: &Filter, only_abandoned: bool, limit: usize) -> Result<Vec<Watch>, Error> {
-        if filter.consumer.as_ref().is_some_and(|consumer| consumer.name().is_some()) {
+    async fn list_watches(
+        &self,
+        filter: &Filter,
+        only_abandoned: bool,
+        limit: usize,
+    ) -> Result<Vec<Watch>, Error> {
+        if filter
+            .consumer
+            .as_ref()
+            .is_some_and(|consumer| consumer.name().is_some())
+        {
             return Err(Error::config("a watch belongs to no consumer"));
         }
-        Filter { subject: None, ..filter.clone() }.check_is_of_scope_and_time("apart from their subject, watches")?;
-        let (since, until, subject) = (filter.start(), filter.end(), filter.subject.as_deref().map(text));
-        self.db().report(|now| list_watches(filter.scope(), since, until, subject, only_abandoned, now, limit)).await
+        Filter {
+            subject: None,
+            ..filter.clone()
+        }
+        .check_is_of_scope_and_time("apart from their subject, watches")?;
+        let (since, until, subject) = (
+            filter.start(),
+            filter.end(),
+            filter.subject.as_deref().map(text),
+        );
+        self.db()
+            .report(|now| {
+                list_watches(
+                    filter.scope(),
+                    since,
+                    until,
+                    subject,
+                    only_abandoned,
+                    now,
+                    limit,
+                )
+            })
+            .await
     }
 }
 
@@ -254,24 +334,39 @@ impl Operator {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn unwatch(&self, scope: &Scope, subject: &Subject) -> Result<bool, Error> {
-        let action = self.begin_action(ActionKind::Unwatch).on(target(scope, subject));
+        let action = self
+            .begin_action(ActionKind::Unwatch)
+            .on(target(scope, subject));
         let tx = self.inbox.db().begin(Purpose::Write).await?;
-        self.apply(tx, |_| remove_watch(scope, text(subject.kind()), text(subject.id())), action).await
+        self.apply(
+            tx,
+            |_| remove_watch(scope, text(subject.kind()), text(subject.id())),
+            action,
+        )
+        .await
     }
 
-    /// Restarts a watch's timer, even if it had been abandoned, and returns whether there is such a watch.
+    /// Restarts a watch's timer, even if it had been abandoned, and returns whether there is such a
+    /// watch.
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn restart_watch(&self, scope: &Scope, subject: &Subject) -> Result<bool, Error> {
-        let action = self.begin_action(ActionKind::RestartWatch).on(target(scope, subject));
+        let action = self
+            .begin_action(ActionKind::RestartWatch)
+            .on(target(scope, subject));
         let tx = self.inbox.db().begin(Purpose::Write).await?;
-        self.apply(tx, |now| restart_watch(scope, text(subject.kind()), text(subject.id()), now), action).await
+        self.apply(
+            tx,
+            |now| restart_watch(scope, text(subject.kind()), text(subject.id()), now),
+            action,
+        )
+        .await
     }
 }
 

@@ -19,12 +19,13 @@ use crate::layer::{Diagnosed, Outcome, Rejection, RejectionKind, Unverified};
 use crate::signature::Evidence;
 use crate::util::lock;
 
-/// The buffer's size for unproven sources. Proven sources have a second buffer of the same size. No holder gets more
-/// than is still free, so a new holder always finds room.
+/// The buffer's size for unproven sources. Proven sources have a second buffer of the same size. No
+/// holder gets more than is still free, so a new holder always finds room.
 const BUFFER_BYTES: usize = 32 << 20;
 /// About what a refusal takes in memory beside its body.
 const OVERHEAD: usize = 1024;
-/// The most refusals that may wait for a diagnosis, since each keeps its request's whole head until then.
+/// The most refusals that may wait for a diagnosis, since each keeps its request's whole head until
+/// then.
 const UNDIAGNOSED: usize = 64;
 /// Beyond this many counts, further sources are counted as one.
 const COUNTS: usize = 1000;
@@ -60,8 +61,8 @@ struct BufferState {
     used: [usize; 2],
     undiagnosed: usize,
     full: HashMap<QuotaHolder, Instant>,
-    /// When each source was last noted as proven, by a hash of provider and source. `None` if it was only read
-    /// from the database.
+    /// When each source was last noted as proven, by a hash of provider and source. `None` if it
+    /// was only read from the database.
     proven: HashMap<u64, Option<Instant>>,
 }
 
@@ -95,8 +96,16 @@ impl Kept {
     }
 
     fn bytes(&self) -> usize {
-        let Evidence { headers, query, body, .. } = &self.evidence;
-        let headers: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        let Evidence {
+            headers,
+            query,
+            body,
+            ..
+        } = &self.evidence;
+        let headers: usize = headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len())
+            .sum();
         headers + query.as_ref().map_or(0, String::len) + body.len()
     }
 }
@@ -106,7 +115,12 @@ impl Unwritten {
         self.kept.is_empty() && self.counts.is_empty() && self.proven.is_empty()
     }
 
-    pub(super) fn count(&mut self, mut holder: QuotaHolder, reason: RejectionKind, amount: u64) -> &mut Option<String> {
+    pub(super) fn count(
+        &mut self,
+        mut holder: QuotaHolder,
+        reason: RejectionKind,
+        amount: u64,
+    ) -> &mut Option<String> {
         if self.counts.len() >= COUNTS && !self.counts.contains_key(&(holder.clone(), reason)) {
             holder.source = SourceNetwork::UNKNOWN;
         }
@@ -119,17 +133,40 @@ impl Unwritten {
 impl Buffer {
     /// Buffers a refused request, and returns whether there was room.
     pub(super) fn keep(&self, request: &Unverified<'_>, dedupe_store: DedupeStore) -> bool {
-        let &Unverified { provider, head, body, client_ip, failure, reason, .. } = request;
-        let holder = QuotaHolder { scope: provider.scope().clone(), source: SourceNetwork::of(client_ip) };
+        let &Unverified {
+            provider,
+            head,
+            body,
+            client_ip,
+            failure,
+            reason,
+            ..
+        } = request;
+        let holder = QuotaHolder {
+            scope: provider.scope().clone(),
+            source: SourceNetwork::of(client_ip),
+        };
         // Room is checked before anything is copied, and again once the whole size is known.
         if self.room(&lock(&self.state), &holder, body.len()).is_none() {
             return false;
         }
-        let Some(evidence) = provider.evidence(head, body, failure) else { return false };
-        let mut kept = Kept { holder, client_ip, reason, dedupe_store, evidence, hint: None, to_diagnose: None };
+        let Some(evidence) = provider.evidence(head, body, failure) else {
+            return false;
+        };
+        let mut kept = Kept {
+            holder,
+            client_ip,
+            reason,
+            dedupe_store,
+            evidence,
+            hint: None,
+            to_diagnose: None,
+        };
 
         let mut state = lock(&self.state);
-        let Some(trust) = self.room(&state, &kept.holder, kept.bytes()) else { return false };
+        let Some(trust) = self.room(&state, &kept.holder, kept.bytes()) else {
+            return false;
+        };
         match request.diagnosis {
             Diagnosed::Already(diagnosis) => kept.hint = Some(diagnosis.to_string()),
             Diagnosed::NotYet if state.undiagnosed < UNDIAGNOSED => {
@@ -146,9 +183,14 @@ impl Buffer {
     }
 
     pub(super) fn count(&self, scope: Scope, outcome: &Outcome, rejection: &Rejection) {
-        let holder = QuotaHolder { scope, source: SourceNetwork::of(outcome.client_ip()) };
+        let holder = QuotaHolder {
+            scope,
+            source: SourceNetwork::of(outcome.client_ip()),
+        };
         let mut state = lock(&self.state);
-        let hint = self.unwritten(&mut state).count(holder, rejection.kind(), 1);
+        let hint = self
+            .unwritten(&mut state)
+            .count(holder, rejection.kind(), 1);
         if let Some(diagnosis) = outcome.diagnosis() {
             *hint = Some(diagnosis.to_string());
         }
@@ -156,8 +198,17 @@ impl Buffer {
 
     pub(super) fn note_authentic(&self, scope: &Scope, client_ip: Option<IpAddr>) {
         let source = SourceNetwork::of(client_ip);
-        let (sender, mut state) = (self.hasher.hash_one((scope.provider(), source)), lock(&self.state));
-        if state.proven.get(&sender).copied().flatten().is_some_and(|noted| noted.elapsed() < PROVE_AGAIN_AFTER) {
+        let (sender, mut state) = (
+            self.hasher.hash_one((scope.provider(), source)),
+            lock(&self.state),
+        );
+        if state
+            .proven
+            .get(&sender)
+            .copied()
+            .flatten()
+            .is_some_and(|noted| noted.elapsed() < PROVE_AGAIN_AFTER)
+        {
             return;
         }
         if state.proven.len() >= PROVEN_SOURCES {
@@ -165,7 +216,9 @@ impl Buffer {
         }
         state.proven.insert(sender, Some(Instant::now()));
         if state.unwritten.proven.len() < PROVEN_SOURCES {
-            self.unwritten(&mut state).proven.insert((scope.provider().to_owned(), source));
+            self.unwritten(&mut state)
+                .proven
+                .insert((scope.provider().to_owned(), source));
         }
     }
 
@@ -173,7 +226,10 @@ impl Buffer {
     pub(super) fn note_proven(&self, provider: &str, source: SourceNetwork) {
         let mut state = lock(&self.state);
         if state.proven.len() < PROVEN_SOURCES {
-            state.proven.entry(self.hasher.hash_one((provider, source))).or_default();
+            state
+                .proven
+                .entry(self.hasher.hash_one((provider, source)))
+                .or_default();
         }
     }
 
@@ -196,13 +252,25 @@ impl Buffer {
     fn room(&self, state: &BufferState, holder: &QuotaHolder, bytes: usize) -> Option<Trust> {
         let trust = self.trust_in(state, holder);
         let wanted = state.held.get(holder).copied().unwrap_or_default() + bytes + OVERHEAD;
-        let is_full = state.full.get(holder).is_some_and(|since| since.elapsed() < FULL_FOR);
-        (!is_full && wanted <= BUFFER_BYTES.saturating_sub(state.used[trust as usize])).then_some(trust)
+        let is_full = state
+            .full
+            .get(holder)
+            .is_some_and(|since| since.elapsed() < FULL_FOR);
+        (!is_full && wanted <= BUFFER_BYTES.saturating_sub(state.used[trust as usize]))
+            .then_some(trust)
     }
 
     fn trust_in(&self, state: &BufferState, holder: &QuotaHolder) -> Trust {
-        let is_proven = state.proven.contains_key(&self.hasher.hash_one((holder.scope.provider(), holder.source)));
-        if is_proven { Trust::Proven } else { Trust::Stranger }
+        let is_proven = state.proven.contains_key(
+            &self
+                .hasher
+                .hash_one((holder.scope.provider(), holder.source)),
+        );
+        if is_proven {
+            Trust::Proven
+        } else {
+            Trust::Stranger
+        }
     }
 
     fn unwritten<'a>(&self, state: &'a mut BufferState) -> &'a mut Unwritten {

@@ -12,8 +12,9 @@ pub(super) const SMALLEST: u64 = 4096;
 
 /// How many bytes of refused requests an inbox keeps. Each counts for at least 4 KiB.
 ///
-/// At a limit, refusals are evicted from the address and account that hold the most bytes, starting with addresses that
-/// have never delivered an authentic request. Requests that find no room are only counted.
+/// At a limit, refusals are evicted from the address and account that hold the most bytes, starting
+/// with addresses that have never delivered an authentic request. Requests that find no room are
+/// only counted.
 #[derive(Debug, Clone, Copy)]
 #[must_use]
 pub struct RefusalLimits {
@@ -29,28 +30,43 @@ impl Default for RefusalLimits {
 }
 
 impl RefusalLimits {
-    /// The defaults: 256 MiB in all, 128 MiB for an account, and 40 MiB for an address, which is 10,240 small requests.
+    /// The defaults: 256 MiB in all, 128 MiB for an account, and 40 MiB for an address, which is
+    /// 10,240 small requests.
     pub const fn new() -> Self {
-        Self { total: 256 << 20, per_account: 128 << 20, per_source: 40 << 20 }
+        Self {
+            total: 256 << 20,
+            per_account: 128 << 20,
+            per_source: 40 << 20,
+        }
     }
 
     /// Sets the limit for all kept refusals together.
     pub const fn total(self, bytes: u64) -> Self {
-        Self { total: bytes, ..self }
+        Self {
+            total: bytes,
+            ..self
+        }
     }
 
     /// Sets the limit for each account of a provider and environment.
     pub const fn per_account(self, bytes: u64) -> Self {
-        Self { per_account: bytes, ..self }
+        Self {
+            per_account: bytes,
+            ..self
+        }
     }
 
     /// Sets the limit for each IPv4 address or IPv6 /64.
     pub const fn per_source(self, bytes: u64) -> Self {
-        Self { per_source: bytes, ..self }
+        Self {
+            per_source: bytes,
+            ..self
+        }
     }
 }
 
-/// The sender as the limits count it: an IPv4 address, or an IPv6 /64, since one customer has a whole /64.
+/// The sender as the limits count it: an IPv4 address, or an IPv6 /64, since one customer has a
+/// whole /64.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct SourceNetwork(Option<IpAddr>);
 
@@ -117,7 +133,14 @@ pub(super) enum Room {
 impl Usage {
     pub(super) fn new(limits: RefusalLimits) -> Self {
         let (holders, accounts, sources) = Default::default();
-        Self { limits, holders, accounts, sources, total: 0, newest: 0 }
+        Self {
+            limits,
+            holders,
+            accounts,
+            sources,
+            total: 0,
+            newest: 0,
+        }
     }
 
     pub(super) fn add(&mut self, holder: &QuotaHolder, trust: Trust, size: u64) {
@@ -135,7 +158,9 @@ impl Usage {
     }
 
     pub(super) fn room_for(&self, newcomer: &QuotaHolder, trust: Trust, size: u64) -> Room {
-        let is_over = |used: Option<&u64>, limit| used.copied().unwrap_or_default().saturating_add(size) > limit;
+        let is_over = |used: Option<&u64>, limit| {
+            used.copied().unwrap_or_default().saturating_add(size) > limit
+        };
         let shares_limit: fn(&QuotaHolder, &QuotaHolder) -> bool =
             if is_over(self.sources.get(&newcomer.source), self.limits.per_source) {
                 |one, other| one.source == other.source
@@ -146,11 +171,21 @@ impl Usage {
             } else {
                 return Room::Enough;
             };
-        let rivals = self.holders.iter().filter(|(holder, (_, held))| *held > 0 && shares_limit(holder, newcomer));
-        let fits_at_all = size <= self.limits.per_source.min(self.limits.per_account).min(self.limits.total);
+        let rivals = self
+            .holders
+            .iter()
+            .filter(|(holder, (_, held))| *held > 0 && shares_limit(holder, newcomer));
+        let fits_at_all = size
+            <= self
+                .limits
+                .per_source
+                .min(self.limits.per_account)
+                .min(self.limits.total);
         match rivals.max_by_key(|(_, standing)| **standing) {
             Some((rival, &standing))
-                if fits_at_all && rival != newcomer && standing > (trust, self.held_by(newcomer) + size) =>
+                if fits_at_all
+                    && rival != newcomer
+                    && standing > (trust, self.held_by(newcomer) + size) =>
             {
                 Room::AtCostOf(rival.clone())
             }
@@ -163,9 +198,19 @@ impl Usage {
     }
 
     fn change(&mut self, holder: &QuotaHolder, change: impl Fn(u64) -> u64) {
-        let Some((_, held)) = self.holders.get_mut(holder) else { return };
-        let (account, source) = (self.accounts.entry(holder.scope.clone()), self.sources.entry(holder.source));
-        for used in [held, account.or_default(), source.or_default(), &mut self.total] {
+        let Some((_, held)) = self.holders.get_mut(holder) else {
+            return;
+        };
+        let (account, source) = (
+            self.accounts.entry(holder.scope.clone()),
+            self.sources.entry(holder.source),
+        );
+        for used in [
+            held,
+            account.or_default(),
+            source.or_default(),
+            &mut self.total,
+        ] {
             *used = change(*used);
         }
     }

@@ -1,6 +1,8 @@
-//! Refusals: requests that failed verification, and so are untrusted until [`reverify`] shows that they are authentic.
+//! Refusals: requests that failed verification, and so are untrusted until [`reverify`] shows that
+//! they are authentic.
 //!
-//! The layer puts them in a [`buffer`], from which the [`writer`] stores as many as the [`limits`] allow.
+//! The layer puts them in a [`buffer`], from which the [`writer`] stores as many as the [`limits`]
+//! allow.
 
 mod buffer;
 mod limits;
@@ -19,7 +21,9 @@ pub(crate) use self::buffer::Buffer;
 pub use self::limits::RefusalLimits;
 pub use self::reverify::{Reverified, Reverify};
 pub use self::writer::RefusalId;
-pub(crate) use self::writer::{KeptRefusal, Writer, any_refusal, delete, expire, matching, refusals_with_bodies};
+pub(crate) use self::writer::{
+    KeptRefusal, Writer, any_refusal, delete, expire, matching, refusals_with_bodies,
+};
 
 use self::buffer::DedupeStore;
 use super::admin::ScopeFilter;
@@ -38,11 +42,12 @@ statements! {
     fn refusal_payload(id: RefusalId) -> Payload;
 }
 
-/// Keeps the requests that failed verification, so that real events can be recovered after a secret was wrong.
+/// Keeps the requests that failed verification, so that real events can be recovered after a secret
+/// was wrong.
 ///
 /// A layer around [`Inbox::service`] keeps them by itself, and any other needs
-/// [`keep_refused`](crate::WebhookLayer::keep_refused). Inspect them with [`list`](Self::list), and recover events with
-/// [`Inbox::reverify`].
+/// [`keep_refused`](crate::WebhookLayer::keep_refused). Inspect them with [`list`](Self::list), and
+/// recover events with [`Inbox::reverify`].
 ///
 /// ```
 /// use axum::{Router, routing::post_service};
@@ -73,7 +78,9 @@ pub struct Refusals {
 impl Inbox {
     /// The requests that layers have refused.
     pub fn refusals(&self) -> Refusals {
-        Refusals { inbox: self.clone() }
+        Refusals {
+            inbox: self.clone(),
+        }
     }
 }
 
@@ -82,7 +89,10 @@ impl RefusalStore for Refusals {}
 impl Keeper for Refusals {
     fn keep(&self, request: Unverified<'_>) -> bool {
         let (shared, scope) = (&self.inbox.0, request.provider.scope());
-        let dedupe_store = match request.deduplicator.map(|deduplicator| deduplicator.store_as::<SqlStore>()) {
+        let dedupe_store = match request
+            .deduplicator
+            .map(|deduplicator| deduplicator.store_as::<SqlStore>())
+        {
             None => DedupeStore::None,
             Some(Some(store)) if store.database == shared.id => DedupeStore::Inbox,
             Some(_) => DedupeStore::Other,
@@ -97,11 +107,18 @@ impl Keeper for Refusals {
     fn note(&self, outcome: &Outcome) {
         let shared = &self.inbox.0;
         if let Some(delivery) = outcome.delivery() {
-            shared.background.refusals.note_authentic(delivery.scope(), outcome.client_ip());
+            shared
+                .background
+                .refusals
+                .note_authentic(delivery.scope(), outcome.client_ip());
             shared.tally.heard(delivery.scope());
         }
-        // A delivery that was refused because its duplicate is in flight will be retried, and is no sign of a fault.
-        if let Some(rejection) = outcome.rejection().filter(|rejection| rejection.kind() != RejectionKind::InFlight) {
+        // A delivery that was refused because its duplicate is in flight will be retried, and is no
+        // sign of a fault.
+        if let Some(rejection) = outcome
+            .rejection()
+            .filter(|rejection| rejection.kind() != RejectionKind::InFlight)
+        {
             let scope = outcome.scope().cloned().unwrap_or_else(|| Scope::new(""));
             shared.tally.add(&scope, None, Activity::Refused);
             shared.background.refusals.count(scope, outcome, rejection);
@@ -123,7 +140,8 @@ impl Keeper for Refusals {
 }
 
 rows! {
-    /// One refused request that was kept, or a count of requests with one reason, account and source.
+    /// One refused request that was kept, or a count of requests with one reason, account and
+    /// source.
     #[derive(Debug, Clone)]
     pub struct Refusal {
         id: Option<RefusalId>,
@@ -144,14 +162,14 @@ impl Refusal {
         self.id
     }
 
-    /// The provider, environment and account that the request was sent to. `None` if it was refused before a provider
-    /// was chosen.
+    /// The provider, environment and account that the request was sent to. `None` if it was refused
+    /// before a provider was chosen.
     pub fn scope(&self) -> Option<&Scope> {
         self.scope.as_ref()
     }
 
-    /// The sender's address; in a count, an IPv6 address is reduced to its /64. `None` if the address was unknown, or
-    /// there were too many addresses to count separately.
+    /// The sender's address; in a count, an IPv6 address is reduced to its /64. `None` if the
+    /// address was unknown, or there were too many addresses to count separately.
     pub fn source(&self) -> Option<&str> {
         Some(self.source.as_str()).filter(|source| !source.is_empty())
     }
@@ -161,7 +179,8 @@ impl Refusal {
         self.reason
     }
 
-    /// The [diagnosis](crate::Provider::diagnose), in sentences. In a flood only some requests get one.
+    /// The [diagnosis](crate::Provider::diagnose), in sentences. In a flood only some requests get
+    /// one.
     pub fn hint(&self) -> Option<&str> {
         self.hint.as_deref()
     }
@@ -190,16 +209,22 @@ impl Refusal {
 impl Refusals {
     /// Up to `limit` refusals, newest first: each kept request alone, and the others as counts.
     ///
-    /// The filter can name a provider, an environment, an account, times and text in a body. A count is given whole if
-    /// any of it lies within the times.
+    /// The filter can name a provider, an environment, an account, times and text in a body. A
+    /// count is given whole if any of it lies within the times.
     ///
     /// # Errors
     ///
     /// [`Config`](crate::inbox::ErrorKind::Config) if the filter has any other condition.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn list(&self, filter: &Filter, limit: usize) -> Result<Vec<Refusal>, Error> {
-        let kept = kept_refusals(filter.scope(), filter.start(), filter.end(), filter.text(), limit);
+        let kept = kept_refusals(
+            filter.scope(),
+            filter.start(),
+            filter.end(),
+            filter.text(),
+            limit,
+        );
         Ok(newest(self.with_counts(kept, filter).await?, limit))
     }
 
@@ -214,8 +239,10 @@ impl Refusals {
         for one in self.with_counts(kept, filter).await? {
             let sum = sums.entry((one.scope.clone(), one.source.clone(), one.reason));
             let add = |sum: &mut Refusal| {
-                (sum.amount, sum.kept) = (sum.amount.saturating_add(one.amount), sum.kept + one.kept);
-                (sum.first_at, sum.last_at) = (sum.first_at.min(one.first_at), sum.last_at.max(one.last_at));
+                (sum.amount, sum.kept) =
+                    (sum.amount.saturating_add(one.amount), sum.kept + one.kept);
+                (sum.first_at, sum.last_at) =
+                    (sum.first_at.min(one.first_at), sum.last_at.max(one.last_at));
                 sum.hint = sum.hint.take().or_else(|| one.hint.clone());
             };
             sum.and_modify(add).or_insert(one);
@@ -227,8 +254,8 @@ impl Refusals {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn get(&self, id: RefusalId) -> Result<Option<Refusal>, Error> {
         Ok(self.inbox.db().read(kept_refusal(id)).await?.pop())
     }
@@ -237,25 +264,40 @@ impl Refusals {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn unverified_payload(&self, id: RefusalId) -> Result<Option<Payload>, Error> {
-        Ok(self.inbox.db().read(refusal_payload(id)).await?.pop().map(|kept| {
-            // The other headers are mostly signatures.
-            let content_type = kept.headers().filter(|(name, _)| *name == http::header::CONTENT_TYPE);
-            content_type.fold(Payload::new(kept.body().clone()), |shown, (name, value)| {
-                shown.with_header(name.clone(), value.clone())
-            })
-        }))
+        Ok(self
+            .inbox
+            .db()
+            .read(refusal_payload(id))
+            .await?
+            .pop()
+            .map(|kept| {
+                // The other headers are mostly signatures.
+                let content_type = kept
+                    .headers()
+                    .filter(|(name, _)| *name == http::header::CONTENT_TYPE);
+                content_type.fold(Payload::new(kept.body().clone()), |shown, (name, value)| {
+                    shown.with_header(name.clone(), value.clone())
+                })
+            }))
     }
 
-    async fn with_counts(&self, kept: Query<Refusal>, filter: &Filter) -> Result<Vec<Refusal>, Error> {
+    async fn with_counts(
+        &self,
+        kept: Query<Refusal>,
+        filter: &Filter,
+    ) -> Result<Vec<Refusal>, Error> {
         check_fits(filter)?;
         self.inbox.flush().await;
         let db = self.inbox.db();
         let mut refusals = db.report(|_| kept).await?;
         if filter.contains.is_none() {
-            refusals.extend(db.report(|_| counted_refusals(filter.scope(), filter.start(), filter.end())).await?);
+            refusals.extend(
+                db.report(|_| counted_refusals(filter.scope(), filter.start(), filter.end()))
+                    .await?,
+            );
         }
         Ok(refusals)
     }
@@ -269,5 +311,8 @@ fn newest(mut refusals: Vec<Refusal>, limit: usize) -> Vec<Refusal> {
 
 fn check_fits(filter: &Filter) -> Result<(), Error> {
     let problem = "refusals are no events: they are chosen by provider, environment, account, time and text alone";
-    filter.fits_refusals().then_some(()).ok_or_else(|| Error::config(problem))
+    filter
+        .fits_refusals()
+        .then_some(())
+        .ok_or_else(|| Error::config(problem))
 }

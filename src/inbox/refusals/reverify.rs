@@ -64,13 +64,15 @@ impl Reverified {
         self.recovered
     }
 
-    /// How many refusals were authentic, but duplicated an event that was already stored or handled.
+    /// How many refusals were authentic, but duplicated an event that was already stored or
+    /// handled.
     pub fn duplicates(&self) -> u64 {
         self.duplicates
     }
 
-    /// How many refusals were authentic, and have become [look-alikes](crate::inbox::Lookalike) of stored events. These
-    /// are not run unless they are released. A dry run counts them as duplicates.
+    /// How many refusals were authentic, and have become [look-alikes](crate::inbox::Lookalike) of
+    /// stored events. These are not run unless they are released. A dry run counts them as
+    /// duplicates.
     pub fn lookalikes(&self) -> u64 {
         self.lookalikes
     }
@@ -80,14 +82,14 @@ impl Reverified {
         self.left
     }
 
-    /// How many of the refusals that are [`left`](Self::left) are authentic, and need [`Reverify::store`] or
-    /// [`Reverify::repeats_are_safe`].
+    /// How many of the refusals that are [`left`](Self::left) are authentic, and need
+    /// [`Reverify::store`] or [`Reverify::repeats_are_safe`].
     pub fn needing_store(&self) -> u64 {
         self.needing_store
     }
 
-    /// How many refusals were not tried, because they are an account's and neither the provider nor the filter names
-    /// one. See [`Reverify::every_account`].
+    /// How many refusals were not tried, because they are an account's and neither the provider nor
+    /// the filter names one. See [`Reverify::every_account`].
     pub fn of_other_accounts(&self) -> u64 {
         self.of_other_accounts
     }
@@ -105,62 +107,89 @@ impl Inbox {
 }
 
 impl Operator {
-    /// Verifies kept refusals again, and stores the authentic ones as events, in their order of arrival and
-    /// deduplicated. It is safe to run twice, and beside the provider's own retries.
+    /// Verifies kept refusals again, and stores the authentic ones as events, in their order of
+    /// arrival and deduplicated. It is safe to run twice, and beside the provider's own retries.
     ///
-    /// The call covers the refusals of this provider's name, environment and account. If the provider has no account,
-    /// it covers the one that the filter names, or else the refusals that have none. A
-    /// [test event](Provider::test_when) is stored as the sandbox's. A provider that has a
-    /// [URL secret](Provider::url_secret) recovers only requests that came with it.
+    /// The call covers the refusals of this provider's name, environment and account. If the
+    /// provider has no account, it covers the one that the filter names, or else the refusals that
+    /// have none. A [test event](Provider::test_when) is stored as the sandbox's. A provider that
+    /// has a [URL secret](Provider::url_secret) recovers only requests that came with it.
     ///
-    /// Where a layer [deduplicates](crate::WebhookLayer::deduplicate) for inline handlers, the event is claimed and
-    /// marked in that store too, so that either a worker or the handler runs it, but not both. The inbox's own store is
-    /// used automatically. For any other, see [`Reverify::store`].
+    /// Where a layer [deduplicates](crate::WebhookLayer::deduplicate) for inline handlers, the
+    /// event is claimed and marked in that store too, so that either a worker or the handler runs
+    /// it, but not both. The inbox's own store is used automatically. For any other, see
+    /// [`Reverify::store`].
     ///
     /// # Errors
     ///
-    /// The future fails with [`Config`](ErrorKind::Config) if the provider signs nothing or the filter has a condition
-    /// that only events meet, and with [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the
-    /// database or the store fails. Events that were recovered before the failure stay stored.
+    /// The future fails with [`Config`](ErrorKind::Config) if the provider signs nothing or the
+    /// filter has a condition that only events meet, and with [`Database`](ErrorKind::Database) or
+    /// [`Timeout`](ErrorKind::Timeout) if the database or the store fails. Events that were
+    /// recovered before the failure stay stored.
     pub fn reverify(&self, provider: &Provider, filter: &Filter) -> Reverify {
         let (operator, provider, filter) = (self.clone(), provider.clone(), filter.clone());
-        Reverify { operator, provider, filter, other_store: OtherStore::Unreachable, covers_every_account: false }
+        Reverify {
+            operator,
+            provider,
+            filter,
+            other_store: OtherStore::Unreachable,
+            covers_every_account: false,
+        }
     }
 }
 
 impl Reverify {
     /// Names the layer's deduplication store, where that is not the inbox's own.
     ///
-    /// If the process dies between storing an event and marking it there, the provider's retry can still run inline.
+    /// If the process dies between storing an event and marking it there, the provider's retry can
+    /// still run inline.
     pub fn store(self, store: impl Store) -> Self {
-        Self { other_store: OtherStore::Given(Deduplicator::new(store)), ..self }
+        Self {
+            other_store: OtherStore::Given(Deduplicator::new(store)),
+            ..self
+        }
     }
 
-    /// Recovers events without marking them in the layer's store. An event may then run both inline and in a worker.
+    /// Recovers events without marking them in the layer's store. An event may then run both inline
+    /// and in a worker.
     pub fn repeats_are_safe(self) -> Self {
-        Self { other_store: OtherStore::RepeatsAreSafe, ..self }
+        Self {
+            other_store: OtherStore::RepeatsAreSafe,
+            ..self
+        }
     }
 
-    /// Tries the key on every account's refusals, if neither the provider nor the filter names an account. Each becomes
-    /// an event of the account that it was sent to.
+    /// Tries the key on every account's refusals, if neither the provider nor the filter names an
+    /// account. Each becomes an event of the account that it was sent to.
     ///
-    /// This is for a key that only the provider can sign with. A merchant can sign with its own secret, and send the
-    /// result to another merchant's URL.
+    /// This is for a key that only the provider can sign with. A merchant can sign with its own
+    /// secret, and send the result to another merchant's URL.
     pub fn every_account(self) -> Self {
-        Self { covers_every_account: true, ..self }
+        Self {
+            covers_every_account: true,
+            ..self
+        }
     }
 
     async fn run(self) -> Result<Reverified, Error> {
         let (inbox, scope) = (&self.operator.inbox, self.provider.scope());
         check_fits(&self.filter)?;
         if self.provider.scheme().is_unsigned() {
-            return Err(Error::config("this provider signs nothing, so it cannot tell which refusals are authentic"));
+            return Err(Error::config(
+                "this provider signs nothing, so it cannot tell which refusals are authentic",
+            ));
         }
-        let Some(filter) = self.operator.narrowed(&self.filter).within(scope) else { return Ok(Reverified::default()) };
+        let Some(filter) = self.operator.narrowed(&self.filter).within(scope) else {
+            return Ok(Reverified::default());
+        };
         inbox.flush().await;
 
         let action = self.operator.begin_action(ActionKind::Reverify);
-        let mut recovery = Recovery { call: &self, action, foreseen: HashSet::new() };
+        let mut recovery = Recovery {
+            call: &self,
+            action,
+            foreseen: HashSet::new(),
+        };
         let mut total = Reverified::default();
         let mut refusals = matching(inbox.db(), &filter).await?;
         if filter.account.is_none() && !self.covers_every_account {
@@ -180,7 +209,10 @@ impl Reverify {
             }
             self.operator.progress.advance(1);
         }
-        Ok(Reverified { left: total.left + total.needing_store, ..total })
+        Ok(Reverified {
+            left: total.left + total.needing_store,
+            ..total
+        })
     }
 }
 
@@ -222,9 +254,21 @@ struct Recovery<'a> {
 
 impl Recovery<'_> {
     async fn recover(&mut self, id: RefusalId) -> Result<Fate, Error> {
-        let Reverify { operator, provider, other_store, .. } = self.call;
+        let Reverify {
+            operator,
+            provider,
+            other_store,
+            ..
+        } = self.call;
         let refused = operator.inbox.db().read(evidence(id)).await?.pop();
-        let Some(Refused { scope, evidence, dedupe_store: place }) = refused else { return Ok(Fate::Gone) };
+        let Some(Refused {
+            scope,
+            evidence,
+            dedupe_store: place,
+        }) = refused
+        else {
+            return Ok(Fate::Gone);
+        };
         let Some(delivery) = provider.reverify(evidence, scope).await else {
             return Ok(Fate::Left);
         };
@@ -239,16 +283,35 @@ impl Recovery<'_> {
         if operator.mode == Mode::DryRun {
             return self.foresee(&delivery, store).await;
         }
-        let Some(store) = store else { return self.store(id, &delivery, &[]).await };
+        let Some(store) = store else {
+            return self.store(id, &delivery, &[]).await;
+        };
         match store.claim(&delivery).await.map_err(store_failed)? {
             ClaimOutcome::InFlight => Ok(Fate::Left),
             ClaimOutcome::Seen => {
-                let deleted = operator.inbox.db().write(|_| delete_refusals(&[id])).await?;
-                Ok(if deleted.is_empty() { Fate::Gone } else { Fate::Duplicate })
+                let deleted = operator
+                    .inbox
+                    .db()
+                    .write(|_| delete_refusals(&[id]))
+                    .await?;
+                Ok(if deleted.is_empty() {
+                    Fate::Gone
+                } else {
+                    Fate::Duplicate
+                })
             }
             ClaimOutcome::Granted(lease) => {
-                let fate =
-                    self.store(id, &delivery, if place == DedupeStore::Inbox { lease.keys() } else { &[] }).await;
+                let fate = self
+                    .store(
+                        id,
+                        &delivery,
+                        if place == DedupeStore::Inbox {
+                            lease.keys()
+                        } else {
+                            &[]
+                        },
+                    )
+                    .await;
                 match fate {
                     Ok(Fate::Left | Fate::Gone) | Err(_) => lease.release().await,
                     _ if place == DedupeStore::Inbox => {}
@@ -260,7 +323,12 @@ impl Recovery<'_> {
     }
 
     /// Deletes the refusal, stores the event and marks its `keys` as seen, all in one transaction.
-    async fn store(&mut self, id: RefusalId, delivery: &Delivery, keys: &[EventKey]) -> Result<Fate, Error> {
+    async fn store(
+        &mut self,
+        id: RefusalId,
+        delivery: &Delivery,
+        keys: &[EventKey],
+    ) -> Result<Fate, Error> {
         let (inbox, event) = (&self.call.operator.inbox, NewEvent::from(delivery));
         let (mut tx, batch) = inbox.begin_with_event(&event).await?;
         if tx.all(delete_refusals(&[id])).await?.is_empty() {
@@ -273,7 +341,9 @@ impl Recovery<'_> {
             }
             Inserted::Duplicate(_) => Fate::Duplicate,
             Inserted::Lookalike => Fate::Lookalike,
-            Inserted::Contended | Inserted::Unkept => return tx.rollback().await.map(|()| Fate::Left),
+            Inserted::Contended | Inserted::Unkept => {
+                return tx.rollback().await.map(|()| Fate::Left);
+            }
         };
         for &key in keys {
             tx.run(mark_key_seen(key, tx.now())).await?;
@@ -283,13 +353,26 @@ impl Recovery<'_> {
         Ok(fate)
     }
 
-    async fn foresee(&mut self, delivery: &Delivery, store: Option<Deduplicator>) -> Result<Fate, Error> {
+    async fn foresee(
+        &mut self,
+        delivery: &Delivery,
+        store: Option<Deduplicator>,
+    ) -> Result<Fate, Error> {
         let event = NewEvent::from(delivery);
-        let mut is_known = !self.call.operator.inbox.would_store(&event, &mut self.foreseen).await?;
+        let mut is_known = !self
+            .call
+            .operator
+            .inbox
+            .would_store(&event, &mut self.foreseen)
+            .await?;
         if let Some(store) = store {
             is_known |= store.has_seen(delivery).await.map_err(store_failed)?;
         }
-        Ok(if is_known { Fate::Duplicate } else { Fate::Recovered })
+        Ok(if is_known {
+            Fate::Duplicate
+        } else {
+            Fate::Recovered
+        })
     }
 }
 
@@ -297,13 +380,21 @@ fn read_evidence(row: &Row) -> Result<Evidence, Error> {
     let payload = Payload::from_row(row)?;
     Ok(Evidence {
         received_at: row.get("received_at")?,
-        headers: payload.headers().map(|(name, value)| (name.clone(), value.clone())).collect(),
-        query: row.get::<Option<Vec<u8>>>("query")?.and_then(|query| String::from_utf8(query).ok()),
+        headers: payload
+            .headers()
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .collect(),
+        query: row
+            .get::<Option<Vec<u8>>>("query")?
+            .and_then(|query| String::from_utf8(query).ok()),
         token_digests: row.get::<Vec<u8>>("token_digests")?.as_chunks().0.to_vec(),
         body: payload.body().clone(),
     })
 }
 
 fn store_failed(error: tower::BoxError) -> Error {
-    Error::new(ErrorKind::Database, format!("the deduplication store is unavailable: {error}"))
+    Error::new(
+        ErrorKind::Database,
+        format!("the deduplication store is unavailable: {error}"),
+    )
 }

@@ -1,4 +1,5 @@
-//! Stores buffered refusals within the limits, which hold over all replicas, and removes them again.
+//! Stores buffered refusals within the limits, which hold over all replicas, and removes them
+//! again.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -15,7 +16,9 @@ use super::limits::{QuotaHolder, Room, SourceNetwork, Trust, Usage};
 use crate::delivery::Scope;
 use crate::inbox::admin::{BATCH, ScopeFilter};
 use crate::inbox::core::Core;
-use crate::inbox::store::{Db, Purpose, Text, Tx, columns, message, parameters, row_id, rows, statements, text};
+use crate::inbox::store::{
+    Db, Purpose, Text, Tx, columns, message, parameters, row_id, rows, statements, text,
+};
 use crate::inbox::{Error, Filter, RefusalLimits};
 use crate::layer::RejectionKind;
 
@@ -101,7 +104,8 @@ rows! {
 pub(crate) struct Writer {
     core: Arc<Core>,
     limits: RefusalLimits,
-    /// Refusals that were taken from the buffer and are not yet committed. They survive a database failure.
+    /// Refusals that were taken from the buffer and are not yet committed. They survive a database
+    /// failure.
     kept: VecDeque<Kept>,
     others: Unwritten,
     has_read_sources: bool,
@@ -109,12 +113,19 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub(crate) fn new(core: Arc<Core>, limits: RefusalLimits) -> Self {
-        Self { core, limits, kept: VecDeque::new(), others: Unwritten::default(), has_read_sources: false }
+        Self {
+            core,
+            limits,
+            kept: VecDeque::new(),
+            others: Unwritten::default(),
+            has_read_sources: false,
+        }
     }
 
     /// Writes all that is in the buffer now.
     pub(crate) async fn flush(&mut self, buffer: &Buffer) -> Result<(), Error> {
-        // An earlier call's leftovers are written first, so that nothing piles up here during an outage.
+        // An earlier call's leftovers are written first, so that nothing piles up here during an
+        // outage.
         self.write(buffer).await?;
         self.others = buffer.take();
         self.kept = std::mem::take(&mut self.others.kept).into();
@@ -123,16 +134,23 @@ impl Writer {
     }
 
     async fn diagnose(&mut self) {
-        let requests =
-            self.kept.iter_mut().enumerate().filter_map(|(index, kept)| Some((index, kept.to_diagnose.take()?)));
+        let requests = self
+            .kept
+            .iter_mut()
+            .enumerate()
+            .filter_map(|(index, kept)| Some((index, kept.to_diagnose.take()?)));
         let requests: Vec<_> = requests.collect();
         if requests.is_empty() {
             return;
         }
         let hints = tokio::task::spawn_blocking(move || {
             let started = std::time::Instant::now();
-            let in_time = requests.into_iter().take_while(|_| started.elapsed() < DIAGNOSIS_TIME);
-            in_time.map(|(index, request)| (index, request.0.diagnose(&request.1).to_string())).collect::<Vec<_>>()
+            let in_time = requests
+                .into_iter()
+                .take_while(|_| started.elapsed() < DIAGNOSIS_TIME);
+            in_time
+                .map(|(index, request)| (index, request.0.diagnose(&request.1).to_string()))
+                .collect::<Vec<_>>()
         });
         for (index, hint) in hints.await.unwrap_or_default() {
             self.kept[index].hint = Some(hint);
@@ -154,7 +172,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Reads the whole usage. This runs outside the lock, since it reads an index entry for each refusal.
+    /// Reads the whole usage. This runs outside the lock, since it reads an index entry for each
+    /// refusal.
     async fn read_usage(&mut self, buffer: &Buffer) -> Result<Usage, Error> {
         if !self.has_read_sources {
             for (provider, source) in self.core.db.read(proven_sources()).await? {
@@ -163,7 +182,11 @@ impl Writer {
             self.has_read_sources = true;
         }
         let mut usage = Usage::new(self.limits);
-        count_held(&mut usage, self.core.db.read(whole_refusal_usage()).await?, buffer);
+        count_held(
+            &mut usage,
+            self.core.db.read(whole_refusal_usage()).await?,
+            buffer,
+        );
         Ok(usage)
     }
 
@@ -180,14 +203,20 @@ impl Writer {
 
         let (mut rows, mut bytes, mut left_out, mut taken) = (Vec::new(), 0, Vec::new(), 0);
         for kept in &self.kept {
-            if taken > 0 && (rows.len() >= BATCH || bytes >= BATCH_BYTES || started.elapsed() > BATCH_TIME) {
+            if taken > 0
+                && (rows.len() >= BATCH || bytes >= BATCH_BYTES || started.elapsed() > BATCH_TIME)
+            {
                 break;
             }
             taken += 1;
             let trust = buffer.trust(&kept.holder);
             loop {
                 let is_full = full.contains(&kept.holder);
-                match if is_full { Room::None } else { usage.room_for(&kept.holder, trust, kept.size()) } {
+                match if is_full {
+                    Room::None
+                } else {
+                    usage.room_for(&kept.holder, trust, kept.size())
+                } {
                     Room::Enough => {
                         usage.add(&kept.holder, trust, kept.size());
                         bytes += kept.size();
@@ -198,10 +227,17 @@ impl Writer {
                         break left_out.push((kept.holder.clone(), kept.reason, kept.hint.clone()));
                     }
                     Room::AtCostOf(rival) => {
-                        if rows.iter().any(|row| (row.scope, row.source) == (&rival.scope, rival.source)) {
+                        if rows
+                            .iter()
+                            .any(|row| (row.scope, row.source) == (&rival.scope, rival.source))
+                        {
                             insert(&mut tx, usage, std::mem::take(&mut rows)).await?;
                         }
-                        match tx.all(evict_refusal(&rival.scope, rival.source)).await?.pop() {
+                        match tx
+                            .all(evict_refusal(&rival.scope, rival.source))
+                            .await?
+                            .pop()
+                        {
                             Some((size, reason)) => {
                                 usage.remove(&rival, size);
                                 left_out.push((rival, reason, None));
@@ -227,14 +263,29 @@ impl Writer {
 
     async fn write_others(&mut self) -> Result<(), Error> {
         let mut counts = Vec::new();
-        for (&(QuotaHolder { ref scope, source }, reason), Counted { amount, hint }) in &self.others.counts {
-            counts.push(CountRow { scope, source, reason, amount: *amount, hint: hint.as_deref().map(message) });
+        for (&(QuotaHolder { ref scope, source }, reason), Counted { amount, hint }) in
+            &self.others.counts
+        {
+            counts.push(CountRow {
+                scope,
+                source,
+                reason,
+                amount: *amount,
+                hint: hint.as_deref().map(message),
+            });
         }
-        let row = |(provider, source): &(String, _)| SourceRow { provider: text(provider), source: *source };
+        let row = |(provider, source): &(String, _)| SourceRow {
+            provider: text(provider),
+            source: *source,
+        };
         let sources: Vec<_> = self.others.proven.iter().map(row).collect();
 
         let mut tx = self.core.begin_locked(LOCK).await?;
-        if tx.all(add_refusal_counts(tx.now(), &counts)).await?.contains(&true) {
+        if tx
+            .all(add_refusal_counts(tx.now(), &counts))
+            .await?
+            .contains(&true)
+        {
             tx.run(trim_refusal_counts(MAX_COUNTS)).await?;
         }
         tx.run(add_sources(tx.now(), &sources)).await?;
@@ -245,23 +296,45 @@ impl Writer {
 }
 
 fn count_held(usage: &mut Usage, rows: Vec<Held>, buffer: &Buffer) {
-    for Held { holder, size, newest, is_proven } in rows {
+    for Held {
+        holder,
+        size,
+        newest,
+        is_proven,
+    } in rows
+    {
         if is_proven {
             buffer.note_proven(holder.scope.provider(), holder.source);
         }
-        usage.add(&holder, if is_proven { Trust::Proven } else { buffer.trust(&holder) }, size);
+        usage.add(
+            &holder,
+            if is_proven {
+                Trust::Proven
+            } else {
+                buffer.trust(&holder)
+            },
+            size,
+        );
         usage.newest = usage.newest.max(newest);
     }
 }
 
 /// Inserts rows that have already been added to `usage`.
 async fn insert(tx: &mut Tx, usage: &mut Usage, rows: Vec<RefusalRow<'_>>) -> Result<(), Error> {
-    usage.newest = tx.all(add_refusals(&rows)).await?.into_iter().fold(usage.newest, i64::max);
+    usage.newest = tx
+        .all(add_refusals(&rows))
+        .await?
+        .into_iter()
+        .fold(usage.newest, i64::max);
     Ok(())
 }
 
 fn row(kept: &Kept) -> RefusalRow<'_> {
-    let Kept { holder: QuotaHolder { scope, source }, evidence, .. } = kept;
+    let Kept {
+        holder: QuotaHolder { scope, source },
+        evidence,
+        ..
+    } = kept;
     RefusalRow {
         scope,
         source: *source,
@@ -284,17 +357,21 @@ row_id! {
     pub struct RefusalId("a refusal's id");
 }
 
-/// Finds the kept refusals that match, oldest first. There are none if the filter has a condition that only an event
-/// can meet.
+/// Finds the kept refusals that match, oldest first. There are none if the filter has a condition
+/// that only an event can meet.
 pub(crate) async fn matching(db: &Db, filter: &Filter) -> Result<Vec<KeptRefusal>, Error> {
     if !filter.fits_refusals() {
         return Ok(Vec::new());
     }
-    db.report(|_| find_refusals(filter.scope(), filter.start(), filter.end(), filter.text())).await
+    db.report(|_| find_refusals(filter.scope(), filter.start(), filter.end(), filter.text()))
+        .await
 }
 
 pub(crate) async fn delete(tx: &mut Tx, refusals: &[KeptRefusal]) -> Result<(), Error> {
-    tx.run(delete_refusals(&Vec::from_iter(refusals.iter().map(|refusal| refusal.id)))).await
+    tx.run(delete_refusals(&Vec::from_iter(
+        refusals.iter().map(|refusal| refusal.id),
+    )))
+    .await
 }
 
 pub(crate) async fn expire(db: &Db, span: Duration) -> Result<(), Error> {

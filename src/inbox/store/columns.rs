@@ -1,4 +1,5 @@
-//! How the crate's types are kept in columns. This is stored format: it changes only with a migration.
+//! How the crate's types are kept in columns. This is stored format: it changes only with a
+//! migration.
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
@@ -19,7 +20,11 @@ impl Item for &Scope {
     }
 
     fn push_values(&self, values: &mut Vec<Value>) {
-        values.extend([text(self.provider()).to_value(), self.environment().to_value(), account(self).to_value()]);
+        values.extend([
+            text(self.provider()).to_value(),
+            self.environment().to_value(),
+            account(self).to_value(),
+        ]);
     }
 }
 
@@ -29,15 +34,19 @@ pub(crate) fn account(scope: &Scope) -> Text {
 
 pub(crate) fn scope(row: &Row) -> Result<Scope, Error> {
     let (Text(provider), Text(account)) = (row.get("provider")?, row.get("account")?);
-    Ok(Scope::new(&provider).with_environment(row.get("environment")?).with_account(&account))
+    Ok(Scope::new(&provider)
+        .with_environment(row.get("environment")?)
+        .with_account(&account))
 }
 
-/// Reads the scope. `None` if the provider is empty, as for a request that was refused before one was chosen.
+/// Reads the scope. `None` if the provider is empty, as for a request that was refused before one
+/// was chosen.
 pub(crate) fn scope_if_known(row: &Row) -> Result<Option<Scope>, Error> {
     Ok(Some(scope(row)?).filter(|scope| !scope.provider().is_empty()))
 }
 
-/// What few identities have: the names of a batch's items, and the whole of each text that its column had to cut.
+/// What few identities have: the names of a batch's items, and the whole of each text that its
+/// column had to cut.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 struct Details {
     items: Vec<String>,
@@ -57,29 +66,58 @@ fn details(identity: &Identity) -> Option<String> {
         reference: whole(identity.reference()),
         parent: whole(identity.parent_id()),
     };
-    (details != Details::default()).then(|| serde_json::to_string(&details).ok()).flatten()
+    (details != Details::default())
+        .then(|| serde_json::to_string(&details).ok())
+        .flatten()
 }
 
 impl Item for &Identity {
     fn describe(_: &'static str, fields: &mut Vec<Field>) {
-        let texts = ["name", "subject_kind", "subject", "reference", "parent", "details", "finality"];
+        let texts = [
+            "name",
+            "subject_kind",
+            "subject",
+            "reference",
+            "parent",
+            "details",
+            "finality",
+        ];
         fields.extend(texts.map(|name| (name, Text::NULL)));
         fields.push(("occurred_at", Timestamp::NULL));
     }
 
     fn push_values(&self, values: &mut Vec<Value>) {
-        let (kind, subject) = self.subject().map(|subject| (subject.kind(), subject.id())).unzip();
-        let names = [self.event(), kind, subject, self.reference(), self.parent_id()];
+        let (kind, subject) = self
+            .subject()
+            .map(|subject| (subject.kind(), subject.id()))
+            .unzip();
+        let names = [
+            self.event(),
+            kind,
+            subject,
+            self.reference(),
+            self.parent_id(),
+        ];
         values.extend(names.map(|name| name.map(text).to_value()));
-        values.extend([details(self).to_value(), self.finality().to_value(), self.time().to_value()]);
+        values.extend([
+            details(self).to_value(),
+            self.finality().to_value(),
+            self.time().to_value(),
+        ]);
     }
 }
 
 pub(crate) fn identity(row: &Row) -> Result<Identity, Error> {
-    let details = row.get::<Option<String>>("details")?.map(|json| serde_json::from_str(&json)).transpose();
-    let details: Details = details.map_err(|_| Error::corrupt("details"))?.unwrap_or_default();
-    let whole =
-        |whole: Option<String>, column| Ok::<_, Error>(whole.or(row.get::<Option<Text>>(column)?.map(|text| text.0)));
+    let details = row
+        .get::<Option<String>>("details")?
+        .map(|json| serde_json::from_str(&json))
+        .transpose();
+    let details: Details = details
+        .map_err(|_| Error::corrupt("details"))?
+        .unwrap_or_default();
+    let whole = |whole: Option<String>, column| {
+        Ok::<_, Error>(whole.or(row.get::<Option<Text>>(column)?.map(|text| text.0)))
+    };
     let identity = Identity::new()
         .with_event(whole(details.name, "name")?)
         .with_item_events(details.items.into_iter().map(Some))
@@ -94,8 +132,11 @@ pub(crate) fn identity(row: &Row) -> Result<Identity, Error> {
 }
 
 /// Encodes each header as a `name:value` line. Neither part can contain a line feed.
-pub(crate) fn headers<'a>(headers: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Bytes {
-    let lines = headers.flat_map(|(name, value)| [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"]);
+pub(crate) fn headers<'a>(
+    headers: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>,
+) -> Bytes {
+    let lines =
+        headers.flat_map(|(name, value)| [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"]);
     lines.collect::<Vec<_>>().concat().into()
 }
 
@@ -111,13 +152,22 @@ impl Item for &Payload {
 
 /// Reads `headers` and `body`. `None` once they have been erased.
 pub(crate) fn payload(row: &Row) -> Result<Option<Payload>, Error> {
-    let Some(body) = row.get::<Option<Bytes>>("body")? else { return Ok(None) };
+    let Some(body) = row.get::<Option<Bytes>>("body")? else {
+        return Ok(None);
+    };
     let headers = row.get::<Option<Vec<u8>>>("headers")?.unwrap_or_default();
     let headers = headers.split(|&byte| byte == b'\n').filter_map(|line| {
         let mut parts = line.splitn(2, |&byte| byte == b':');
-        Some((HeaderName::from_bytes(parts.next()?).ok()?, HeaderValue::from_bytes(parts.next()?).ok()?))
+        Some((
+            HeaderName::from_bytes(parts.next()?).ok()?,
+            HeaderValue::from_bytes(parts.next()?).ok()?,
+        ))
     });
-    Ok(Some(headers.fold(Payload::new(body), |payload, (name, value)| payload.with_header(name, value))))
+    Ok(Some(
+        headers.fold(Payload::new(body), |payload, (name, value)| {
+            payload.with_header(name, value)
+        }),
+    ))
 }
 
 /// For a statement that leaves out erased bodies.

@@ -25,12 +25,15 @@ impl Dialect {
     ///
     /// # Errors
     ///
-    /// [`Config`](ErrorKind::Config) if the scheme is none of `sqlite:`, `postgres:` and `postgresql:`.
+    /// [`Config`](ErrorKind::Config) if the scheme is none of `sqlite:`, `postgres:` and
+    /// `postgresql:`.
     pub fn from_url(url: &str) -> Result<Self, Error> {
         match url.split_once(':') {
             Some(("sqlite", _)) => Ok(Self::Sqlite),
             Some(("postgres" | "postgresql", _)) => Ok(Self::Postgres),
-            _ => Err(Error::config("a database URL starts with sqlite:// or postgres://")),
+            _ => Err(Error::config(
+                "a database URL starts with sqlite:// or postgres://",
+            )),
         }
     }
 }
@@ -46,17 +49,20 @@ pub(crate) enum IfMissing {
 /// What a transaction is for, which decides its connection and how long it waits for a lock.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
-    /// Storing events. It has connections of its own, and waits at most `lock_wait` for a locked row.
+    /// Storing events. It has connections of its own, and waits at most `lock_wait` for a locked
+    /// row.
     Ingest {
         lock_wait: Duration,
     },
-    /// The dispatcher's exchange. On PostgreSQL it is one statement, with no round trip to begin or commit.
+    /// The dispatcher's exchange. On PostgreSQL it is one statement, with no round trip to begin or
+    /// commit.
     Exchange,
     /// The dispatcher's other writes, on its connections.
     Dispatch,
     /// The dispatcher's reads, on its connections.
     Load,
-    /// Changing subscriptions. No event is stored beside it, so its time divides those before from those after.
+    /// Changing subscriptions. No event is stored beside it, so its time divides those before from
+    /// those after.
     Reroute,
     Write,
     /// Reading by index, whatever the statistics say. On SQLite this takes no lock.
@@ -87,11 +93,17 @@ macro_rules! either {
 pub(super) use either;
 
 /// Gives up on `work` after `limit`: a frozen database never answers.
-pub(crate) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(Error::timeout()))
+pub(crate) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    tokio::time::timeout(limit, work)
+        .await
+        .unwrap_or_else(|_| Err(Error::timeout()))
 }
 
-/// Repeats `work` with pauses for as long as `may_retry` allows, which is given each error and the number of failures.
+/// Repeats `work` with pauses for as long as `may_retry` allows, which is given each error and the
+/// number of failures.
 pub(crate) async fn retry<T, F: Future<Output = Result<T, Error>>>(
     pauses: Backoff,
     work: impl Fn() -> F,
@@ -109,8 +121,14 @@ pub(crate) async fn retry<T, F: Future<Output = Result<T, Error>>>(
 
 /// Keeps only the message, because PostgreSQL's details quote the row, body and all.
 pub(super) fn failed(error: sqlx::Error) -> Error {
-    let code = error.as_database_error().and_then(|error| error.code()).unwrap_or_default();
-    let message = error.as_database_error().map(|error| error.message()).unwrap_or_default();
+    let code = error
+        .as_database_error()
+        .and_then(|error| error.code())
+        .unwrap_or_default();
+    let message = error
+        .as_database_error()
+        .map(|error| error.message())
+        .unwrap_or_default();
     match &*code {
         _ if matches!(error, sqlx::Error::PoolTimedOut) => Error::new(ErrorKind::Timeout, error),
         _ if matches!(&*code, "42P01" | "42883") || message.starts_with("no such table") => {

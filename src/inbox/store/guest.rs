@@ -3,7 +3,8 @@
 use crate::inbox::{Error, ErrorKind};
 use crate::util::BoxFuture;
 
-/// The application's transaction: sqlx 0.9's `Transaction` on SQLite or PostgreSQL, or any `PostgresTransaction`.
+/// The application's transaction: sqlx 0.9's `Transaction` on SQLite or PostgreSQL, or any
+/// `PostgresTransaction`.
 ///
 /// This trait is sealed.
 #[expect(private_bounds, reason = "the private supertrait is the seal")]
@@ -11,7 +12,11 @@ pub trait Transaction: Guest + Send {}
 
 pub(crate) trait Guest {
     /// Runs the statement with this name, whose one argument is text and whose answer is a word.
-    fn answer(&mut self, statement: &'static str, call: String) -> BoxFuture<'_, Result<String, Error>>;
+    fn answer(
+        &mut self,
+        statement: &'static str,
+        call: String,
+    ) -> BoxFuture<'_, Result<String, Error>>;
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -31,7 +36,9 @@ pub(crate) async fn run_as_guest(
         Ok("done before") => Ok(GuestOutcome::DoneBefore),
         Ok("lease lost") => Err(Error::lease_lost()),
         Ok("wrong database") => Err(Error::wrong_database()),
-        Ok(_) => Err(Error::config("`PostgresTransaction::query` must give the column `result` as it is")),
+        Ok(_) => Err(Error::config(
+            "`PostgresTransaction::query` must give the column `result` as it is",
+        )),
         Err(error) if error.kind() == ErrorKind::SchemaOutdated => Err(Error::wrong_database()),
         Err(error) => Err(error.clone()),
     }

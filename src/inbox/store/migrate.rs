@@ -1,6 +1,7 @@
 //! Brings the tables up to date, with numbered migrations in plain SQL.
 //!
-//! All that is missing is applied in one transaction, so a process that is killed leaves the old tables as they were.
+//! All that is missing is applied in one transaction, so a process that is killed leaves the old
+//! tables as they were.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,16 +34,21 @@ const NO_TIME_LIMITS: &str = "SET LOCAL statement_timeout = 0; SET LOCAL idle_in
 DO $$ BEGIN PERFORM set_config(name, '0', true) FROM pg_settings WHERE name = 'transaction_timeout'; END $$;";
 /// Undoes what the inbox's transactions set for their own short statements.
 const ANY_PLAN: &str = "SET LOCAL enable_seqscan = on; SET LOCAL enable_sort = on;";
-/// SQLite's scratch space is in memory for deliveries, but a migration needs as much as the events take. The setting
-/// can change only between transactions.
+/// SQLite's scratch space is in memory for deliveries, but a migration needs as much as the events
+/// take. The setting can change only between transactions.
 const SCRATCH_IN_FILES: &str = "COMMIT; PRAGMA temp_store = FILE; BEGIN";
 /// This also gives back the space that the write-ahead log has grown to.
-const SCRATCH_IN_MEMORY: &str = "COMMIT; PRAGMA temp_store = MEMORY; PRAGMA wal_checkpoint(TRUNCATE); BEGIN";
+const SCRATCH_IN_MEMORY: &str =
+    "COMMIT; PRAGMA temp_store = MEMORY; PRAGMA wal_checkpoint(TRUNCATE); BEGIN";
 /// How sqlx shows SQLite's error for finding no folder that it may write temporary files to.
 const NO_SCRATCH_FOLDER: &str = "(code: 6410)";
-/// These only save time, and would lose the events in a shell that carries on after an error between them.
+/// These only save time, and would lose the events in a shell that carries on after an error
+/// between them.
 const NOT_IN_SCRIPTS: [&str; 2] = ["set the events aside", "put the events back"];
-const BETWEEN_TRIES: Backoff = Backoff { first: Duration::from_millis(100), longest: Duration::from_secs(2) };
+const BETWEEN_TRIES: Backoff = Backoff {
+    first: Duration::from_millis(100),
+    longest: Duration::from_secs(2),
+};
 const GIVE_UP_AFTER: Duration = Duration::from_hours(1);
 
 statements! {
@@ -62,8 +68,8 @@ impl DatabaseId {
         &self.0
     }
 
-    /// A number for an advisory lock on `name`. It includes the inbox's id, since all inboxes in a PostgreSQL database
-    /// share one space of locks.
+    /// A number for an advisory lock on `name`. It includes the inbox's id, since all inboxes in a
+    /// PostgreSQL database share one space of locks.
     pub(crate) fn lock_number(&self, name: &[u8]) -> i64 {
         columns::fingerprint([self.0.as_bytes(), name].concat())
     }
@@ -100,7 +106,10 @@ impl Installed {
             );
             return Err(Error::new(ErrorKind::SchemaTooNew, message));
         }
-        Ok(Self { version, event_columns: tx.all(event_columns()).await? })
+        Ok(Self {
+            version,
+            event_columns: tx.all(event_columns()).await?,
+        })
     }
 
     async fn of(db: &Db) -> Result<Self, Error> {
@@ -113,25 +122,49 @@ impl Installed {
         let migrations = if dialect == Dialect::Sqlite {
             migrations!("sqlite")
         } else {
-            migrations!("postgres", "postgres/migrations/0003_functions.sql", "postgres/migrations/0003_grants.sql")
+            migrations!(
+                "postgres",
+                "postgres/migrations/0003_functions.sql",
+                "postgres/migrations/0003_grants.sql"
+            )
         };
-        // The version does not say how much of the second migration has been applied, so that one skips what exists.
+        // The version does not say how much of the second migration has been applied, so that one
+        // skips what exists.
         let applied = if self.version == 2 { 1 } else { self.version };
-        let steps = migrations.into_iter().skip(applied as usize).flat_map(|file| file.split("-- step: ").skip(1));
-        let steps =
-            steps.filter_map(|step| step.split_once('\n')).map(|(title, sql)| Step { title: title.trim(), sql });
+        let steps = migrations
+            .into_iter()
+            .skip(applied as usize)
+            .flat_map(|file| file.split("-- step: ").skip(1));
+        let steps = steps
+            .filter_map(|step| step.split_once('\n'))
+            .map(|(title, sql)| Step {
+                title: title.trim(),
+                sql,
+            });
         // SQLite has no `ADD COLUMN IF NOT EXISTS`.
         let exists = |column: &str| self.event_columns.iter().any(|name| name == column);
-        steps.filter(|step| !step.title.strip_prefix("add the column ").is_some_and(exists)).collect()
+        steps
+            .filter(|step| {
+                !step
+                    .title
+                    .strip_prefix("add the column ")
+                    .is_some_and(exists)
+            })
+            .collect()
     }
 
     /// The missing steps as one script, which is empty if there are none.
     fn script(&self, dialect: Dialect) -> String {
-        let steps = self.missing_steps(dialect).into_iter().filter(|step| !NOT_IN_SCRIPTS.contains(&step.title));
+        let steps = self
+            .missing_steps(dialect)
+            .into_iter()
+            .filter(|step| !NOT_IN_SCRIPTS.contains(&step.title));
         let steps: String = steps.map(|step| step.sql).collect();
         match dialect {
             _ if steps.is_empty() => steps,
-            Dialect::Sqlite => format!("-- Stop at an error: sqlite3 -bail\nBEGIN IMMEDIATE;\n\n{steps}\nCOMMIT;\n"),
+            Dialect::Sqlite => format!(
+                "-- Stop at an error: sqlite3 -bail\nBEGIN IMMEDIATE;\n\n{steps}\nCOMMIT;\n"
+            ),
             Dialect::Postgres => {
                 let lock = format!("DO $$ BEGIN PERFORM pg_advisory_xact_lock({LOCK}); END $$;");
                 format!("BEGIN;\n{NO_TIME_LIMITS}\n{lock}\n\n{steps}\nCOMMIT;\n")
@@ -143,8 +176,8 @@ impl Installed {
 impl Dialect {
     /// The SQL that creates the inbox's tables in an empty database, as one transaction.
     ///
-    /// Once someone has applied it, the inbox needs only `SELECT`, `INSERT`, `UPDATE` and `DELETE` on the
-    /// `webhook_*` tables. For a database that has an older release's tables, see
+    /// Once someone has applied it, the inbox needs only `SELECT`, `INSERT`, `UPDATE` and `DELETE`
+    /// on the `webhook_*` tables. For a database that has an older release's tables, see
     /// [`InboxBuilder::missing_schema`](crate::inbox::InboxBuilder::missing_schema).
     pub fn schema(self) -> String {
         Installed::default().script(self)
@@ -156,7 +189,8 @@ pub(crate) async fn missing_schema(db: &Db) -> Result<String, Error> {
     Ok(Installed::of(db).await?.script(db.dialect()))
 }
 
-/// Brings the schema up to date. A current schema is only read, so the role then needs no right to alter it.
+/// Brings the schema up to date. A current schema is only read, so the role then needs no right to
+/// alter it.
 pub(crate) async fn migrate(db: &Db) -> Result<DatabaseId, Error> {
     let installed = Installed::of(db).await?;
     #[cfg(feature = "sqlite")]
@@ -165,11 +199,16 @@ pub(crate) async fn migrate(db: &Db) -> Result<DatabaseId, Error> {
     }
     if installed.version < LATEST {
         let has_sqlite_rows = db.dialect() == Dialect::Sqlite && installed.version > 0;
-        let applied = if has_sqlite_rows { apply_with_files(db).await } else { retrying(|| apply(db)).await };
+        let applied = if has_sqlite_rows {
+            apply_with_files(db).await
+        } else {
+            retrying(|| apply(db)).await
+        };
         applied.map_err(|error| match error.kind() {
             ErrorKind::Database => {
                 let advice = "a role that owns them can run `tower-webhook inbox migrate`";
-                let message = format!("cannot create or upgrade the inbox's tables ({advice}): {error}");
+                let message =
+                    format!("cannot create or upgrade the inbox's tables ({advice}): {error}");
                 Error::new(ErrorKind::SchemaOutdated, message)
             }
             _ => error,
@@ -207,7 +246,10 @@ async fn apply(db: &Db) -> Result<(), Error> {
     let steps = installed.missing_steps(db.dialect());
     for (index, step) in steps.iter().enumerate() {
         if installed.version > 0 {
-            let (step, elapsed) = (format!("{} of {}: {}", index + 1, steps.len(), step.title), started.elapsed());
+            let (step, elapsed) = (
+                format!("{} of {}: {}", index + 1, steps.len(), step.title),
+                started.elapsed(),
+            );
             tracing::info!(step, ?elapsed, "upgrading the inbox's tables");
         }
         tx.script(step.sql).await?;
@@ -222,23 +264,33 @@ async fn apply(db: &Db) -> Result<(), Error> {
 /// Makes sure that this code can run on the schema, and changes nothing.
 pub(crate) async fn check_schema(db: &Db) -> Result<DatabaseId, Error> {
     if Installed::of(db).await?.version < LATEST {
-        let message = "the inbox's tables are missing or out of date; run `tower-webhook inbox migrate`";
+        let message =
+            "the inbox's tables are missing or out of date; run `tower-webhook inbox migrate`";
         return Err(Error::new(ErrorKind::SchemaOutdated, message));
     }
     #[cfg(feature = "sqlite")]
     if let Some(pools) = db.sqlite() {
         pools.note_files().await?;
     }
-    let nonce = db.read(database_id()).await?.pop().ok_or_else(|| Error::corrupt("record of migrations"))?;
+    let nonce = db
+        .read(database_id())
+        .await?
+        .pop()
+        .ok_or_else(|| Error::corrupt("record of migrations"))?;
     Ok(DatabaseId(nonce.into()))
 }
 
-/// Retries `work` with back-off while it fails on a lock, for as long as another replica's migration may take.
-pub(crate) async fn retrying<T, F: Future<Output = Result<T, Error>>>(work: impl Fn() -> F) -> Result<T, Error> {
+/// Retries `work` with back-off while it fails on a lock, for as long as another replica's
+/// migration may take.
+pub(crate) async fn retrying<T, F: Future<Output = Result<T, Error>>>(
+    work: impl Fn() -> F,
+) -> Result<T, Error> {
     let started = Instant::now();
     let may_retry = |error: &Error, failures| {
         if error.is_locked() && failures == 5 {
-            tracing::warn!("a change to the inbox's tables or subscriptions is waiting for another transaction to end");
+            tracing::warn!(
+                "a change to the inbox's tables or subscriptions is waiting for another transaction to end"
+            );
         }
         error.is_locked() && started.elapsed() < GIVE_UP_AFTER
     };

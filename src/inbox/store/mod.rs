@@ -1,4 +1,5 @@
-//! SQLite and PostgreSQL behind one interface of typed calls. [`query`] says how statements are written.
+//! SQLite and PostgreSQL behind one interface of typed calls. [`query`] says how statements are
+//! written.
 
 pub(crate) mod columns;
 mod driver;
@@ -58,7 +59,10 @@ impl Pool for sqlx::SqlitePool {}
 #[cfg(feature = "sqlite")]
 impl IntoDb for sqlx::SqlitePool {
     async fn into_db(self) -> Result<Db, Error> {
-        Ok(Db::new(Dialect::Sqlite, Pools::Sqlite(sqlite::beside(self).await?)))
+        Ok(Db::new(
+            Dialect::Sqlite,
+            Pools::Sqlite(sqlite::beside(self).await?),
+        ))
     }
 }
 
@@ -68,7 +72,10 @@ impl Pool for sqlx::PgPool {}
 #[cfg(feature = "postgres")]
 impl IntoDb for sqlx::PgPool {
     async fn into_db(self) -> Result<Db, Error> {
-        Ok(Db::new(Dialect::Postgres, Pools::Postgres(postgres::beside(self).await?)))
+        Ok(Db::new(
+            Dialect::Postgres,
+            Pools::Postgres(postgres::beside(self).await?),
+        ))
     }
 }
 
@@ -110,9 +117,15 @@ impl Db {
     pub(crate) async fn connect(url: &str, if_missing: IfMissing) -> Result<Self, Error> {
         match Dialect::from_url(url)? {
             #[cfg(feature = "sqlite")]
-            Dialect::Sqlite => Ok(Self::new(Dialect::Sqlite, Pools::Sqlite(sqlite::connect(url, if_missing).await?))),
+            Dialect::Sqlite => Ok(Self::new(
+                Dialect::Sqlite,
+                Pools::Sqlite(sqlite::connect(url, if_missing).await?),
+            )),
             #[cfg(feature = "postgres")]
-            Dialect::Postgres => Ok(Self::new(Dialect::Postgres, Pools::Postgres(postgres::connect(url).await?))),
+            Dialect::Postgres => Ok(Self::new(
+                Dialect::Postgres,
+                Pools::Postgres(postgres::connect(url).await?),
+            )),
             #[cfg(not(all(feature = "sqlite", feature = "postgres")))]
             dialect => Err(feature_is_off(dialect)),
         }
@@ -130,9 +143,16 @@ impl Db {
     }
 
     fn new(dialect: Dialect, pools: Pools) -> Self {
-        let connections = either!(Pools, &pools, |pools| pools.general.options().get_max_connections());
+        let connections = either!(Pools, &pools, |pools| pools
+            .general
+            .options()
+            .get_max_connections());
         let slow_reads = (connections as usize / 2).clamp(1, Semaphore::MAX_PERMITS);
-        Self { dialect, pools, slow_reads: Arc::new(Semaphore::new(slow_reads)) }
+        Self {
+            dialect,
+            pools,
+            slow_reads: Arc::new(Semaphore::new(slow_reads)),
+        }
     }
 
     pub(crate) fn dialect(&self) -> Dialect {
@@ -152,14 +172,24 @@ impl Db {
         let asked_at = Instant::now();
         let (conn, now, routing_version) = match &self.pools {
             #[cfg(feature = "sqlite")]
-            Pools::Sqlite(pools) => (Conn::Sqlite(pools.begin(purpose).await.map_err(failed)?), Timestamp::now(), None),
+            Pools::Sqlite(pools) => (
+                Conn::Sqlite(pools.begin(purpose).await.map_err(failed)?),
+                Timestamp::now(),
+                None,
+            ),
             #[cfg(feature = "postgres")]
             Pools::Postgres(pools) => {
                 let (conn, now, routing_version) = pools.begin(purpose).await.map_err(failed)?;
                 (Conn::Postgres(conn), now, routing_version)
             }
         };
-        Ok(Tx { dialect: self.dialect, conn, asked_at, now, routing_version })
+        Ok(Tx {
+            dialect: self.dialect,
+            conn,
+            asked_at,
+            now,
+            routing_version,
+        })
     }
 
     /// Runs one statement in a transaction of its own. `query` is given the database's time.
@@ -174,15 +204,25 @@ impl Db {
     }
 
     pub(crate) async fn read<R: FromRow>(&self, query: Query<R>) -> Result<Vec<R>, Error> {
-        if query.is_on_nothing() { Ok(Vec::new()) } else { self.run(Purpose::Read, |_| query).await }
+        if query.is_on_nothing() {
+            Ok(Vec::new())
+        } else {
+            self.run(Purpose::Read, |_| query).await
+        }
     }
 
-    pub(crate) async fn write<R: FromRow>(&self, query: impl FnOnce(Timestamp) -> Query<R>) -> Result<Vec<R>, Error> {
+    pub(crate) async fn write<R: FromRow>(
+        &self,
+        query: impl FnOnce(Timestamp) -> Query<R>,
+    ) -> Result<Vec<R>, Error> {
         self.run(Purpose::Write, query).await
     }
 
     /// Repeats a statement, a transaction at a time, until it returns no row.
-    pub(crate) async fn write_until_none(&self, query: impl Fn(Timestamp) -> Query<()>) -> Result<(), Error> {
+    pub(crate) async fn write_until_none(
+        &self,
+        query: impl Fn(Timestamp) -> Query<()>,
+    ) -> Result<(), Error> {
         loop {
             let mut tx = self.begin(Purpose::Write).await?;
             if tx.all(query(tx.now())).await?.is_empty() {
@@ -199,7 +239,10 @@ impl Db {
     }
 
     /// Like [`browse`](Self::browse), for a statement that may read much of a table.
-    pub(crate) async fn report<R: FromRow>(&self, query: impl FnOnce(Timestamp) -> Query<R>) -> Result<Vec<R>, Error> {
+    pub(crate) async fn report<R: FromRow>(
+        &self,
+        query: impl FnOnce(Timestamp) -> Query<R>,
+    ) -> Result<Vec<R>, Error> {
         let _permit = self.slow_reads.acquire().await;
         self.run(Purpose::Report, query).await
     }
@@ -213,7 +256,9 @@ impl Db {
 
     /// Calls `tell` when another process may have added jobs, until the future is dropped.
     pub(crate) async fn listen(&self, channel: &str, tell: impl Fn(News) + Sync) {
-        either!(Pools, &self.pools, |pools| pools.listen(channel, &tell).await);
+        either!(Pools, &self.pools, |pools| pools
+            .listen(channel, &tell)
+            .await);
     }
 
     pub(crate) async fn close(&self) {
@@ -223,8 +268,14 @@ impl Db {
 
 #[cfg(not(all(feature = "sqlite", feature = "postgres")))]
 fn feature_is_off(dialect: Dialect) -> Error {
-    let feature = if dialect == Dialect::Sqlite { "sqlite" } else { "postgres" };
-    Error::config(format!("this URL needs tower-webhook's `{feature}` feature"))
+    let feature = if dialect == Dialect::Sqlite {
+        "sqlite"
+    } else {
+        "postgres"
+    };
+    Error::config(format!(
+        "this URL needs tower-webhook's `{feature}` feature"
+    ))
 }
 
 impl Tx {
@@ -237,7 +288,8 @@ impl Tx {
         self.now
     }
 
-    /// The version of the subscriptions and pauses. No subscription changes while [`Purpose::Ingest`] is under way.
+    /// The version of the subscriptions and pauses. No subscription changes while
+    /// [`Purpose::Ingest`] is under way.
     pub(crate) async fn routing_version(&mut self) -> Result<i64, Error> {
         match self.routing_version {
             Some(version) => Ok(version),
@@ -250,12 +302,18 @@ impl Tx {
             return Ok(Vec::new());
         }
         let text = self.dialect.statement(query.name);
-        let rows = either!(Conn, &mut self.conn, |conn| conn.fetch(text, query.arguments).await).map_err(failed)?;
+        let rows = either!(Conn, &mut self.conn, |conn| conn
+            .fetch(text, query.arguments)
+            .await)
+        .map_err(failed)?;
         rows.into_iter().map(|row| R::from_row(&row)).collect()
     }
 
     pub(crate) async fn one<R: FromRow>(&mut self, query: Query<R>) -> Result<R, Error> {
-        self.all(query).await?.pop().ok_or_else(|| Error::corrupt("table, which lacks a row"))
+        self.all(query)
+            .await?
+            .pop()
+            .ok_or_else(|| Error::corrupt("table, which lacks a row"))
     }
 
     pub(crate) async fn run<R: FromRow>(&mut self, query: Query<R>) -> Result<(), Error> {
@@ -270,11 +328,15 @@ impl Tx {
     /// Waits until no other transaction, in any process, holds the lock with this number.
     pub(crate) async fn lock(&mut self, number: i64) -> Result<(), Error> {
         // SQLite has one writer at a time anyway.
-        if self.dialect == Dialect::Sqlite { Ok(()) } else { self.run(advisory_lock(number)).await }
+        if self.dialect == Dialect::Sqlite {
+            Ok(())
+        } else {
+            self.run(advisory_lock(number)).await
+        }
     }
 
-    /// Commits one of many batches, and then sleeps for as long as the batch took. SQLite's lock has no queue, so
-    /// another process gets it only if it finds it free.
+    /// Commits one of many batches, and then sleeps for as long as the batch took. SQLite's lock
+    /// has no queue, so another process gets it only if it finds it free.
     pub(crate) async fn commit_and_rest(self) -> Result<(), Error> {
         let asked_at = self.asked_at;
         self.commit().await?;

@@ -1,8 +1,9 @@
 //! Statements as typed calls.
 //!
-//! Each statement stands in a `.sql` file after a line `-- name: NAME`, and is sent exactly as it is written. Those in
-//! `common/` serve both databases. Arguments are numbered in the order of the call's parameters, where a scope, an
-//! identity and a payload count as their columns. A list is passed as its database prefers:
+//! Each statement stands in a `.sql` file after a line `-- name: NAME`, and is sent exactly as it
+//! is written. Those in `common/` serve both databases. Arguments are numbered in the order of the
+//! call's parameters, where a scope, an identity and a payload count as their columns. A list is
+//! passed as its database prefers:
 //!
 //! | | PostgreSQL | SQLite |
 //! |---|---|---|
@@ -44,7 +45,8 @@ macro_rules! statements {
 }
 pub(crate) use statements;
 
-/// A statement with its arguments, whose rows are read as `R`. Its text is a literal, so no outside text becomes SQL.
+/// A statement with its arguments, whose rows are read as `R`. Its text is a literal, so no outside
+/// text becomes SQL.
 #[must_use]
 pub(crate) struct Query<R> {
     pub(super) name: &'static str,
@@ -55,21 +57,38 @@ pub(crate) struct Query<R> {
 impl Dialect {
     /// The text of the statement with this name.
     pub(super) fn statement(self, name: &'static str) -> &'static str {
-        static TEXTS: LazyLock<[HashMap<&str, &str>; 2]> =
-            LazyLock::new(|| [SQLITE, POSTGRES].map(|own| named_blocks(COMMON).chain(named_blocks(own)).collect()));
+        static TEXTS: LazyLock<[HashMap<&str, &str>; 2]> = LazyLock::new(|| {
+            [SQLITE, POSTGRES].map(|own| named_blocks(COMMON).chain(named_blocks(own)).collect())
+        });
         // The database refuses a bare name, and its error then says which statement is missing.
-        TEXTS[usize::from(self == Self::Postgres)].get(name).copied().unwrap_or(name)
+        TEXTS[usize::from(self == Self::Postgres)]
+            .get(name)
+            .copied()
+            .unwrap_or(name)
     }
 }
 
 fn named_blocks(file: &'static str) -> impl Iterator<Item = (&'static str, &'static str)> {
-    let blocks = file.split("-- name: ").skip(1).filter_map(|block| block.split_once('\n'));
-    blocks.map(|(name, text)| (name.trim(), text.rsplit_once(';').map_or(text, |(statement, _)| statement)))
+    let blocks = file
+        .split("-- name: ")
+        .skip(1)
+        .filter_map(|block| block.split_once('\n'));
+    blocks.map(|(name, text)| {
+        (
+            name.trim(),
+            text.rsplit_once(';')
+                .map_or(text, |(statement, _)| statement),
+        )
+    })
 }
 
 impl<R> Query<R> {
     pub(crate) fn new(name: &'static str, arguments: Vec<Argument>) -> Self {
-        Self { name, arguments, row: PhantomData }
+        Self {
+            name,
+            arguments,
+            row: PhantomData,
+        }
     }
 
     /// Whether the statement takes one list and that is empty, so that it need not be sent.
@@ -89,7 +108,10 @@ mod tests {
     #[test]
     fn no_name_stands_twice() {
         for own in [POSTGRES, SQLITE] {
-            let mut names: Vec<_> = named_blocks(own).chain(named_blocks(COMMON)).map(|(name, _)| name).collect();
+            let mut names: Vec<_> = named_blocks(own)
+                .chain(named_blocks(COMMON))
+                .map(|(name, _)| name)
+                .collect();
             names.sort_unstable();
             assert_eq!(names.windows(2).find(|pair| pair[0] == pair[1]), None);
         }

@@ -14,7 +14,8 @@ const SEPARATOR: &str = r"\/";
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Consumer(Arc<str>);
 
-/// One consumer's jobs of one account, provider and environment. Queues take turns, and are what a pause holds.
+/// One consumer's jobs of one account, provider and environment. Queues take turns, and are what a
+/// pause holds.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Queue(Arc<str>);
 
@@ -50,7 +51,11 @@ impl Consumer {
 
     /// The bounds within which this consumer's queues sort, or those of one of its accounts.
     pub(crate) fn queues(&self, account: Option<&str>) -> Range<Queue> {
-        let names: Vec<_> = [Some(self.as_str()), account].into_iter().flatten().map(escape).collect();
+        let names: Vec<_> = [Some(self.as_str()), account]
+            .into_iter()
+            .flatten()
+            .map(escape)
+            .collect();
         let prefix = names.join(SEPARATOR);
         // `0` follows the separator's `/`.
         Queue(format!("{prefix}{SEPARATOR}").into())..Queue(format!(r"{prefix}\0").into())
@@ -60,7 +65,12 @@ impl Consumer {
 impl Queue {
     pub(crate) fn of(consumer: &Consumer, scope: &Scope) -> Self {
         let account = scope.account().unwrap_or_default();
-        let parts = [consumer.as_str(), account, scope.provider(), scope.environment().as_str()];
+        let parts = [
+            consumer.as_str(),
+            account,
+            scope.provider(),
+            scope.environment().as_str(),
+        ];
         Self(parts.map(escape).join(SEPARATOR).into())
     }
 
@@ -74,7 +84,14 @@ impl Queue {
     }
 
     pub(crate) fn line(&self, subject: &Subject) -> Line {
-        Line([&escape(subject.id()), &escape(subject.kind()), self.as_str()].join(SEPARATOR))
+        Line(
+            [
+                &escape(subject.id()),
+                &escape(subject.kind()),
+                self.as_str(),
+            ]
+            .join(SEPARATOR),
+        )
     }
 
     /// `None` for a name that this crate never writes.
@@ -87,9 +104,16 @@ impl Queue {
             }
             is_escaped = !is_escaped && byte == b'\\';
         }
-        let ([consumer, account, provider], environment) =
-            (parts.as_array()?, Environment::from_label(&self.0[start..])?);
-        Some((Consumer::named(consumer), Scope::new(provider).with_environment(environment).with_account(account)))
+        let ([consumer, account, provider], environment) = (
+            parts.as_array()?,
+            Environment::from_label(&self.0[start..])?,
+        );
+        Some((
+            Consumer::named(consumer),
+            Scope::new(provider)
+                .with_environment(environment)
+                .with_account(account),
+        ))
     }
 }
 
@@ -100,17 +124,25 @@ mod tests {
     #[test]
     fn a_queue_gives_back_its_parts_and_lies_in_their_range_alone() {
         let accounts = ["", "m", "m1", "a/b", r"a\", r"a\/b", "a\0", "é"];
-        for (consumer, account) in
-            ["", "ledger", "ledger.2"].into_iter().flat_map(|one| accounts.map(|other| (one, other)))
+        for (consumer, account) in ["", "ledger", "ledger.2"]
+            .into_iter()
+            .flat_map(|one| accounts.map(|other| (one, other)))
         {
-            let (consumer, scope) = (Consumer::named(consumer), Scope::new(r"p\/q").with_account(account));
+            let (consumer, scope) = (
+                Consumer::named(consumer),
+                Scope::new(r"p\/q").with_account(account),
+            );
             let queue = Queue::of(&consumer, &scope);
             assert_eq!(queue.parts(), Some((consumer.clone(), scope)));
             for other in ["", "ledger", "ledger.2"].map(Consumer::named) {
                 assert_eq!(other.queues(None).contains(&queue), other == consumer);
             }
             for other in accounts {
-                assert_eq!(consumer.queues(Some(other)).contains(&queue), other == account, "{other:?}, {account:?}");
+                assert_eq!(
+                    consumer.queues(Some(other)).contains(&queue),
+                    other == account,
+                    "{other:?}, {account:?}"
+                );
             }
         }
     }

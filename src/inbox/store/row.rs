@@ -22,12 +22,17 @@ impl Row {
     }
 
     fn at<T: Column>(&self, index: usize) -> Result<T, Error> {
-        self.get(either!(Row, self, |row| row.try_column(index).map(sqlx::Column::name)).map_err(failed)?)
+        self.get(
+            either!(Row, self, |row| row
+                .try_column(index)
+                .map(sqlx::Column::name))
+            .map_err(failed)?,
+        )
     }
 }
 
-/// A type that a whole row can be read as. A [`Column`] type is read from a row's first column, and a
-/// pair from its first two.
+/// A type that a whole row can be read as. A [`Column`] type is read from a row's first column, and
+/// a pair from its first two.
 pub(crate) trait FromRow: Sized {
     fn from_row(row: &Row) -> Result<Self, Error>;
 }
@@ -51,8 +56,9 @@ impl FromRow for () {
     }
 }
 
-/// Declares structs that are read from a row. A field comes from the column of its name, or if `= function` follows its
-/// type, from what that function makes of the row. Fields are as visible as their struct, unless that is public.
+/// Declares structs that are read from a row. A field comes from the column of its name, or if
+/// `= function` follows its type, from what that function makes of the row. Fields are as visible
+/// as their struct, unless that is public.
 macro_rules! rows {
     (@field $row:ident, $field:ident) => { $row.get(stringify!($field)) };
     (@field $row:ident, $field:ident, $read:expr) => { $read($row) };
@@ -97,12 +103,20 @@ native_column!(bool, i64, String, Vec<u8>);
 
 impl<T: Column> Column for Option<T> {
     fn read(row: &Row, name: &str) -> Result<Self, Error> {
-        let is_null = either!(Row, row, |row| row.try_get_raw(name).map(|value| value.is_null())).map_err(failed)?;
-        if is_null { Ok(None) } else { row.get(name).map(Some) }
+        let is_null = either!(Row, row, |row| row
+            .try_get_raw(name)
+            .map(|value| value.is_null()))
+        .map_err(failed)?;
+        if is_null {
+            Ok(None)
+        } else {
+            row.get(name).map(Some)
+        }
     }
 }
 
-/// Implements [`Column`] for each type, as `Type => Stored(|stored| conversion)`. `None` means that the row is damaged.
+/// Implements [`Column`] for each type, as `Type => Stored(|stored| conversion)`. `None` means that
+/// the row is damaged.
 macro_rules! from_column {
     ($($type:ty => $stored:ident($convert:expr)),+ $(,)?) => {$(
         impl crate::inbox::store::Column for $type {

@@ -10,7 +10,8 @@ use super::{from_column, to_value};
 const MAX_TEXT: usize = 512;
 const MAX_MESSAGE: usize = 2000;
 
-/// The wildcard for an account, provider or consumer. [`escape`] never produces it, since it doubles backslashes.
+/// The wildcard for an account, provider or consumer. [`escape`] never produces it, since it
+/// doubles backslashes.
 const ANY: &str = r"\*";
 
 /// Any text, which is stored as [`escape`] makes it.
@@ -42,8 +43,8 @@ pub(crate) fn message(raw: &str) -> String {
 
 /// Makes any text fit for an index, keeping different texts different.
 ///
-/// PostgreSQL takes no NUL, so that becomes `\0` and a backslash `\\`. An overlong text is cut short and ends in
-/// `\#` and its hash; where a sender chose it, the whole is stored beside it.
+/// PostgreSQL takes no NUL, so that becomes `\0` and a backslash `\\`. An overlong text is cut
+/// short and ends in `\#` and its hash; where a sender chose it, the whole is stored beside it.
 pub(crate) fn escape(raw: &str) -> Cow<'_, str> {
     let escaped = |raw: &str| raw.replace('\\', r"\\").replace('\0', r"\0");
     if is_cut(raw) {
@@ -67,7 +68,9 @@ pub(crate) fn unescape(stored: String) -> String {
     }
     let mut chars = stored.chars();
     let next = || match chars.next()? {
-        '\\' => chars.next().map(|escaped| if escaped == '0' { '\0' } else { escaped }),
+        '\\' => chars
+            .next()
+            .map(|escaped| if escaped == '0' { '\0' } else { escaped }),
         plain => Some(plain),
     };
     std::iter::from_fn(next).collect()

@@ -7,7 +7,8 @@ use jiff::Timestamp;
 
 use crate::util::CENTURY;
 
-/// A column's value. Nulls are typed, because PostgreSQL fixes a statement's types when it prepares it.
+/// A column's value. Nulls are typed, because PostgreSQL fixes a statement's types when it prepares
+/// it.
 #[derive(Clone)]
 pub(crate) enum Value {
     Bool(Option<bool>),
@@ -71,7 +72,8 @@ impl<T: ToValue + ?Sized> ToValue for &T {
     }
 }
 
-/// A single value, or several named ones such as a scope's. A statement takes one item, or a list of them.
+/// A single value, or several named ones such as a scope's. A statement takes one item, or a list
+/// of them.
 pub(crate) trait Item {
     /// Adds the item's fields. A single value's is called `name`.
     fn describe(name: &'static str, fields: &mut Vec<Field>);

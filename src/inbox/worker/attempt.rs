@@ -15,7 +15,8 @@ use crate::inbox::store::{Consumer, message};
 use crate::inbox::{AttemptOutcome, DestinationAnswer, Error, Job, JobError, Record};
 use crate::util::BoxFuture;
 
-pub(super) const NOT_COMMITTED: &str = "the handler called `complete_in`, but its transaction did not commit";
+pub(super) const NOT_COMMITTED: &str =
+    "the handler called `complete_in`, but its transaction did not commit";
 
 #[derive(Clone)]
 pub(crate) struct WorkerSettings {
@@ -64,13 +65,18 @@ impl WorkerSettings {
     /// Whether the worker runs this scope's jobs. Its filter decides only which events get one.
     pub(super) fn serves(&self, scope: &Scope) -> bool {
         self.handler_for(scope.provider()).is_some()
-            && (self.feed == Feed::Reports || self.environment.is_none_or(|own| own == scope.environment()))
+            && (self.feed == Feed::Reports
+                || self
+                    .environment
+                    .is_none_or(|own| own == scope.environment()))
     }
 }
 
 /// A type-erased handler.
 #[derive(Clone)]
-pub(crate) struct Handler(Arc<dyn Fn(Job<()>) -> Result<HandlerFuture, PayloadError> + Send + Sync>);
+pub(crate) struct Handler(
+    Arc<dyn Fn(Job<()>) -> Result<HandlerFuture, PayloadError> + Send + Sync>,
+);
 
 type HandlerFuture = BoxFuture<'static, Ending>;
 
@@ -79,7 +85,8 @@ pub(crate) enum Ending {
     Succeeded,
     /// The event is nothing to this consumer, which is left as if it had never had the job.
     Declined,
-    /// The handler returned `Ok` after `complete_in`. If the job is still running, its transaction was rolled back.
+    /// The handler returned `Ok` after `complete_in`. If the job is still running, its transaction
+    /// was rolled back.
     LeftToTransaction,
     Failed(Retry, String),
     TimedOut(Duration),
@@ -112,7 +119,10 @@ pub(super) struct Retries {
 impl Retries {
     pub(super) const DEFAULT: Self = Self {
         max_attempts: 25,
-        backoff: Backoff { first: Duration::from_secs(5), longest: Duration::from_hours(6) },
+        backoff: Backoff {
+            first: Duration::from_secs(5),
+            longest: Duration::from_hours(6),
+        },
         order: RetryOrder::Overtaking,
     };
 }
@@ -120,7 +130,8 @@ impl Retries {
 /// What becomes of a job that a worker has claimed.
 pub(super) struct Verdict {
     pub(super) next: Next,
-    /// `None` if the job is given back without having run, or declined. It then leaves no attempt and no result.
+    /// `None` if the job is given back without having run, or declined. It then leaves no attempt
+    /// and no result.
     pub(super) outcome: Option<AttemptOutcome>,
     pub(super) error: Option<String>,
     pub(super) answer: Option<DestinationAnswer>,
@@ -137,13 +148,26 @@ pub(super) enum Next {
 }
 
 impl Verdict {
-    pub(super) const DONE: Self =
-        Self { next: Next::Done, outcome: Some(AttemptOutcome::Succeeded), error: None, answer: None };
-    pub(super) const GIVEN_BACK: Self = Self { next: Next::Ready, outcome: None, error: None, answer: None };
+    pub(super) const DONE: Self = Self {
+        next: Next::Done,
+        outcome: Some(AttemptOutcome::Succeeded),
+        error: None,
+        answer: None,
+    };
+    pub(super) const GIVEN_BACK: Self = Self {
+        next: Next::Ready,
+        outcome: None,
+        error: None,
+        answer: None,
+    };
 
     /// Puts the job back with no attempt spent.
     pub(super) fn postponed(self) -> Self {
-        Self { next: Next::Ready, outcome: Some(AttemptOutcome::Postponed), ..self }
+        Self {
+            next: Next::Ready,
+            outcome: Some(AttemptOutcome::Postponed),
+            ..self
+        }
     }
 }
 
@@ -158,13 +182,18 @@ impl Handler {
             let event = job.payload.parse()?;
             let call = handler(job.map(|()| event));
             Ok(Box::pin(async {
-                call.await.map_or_else(|error| Ending::Failed(error.retry, error.to_string()), |()| Ending::Succeeded)
+                call.await.map_or_else(
+                    |error| Ending::Failed(error.retry, error.to_string()),
+                    |()| Ending::Succeeded,
+                )
             }))
         }))
     }
 
     /// A handler that takes any body, since it parses none.
-    pub(crate) fn unparsed(handler: impl Fn(Job<()>) -> HandlerFuture + Send + Sync + 'static) -> Self {
+    pub(crate) fn unparsed(
+        handler: impl Fn(Job<()>) -> HandlerFuture + Send + Sync + 'static,
+    ) -> Self {
         Self(Arc::new(move |job| Ok(handler(job))))
     }
 
@@ -174,31 +203,56 @@ impl Handler {
             Ok(Err(error)) => return Ending::Unparsable(error.to_string()),
             Err(error) => return Ending::Unparsable(error.to_string()),
         };
-        tokio::time::timeout(timeout, call).await.unwrap_or(Ending::TimedOut(timeout))
+        tokio::time::timeout(timeout, call)
+            .await
+            .unwrap_or(Ending::TimedOut(timeout))
     }
 }
 
 impl Ending {
-    /// `tries` counts the attempts since the job was stored or last retried by hand, this one included.
+    /// `tries` counts the attempts since the job was stored or last retried by hand, this one
+    /// included.
     pub(super) fn verdict(self, tries: u32, retries: Retries) -> Verdict {
         let (outcome, retry, error) = match self {
             Self::Succeeded => return Verdict::DONE,
-            Self::Declined => return Verdict { outcome: None, ..Verdict::DONE },
+            Self::Declined => {
+                return Verdict {
+                    outcome: None,
+                    ..Verdict::DONE
+                };
+            }
             Self::Forwarded(request) => {
-                return Verdict { answer: request.answer, ..request.ending.verdict(tries, retries) };
+                return Verdict {
+                    answer: request.answer,
+                    ..request.ending.verdict(tries, retries)
+                };
             }
             Self::Unparsable(error) => (AttemptOutcome::Unparsable, Retry::Never, error),
-            Self::LeftToTransaction => (AttemptOutcome::Failed, Retry::WithBackoff, NOT_COMMITTED.to_owned()),
+            Self::LeftToTransaction => (
+                AttemptOutcome::Failed,
+                Retry::WithBackoff,
+                NOT_COMMITTED.to_owned(),
+            ),
             Self::Failed(retry, error) => (AttemptOutcome::Failed, retry, error),
-            Self::TimedOut(after) => {
-                (AttemptOutcome::TimedOut, Retry::WithBackoff, format!("timed out after {after:?}"))
-            }
+            Self::TimedOut(after) => (
+                AttemptOutcome::TimedOut,
+                Retry::WithBackoff,
+                format!("timed out after {after:?}"),
+            ),
             Self::Panicked(message) => (AttemptOutcome::Panicked, Retry::WithBackoff, message),
-            // The first retry is at once. Later ones back off with jitter, so that a job that crashes the process does
-            // not take the same other jobs down again.
+            // The first retry is at once. Later ones back off with jitter, so that a job that
+            // crashes the process does not take the same other jobs down again.
             Self::Abandoned => {
-                let retry = if tries <= 1 { Retry::In(Duration::ZERO) } else { Retry::WithBackoff };
-                (AttemptOutcome::Crashed, retry, "the worker stopped before the job ended".to_owned())
+                let retry = if tries <= 1 {
+                    Retry::In(Duration::ZERO)
+                } else {
+                    Retry::WithBackoff
+                };
+                (
+                    AttemptOutcome::Crashed,
+                    retry,
+                    "the worker stopped before the job ended".to_owned(),
+                )
             }
         };
         let pause = match retry {
@@ -215,7 +269,12 @@ impl Ending {
             (_, Some(pause)) => Next::Scheduled(pause, retries.order),
             (_, None) => Next::Dead,
         };
-        Verdict { next, outcome: Some(outcome), error: Some(message(&error)), answer: None }
+        Verdict {
+            next,
+            outcome: Some(outcome),
+            error: Some(message(&error)),
+            answer: None,
+        }
     }
 }
 
@@ -227,6 +286,8 @@ mod tests {
     fn a_crash_is_retried_at_once_and_then_backs_off_until_the_limit() {
         let next = |tries| Ending::Abandoned.verdict(tries, Retries::DEFAULT).next;
         assert_eq!((next(1), next(25)), (Next::Ready, Next::Dead));
-        assert!(matches!(next(2), Next::Scheduled(pause, RetryOrder::Overtaking) if pause > Duration::from_secs(7)));
+        assert!(
+            matches!(next(2), Next::Scheduled(pause, RetryOrder::Overtaking) if pause > Duration::from_secs(7))
+        );
     }
 }

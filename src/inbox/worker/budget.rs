@@ -1,13 +1,16 @@
-//! How much workers may take on: bodies and requests over the whole process, and jobs ahead of each worker's slots.
+//! How much workers may take on: bodies and requests over the whole process, and jobs ahead of each
+//! worker's slots.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// Bodies up to this size may overdraw the budget, so that a few large ones cannot hold up all others.
+/// Bodies up to this size may overdraw the budget, so that a few large ones cannot hold up all
+/// others.
 const SMALL_BODY: usize = 64 << 10;
-/// A worker claims ahead as much as its handlers get through in this time, and at most [`MOST_AHEAD`] jobs.
+/// A worker claims ahead as much as its handlers get through in this time, and at most
+/// [`MOST_AHEAD`] jobs.
 const WORK_AHEAD: Duration = Duration::from_millis(50);
 const MOST_AHEAD: usize = 512;
 
@@ -19,7 +22,10 @@ pub(crate) struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { body_bytes: 64 << 20, requests: 384 }
+        Self {
+            body_bytes: 64 << 20,
+            requests: 384,
+        }
     }
 }
 
@@ -55,24 +61,34 @@ pub(super) struct Budget {
 
 impl Budget {
     pub(super) fn new(limits: Limits) -> Self {
-        Self { limits, ..Self::default() }
+        Self {
+            limits,
+            ..Self::default()
+        }
     }
 
     /// A body that is larger than the whole budget gets its turn when little else is held.
     pub(super) fn take_body(&self, size: usize) -> Option<Share> {
         let (used, limit) = (self.bodies.get(), self.limits.body_bytes);
-        let fits = used.saturating_add(size) <= limit || used <= limit / 4 || size <= SMALL_BODY && used / 2 < limit;
+        let fits = used.saturating_add(size) <= limit
+            || used <= limit / 4
+            || size <= SMALL_BODY && used / 2 < limit;
         fits.then(|| self.bodies.take(size))
     }
 
-    /// How many more requests a destination may start that has `own` under way. None takes more than it leaves, so
-    /// destinations that hang leave room for one that answers.
+    /// How many more requests a destination may start that has `own` under way. None takes more
+    /// than it leaves, so destinations that hang leave room for one that answers.
     pub(super) fn requests_for(&self, own: usize) -> usize {
-        self.limits.requests.saturating_sub(self.requests.get()).saturating_sub(own).div_ceil(2)
+        self.limits
+            .requests
+            .saturating_sub(self.requests.get())
+            .saturating_sub(own)
+            .div_ceil(2)
     }
 }
 
-/// How many jobs a worker claims beyond its free slots. It grows by one with each quick job, as TCP's window does.
+/// How many jobs a worker claims beyond its free slots. It grows by one with each quick job, as
+/// TCP's window does.
 #[derive(Default)]
 pub(super) struct Lookahead {
     pub(super) jobs: usize,
@@ -83,7 +99,8 @@ impl Lookahead {
     pub(super) fn note_job(&mut self, time: Duration, concurrency: usize) {
         self.usual_time = (self.usual_time * 15 + time.min(WORK_AHEAD * 32)) / 16;
         let per_slot = (WORK_AHEAD.as_micros() / self.usual_time.as_micros().max(1)) as usize;
-        // A job that is given back can be overtaken, which a worker of one slot is not expected to allow.
+        // A job that is given back can be overtaken, which a worker of one slot is not expected to
+        // allow.
         let most = if concurrency == 1 { 0 } else { MOST_AHEAD };
         self.jobs = (self.jobs + 1).min(per_slot * concurrency).min(most);
     }
@@ -105,7 +122,10 @@ mod tests {
 
     #[test]
     fn destinations_that_hang_leave_room_for_another() {
-        let (budget, mut hung) = (Budget::default(), Vec::from_iter((0..70).map(|_| Vec::new())));
+        let (budget, mut hung) = (
+            Budget::default(),
+            Vec::from_iter((0..70).map(|_| Vec::new())),
+        );
         for _ in 0..16 {
             for own in &mut hung {
                 own.extend((budget.requests_for(own.len()) > 0).then(|| budget.requests.take(1)));
@@ -121,6 +141,9 @@ mod tests {
             (0..1000).for_each(|_| lookahead.note_job(Duration::from_micros(time), 16));
             lookahead.jobs
         };
-        assert_eq!([after(10), after(12_000), after(200_000)], [MOST_AHEAD, 64, 0]);
+        assert_eq!(
+            [after(10), after(12_000), after(200_000)],
+            [MOST_AHEAD, 64, 0]
+        );
     }
 }

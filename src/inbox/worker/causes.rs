@@ -1,7 +1,8 @@
 //! Links a job's span to the span of the delivery that caused it.
 //!
-//! `tracing` can link only to a span that is still open. So a delivery's span is held until its jobs have started in this
-//! process, and never for long. A later job, or another process's, has the delivery's `event_id` alone.
+//! `tracing` can link only to a span that is still open. So a delivery's span is held until its
+//! jobs have started in this process, and never for long. A later job, or another process's, has
+//! the delivery's `event_id` alone.
 
 use std::time::Duration;
 
@@ -29,11 +30,18 @@ pub(super) struct Causes(LinkedHashMap<EventId, (Cause, Instant)>);
 impl Causes {
     pub(super) fn hold(&mut self, causes: Vec<Cause>) {
         let (room, now) = (MOST_HELD.saturating_sub(self.0.len()), Instant::now());
-        self.0.extend(causes.into_iter().take(room).map(|cause| (cause.event, (cause, now))));
+        self.0.extend(
+            causes
+                .into_iter()
+                .take(room)
+                .map(|cause| (cause.event, (cause, now))),
+        );
     }
 
     pub(super) fn link(&mut self, job: &Span, event: EventId) {
-        let Some((cause, _)) = self.0.get_mut(&event) else { return };
+        let Some((cause, _)) = self.0.get_mut(&event) else {
+            return;
+        };
         job.follows_from(&cause.span);
         cause.jobs = cause.jobs.saturating_sub(1);
         if cause.jobs == 0 {
@@ -42,7 +50,11 @@ impl Causes {
     }
 
     pub(super) fn release_old(&mut self) {
-        while self.0.front().is_some_and(|(_, (_, since))| since.elapsed() >= LONGEST_HOLD) {
+        while self
+            .0
+            .front()
+            .is_some_and(|(_, (_, since))| since.elapsed() >= LONGEST_HOLD)
+        {
             self.0.pop_front();
         }
     }

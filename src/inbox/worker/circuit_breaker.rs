@@ -1,6 +1,8 @@
-//! Holds a process back from a destination that is down or has asked for time: a circuit breaker, and `Retry-After`.
+//! Holds a process back from a destination that is down or has asked for time: a circuit breaker,
+//! and `Retry-After`.
 //!
-//! It also says whose fault a failure is, since an outage must spend no attempts. The stored state is only for operators to see.
+//! It also says whose fault a failure is, since an outage must spend no attempts. The stored state
+//! is only for operators to see.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -12,9 +14,12 @@ use crate::backoff::Backoff;
 use crate::inbox::EventId;
 
 const FAILURES_TO_OPEN: usize = 5;
-const BETWEEN_PROBES: Backoff = Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(5) };
-/// The failures may be the events' own doing. So events that have never been sent are tried sooner, a few in each
-/// outage, and one that succeeds closes the circuit.
+const BETWEEN_PROBES: Backoff = Backoff {
+    first: Duration::from_secs(1),
+    longest: Duration::from_secs(5),
+};
+/// The failures may be the events' own doing. So events that have never been sent are tried sooner,
+/// a few in each outage, and one that succeeds closes the circuit.
 const QUICK_PROBES: u32 = 48;
 const BETWEEN_QUICK_PROBES: Duration = Duration::from_millis(125);
 const MOST_SUSPECTS: usize = 4096;
@@ -59,10 +64,12 @@ pub(super) enum Blame {
 #[derive(Default)]
 pub(super) struct CircuitBreaker {
     outage: Option<Outage>,
-    /// The events that have failed since the destination was last up. Each counts once towards opening the circuit.
+    /// The events that have failed since the destination was last up. Each counts once towards
+    /// opening the circuit.
     failing: HashSet<EventId>,
     unreachable: usize,
-    /// Events that failed before the destination was last up. If they fail again, that says nothing of it.
+    /// Events that failed before the destination was last up. If they fail again, that says nothing
+    /// of it.
     suspects: LinkedHashSet<EventId>,
     /// No request starts before then.
     opens_at: Option<Instant>,
@@ -87,8 +94,8 @@ impl CircuitBreaker {
 
     pub(super) fn note(&mut self, request: Request) -> Blame {
         self.hold(request.hold);
-        let has_failed_before =
-            self.failing.contains(&request.event) || request.is_of_drain && !request.is_first_attempt;
+        let has_failed_before = self.failing.contains(&request.event)
+            || request.is_of_drain && !request.is_first_attempt;
         match request.health {
             DestinationHealth::Up | DestinationHealth::Paused => {
                 (self.outage, self.unreachable) = (None, 0);
@@ -99,7 +106,8 @@ impl CircuitBreaker {
                 }
             }
             DestinationHealth::Failing
-                if self.suspects.contains(&request.event) || self.failing.len() >= MOST_SUSPECTS => {}
+                if self.suspects.contains(&request.event)
+                    || self.failing.len() >= MOST_SUSPECTS => {}
             DestinationHealth::Failing => _ = self.failing.insert(request.event),
             DestinationHealth::Unreachable => self.unreachable += 1,
         }
@@ -107,7 +115,11 @@ impl CircuitBreaker {
         let pause = match &mut self.outage {
             None if self.unreachable + self.failing.len() < FAILURES_TO_OPEN => Duration::ZERO,
             None => {
-                let outage = Outage { since: Instant::now(), probes: 0, quick_probes: 0 };
+                let outage = Outage {
+                    since: Instant::now(),
+                    probes: 0,
+                    quick_probes: 0,
+                };
                 self.outage.insert(outage).next_pause(may_be_quick)
             }
             // The request was in flight when the circuit opened, so it is not a probe.
@@ -148,9 +160,19 @@ mod tests {
 
     /// Sends one request as soon as the breaker allows it.
     async fn send(breaker: &mut CircuitBreaker, event: i64, health: DestinationHealth) -> Blame {
-        tokio::time::sleep_until(breaker.shut_until().unwrap_or_else(Instant::now) + Duration::from_millis(1)).await;
+        tokio::time::sleep_until(
+            breaker.shut_until().unwrap_or_else(Instant::now) + Duration::from_millis(1),
+        )
+        .await;
         let (event, started, hold) = (event.into(), Instant::now(), Duration::ZERO);
-        breaker.note(Request { event, started, is_first_attempt: true, is_of_drain: false, health, hold })
+        breaker.note(Request {
+            event,
+            started,
+            is_first_attempt: true,
+            is_of_drain: false,
+            health,
+            hold,
+        })
     }
 
     #[tokio::test(start_paused = true)]
@@ -160,7 +182,10 @@ mod tests {
         for _ in 0..20 {
             assert_eq!(send(&mut breaker, 1, Failing).await, Blame::Event);
         }
-        assert_eq!((send(&mut breaker, 1, Unreachable).await, breaker.is_open()), (Blame::Destination, false));
+        assert_eq!(
+            (send(&mut breaker, 1, Unreachable).await, breaker.is_open()),
+            (Blame::Destination, false)
+        );
     }
 
     #[tokio::test(start_paused = true)]
@@ -179,7 +204,11 @@ mod tests {
     async fn forty_bad_events_delay_a_good_one_by_seconds_and_open_the_circuit_only_once() {
         let (mut breaker, started) = (CircuitBreaker::default(), Instant::now());
         for event in 0..40 {
-            let expected = if event < 4 { Blame::Unknown } else { Blame::Destination };
+            let expected = if event < 4 {
+                Blame::Unknown
+            } else {
+                Blame::Destination
+            };
             assert_eq!(send(&mut breaker, event, Failing).await, expected);
         }
         send(&mut breaker, 99, Up).await;
@@ -195,6 +224,10 @@ mod tests {
         for event in 0..153 {
             send(&mut breaker, event, Failing).await;
         }
-        assert!((350..=510).contains(&started.elapsed().as_secs()), "{:?}", started.elapsed());
+        assert!(
+            (350..=510).contains(&started.elapsed().as_secs()),
+            "{:?}",
+            started.elapsed()
+        );
     }
 }

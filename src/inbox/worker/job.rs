@@ -14,8 +14,8 @@ use crate::signature::Coverage;
 
 /// One attempt at handling a stored event, read as a `T`.
 ///
-/// A job runs at least once. To do something exactly once, do it in a transaction on the inbox's database. For money,
-/// use [`movements`](Job::movements) in place of `once`.
+/// A job runs at least once. To do something exactly once, do it in a transaction on the inbox's
+/// database. For money, use [`movements`](Job::movements) in place of `once`.
 ///
 /// ```
 /// use tower_webhook::inbox::{Job, JobError};
@@ -46,10 +46,12 @@ pub struct Job<T> {
 pub(super) struct JobLease {
     pub(super) consumer: Consumer,
     pub(super) event: EventId,
-    /// The fencing token: a write that names it takes effect only while the job is still this attempt's.
+    /// The fencing token: a write that names it takes effect only while the job is still this
+    /// attempt's.
     pub(super) token: i64,
     pub(super) database: DatabaseId,
-    /// How long the attempt's transaction may stay idle. This is longer than a live worker would let the handler run.
+    /// How long the attempt's transaction may stay idle. This is longer than a live worker would
+    /// let the handler run.
     pub(super) longest_idle: Duration,
     /// Whether `complete_in` has succeeded. Its transaction may still have been rolled back.
     pub(super) completed: AtomicBool,
@@ -70,8 +72,20 @@ impl JobLease {
 
 impl<T> Job<T> {
     pub(crate) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Job<U> {
-        let Self { event, record, payload, stale, lease } = self;
-        Job { event: convert(event), record, payload, stale, lease }
+        let Self {
+            event,
+            record,
+            payload,
+            stale,
+            lease,
+        } = self;
+        Job {
+            event: convert(event),
+            record,
+            payload,
+            stale,
+            lease,
+        }
     }
 
     pub(crate) fn record(&self) -> &Record {
@@ -108,10 +122,11 @@ impl<T> Job<T> {
         self.record.origin()
     }
 
-    /// How much of the body the provider's signature covered, as [`Delivery::coverage`](crate::Delivery::coverage) said.
+    /// How much of the body the provider's signature covered, as
+    /// [`Delivery::coverage`](crate::Delivery::coverage) said.
     ///
-    /// `None` if the event did not come as a webhook, or was stored before this was recorded; [`origin`](Self::origin)
-    /// tells which.
+    /// `None` if the event did not come as a webhook, or was stored before this was recorded;
+    /// [`origin`](Self::origin) tells which.
     pub fn coverage(&self) -> Option<Coverage> {
         self.record.coverage()
     }
@@ -145,27 +160,36 @@ impl<T> Job<T> {
 
     /// Marks `name` as done in `tx`, and returns true if this is the first time.
     ///
-    /// Name the business fact, such as `welcome:<id>`, since several events can report it. Names are kept for ever,
-    /// separately for each consumer, provider, environment and account. If `tx` is rolled back, so is the mark.
+    /// Name the business fact, such as `welcome:<id>`, since several events can report it. Names
+    /// are kept for ever, separately for each consumer, provider, environment and account. If `tx`
+    /// is rolled back, so is the mark.
     ///
-    /// A mark cannot be undone, as a refund that fails must be. So book money with [`movements`](Job::movements).
+    /// A mark cannot be undone, as a refund that fails must be. So book money with
+    /// [`movements`](Job::movements).
     ///
-    /// On SQLite, make this the transaction's first statement, or begin with `BEGIN IMMEDIATE`: a transaction that
-    /// reads first cannot wait for the write lock.
+    /// On SQLite, make this the transaction's first statement, or begin with `BEGIN IMMEDIATE`: a
+    /// transaction that reads first cannot wait for the write lock.
     ///
     /// # Errors
     ///
-    /// [`LeaseLost`](crate::inbox::ErrorKind::LeaseLost) if this attempt no longer holds the job, and
-    /// [`WrongDatabase`](crate::inbox::ErrorKind::WrongDatabase) if `tx` is not on the inbox's database.
-    /// [`Database`](crate::inbox::ErrorKind::Database) if the statement fails or an earlier error has ended `tx`, and
-    /// [`Config`](crate::inbox::ErrorKind::Config) if a `PostgresTransaction` returns an unexpected result.
-    pub fn once(&self, tx: &mut impl Transaction, name: &str) -> impl Future<Output = Result<bool, Error>> + Send {
+    /// [`LeaseLost`](crate::inbox::ErrorKind::LeaseLost) if this attempt no longer holds the job,
+    /// and [`WrongDatabase`](crate::inbox::ErrorKind::WrongDatabase) if `tx` is not on the inbox's
+    /// database. [`Database`](crate::inbox::ErrorKind::Database) if the statement fails or an
+    /// earlier error has ended `tx`, and [`Config`](crate::inbox::ErrorKind::Config) if a
+    /// `PostgresTransaction` returns an unexpected result.
+    pub fn once(
+        &self,
+        tx: &mut impl Transaction,
+        name: &str,
+    ) -> impl Future<Output = Result<bool, Error>> + Send {
         let lease = self.lease.as_deref();
         let mark = match lease.and_then(|lease| lease.consumer.name()) {
             None => EventKey::derive(self.scope(), "once", [name.as_bytes()]),
-            Some(consumer) => {
-                EventKey::derive(self.scope(), "once of consumer", [consumer.as_bytes(), name.as_bytes()])
-            }
+            Some(consumer) => EventKey::derive(
+                self.scope(),
+                "once of consumer",
+                [consumer.as_bytes(), name.as_bytes()],
+            ),
         };
         // A job that a test made has only a mark.
         let mut call = lease.map(JobLease::call).unwrap_or_default();
@@ -175,14 +199,19 @@ impl<T> Job<T> {
 
     /// Marks the job as done in `tx`, so that it is done if and only if `tx` commits.
     ///
-    /// If `tx` then does not commit, the attempt has failed, whatever the handler returns. Under `REPEATABLE READ` or
-    /// `SERIALIZABLE`, make this the first statement, or a renewal of the lease can fail the transaction.
+    /// If `tx` then does not commit, the attempt has failed, whatever the handler returns. Under
+    /// `REPEATABLE READ` or `SERIALIZABLE`, make this the first statement, or a renewal of the
+    /// lease can fail the transaction.
     ///
     /// # Errors
     ///
-    /// The same as [`once`](Self::once); a second call fails with [`LeaseLost`](crate::inbox::ErrorKind::LeaseLost).
-    /// Return the error from the handler, and do not commit.
-    pub fn complete_in(&self, tx: &mut impl Transaction) -> impl Future<Output = Result<(), Error>> + Send {
+    /// The same as [`once`](Self::once); a second call fails with
+    /// [`LeaseLost`](crate::inbox::ErrorKind::LeaseLost). Return the error from the handler, and do
+    /// not commit.
+    pub fn complete_in(
+        &self,
+        tx: &mut impl Transaction,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
         let lease = self.lease.as_deref();
         async move {
             let Some(lease) = lease else { return Ok(()) };
@@ -204,12 +233,37 @@ impl<T: serde::de::DeserializeOwned> Job<T> {
         attempt: u32,
         stale: bool,
     ) -> Result<Self, crate::delivery::PayloadError> {
-        let crate::inbox::NewEvent { key, scope, identity, origin, payload, .. } = event;
-        let (id, received_at, body_size) = (EventId::from(0), Timestamp::now(), Some(payload.body().len() as u64));
-        let event =
-            crate::inbox::record::StoredEvent { id, key, scope, identity, origin, coverage, received_at, body_size };
+        let crate::inbox::NewEvent {
+            key,
+            scope,
+            identity,
+            origin,
+            payload,
+            ..
+        } = event;
+        let (id, received_at, body_size) = (
+            EventId::from(0),
+            Timestamp::now(),
+            Some(payload.body().len() as u64),
+        );
+        let event = crate::inbox::record::StoredEvent {
+            id,
+            key,
+            scope,
+            identity,
+            origin,
+            coverage,
+            received_at,
+            body_size,
+        };
         let record = Record::running(event, Consumer::default(), attempt);
-        Ok(Self { event: payload.parse()?, record, payload, stale, lease: None })
+        Ok(Self {
+            event: payload.parse()?,
+            record,
+            payload,
+            stale,
+            lease: None,
+        })
     }
 }
 

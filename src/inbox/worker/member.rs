@@ -1,7 +1,8 @@
-//! One running worker's part in the dispatcher: the jobs that it holds, and what it wants next. It does no I/O.
+//! One running worker's part in the dispatcher: the jobs that it holds, and what it wants next. It
+//! does no I/O.
 //!
-//! A job is held from its claim until its verdict is recorded. On the way it waits to be loaded, waits for a slot, runs,
-//! and waits to be reported.
+//! A job is held from its claim until its verdict is recorded. On the way it waits to be loaded,
+//! waits for a slot, runs, and waits to be reported.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::iter;
@@ -30,11 +31,13 @@ use crate::inbox::store::Queue;
 use crate::inbox::{Activity, AttemptOutcome, Error, EventId, Job, Record, telemetry};
 use crate::util::{Escaped, lock};
 
-/// A job that was claimed ahead and has not started by then is given back, for another replica to take.
+/// A job that was claimed ahead and has not started by then is given back, for another replica to
+/// take.
 const LONGEST_WAIT_AHEAD: Duration = Duration::from_millis(250);
 /// After meeting a job that a worker may have died of, nothing is claimed ahead for this long.
 const CAUTION: Duration = Duration::from_secs(1);
-/// How soon to retry recording a verdict whose row was locked, and when a stopping worker gives up on it.
+/// How soon to retry recording a verdict whose row was locked, and when a stopping worker gives up
+/// on it.
 const LOCKED_PAUSE: Duration = Duration::from_millis(25);
 const LOCKED_PATIENCE: Duration = Duration::from_secs(2);
 /// How long a job for another of the consumer's destinations is left to that one's worker.
@@ -118,11 +121,21 @@ pub(super) struct Report {
 impl Held {
     fn started_at(&self) -> Option<i64> {
         let since_claim = self.started?.saturating_duration_since(self.claimed_at.1);
-        Some(self.claimed_at.0.saturating_add(since_claim.as_micros() as i64))
+        Some(
+            self.claimed_at
+                .0
+                .saturating_add(since_claim.as_micros() as i64),
+        )
     }
 
     fn row(&self, verdict: &Verdict) -> Ended {
-        let LeasedJob { event_id, attempts, forgiven, is_suspect, .. } = self.leased;
+        let LeasedJob {
+            event_id,
+            attempts,
+            forgiven,
+            is_suspect,
+            ..
+        } = self.leased;
         let (state, delay, order) = match verdict.next {
             Next::Done => (JobState::Succeeded, None, RetryOrder::Overtaking),
             Next::Ready => (JobState::Ready, None, RetryOrder::Strict),
@@ -140,25 +153,45 @@ impl Held {
             delay,
             place: (order == RetryOrder::Strict).then_some(event_id),
             attempts: attempts.saturating_sub(verdict.outcome.is_none().into()),
-            forgiven: forgiven.saturating_add((verdict.outcome == Some(AttemptOutcome::Postponed)).into()),
+            forgiven: forgiven
+                .saturating_add((verdict.outcome == Some(AttemptOutcome::Postponed)).into()),
             is_suspect: is_suspect || is_rescue,
             outcome: verdict.outcome,
             error: verdict.error.clone(),
             started_at: self.started_at(),
-            duration: self.started.filter(|_| !is_rescue).map(|started| started.elapsed()),
-            status: verdict.answer.as_ref().map(|answer| answer.status.as_u16().into()),
-            answer: verdict.answer.as_ref().map(|answer| answer.body.clone()).filter(|body| !body.is_empty()),
+            duration: self
+                .started
+                .filter(|_| !is_rescue)
+                .map(|started| started.elapsed()),
+            status: verdict
+                .answer
+                .as_ref()
+                .map(|answer| answer.status.as_u16().into()),
+            answer: verdict
+                .answer
+                .as_ref()
+                .map(|answer| answer.body.clone())
+                .filter(|body| !body.is_empty()),
         }
     }
 
     /// The attempts that count towards the limit, this one included.
     fn tries(&self) -> u32 {
-        self.leased.attempts.saturating_sub(self.leased.forgiven).try_into().unwrap_or(u32::MAX)
+        self.leased
+            .attempts
+            .saturating_sub(self.leased.forgiven)
+            .try_into()
+            .unwrap_or(u32::MAX)
     }
 }
 
 impl Member {
-    pub(super) fn new(core: Arc<Core>, worker: WorkerSettings, interest: Interest, until: Until) -> Self {
+    pub(super) fn new(
+        core: Arc<Core>,
+        worker: WorkerSettings,
+        interest: Interest,
+        until: Until,
+    ) -> Self {
         let (gate, rotation, held, unloaded, loaded, reports, lookahead) = Default::default();
         Self {
             core,
@@ -196,14 +229,17 @@ impl Member {
     }
 
     pub(super) fn is_stuck_on_locked_row(&self) -> bool {
-        self.reports.iter().any(|report| report.not_before > report.ended + LOCKED_PATIENCE)
+        self.reports
+            .iter()
+            .any(|report| report.not_before > report.ended + LOCKED_PATIENCE)
     }
 
     pub(super) fn is_probing(&self) -> bool {
         lock(&self.gate.breaker).is_open()
     }
 
-    /// Whether it may start no job now, because it is stopping or its destination must be left alone.
+    /// Whether it may start no job now, because it is stopping or its destination must be left
+    /// alone.
     pub(super) fn is_shut(&self) -> bool {
         self.until == Until::Finished || self.shut_until().is_some()
     }
@@ -214,8 +250,12 @@ impl Member {
 
     /// When time alone next gives this worker something to do.
     pub(super) fn next_wake(&self) -> Option<Instant> {
-        let oldest_waiting =
-            self.loaded.front().map(|(id, _)| id).or(self.unloaded.front()).and_then(|id| self.held.get(id));
+        let oldest_waiting = self
+            .loaded
+            .front()
+            .map(|(id, _)| id)
+            .or(self.unloaded.front())
+            .and_then(|id| self.held.get(id));
         let times = [
             self.renew_at,
             self.shut_until(),
@@ -223,12 +263,27 @@ impl Member {
             oldest_waiting.map(|held| held.claimed_at.1 + LONGEST_WAIT_AHEAD),
             self.reports.iter().map(|report| report.not_before).min(),
         ];
-        times.into_iter().flatten().filter(|time| *time > Instant::now()).min()
+        times
+            .into_iter()
+            .flatten()
+            .filter(|time| *time > Instant::now())
+            .min()
     }
 
     fn free_slots(&self, budget: &Budget) -> usize {
-        let (limit, running) = (if self.is_probing() { 1 } else { self.worker.concurrency }, self.gate.running.get());
-        let requests = if self.worker.destination.is_some() { budget.requests_for(running) } else { usize::MAX };
+        let (limit, running) = (
+            if self.is_probing() {
+                1
+            } else {
+                self.worker.concurrency
+            },
+            self.gate.running.get(),
+        );
+        let requests = if self.worker.destination.is_some() {
+            budget.requests_for(running)
+        } else {
+            usize::MAX
+        };
         limit.saturating_sub(running).min(requests)
     }
 
@@ -243,11 +298,20 @@ impl Member {
 
     /// How many jobs it could start now, beyond those that it has claimed.
     pub(super) fn room(&self, budget: &Budget) -> usize {
-        if self.is_shut() { 0 } else { self.free_slots(budget).saturating_sub(self.unstarted()) }
+        if self.is_shut() {
+            0
+        } else {
+            self.free_slots(budget).saturating_sub(self.unstarted())
+        }
     }
 
     /// Takes the next turns of its queues. `taken` has those that the exchange already asks for.
-    pub(super) fn wants(&mut self, budget: &Budget, routing: &Routing, taken: &HashSet<Queue>) -> Vec<Want> {
+    pub(super) fn wants(
+        &mut self,
+        budget: &Budget,
+        routing: &Routing,
+        taken: &HashSet<Queue>,
+    ) -> Vec<Want> {
         let is_limited = self.is_limited();
         let is_ahead = !self.is_shut()
             && !is_limited
@@ -255,16 +319,31 @@ impl Member {
             && self.lookahead.jobs > 0
             && Instant::now() >= self.cautious_until;
         let room = if is_ahead {
-            // A claim waits until it is worth its round trip, unless verdicts are making one anyway.
-            let room = (self.free_slots(budget) + self.lookahead.jobs).saturating_sub(self.unstarted());
-            if room >= self.unstarted() || !self.reports.is_empty() { room } else { 0 }
+            // A claim waits until it is worth its round trip, unless verdicts are making one
+            // anyway.
+            let room =
+                (self.free_slots(budget) + self.lookahead.jobs).saturating_sub(self.unstarted());
+            if room >= self.unstarted() || !self.reports.is_empty() {
+                room
+            } else {
+                0
+            }
         } else {
             self.room(budget)
         };
         let turns = match &mut self.allowance {
-            Some(Allowance { probe: probe @ Some(_), .. }) => {
-                let head = probe.take().filter(|head| room > 0 && !taken.contains(&head.queue));
-                Vec::from_iter(head.map(|head| Turn { from: head.position, queue: head.queue, count: 1 }))
+            Some(Allowance {
+                probe: probe @ Some(_),
+                ..
+            }) => {
+                let head = probe
+                    .take()
+                    .filter(|head| room > 0 && !taken.contains(&head.queue));
+                Vec::from_iter(head.map(|head| Turn {
+                    from: head.position,
+                    queue: head.queue,
+                    count: 1,
+                }))
             }
             Some(allowance) => self.rotation.take_turns(room.min(allowance.jobs), taken),
             None if is_limited => Vec::new(),
@@ -278,7 +357,11 @@ impl Member {
             lease_time: self.worker.lease_time,
             is_ahead,
         };
-        turns.into_iter().filter(|turn| routing.is_open(&turn.queue)).map(want).collect()
+        turns
+            .into_iter()
+            .filter(|turn| routing.is_open(&turn.queue))
+            .map(want)
+            .collect()
     }
 
     /// Takes what an exchange has found for its wants, and returns how many jobs it claimed.
@@ -290,9 +373,19 @@ impl Member {
     ) -> usize {
         let (mut in_turn, is_probing) = (Vec::new(), self.is_probing());
         self.has_backlog = false;
-        for (want, Found { mut claimed, passed }) in found {
+        for (
+            want,
+            Found {
+                mut claimed,
+                passed,
+            },
+        ) in found
+        {
             claimed.sort_unstable_by_key(LeasedJob::position);
-            if let Some(last) = claimed.last().map(LeasedJob::position).max(passed.iter().max().copied())
+            if let Some(last) = claimed
+                .last()
+                .map(LeasedJob::position)
+                .max(passed.iter().max().copied())
                 && claimed.len() + passed.len() == want.count
             {
                 self.rotation.add(&want.queue, last.next());
@@ -305,9 +398,21 @@ impl Member {
             } else {
                 ClaimKind::Counted
             };
-            let Some((_, scope)) = want.queue.parts() else { continue };
+            let Some((_, scope)) = want.queue.parts() else {
+                continue;
+            };
             for (round, leased) in claimed.into_iter().enumerate() {
-                in_turn.push((round, self.hold(leased, &want.queue, &scope, lease, kind, now.as_microsecond())));
+                in_turn.push((
+                    round,
+                    self.hold(
+                        leased,
+                        &want.queue,
+                        &scope,
+                        lease,
+                        kind,
+                        now.as_microsecond(),
+                    ),
+                ));
             }
         }
         self.has_backlog |= !self.rotation.is_empty();
@@ -316,7 +421,15 @@ impl Member {
         in_turn.len()
     }
 
-    fn hold(&mut self, job: LeasedJob, queue: &Queue, scope: &Scope, token: i64, kind: ClaimKind, now: i64) -> JobId {
+    fn hold(
+        &mut self,
+        job: LeasedJob,
+        queue: &Queue,
+        scope: &Scope,
+        token: i64,
+        kind: ClaimKind,
+        now: i64,
+    ) -> JobId {
         let (worker, id) = (&self.worker, (job.event_id, token));
         let lease = JobLease {
             consumer: worker.consumer.clone(),
@@ -329,7 +442,12 @@ impl Member {
         if self.held.is_empty() {
             self.renew_at = Some(Instant::now() + worker.lease_time / 4);
         }
-        let (queue, scope, lease, claimed_at) = (queue.clone(), scope.clone(), Arc::new(lease), (now, Instant::now()));
+        let (queue, scope, lease, claimed_at) = (
+            queue.clone(),
+            scope.clone(),
+            Arc::new(lease),
+            (now, Instant::now()),
+        );
         let held = Held {
             leased: job,
             queue,
@@ -345,21 +463,45 @@ impl Member {
         id
     }
 
-    /// Fails the attempt of a worker that has stopped renewing its lease, unless that had only claimed the job ahead.
-    pub(super) fn rescue(&mut self, Expired { queue, lease, started_at, leased }: Expired, scope: &Scope) {
-        let id = self.hold(leased, &queue, scope, lease, ClaimKind::Rescue, started_at.unwrap_or_default());
-        let Some(held) = self.held.get_mut(&id) else { return };
+    /// Fails the attempt of a worker that has stopped renewing its lease, unless that had only
+    /// claimed the job ahead.
+    pub(super) fn rescue(
+        &mut self,
+        Expired {
+            queue,
+            lease,
+            started_at,
+            leased,
+        }: Expired,
+        scope: &Scope,
+    ) {
+        let id = self.hold(
+            leased,
+            &queue,
+            scope,
+            lease,
+            ClaimKind::Rescue,
+            started_at.unwrap_or_default(),
+        );
+        let Some(held) = self.held.get_mut(&id) else {
+            return;
+        };
         held.started = started_at.map(|_| held.claimed_at.1);
         held.span = telemetry::job_span(id.0, scope, &self.worker.consumer, None);
         let crashed = || Ending::Abandoned.verdict(held.tries(), self.worker.retries);
-        let verdict = if started_at.is_some() { crashed() } else { Verdict::GIVEN_BACK };
+        let verdict = if started_at.is_some() {
+            crashed()
+        } else {
+            Verdict::GIVEN_BACK
+        };
         self.report(id, verdict);
     }
 
     /// Gives back the claimed jobs that may not start after all, or that have waited too long.
     pub(super) fn give_back(&mut self, routing: &Routing) {
         let (is_shut, is_probing, now) = (self.is_shut(), self.is_probing(), Instant::now());
-        // Renewals may have failed meanwhile, and then another worker could have run the job and those after it.
+        // Renewals may have failed meanwhile, and then another worker could have run the job and
+        // those after it.
         let longest_wait = (self.worker.lease_time / 2).max(Duration::from_secs(1));
         let must_go = |id: &JobId| {
             self.held.get(id).is_none_or(|held| {
@@ -372,11 +514,20 @@ impl Member {
             })
         };
         // Only the next in turn are looked at, and the others when they come to the front.
-        let loaded = iter::from_fn(|| self.loaded.pop_front_if(|(id, _)| must_go(id))).map(|(id, _)| id);
-        let given_back: Vec<_> = loaded.chain(iter::from_fn(|| self.unloaded.pop_front_if(|id| must_go(id)))).collect();
+        let loaded =
+            iter::from_fn(|| self.loaded.pop_front_if(|(id, _)| must_go(id))).map(|(id, _)| id);
+        let given_back: Vec<_> = loaded
+            .chain(iter::from_fn(|| {
+                self.unloaded.pop_front_if(|id| must_go(id))
+            }))
+            .collect();
         for id in given_back {
             self.lookahead.jobs = 0;
-            if self.held.get(&id).is_some_and(|held| held.leased.is_suspect) {
+            if self
+                .held
+                .get(&id)
+                .is_some_and(|held| held.leased.is_suspect)
+            {
                 self.cautious_until = now + CAUTION;
             }
             self.report(id, Verdict::GIVEN_BACK);
@@ -388,10 +539,17 @@ impl Member {
         let mut loads = Vec::new();
         while let Some(&id) = self.unloaded.front()
             && let Some(held) = self.held.get_mut(&id)
-            && let Some(share) = budget.take_body(held.leased.body_size.try_into().unwrap_or_default())
+            && let Some(share) =
+                budget.take_body(held.leased.body_size.try_into().unwrap_or_default())
         {
             held.shares.push(share);
-            loads.push((id, ToLoad { event_id: id.0, line: held.leased.line.clone() }));
+            loads.push((
+                id,
+                ToLoad {
+                    event_id: id.0,
+                    line: held.leased.line.clone(),
+                },
+            ));
             self.unloaded.pop_front();
         }
         self.loading += loads.len();
@@ -408,14 +566,35 @@ impl Member {
     /// `loaded` is `None` if the job's event is gone.
     pub(super) fn take_loaded(&mut self, id: JobId, loaded: Option<Loaded>, routing: &Routing) {
         self.loading -= 1;
-        let Some(held) = self.held.get(&id) else { return };
-        let job = loaded.ok_or_else(|| Error::corrupt("event")).and_then(|Loaded { event, is_stale, .. }| {
-            let ((event, payload), attempts) =
-                (event?, held.leased.attempts.try_into().map_err(|_| Error::corrupt("count of attempts"))?);
-            let record = Record::running(event, self.worker.consumer.clone(), attempts);
-            Ok(Job { event: (), record, payload, stale: is_stale, lease: Some(held.lease.clone()) })
-        });
-        match job.as_ref().ok().and_then(|job| self.misdirected(held, &job.record, routing)) {
+        let Some(held) = self.held.get(&id) else {
+            return;
+        };
+        let job = loaded.ok_or_else(|| Error::corrupt("event")).and_then(
+            |Loaded {
+                 event, is_stale, ..
+             }| {
+                let ((event, payload), attempts) = (
+                    event?,
+                    held.leased
+                        .attempts
+                        .try_into()
+                        .map_err(|_| Error::corrupt("count of attempts"))?,
+                );
+                let record = Record::running(event, self.worker.consumer.clone(), attempts);
+                Ok(Job {
+                    event: (),
+                    record,
+                    payload,
+                    stale: is_stale,
+                    lease: Some(held.lease.clone()),
+                })
+            },
+        );
+        match job
+            .as_ref()
+            .ok()
+            .and_then(|job| self.misdirected(held, &job.record, routing))
+        {
             Some(verdict) => self.report(id, verdict),
             None => self.loaded.push_back((id, job)),
         }
@@ -423,10 +602,13 @@ impl Member {
 
     /// Keeps a job that was given for one URL from going to another whose filter does not match it.
     fn misdirected(&self, held: &Held, record: &Record, routing: &Routing) -> Option<Verdict> {
-        let meant_for =
-            held.leased.destination.filter(|&meant| self.worker.destination.is_some_and(|own| own != meant))?;
-        let takes =
-            |subscription: &Subscription| subscription.takes(record.scope(), record.identity(), record.origin());
+        let meant_for = held
+            .leased
+            .destination
+            .filter(|&meant| self.worker.destination.is_some_and(|own| own != meant))?;
+        let takes = |subscription: &Subscription| {
+            subscription.takes(record.scope(), record.identity(), record.origin())
+        };
         if self.interest.subscriptions.iter().any(takes) {
             return None;
         }
@@ -435,9 +617,16 @@ impl Member {
             .subscriptions_of(&self.worker.consumer)
             .any(|other| other.destination == Some(meant_for) || takes(other));
         Some(if is_anothers {
-            Verdict { next: Next::Scheduled(LEFT_TO_ANOTHER, RetryOrder::Strict), ..Verdict::GIVEN_BACK }
+            Verdict {
+                next: Next::Scheduled(LEFT_TO_ANOTHER, RetryOrder::Strict),
+                ..Verdict::GIVEN_BACK
+            }
         } else {
-            Verdict { next: Next::Parked, error: Some(MISDIRECTED.to_owned()), ..Verdict::GIVEN_BACK }
+            Verdict {
+                next: Next::Parked,
+                error: Some(MISDIRECTED.to_owned()),
+                ..Verdict::GIVEN_BACK
+            }
         })
     }
 
@@ -460,7 +649,8 @@ impl Member {
         causes.link(&held.span, id.0);
         held.started = Some(Instant::now());
         held.shares.push(self.gate.running.take(1));
-        held.shares.extend(worker.destination.map(|_| budget.requests.take(1)));
+        held.shares
+            .extend(worker.destination.map(|_| budget.requests.take(1)));
         self.attempts += 1;
         let run = handler.run(job, worker.timeout);
         let timed = async {
@@ -472,7 +662,9 @@ impl Member {
 
     /// Takes how a job's run ended, and how long it took.
     pub(super) fn end(&mut self, id: JobId, ending: Ending, time: Duration) {
-        let (Some(held), settings) = (self.held.get(&id), &self.worker) else { return };
+        let (Some(held), settings) = (self.held.get(&id), &self.worker) else {
+            return;
+        };
         self.lookahead.note_job(time, settings.concurrency);
         telemetry::job_time(held.scope.provider(), &self.worker.consumer, time);
         let verdict = match ending {
@@ -486,63 +678,117 @@ impl Member {
     }
 
     fn judge_destination(&self, held: &Held, forwarded: Box<Forwarded>) -> Verdict {
-        let (started, is_first_attempt) = (held.started.unwrap_or_else(Instant::now), held.leased.attempts == 1);
-        let (is_of_drain, &Forwarded { health, hold, .. }) = (self.until == Until::Idle, &*forwarded);
-        let request = Request { event: held.leased.event_id, started, is_first_attempt, is_of_drain, health, hold };
+        let (started, is_first_attempt) = (
+            held.started.unwrap_or_else(Instant::now),
+            held.leased.attempts == 1,
+        );
+        let (is_of_drain, &Forwarded { health, hold, .. }) =
+            (self.until == Until::Idle, &*forwarded);
+        let request = Request {
+            event: held.leased.event_id,
+            started,
+            is_first_attempt,
+            is_of_drain,
+            health,
+            hold,
+        };
         let (mut breaker, consumer) = (lock(&self.gate.breaker), self.worker.consumer.name());
         let (was_open, blame) = (breaker.is_open(), breaker.note(request));
         // An attempt that is not spent cannot be the last.
-        let max_attempts = if blame == Blame::Event { self.worker.retries.max_attempts } else { u32::MAX };
-        let verdict =
-            Ending::Forwarded(forwarded).verdict(held.tries(), Retries { max_attempts, ..self.worker.retries });
+        let max_attempts = if blame == Blame::Event {
+            self.worker.retries.max_attempts
+        } else {
+            u32::MAX
+        };
+        let verdict = Ending::Forwarded(forwarded).verdict(
+            held.tries(),
+            Retries {
+                max_attempts,
+                ..self.worker.retries
+            },
+        );
         let error = Escaped(verdict.error.as_deref().unwrap_or_default());
         match (was_open, breaker.is_open()) {
-            (false, true) => tracing::error!(consumer, %error, "the destination is down; its events wait for it"),
+            (false, true) => {
+                tracing::error!(consumer, %error, "the destination is down; its events wait for it")
+            }
             (true, false) => tracing::info!(consumer, "the destination is up again"),
             _ => {}
         }
         match blame {
             Blame::Event => verdict,
-            Blame::Unknown => Verdict { next: verdict.next, ..verdict.postponed() },
+            Blame::Unknown => Verdict {
+                next: verdict.next,
+                ..verdict.postponed()
+            },
             Blame::Destination => verdict.postponed(),
         }
     }
 
     fn report(&mut self, id: JobId, verdict: Verdict) {
-        let Some(held) = self.held.get_mut(&id) else { return };
+        let Some(held) = self.held.get_mut(&id) else {
+            return;
+        };
         held.shares.clear();
         // The job itself may be ready again, or the next of its line.
         if verdict.next == Next::Ready || held.leased.line.is_some() {
             self.rotation.add(&held.queue, held.leased.position());
         }
         let now = Instant::now();
-        self.reports.push(Report { id, row: held.row(&verdict), verdict, ended: now, not_before: now });
+        self.reports.push(Report {
+            id,
+            row: held.row(&verdict),
+            verdict,
+            ended: now,
+            not_before: now,
+        });
     }
 
     pub(super) fn take_reports(&mut self) -> Vec<Report> {
         let now = Instant::now();
-        self.reports.extract_if(.., |report| report.not_before <= now).collect()
+        self.reports
+            .extract_if(.., |report| report.not_before <= now)
+            .collect()
     }
 
     /// Takes back its part of an exchange that failed.
     pub(super) fn put_back(&mut self, reports: Vec<Report>, wants: &[Want]) {
         self.reports.extend(reports);
-        wants.iter().for_each(|want| self.rotation.add(&want.queue, want.from));
+        wants
+            .iter()
+            .for_each(|want| self.rotation.add(&want.queue, want.from));
     }
 
     /// Takes what became of a report, and returns what became of its job, if that was recorded.
-    pub(super) fn recorded(&mut self, report: Report, unrecorded: Option<Unrecorded>) -> Option<Next> {
+    pub(super) fn recorded(
+        &mut self,
+        report: Report,
+        unrecorded: Option<Unrecorded>,
+    ) -> Option<Next> {
         if unrecorded == Some(Unrecorded::Locked) && !report.row.is_rescue {
-            let pause = report.ended.elapsed().clamp(LOCKED_PAUSE, LONGEST_WAIT_AHEAD);
-            self.reports.push(Report { not_before: Instant::now() + pause, ..report });
+            let pause = report
+                .ended
+                .elapsed()
+                .clamp(LOCKED_PAUSE, LONGEST_WAIT_AHEAD);
+            self.reports.push(Report {
+                not_before: Instant::now() + pause,
+                ..report
+            });
             return None;
         }
         let (held, Report { verdict, .. }) = (self.held.remove(&report.id)?, report);
-        let (_entered, has_completed) = (held.span.enter(), held.lease.completed.load(Ordering::Relaxed));
+        let (_entered, has_completed) = (
+            held.span.enter(),
+            held.lease.completed.load(Ordering::Relaxed),
+        );
         match unrecorded {
             None => self.log(&held.scope, &verdict),
             Some(_) if has_completed => {
-                if let Some(error) = verdict.error.as_deref().filter(|error| *error != NOT_COMMITTED) {
+                if let Some(error) = verdict
+                    .error
+                    .as_deref()
+                    .filter(|error| *error != NOT_COMMITTED)
+                {
                     tracing::warn!(error = %Escaped(error), "the handler failed after `complete_in`");
                 }
                 self.log(&held.scope, &Verdict::DONE);
@@ -582,13 +828,19 @@ impl Member {
                 Activity::Failed
             }
             (next, Some(_)) => {
-                let retry_in = if let Next::Scheduled(pause, _) = next { pause } else { Duration::ZERO };
+                let retry_in = if let Next::Scheduled(pause, _) = next {
+                    pause
+                } else {
+                    Duration::ZERO
+                };
                 tracing::warn!(%error, ?retry_in, "job failed");
                 Activity::Failed
             }
         };
         telemetry::job_ended(scope.provider(), &self.worker.consumer, Some(activity));
-        self.core.tally.add(scope, Some(&self.worker.consumer), activity);
+        self.core
+            .tally
+            .add(scope, Some(&self.worker.consumer), activity);
     }
 
     /// The leases to renew, if that is due.
@@ -599,9 +851,24 @@ impl Member {
         }
         self.renew_at = (!self.held.is_empty()).then(|| now + lease_time / 4);
         let renewal = |held: &Held| {
-            let JobLease { ref consumer, event: event_id, token: lease, .. } = *held.lease;
-            Renewal { event_id, consumer: consumer.clone(), lease, lease_time, started_at: held.started_at() }
+            let JobLease {
+                ref consumer,
+                event: event_id,
+                token: lease,
+                ..
+            } = *held.lease;
+            Renewal {
+                event_id,
+                consumer: consumer.clone(),
+                lease,
+                lease_time,
+                started_at: held.started_at(),
+            }
         };
-        self.held.values().filter(|held| held.kind != ClaimKind::Rescue).map(renewal).collect()
+        self.held
+            .values()
+            .filter(|held| held.kind != ClaimKind::Rescue)
+            .map(renewal)
+            .collect()
     }
 }

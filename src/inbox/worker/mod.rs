@@ -1,8 +1,9 @@
 //! Workers, and the one [`dispatcher`] that runs the jobs of them all.
 //!
-//! The dispatcher learns which queues have ready jobs from commits and from a [`survey`]. Each running worker is a
-//! [`member`] of it, whose queues take turns in a [`rotation`]. One [`exchange`] with the database records how
-//! [`attempt`]s ended and claims more jobs, for all members at once.
+//! The dispatcher learns which queues have ready jobs from commits and from a [`survey`]. Each
+//! running worker is a [`member`] of it, whose queues take turns in a [`rotation`]. One
+//! [`exchange`] with the database records how [`attempt`]s ended and claims more jobs, for all
+//! members at once.
 
 mod attempt;
 mod budget;
@@ -45,9 +46,10 @@ use crate::util::CENTURY;
 
 /// Runs your handlers on an inbox's stored events, and retries the jobs that fail.
 ///
-/// A worker serves one consumer, whose jobs any number of workers and processes can share. One job per subject runs at
-/// a time, in the order of arrival. A job that is waiting for a retry does not hold up the others of its subject.
-/// Accounts take turns, so one with a backlog does not hold up the others.
+/// A worker serves one consumer, whose jobs any number of workers and processes can share. One job
+/// per subject runs at a time, in the order of arrival. A job that is waiting for a retry does not
+/// hold up the others of its subject. Accounts take turns, so one with a backlog does not hold up
+/// the others.
 ///
 /// ```
 /// use tower_webhook::delivery::{Identity, Payload, Scope};
@@ -94,7 +96,8 @@ pub struct Worker {
 
 type Subscribed = (Arc<Interest>, Timestamp);
 
-const INVALID_NAME: &str = "a consumer's name must be 1 to 64 ASCII letters, digits, `-`, `_` and `.`";
+const INVALID_NAME: &str =
+    "a consumer's name must be 1 to 64 ASCII letters, digits, `-`, `_` and `.`";
 
 /// Which of its providers' events a worker wants. `None` is all.
 #[derive(Clone, Default)]
@@ -113,15 +116,21 @@ impl Worker {
     /// The shortest [`lease`](Self::lease).
     pub const MIN_LEASE: Duration = Duration::from_millis(100);
 
-    /// Checks a name for [`Inbox::consumer`] before there is an inbox, as when reading a configuration.
+    /// Checks a name for [`Inbox::consumer`] before there is an inbox, as when reading a
+    /// configuration.
     ///
     /// # Errors
     ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) unless it is 1 to 64 letters, digits, `-`, `_` and `.`.
+    /// [`Config`](crate::inbox::ErrorKind::Config) unless it is 1 to 64 letters, digits, `-`, `_`
+    /// and `.`.
     pub fn check_name(name: &str) -> Result<(), Error> {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
         let is_valid = (1..=64).contains(&name.len()) && name.bytes().all(is_plain);
-        if is_valid { Ok(()) } else { Err(Error::config(INVALID_NAME)) }
+        if is_valid {
+            Ok(())
+        } else {
+            Err(Error::config(INVALID_NAME))
+        }
     }
 
     /// `name` is `None` for the default consumer.
@@ -131,21 +140,40 @@ impl Worker {
             settings: WorkerSettings::new(Consumer::named(name.unwrap_or_default())),
             start: None,
             filter: EventFilter::default(),
-            mistake: name.is_some_and(|name| Self::check_name(name).is_err()).then_some(INVALID_NAME),
+            mistake: name
+                .is_some_and(|name| Self::check_name(name).is_err())
+                .then_some(INVALID_NAME),
             subscribed: Arc::default(),
         }
     }
 
     /// A worker of the inbox's own, with one handler for every provider.
-    pub(crate) fn built_in(inbox: Inbox, consumer: Consumer, handler: Handler, concurrency: usize) -> Self {
-        let settings = WorkerSettings { concurrency, fallback: Some(handler), ..WorkerSettings::new(consumer) };
-        Self { settings, ..Self::new(inbox, None) }
+    pub(crate) fn built_in(
+        inbox: Inbox,
+        consumer: Consumer,
+        handler: Handler,
+        concurrency: usize,
+    ) -> Self {
+        let settings = WorkerSettings {
+            concurrency,
+            fallback: Some(handler),
+            ..WorkerSettings::new(consumer)
+        };
+        Self {
+            settings,
+            ..Self::new(inbox, None)
+        }
     }
 
     /// Keeps a built-in worker from the jobs of other providers.
     #[cfg(feature = "api")]
     pub(crate) fn only_for(mut self, provider: &str) -> Self {
-        self.settings.handlers.extend(self.settings.fallback.take().map(|handler| (provider.to_owned(), handler)));
+        self.settings.handlers.extend(
+            self.settings
+                .fallback
+                .take()
+                .map(|handler| (provider.to_owned(), handler)),
+        );
         self
     }
 
@@ -159,20 +187,25 @@ impl Worker {
     }
 
     pub(crate) fn environments(&self) -> Vec<Environment> {
-        self.settings.environment.map_or(vec![Environment::Production, Environment::Sandbox], |only| vec![only])
+        self.settings.environment.map_or(
+            vec![Environment::Production, Environment::Sandbox],
+            |only| vec![only],
+        )
     }
 
     fn refuse_if_replaced(&mut self, replaced: Option<Handler>) {
         if replaced.is_some() {
-            self.mistake =
-                Some("a provider has two handlers; for both to get every event, give each its own `Inbox::consumer`");
+            self.mistake = Some(
+                "a provider has two handlers; for both to get every event, give each its own `Inbox::consumer`",
+            );
         }
     }
 
-    /// Handles the events of the provider with this name. A second handler for it is an error at the start.
+    /// Handles the events of the provider with this name. A second handler for it is an error at
+    /// the start.
     ///
-    /// The name is that of [`Scope::provider`](crate::delivery::Scope::provider): it has hyphens where a preset's
-    /// module has underscores, and is the same in the sandbox.
+    /// The name is that of [`Scope::provider`](crate::delivery::Scope::provider): it has hyphens
+    /// where a preset's module has underscores, and is the same in the sandbox.
     ///
     /// An event whose body does not fit `T` is parked, and `handler` is not called.
     pub fn on<T, F, Fut>(mut self, provider: &str, handler: F) -> Self
@@ -181,7 +214,10 @@ impl Worker {
         F: Fn(Job<T>) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<(), JobError>> + Send + 'static,
     {
-        let replaced = self.settings.handlers.insert(provider.to_owned(), Handler::new(handler));
+        let replaced = self
+            .settings
+            .handlers
+            .insert(provider.to_owned(), Handler::new(handler));
         self.refuse_if_replaced(replaced);
         self
     }
@@ -198,7 +234,8 @@ impl Worker {
         self
     }
 
-    /// Makes `handler`, which posts to `destination`, the only one. It gets the unparsed events of every provider.
+    /// Makes `handler`, which posts to `destination`, the only one. It gets the unparsed events of
+    /// every provider.
     #[cfg(feature = "forward")]
     pub(crate) fn only_handler(mut self, destination: i64, handler: Handler) -> Self {
         self.settings.handlers.clear();
@@ -207,48 +244,53 @@ impl Worker {
         self
     }
 
-    /// Limits a consumer that forwards, or that has [`on_any`](Self::on_any), to these providers. Providers with
-    /// a handler of their own stay subscribed too.
+    /// Limits a consumer that forwards, or that has [`on_any`](Self::on_any), to these providers.
+    /// Providers with a handler of their own stay subscribed too.
     pub fn providers(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.filter.providers = Some(names.into_iter().map(Into::into).collect());
         self
     }
 
-    /// Subscribes the consumer to these accounts' events alone. An empty name means the events with no account.
+    /// Subscribes the consumer to these accounts' events alone. An empty name means the events with
+    /// no account.
     pub fn accounts(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.filter.accounts = Some(names.into_iter().map(Into::into).collect());
         self
     }
 
-    /// Subscribes the consumer only to the events with these names. A name that ends in `*`, such as `charge.*`,
-    /// [matches by prefix](crate::inbox::EventPattern). A batch matches if any of its items does.
+    /// Subscribes the consumer only to the events with these names. A name that ends in `*`, such
+    /// as `charge.*`, [matches by prefix](crate::inbox::EventPattern). A batch matches if any of
+    /// its items does.
     pub fn events(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.filter.events = Some(names.into_iter().map(Into::into).collect());
         self
     }
 
-    /// Starts the consumer with the events received from `time` on, if they still have their bodies. The default is now
-    /// for a named consumer, and the beginning for the default one. This changes nothing for a provider that the
-    /// consumer has subscribed to before.
+    /// Starts the consumer with the events received from `time` on, if they still have their
+    /// bodies. The default is now for a named consumer, and the beginning for the default one. This
+    /// changes nothing for a provider that the consumer has subscribed to before.
     pub fn since(mut self, time: Timestamp) -> Self {
         self.filter.since = Some(time);
         self
     }
 
-    /// Starts at most `jobs` in `period`, evenly spaced, over all the consumer's workers that have a limit.
+    /// Starts at most `jobs` in `period`, evenly spaced, over all the consumer's workers that have
+    /// a limit.
     pub fn rate_limit(mut self, jobs: u32, period: Duration) -> Self {
-        self.settings.spacing = Some((period / jobs.max(1)).clamp(Duration::from_micros(1), CENTURY));
+        self.settings.spacing =
+            Some((period / jobs.max(1)).clamp(Duration::from_micros(1), CENTURY));
         self
     }
 
-    /// Makes a job wait while an earlier job of its subject is waiting for a retry. A dead or parked job blocks
-    /// nothing. Set this on all the consumer's workers.
+    /// Makes a job wait while an earlier job of its subject is waiting for a retry. A dead or
+    /// parked job blocks nothing. Set this on all the consumer's workers.
     pub fn strict_order(mut self) -> Self {
         self.settings.retries.order = RetryOrder::Strict;
         self
     }
 
-    /// Takes this environment's events alone. The default is production, so that no test event is booked.
+    /// Takes this environment's events alone. The default is production, so that no test event is
+    /// booked.
     pub fn environment(mut self, environment: Environment) -> Self {
         self.settings.environment = Some(environment);
         self
@@ -266,13 +308,15 @@ impl Worker {
         self
     }
 
-    /// Sets how long a handler may take before it is dropped and the attempt fails. The default is 60 s.
+    /// Sets how long a handler may take before it is dropped and the attempt fails. The default is
+    /// 60 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings.timeout = timeout;
         self
     }
 
-    /// Sets how long after this worker's death its jobs are taken over. The default is 30 s, and the minimum 100 ms.
+    /// Sets how long after this worker's death its jobs are taken over. The default is 30 s, and
+    /// the minimum 100 ms.
     ///
     /// A living worker renews its leases, so a job may take longer than this.
     pub fn lease(mut self, lease: Duration) -> Self {
@@ -286,7 +330,8 @@ impl Worker {
         self
     }
 
-    /// Sets the pause after the first failure, which doubles up to `longest`. The defaults are 5 s and 6 h.
+    /// Sets the pause after the first failure, which doubles up to `longest`. The defaults are 5 s
+    /// and 6 h.
     ///
     /// Jitter shortens each pause by up to a quarter.
     pub fn backoff(mut self, first: Duration, longest: Duration) -> Self {
@@ -294,8 +339,8 @@ impl Worker {
         self
     }
 
-    /// Calls `hook` when this worker leaves a job dead or parked, so that you can alert a person. The hook must not
-    /// block.
+    /// Calls `hook` when this worker leaves a job dead or parked, so that you can alert a person.
+    /// The hook must not block.
     ///
     /// A crash can lose a call of the hook, so monitor [`Inbox::stats`] too.
     pub fn on_dead(mut self, hook: impl Fn(&Record) + Send + Sync + 'static) -> Self {
@@ -304,19 +349,42 @@ impl Worker {
     }
 
     pub(crate) fn interest(&self) -> Result<Interest, Error> {
-        let EventFilter { providers, accounts, events, since } = &self.filter;
-        let WorkerSettings { ref consumer, feed, ref handlers, ref fallback, destination, retries, .. } = self.settings;
+        let EventFilter {
+            providers,
+            accounts,
+            events,
+            since,
+        } = &self.filter;
+        let WorkerSettings {
+            ref consumer,
+            feed,
+            ref handlers,
+            ref fallback,
+            destination,
+            retries,
+            ..
+        } = self.settings;
         let problem = if handlers.is_empty() && fallback.is_none() {
             Some("the worker has no handler; call `on` first")
         } else if destination.is_some() && consumer.name().is_none() {
             Some("`forward` needs a named `Inbox::consumer`")
         } else if feed == Feed::Changes && consumer.name().is_none() {
             Some("a worker of payments needs a named `Inbox::consumer`")
-        } else if feed == Feed::Changes && (!handlers.is_empty() || events.is_some() || since.is_some()) {
-            Some("a worker of payments takes no handler of events, no names of events and no `since`")
+        } else if feed == Feed::Changes
+            && (!handlers.is_empty() || events.is_some() || since.is_some())
+        {
+            Some(
+                "a worker of payments takes no handler of events, no names of events and no `since`",
+            )
         } else if feed != Feed::Changes && self.start.is_some() {
-            Some("only a worker of payments can start from the beginning or take over; one of events has `since`")
-        } else if [providers, accounts, events].into_iter().flatten().any(BTreeSet::is_empty) {
+            Some(
+                "only a worker of payments can start from the beginning or take over; one of events has `since`",
+            )
+        } else if [providers, accounts, events]
+            .into_iter()
+            .flatten()
+            .any(BTreeSet::is_empty)
+        {
             Some("a list of providers, accounts or events is empty")
         } else {
             None
@@ -338,9 +406,18 @@ impl Worker {
             events: events.clone().unwrap_or_else(|| ["*".to_owned()].into()),
             destination,
         };
-        let of_provider = |provider| self.environments().into_iter().map(move |one| subscription(provider, one));
+        let of_provider = |provider| {
+            self.environments()
+                .into_iter()
+                .map(move |one| subscription(provider, one))
+        };
         let subscriptions = providers.into_iter().flat_map(of_provider).collect();
-        Ok(Interest { consumer: consumer.clone(), subscriptions, since: *since, order: retries.order })
+        Ok(Interest {
+            consumer: consumer.clone(),
+            subscriptions,
+            since: *since,
+            order: retries.order,
+        })
     }
 }
 
@@ -357,18 +434,19 @@ impl Inbox {
         Ok(())
     }
 
-    /// Returns a worker of the default consumer, with no handlers yet. The first time that it handles a provider, it
-    /// starts with the events that are already stored.
+    /// Returns a worker of the default consumer, with no handlers yet. The first time that it
+    /// handles a provider, it starts with the events that are already stored.
     pub fn worker(&self) -> Worker {
         Worker::new(self.clone(), None)
     }
 
-    /// Returns a worker of a named consumer, so that several handlers can each process the same events independently.
+    /// Returns a worker of a named consumer, so that several handlers can each process the same
+    /// events independently.
     ///
     /// Each consumer has its own jobs, retries, ordering and [`once`](Job::once) marks. The worker
-    /// [subscribes](Worker::subscribe) the consumer to the providers that it has handlers for. From then on the
-    /// consumer gets a job for each of their events, even while no worker runs, until it is
-    /// [removed](Operator::remove_consumer).
+    /// [subscribes](Worker::subscribe) the consumer to the providers that it has handlers for. From
+    /// then on the consumer gets a job for each of their events, even while no worker runs, until
+    /// it is [removed](Operator::remove_consumer).
     ///
     /// ```
     /// use tower_webhook::delivery::{Identity, Payload, Scope};

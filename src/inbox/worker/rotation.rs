@@ -16,8 +16,9 @@ parameters! {
     }
 }
 
-/// Each queue comes with a position before which none of its jobs is known to be ready. Claims start there, because
-/// PostgreSQL keeps finished jobs' index entries for as long as an old snapshot is open.
+/// Each queue comes with a position before which none of its jobs is known to be ready. Claims
+/// start there, because PostgreSQL keeps finished jobs' index entries for as long as an old
+/// snapshot is open.
 #[derive(Default)]
 pub(super) struct Rotation(LinkedHashMap<Queue, Position>);
 
@@ -32,11 +33,17 @@ pub(super) struct Turn {
 impl Position {
     /// Before every job that became due at this microsecond.
     pub(super) fn at(due_at: i64) -> Self {
-        Self { due_at, event_id: 0.into() }
+        Self {
+            due_at,
+            event_id: 0.into(),
+        }
     }
 
     pub(super) fn next(self) -> Self {
-        Self { event_id: i64::from(self.event_id).saturating_add(1).into(), ..self }
+        Self {
+            event_id: i64::from(self.event_id).saturating_add(1).into(),
+            ..self
+        }
     }
 }
 
@@ -57,13 +64,25 @@ impl Rotation {
         self.0.retain(|queue, _| keep(queue));
     }
 
-    /// Shares `room` among the queues whose turn it is, apart from those that are `taken`. They leave the rotation; add
-    /// again those that may have more.
+    /// Shares `room` among the queues whose turn it is, apart from those that are `taken`. They
+    /// leave the rotation; add again those that may have more.
     pub(super) fn take_turns(&mut self, room: usize, taken: &HashSet<Queue>) -> Vec<Turn> {
-        let queues: Vec<_> = self.0.keys().filter(|queue| !taken.contains(*queue)).take(room).cloned().collect();
+        let queues: Vec<_> = self
+            .0
+            .keys()
+            .filter(|queue| !taken.contains(*queue))
+            .take(room)
+            .cloned()
+            .collect();
         let sharers = queues.len();
         let count = |index| room / sharers + usize::from(index < room % sharers);
-        let turn = |(index, queue)| Some(Turn { from: self.0.remove(&queue)?, queue, count: count(index) });
+        let turn = |(index, queue)| {
+            Some(Turn {
+                from: self.0.remove(&queue)?,
+                queue,
+                count: count(index),
+            })
+        };
         queues.into_iter().enumerate().filter_map(turn).collect()
     }
 }
@@ -74,22 +93,32 @@ mod tests {
 
     fn rotation(queues: &[&str]) -> Rotation {
         let mut rotation = Rotation::default();
-        queues.iter().for_each(|name| rotation.add(&Queue::from_stored(name), Position::at(5)));
+        queues
+            .iter()
+            .for_each(|name| rotation.add(&Queue::from_stored(name), Position::at(5)));
         rotation
     }
 
     /// Takes turns as if every queue had a backlog.
     fn turns(rotation: &mut Rotation, room: usize) -> Vec<(String, usize)> {
         let turns = rotation.take_turns(room, &HashSet::new());
-        turns.iter().for_each(|turn| rotation.add(&turn.queue, turn.from));
-        turns.iter().map(|turn| (turn.queue.as_str().to_owned(), turn.count)).collect()
+        turns
+            .iter()
+            .for_each(|turn| rotation.add(&turn.queue, turn.from));
+        turns
+            .iter()
+            .map(|turn| (turn.queue.as_str().to_owned(), turn.count))
+            .collect()
     }
 
     #[test]
     fn queues_take_turns_and_share_the_room() {
         let mut rotation = rotation(&["a", "b", "c"]);
         assert_eq!(turns(&mut rotation, 2), [("a".into(), 1), ("b".into(), 1)]);
-        assert_eq!(turns(&mut rotation, 7), [("c".into(), 3), ("a".into(), 2), ("b".into(), 2)]);
+        assert_eq!(
+            turns(&mut rotation, 7),
+            [("c".into(), 3), ("a".into(), 2), ("b".into(), 2)]
+        );
     }
 
     #[test]
@@ -98,7 +127,14 @@ mod tests {
         for time in [3, 9] {
             rotation.add(&queue, Position::at(time));
         }
-        assert_eq!(rotation.take_turns(1, &HashSet::new()), [Turn { queue, from: Position::at(3), count: 1 }]);
+        assert_eq!(
+            rotation.take_turns(1, &HashSet::new()),
+            [Turn {
+                queue,
+                from: Position::at(3),
+                count: 1
+            }]
+        );
     }
 
     #[test]

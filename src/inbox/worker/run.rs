@@ -15,16 +15,18 @@ use crate::inbox::{Error, ErrorKind, Inbox, Worker, ledger};
 use crate::util::lock;
 
 impl Worker {
-    /// Stores the worker's subscriptions, so that its consumer gets a job for each event from now on, running or not.
+    /// Stores the worker's subscriptions, so that its consumer gets a job for each event from now
+    /// on, running or not.
     ///
-    /// Running the worker subscribes too. For a named consumer, await this before the server accepts webhooks, so that
-    /// it misses no event. The default consumer misses none either way.
+    /// Running the worker subscribes too. For a named consumer, await this before the server
+    /// accepts webhooks, so that it misses no event. The default consumer misses none either way.
     ///
     /// # Errors
     ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) if the worker has no handler or two for one provider, the consumer's
-    /// name is not 1 to 64 ASCII letters, digits, `-`, `_` and `.`, a list of providers, accounts or events is empty,
-    /// or the default consumer forwards. [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Config`](crate::inbox::ErrorKind::Config) if the worker has no handler or two for one
+    /// provider, the consumer's name is not 1 to 64 ASCII letters, digits, `-`, `_` and `.`, a list
+    /// of providers, accounts or events is empty, or the default consumer forwards.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
     /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn subscribe(&self) -> Result<(), Error> {
         self.inbox.subscribe_all(std::slice::from_ref(self)).await
@@ -32,14 +34,15 @@ impl Worker {
 
     /// Runs jobs until `shutdown` completes, and then lets those that have started finish.
     ///
-    /// The worker keeps running through database failures. If this future is dropped, so are the handlers, and their
-    /// jobs run again when their leases expire.
+    /// The worker keeps running through database failures. If this future is dropped, so are the
+    /// handlers, and their jobs run again when their leases expire.
     ///
     /// # Errors
     ///
-    /// [`Config`](crate::inbox::ErrorKind::Config) at the start, for the reasons that [`subscribe`](Self::subscribe)
-    /// gives. [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the
-    /// last results cannot be recorded at shutdown; those jobs will run again.
+    /// [`Config`](crate::inbox::ErrorKind::Config) at the start, for the reasons that
+    /// [`subscribe`](Self::subscribe) gives. [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the last results cannot be recorded at
+    /// shutdown; those jobs will run again.
     pub async fn run_until(self, shutdown: impl Future) -> Result<(), Error> {
         let mut shutdown = pin!(async {
             shutdown.await;
@@ -50,7 +53,8 @@ impl Worker {
             () = &mut shutdown => return Ok(()),
         };
         let stop = CancellationToken::new();
-        let readers = (self.settings.feed == Feed::Changes).then(|| ledger::run_readers(&self, &stop));
+        let readers =
+            (self.settings.feed == Feed::Changes).then(|| ledger::run_readers(&self, &stop));
         let work = async {
             let _stop = stop.drop_guard_ref();
             self.run_subscribed(subscribed, shutdown).await
@@ -60,7 +64,9 @@ impl Worker {
 
     /// Like [`run_until`](Self::run_until), for a worker that needs no other beside it.
     pub(crate) async fn run_alone(self, stop: &CancellationToken) -> Result<(), Error> {
-        let Some(subscribed) = stop.run_until_cancelled(self.subscribe_eventually()).await else { return Ok(()) };
+        let Some(subscribed) = stop.run_until_cancelled(self.subscribe_eventually()).await else {
+            return Ok(());
+        };
         self.run_subscribed(subscribed?, stop.cancelled()).await
     }
 
@@ -75,14 +81,15 @@ impl Worker {
         result.map(drop)
     }
 
-    /// Runs jobs until none is due, and returns how many attempts it made. Use it in tests and one-off runs.
+    /// Runs jobs until none is due, and returns how many attempts it made. Use it in tests and
+    /// one-off runs.
     ///
     /// A handler's failure is no error here: look at the job's [`Record`].
     ///
     /// # Errors
     ///
-    /// The same as [`subscribe`](Self::subscribe). Once the worker has started, the database is tried three times before
-    /// its failure is returned.
+    /// The same as [`subscribe`](Self::subscribe). Once the worker has started, the database is
+    /// tried three times before its failure is returned.
     pub async fn drain(&self) -> Result<u64, Error> {
         self.subscribe().await?;
         if self.settings.feed == Feed::Changes {
@@ -90,8 +97,13 @@ impl Worker {
         }
         let attempts = self.run_until_idle().await?;
         self.inbox.flush().await;
-        let (gauges, own) = (&self.inbox.0.dispatcher.gauges, [Arc::new(self.settings.clone())]);
-        within(PATIENCE, gauges.update(self.inbox.db(), &own)).await.map(|()| attempts)
+        let (gauges, own) = (
+            &self.inbox.0.dispatcher.gauges,
+            [Arc::new(self.settings.clone())],
+        );
+        within(PATIENCE, gauges.update(self.inbox.db(), &own))
+            .await
+            .map(|()| attempts)
     }
 
     pub(crate) async fn run_until_idle(&self) -> Result<u64, Error> {
@@ -99,7 +111,12 @@ impl Worker {
     }
 
     async fn run(&self, until: Until, shutdown: impl Future<Output = ()>) -> Result<u64, Error> {
-        let member = Member::new(self.inbox.0.core.clone(), self.settings.clone(), self.interest()?, until);
+        let member = Member::new(
+            self.inbox.0.core.clone(),
+            self.settings.clone(),
+            self.interest()?,
+            until,
+        );
         self.inbox.0.dispatcher.run(member, shutdown).await
     }
 
@@ -114,7 +131,9 @@ impl Worker {
             is_passing
         };
         loop {
-            if let Some(subscribed) = lock(&self.subscribed).take_if(|(known, _)| **known == interest) {
+            if let Some(subscribed) =
+                lock(&self.subscribed).take_if(|(known, _)| **known == interest)
+            {
                 return Ok(subscribed);
             }
             retry(AFTER_FAILURE, || self.subscribe(), may_retry).await?;
@@ -123,15 +142,18 @@ impl Worker {
 }
 
 impl Inbox {
-    /// Like [`Worker::subscribe`] for several workers, in one transaction. An event that moves from one consumer's
-    /// filter to another's then reaches exactly one of them.
+    /// Like [`Worker::subscribe`] for several workers, in one transaction. An event that moves from
+    /// one consumer's filter to another's then reaches exactly one of them.
     ///
     /// # Errors
     ///
     /// The same as [`Worker::subscribe`]. If one worker is refused, none subscribes.
     pub async fn subscribe_all(&self, workers: &[Worker]) -> Result<(), Error> {
         let interest = |worker: &Worker| worker.interest().map(Arc::new);
-        let mut interests = workers.iter().map(interest).collect::<Result<Vec<_>, _>>()?;
+        let mut interests = workers
+            .iter()
+            .map(interest)
+            .collect::<Result<Vec<_>, _>>()?;
         for reader in ledger::subscriptions_for(self, workers).await? {
             interests.push(interest(&reader)?);
         }

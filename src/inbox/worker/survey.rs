@@ -1,4 +1,5 @@
-//! What the dispatcher asks the database between exchanges: where the work is, and how much of it may start.
+//! What the dispatcher asks the database between exchanges: where the work is, and how much of it
+//! may start.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -63,31 +64,50 @@ pub(super) struct Allowance {
 }
 
 impl Survey {
-    /// Makes ready the scheduled jobs that are due, and finds every queue with a ready job. Its statements are as many
-    /// whatever the number of consumers, and their cost follows the queues that have work.
-    pub(super) async fn take(Core { db, router, .. }: &Core, latest_time: Timestamp) -> Result<Self, Error> {
+    /// Makes ready the scheduled jobs that are due, and finds every queue with a ready job. Its
+    /// statements are as many whatever the number of consumers, and their cost follows the queues
+    /// that have work.
+    pub(super) async fn take(
+        Core { db, router, .. }: &Core,
+        latest_time: Timestamp,
+    ) -> Result<Self, Error> {
         let mut tx = db.begin(Purpose::Load).await?;
         let (now, mut next_due) = (tx.now(), tx.all(next_scheduled()).await?.pop());
-        let is_rewound = latest_time.duration_since(now).try_into().is_ok_and(|span: Duration| span > CLOCK_SLACK);
+        let is_rewound = latest_time
+            .duration_since(now)
+            .try_into()
+            .is_ok_and(|span: Duration| span > CLOCK_SLACK);
         if is_rewound || next_due.is_some_and(|due| due <= now.as_microsecond()) {
             tx.commit().await?;
             if is_rewound {
-                db.run(Purpose::Dispatch, |now| rewind(now, CLOCK_SLACK)).await?;
+                db.run(Purpose::Dispatch, |now| rewind(now, CLOCK_SLACK))
+                    .await?;
             }
-            db.run(Purpose::Dispatch, |now| wake_scheduled(now, WOKEN_AT_ONCE)).await?;
+            db.run(Purpose::Dispatch, |now| wake_scheduled(now, WOKEN_AT_ONCE))
+                .await?;
             tx = db.begin(Purpose::Load).await?;
             next_due = tx.all(next_scheduled()).await?.pop();
         }
-        let (routing, mut heads) = (router.current(&mut tx).await?, tx.all(ready_queues()).await?);
+        let (routing, mut heads) = (
+            router.current(&mut tx).await?,
+            tx.all(ready_queues()).await?,
+        );
         heads.sort_unstable_by_key(|head| head.position);
         let expired = tx.all(expired_leases(now)).await?;
         let next_due_in = next_due.map(|due| micros(due.saturating_sub(now.as_microsecond())));
-        tx.commit().await.map(|()| Self { now, routing, heads, expired, next_due_in })
+        tx.commit().await.map(|()| Self {
+            now,
+            routing,
+            heads,
+            expired,
+            next_due_in,
+        })
     }
 }
 
 impl Allowance {
-    /// Finds a probe in `probed` if that is given, and takes up to `jobs` starts from the consumer's rate limit.
+    /// Finds a probe in `probed` if that is given, and takes up to `jobs` starts from the
+    /// consumer's rate limit.
     pub(super) async fn take(
         db: &Db,
         consumer: &Consumer,
@@ -95,32 +115,54 @@ impl Allowance {
         probed: Option<Queue>,
         jobs: usize,
     ) -> Result<Self, Error> {
-        let mut allowance = Self { jobs, ..Self::default() };
+        let mut allowance = Self {
+            jobs,
+            ..Self::default()
+        };
         if let Some(queue) = probed {
             allowance.probe = db.run(Purpose::Load, |_| untried_job(&queue)).await?.pop();
             allowance.jobs = usize::from(allowance.probe.is_some());
         }
-        let Some(spacing) = spacing.filter(|_| allowance.jobs > 0) else { return Ok(allowance) };
+        let Some(spacing) = spacing.filter(|_| allowance.jobs > 0) else {
+            return Ok(allowance);
+        };
         let mut tx = db.begin(Purpose::Dispatch).await?;
-        let ahead = tx.one(lock_rate(consumer, tx.now())).await?.saturating_sub(tx.now().as_microsecond());
+        let ahead = tx
+            .one(lock_rate(consumer, tx.now()))
+            .await?
+            .saturating_sub(tx.now().as_microsecond());
         let (granted, new_ahead) = spend(ahead, spacing, allowance.jobs);
-        tx.run(shift_rate(consumer, new_ahead.saturating_sub(ahead))).await?;
-        tx.commit().await.map(|()| Self { jobs: granted, next_start_in: micros(new_ahead), ..allowance })
+        tx.run(shift_rate(consumer, new_ahead.saturating_sub(ahead)))
+            .await?;
+        tx.commit().await.map(|()| Self {
+            jobs: granted,
+            next_start_in: micros(new_ahead),
+            ..allowance
+        })
     }
 }
 
-/// Takes up to `wanted` starts from a limit that allows the next one in `ahead` microseconds. Returns how many it got,
-/// and when the limit then allows the next.
+/// Takes up to `wanted` starts from a limit that allows the next one in `ahead` microseconds.
+/// Returns how many it got, and when the limit then allows the next.
 fn spend(ahead: i64, spacing: Duration, wanted: usize) -> (usize, i64) {
-    let [spacing, burst, slack] = [spacing, RATE_BURST, CLOCK_SLACK].map(|span| span.as_micros() as i64);
-    // Only a clock that was ahead, or a stricter limit that has been lifted, can have put it further off.
-    let ahead = if ahead > spacing + slack { spacing } else { ahead.max(-burst) };
+    let [spacing, burst, slack] =
+        [spacing, RATE_BURST, CLOCK_SLACK].map(|span| span.as_micros() as i64);
+    // Only a clock that was ahead, or a stricter limit that has been lifted, can have put it
+    // further off.
+    let ahead = if ahead > spacing + slack {
+        spacing
+    } else {
+        ahead.max(-burst)
+    };
     let granted = wanted.min(usize::try_from((-ahead).div_euclid(spacing) + 1).unwrap_or_default());
     (granted, ahead + spacing * granted as i64)
 }
 
 fn position(row: &Row) -> Result<Position, Error> {
-    Ok(Position { due_at: row.get("due_at")?, event_id: row.get("event_id")? })
+    Ok(Position {
+        due_at: row.get("due_at")?,
+        event_id: row.get("event_id")?,
+    })
 }
 
 fn micros(count: i64) -> Duration {

@@ -6,10 +6,11 @@ use crate::providers::UnknownEvent;
 use crate::providers::shared::field;
 use crate::providers::shared::tagged::{Tagged, as_data, data, deserialize_tagged};
 
-/// The id and time that Afriex sends beside an event's data. Both fields are signed, and are the same on every retry.
+/// The id and time that Afriex sends beside an event's data. Both fields are signed, and are the
+/// same on every retry.
 ///
-/// Read it from the same body as the [`Event`]: as a second `WebhookEvent`, or from a job's payload. A polled
-/// transaction has neither field.
+/// Read it from the same body as the [`Event`]: as a second `WebhookEvent`, or from a job's
+/// payload. A polled transaction has neither field.
 ///
 /// ```
 /// use tower_webhook::{delivery::Payload, providers::afriex};
@@ -107,12 +108,12 @@ impl Serialize for Event {
             Self::TransactionCreated(data) | Self::TransactionUpdated(data) => {
                 Self::write(name, as_data(data), serializer)
             }
-            Self::CustomerCreated(data) | Self::CustomerUpdated(data) | Self::CustomerDeleted(data) => {
-                Self::write(name, as_data(data), serializer)
-            }
-            Self::PaymentMethodCreated(data) | Self::PaymentMethodUpdated(data) | Self::PaymentMethodDeleted(data) => {
-                Self::write(name, as_data(data), serializer)
-            }
+            Self::CustomerCreated(data)
+            | Self::CustomerUpdated(data)
+            | Self::CustomerDeleted(data) => Self::write(name, as_data(data), serializer),
+            Self::PaymentMethodCreated(data)
+            | Self::PaymentMethodUpdated(data)
+            | Self::PaymentMethodDeleted(data) => Self::write(name, as_data(data), serializer),
             Self::CheckoutSessionCreated(data) => Self::write(name, as_data(data), serializer),
             Self::PoolDepositRequestRejected(data) => Self::write(name, as_data(data), serializer),
             Self::Other(event) => Self::write(name, event.fields(), serializer),

@@ -6,7 +6,8 @@ use crate::providers::shared::field::record;
 use crate::providers::shared::words::words;
 
 words! {
-    /// A transaction's status. Act on its [`meaning`](Self::meaning): two statuses mean settled, and five mean held.
+    /// A transaction's status. Act on its [`meaning`](Self::meaning): two statuses mean settled,
+    /// and five mean held.
     pub enum Status {
         Success = "SUCCESS" => Settled,
         Completed = "COMPLETED" => Settled,
@@ -213,6 +214,8 @@ record! {
 impl Transaction {
     /// Your own reference, from `merchantReference` or else from `meta.reference`.
     pub fn reference(&self) -> Option<&str> {
-        self.merchant_reference.as_deref().or_else(|| self.meta.as_ref()?.reference.as_deref())
+        self.merchant_reference
+            .as_deref()
+            .or_else(|| self.meta.as_ref()?.reference.as_deref())
     }
 }

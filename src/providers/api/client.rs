@@ -6,7 +6,8 @@ use super::Transport;
 use crate::ConfigError;
 use crate::delivery::{Environment, Scope};
 
-/// A client of the API that `A` describes, for one account. Cheap to make and to clone, so each merchant can have one.
+/// A client of the API that `A` describes, for one account. Cheap to make and to clone, so each
+/// merchant can have one.
 ///
 /// With an inbox it is a `Poller`, and has `backfill`.
 #[must_use]
@@ -17,10 +18,19 @@ pub struct Client<A> {
 }
 
 impl<A> Client<A> {
-    /// A client whose events are those of `provider`. With a test key they are the sandbox's, whatever `environment` is.
+    /// A client whose events are those of `provider`. With a test key they are the sandbox's,
+    /// whatever `environment` is.
     pub fn new(provider: &str, environment: Environment, transport: Transport, api: A) -> Self {
-        let environment = if transport.has_test_key() { Environment::Sandbox } else { environment };
-        Self { api: Arc::new(api), transport, scope: Scope::new(provider).with_environment(environment) }
+        let environment = if transport.has_test_key() {
+            Environment::Sandbox
+        } else {
+            environment
+        };
+        Self {
+            api: Arc::new(api),
+            transport,
+            scope: Scope::new(provider).with_environment(environment),
+        }
     }
 
     /// Sends requests to this origin instead, such as `http://127.0.0.1:8080`.
@@ -39,7 +49,8 @@ impl<A> Client<A> {
         self
     }
 
-    /// Sets the total time that one call may wait between retries. The default is 45 s; zero turns retries off.
+    /// Sets the total time that one call may wait between retries. The default is 45 s; zero turns
+    /// retries off.
     pub fn max_wait(mut self, wait: Duration) -> Self {
         self.transport.max_wait = wait;
         self
@@ -58,14 +69,18 @@ impl<A> Client<A> {
         self
     }
 
-    /// Whether the key is a test key, such as `sk_test_…`. The client's events are then the sandbox's.
+    /// Whether the key is a test key, such as `sk_test_…`. The client's events are then the
+    /// sandbox's.
     pub fn has_test_key(&self) -> bool {
         self.transport.has_test_key()
     }
 
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(in crate::providers) fn with_api(self, api: A) -> Self {
-        Self { api: Arc::new(api), ..self }
+        Self {
+            api: Arc::new(api),
+            ..self
+        }
     }
 
     /// The description of the API.
@@ -81,13 +96,20 @@ impl<A> Client<A> {
 
 impl<A> Clone for Client<A> {
     fn clone(&self) -> Self {
-        Self { api: self.api.clone(), transport: self.transport.clone(), scope: self.scope.clone() }
+        Self {
+            api: self.api.clone(),
+            transport: self.transport.clone(),
+            scope: self.scope.clone(),
+        }
     }
 }
 
 /// Leaves out `A`, which may hold a secret.
 impl<A> fmt::Debug for Client<A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("transport", &self.transport).field("scope", &self.scope).finish_non_exhaustive()
+        f.debug_struct("Client")
+            .field("transport", &self.transport)
+            .field("scope", &self.scope)
+            .finish_non_exhaustive()
     }
 }

@@ -26,11 +26,13 @@ pub enum ApiErrorKind {
     NotFound,
     /// The request is not valid or not allowed, or was redirected.
     Rejected,
-    /// The provider answered, but could not give the payment's status. This does not mean that it failed.
+    /// The provider answered, but could not give the payment's status. This does not mean that it
+    /// failed.
     Inconclusive,
     /// The provider answered 429, and the client ran out of retries or of time to wait.
     RateLimited,
-    /// The provider or a gateway in front of it failed, could not be reached, or did not answer in time.
+    /// The provider or a gateway in front of it failed, could not be reached, or did not answer in
+    /// time.
     Unavailable,
     /// The answer is not what the provider documents.
     Malformed,
@@ -38,14 +40,21 @@ pub enum ApiErrorKind {
     TooLarge,
     /// A backfill could not read or write the inbox, or its account is new to the inbox.
     Inbox,
-    /// A backfill's list kept changing, or held less than the provider said. What was read is stored; run it again.
+    /// A backfill's list kept changing, or held less than the provider said. What was read is
+    /// stored; run it again.
     Incomplete,
 }
 
 impl ApiError {
-    /// An error of a client of your own. Keep secrets and the answer's text out of `message`, which is logged.
+    /// An error of a client of your own. Keep secrets and the answer's text out of `message`, which
+    /// is logged.
     pub fn new(kind: ApiErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), status: None, retry_after: None }
+        Self {
+            kind,
+            message: message.into(),
+            status: None,
+            retry_after: None,
+        }
     }
 
     /// An error of the kind [`Malformed`](ApiErrorKind::Malformed).
@@ -53,17 +62,28 @@ impl ApiError {
         Self::new(ApiErrorKind::Malformed, message)
     }
 
-    /// A login that is refused in any way means that the credentials are. It says nothing of the payment.
+    /// A login that is refused in any way means that the credentials are. It says nothing of the
+    /// payment.
     pub(super) fn of_login(self) -> Self {
         let kind = match self.kind {
-            ApiErrorKind::NotFound | ApiErrorKind::Rejected | ApiErrorKind::Inconclusive => ApiErrorKind::Unauthorized,
+            ApiErrorKind::NotFound | ApiErrorKind::Rejected | ApiErrorKind::Inconclusive => {
+                ApiErrorKind::Unauthorized
+            }
             kind => kind,
         };
-        Self { kind, message: format!("cannot log in: {}", self.message), ..self }
+        Self {
+            kind,
+            message: format!("cannot log in: {}", self.message),
+            ..self
+        }
     }
 
     pub(super) fn with_answer(self, status: StatusCode, retry_after: Option<Duration>) -> Self {
-        Self { status: Some(status), retry_after, ..self }
+        Self {
+            status: Some(status),
+            retry_after,
+            ..self
+        }
     }
 
     /// What kind of failure this is.
@@ -81,7 +101,8 @@ impl ApiError {
         self.retry_after
     }
 
-    /// Converts the error for the reconciler. A failure that other polls would meet too pauses the poller.
+    /// Converts the error for the reconciler. A failure that other polls would meet too pauses the
+    /// poller.
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(super) fn into_poll_error(self) -> crate::inbox::PollError {
         let pause = match (self.kind, self.retry_after) {
@@ -122,7 +143,8 @@ const REASONS: [&str; 8] = [
     "/detail",
 ];
 
-/// An answer whose status is not a success, for [`Transport::with_refusals`](super::Transport::with_refusals).
+/// An answer whose status is not a success, for
+/// [`Transport::with_refusals`](super::Transport::with_refusals).
 pub struct Refusal {
     pub(super) status: StatusCode,
     pub(super) body: Payload,
@@ -155,24 +177,39 @@ impl Refusal {
         }
     }
 
-    /// A server may quote the key or the signature that it refuses, so `secrets` are taken out of its words.
-    pub(super) fn error<'a>(&self, kind: ApiErrorKind, secrets: impl Iterator<Item = &'a str>) -> ApiError {
+    /// A server may quote the key or the signature that it refuses, so `secrets` are taken out of
+    /// its words.
+    pub(super) fn error<'a>(
+        &self,
+        kind: ApiErrorKind,
+        secrets: impl Iterator<Item = &'a str>,
+    ) -> ApiError {
         let advice = match (kind, self.status.as_u16()) {
-            (ApiErrorKind::Unauthorized, _) => "; check the API key, and that it is for this environment",
+            (ApiErrorKind::Unauthorized, _) => {
+                "; check the API key, and that it is for this environment"
+            }
             (ApiErrorKind::Rejected, 404) => "; check the base URL",
             (ApiErrorKind::Rejected, 300..=399) => "; redirects are not followed",
             _ => "",
         };
         let secrets = secrets.filter(|secret| !secret.is_empty());
-        let reason =
-            self.reason().map(|reason| secrets.fold(reason.into_owned(), |text, key| text.replace(key, "[key]")));
-        let reason = reason.map(|reason| format!(" ({})", Escaped(&reason))).unwrap_or_default();
-        ApiError::new(kind, format!("the API answered {}{reason}{advice}", self.status))
+        let reason = self.reason().map(|reason| {
+            secrets.fold(reason.into_owned(), |text, key| text.replace(key, "[key]"))
+        });
+        let reason = reason
+            .map(|reason| format!(" ({})", Escaped(&reason)))
+            .unwrap_or_default();
+        ApiError::new(
+            kind,
+            format!("the API answered {}{reason}{advice}", self.status),
+        )
     }
 }
 
 impl fmt::Debug for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Refusal").field("status", &self.status).finish_non_exhaustive()
+        f.debug_struct("Refusal")
+            .field("status", &self.status)
+            .finish_non_exhaustive()
     }
 }

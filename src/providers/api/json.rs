@@ -11,7 +11,8 @@ use crate::delivery::Payload;
 
 /// An API's answer, or a part of one, as its exact text, so that no amount passes through a float.
 ///
-/// Read its fields as a [`Payload`]'s. `Display` writes the text, to wrap it in a webhook's envelope.
+/// Read its fields as a [`Payload`]'s. `Display` writes the text, to wrap it in a webhook's
+/// envelope.
 #[derive(Clone)]
 pub struct Json(Payload);
 
@@ -27,8 +28,12 @@ impl Json {
     ///
     /// [`Malformed`](super::ApiErrorKind::Malformed) if there is no array there.
     pub fn items(&self, pointer: &str) -> Result<Vec<Self>, ApiError> {
-        let items = self.raw_at(pointer).and_then(|array| serde_json::from_str(array.get()).ok());
-        items.ok_or_else(|| ApiError::malformed(format!("the API's answer has no list at {pointer:?}")))
+        let items = self
+            .raw_at(pointer)
+            .and_then(|array| serde_json::from_str(array.get()).ok());
+        items.ok_or_else(|| {
+            ApiError::malformed(format!("the API's answer has no list at {pointer:?}"))
+        })
     }
 
     /// Reads it as a `T`.
@@ -40,28 +45,39 @@ impl Json {
         parse(&self.0)
     }
 
-    /// Checks that this is about the payment that was asked for, since another's status would be booked to it.
+    /// Checks that this is about the payment that was asked for, since another's status would be
+    /// booked to it.
     ///
     /// # Errors
     ///
-    /// [`Malformed`](super::ApiErrorKind::Malformed) unless the text or number at `pointer` is `id`.
+    /// [`Malformed`](super::ApiErrorKind::Malformed) unless the text or number at `pointer` is
+    /// `id`.
     pub fn about(self, pointer: &str, id: &str) -> Result<Self, ApiError> {
         if self.text(pointer).as_deref() == Some(id) {
             Ok(self)
         } else {
-            Err(ApiError::malformed("the answer is not about the payment asked for"))
+            Err(ApiError::malformed(
+                "the answer is not about the payment asked for",
+            ))
         }
     }
 
     fn raw_at(&self, pointer: &str) -> Option<&RawValue> {
-        pointer.split('/').skip(1).try_fold(serde_json::from_slice(self.body()).ok()?, |object: &RawValue, name| {
-            serde_json::from_str::<BTreeMap<String, &RawValue>>(object.get()).ok()?.remove(name)
-        })
+        pointer.split('/').skip(1).try_fold(
+            serde_json::from_slice(self.body()).ok()?,
+            |object: &RawValue, name| {
+                serde_json::from_str::<BTreeMap<String, &RawValue>>(object.get())
+                    .ok()?
+                    .remove(name)
+            },
+        )
     }
 }
 
 pub(super) fn parse<T: DeserializeOwned>(answer: &Payload) -> Result<T, ApiError> {
-    answer.parse().map_err(|error| ApiError::malformed(format!("the API's answer is not usable: {error}")))
+    answer
+        .parse()
+        .map_err(|error| ApiError::malformed(format!("the API's answer is not usable: {error}")))
 }
 
 impl From<&RawValue> for Json {
@@ -99,6 +115,8 @@ impl fmt::Display for Json {
 
 impl fmt::Debug for Json {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Json").field("bytes", &self.body().len()).finish()
+        f.debug_struct("Json")
+            .field("bytes", &self.body().len())
+            .finish()
     }
 }

@@ -1,8 +1,10 @@
-//! The parts of a client of a provider's API: one transport, one way to page, and one cache of tokens.
+//! The parts of a client of a provider's API: one transport, one way to page, and one cache of
+//! tokens.
 //!
-//! A preset's client, such as `paystack::api::Client`, is a [`Client`] of that provider's `Api`. For a provider that
-//! has none, say where its API is with a [`Transport`], and implement `Api` to read one payment and to name its lists.
-//! The client is then a poller for the inbox's reconciler, and can backfill.
+//! A preset's client, such as `paystack::api::Client`, is a [`Client`] of that provider's `Api`.
+//! For a provider that has none, say where its API is with a [`Transport`], and implement `Api` to
+//! read one payment and to name its lists. The client is then a poller for the inbox's reconciler,
+//! and can backfill.
 
 mod client;
 mod error;

@@ -1,4 +1,5 @@
-//! The HTTP clients that all API clients share, so that a client for one more merchant costs next to nothing.
+//! The HTTP clients that all API clients share, so that a client for one more merchant costs next
+//! to nothing.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -7,7 +8,8 @@ use reqwest::{Client, Url, redirect};
 
 use crate::util::is_loopback;
 
-/// What an HTTP client's settings depend on. Credentials are not among them: they go with each request.
+/// What an HTTP client's settings depend on. Credentials are not among them: they go with each
+/// request.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Route {
     is_loopback: bool,
@@ -15,13 +17,16 @@ struct Route {
 }
 
 thread_local! {
-    /// Each thread has its own clients, because a connection is driven by the runtime that opened it, and another
-    /// thread's runtime may be idle.
+    /// Each thread has its own clients, because a connection is driven by the runtime that opened
+    /// it, and another thread's runtime may be idle.
     static CLIENTS: RefCell<HashMap<Route, Client>> = RefCell::default();
 }
 
 pub(super) fn client_for(url: &Url) -> reqwest::Result<Client> {
-    let route = Route { is_loopback: is_loopback(url), is_plain_http: url.scheme() == "http" };
+    let route = Route {
+        is_loopback: is_loopback(url),
+        is_plain_http: url.scheme() == "http",
+    };
     if let Some(client) = CLIENTS.with_borrow(|clients| clients.get(&route).cloned()) {
         return Ok(client);
     }

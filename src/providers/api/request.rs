@@ -7,7 +7,11 @@ use serde_json::Value;
 
 use super::{ApiError, ApiErrorKind};
 
-const ESCAPED_IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'*').remove(b'-').remove(b'.').remove(b'_');
+const ESCAPED_IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'*')
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_');
 
 /// A call to an API, relative to a [`Transport`](super::Transport)'s base URL.
 #[derive(Clone)]
@@ -30,7 +34,8 @@ pub(super) struct Body {
 }
 
 impl Request {
-    /// A `GET`. Each segment of `path` is escaped, so an id from a webhook cannot name another resource.
+    /// A `GET`. Each segment of `path` is escaped, so an id from a webhook cannot name another
+    /// resource.
     pub fn get(path: &[&str]) -> Self {
         Self {
             method: Method::GET,
@@ -43,14 +48,22 @@ impl Request {
         }
     }
 
-    /// A `POST`. It is tried again only after a 429 or a 503, unless it is [`read_only`](Self::read_only).
+    /// A `POST`. It is tried again only after a 429 or a 503, unless it is
+    /// [`read_only`](Self::read_only).
     pub fn post(path: &[&str]) -> Self {
-        Self { method: Method::POST, is_read: false, ..Self::get(path) }
+        Self {
+            method: Method::POST,
+            is_read: false,
+            ..Self::get(path)
+        }
     }
 
     /// Says that a `POST` changes nothing, so that it is tried again as a `GET` is.
     pub fn read_only(self) -> Self {
-        Self { is_read: true, ..self }
+        Self {
+            is_read: true,
+            ..self
+        }
     }
 
     /// Adds a parameter to the query.
@@ -61,7 +74,9 @@ impl Request {
 
     /// Adds a parameter to the query if there is a value.
     pub fn optional_query(self, name: &str, value: Option<impl fmt::Display>) -> Self {
-        value.into_iter().fold(self, |request, value| request.query(name, value))
+        value
+            .into_iter()
+            .fold(self, |request, value| request.query(name, value))
     }
 
     /// Adds a header.
@@ -72,13 +87,27 @@ impl Request {
 
     /// Sends `body` as JSON.
     pub fn json(self, body: &Value) -> Self {
-        Self { body: Some(Body { content_type: "application/json", text: body.to_string() }), ..self }
+        Self {
+            body: Some(Body {
+                content_type: "application/json",
+                text: body.to_string(),
+            }),
+            ..self
+        }
     }
 
     /// Sends `fields` as a form.
     pub fn form(self, fields: &[(&str, &str)]) -> Self {
-        let text = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
-        Self { body: Some(Body { content_type: "application/x-www-form-urlencoded", text }), ..self }
+        let text = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(fields)
+            .finish();
+        Self {
+            body: Some(Body {
+                content_type: "application/x-www-form-urlencoded",
+                text,
+            }),
+            ..self
+        }
     }
 
     /// Names a secret in the body, so that it stays out of the error if the API quotes it.
@@ -92,7 +121,10 @@ impl Request {
         for segment in &self.path {
             // Even when escaped, these segments would name another resource.
             if matches!(segment.as_str(), "" | "." | "..") {
-                return Err(ApiError::new(ApiErrorKind::Rejected, format!("{segment:?} cannot be an id")));
+                return Err(ApiError::new(
+                    ApiErrorKind::Rejected,
+                    format!("{segment:?} cannot be an id"),
+                ));
             }
             path.push('/');
             path.extend(utf8_percent_encode(segment, ESCAPED_IN_SEGMENT));
@@ -108,6 +140,9 @@ impl Request {
 
 impl fmt::Debug for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Request").field("method", &self.method).field("path", &self.path).finish_non_exhaustive()
+        f.debug_struct("Request")
+            .field("method", &self.method)
+            .field("path", &self.path)
+            .finish_non_exhaustive()
     }
 }

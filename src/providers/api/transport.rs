@@ -18,7 +18,10 @@ use crate::signature::Key;
 use crate::util::is_loopback;
 use crate::{ConfigError, ConfigErrorKind};
 
-const BACKOFF: Backoff = Backoff { first: Duration::from_millis(250), longest: Duration::from_secs(32) };
+const BACKOFF: Backoff = Backoff {
+    first: Duration::from_millis(250),
+    longest: Duration::from_secs(32),
+};
 /// The most tries after a 429 or a 503, and after another temporary failure of a read.
 const TRIES_WHEN_BUSY: u32 = 8;
 const TRIES_WHEN_FAILING: u32 = 4;
@@ -27,8 +30,9 @@ type Signer = Arc<dyn Fn(&str) -> Vec<(&'static str, String)> + Send + Sync>;
 
 /// JSON over HTTP to one API, with its credentials, limits and retries.
 ///
-/// It waits out a 429 or a 503, honouring `Retry-After`, and tries a read again after a temporary failure. It follows no
-/// redirect, so the credentials reach no other host, and it keeps them out of its errors.
+/// It waits out a 429 or a 503, honouring `Retry-After`, and tries a read again after a temporary
+/// failure. It follows no redirect, so the credentials reach no other host, and it keeps them out
+/// of its errors.
 #[derive(Clone)]
 #[must_use]
 pub struct Transport {
@@ -72,7 +76,12 @@ impl Transport {
     ///
     /// If it cannot be a header.
     pub fn with_header(mut self, name: &str, value: &str) -> Result<Self, ConfigError> {
-        let invalid = || ConfigError::new(ConfigErrorKind::Scheme, format!("the header {name} cannot be sent"));
+        let invalid = || {
+            ConfigError::new(
+                ConfigErrorKind::Scheme,
+                format!("the header {name} cannot be sent"),
+            )
+        };
         let (name, value) = header(name, value).ok_or_else(invalid)?;
         self.headers.insert(name, value);
         Ok(self)
@@ -104,14 +113,25 @@ impl Transport {
     pub fn with_basic(mut self, user: &str, password: &str) -> Result<Self, ConfigError> {
         let (user, password) = (user.trim(), password.trim());
         self.secrets.extend([password, user].map(str::to_owned));
-        let value = sensitive(&format!("Basic {}", STANDARD.encode(format!("{user}:{password}"))));
+        let value = sensitive(&format!(
+            "Basic {}",
+            STANDARD.encode(format!("{user}:{password}"))
+        ));
         self.with_credential(AUTHORIZATION.as_str(), value, user)
     }
 
-    fn with_credential(mut self, name: &str, value: Option<HeaderValue>, key: &str) -> Result<Self, ConfigError> {
-        let header = HeaderName::try_from(name).ok().zip(value).filter(|_| !key.trim().is_empty());
-        let (name, value) =
-            header.ok_or_else(|| ConfigError::key("the API key is empty, or is not plain ASCII text"))?;
+    fn with_credential(
+        mut self,
+        name: &str,
+        value: Option<HeaderValue>,
+        key: &str,
+    ) -> Result<Self, ConfigError> {
+        let header = HeaderName::try_from(name)
+            .ok()
+            .zip(value)
+            .filter(|_| !key.trim().is_empty());
+        let (name, value) = header
+            .ok_or_else(|| ConfigError::key("the API key is empty, or is not plain ASCII text"))?;
         self.headers.insert(name, value);
         self.has_test_key |= Key::from(key.trim()).is_for_test_mode();
         Ok(self)
@@ -119,21 +139,34 @@ impl Transport {
 
     /// Sends the credentials only to `login`, and its token with every other request.
     ///
-    /// The token is renewed shortly before it expires, and when the API refuses it. Clones share it, and calls that need
-    /// a new one at the same time share one login.
+    /// The token is renewed shortly before it expires, and when the API refuses it. Clones share
+    /// it, and calls that need a new one at the same time share one login.
     pub fn with_login(self, login: Login) -> Self {
-        Self { login: Some((login, TokenCache::default())), ..self }
+        Self {
+            login: Some((login, TokenCache::default())),
+            ..self
+        }
     }
 
     /// Says that the key is a test key, where it has another form than `sk_test_…`.
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(in crate::providers) fn with_test_key(self, is_test_key: bool) -> Self {
-        Self { has_test_key: self.has_test_key || is_test_key, ..self }
+        Self {
+            has_test_key: self.has_test_key || is_test_key,
+            ..self
+        }
     }
 
-    /// Sets a function that computes further headers from the body. It is called again for each try.
-    pub fn with_signer(self, signer: impl Fn(&str) -> Vec<(&'static str, String)> + Send + Sync + 'static) -> Self {
-        Self { signer: Some(Arc::new(signer)), ..self }
+    /// Sets a function that computes further headers from the body. It is called again for each
+    /// try.
+    pub fn with_signer(
+        self,
+        signer: impl Fn(&str) -> Vec<(&'static str, String)> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            signer: Some(Arc::new(signer)),
+            ..self
+        }
     }
 
     /// Sets a function that picks an error's kind where the status alone would mislead.
@@ -158,7 +191,8 @@ impl Transport {
     ///
     /// # Errors
     ///
-    /// If the API refuses, cannot be reached, or gives an answer that does not fit: see [`ApiErrorKind`](Kind).
+    /// If the API refuses, cannot be reached, or gives an answer that does not fit: see
+    /// [`ApiErrorKind`](Kind).
     pub async fn send<T: DeserializeOwned>(&self, request: Request) -> Result<T, ApiError> {
         self.call(&request, json::parse).await
     }
@@ -172,28 +206,38 @@ impl Transport {
         found(self.send(request).await)
     }
 
-    /// An answer that `read` finds malformed is asked for again, since a gateway may have written it.
+    /// An answer that `read` finds malformed is asked for again, since a gateway may have written
+    /// it.
     pub(super) async fn call<T>(
         &self,
         request: &Request,
         read: impl Fn(&Payload) -> Result<T, ApiError>,
     ) -> Result<T, ApiError> {
-        // The latest error sets the limit on tries, whereas a retry crate fixes it before the first.
+        // The latest error sets the limit on tries, whereas a retry crate fixes it before the
+        // first.
         let mut wait_left = self.max_wait;
         let mut tries = 0;
         loop {
-            let error = match self.call_once(request).await.and_then(|answer| read(&answer)) {
+            let error = match self
+                .call_once(request)
+                .await
+                .and_then(|answer| read(&answer))
+            {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
             let allowed = match (error.status(), error.kind()) {
-                (Some(StatusCode::SERVICE_UNAVAILABLE), _) | (_, Kind::RateLimited) => TRIES_WHEN_BUSY,
+                (Some(StatusCode::SERVICE_UNAVAILABLE), _) | (_, Kind::RateLimited) => {
+                    TRIES_WHEN_BUSY
+                }
                 // A write that failed in any other way may have been carried out.
                 (_, Kind::Unavailable | Kind::Malformed) if request.is_read => TRIES_WHEN_FAILING,
                 _ => 1,
             };
             tries += 1;
-            let pause = error.retry_after().map_or_else(|| BACKOFF.after(tries), |asked| asked.max(BACKOFF.first));
+            let pause = error
+                .retry_after()
+                .map_or_else(|| BACKOFF.after(tries), |asked| asked.max(BACKOFF.first));
             if tries >= allowed || pause > wait_left {
                 return Err(error);
             }
@@ -204,9 +248,14 @@ impl Transport {
     }
 
     async fn call_once(&self, request: &Request) -> Result<Payload, ApiError> {
-        let Some((login, tokens)) = &self.login else { return self.exchange(request, None).await };
+        let Some((login, tokens)) = &self.login else {
+            return self.exchange(request, None).await;
+        };
         let log_in = || async {
-            let answer = self.exchange(&login.request, None).await.map_err(ApiError::of_login)?;
+            let answer = self
+                .exchange(&login.request, None)
+                .await
+                .map_err(ApiError::of_login)?;
             login.token(&json::parse(&answer)?)
         };
         let token = tokens.get(None, log_in()).await?.header;
@@ -220,45 +269,86 @@ impl Transport {
         }
     }
 
-    async fn exchange(&self, request: &Request, token: Option<HeaderValue>) -> Result<Payload, ApiError> {
+    async fn exchange(
+        &self,
+        request: &Request,
+        token: Option<HeaderValue>,
+    ) -> Result<Payload, ApiError> {
         let url = request.url(&self.base)?;
         let headers = self.headers(request, token)?;
-        let call = pool::client_for(&url).map_err(unreachable)?.request(request.method.clone(), url);
+        let call = pool::client_for(&url)
+            .map_err(unreachable)?
+            .request(request.method.clone(), url);
         let call = match &request.body {
-            Some(body) => call.header(CONTENT_TYPE, body.content_type).body(body.text.clone()),
+            Some(body) => call
+                .header(CONTENT_TYPE, body.content_type)
+                .body(body.text.clone()),
             // Some servers refuse a `POST` that does not say its length.
-            None if request.method == http::Method::POST => call.header(http::header::CONTENT_LENGTH, 0),
+            None if request.method == http::Method::POST => {
+                call.header(http::header::CONTENT_LENGTH, 0)
+            }
             None => call,
         };
-        let call = call.header(ACCEPT, "application/json").headers(headers.clone());
-        let response = call.timeout(self.timeout).send().await.map_err(unreachable)?;
+        let call = call
+            .header(ACCEPT, "application/json")
+            .headers(headers.clone());
+        let response = call
+            .timeout(self.timeout)
+            .send()
+            .await
+            .map_err(unreachable)?;
 
         let (status, retry_after) = (response.status(), retry_after(response.headers()));
         let answer = self.read(response).await;
         if status.is_success() {
             return answer;
         }
-        let refusal = Refusal { status, body: answer.unwrap_or_else(|_| Payload::new("")) };
+        let refusal = Refusal {
+            status,
+            body: answer.unwrap_or_else(|_| Payload::new("")),
+        };
         let kind = (self.refusals)(&refusal).unwrap_or_else(|| refusal.usual_kind());
-        let sent = headers.values().filter(|value| value.is_sensitive()).filter_map(|value| value.to_str().ok());
-        let sent =
-            sent.map(|value| ["Bearer ", "Basic "].iter().find_map(|word| value.strip_prefix(word)).unwrap_or(value));
-        let secrets = sent.chain(request.secrets.iter().chain(&self.secrets).map(String::as_str));
-        Err(refusal.error(kind, secrets).with_answer(status, retry_after))
+        let sent = headers
+            .values()
+            .filter(|value| value.is_sensitive())
+            .filter_map(|value| value.to_str().ok());
+        let sent = sent.map(|value| {
+            ["Bearer ", "Basic "]
+                .iter()
+                .find_map(|word| value.strip_prefix(word))
+                .unwrap_or(value)
+        });
+        let secrets = sent.chain(
+            request
+                .secrets
+                .iter()
+                .chain(&self.secrets)
+                .map(String::as_str),
+        );
+        Err(refusal
+            .error(kind, secrets)
+            .with_answer(status, retry_after))
     }
 
-    fn headers(&self, request: &Request, token: Option<HeaderValue>) -> Result<HeaderMap, ApiError> {
+    fn headers(
+        &self,
+        request: &Request,
+        token: Option<HeaderValue>,
+    ) -> Result<HeaderMap, ApiError> {
         let mut headers = self.headers.clone();
         headers.extend(token.map(|token| (Some(AUTHORIZATION), token)));
-        let unsendable = |name| ApiError::new(Kind::Rejected, format!("the header {name} cannot be sent"));
+        let unsendable =
+            |name| ApiError::new(Kind::Rejected, format!("the header {name} cannot be sent"));
         for (name, value) in &request.headers {
             let (name, value) = header(name, value).ok_or_else(|| unsendable(*name))?;
             headers.insert(name, value);
         }
         let body = request.body.as_ref().map_or("", |body| &body.text);
         for (name, value) in self.signer.iter().flat_map(|sign| sign(body)) {
-            let (name, value) =
-                HeaderName::try_from(name).ok().zip(sensitive(&value)).ok_or_else(|| unsendable(name))?;
+            let (name, value) = HeaderName::try_from(name)
+                .ok()
+                .zip(sensitive(&value))
+                .ok_or_else(|| unsendable(name))?;
             headers.insert(name, value);
         }
         Ok(headers)
@@ -268,7 +358,10 @@ impl Transport {
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
             if chunk.len() > self.max_size - body.len() {
-                return Err(ApiError::new(Kind::TooLarge, format!("the API's answer is over {} bytes", self.max_size)));
+                return Err(ApiError::new(
+                    Kind::TooLarge,
+                    format!("the API's answer is over {} bytes", self.max_size),
+                ));
             }
             body.extend_from_slice(&chunk);
         }
@@ -278,25 +371,39 @@ impl Transport {
 
 impl fmt::Debug for Transport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Transport").field("base", &self.base.as_str()).finish_non_exhaustive()
+        f.debug_struct("Transport")
+            .field("base", &self.base.as_str())
+            .finish_non_exhaustive()
     }
 }
 
 fn parse_base(text: &str) -> Result<Url, ConfigError> {
-    let plain = |url: &Url| url.username().is_empty() && url.password().is_none() && url.query().is_none();
+    let plain =
+        |url: &Url| url.username().is_empty() && url.password().is_none() && url.query().is_none();
     // Without TLS, others on the way could read the key and forge a payment.
-    let is_private = |url: &Url| url.scheme() == "https" || (url.scheme() == "http" && is_loopback(url));
-    let url = Url::parse(text).ok().filter(|url| is_private(url) && plain(url));
-    let message = "the API's base URL must be https, or http on loopback, with no credentials and no query";
+    let is_private =
+        |url: &Url| url.scheme() == "https" || (url.scheme() == "http" && is_loopback(url));
+    let url = Url::parse(text)
+        .ok()
+        .filter(|url| is_private(url) && plain(url));
+    let message =
+        "the API's base URL must be https, or http on loopback, with no credentials and no query";
     url.ok_or_else(|| ConfigError::new(ConfigErrorKind::Url, message))
 }
 
 fn unreachable(error: reqwest::Error) -> ApiError {
     let error = error.without_url();
-    let cause = std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(&error);
-    ApiError::new(Kind::Unavailable, format!("the API could not be reached: {cause}"))
+    let cause = std::iter::successors(error.source(), |&cause| cause.source())
+        .last()
+        .unwrap_or(&error);
+    ApiError::new(
+        Kind::Unavailable,
+        format!("the API could not be reached: {cause}"),
+    )
 }
 
 fn header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
-    HeaderName::try_from(name).ok().zip(HeaderValue::from_str(value).ok())
+    HeaderName::try_from(name)
+        .ok()
+        .zip(HeaderValue::from_str(value).ok())
 }

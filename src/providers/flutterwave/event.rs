@@ -17,7 +17,8 @@ events! {
 }
 
 words! {
-    /// The status of a charge or a transfer. A reversal shows in the event's name, not in the status.
+    /// The status of a charge or a transfer. A reversal shows in the event's name, not in the
+    /// status.
     pub enum Status {
         Succeeded = "succeeded" => Settled,
         Successful = "successful" => Settled,
@@ -79,7 +80,8 @@ record! {
         disburse_datetime: Timestamp,
     }
 
-    /// Money going back for a charge. No example of this event was found, so its fields are a guess.
+    /// Money going back for a charge. No example of this event was found, so its fields are a
+    /// guess.
     pub struct Refund {
         ;
         id: String,

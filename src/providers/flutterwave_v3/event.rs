@@ -45,7 +45,10 @@ impl Tagged for Event {
         }
     }
 
-    fn read_untagged<'de, D: Deserializer<'de>>(body: D, fields: &[&str]) -> Result<Self, D::Error> {
+    fn read_untagged<'de, D: Deserializer<'de>>(
+        body: D,
+        fields: &[&str],
+    ) -> Result<Self, D::Error> {
         if fields.contains(&"AmountRefunded") {
             Refund::deserialize(body).map(Self::Refund)
         } else if fields.contains(&"event.type") && fields.contains(&"txRef") {
@@ -92,7 +95,8 @@ record! {
         created_at: Timestamp,
     }
 
-    /// A payout, made or failed, or money that funded your wallet. [`Event::payment`] tells them apart.
+    /// A payout, made or failed, or money that funded your wallet. [`Event::payment`] tells them
+    /// apart.
     pub struct Transfer {
         id: i64,
         status: Status,

@@ -1,4 +1,5 @@
-//! Charges and transfers as older accounts send them: with no envelope, and with other names for some fields.
+//! Charges and transfers as older accounts send them: with no envelope, and with other names for
+//! some fields.
 
 use std::collections::BTreeMap;
 
@@ -11,22 +12,39 @@ use crate::providers::shared::tagged::from_fields;
 
 type Fields = BTreeMap<String, Box<RawValue>>;
 
-pub(super) fn charge<'de, T: DeserializeOwned, D: Deserializer<'de>>(body: D) -> Result<T, D::Error> {
-    let names = [("txRef", "tx_ref"), ("flwRef", "flw_ref"), ("createdAt", "created_at"), ("appfee", "app_fee")];
+pub(super) fn charge<'de, T: DeserializeOwned, D: Deserializer<'de>>(
+    body: D,
+) -> Result<T, D::Error> {
+    let names = [
+        ("txRef", "tx_ref"),
+        ("flwRef", "flw_ref"),
+        ("createdAt", "created_at"),
+        ("appfee", "app_fee"),
+    ];
     renamed(Fields::deserialize(body)?, &names)
 }
 
-pub(super) fn transfer<'de, T: DeserializeOwned, D: Deserializer<'de>>(body: D) -> Result<T, D::Error> {
+pub(super) fn transfer<'de, T: DeserializeOwned, D: Deserializer<'de>>(
+    body: D,
+) -> Result<T, D::Error> {
     #[derive(Deserialize)]
     struct Envelope {
         transfer: Fields,
     }
-    renamed(Envelope::deserialize(body)?.transfer, &[("date_created", "created_at")])
+    renamed(
+        Envelope::deserialize(body)?.transfer,
+        &[("date_created", "created_at")],
+    )
 }
 
-/// These shapes are known by their hash. This key makes one of them and the same state from the API one event.
+/// These shapes are known by their hash. This key makes one of them and the same state from the API
+/// one event.
 pub(super) fn second_key(event: &str, payload: &Payload, object: &str) -> [Option<String>; 3] {
-    let field = |name| payload.text(&format!("{object}/{name}")).map(|text| text.to_ascii_lowercase());
+    let field = |name| {
+        payload
+            .text(&format!("{object}/{name}"))
+            .map(|text| text.to_ascii_lowercase())
+    };
     [Some(event.to_owned()), field("id"), field("status")]
 }
 

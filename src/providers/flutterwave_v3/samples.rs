@@ -34,7 +34,10 @@ pub(super) const ALL: &[Sample] = &[
     ),
 ];
 
-pub(super) const STORIES: Stories = Stories { currency: "NGN", tell };
+pub(super) const STORIES: Stories = Stories {
+    currency: "NGN",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let (amount, flw_ref) = (major(plot.money), plot.id("FLW", 0));
@@ -49,12 +52,12 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         })
     };
     let chargeback = |status: &str| {
-        let data =
-            json!({"id": plot.number(1), "status": status, "stage": "new", "flw_ref": flw_ref, "amount": amount});
+        let data = json!({"id": plot.number(1), "status": status, "stage": "new", "flw_ref": flw_ref, "amount": amount});
         json!({"event": format!("chargeback.{status}"), "data": data})
     };
 
-    let paid = json!({"event": "charge.completed", "event.type": "CARD_TRANSACTION", "data": charge});
+    let paid =
+        json!({"event": "charge.completed", "event.type": "CARD_TRANSACTION", "data": charge});
     let bodies = match plot.story {
         Story::Paid => vec![paid],
         Story::PartlyRefunded => vec![paid, refund("completed", 1), refund("completed-mpgs", 2)],

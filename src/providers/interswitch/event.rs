@@ -59,10 +59,12 @@ impl Event {
 
     /// What the event means for the money.
     ///
-    /// An event that reports the end of a payment means what its response code does, and is `NeedsAttention` if it has
-    /// none. One that comes before the end is in flight, whatever its code, so that a payment is not booked twice.
+    /// An event that reports the end of a payment means what its response code does, and is
+    /// `NeedsAttention` if it has none. One that comes before the end is in flight, whatever its
+    /// code, so that a payment is not booked twice.
     ///
-    /// A requery that approves less than was asked is partly settled, and one that approves more needs attention.
+    /// A requery that approves less than was asked is partly settled, and one that approves more
+    /// needs attention.
     pub fn meaning(&self) -> Meaning {
         match self {
             Self::TransactionCreated(_)
@@ -71,22 +73,36 @@ impl Event {
             | Self::PaymentLinkCreated(_)
             | Self::InvoiceCreated(_) => Meaning::InFlight,
             Self::SubscriptionCancelled(_) => Meaning::Cancelled,
-            ended => match ended.response_code().map_or(Meaning::NeedsAttention, ResponseCode::meaning) {
-                Meaning::Settled => ended.notification().map_or(Meaning::Settled, Notification::meaning_of_approval),
+            ended => match ended
+                .response_code()
+                .map_or(Meaning::NeedsAttention, ResponseCode::meaning)
+            {
+                Meaning::Settled => ended
+                    .notification()
+                    .map_or(Meaning::Settled, Notification::meaning_of_approval),
                 meaning => meaning,
             },
         }
     }
 
-    /// Whether this is the transaction's final event: a `TRANSACTION.COMPLETED` that is approved, cancelled or
-    /// declined.
+    /// Whether this is the transaction's final event: a `TRANSACTION.COMPLETED` that is approved,
+    /// cancelled or declined.
     ///
-    /// A decline that a requery found is final only after the 30 minutes in which the payer can try again.
+    /// A decline that a requery found is final only after the 30 minutes in which the payer can try
+    /// again.
     pub fn is_final(&self) -> bool {
         self.notification().is_some_and(|notification| {
             let is_requery = notification.extra.contains_key(REQUERY_MARK);
-            let source = Source::new(is_requery, notification.data.transaction_date, notification.timestamp);
-            finality(self.as_str(), self.response_code().map(ResponseCode::as_str), source) == Finality::Final
+            let source = Source::new(
+                is_requery,
+                notification.data.transaction_date,
+                notification.timestamp,
+            );
+            finality(
+                self.as_str(),
+                self.response_code().map(ResponseCode::as_str),
+                source,
+            ) == Finality::Final
         })
     }
 
@@ -100,16 +116,23 @@ impl Event {
 pub(super) enum Source {
     /// Interswitch sends `TRANSACTION.COMPLETED` last, when the payer can no longer try again.
     Webhook,
-    /// A requery made while the payer can still try again, or of a transaction whose age is unknown.
+    /// A requery made while the payer can still try again, or of a transaction whose age is
+    /// unknown.
     EarlyRequery,
     LateRequery,
 }
 
 impl Source {
-    pub(super) fn new(is_requery: bool, started: Option<Timestamp>, asked: Option<Timestamp>) -> Self {
+    pub(super) fn new(
+        is_requery: bool,
+        started: Option<Timestamp>,
+        asked: Option<Timestamp>,
+    ) -> Self {
         match started.zip(asked) {
             _ if !is_requery => Self::Webhook,
-            Some((started, asked)) if asked.duration_since(started) >= TRANSACTION_LIFETIME => Self::LateRequery,
+            Some((started, asked)) if asked.duration_since(started) >= TRANSACTION_LIFETIME => {
+                Self::LateRequery
+            }
             _ => Self::EarlyRequery,
         }
     }
@@ -117,10 +140,13 @@ impl Source {
 
 pub(super) fn finality(event: &str, code: Option<&str>, source: Source) -> Finality {
     match (event, code.map(|code| ResponseCode::from(code).meaning())) {
-        ("TRANSACTION.COMPLETED", Some(Meaning::Settled | Meaning::PartlySettled | Meaning::Cancelled)) => {
+        (
+            "TRANSACTION.COMPLETED",
+            Some(Meaning::Settled | Meaning::PartlySettled | Meaning::Cancelled),
+        ) => Finality::Final,
+        ("TRANSACTION.COMPLETED", Some(Meaning::Failed)) if source != Source::EarlyRequery => {
             Finality::Final
         }
-        ("TRANSACTION.COMPLETED", Some(Meaning::Failed)) if source != Source::EarlyRequery => Finality::Final,
         _ if event.starts_with("TRANSACTION.") => Finality::Pending,
         _ => Finality::Unknown,
     }
@@ -145,7 +171,8 @@ record! {
     #[serde(rename_all = "camelCase")]
     pub struct Details {
         ;
-        /// The amount. Checkout and requery give it in minor units. The webhook's documentation gives no unit.
+        /// The amount. Checkout and requery give it in minor units. The webhook's documentation
+        /// gives no unit.
         amount: Decimal,
         response_code: ResponseCode,
         response_description: String,
@@ -154,7 +181,8 @@ record! {
         merchant_reference: String,
         /// Only the integration guides' envelope has this.
         transaction_ref: String,
-        /// The currency's ISO 4217 number, in the official envelope. See [`Notification::currency`].
+        /// The currency's ISO 4217 number, in the official envelope. See
+        /// [`Notification::currency`].
         currency_code: String,
         /// Only the integration guides' envelope has this.
         currency: String,
@@ -170,7 +198,13 @@ record! {
 impl Notification {
     /// Your reference for the transaction, from whichever field has it.
     pub fn reference(&self) -> Option<&str> {
-        [&self.data.merchant_reference, &self.data.transaction_ref, &self.uuid].into_iter().find_map(Option::as_deref)
+        [
+            &self.data.merchant_reference,
+            &self.data.transaction_ref,
+            &self.uuid,
+        ]
+        .into_iter()
+        .find_map(Option::as_deref)
     }
 
     fn meaning_of_approval(&self) -> Meaning {
@@ -181,14 +215,22 @@ impl Notification {
         }
     }
 
-    /// The currency in letters, such as `NGN`. A numeric code other than NGN's, USD's, KES's or UGX's stays numeric.
+    /// The currency in letters, such as `NGN`. A numeric code other than NGN's, USD's, KES's or
+    /// UGX's stays numeric.
     pub fn currency(&self) -> Option<&str> {
-        Some(match self.data.currency.as_deref().or(self.data.currency_code.as_deref())? {
-            "566" => "NGN",
-            "840" => "USD",
-            "404" => "KES",
-            "800" => "UGX",
-            other => other,
-        })
+        Some(
+            match self
+                .data
+                .currency
+                .as_deref()
+                .or(self.data.currency_code.as_deref())?
+            {
+                "566" => "NGN",
+                "840" => "USD",
+                "404" => "KES",
+                "800" => "UGX",
+                other => other,
+            },
+        )
     }
 }

@@ -1,4 +1,5 @@
-//! Verifies the payment webhooks of Interswitch (Quickteller Business) and reads them as typed [`Event`]s.
+//! Verifies the payment webhooks of Interswitch (Quickteller Business) and reads them as typed
+//! [`Event`]s.
 //!
 //! Interswitch signs the body with HMAC-SHA512. It expects exactly 200, with no body.
 //!
@@ -18,20 +19,23 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! `TRANSACTION.COMPLETED` means finished, paid or not. [`Event::meaning`] says which. That event is the transaction's
-//! last webhook, so a decline in it is final. A time-out or a code with no known status is never reported as a failure,
-//! and is not final.
+//! `TRANSACTION.COMPLETED` means finished, paid or not. [`Event::meaning`] says which. That event
+//! is the transaction's last webhook, so a decline in it is final. A time-out or a code with no
+//! known status is never reported as a failure, and is not final.
 //!
-//! Both the official envelope (`event`, `uuid`) and the one in integration guides (`eventType`, `eventId`) are read.
+//! Both the official envelope (`event`, `uuid`) and the one in integration guides (`eventType`,
+//! `eventId`) are read.
 //!
 //! # Payments
 //!
-//! A transaction is a charge, and all the attempts under its reference are one payment. So is a payment of a link, an
-//! invoice or a subscription, whose bodies Interswitch does not publish: they are read as a transaction's. It has no
-//! webhook for a refund or a dispute. An expectation that names your reference starts a watch.
+//! A transaction is a charge, and all the attempts under its reference are one payment. So is a
+//! payment of a link, an invoice or a subscription, whose bodies Interswitch does not publish: they
+//! are read as a transaction's. It has no webhook for a refund or a dispute. An expectation that
+//! names your reference starts a watch.
 //!
-//! A requery names no currency, so its amount takes that of a webhook or of the expectation. Only currencies with two
-//! decimals are read. An approval in part (code `10`) needs attention, unless a requery shows the smaller amount.
+//! A requery names no currency, so its amount takes that of a webhook or of the expectation. Only
+//! currencies with two decimals are read. An approval in part (code `10`) needs attention, unless a
+//! requery shows the smaller amount.
 
 #[cfg(feature = "api")]
 pub mod api;
@@ -52,8 +56,13 @@ pub use event::*;
 pub use response_code::ResponseCode;
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need_key()?), samples::ALL)
-    .with_payments(|_| Ok(payment::mapping()), samples::STORIES);
+pub const PRESET: Preset = Preset::new(
+    NAME,
+    scheme,
+    |setup| provider(setup.need_key()?),
+    samples::ALL,
+)
+.with_payments(|_| Ok(payment::mapping()), samples::STORIES);
 
 /// Interswitch, with its webhook secret. It publishes no addresses. For its test system, set the
 /// [`environment`](Provider::environment) to the sandbox.
@@ -62,18 +71,29 @@ pub const PRESET: Preset = Preset::new(NAME, scheme, |setup| provider(setup.need
 ///
 /// If `secret` is empty or is an asymmetric key instead of a shared secret.
 pub fn provider(secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    Ok(Provider::new(PRESET.name(), scheme(), secret)?.identify(identify).delivered_only_on(StatusCode::OK))
+    Ok(Provider::new(PRESET.name(), scheme(), secret)?
+        .identify(identify)
+        .delivered_only_on(StatusCode::OK))
 }
 
 fn scheme() -> Scheme {
-    Scheme::new(Algorithm::HmacSha512, Encoding::Hex, Locator::header("x-interswitch-signature"))
+    Scheme::new(
+        Algorithm::HmacSha512,
+        Encoding::Hex,
+        Locator::header("x-interswitch-signature"),
+    )
 }
 
 fn identify(payload: &Payload) -> Identity {
     let (official, guide) = (payload.text("/event"), payload.text("/eventType"));
     let name = official.as_deref().or(guide.as_deref()).unwrap_or_default();
-    let (code, time) = (payload.text("/data/responseCode"), payload.time("/timestamp"));
-    let reference = ["/uuid", "/data/merchantReference", "/data/transactionRef"].iter().find_map(|at| payload.text(at));
+    let (code, time) = (
+        payload.text("/data/responseCode"),
+        payload.time("/timestamp"),
+    );
+    let reference = ["/uuid", "/data/merchantReference", "/data/transactionRef"]
+        .iter()
+        .find_map(|at| payload.text(at));
     let (resource, _) = name.split_once('.').unwrap_or(("transaction", ""));
     let is_requery = payload.text(&format!("/{}", event::REQUERY_MARK)).is_some();
     let source = event::Source::new(is_requery, payload.time("/data/transactionDate"), time);
@@ -81,15 +101,20 @@ fn identify(payload: &Payload) -> Identity {
         .with_event(Some(name))
         .with_subject(&resource.to_ascii_lowercase(), reference)
         .with_reference(
-            ["/data/merchantReference", "/data/transactionRef", "/uuid"].iter().find_map(|at| payload.text(at)),
+            ["/data/merchantReference", "/data/transactionRef", "/uuid"]
+                .iter()
+                .find_map(|at| payload.text(at)),
         )
         .with_time(time)
         .with_finality(event::finality(name, code.as_deref(), source));
     match official.as_deref() {
         // `uuid` is the transaction's, and the same on each of its events and attempts.
-        Some("TRANSACTION.COMPLETED") => {
-            identity.with_key([official.clone(), payload.text("/uuid"), code, payload.text("/data/paymentReference")])
-        }
+        Some("TRANSACTION.COMPLETED") => identity.with_key([
+            official.clone(),
+            payload.text("/uuid"),
+            code,
+            payload.text("/data/paymentReference"),
+        ]),
         Some(_) => identity,
         None => identity.with_key([guide.clone(), payload.text("/eventId")]),
     }

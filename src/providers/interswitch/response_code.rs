@@ -4,7 +4,8 @@ use crate::providers::Meaning;
 use crate::providers::shared::words::words;
 
 words! {
-    /// The result of a payment attempt. Act on its [`meaning`](Self::meaning): most codes are `Other`.
+    /// The result of a payment attempt. Act on its [`meaning`](Self::meaning): most codes are
+    /// `Other`.
     pub enum ResponseCode {
         Approved = "00",
         ApprovedVip = "11",
@@ -26,11 +27,16 @@ const DECLINED: &str = "\
 impl ResponseCode {
     /// What the code means for the money, by Interswitch's table.
     ///
-    /// Only a code that the table lists as declined is a failure; `Z1` is the ordinary one. `S0`, a time-out, is in
-    /// flight. These are `NeedsAttention`: a code for which the table gives no status, such as `16`, `Z0`, `T0` or
-    /// `10500`; a code that it does not list; and `Z25`, which says that the transaction is unknown.
+    /// Only a code that the table lists as declined is a failure; `Z1` is the ordinary one. `S0`, a
+    /// time-out, is in flight. These are `NeedsAttention`: a code for which the table gives no
+    /// status, such as `16`, `Z0`, `T0` or `10500`; a code that it does not list; and `Z25`, which
+    /// says that the transaction is unknown.
     pub fn meaning(&self) -> Meaning {
-        let is_among = |codes: &str| codes.split(' ').any(|code| code.eq_ignore_ascii_case(self.as_str()));
+        let is_among = |codes: &str| {
+            codes
+                .split(' ')
+                .any(|code| code.eq_ignore_ascii_case(self.as_str()))
+        };
         match self {
             Self::Approved | Self::ApprovedVip => Meaning::Settled,
             Self::ApprovedInPart => Meaning::PartlySettled,
@@ -39,7 +45,9 @@ impl ResponseCode {
             Self::GeneralError => Meaning::Failed,
             Self::Other(_) if is_among("S0") => Meaning::InFlight,
             Self::Other(_) if is_among(DECLINED) => Meaning::Failed,
-            Self::UnknownTransaction | Self::BadMerchantCode | Self::Other(_) => Meaning::NeedsAttention,
+            Self::UnknownTransaction | Self::BadMerchantCode | Self::Other(_) => {
+                Meaning::NeedsAttention
+            }
         }
     }
 }

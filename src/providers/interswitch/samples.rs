@@ -130,14 +130,20 @@ pub(super) const ALL: &[Sample] = &[
     ),
 ];
 
-pub(super) const STORIES: Stories = Stories { currency: "NGN", tell };
+pub(super) const STORIES: Stories = Stories {
+    currency: "NGN",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let currency = iso_currency::Currency::from_code(plot.money.currency().code())?;
     if plot.story != Story::Paid || plot.money.currency().exponent() != DECIMALS {
         return None;
     }
-    let (amount, code) = (units(plot.money, DECIMALS)?, format!("{:03}", currency.numeric()));
+    let (amount, code) = (
+        units(plot.money, DECIMALS)?,
+        format!("{:03}", currency.numeric()),
+    );
     let event = |name: &str, step, data: Value| {
         let time = plot.time(step).as_millisecond();
         json!({"event": name, "uuid": plot.reference, "timestamp": time, "data": data}).into()
@@ -148,5 +154,8 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         "merchantReference": plot.reference, "amount": amount, "currencyCode": code,
         "transactionDate": plot.time(0).as_millisecond(),
     });
-    Some(vec![event("TRANSACTION.CREATED", 0, created), event("TRANSACTION.COMPLETED", 1, approved)])
+    Some(vec![
+        event("TRANSACTION.CREATED", 0, created),
+        event("TRANSACTION.COMPLETED", 1, approved),
+    ])
 }

@@ -1,7 +1,9 @@
-//! A client of Mercado Pago's API, which reads the payment that a notification names, and lists payments.
+//! A client of Mercado Pago's API, which reads the payment that a notification names, and lists
+//! payments.
 //!
-//! Its answers are for payments alone: a consumer of events gets only the notifications. The client was tested against
-//! a stand-in that answers as Mercado Pago's specification says; no live API was called.
+//! Its answers are for payments alone: a consumer of events gets only the notifications. The client
+//! was tested against a stand-in that answers as Mercado Pago's specification says; no live API was
+//! called.
 
 use std::time::Duration;
 
@@ -11,12 +13,14 @@ use crate::delivery::{Environment, Payload};
 use crate::inbox::Question;
 use crate::payments::PaymentKind;
 use crate::providers::api::{
-    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, PageQuery, Request, Setting, Transport,
+    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, PageQuery, Request, Setting,
+    Transport,
 };
 use crate::providers::shared::answer::answer;
 use crate::providers::shared::notification::is_digits;
 
-/// A client of Mercado Pago's API. Give it to the inbox's reconciler, which then reads payments with it.
+/// A client of Mercado Pago's API. Give it to the inbox's reconciler, which then reads payments
+/// with it.
 ///
 /// ```no_run
 /// use tower_webhook::{inbox::Inbox, providers::mercado_pago};
@@ -31,7 +35,8 @@ pub type Client = api::Client<MercadoPago>;
 /// The calls of a [`Client`].
 #[derive(Debug)]
 pub struct MercadoPago {
-    /// The id of the token's user. The API also gives the payments that this user has made to others.
+    /// The id of the token's user. The API also gives the payments that this user has made to
+    /// others.
     seller: String,
 }
 
@@ -45,11 +50,13 @@ pub(in crate::providers) const CLIENT: ApiPreset = ApiPreset {
 };
 
 impl Client {
-    /// A client of `https://api.mercadopago.com`, with your access token. With a `TEST-…` token, it is the sandbox's.
+    /// A client of `https://api.mercadopago.com`, with your access token. With a `TEST-…` token, it
+    /// is the sandbox's.
     ///
     /// # Errors
     ///
-    /// If the token cannot be sent in a header, or does not end in its user's id as an access token does.
+    /// If the token cannot be sent in a header, or does not end in its user's id as an access token
+    /// does.
     pub fn production(access_token: &str) -> Result<Self, ConfigError> {
         Self::of(Environment::Production, access_token)
     }
@@ -66,8 +73,13 @@ impl Client {
     fn of(environment: Environment, token: &str) -> Result<Self, ConfigError> {
         let token = token.trim();
         let http = Transport::new("https://api.mercadopago.com")?.with_bearer(token)?;
-        let seller = token.rsplit_once('-').map(|(_, id)| id.to_owned()).filter(|id| is_digits(id));
-        let seller = seller.ok_or_else(|| ConfigError::key("an access token ends in a hyphen and its user's id"))?;
+        let seller = token
+            .rsplit_once('-')
+            .map(|(_, id)| id.to_owned())
+            .filter(|id| is_digits(id));
+        let seller = seller.ok_or_else(|| {
+            ConfigError::key("an access token ends in a hyphen and its user's id")
+        })?;
         Ok(Self::new(
             PRESET.name(),
             environment,
@@ -78,29 +90,59 @@ impl Client {
 }
 
 impl Api for MercadoPago {
-    async fn confirm(&self, http: &Transport, question: &Question) -> Result<Vec<Fetched>, ApiError> {
+    async fn confirm(
+        &self,
+        http: &Transport,
+        question: &Question,
+    ) -> Result<Vec<Fetched>, ApiError> {
         let mut found = Vec::new();
         if let Some(id) = question.id().filter(|id| is_digits(id))
-            && let Some(payment) = http.find::<Json>(Request::get(&["v1", "payments", id])).await?
+            && let Some(payment) = http
+                .find::<Json>(Request::get(&["v1", "payments", id]))
+                .await?
         {
-            let was_disputed = question.reports().iter().any(|report| report.kind() == PaymentKind::Dispute);
+            let was_disputed = question
+                .reports()
+                .iter()
+                .any(|report| report.kind() == PaymentKind::Dispute);
             found.push((payment.about("/id", id)?, was_disputed));
         }
         // Each attempt at an order is a payment of its own.
-        let has_failed = |one: &Json| one.has_text("/status", "rejected") || one.has_text("/status", "cancelled");
-        if let Some(reference) = question.reference().filter(|_| question.expected().is_some())
+        let has_failed = |one: &Json| {
+            one.has_text("/status", "rejected") || one.has_text("/status", "cancelled")
+        };
+        if let Some(reference) = question
+            .reference()
+            .filter(|_| question.expected().is_some())
             && found.iter().all(|(payment, _)| has_failed(payment))
         {
             let request = search(&self.seller, "desc").query("external_reference", reference);
-            let attempts = http.send::<Json>(request).await?.items("/results")?.into_iter();
+            let attempts = http
+                .send::<Json>(request)
+                .await?
+                .items("/results")?
+                .into_iter();
             let others = attempts.filter(|attempt| attempt.text("/id").as_deref() != question.id());
-            found.extend(others.filter(|one| one.has_text("/external_reference", reference)).map(|one| (one, false)));
+            found.extend(
+                others
+                    .filter(|one| one.has_text("/external_reference", reference))
+                    .map(|one| (one, false)),
+            );
         }
-        if !found.iter().all(|(payment, _)| payment.has_text("/collector_id", &self.seller)) {
-            return Err(ApiError::new(ApiErrorKind::Rejected, "the payment was not made to the access token's user"));
+        if !found
+            .iter()
+            .all(|(payment, _)| payment.has_text("/collector_id", &self.seller))
+        {
+            return Err(ApiError::new(
+                ApiErrorKind::Rejected,
+                "the payment was not made to the access token's user",
+            ));
         }
         found.retain(|(payment, _)| !is_own_money(payment));
-        Ok(found.iter().map(|(payment, was_disputed)| wrap(payment, *was_disputed)).collect())
+        Ok(found
+            .iter()
+            .map(|(payment, was_disputed)| wrap(payment, *was_disputed))
+            .collect())
     }
 
     fn lists(&self) -> Vec<List> {
@@ -114,7 +156,12 @@ impl Api for MercadoPago {
                 .query("offset", page.offset())
         };
         let list = List::of_payments(&[PaymentKind::Charge], listed, request);
-        vec![list.items_at("/results").total_at("/paging/total").page_size(PAGE_SIZE).kept_for(SEARCHES_REACH)]
+        vec![
+            list.items_at("/results")
+                .total_at("/paging/total")
+                .page_size(PAGE_SIZE)
+                .kept_for(SEARCHES_REACH),
+        ]
     }
 
     fn is_test(&self, event: &Payload) -> bool {
@@ -124,22 +171,33 @@ impl Api for MercadoPago {
 
 fn search(seller: &str, direction: &str) -> Request {
     let request = Request::get(&["v1", "payments", "search"]).query("collector.id", seller);
-    request.query("sort", "date_created").query("criteria", direction)
+    request
+        .query("sort", "date_created")
+        .query("criteria", direction)
 }
 
 fn listed(payment: &Json) -> Result<Vec<Fetched>, ApiError> {
     let ids = payment.text("/collector_id").zip(payment.text("/id"));
     ids.ok_or_else(|| ApiError::malformed("the payment lacks its id or its collector's"))?;
-    Ok(Vec::from_iter((!is_own_money(payment)).then(|| wrap(payment, false))))
+    Ok(Vec::from_iter(
+        (!is_own_money(payment)).then(|| wrap(payment, false)),
+    ))
 }
 
 /// A seller's top-ups and transfers between its own balances are payments too, but of no order.
 fn is_own_money(payment: &Json) -> bool {
-    payment.text("/payer/id") == payment.text("/collector_id") && payment.text("/external_reference").is_none()
+    payment.text("/payer/id") == payment.text("/collector_id")
+        && payment.text("/external_reference").is_none()
 }
 
 fn wrap(payment: &Json, was_disputed: bool) -> Fetched {
     let is_live = !is_test(payment);
-    let head = format!(r#""type":"payment","action":"{FETCHED}","live_mode":{is_live},"was_disputed":{was_disputed}"#);
-    answer(format!(r#"{{{head},"data":{payment}}}"#), identify, super::reports)
+    let head = format!(
+        r#""type":"payment","action":"{FETCHED}","live_mode":{is_live},"was_disputed":{was_disputed}"#
+    );
+    answer(
+        format!(r#"{{{head},"data":{payment}}}"#),
+        identify,
+        super::reports,
+    )
 }

@@ -1,8 +1,9 @@
-//! A client of Mollie's API, which reads a payment with its refunds and chargebacks, and lists all three.
+//! A client of Mollie's API, which reads a payment with its refunds and chargebacks, and lists all
+//! three.
 //!
-//! Its answers are for payments alone: a consumer of events gets only the webhooks. Mollie cannot search by your
-//! reference, so expect a payment by its id. The client was tested against a stand-in that answers as Mollie's
-//! specification says; no live API was called.
+//! Its answers are for payments alone: a consumer of events gets only the webhooks. Mollie cannot
+//! search by your reference, so expect a payment by its id. The client was tested against a
+//! stand-in that answers as Mollie's specification says; no live API was called.
 
 use std::collections::BTreeSet;
 
@@ -14,10 +15,13 @@ use crate::ConfigError;
 use crate::delivery::{Environment, Payload};
 use crate::inbox::Question;
 use crate::payments::{Meaning, PaymentKind, Report};
-use crate::providers::api::{self, Api, ApiError, ApiPreset, Fetched, Json, List, Request, Setting, Transport};
+use crate::providers::api::{
+    self, Api, ApiError, ApiPreset, Fetched, Json, List, Request, Setting, Transport,
+};
 use crate::providers::shared::answer::{answer, with_query_of};
 
-/// A client of Mollie's API. Give it to the inbox's reconciler, as the example of [`classic`](super::classic) does.
+/// A client of Mollie's API. Give it to the inbox's reconciler, as the example of
+/// [`classic`](super::classic) does.
 pub type Client = api::Client<Mollie>;
 
 /// The calls of a [`Client`].
@@ -34,7 +38,8 @@ pub(in crate::providers) const CLIENT: ApiPreset = ApiPreset {
 };
 
 impl Client {
-    /// A client of `https://api.mollie.com`, with a profile's API key. With a `test_…` key, it is the sandbox's.
+    /// A client of `https://api.mollie.com`, with a profile's API key. With a `test_…` key, it is
+    /// the sandbox's.
     ///
     /// # Errors
     ///
@@ -43,7 +48,8 @@ impl Client {
         Self::of(Environment::Production, api_key)
     }
 
-    /// A client of the same host with your test key, for a provider whose environment is the sandbox.
+    /// A client of the same host with your test key, for a provider whose environment is the
+    /// sandbox.
     ///
     /// # Errors
     ///
@@ -54,22 +60,40 @@ impl Client {
 
     fn of(environment: Environment, key: &str) -> Result<Self, ConfigError> {
         let http = Transport::new("https://api.mollie.com")?.with_bearer(key)?;
-        Ok(Self::new(PRESET.name(), environment, http.with_test_key(key.trim().starts_with("test_")), Mollie))
+        Ok(Self::new(
+            PRESET.name(),
+            environment,
+            http.with_test_key(key.trim().starts_with("test_")),
+            Mollie,
+        ))
     }
 }
 
 impl Api for Mollie {
-    async fn confirm(&self, http: &Transport, question: &Question) -> Result<Vec<Fetched>, ApiError> {
-        let Some(id) = question.id().filter(|id| id.starts_with("tr_")) else { return Ok(Vec::new()) };
+    async fn confirm(
+        &self,
+        http: &Transport,
+        question: &Question,
+    ) -> Result<Vec<Fetched>, ApiError> {
+        let Some(id) = question.id().filter(|id| id.starts_with("tr_")) else {
+            return Ok(Vec::new());
+        };
         let request = Request::get(&["v2", "payments", id]).query("embed", "refunds,chargebacks");
-        let Some(payment) = http.find::<Json>(request).await? else { return Ok(Vec::new()) };
+        let Some(payment) = http.find::<Json>(request).await? else {
+            return Ok(Vec::new());
+        };
         let payment = payment.about("/id", id)?;
         let mut answers = wrap(&payment)?;
         for refund in open_refunds_missing_from(&answers, question) {
-            answers.extend(match http.find::<Json>(Request::get(&["v2", "payments", id, "refunds", refund])).await? {
-                Some(found) => wrap(&found.about("/id", refund)?)?,
-                None => vec![cancellation(id, refund)],
-            });
+            answers.extend(
+                match http
+                    .find::<Json>(Request::get(&["v2", "payments", id, "refunds", refund]))
+                    .await?
+                {
+                    Some(found) => wrap(&found.about("/id", refund)?)?,
+                    None => vec![cancellation(id, refund)],
+                },
+            );
         }
         Ok(answers)
     }
@@ -87,19 +111,35 @@ impl Api for Mollie {
     }
 }
 
-/// The ids of the refunds that were last known to be under way, and of which these answers say nothing.
+/// The ids of the refunds that were last known to be under way, and of which these answers say
+/// nothing.
 fn open_refunds_missing_from<'a>(answers: &[Fetched], question: &'a Question) -> BTreeSet<&'a str> {
-    let answered: Vec<_> = answers.iter().flat_map(|answer| super::reports(answer.payload())).collect();
-    let refunds = question.reports().iter().filter(|report| report.kind() == PaymentKind::Refund);
+    let answered: Vec<_> = answers
+        .iter()
+        .flat_map(|answer| super::reports(answer.payload()))
+        .collect();
+    let refunds = question
+        .reports()
+        .iter()
+        .filter(|report| report.kind() == PaymentKind::Refund);
     let (open, ended): (Vec<_>, Vec<_>) =
         refunds.partition(|refund| matches!(refund.meaning(), Meaning::Held | Meaning::InFlight));
-    let accounted_for: BTreeSet<_> = ended.into_iter().chain(&answered).filter_map(Report::id).collect();
-    open.into_iter().filter_map(Report::id).filter(|id| !accounted_for.contains(id)).collect()
+    let accounted_for: BTreeSet<_> = ended
+        .into_iter()
+        .chain(&answered)
+        .filter_map(Report::id)
+        .collect();
+    open.into_iter()
+        .filter_map(Report::id)
+        .filter(|id| !accounted_for.contains(id))
+        .collect()
 }
 
-/// Mollie forgets a refund that is cancelled. The time lets a later webhook win, if the API was only lagging.
+/// Mollie forgets a refund that is cancelled. The time lets a later webhook win, if the API was
+/// only lagging.
 fn cancellation(payment: &str, refund: &str) -> Fetched {
-    let entity = json!({"resource": "refund", "id": refund, "paymentId": payment, "status": "canceled"});
+    let entity =
+        json!({"resource": "refund", "id": refund, "paymentId": payment, "status": "canceled"});
     let body = json!({
         "type": "refund.fetched", "entityId": refund, "createdAt": Timestamp::now(), "_embedded": {"entity": entity},
     });
@@ -117,9 +157,14 @@ fn list(kinds: &'static [PaymentKind], name: &'static str) -> List {
 }
 
 fn wrap(entity: &Json) -> Result<Vec<Fetched>, ApiError> {
-    let kind = ["payment", "refund", "chargeback"].into_iter().find(|kind| entity.has_text("/resource", kind));
-    let (kind, id) = kind.zip(entity.text("/id")).ok_or_else(|| ApiError::malformed("the entity has no kind or id"))?;
+    let kind = ["payment", "refund", "chargeback"]
+        .into_iter()
+        .find(|kind| entity.has_text("/resource", kind));
+    let (kind, id) = kind
+        .zip(entity.text("/id"))
+        .ok_or_else(|| ApiError::malformed("the entity has no kind or id"))?;
     let id = serde_json::Value::from(id);
-    let body = format!(r#"{{"type":"{kind}.fetched","entityId":{id},"_embedded":{{"entity":{entity}}}}}"#);
+    let body =
+        format!(r#"{{"type":"{kind}.fetched","entityId":{id},"_embedded":{{"entity":{entity}}}}}"#);
     Ok(vec![answer(body, identify, super::reports)])
 }

@@ -1,20 +1,24 @@
-//! Mollie's next-generation webhooks: HMAC-SHA256 of the body. During a rotation the header comes twice.
+//! Mollie's next-generation webhooks: HMAC-SHA256 of the body. During a rotation the header comes
+//! twice.
 //!
-//! Its classic webhook, which a payment's `webhookUrl` gets, is one unsigned id. This preset refuses it; `classic`
-//! takes it, with the feature `api`. Mollie advises against an allowlist.
+//! Its classic webhook, which a payment's `webhookUrl` gets, is one unsigned id. This preset
+//! refuses it; `classic` takes it, with the feature `api`. Mollie advises against an allowlist.
 //!
-//! An event whose embedded entity has the `mode` `test` is a test event. A webhook that embeds nothing does not say.
+//! An event whose embedded entity has the `mode` `test` is a test event. A webhook that embeds
+//! nothing does not say.
 //!
 //! # Payments
 //!
-//! Subscribe to `payment.*`, `refund.*`, `chargeback.*` and `capture.*`, with the entity embedded. Your reference is
-//! `order_id` or `reference` in the payment's `metadata`. A chargeback is a lost dispute until it is reversed. Payouts
-//! to your own bank, payment links, invoices and business accounts are not mapped.
+//! Subscribe to `payment.*`, `refund.*`, `chargeback.*` and `capture.*`, with the entity embedded.
+//! Your reference is `order_id` or `reference` in the payment's `metadata`. A chargeback is a lost
+//! dispute until it is reversed. Payouts to your own bank, payment links, invoices and business
+//! accounts are not mapped.
 //!
-//! A classic webhook, a capture's event, and a payment's event that embeds nothing only make the inbox read the payment
-//! with `api::Client`. A refund's or a chargeback's event that embeds nothing names no payment, and needs attention.
-//! The classic webhook's events have no key, since every change has the same bytes. It refuses the id of anything but
-//! a payment, such as an order's.
+//! A classic webhook, a capture's event, and a payment's event that embeds nothing only make the
+//! inbox read the payment with `api::Client`. A refund's or a chargeback's event that embeds
+//! nothing names no payment, and needs attention. The classic webhook's events have no key, since
+//! every change has the same bytes. It refuses the id of anything but a payment, such as an
+//! order's.
 
 #[cfg(all(feature = "api", any(feature = "sqlite", feature = "postgres")))]
 pub mod api;
@@ -30,7 +34,9 @@ use super::shared::lookup::{items, member};
 use super::shared::story::{Plot, Stories, Story, StoryEvent};
 use super::{Preset, Sample};
 use crate::delivery::{Identity, Payload};
-use crate::payments::{DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
+use crate::payments::{
+    DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak,
+};
 use crate::signature::{Algorithm, Encoding, Key, Locator, Scheme};
 use crate::{ConfigError, Provider};
 
@@ -38,9 +44,14 @@ use crate::{ConfigError, Provider};
 pub use self::classic::{CLASSIC, classic};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::new("mollie", scheme, |setup| provider(setup.need_key()?), SAMPLES)
-    .with_test_marks(TEST_MARKS)
-    .with_payments(|_| Ok(mapping()), STORIES);
+pub const PRESET: Preset = Preset::new(
+    "mollie",
+    scheme,
+    |setup| provider(setup.need_key()?),
+    SAMPLES,
+)
+.with_test_marks(TEST_MARKS)
+.with_payments(|_| Ok(mapping()), STORIES);
 
 const TEST_MARKS: &[(&str, &str)] = &[(r#""mode":"live""#, r#""mode":"test""#)];
 
@@ -62,7 +73,9 @@ fn scheme() -> Scheme {
     Scheme::new(
         Algorithm::HmacSha256,
         Encoding::Hex,
-        Locator::header("x-mollie-signature").split(b',').optional_prefix("sha256="),
+        Locator::header("x-mollie-signature")
+            .split(b',')
+            .optional_prefix("sha256="),
     )
 }
 
@@ -75,7 +88,12 @@ fn identify(payload: &Payload) -> Identity {
         .with_event(payload.text("/type"))
         .with_key([payload.text("/id")])
         // A refund, chargeback or capture names its payment, if the webhook is set to embed it.
-        .with_subject("entity", payload.text("/_embedded/entity/paymentId").or_else(|| payload.text("/entityId")))
+        .with_subject(
+            "entity",
+            payload
+                .text("/_embedded/entity/paymentId")
+                .or_else(|| payload.text("/entityId")),
+        )
         .with_time(payload.time("/createdAt"))
 }
 
@@ -88,32 +106,51 @@ const SAMPLES: &[Sample] = &[Sample::new(
     ),
 )];
 
-/// The classic webhook shares this mapping. Its preset accepts nothing but an id, and that is only a notice.
+/// The classic webhook shares this mapping. Its preset accepts nothing but an id, and that is only
+/// a notice.
 fn mapping() -> Mapping {
-    Mapping::new(PRESET.name(), Proof::Signature, |payload| Ok(reports(payload)))
-        .settled_by(&["payment.paid"])
-        .test_when(is_test)
+    Mapping::new(PRESET.name(), Proof::Signature, |payload| {
+        Ok(reports(payload))
+    })
+    .settled_by(&["payment.paid"])
+    .test_when(is_test)
 }
 
 fn reports(event: &Payload) -> Vec<Report> {
     let notice = |id: &str| Report::notice(PaymentKind::Charge).with_id(Some(id));
     let Some(name) = event.text("/type") else {
-        return Vec::from_iter(event.text("/id").filter(|id| id.starts_with("tr_")).map(|id| notice(&id)));
+        return Vec::from_iter(
+            event
+                .text("/id")
+                .filter(|id| id.starts_with("tr_"))
+                .map(|id| notice(&id)),
+        );
     };
     let time = event.time("/createdAt");
     let entity = member(event, "/_embedded/entity").filter(|entity| entity.text("/id").is_some());
-    let unplaced = |kind| Report::new(kind, Meaning::NeedsAttention).with_id(event.text("/entityId"));
+    let unplaced =
+        |kind| Report::new(kind, Meaning::NeedsAttention).with_id(event.text("/entityId"));
     match (name.split('.').next().unwrap_or_default(), entity) {
         ("payment", Some(payment)) => {
-            let refunds = items(&payment, "/_embedded/refunds").into_iter().map(|one| refund(&one).with_time(time));
-            let chargebacks = items(&payment, "/_embedded/chargebacks").into_iter().map(|one| chargeback(&one));
-            [charge(&payment)].into_iter().chain(refunds).chain(chargebacks).collect()
+            let refunds = items(&payment, "/_embedded/refunds")
+                .into_iter()
+                .map(|one| refund(&one).with_time(time));
+            let chargebacks = items(&payment, "/_embedded/chargebacks")
+                .into_iter()
+                .map(|one| chargeback(&one));
+            [charge(&payment)]
+                .into_iter()
+                .chain(refunds)
+                .chain(chargebacks)
+                .collect()
         }
         ("payment", None) => Vec::from_iter(event.text("/entityId").map(|id| notice(&id))),
         ("refund", Some(entity)) => vec![refund(&entity).with_time(time)],
         ("chargeback", Some(entity)) => vec![chargeback(&entity)],
         // Only the payment says how much has been captured in all.
-        ("capture", Some(capture)) => Vec::from_iter(capture.text("/paymentId").map(|id| notice(&id))),
+        ("capture", Some(capture)) => {
+            Vec::from_iter(capture.text("/paymentId").map(|id| notice(&id)))
+        }
         // Without its entity, the event does not say whose money has moved.
         ("refund", None) => vec![unplaced(PaymentKind::Refund)],
         ("chargeback", None) => vec![unplaced(PaymentKind::Dispute)],
@@ -122,10 +159,13 @@ fn reports(event: &Payload) -> Vec<Report> {
 }
 
 fn charge(payment: &Payload) -> Report {
-    let captured = money(payment, "/amountCaptured").filter(|captured| !captured.amount().is_zero());
+    let captured =
+        money(payment, "/amountCaptured").filter(|captured| !captured.amount().is_zero());
     let (meaning, changed_at) = match payment.text("/status").as_deref() {
         Some("open" | "pending") => (Meaning::InFlight, None),
-        Some("authorized") if captured.is_some() => (Meaning::PartlySettled, payment.time("/authorizedAt")),
+        Some("authorized") if captured.is_some() => {
+            (Meaning::PartlySettled, payment.time("/authorizedAt"))
+        }
         Some("authorized") => (Meaning::Held, payment.time("/authorizedAt")),
         Some("paid") => (Meaning::Settled, payment.time("/paidAt")),
         // What was captured stays so when the rest is released.
@@ -137,7 +177,11 @@ fn charge(payment: &Payload) -> Report {
     };
     Report::new(PaymentKind::Charge, meaning)
         .with_id(payment.text("/id"))
-        .with_reference(payment.text("/metadata/order_id").or_else(|| payment.text("/metadata/reference")))
+        .with_reference(
+            payment
+                .text("/metadata/order_id")
+                .or_else(|| payment.text("/metadata/reference")),
+        )
         .with_money(captured.or_else(|| money(payment, "/amount")))
         .with_time(changed_at)
         .with_tiebreak(Tiebreak::Success)
@@ -158,24 +202,38 @@ fn refund(refund: &Payload) -> Report {
 /// Mollie takes the money as soon as a chargeback comes, and gives it back if that is reversed.
 fn chargeback(chargeback: &Payload) -> Report {
     let report = match chargeback.time("/reversedAt") {
-        Some(time) => Report::dispute(DisputeStage::Won).with_time(Some(time)).with_rank(1),
+        Some(time) => Report::dispute(DisputeStage::Won)
+            .with_time(Some(time))
+            .with_rank(1),
         None => Report::dispute(DisputeStage::Lost).with_time(chargeback.time("/createdAt")),
     };
     describe(report, chargeback)
 }
 
 fn describe(report: Report, entity: &Payload) -> Report {
-    report.with_id(entity.text("/id")).with_parent_id(entity.text("/paymentId")).with_money(money(entity, "/amount"))
+    report
+        .with_id(entity.text("/id"))
+        .with_parent_id(entity.text("/paymentId"))
+        .with_money(money(entity, "/amount"))
 }
 
 fn money(entity: &Payload, at: &str) -> Option<Money> {
-    Money::from_major(entity.decimal(&format!("{at}/value"))?, &entity.text(&format!("{at}/currency"))?)
+    Money::from_major(
+        entity.decimal(&format!("{at}/value"))?,
+        &entity.text(&format!("{at}/currency"))?,
+    )
 }
 
-const STORIES: Stories = Stories { currency: "EUR", tell };
+const STORIES: Stories = Stories {
+    currency: "EUR",
+    tell,
+};
 
 #[cfg(all(feature = "api", any(feature = "sqlite", feature = "postgres")))]
-const CLASSIC_STORIES: Stories = Stories { currency: "EUR", tell: tell_by_id };
+const CLASSIC_STORIES: Stories = Stories {
+    currency: "EUR",
+    tell: tell_by_id,
+};
 
 /// Each change's name, and its entity. The payment comes first.
 fn changes(plot: &Plot) -> Option<Vec<(&'static str, Value)>> {
@@ -197,13 +255,24 @@ fn changes(plot: &Plot) -> Option<Vec<(&'static str, Value)>> {
     let later = match plot.story {
         Story::Paid => vec![],
         Story::PartlyRefunded => {
-            vec![("refund.processing", refund("processing")), ("refund.refunded", refund("refunded"))]
+            vec![
+                ("refund.processing", refund("processing")),
+                ("refund.refunded", refund("refunded")),
+            ]
         }
-        Story::RefundFailed => vec![("refund.processing", refund("processing")), ("refund.failed", refund("failed"))],
+        Story::RefundFailed => vec![
+            ("refund.processing", refund("processing")),
+            ("refund.failed", refund("failed")),
+        ],
         Story::Disputed => vec![("chargeback.received", chargeback)],
         Story::PayoutReturned => return None,
     };
-    Some([("payment.paid", payment)].into_iter().chain(later).collect())
+    Some(
+        [("payment.paid", payment)]
+            .into_iter()
+            .chain(later)
+            .collect(),
+    )
 }
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
@@ -223,6 +292,13 @@ fn tell_by_id(plot: &Plot) -> Option<Vec<StoryEvent>> {
     for (_, entity) in changes.iter().skip(1) {
         payment["_embedded"][format!("{}s", entity["resource"].as_str()?)] = json!([entity]);
     }
-    let answer = StoryEvent::answer(json!({"type": "payment.fetched", "_embedded": {"entity": payment}}));
-    Some(changes.iter().map(|_| plot.id("id=tr_", 0).into()).chain([answer]).collect())
+    let answer =
+        StoryEvent::answer(json!({"type": "payment.fetched", "_embedded": {"entity": payment}}));
+    Some(
+        changes
+            .iter()
+            .map(|_| plot.id("id=tr_", 0).into())
+            .chain([answer])
+            .collect(),
+    )
 }

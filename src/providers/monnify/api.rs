@@ -1,5 +1,5 @@
-//! A client of Monnify's API. It confirms transactions, disbursements and refunds, polls for lost webhooks, and lists
-//! all three. It only reads.
+//! A client of Monnify's API. It confirms transactions, disbursements and refunds, polls for lost
+//! webhooks, and lists all three. It only reads.
 //!
 //! It was tested against a stand-in; no live API was called.
 
@@ -19,7 +19,8 @@ use crate::delivery::{Environment, Finality, Identity, Payload, Subject};
 use crate::inbox::{Poller, Question, Watch};
 use crate::payments::{Meaning, PaymentKind};
 use crate::providers::api::{
-    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Login, Refusal, Request, Setting, Transport,
+    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Login, Refusal, Request,
+    Setting, Transport,
 };
 use crate::providers::shared::setup::not_empty;
 
@@ -52,8 +53,16 @@ pub(in crate::providers) const CLIENT: ApiPreset = ApiPreset {
         Setting::plain("wallet", "MONNIFY_WALLET").optional(),
     ],
     build: |settings| {
-        let client = Client::in_environment(settings.environment(), settings.need("key")?, settings.need("secret")?)?;
-        Ok(settings.get("wallet").into_iter().fold(client, Client::wallet).erase())
+        let client = Client::in_environment(
+            settings.environment(),
+            settings.need("key")?,
+            settings.need("secret")?,
+        )?;
+        Ok(settings
+            .get("wallet")
+            .into_iter()
+            .fold(client, Client::wallet)
+            .erase())
     },
 };
 
@@ -76,46 +85,82 @@ impl Client {
         Self::in_environment(Environment::Sandbox, api_key, secret_key)
     }
 
-    fn in_environment(environment: Environment, api_key: &str, secret_key: &str) -> Result<Self, ConfigError> {
+    fn in_environment(
+        environment: Environment,
+        api_key: &str,
+        secret_key: &str,
+    ) -> Result<Self, ConfigError> {
         let is_test_key = api_key.trim().starts_with("MK_TEST_");
         let is_sandbox = is_test_key || environment == Environment::Sandbox;
         let login = Login::new(Request::post(&["api", "v1", "auth", "login"]))
             .answer_at("/responseBody/accessToken", "/responseBody/expiresIn");
-        let http = Transport::new(if is_sandbox { "https://sandbox.monnify.com" } else { "https://api.monnify.com" })?
-            .with_basic(api_key, not_empty("secret key", secret_key)?)?
-            .with_login(login)
-            .with_test_key(is_test_key)
-            .with_refusals(refusal);
-        Ok(Self::new(PRESET.name(), environment, http, Monnify { wallet: None }))
+        let http = Transport::new(if is_sandbox {
+            "https://sandbox.monnify.com"
+        } else {
+            "https://api.monnify.com"
+        })?
+        .with_basic(api_key, not_empty("secret key", secret_key)?)?
+        .with_login(login)
+        .with_test_key(is_test_key)
+        .with_refusals(refusal);
+        Ok(Self::new(
+            PRESET.name(),
+            environment,
+            http,
+            Monnify { wallet: None },
+        ))
     }
 
-    /// Names the account number of the wallet that you pay out from. Without it, disbursements are not listed.
+    /// Names the account number of the wallet that you pay out from. Without it, disbursements are
+    /// not listed.
     pub fn wallet(self, account_number: &str) -> Self {
-        let (scope, api) = (self.scope(), Monnify { wallet: Some(account_number.trim().to_owned()) });
-        Self::new(PRESET.name(), scope.environment(), self.transport().clone(), api)
-            .account(scope.account().unwrap_or_default())
+        let (scope, api) = (
+            self.scope(),
+            Monnify {
+                wallet: Some(account_number.trim().to_owned()),
+            },
+        );
+        Self::new(
+            PRESET.name(),
+            scope.environment(),
+            self.transport().clone(),
+            api,
+        )
+        .account(scope.account().unwrap_or_default())
     }
 
-    /// Makes a watch on the transaction with your `paymentReference`. An expectation starts one by itself.
+    /// Makes a watch on the transaction with your `paymentReference`. An expectation starts one by
+    /// itself.
     ///
     /// The watch ends when the transaction is paid, so `unwatch` orders that expire.
     pub fn watch(&self, payment_reference: &str) -> Watch {
-        Watch::new(self.scope(), Subject::new(PAYMENT_REFERENCE, payment_reference))
+        Watch::new(
+            self.scope(),
+            Subject::new(PAYMENT_REFERENCE, payment_reference),
+        )
     }
 
     /// Makes a watch on the disbursement with your `reference`.
     pub fn watch_disbursement(&self, reference: &str) -> Watch {
-        Watch::new(self.scope(), Subject::new(DISBURSEMENT_REFERENCE, reference))
+        Watch::new(
+            self.scope(),
+            Subject::new(DISBURSEMENT_REFERENCE, reference),
+        )
     }
 }
 
 impl Api for Monnify {
-    async fn confirm(&self, http: &Transport, question: &Question) -> Result<Vec<Fetched>, ApiError> {
+    async fn confirm(
+        &self,
+        http: &Transport,
+        question: &Question,
+    ) -> Result<Vec<Fetched>, ApiError> {
         match (question.kind(), question.id(), question.reference()) {
             // A disbursement can be read only by your reference.
             (PaymentKind::Payout, _, None) | (_, None, None) => Ok(Vec::new()),
             (PaymentKind::Payout, id, Some(reference)) => {
-                let is_the_one = |item: &Json| id.is_none_or(|id| item.has_text("/transactionReference", id));
+                let is_the_one =
+                    |item: &Json| id.is_none_or(|id| item.has_text("/transactionReference", id));
                 disbursement(http, reference)
                     .await?
                     .filter(is_the_one)
@@ -139,9 +184,9 @@ impl Api for Monnify {
     async fn poll(&self, http: &Transport, watch: &Watch) -> Result<Option<Fetched>, ApiError> {
         let name = watch.subject().id();
         let mut events = match watch.subject().kind() {
-            DISBURSEMENT_REFERENCE => {
-                disbursement(http, name).await?.map_or(Ok(Vec::new()), |item| disbursement_events(&item))?
-            }
+            DISBURSEMENT_REFERENCE => disbursement(http, name)
+                .await?
+                .map_or(Ok(Vec::new()), |item| disbursement_events(&item))?,
             PAYMENT_REFERENCE => transaction(http, "paymentReference", name).await?,
             _ => transaction(http, "transactionReference", name).await?,
         };
@@ -154,23 +199,48 @@ impl Api for Monnify {
 }
 
 /// The transaction whose `field` has this value.
-async fn transaction(http: &Transport, field: &'static str, value: &str) -> Result<Vec<Fetched>, ApiError> {
-    let request = Request::get(&["api", "v2", "merchant", "transactions", "query"]).query(field, value);
-    let Some(item) = find(http, request).await? else { return Ok(Vec::new()) };
+async fn transaction(
+    http: &Transport,
+    field: &'static str,
+    value: &str,
+) -> Result<Vec<Fetched>, ApiError> {
+    let request =
+        Request::get(&["api", "v2", "merchant", "transactions", "query"]).query(field, value);
+    let Some(item) = find(http, request).await? else {
+        return Ok(Vec::new());
+    };
     transaction_events(&item.about(&format!("/{field}"), value)?)
 }
 
 async fn disbursement(http: &Transport, reference: &str) -> Result<Option<Json>, ApiError> {
-    let request = Request::get(&["api", "v2", "disbursements", "single", "summary"]).query("reference", reference);
-    find(http, request).await?.map(|item| item.about("/reference", reference)).transpose()
+    let request = Request::get(&["api", "v2", "disbursements", "single", "summary"])
+        .query("reference", reference);
+    find(http, request)
+        .await?
+        .map(|item| item.about("/reference", reference))
+        .transpose()
 }
 
 /// The refunds that webhooks have named, since the API cannot list those of one transaction.
-async fn refunds(http: &Transport, transaction: &str, question: &Question) -> Result<Vec<Fetched>, ApiError> {
-    let claimed = question.reports().iter().filter(|report| report.kind() == PaymentKind::Refund);
+async fn refunds(
+    http: &Transport,
+    transaction: &str,
+    question: &Question,
+) -> Result<Vec<Fetched>, ApiError> {
+    let claimed = question
+        .reports()
+        .iter()
+        .filter(|report| report.kind() == PaymentKind::Refund);
     let mut answers = Vec::new();
-    for id in claimed.filter_map(|report| report.id()).collect::<BTreeSet<_>>().into_iter().take(MAX_REFUNDS) {
-        let Some(refund) = find(http, Request::get(&["api", "v1", "refunds", id])).await? else { continue };
+    for id in claimed
+        .filter_map(|report| report.id())
+        .collect::<BTreeSet<_>>()
+        .into_iter()
+        .take(MAX_REFUNDS)
+    {
+        let Some(refund) = find(http, Request::get(&["api", "v1", "refunds", id])).await? else {
+            continue;
+        };
         if refund.has_text("/transactionReference", transaction) {
             answers.extend(refund_events(&refund.about("/refundReference", id)?)?);
         }
@@ -180,30 +250,58 @@ async fn refunds(http: &Transport, transaction: &str, question: &Question) -> Re
 
 /// What a call answers, without its envelope. Monnify can report an error under the status 200.
 async fn find(http: &Transport, request: Request) -> Result<Option<Json>, ApiError> {
-    let Some(answer) = http.find::<Json>(request).await? else { return Ok(None) };
-    match answer.at("/responseBody").filter(|_| answer.json()["requestSuccessful"] != false) {
+    let Some(answer) = http.find::<Json>(request).await? else {
+        return Ok(None);
+    };
+    match answer
+        .at("/responseBody")
+        .filter(|_| answer.json()["requestSuccessful"] != false)
+    {
         Some(body) => Ok(Some(body)),
         None if is_not_found(&answer) => Ok(None),
-        None => Err(ApiError::new(ApiErrorKind::Rejected, "the API answered with an error")),
+        None => Err(ApiError::new(
+            ApiErrorKind::Rejected,
+            "the API answered with an error",
+        )),
     }
 }
 
 fn refusal(refusal: &Refusal) -> Option<ApiErrorKind> {
-    (refusal.status().is_client_error() && is_not_found(refusal.body())).then_some(ApiErrorKind::NotFound)
+    (refusal.status().is_client_error() && is_not_found(refusal.body()))
+        .then_some(ApiErrorKind::NotFound)
 }
 
 /// Most errors have the code 99, so only their words tell them apart.
 fn is_not_found(answer: &Payload) -> bool {
-    let message = answer.text("/responseMessage").unwrap_or_default().to_ascii_lowercase();
+    let message = answer
+        .text("/responseMessage")
+        .unwrap_or_default()
+        .to_ascii_lowercase();
     matches!(answer.text("/responseCode").as_deref(), Some("D02" | "R7"))
-        || ["could not find", "not found", "no transaction matching", "invalid transaction reference"]
-            .iter()
-            .any(|words| message.contains(words))
+        || [
+            "could not find",
+            "not found",
+            "no transaction matching",
+            "invalid transaction reference",
+        ]
+        .iter()
+        .any(|words| message.contains(words))
 }
 
 fn lists(wallet: Option<String>) -> Vec<List> {
-    let lists = [Some(transaction_list()), wallet.map(disbursement_list), Some(refund_list())].into_iter().flatten();
-    lists.map(|list| list.items_at("/responseBody/content").total_at("/responseBody/totalElements")).collect()
+    let lists = [
+        Some(transaction_list()),
+        wallet.map(disbursement_list),
+        Some(refund_list()),
+    ]
+    .into_iter()
+    .flatten();
+    lists
+        .map(|list| {
+            list.items_at("/responseBody/content")
+                .total_at("/responseBody/totalElements")
+        })
+        .collect()
 }
 
 fn transaction_list() -> List {
@@ -231,7 +329,9 @@ fn disbursement_list(wallet: String) -> List {
 
 fn refund_list() -> List {
     List::of_payments(&[PaymentKind::Refund], refund_events, |page| {
-        Request::get(&["api", "v1", "refunds"]).query("page", page.index()).query("size", page.size())
+        Request::get(&["api", "v1", "refunds"])
+            .query("page", page.index())
+            .query("size", page.size())
     })
     .id(|item| item.text("/refundReference").map(Into::into))
     .newest_first(created_on)
@@ -255,15 +355,21 @@ fn transaction_events(item: &Json) -> Result<Vec<Fetched>, ApiError> {
     let data = serde_json::to_string(&fields).map_err(|_| unusable())?;
     // A part payment's webhook is known by its hash.
     let webhook = |meaning| {
-        (meaning == Meaning::Settled && item.decimal("/amountPaid").is_some()).then_some("SUCCESSFUL_TRANSACTION")
+        (meaning == Meaning::Settled && item.decimal("/amountPaid").is_some())
+            .then_some("SUCCESSFUL_TRANSACTION")
     };
     event(TRANSACTION_STATE, &data, webhook)
 }
 
 fn disbursement_events(item: &Json) -> Result<Vec<Fetched>, ApiError> {
-    let has_moved = ["SUCCESS", "REVERSED"].iter().any(|status| item.has_text("/status", status));
+    let has_moved = ["SUCCESS", "REVERSED"]
+        .iter()
+        .any(|status| item.has_text("/status", status));
     // One that has not been sent may have no id yet, and nothing would join it to its webhook.
-    if item.text("/transactionReference").is_none() && item.text("/reference").is_some() && !has_moved {
+    if item.text("/transactionReference").is_none()
+        && item.text("/reference").is_some()
+        && !has_moved
+    {
         return Ok(Vec::new());
     }
     event(DISBURSEMENT_STATE, item, |meaning| match meaning {
@@ -282,26 +388,35 @@ fn refund_events(item: &Json) -> Result<Vec<Fetched>, ApiError> {
     })
 }
 
-/// Makes the event that a webhook would have brought, or else a state. `webhook` names the event that Monnify sends for
-/// a meaning, if it sends one.
+/// Makes the event that a webhook would have brought, or else a state. `webhook` names the event
+/// that Monnify sends for a meaning, if it sends one.
 fn event(
     state: &str,
     data: &impl Display,
     webhook: impl FnOnce(Meaning) -> Option<&'static str>,
 ) -> Result<Vec<Fetched>, ApiError> {
-    let named = |name: &str| Payload::new(format!(r#"{{"eventType":"{name}","eventData":{data}}}"#));
+    let named =
+        |name: &str| Payload::new(format!(r#"{{"eventType":"{name}","eventData":{data}}}"#));
     let payload = named(state);
-    let report = states::report(&payload).filter(|report| report.id().is_some()).ok_or_else(unusable)?;
+    let report = states::report(&payload)
+        .filter(|report| report.id().is_some())
+        .ok_or_else(unusable)?;
     if let Some(payload) = webhook(report.meaning()).map(named) {
         payload.parse::<Event>().map_err(|_| unusable())?;
-        return Ok(vec![Fetched::webhook(payload, |payload| identify(payload).with_finality(Finality::Final))]);
+        return Ok(vec![Fetched::webhook(payload, |payload| {
+            identify(payload).with_finality(Finality::Final)
+        })]);
     }
     let is_pending = matches!(report.meaning(), Meaning::InFlight | Meaning::Held);
     let identity = Identity::new()
         .with_event(Some(state))
         .with_reference(report.reference())
         .with_parent_id(report.parent_id().or(report.id()))
-        .with_finality(if is_pending { Finality::Pending } else { Finality::Unknown });
+        .with_finality(if is_pending {
+            Finality::Pending
+        } else {
+            Finality::Unknown
+        });
     Ok(vec![Fetched::answer(payload, |_| identity)])
 }
 

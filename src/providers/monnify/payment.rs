@@ -14,12 +14,16 @@ pub(super) const DISBURSEMENT_REFERENCE: &str = "disbursement_reference";
 
 pub(super) fn mapping() -> Mapping {
     let settling = &["SUCCESSFUL_TRANSACTION", "SUCCESSFUL_DISBURSEMENT"];
-    Mapping::new(NAME, Proof::Signature, reports).settled_by(settling).watching(watched)
+    Mapping::new(NAME, Proof::Signature, reports)
+        .settled_by(settling)
+        .watching(watched)
 }
 
 fn watched(expected: &Expected) -> Option<Subject> {
     match (expected.kind(), expected.id()) {
-        (PaymentKind::Payout, _) => Some(Subject::new(DISBURSEMENT_REFERENCE, expected.reference()?)),
+        (PaymentKind::Payout, _) => {
+            Some(Subject::new(DISBURSEMENT_REFERENCE, expected.reference()?))
+        }
         (_, Some(id)) => Some(Subject::new(TRANSACTION, id)),
         (_, None) => Some(Subject::new(PAYMENT_REFERENCE, expected.reference()?)),
     }
@@ -32,29 +36,38 @@ fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {
     if let Some(state) = states::report(payload) {
         return Ok(vec![state]);
     }
-    let report = payload.parse::<Event>()?.payment().map(|report| match report.kind() {
-        PaymentKind::Charge => report.with_tiebreak(Tiebreak::Success),
-        _ => report,
-    });
+    let report = payload
+        .parse::<Event>()?
+        .payment()
+        .map(|report| match report.kind() {
+            PaymentKind::Charge => report.with_tiebreak(Tiebreak::Success),
+            _ => report,
+        });
     Ok(Vec::from_iter(report))
 }
 
 impl Event {
-    /// The transaction, disbursement or refund that the event is about. A charge's amount is what was paid.
+    /// The transaction, disbursement or refund that the event is about. A charge's amount is what
+    /// was paid.
     ///
-    /// A refund usually names no currency, and then has no [`money`](Report::money). Its id is its `refundReference`.
+    /// A refund usually names no currency, and then has no [`money`](Report::money). Its id is its
+    /// `refundReference`.
     pub fn payment(&self) -> Option<Report> {
         Some(match self {
-            Self::SuccessfulTransaction(charge) => Report::new(PaymentKind::Charge, charge.payment_status.meaning())
-                .with_id(Some(&charge.transaction_reference))
-                .with_reference(Some(&charge.payment_reference))
-                .with_money(Money::from_major(charge.amount_paid, &charge.currency)),
+            Self::SuccessfulTransaction(charge) => {
+                Report::new(PaymentKind::Charge, charge.payment_status.meaning())
+                    .with_id(Some(&charge.transaction_reference))
+                    .with_reference(Some(&charge.payment_reference))
+                    .with_money(Money::from_major(charge.amount_paid, &charge.currency))
+            }
             Self::SuccessfulDisbursement(payout)
             | Self::FailedDisbursement(payout)
-            | Self::ReversedDisbursement(payout) => Report::new(PaymentKind::Payout, payout.status.meaning())
-                .with_id(Some(&payout.transaction_reference))
-                .with_reference(Some(&payout.reference))
-                .with_money(Money::from_major(payout.amount, &payout.currency)),
+            | Self::ReversedDisbursement(payout) => {
+                Report::new(PaymentKind::Payout, payout.status.meaning())
+                    .with_id(Some(&payout.transaction_reference))
+                    .with_reference(Some(&payout.reference))
+                    .with_money(Money::from_major(payout.amount, &payout.currency))
+            }
             Self::SuccessfulRefund(refund) | Self::FailedRefund(refund) => {
                 Report::new(PaymentKind::Refund, refund.refund_status.meaning())
                     .with_id(Some(&refund.refund_reference))

@@ -56,10 +56,17 @@ pub(super) const ALL: &[Sample] = &[
     ),
 ];
 
-pub(super) const STORIES: Stories = Stories { currency: "NGN", tell };
+pub(super) const STORIES: Stories = Stories {
+    currency: "NGN",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
-    let (id, amount, currency) = (plot.id("MNFY|01|", 0), major(plot.money), plot.money.currency());
+    let (id, amount, currency) = (
+        plot.id("MNFY|01|", 0),
+        major(plot.money),
+        plot.money.currency(),
+    );
     let charge = json!({
         "transactionReference": id, "paymentReference": plot.reference, "paymentStatus": "PAID",
         "amountPaid": amount, "totalPayable": amount, "currency": currency,

@@ -1,4 +1,5 @@
-//! What Monnify's API says of a payment in a state that has no webhook. The names of these events are ours.
+//! What Monnify's API says of a payment in a state that has no webhook. The names of these events
+//! are ours.
 
 use super::{DisbursementStatus, PaymentStatus, RefundStatus};
 use crate::delivery::Payload;
@@ -12,7 +13,12 @@ pub(super) const REFUND_STATE: &str = "REFUND_STATE";
 pub(super) fn report(payload: &Payload) -> Option<Report> {
     let text = |field: &str| payload.text(&format!("/eventData/{field}"));
     let status = |field| text(field).unwrap_or_default();
-    let money = |field: &str| Money::from_major(payload.decimal(&format!("/eventData/{field}"))?, &text("currency")?);
+    let money = |field: &str| {
+        Money::from_major(
+            payload.decimal(&format!("/eventData/{field}"))?,
+            &text("currency")?,
+        )
+    };
     Some(match &*payload.text("/eventType")? {
         TRANSACTION_STATE => {
             let meaning = transaction(&status("paymentStatus"));

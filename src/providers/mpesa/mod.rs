@@ -1,15 +1,16 @@
 //! M-Pesa (Daraja): nothing is signed, so the key is a [secret in the URL](Provider::url_secret).
 //!
-//! Only Daraja's addresses are allowed as well, though other customers' callbacks leave from them too. The list comes
-//! from third parties. Some also have `196.201.212.128` and `196.201.212.132`, which you can add with
-//! [`Provider::also_allow`].
+//! Only Daraja's addresses are allowed as well, though other customers' callbacks leave from them
+//! too. The list comes from third parties. Some also have `196.201.212.128` and `196.201.212.132`,
+//! which you can add with [`Provider::also_allow`].
 //!
-//! Bodies name no event, so the names `stk_callback`, `result` and `c2b` are ours. A C2B payment's subject is its
-//! receipt, and its reference is `BillRefNumber`. An STK callback has the receipt as its parent, so a search for the
-//! receipt finds both.
+//! Bodies name no event, so the names `stk_callback`, `result` and `c2b` are ours. A C2B payment's
+//! subject is its receipt, and its reference is `BillRefNumber`. An STK callback has the receipt as
+//! its parent, so a search for the receipt finds both.
 //!
-//! A C2B payment's validation and confirmation look alike and share their `TransID`, so the route, less its secret, is
-//! part of their keys. [`provider`] is for the confirmation URL, and [`validation`] for the validation URL.
+//! A C2B payment's validation and confirmation look alike and share their `TransID`, so the route,
+//! less its secret, is part of their keys. [`provider`] is for the confirmation URL, and
+//! [`validation`] for the validation URL.
 //!
 //! # Payments
 //!
@@ -22,14 +23,14 @@
 //! | B2C or B2B result | a payout | `ConversationID`, and the receipt | `OriginatorConversationID` |
 //! | a reversal's result | a refund of the receipt that it names | `ConversationID` | |
 //!
-//! Expect an STK payment by its `CheckoutRequestID`. With an `api::Client`, its callback moves money only once Daraja's
-//! query has agreed, and a lost callback is noticed.
+//! Expect an STK payment by its `CheckoutRequestID`. With an `api::Client`, its callback moves
+//! money only once Daraja's query has agreed, and a lost callback is noticed.
 //!
-//! A failed result does not say what was asked for, so a failed query also shows as a failed payout, which moves
-//! nothing. A top-up of another short code of yours counts as a payout.
+//! A failed result does not say what was asked for, so a failed query also shows as a failed
+//! payout, which moves nothing. A top-up of another short code of yours counts as a payout.
 //!
-//! A validation request is no payment, but its body looks like a confirmation's. So never register the confirmation URL
-//! for validation too.
+//! A validation request is no payment, but its body looks like a confirmation's. So never register
+//! the confirmation URL for validation too.
 
 #[cfg(all(feature = "api", any(feature = "sqlite", feature = "postgres")))]
 pub mod api;
@@ -49,9 +50,10 @@ use crate::signature::Key;
 use crate::{ConfigError, Provider};
 
 /// [`provider`] as a value, for `testing::Sender` and for choosing a provider by name.
-pub const PRESET: Preset = Preset::unsigned("mpesa", |setup| provider(setup.need_url_secret()?), SAMPLES)
-    .with_url_secret(UrlSecretRole::Key)
-    .with_payments(|_| Ok(mapping()), STORIES);
+pub const PRESET: Preset =
+    Preset::unsigned("mpesa", |setup| provider(setup.need_url_secret()?), SAMPLES)
+        .with_url_secret(UrlSecretRole::Key)
+        .with_payments(|_| Ok(mapping()), STORIES);
 
 const METADATA: &str = "/Body/stkCallback/CallbackMetadata/Item";
 const PARAMETERS: &str = "/Result/ResultParameters/ResultParameter";
@@ -71,8 +73,8 @@ const ADDRESSES: &[&str] = &[
     "196.201.214.208",
 ];
 
-/// M-Pesa, for STK callbacks, B2C results and C2B confirmations. It acknowledges with `ResultCode` 0.
-/// `url_secret` is the last segment of each URL that you give Daraja.
+/// M-Pesa, for STK callbacks, B2C results and C2B confirmations. It acknowledges with
+/// `ResultCode` 0. `url_secret` is the last segment of each URL that you give Daraja.
 ///
 /// # Errors
 ///
@@ -86,7 +88,8 @@ pub fn provider(url_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
         .delivered_only_on(StatusCode::OK))
 }
 
-/// M-Pesa, for the C2B validation URL. The handler's answer decides the payment, so it runs on every request.
+/// M-Pesa, for the C2B validation URL. The handler's answer decides the payment, so it runs on
+/// every request.
 ///
 /// Do not put the inbox behind it. It has no default acknowledgement: asking for one gives a 500.
 ///
@@ -94,9 +97,15 @@ pub fn provider(url_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
 ///
 /// If `url_secret` is not [usable](Provider::url_secret).
 pub fn validation(url_secret: impl Into<Key>) -> Result<Provider, ConfigError> {
-    let identify =
-        |payload: &Payload| identify(payload).with_event(Some("c2b_validation")).without_key().with_handler_reply();
-    Ok(provider(url_secret)?.identify(identify).acknowledge_with(Reply::empty(StatusCode::INTERNAL_SERVER_ERROR)))
+    let identify = |payload: &Payload| {
+        identify(payload)
+            .with_event(Some("c2b_validation"))
+            .without_key()
+            .with_handler_reply()
+    };
+    Ok(provider(url_secret)?
+        .identify(identify)
+        .acknowledge_with(Reply::empty(StatusCode::INTERNAL_SERVER_ERROR)))
 }
 
 fn identify(payload: &Payload) -> Identity {
@@ -110,7 +119,9 @@ fn identify(payload: &Payload) -> Identity {
             .with_event(id.as_ref().map(|_| "c2b"))
             .with_subject("c2b", id.clone())
             .with_reference(payload.text("/BillRefNumber"));
-        return identity.with_key([Some("c2b".into()), id]).with_route_in_key();
+        return identity
+            .with_key([Some("c2b".into()), id])
+            .with_route_in_key();
     };
     let identity = match listed(payload, PARAMETERS, "Key", "OriginalTransactionID") {
         // A reversal names the receipt of the payment that it undoes.
@@ -133,7 +144,10 @@ fn listed<'a>(payload: &'a Payload, list: &str, label: &str, wanted: &str) -> Op
 fn value_pointer(payload: &Payload, list: &str, label: &str, wanted: &str) -> Option<String> {
     // The search is bounded, since each step walks the list. A real one has about seven items.
     let mut labels = (0..32).map_while(|index| payload.text(&format!("{list}/{index}/{label}")));
-    Some(format!("{list}/{}/Value", labels.position(|name| name == wanted)?))
+    Some(format!(
+        "{list}/{}/Value",
+        labels.position(|name| name == wanted)?
+    ))
 }
 
 const SAMPLES: &[Sample] = &[
@@ -179,33 +193,44 @@ const CURRENCY: &str = "KES";
 fn mapping() -> Mapping {
     let readers = [stk_callback, stk_query, result, confirmation];
     Mapping::new(PRESET.name(), Proof::UrlSecret, move |payload| {
-        Ok(Vec::from_iter(readers.iter().find_map(|read| read(payload))))
+        Ok(Vec::from_iter(
+            readers.iter().find_map(|read| read(payload)),
+        ))
     })
     .settled_by(&["c2b"])
     .ignoring(&["c2b_validation"])
     .asking_first(|report| request_of(report).is_some())
 }
 
-/// The `CheckoutRequestID` in a prompt's report, which is the only kind of charge that has an alias.
+/// The `CheckoutRequestID` in a prompt's report, which is the only kind of charge that has an
+/// alias.
 fn request_of(report: &Report) -> Option<&str> {
-    report.payment_ids().nth(1).filter(|_| report.kind() == PaymentKind::Charge)
+    report
+        .payment_ids()
+        .nth(1)
+        .filter(|_| report.kind() == PaymentKind::Charge)
 }
 
 /// The outcome of the prompt that `object` is about.
 fn prompt(payload: &Payload, object: &str) -> Option<Report> {
     let request = payload.text(&format!("{object}/CheckoutRequestID"))?;
-    let charge =
-        |meaning| Report::new(PaymentKind::Charge, meaning).with_id(Some(&*request)).with_alias(Some(&*request));
-    Some(match payload.text(&format!("{object}/ResultCode")).as_deref() {
-        Some("0") => charge(Meaning::Settled),
-        Some("1032") => charge(Meaning::Cancelled).with_tiebreak(Tiebreak::Success),
-        Some(_) => charge(Meaning::Failed).with_tiebreak(Tiebreak::Success),
-        None => charge(Meaning::NeedsAttention),
-    })
+    let charge = |meaning| {
+        Report::new(PaymentKind::Charge, meaning)
+            .with_id(Some(&*request))
+            .with_alias(Some(&*request))
+    };
+    Some(
+        match payload.text(&format!("{object}/ResultCode")).as_deref() {
+            Some("0") => charge(Meaning::Settled),
+            Some("1032") => charge(Meaning::Cancelled).with_tiebreak(Tiebreak::Success),
+            Some(_) => charge(Meaning::Failed).with_tiebreak(Tiebreak::Success),
+            None => charge(Meaning::NeedsAttention),
+        },
+    )
 }
 
-/// What the client has made of the query's answer. One that is still pending has no code, and reports nothing: as an
-/// answer it would outrank a C2B confirmation that has been booked.
+/// What the client has made of the query's answer. One that is still pending has no code, and
+/// reports nothing: as an answer it would outrank a C2B confirmation that has been booked.
 fn stk_query(payload: &Payload) -> Option<Report> {
     payload.text("/stkQuery/ResultCode")?;
     Some(prompt(payload, "/stkQuery")?.with_money(shillings(payload.decimal("/stkQuery/Amount"))))
@@ -216,13 +241,16 @@ fn stk_callback(payload: &Payload) -> Option<Report> {
     if report.meaning() != Meaning::Settled {
         return Some(report);
     }
-    let amount = value_pointer(payload, METADATA, "Name", "Amount").and_then(|at| payload.decimal(&at));
+    let amount =
+        value_pointer(payload, METADATA, "Name", "Amount").and_then(|at| payload.decimal(&at));
     let report = report.with_money(shillings(amount));
     // The receipt is the main id, since a confirmation and a reversal have no other.
-    Some(match listed(payload, METADATA, "Name", "MpesaReceiptNumber") {
-        Some(receipt) => report.with_id(Some(receipt)),
-        None => report,
-    })
+    Some(
+        match listed(payload, METADATA, "Name", "MpesaReceiptNumber") {
+            Some(receipt) => report.with_id(Some(receipt)),
+            None => report,
+        },
+    )
 }
 
 fn confirmation(payload: &Payload) -> Option<Report> {
@@ -246,27 +274,43 @@ fn result(payload: &Payload) -> Option<Report> {
     };
 
     if let Some(receipt) = parameter("OriginalTransactionID") {
-        let meaning = if meaning == Meaning::Settled { Meaning::Refunded } else { meaning };
-        let refund = Report::new(PaymentKind::Refund, meaning).with_id(id).with_parent_id(Some(receipt));
+        let meaning = if meaning == Meaning::Settled {
+            Meaning::Refunded
+        } else {
+            meaning
+        };
+        let refund = Report::new(PaymentKind::Refund, meaning)
+            .with_id(id)
+            .with_parent_id(Some(receipt));
         return Some(refund.with_money(amount("Amount")));
     }
     let payout = Report::new(PaymentKind::Payout, meaning)
         .with_id(id)
         .with_reference(payload.text("/Result/OriginatorConversationID"));
     if meaning != Meaning::Settled {
-        // Only a reversal fails with such a code. A failure's `TransactionID` can be a placeholder that others share.
+        // Only a reversal fails with such a code. A failure's `TransactionID` can be a placeholder
+        // that others share.
         return (!code.is_some_and(|code| code.starts_with("R0"))).then_some(payout);
     }
-    let is_query = ["AccountBalance", "TransactionStatus"].into_iter().any(|key| parameter(key).is_some());
+    let is_query = ["AccountBalance", "TransactionStatus"]
+        .into_iter()
+        .any(|key| parameter(key).is_some());
     let money = amount("TransactionAmount").or_else(|| amount("Amount"));
-    (!is_query).then(|| payout.with_alias(money.and(payload.text("/Result/TransactionID"))).with_money(money))
+    (!is_query).then(|| {
+        payout
+            .with_alias(money.and(payload.text("/Result/TransactionID")))
+            .with_money(money)
+    })
 }
 
 fn shillings(amount: Option<Decimal>) -> Option<Money> {
     Money::from_major(amount?, CURRENCY)
 }
 
-const STORIES: Stories = Stories { currency: CURRENCY, tell };
+const STORIES: Stories = Stories {
+    currency: CURRENCY,
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     if plot.money.currency().code() != CURRENCY {
@@ -274,7 +318,12 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     }
     let receipt = plot.id("R", 0);
     // Times are Nairobi's.
-    let time = plot.time(0).checked_add(SignedDuration::from_hours(3)).ok()?.strftime("%Y%m%d%H%M%S").to_string();
+    let time = plot
+        .time(0)
+        .checked_add(SignedDuration::from_hours(3))
+        .ok()?
+        .strftime("%Y%m%d%H%M%S")
+        .to_string();
     let prompt = json!({"Body": {"stkCallback": {
         "MerchantRequestID": plot.id("0001-", 1), "CheckoutRequestID": plot.id("ws_CO_", 2),
         "ResultCode": 0, "ResultDesc": "Processed",
@@ -297,7 +346,11 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     }});
     match plot.story {
         Story::Paid => Some(vec![prompt.into(), confirmation.into()]),
-        Story::RefundFailed => Some(vec![prompt.into(), confirmation.into(), failed_reversal.into()]),
+        Story::RefundFailed => Some(vec![
+            prompt.into(),
+            confirmation.into(),
+            failed_reversal.into(),
+        ]),
         _ => None,
     }
 }

@@ -20,13 +20,15 @@ events! {
     }
 }
 
-/// Paystack spells the name of a time field in snake case, in camel case, or in both at once, which a serde alias would
-/// refuse.
+/// Paystack spells the name of a time field in snake case, in camel case, or in both at once, which
+/// a serde alias would refuse.
 pub(super) trait CamelCaseTimes {
     fn fill_times(&mut self) {}
 }
 
-fn data_with_times<'de, T: Deserialize<'de> + CamelCaseTimes, D: Deserializer<'de>>(rest: D) -> Result<T, D::Error> {
+fn data_with_times<'de, T: Deserialize<'de> + CamelCaseTimes, D: Deserializer<'de>>(
+    rest: D,
+) -> Result<T, D::Error> {
     let mut record: T = data(rest)?;
     record.fill_times();
     Ok(record)

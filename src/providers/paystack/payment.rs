@@ -5,7 +5,8 @@ use serde_json::{Map, Value};
 use super::{Event, RefundStatus, Status};
 use crate::delivery::{Payload, PayloadError, Subject};
 use crate::payments::{
-    Currency, DisputeStage, Expected, Mapping, Meaning, Money, PaymentKind, Proof, RefundCause, Report,
+    Currency, DisputeStage, Expected, Mapping, Meaning, Money, PaymentKind, Proof, RefundCause,
+    Report,
 };
 use crate::providers::shared::lookup::Lookup;
 use crate::providers::shared::payment::payment_event;
@@ -14,7 +15,8 @@ pub(super) const NAME: &str = "paystack";
 /// The kinds of subject.
 pub(super) const CHARGE: &str = "charge";
 pub(super) const TRANSFER: &str = "transfer";
-/// The name under which the API client stores a charge that it finds reversed. Paystack has no event for that.
+/// The name under which the API client stores a charge that it finds reversed. Paystack has no
+/// event for that.
 pub(super) const CHARGE_REVERSED: &str = "charge.reversed";
 
 /// Paystack multiplies every amount by 100, even in `XOF` and `RWF`, which have no minor unit.
@@ -26,7 +28,8 @@ pub(super) const TRANSFER_FETCHED: &str = "transfer.fetched";
 pub(super) const REFUND_FETCHED: &str = "refund.fetched";
 pub(super) const DISPUTE_FETCHED: &str = "charge.dispute.fetched";
 
-/// A paid charge's status while a refund of it is under way. The spelling is from integrators' code.
+/// A paid charge's status while a refund of it is under way. The spelling is from integrators'
+/// code.
 pub(super) const REVERSAL_PENDING: &str = "reversal-pending";
 
 pub(super) fn mapping() -> Mapping {
@@ -37,7 +40,11 @@ pub(super) fn mapping() -> Mapping {
 }
 
 fn watched(expected: &Expected) -> Option<Subject> {
-    let kind = if expected.kind() == PaymentKind::Payout { TRANSFER } else { CHARGE };
+    let kind = if expected.kind() == PaymentKind::Payout {
+        TRANSFER
+    } else {
+        CHARGE
+    };
     Some(Subject::new(kind, expected.reference()?))
 }
 
@@ -46,19 +53,32 @@ fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {
         return Ok(Vec::new());
     }
     let event: Event = payload.parse()?;
-    let Some(report) = event.payment().or_else(|| fetched(&event)) else { return Ok(Vec::new()) };
-    let time = |names: [&str; 2]| names.iter().find_map(|name| payload.time(&format!("/data/{name}")));
+    let Some(report) = event.payment().or_else(|| fetched(&event)) else {
+        return Ok(Vec::new());
+    };
+    let time = |names: [&str; 2]| {
+        names
+            .iter()
+            .find_map(|name| payload.time(&format!("/data/{name}")))
+    };
     let changed_at = time(["updated_at", "updatedAt"]);
-    let (reference, has_ended) = (report.reference().map(str::to_owned), report.meaning().ends_wait());
+    let (reference, has_ended) = (
+        report.reference().map(str::to_owned),
+        report.meaning().ends_wait(),
+    );
     let report = match report.kind() {
         PaymentKind::Charge => report.with_time(time(["paid_at", "paidAt"])),
-        PaymentKind::Payout => report.with_alias(payload.text("/data/transfer_code")).with_time(changed_at),
+        PaymentKind::Payout => report
+            .with_alias(payload.text("/data/transfer_code"))
+            .with_time(changed_at),
         // A refund has no time to show that its end came after `refund.needs-attention`.
-        PaymentKind::Refund if payload.text("/data/id").is_some() => report.with_rank(has_ended.into()),
-        // The API does not give the `refund_reference`.
-        PaymentKind::Refund => {
-            report.with_rank(has_ended.into()).with_webhook_id(payload.text("/data/refund_reference"))
+        PaymentKind::Refund if payload.text("/data/id").is_some() => {
+            report.with_rank(has_ended.into())
         }
+        // The API does not give the `refund_reference`.
+        PaymentKind::Refund => report
+            .with_rank(has_ended.into())
+            .with_webhook_id(payload.text("/data/refund_reference")),
         PaymentKind::Dispute => report.paid_as_refund().with_time(changed_at),
     };
     // A refund names its charge by nothing else.
@@ -68,28 +88,47 @@ fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {
 impl Event {
     /// The charge, transfer, refund or dispute that the event is about.
     ///
-    /// That includes `charge.dispute.*` and `refund.needs-attention`, which are `Other`. A dispute's amount is its
-    /// `refund_amount`. A refund's id is its `id` or else its `refund_reference`, and it can have neither.
+    /// That includes `charge.dispute.*` and `refund.needs-attention`, which are `Other`. A
+    /// dispute's amount is its `refund_amount`. A refund's id is its `id` or else its
+    /// `refund_reference`, and it can have neither.
     pub fn payment(&self) -> Option<Report> {
         Some(match self {
-            Self::ChargeSuccess(charge) => Report::new(PaymentKind::Charge, charge.status.meaning())
-                .with_id(Some(charge.id.to_string()))
-                .with_reference(Some(&charge.reference))
-                .with_money(money(charge.amount, &charge.currency)),
-            Self::TransferSuccess(transfer) | Self::TransferFailed(transfer) | Self::TransferReversed(transfer) => {
+            Self::ChargeSuccess(charge) => {
+                Report::new(PaymentKind::Charge, charge.status.meaning())
+                    .with_id(Some(charge.id.to_string()))
+                    .with_reference(Some(&charge.reference))
+                    .with_money(money(charge.amount, &charge.currency))
+            }
+            Self::TransferSuccess(transfer)
+            | Self::TransferFailed(transfer)
+            | Self::TransferReversed(transfer) => {
                 Report::new(PaymentKind::Payout, transfer.status.meaning())
-                    .with_id(transfer.id.map(|id| id.to_string()).or_else(|| transfer.transfer_code.clone()))
+                    .with_id(
+                        transfer
+                            .id
+                            .map(|id| id.to_string())
+                            .or_else(|| transfer.transfer_code.clone()),
+                    )
                     .with_reference(Some(&transfer.reference))
                     .with_money(money(transfer.amount, &transfer.currency))
             }
             Self::RefundPending(refund)
             | Self::RefundProcessing(refund)
             | Self::RefundProcessed(refund)
-            | Self::RefundFailed(refund) => Report::new(PaymentKind::Refund, refund.status.meaning())
-                .with_id(refund.extra.text("id").or_else(|| refund.refund_reference.clone()))
-                .with_reference(Some(&refund.transaction_reference))
-                .with_money(money(refund.amount, &refund.currency)),
-            Self::Other(event) => return untyped(event.as_str(), event.fields().get("data")?.as_object()?),
+            | Self::RefundFailed(refund) => {
+                Report::new(PaymentKind::Refund, refund.status.meaning())
+                    .with_id(
+                        refund
+                            .extra
+                            .text("id")
+                            .or_else(|| refund.refund_reference.clone()),
+                    )
+                    .with_reference(Some(&refund.transaction_reference))
+                    .with_money(money(refund.amount, &refund.currency))
+            }
+            Self::Other(event) => {
+                return untyped(event.as_str(), event.fields().get("data")?.as_object()?);
+            }
         })
     }
 }
@@ -102,7 +141,11 @@ fn untyped(name: &str, data: &Map<String, Value>) -> Option<Report> {
         "charge.dispute.create" | "charge.dispute.remind" => {
             of_charge(Report::dispute(DisputeStage::Open), data, "refund_amount")
         }
-        "charge.dispute.resolve" => of_charge(resolved(data.text("resolution").as_deref()), data, "refund_amount"),
+        "charge.dispute.resolve" => of_charge(
+            resolved(data.text("resolution").as_deref()),
+            data,
+            "refund_amount",
+        ),
         "refund.needs-attention" => of_charge(unclear(PaymentKind::Refund), data, "amount"),
         // It does not say how much went back, or whether by a refund or by a dispute.
         CHARGE_REVERSED => unclear(PaymentKind::Charge)
@@ -114,7 +157,9 @@ fn untyped(name: &str, data: &Map<String, Value>) -> Option<Report> {
 }
 
 fn fetched(event: &Event) -> Option<Report> {
-    let Event::Other(event) = event else { return None };
+    let Event::Other(event) = event else {
+        return None;
+    };
     let data = event.fields().get("data")?.as_object()?;
     let status = data.text("status").unwrap_or_default();
     let payment = |kind, meaning| {
@@ -124,20 +169,36 @@ fn fetched(event: &Event) -> Option<Report> {
             .with_money(money_at(data, "amount"))
     };
     Some(match (event.as_str(), Status::from(&*status).meaning()) {
-        (CHARGE_FETCHED, _) if event.fields().contains_key("explained") || status == REVERSAL_PENDING => {
+        (CHARGE_FETCHED, _)
+            if event.fields().contains_key("explained") || status == REVERSAL_PENDING =>
+        {
             payment(PaymentKind::Charge, Meaning::Settled)
         }
-        (CHARGE_FETCHED, Meaning::Refunded) => payment(PaymentKind::Charge, Meaning::NeedsAttention),
+        (CHARGE_FETCHED, Meaning::Refunded) => {
+            payment(PaymentKind::Charge, Meaning::NeedsAttention)
+        }
         (CHARGE_FETCHED, meaning) => payment(PaymentKind::Charge, meaning),
         (TRANSFER_FETCHED, meaning) => payment(PaymentKind::Payout, meaning),
         (REFUND_FETCHED, _) => {
-            let cause = |dispute: &Value| if dispute.is_null() { RefundCause::Merchant } else { RefundCause::Dispute };
-            of_charge(Report::new(PaymentKind::Refund, RefundStatus::from(&*status).meaning()), data, "amount")
-                .with_cause(data.get("dispute").map(cause))
+            let cause = |dispute: &Value| {
+                if dispute.is_null() {
+                    RefundCause::Merchant
+                } else {
+                    RefundCause::Dispute
+                }
+            };
+            of_charge(
+                Report::new(PaymentKind::Refund, RefundStatus::from(&*status).meaning()),
+                data,
+                "amount",
+            )
+            .with_cause(data.get("dispute").map(cause))
         }
-        (DISPUTE_FETCHED, _) => {
-            of_charge(dispute_in(&status, data.text("resolution").as_deref()), data, "refund_amount")
-        }
+        (DISPUTE_FETCHED, _) => of_charge(
+            dispute_in(&status, data.text("resolution").as_deref()),
+            data,
+            "refund_amount",
+        ),
         _ => return None,
     })
 }
@@ -164,13 +225,24 @@ fn resolved(resolution: Option<&str>) -> Report {
 fn of_charge(report: Report, data: &Map<String, Value>, amount: &str) -> Report {
     report
         .with_id(data.text("id").or_else(|| data.text("refund_reference")))
-        .with_parent_id(data.text("transaction/id").or_else(|| data.text("transaction")))
-        .with_reference(data.text("transaction_reference").or_else(|| data.text("transaction/reference")))
+        .with_parent_id(
+            data.text("transaction/id")
+                .or_else(|| data.text("transaction")),
+        )
+        .with_reference(
+            data.text("transaction_reference")
+                .or_else(|| data.text("transaction/reference")),
+        )
         .with_money(money_at(data, amount))
 }
 
 fn money_at(data: &Map<String, Value>, amount: &str) -> Option<Money> {
-    money(data.integer(amount)?, &data.text("currency").or_else(|| data.text("transaction/currency"))?)
+    money(
+        data.integer(amount)?,
+        &data
+            .text("currency")
+            .or_else(|| data.text("transaction/currency"))?,
+    )
 }
 
 fn money(amount: i64, currency: &str) -> Option<Money> {

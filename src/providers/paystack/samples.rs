@@ -67,7 +67,10 @@ pub(super) const ALL: &[Sample] = &[
     ),
 ];
 
-pub(super) const STORIES: Stories = Stories { currency: "NGN", tell };
+pub(super) const STORIES: Stories = Stories {
+    currency: "NGN",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let (amount, refunded) = (units(plot.money, DECIMALS)?, units(plot.refund, DECIMALS)?);
@@ -102,8 +105,16 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let paid = event("charge.success", charge.clone());
     Some(match plot.story {
         Story::Paid => vec![paid],
-        Story::PartlyRefunded => vec![paid, refund("pending", None), refund("processed", Some(plot.id("", 1)))],
-        Story::RefundFailed => vec![paid, refund("pending", None), refund("failed", Some(plot.id("", 1)))],
+        Story::PartlyRefunded => vec![
+            paid,
+            refund("pending", None),
+            refund("processed", Some(plot.id("", 1))),
+        ],
+        Story::RefundFailed => vec![
+            paid,
+            refund("pending", None),
+            refund("failed", Some(plot.id("", 1))),
+        ],
         Story::Disputed => vec![
             paid,
             dispute("create", "awaiting-merchant-feedback", None, 1),

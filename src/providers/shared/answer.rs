@@ -18,13 +18,22 @@ pub(in crate::providers) fn answer(
                 Meaning::InFlight | Meaning::Held | Meaning::PartlySettled | Meaning::DisputeOpen
             )
         };
-        let finality = if reports.iter().any(is_open) { Finality::Pending } else { Finality::Final };
-        identify(payload).with_reference(reports.iter().find_map(Report::reference)).with_finality(finality)
+        let finality = if reports.iter().any(is_open) {
+            Finality::Pending
+        } else {
+            Finality::Final
+        };
+        identify(payload)
+            .with_reference(reports.iter().find_map(Report::reference))
+            .with_finality(finality)
     })
 }
 
-/// Adds the query of a link to a list's next page. Its host and path are never used, so the key goes nowhere else.
+/// Adds the query of a link to a list's next page. Its host and path are never used, so the key
+/// goes nowhere else.
 pub(in crate::providers) fn with_query_of(request: Request, link: &str) -> Request {
     let query = link.split_once('?').map_or("", |(_, query)| query);
-    form_urlencoded::parse(query.as_bytes()).fold(request, |request, (name, value)| request.query(&name, value))
+    form_urlencoded::parse(query.as_bytes()).fold(request, |request, (name, value)| {
+        request.query(&name, value)
+    })
 }

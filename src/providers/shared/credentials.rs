@@ -1,10 +1,14 @@
-//! The fields in which providers' bodies hold something that charges a customer, or acts in someone's name.
+//! The fields in which providers' bodies hold something that charges a customer, or acts in
+//! someone's name.
 
 use super::preset::Preset;
 
 /// By the provider's name, which its presets for other environments begin with.
 const CREDENTIALS: &[(&str, &[&str])] = &[
-    ("adyen", &["recurringDetailReference", "storedPaymentMethodId"]),
+    (
+        "adyen",
+        &["recurringDetailReference", "storedPaymentMethodId"],
+    ),
     ("aws-sns", &["Token"]),
     ("flutterwave", &["token", "embedtoken"]),
     ("interswitch", &["token"]),
@@ -26,8 +30,8 @@ const CREDENTIALS: &[(&str, &[&str])] = &[
 ];
 
 impl Preset {
-    /// The names of the fields in which this provider's bodies can hold a credential, such as a token that charges a
-    /// card again. The console masks them; keep them out of your own logs.
+    /// The names of the fields in which this provider's bodies can hold a credential, such as a
+    /// token that charges a card again. The console masks them; keep them out of your own logs.
     ///
     /// ```
     /// use tower_webhook::providers::paystack;
@@ -35,15 +39,24 @@ impl Preset {
     /// assert!(paystack::PRESET.credentials().contains(&"authorization_code"));
     /// ```
     pub fn credentials(&self) -> &'static [&'static str] {
-        let is_its = |name| self.name().strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'));
-        CREDENTIALS.iter().find(|(name, _)| is_its(*name)).map_or(&[], |(_, fields)| fields)
+        let is_its = |name| {
+            self.name()
+                .strip_prefix(name)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
+        };
+        CREDENTIALS
+            .iter()
+            .find(|(name, _)| is_its(*name))
+            .map_or(&[], |(_, fields)| fields)
     }
 }
 
 #[test]
 fn each_name_is_a_presets() {
     for (name, fields) in CREDENTIALS {
-        let preset = Preset::all().iter().find(|preset| preset.name().starts_with(name));
+        let preset = Preset::all()
+            .iter()
+            .find(|preset| preset.name().starts_with(name));
         assert_eq!(preset.map(Preset::credentials), Some(*fields), "{name}");
     }
 }

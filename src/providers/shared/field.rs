@@ -1,4 +1,5 @@
-//! How the presets read and write a field: `null` and `""` are absent, numbers may be strings, and money is exact.
+//! How the presets read and write a field: `null` and `""` are absent, numbers may be strings, and
+//! money is exact.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -6,14 +7,17 @@ use std::marker::PhantomData;
 use jiff::Timestamp;
 use rust_decimal::Decimal;
 use serde::de::value::MapAccessDeserializer;
-use serde::de::{Deserialize, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Unexpected, Visitor};
+use serde::de::{
+    Deserialize, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Unexpected, Visitor,
+};
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use crate::signature::TimeFormat;
 
-/// Declares an event's data. Fields after the `;` are optional, and `extra` collects all that are not named.
+/// Declares an event's data. Fields after the `;` are optional, and `extra` collects all that are
+/// not named.
 macro_rules! record {
     ($(
         $(#[$meta:meta])*
@@ -60,9 +64,11 @@ macro_rules! record {
 }
 pub(in crate::providers) use record;
 
-/// Reads an amount in a JSON body without passing it through a float, whether it is a number or a string.
+/// Reads an amount in a JSON body without passing it through a float, whether it is a number or a
+/// string.
 ///
-/// It does not work inside serde's untagged or internally tagged enums or a flattened struct, which hide the text.
+/// It does not work inside serde's untagged or internally tagged enums or a flattened struct, which
+/// hide the text.
 ///
 /// ```
 /// use tower_webhook::{Decimal, delivery::Payload, providers};
@@ -92,14 +98,16 @@ pub fn exact_decimal<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Decim
 /// # Errors
 ///
 /// If the value is anything else that is not a decimal number of at most 28 digits.
-pub fn optional_exact_decimal<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Decimal>, D::Error> {
+pub fn optional_exact_decimal<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Decimal>, D::Error> {
     optional(deserializer)
 }
 
 pub(in crate::providers) trait Field: Sized {
     const EXPECTED: &str;
-    /// Whether an unreadable optional value is an error. Treating an amount as absent could misbook money. Any other
-    /// field becomes `None`, which is better than refusing the event.
+    /// Whether an unreadable optional value is an error. Treating an amount as absent could misbook
+    /// money. Any other field becomes `None`, which is better than refusing the event.
     const IS_NUMBER: bool = false;
 
     /// The value that is serialised for this field.
@@ -136,7 +144,9 @@ impl<T> Read<T> {
     }
 }
 
-pub(in crate::providers) fn required<'de, T: Field, D: Deserializer<'de>>(deserializer: D) -> Result<T, D::Error> {
+pub(in crate::providers) fn required<'de, T: Field, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
     match T::read(deserializer)? {
         Read::Value(value) => Ok(value),
         Read::Absent => T::blank().ok_or_else(unexpected::<T, _>),
@@ -154,7 +164,10 @@ pub(in crate::providers) fn optional<'de, T: Field, D: Deserializer<'de>>(
     }
 }
 
-pub(in crate::providers) fn write<T: Field, S: Serializer>(value: &T, serializer: S) -> Result<S::Ok, S::Error> {
+pub(in crate::providers) fn write<T: Field, S: Serializer>(
+    value: &T,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     value.written().serialize(serializer)
 }
 
@@ -183,7 +196,11 @@ impl<'de, T: Field> Visitor<'de> for FieldVisitor<T> {
     }
 
     fn visit_str<E>(self, text: &str) -> Result<Read<T>, E> {
-        Ok(if text.is_empty() { Read::Absent } else { Read::or_unreadable(T::from_text(text)) })
+        Ok(if text.is_empty() {
+            Read::Absent
+        } else {
+            Read::or_unreadable(T::from_text(text))
+        })
     }
 
     fn visit_bool<E: Error>(self, flag: bool) -> Result<Read<T>, E> {
@@ -268,7 +285,8 @@ impl Field for Decimal {
     const EXPECTED: &str = "a decimal number of at most 28 digits";
     const IS_NUMBER: bool = true;
 
-    /// Always a string. Another crate can turn on a feature that makes a `Decimal` serialise itself as a float.
+    /// Always a string. Another crate can turn on a feature that makes a `Decimal` serialise itself
+    /// as a float.
     fn written(&self) -> impl Serialize {
         self.to_string()
     }
@@ -276,10 +294,17 @@ impl Field for Decimal {
     /// Reads the JSON text itself, since a number would otherwise pass through a float.
     fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Read<Self>, D::Error> {
         let raw = Box::<RawValue>::deserialize(deserializer)?;
-        let quoted = raw.get().strip_prefix('"').and_then(|text| text.strip_suffix('"'));
+        let quoted = raw
+            .get()
+            .strip_prefix('"')
+            .and_then(|text| text.strip_suffix('"'));
         Ok(match quoted.unwrap_or(raw.get()) {
             "" | "null" => Read::Absent,
-            text => Read::or_unreadable(Self::from_str_exact(text).or_else(|_| Self::from_scientific(text)).ok()),
+            text => Read::or_unreadable(
+                Self::from_str_exact(text)
+                    .or_else(|_| Self::from_scientific(text))
+                    .ok(),
+            ),
         })
     }
 }
@@ -304,6 +329,8 @@ impl Field for Value {
     }
 
     fn read<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Read<Self>, D::Error> {
-        Ok(Option::<Self>::deserialize(deserializer)?.filter(|value| value != "").map_or(Read::Absent, Read::Value))
+        Ok(Option::<Self>::deserialize(deserializer)?
+            .filter(|value| value != "")
+            .map_or(Read::Absent, Read::Value))
     }
 }

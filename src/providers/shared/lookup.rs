@@ -1,4 +1,5 @@
-//! Reads what has no type: the fields of an `Other` event, a record's `extra`, and the objects inside a body.
+//! Reads what has no type: the fields of an `Other` event, a record's `extra`, and the objects
+//! inside a body.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +11,8 @@ use crate::delivery::Payload;
 use crate::payments::Money;
 
 pub(in crate::providers) trait Lookup {
-    /// The string or integer at a path such as `customer/id`. An empty string is `None`, and so is a float.
+    /// The string or integer at a path such as `customer/id`. An empty string is `None`, and so is
+    /// a float.
     fn text(&self, path: &str) -> Option<String>;
 
     /// The integer at `path`, whether it was sent as a number or as a string.
@@ -36,28 +38,36 @@ impl Lookup for Map<String, Value> {
     }
 }
 
-/// The body's members, sorted and each as it was written, less one that changes on a retry. It serves as an event key.
+/// The body's members, sorted and each as it was written, less one that changes on a retry. It
+/// serves as an event key.
 pub(in crate::providers) fn members_without(payload: &Payload, name: &str) -> Option<String> {
     let mut members: BTreeMap<String, &RawValue> = serde_json::from_slice(payload.body()).ok()?;
     members.remove(name);
     serde_json::to_string(&members).ok()
 }
 
-/// The value at a pointer whose steps are all names of members, as a payload with its numbers as they were written.
+/// The value at a pointer whose steps are all names of members, as a payload with its numbers as
+/// they were written.
 pub(in crate::providers) fn member(payload: &Payload, pointer: &str) -> Option<Payload> {
     raw(payload, pointer).map(own_payload)
 }
 
 /// The items of the array at such a pointer. There are none if it is missing.
 pub(in crate::providers) fn items(payload: &Payload, pointer: &str) -> Vec<Payload> {
-    let items = raw(payload, pointer).and_then(|array| serde_json::from_str::<Vec<_>>(array.get()).ok());
+    let items =
+        raw(payload, pointer).and_then(|array| serde_json::from_str::<Vec<_>>(array.get()).ok());
     items.into_iter().flatten().map(own_payload).collect()
 }
 
 fn raw(payload: &Payload, pointer: &str) -> Option<Box<RawValue>> {
-    pointer.split('/').skip(1).try_fold(payload.parse().ok()?, |parent: Box<RawValue>, name| {
-        serde_json::from_str::<BTreeMap<String, _>>(parent.get()).ok()?.remove(name)
-    })
+    pointer
+        .split('/')
+        .skip(1)
+        .try_fold(payload.parse().ok()?, |parent: Box<RawValue>, name| {
+            serde_json::from_str::<BTreeMap<String, _>>(parent.get())
+                .ok()?
+                .remove(name)
+        })
 }
 
 fn own_payload(value: Box<RawValue>) -> Payload {

@@ -1,7 +1,8 @@
 //! Checks that a request whose signature is good has the form of a notification.
 //!
-//! Many providers sign other things with the same key: redirects, checkout forms, tokens for a browser. And where
-//! fields are joined before they are signed, the same text can be cut into other fields.
+//! Many providers sign other things with the same key: redirects, checkout forms, tokens for a
+//! browser. And where fields are joined before they are signed, the same text can be cut into other
+//! fields.
 
 use crate::delivery::Payload;
 
@@ -12,19 +13,27 @@ pub(in crate::providers) fn ensure(holds: bool, otherwise: &'static str) -> Verd
     if holds { Ok(()) } else { Err(otherwise) }
 }
 
-/// For a sender that signs the whole body, with a key that also signs queries or tokens for a browser. Those never
-/// start as a JSON object does, so the body need not be parsed.
+/// For a sender that signs the whole body, with a key that also signs queries or tokens for a
+/// browser. Those never start as a JSON object does, so the body need not be parsed.
 pub(in crate::providers) fn is_json_object(payload: &Payload) -> Verdict {
-    ensure(first_byte(payload) == Some(b'{'), "the body is not a JSON object")
+    ensure(
+        first_byte(payload) == Some(b'{'),
+        "the body is not a JSON object",
+    )
 }
 
 /// The first byte after any byte-order mark and white space.
 pub(in crate::providers) fn first_byte(payload: &Payload) -> Option<u8> {
     let body = &payload.body()[..];
-    body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii_start().first().copied()
+    body.strip_prefix("\u{feff}".as_bytes())
+        .unwrap_or(body)
+        .trim_ascii_start()
+        .first()
+        .copied()
 }
 
-/// Whether `text` has the shape of `pattern`, in which `9` stands for any digit and `A` for any capital.
+/// Whether `text` has the shape of `pattern`, in which `9` stands for any digit and `A` for any
+/// capital.
 pub(in crate::providers) fn fits(text: &str, pattern: &str) -> bool {
     text.len() == pattern.len() && starts_like(text, pattern)
 }

@@ -6,7 +6,8 @@ use crate::payments::Report as Payment;
 
 /// An event that can be about a [`Payment`], so that one handler serves several providers.
 ///
-/// Use it to show or route an event. Another event can repeat or undo it, so book money from the inbox's `on_payment`.
+/// Use it to show or route an event. Another event can repeat or undo it, so book money from the
+/// inbox's `on_payment`.
 ///
 /// ```
 /// use axum::{Router, routing::post};
@@ -29,7 +30,8 @@ pub trait PaymentEvent: DeserializeOwned + Send + Sync + 'static {
     fn payment(&self) -> Option<Payment>;
 }
 
-/// Implements [`PaymentEvent`] by the type's own `payment` method, which callers can use without importing the trait.
+/// Implements [`PaymentEvent`] by the type's own `payment` method, which callers can use without
+/// importing the trait.
 macro_rules! payment_event {
     ($name:ty) => {
         impl crate::providers::PaymentEvent for $name {

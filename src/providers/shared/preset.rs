@@ -44,7 +44,8 @@ pub struct Preset {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum UrlSecretRole {
-    /// The provider signs nothing, so the secret is its key. Give it as [`Setup::key`] or as [`Setup::url_secret`].
+    /// The provider signs nothing, so the secret is its key. Give it as [`Setup::key`] or as
+    /// [`Setup::url_secret`].
     Key,
     /// Others can hold the provider's signatures. Give [`Setup::url_secret`] as well as the key.
     BesideKey,
@@ -63,10 +64,17 @@ impl Preset {
         build: Build,
         samples: &'static [Sample],
     ) -> Self {
-        Self { scheme: Some(scheme), ..Self::unsigned(name, build, samples) }
+        Self {
+            scheme: Some(scheme),
+            ..Self::unsigned(name, build, samples)
+        }
     }
 
-    pub(in crate::providers) const fn unsigned(name: &'static str, build: Build, samples: &'static [Sample]) -> Self {
+    pub(in crate::providers) const fn unsigned(
+        name: &'static str,
+        build: Build,
+        samples: &'static [Sample],
+    ) -> Self {
         Self {
             name,
             scheme: None,
@@ -86,8 +94,16 @@ impl Preset {
         }
     }
 
-    pub(in crate::providers) const fn with_payments(self, payments: MapPayments, stories: Stories) -> Self {
-        Self { payments: Some(payments), stories: Some(stories), ..self }
+    pub(in crate::providers) const fn with_payments(
+        self,
+        payments: MapPayments,
+        stories: Stories,
+    ) -> Self {
+        Self {
+            payments: Some(payments),
+            stories: Some(stories),
+            ..self
+        }
     }
 
     /// How this preset's events report payments, or `None` if they have not been mapped.
@@ -105,7 +121,10 @@ impl Preset {
     }
 
     pub(in crate::providers) const fn with_usual_key(self, kind: KeyKind) -> Self {
-        Self { usual_key: Some(kind), ..self }
+        Self {
+            usual_key: Some(kind),
+            ..self
+        }
     }
 
     pub(in crate::providers) const fn with_options(self, options: &'static [&'static str]) -> Self {
@@ -117,7 +136,10 @@ impl Preset {
         self,
         examples: &'static [(&'static str, &'static str)],
     ) -> Self {
-        Self { required_options: examples, ..self }
+        Self {
+            required_options: examples,
+            ..self
+        }
     }
 
     /// Gives made-up values for options that are not required, but that the samples need.
@@ -125,35 +147,60 @@ impl Preset {
         self,
         examples: &'static [(&'static str, &'static str)],
     ) -> Self {
-        Self { optional_examples: examples, ..self }
+        Self {
+            optional_examples: examples,
+            ..self
+        }
     }
 
     pub(in crate::providers) const fn fetching_keys(self) -> Self {
-        Self { fetches_keys: cfg!(feature = "fetch-keys"), ..self }
+        Self {
+            fetches_keys: cfg!(feature = "fetch-keys"),
+            ..self
+        }
     }
 
     #[cfg(all(feature = "api", any(feature = "sqlite", feature = "postgres")))]
     pub(in crate::providers) const fn needing_client(self) -> Self {
-        Self { needs_client: true, ..self }
+        Self {
+            needs_client: true,
+            ..self
+        }
     }
 
     pub(in crate::providers) const fn with_url_secret(self, role: UrlSecretRole) -> Self {
-        Self { url_secret_role: Some(role), ..self }
+        Self {
+            url_secret_role: Some(role),
+            ..self
+        }
     }
 
     /// Gives the texts that mark a sample as live, each with what a test event has in its place.
-    pub(in crate::providers) const fn with_test_marks(self, marks: &'static [(&'static str, &'static str)]) -> Self {
-        Self { test_marks: marks, ..self }
+    pub(in crate::providers) const fn with_test_marks(
+        self,
+        marks: &'static [(&'static str, &'static str)],
+    ) -> Self {
+        Self {
+            test_marks: marks,
+            ..self
+        }
     }
 
     /// A live event's body as the provider's test mode would send it.
     #[cfg(feature = "testing")]
     pub(crate) fn test_body(&self, body: &str) -> String {
-        self.test_marks.iter().fold(body.to_owned(), |body, (live, test)| body.replace(live, test))
+        self.test_marks
+            .iter()
+            .fold(body.to_owned(), |body, (live, test)| {
+                body.replace(live, test)
+            })
     }
 
     /// Names the headers that the provider always sends and its SDK requires, with made-up values.
-    pub(in crate::providers) const fn with_headers(self, headers: &'static [(&'static str, &'static str)]) -> Self {
+    pub(in crate::providers) const fn with_headers(
+        self,
+        headers: &'static [(&'static str, &'static str)],
+    ) -> Self {
         Self { headers, ..self }
     }
 
@@ -164,7 +211,9 @@ impl Preset {
 
     /// The names of the options that this preset accepts, for [`Setup::option`].
     pub fn options(&self) -> impl Iterator<Item = &'static str> + use<> {
-        self.required_options().chain(self.options.iter().copied()).chain(self.fetches_keys.then_some(KEY_ORIGIN))
+        self.required_options()
+            .chain(self.options.iter().copied())
+            .chain(self.fetches_keys.then_some(KEY_ORIGIN))
     }
 
     /// The [options](Self::options) that must be given.
@@ -174,10 +223,14 @@ impl Preset {
 
     /// Made-up values of the options that its samples need.
     pub fn example_options(&self) -> impl Iterator<Item = (&'static str, &'static str)> + use<> {
-        self.required_options.iter().chain(self.optional_examples).copied()
+        self.required_options
+            .iter()
+            .chain(self.optional_examples)
+            .copied()
     }
 
-    /// Whether this preset fetches the provider's keys when none is given. That needs the feature `fetch-keys`.
+    /// Whether this preset fetches the provider's keys when none is given. That needs the feature
+    /// `fetch-keys`.
     pub fn fetches_keys(&self) -> bool {
         self.fetches_keys
     }
@@ -187,7 +240,8 @@ impl Preset {
         self.needs_client
     }
 
-    /// Why this preset needs a secret in its URL, or `None` if it can do without. Any preset accepts one.
+    /// Why this preset needs a secret in its URL, or `None` if it can do without. Any preset
+    /// accepts one.
     pub fn url_secret_role(&self) -> Option<UrlSecretRole> {
         self.url_secret_role
     }
@@ -212,13 +266,25 @@ impl Preset {
     ///
     /// # Errors
     ///
-    /// If `setup` lacks a key, URL secret, public URL or option that this preset needs, holds one that cannot be used,
-    /// or has an option that this preset does not know.
+    /// If `setup` lacks a key, URL secret, public URL or option that this preset needs, holds one
+    /// that cannot be used, or has an option that this preset does not know.
     pub fn provider(&self, setup: &Setup) -> Result<Provider, ConfigError> {
         let options: Vec<_> = self.options().collect();
-        if let Some(name) = setup.options.keys().find(|name| !options.contains(&name.as_str())) {
-            let known = if options.is_empty() { "none".to_owned() } else { options.join(", ") };
-            let message = format!("{} has no option {}; it has: {known}", self.name, Escaped(name));
+        if let Some(name) = setup
+            .options
+            .keys()
+            .find(|name| !options.contains(&name.as_str()))
+        {
+            let known = if options.is_empty() {
+                "none".to_owned()
+            } else {
+                options.join(", ")
+            };
+            let message = format!(
+                "{} has no option {}; it has: {known}",
+                self.name,
+                Escaped(name)
+            );
             return Err(ConfigError::new(ConfigErrorKind::Scheme, message));
         }
         let mut setup = setup.clone();
@@ -228,10 +294,15 @@ impl Preset {
         if self.url_secret_role.is_some() {
             setup.need_url_secret()?;
         }
-        let provider = setup.url_secrets.iter().cloned().try_fold((self.build)(&setup)?, Provider::url_secret)?;
+        let provider = setup
+            .url_secrets
+            .iter()
+            .cloned()
+            .try_fold((self.build)(&setup)?, Provider::url_secret)?;
         #[cfg(feature = "fetch-keys")]
         if let Some(origin) = setup.option_value(KEY_ORIGIN) {
-            let blame_option = |error| ConfigError::new(ConfigErrorKind::Scheme, format!("{KEY_ORIGIN}: {error}"));
+            let blame_option =
+                |error| ConfigError::new(ConfigErrorKind::Scheme, format!("{KEY_ORIGIN}: {error}"));
             return provider.fetch_keys_from(origin).map_err(blame_option);
         }
         Ok(provider)
@@ -266,10 +337,17 @@ pub struct Sample {
 
 impl Sample {
     pub(in crate::providers) const fn new(name: &'static str, body: &'static str) -> Self {
-        Self { name, body, headers: &[] }
+        Self {
+            name,
+            body,
+            headers: &[],
+        }
     }
 
-    pub(in crate::providers) const fn with_headers(self, headers: &'static [(&'static str, &'static str)]) -> Self {
+    pub(in crate::providers) const fn with_headers(
+        self,
+        headers: &'static [(&'static str, &'static str)],
+    ) -> Self {
         Self { headers, ..self }
     }
 

@@ -1,6 +1,9 @@
 //! Whole payments in a provider's own events, for tests.
 
-#![cfg_attr(not(feature = "testing"), allow(dead_code, unreachable_pub, reason = "only `testing` tells stories"))]
+#![cfg_attr(
+    not(feature = "testing"),
+    allow(dead_code, unreachable_pub, reason = "only `testing` tells stories")
+)]
 
 use jiff::{SignedDuration, Timestamp};
 use rust_decimal::Decimal;
@@ -61,7 +64,10 @@ pub(crate) struct StoryEvent {
 impl StoryEvent {
     /// The API's answer, wrapped as the provider's client wraps it.
     pub(in crate::providers) fn answer(body: Value) -> Self {
-        Self { is_answer: true, ..body.into() }
+        Self {
+            is_answer: true,
+            ..body.into()
+        }
     }
 }
 
@@ -76,15 +82,21 @@ impl Plot {
         format!("{prefix}{}", self.number(index))
     }
 
-    /// The time of a step, in whole seconds. Steps are a second apart, and the first 60 are in the past.
+    /// The time of a step, in whole seconds. Steps are a second apart, and the first 60 are in the
+    /// past.
     pub(in crate::providers) fn time(&self, step: u8) -> Timestamp {
-        self.start.saturating_add(SignedDuration::from_secs(step.into())).unwrap_or(self.start)
+        self.start
+            .saturating_add(SignedDuration::from_secs(step.into()))
+            .unwrap_or(self.start)
     }
 }
 
 /// The amount in a minor unit with so many decimals.
 pub(in crate::providers) fn units(money: Money, decimals: u32) -> Option<i64> {
-    money.amount().checked_mul(Decimal::from(10_i64.pow(decimals)))?.to_i64()
+    money
+        .amount()
+        .checked_mul(Decimal::from(10_i64.pow(decimals)))?
+        .to_i64()
 }
 
 /// The amount in major units, as a JSON number.
@@ -94,7 +106,11 @@ pub(in crate::providers) fn major(money: Money) -> Value {
 
 impl From<String> for StoryEvent {
     fn from(body: String) -> Self {
-        Self { body, headers: Vec::new(), is_answer: false }
+        Self {
+            body,
+            headers: Vec::new(),
+            is_answer: false,
+        }
     }
 }
 

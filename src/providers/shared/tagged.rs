@@ -1,6 +1,7 @@
 //! Reads and writes an object whose type is named by one of its own fields.
 //!
-//! serde's tagged enums buffer the whole object, which rounds numbers and loses the path of an error.
+//! serde's tagged enums buffer the whole object, which rounds numbers and loses the path of an
+//! error.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -31,8 +32,14 @@ impl UnknownEvent {
         &self.fields
     }
 
-    pub(in crate::providers) fn read<'de, D: Deserializer<'de>>(name: String, rest: D) -> Result<Self, D::Error> {
-        Ok(Self { name, fields: Map::deserialize(rest)? })
+    pub(in crate::providers) fn read<'de, D: Deserializer<'de>>(
+        name: String,
+        rest: D,
+    ) -> Result<Self, D::Error> {
+        Ok(Self {
+            name,
+            fields: Map::deserialize(rest)?,
+        })
     }
 }
 
@@ -49,7 +56,11 @@ pub(in crate::providers) trait Tagged: Sized {
     }
 
     /// Writes the first tag with `name`, and then the fields of `rest`.
-    fn write<S: Serializer>(name: &str, rest: impl Serialize, serializer: S) -> Result<S::Ok, S::Error> {
+    fn write<S: Serializer>(
+        name: &str,
+        rest: impl Serialize,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
         #[derive(Serialize)]
         struct Object<'a, T> {
             #[serde(flatten)]
@@ -57,7 +68,11 @@ pub(in crate::providers) trait Tagged: Sized {
             #[serde(flatten)]
             rest: T,
         }
-        Object { tag: Self::TAGS.iter().take(1).map(|tag| (*tag, name)).collect(), rest }.serialize(serializer)
+        Object {
+            tag: Self::TAGS.iter().take(1).map(|tag| (*tag, name)).collect(),
+            rest,
+        }
+        .serialize(serializer)
     }
 }
 
@@ -73,8 +88,8 @@ macro_rules! deserialize_tagged {
 }
 pub(in crate::providers) use deserialize_tagged;
 
-/// Declares the `Event` enum of a provider whose bodies hold a tag and a payload. `$read` takes the payload from the
-/// fields beside the tag, and `$write` turns the payload back into those fields.
+/// Declares the `Event` enum of a provider whose bodies hold a tag and a payload. `$read` takes the
+/// payload from the fields beside the tag, and `$write` turns the payload back into those fields.
 macro_rules! events {
     (
         $(#[$meta:meta])*
@@ -128,12 +143,16 @@ macro_rules! events {
 }
 pub(in crate::providers) use events;
 
-pub(in crate::providers) fn deserialize<'de, T: Tagged, D: Deserializer<'de>>(deserializer: D) -> Result<T, D::Error> {
+pub(in crate::providers) fn deserialize<'de, T: Tagged, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
     deserializer.deserialize_map(TaggedVisitor(PhantomData))
 }
 
 /// Reads the `data` field of an envelope.
-pub(in crate::providers) fn data<'de, T: Deserialize<'de>, D: Deserializer<'de>>(rest: D) -> Result<T, D::Error> {
+pub(in crate::providers) fn data<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    rest: D,
+) -> Result<T, D::Error> {
     #[derive(Deserialize)]
     struct Envelope<T> {
         data: T,
@@ -177,18 +196,30 @@ impl<'de, T: Tagged> Visitor<'de> for TaggedVisitor<T> {
             }
             entries.push((key.into_owned(), map.next_value()?));
         }
-        let at = |path: &dyn fmt::Display, error: serde_json::Error| A::Error::custom(format!("at `{path}`: {error}"));
-        let tag = T::TAGS.iter().find_map(|tag| entries.iter().position(|(key, _)| key == tag));
+        let at = |path: &dyn fmt::Display, error: serde_json::Error| {
+            A::Error::custom(format!("at `{path}`: {error}"))
+        };
+        let tag = T::TAGS
+            .iter()
+            .find_map(|tag| entries.iter().position(|(key, _)| key == tag));
         let name = tag.map(|index| entries.remove(index));
-        let name =
-            name.map(|(tag, name)| serde_json::from_str(name.get()).map_err(|error| at(&tag, error))).transpose()?;
+        let name = name
+            .map(|(tag, name)| serde_json::from_str(name.get()).map_err(|error| at(&tag, error)))
+            .transpose()?;
 
-        let rest = MapDeserializer::new(entries.iter().map(|(key, value)| (key.as_str(), &**value)));
+        let rest =
+            MapDeserializer::new(entries.iter().map(|(key, value)| (key.as_str(), &**value)));
         let mut track = serde_path_to_error::Track::new();
         let rest = serde_path_to_error::Deserializer::new(rest, &mut track);
         let event = match name {
             Some(name) => T::read(name, rest),
-            None => T::read_untagged(rest, &entries.iter().map(|(key, _)| key.as_str()).collect::<Vec<_>>()),
+            None => T::read_untagged(
+                rest,
+                &entries
+                    .iter()
+                    .map(|(key, _)| key.as_str())
+                    .collect::<Vec<_>>(),
+            ),
         };
         event.map_err(|error| at(&track.path(), error))
     }

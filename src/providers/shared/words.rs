@@ -1,4 +1,5 @@
-//! Enums for a provider's string values, such as statuses, that also accept values which it adds later.
+//! Enums for a provider's string values, such as statuses, that also accept values which it adds
+//! later.
 
 use std::fmt;
 
@@ -21,8 +22,8 @@ impl fmt::Display for UnknownWord {
     }
 }
 
-/// Declares an enum of string values, which are read without regard to case. With `=> Meaning` after each value, the
-/// enum is a status and gets `meaning` and `is_final`.
+/// Declares an enum of string values, which are read without regard to case. With `=> Meaning`
+/// after each value, the enum is a status and gets `meaning` and `is_final`.
 ///
 /// The `others` block gives a meaning to rare values that have no variant.
 macro_rules! words {
@@ -43,7 +44,8 @@ macro_rules! words {
                 }
             }
 
-            /// Whether this status is final, so that polling can stop. A refund or a dispute can still follow.
+            /// Whether this status is final, so that polling can stop. A refund or a dispute can
+            /// still follow.
             pub fn is_final(&self) -> bool {
                 self.meaning().ends_wait()
             }

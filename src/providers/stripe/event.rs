@@ -18,7 +18,10 @@ pub struct Event(Map<String, Value>);
 impl Event {
     /// The event's `type`. Empty if it has none.
     pub fn as_str(&self) -> &str {
-        self.0.get("type").and_then(Value::as_str).unwrap_or_default()
+        self.0
+            .get("type")
+            .and_then(Value::as_str)
+            .unwrap_or_default()
     }
 
     /// The whole body.

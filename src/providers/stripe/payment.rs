@@ -6,7 +6,9 @@ use serde_json::{Map, Value};
 
 use super::Event;
 use crate::delivery::{Payload, PayloadError};
-use crate::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
+use crate::payments::{
+    Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak,
+};
 use crate::providers::shared::lookup::Lookup;
 use crate::providers::shared::payment::payment_event;
 
@@ -19,14 +21,24 @@ const RELEASES_WITHOUT_REFUND: &str = "2025-03-31";
 
 pub(super) fn mapping() -> Mapping {
     let settling = &["payment_intent.succeeded", "charge.captured", "payout.paid"];
-    Mapping::new(NAME, Proof::Signature, reports).settled_by(settling).test_when(is_test)
+    Mapping::new(NAME, Proof::Signature, reports)
+        .settled_by(settling)
+        .test_when(is_test)
 }
 
 fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {
     let event: Event = payload.parse()?;
-    let Some(snapshot) = Snapshot::of(&event) else { return Ok(Vec::from_iter(notice(event.fields()))) };
-    let report = if snapshot.is_fetched() { snapshot.answer() } else { snapshot.report() };
-    Ok(Vec::from_iter(report.map(|report| report.with_connected_account(event.fields().text("account")))))
+    let Some(snapshot) = Snapshot::of(&event) else {
+        return Ok(Vec::from_iter(notice(event.fields())));
+    };
+    let report = if snapshot.is_fetched() {
+        snapshot.answer()
+    } else {
+        snapshot.report()
+    };
+    Ok(Vec::from_iter(report.map(|report| {
+        report.with_connected_account(event.fields().text("account"))
+    })))
 }
 
 /// A thin event only names its object, whose id the API's answer joins to the payment.
@@ -37,16 +49,23 @@ fn notice(event: &Map<String, Value>) -> Option<Report> {
         _ => return None,
     };
     // The context is a path of accounts, of which the last owns the object.
-    let account = event.text("context").and_then(|context| Some(context.rsplit('/').next()?.to_owned()));
-    Some(Report::notice(kind).with_id(Some(event.text("related_object/id")?)).with_connected_account(account))
+    let account = event
+        .text("context")
+        .and_then(|context| Some(context.rsplit('/').next()?.to_owned()));
+    Some(
+        Report::notice(kind)
+            .with_id(Some(event.text("related_object/id")?))
+            .with_connected_account(account),
+    )
 }
 
 impl Event {
     /// The charge, payout, refund or dispute that the event is about.
     ///
-    /// A payment intent, its charge and its checkout session all report the same money, and each has the payment
-    /// intent's id. `charge.refunded` is `None`, because its amount is the sum of all refunds so far. An invoice is
-    /// `None` too, since its payment intent reports the money. The [mapping](super#payments) reads both.
+    /// A payment intent, its charge and its checkout session all report the same money, and each
+    /// has the payment intent's id. `charge.refunded` is `None`, because its amount is the sum of
+    /// all refunds so far. An invoice is `None` too, since its payment intent reports the money.
+    /// The [mapping](super#payments) reads both.
     pub fn payment(&self) -> Option<Report> {
         Snapshot::of(self)?.status()
     }
@@ -65,7 +84,12 @@ struct Snapshot<'a> {
 impl<'a> Snapshot<'a> {
     fn of(event: &'a Event) -> Option<Self> {
         let (resource, change) = event.as_str().rsplit_once('.')?;
-        Some(Self { event, resource, change, object: event.fields().get("data")?.get("object")?.as_object()? })
+        Some(Self {
+            event,
+            resource,
+            change,
+            object: event.fields().get("data")?.get("object")?.as_object()?,
+        })
     }
 
     /// The status that the event announces.
@@ -78,7 +102,9 @@ impl<'a> Snapshot<'a> {
             ("payout", "created" | "updated" | "paid" | "failed" | "canceled") => {
                 self.describe(Report::new(PaymentKind::Payout, of_payout(&status)))
             }
-            ("refund" | "charge.refund", _) => self.describe(Report::new(PaymentKind::Refund, of_refund(&status))),
+            ("refund" | "charge.refund", _) => {
+                self.describe(Report::new(PaymentKind::Refund, of_refund(&status)))
+            }
             ("charge.dispute", _) => self.describe(self.dispute(&status)),
             _ => return None,
         })
@@ -91,12 +117,22 @@ impl<'a> Snapshot<'a> {
             return None;
         }
         match self.resource {
-            "payment_intent" | "charge" | "checkout.session" => self.attempt().or_else(|| self.link()),
+            "payment_intent" | "charge" | "checkout.session" => {
+                self.attempt().or_else(|| self.link())
+            }
             "invoice" | "invoice_payment" => self.link(),
-            "payout" => Some(self.payout()?.with_time(self.time()).with_tiebreak(Tiebreak::Failure)),
+            "payout" => Some(
+                self.payout()?
+                    .with_time(self.time())
+                    .with_tiebreak(Tiebreak::Failure),
+            ),
             "charge.dispute" => Some(self.status()?.with_time(self.time())),
             _ if self.object.text("reason").as_deref() == Some("expired_uncaptured_charge") => None,
-            _ => Some(self.status()?.with_time(self.time()).with_tiebreak(Tiebreak::Failure)),
+            _ => Some(
+                self.status()?
+                    .with_time(self.time())
+                    .with_tiebreak(Tiebreak::Failure),
+            ),
         }
     }
 
@@ -109,22 +145,42 @@ impl<'a> Snapshot<'a> {
     fn answer(&self) -> Option<Report> {
         let status = self.object.text("status").unwrap_or_default();
         let change = match (self.resource, &*status) {
-            ("payment_intent", "requires_payment_method") if self.has("last_payment_error/type") => "payment_failed",
+            ("payment_intent", "requires_payment_method")
+                if self.has("last_payment_error/type") =>
+            {
+                "payment_failed"
+            }
             ("payment_intent", "requires_payment_method" | "requires_confirmation") => "created",
             ("payment_intent", "requires_capture") => "amount_capturable_updated",
-            ("charge", "succeeded") if !self.is_captured() && self.object.get("refunded")? == true => "expired",
+            ("charge", "succeeded")
+                if !self.is_captured() && self.object.get("refunded")? == true =>
+            {
+                "expired"
+            }
             ("payment_intent" | "charge", status) => status,
             _ => "updated",
         };
         let report = Snapshot { change, ..*self }.report()?;
         let notes = self.event.fields();
-        let aliases = notes.get("aliases").and_then(Value::as_array).into_iter().flatten().map(Value::as_str);
+        let aliases = notes
+            .get("aliases")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten()
+            .map(Value::as_str);
         let paid_at = time(self.object, "charged_at").or_else(|| time(self.object, "created"));
-        let has_moved = matches!(report.meaning(), Meaning::Settled | Meaning::PartlySettled | Meaning::Refunded);
+        let has_moved = matches!(
+            report.meaning(),
+            Meaning::Settled | Meaning::PartlySettled | Meaning::Refunded
+        );
         let report = aliases
             .fold(report, Report::with_alias)
             .with_alias(self.object.text("latest_charge"))
-            .with_released(notes.integer("released").and_then(|units| self.major(units)))
+            .with_released(
+                notes
+                    .integer("released")
+                    .and_then(|units| self.major(units)),
+            )
             .with_settled_at(paid_at.filter(|_| has_moved));
         Some(report)
     }
@@ -139,12 +195,20 @@ impl<'a> Snapshot<'a> {
                 .with_refunded_total(self.refunded_total())
                 .with_settled_at(time(self.object, "created")),
             // One of several captures. Any other update says nothing of the money.
-            ("charge", "updated") if has_captured && self.has_changed("amount_captured") => self.captured_so_far(),
-            ("payment_intent", "amount_capturable_updated" | "canceled") if has_captured => self.captured_so_far(),
+            ("charge", "updated") if has_captured && self.has_changed("amount_captured") => {
+                self.captured_so_far()
+            }
+            ("payment_intent", "amount_capturable_updated" | "canceled") if has_captured => {
+                self.captured_so_far()
+            }
             _ => self.status()?,
         };
-        let own_id = self.object.text("id").filter(|id| self.resource == "charge" && report.id() != Some(id));
-        // An abandoned attempt can fail after another has paid their intent, which its time must not undo.
+        let own_id = self
+            .object
+            .text("id")
+            .filter(|id| self.resource == "charge" && report.id() != Some(id));
+        // An abandoned attempt can fail after another has paid their intent, which its time must
+        // not undo.
         let is_one_attempt = own_id.is_some() && report.meaning() == Meaning::Failed;
         // An invoice joins all the intents that pay it, and their amounts add up.
         let part = report.id().map(str::to_owned);
@@ -161,15 +225,19 @@ impl<'a> Snapshot<'a> {
     /// Joins an invoice to its order and to the payment intent that reports its money.
     fn link(&self) -> Option<Report> {
         let ids: &[_] = match (self.resource, self.change) {
-            ("invoice", "paid" | "payment_succeeded" | "payment_failed" | "payment_action_required") => {
-                &["id", "payment_intent", "charge"]
-            }
+            (
+                "invoice",
+                "paid" | "payment_succeeded" | "payment_failed" | "payment_action_required",
+            ) => &["id", "payment_intent", "charge"],
             ("invoice_payment", "paid") => &["invoice", "payment/payment_intent", "payment/charge"],
             ("checkout.session", _) if self.has("invoice") => &["invoice"],
             _ => return None,
         };
         let link = Report::link().with_reference(self.reference());
-        Some(ids.iter().fold(link, |link, id| link.with_alias(self.object.text(id))))
+        Some(
+            ids.iter()
+                .fold(link, |link, id| link.with_alias(self.object.text(id))),
+        )
     }
 
     fn payout(&self) -> Option<Report> {
@@ -182,8 +250,15 @@ impl<'a> Snapshot<'a> {
                 Meaning::NeedsAttention => Meaning::NeedsAttention,
                 _ => return None,
             };
-            let money = self.object.integer("amount").and_then(|units| self.money(units.checked_abs()?));
-            return Some(Report::new(PaymentKind::Payout, meaning).with_id(Some(original)).with_money(money));
+            let money = self
+                .object
+                .integer("amount")
+                .and_then(|units| self.money(units.checked_abs()?));
+            return Some(
+                Report::new(PaymentKind::Payout, meaning)
+                    .with_id(Some(original))
+                    .with_money(money),
+            );
         }
         match (self.change, report.meaning()) {
             ("updated", Meaning::Settled) if self.has("reversed_by") => None,
@@ -200,7 +275,8 @@ impl<'a> Snapshot<'a> {
             "needs_response" | "under_review" => DisputeStage::Open,
             "won" | "warning_closed" => DisputeStage::Won,
             "lost" => DisputeStage::Lost,
-            // A dispute is prevented by blocking it or by paying the cardholder, and only the balance tells which.
+            // A dispute is prevented by blocking it or by paying the cardholder, and only the
+            // balance tells which.
             "prevented" => match self.change_of_balance() {
                 Some(..0) => DisputeStage::Lost,
                 Some(_) => DisputeStage::Won,
@@ -212,37 +288,62 @@ impl<'a> Snapshot<'a> {
 
     fn charge(&self, meaning: Meaning) -> Report {
         // Less than was authorised can be captured.
-        let captured = self.captured().filter(|_| matches!(meaning, Meaning::Settled | Meaning::PartlySettled));
-        let units = captured.or_else(|| self.object.integer("amount")).or_else(|| self.object.integer("amount_total"));
+        let captured = self
+            .captured()
+            .filter(|_| matches!(meaning, Meaning::Settled | Meaning::PartlySettled));
+        let units = captured
+            .or_else(|| self.object.integer("amount"))
+            .or_else(|| self.object.integer("amount_total"));
         Report::new(PaymentKind::Charge, meaning)
-            .with_id(self.object.text("payment_intent").or_else(|| self.object.text("id")))
+            .with_id(
+                self.object
+                    .text("payment_intent")
+                    .or_else(|| self.object.text("id")),
+            )
             .with_reference(self.reference())
             .with_money(units.and_then(|units| self.money(units)))
     }
 
     fn captured_so_far(&self) -> Report {
         let is_partial = self.captured() < self.object.integer("amount");
-        self.charge(if is_partial { Meaning::PartlySettled } else { Meaning::Settled })
+        self.charge(if is_partial {
+            Meaning::PartlySettled
+        } else {
+            Meaning::Settled
+        })
     }
 
     /// Fills in a report of a payout, a refund or a dispute.
     fn describe(&self, report: Report) -> Report {
         report
             .with_id(self.object.text("id"))
-            .with_parent_id(self.object.text("payment_intent").or_else(|| self.object.text("charge")))
+            .with_parent_id(
+                self.object
+                    .text("payment_intent")
+                    .or_else(|| self.object.text("charge")),
+            )
             .with_reference(self.reference())
-            .with_money(self.object.integer("amount").and_then(|units| self.money(units)))
+            .with_money(
+                self.object
+                    .integer("amount")
+                    .and_then(|units| self.money(units)),
+            )
     }
 
     /// The part of an authorisation that was not captured, if Stripe reports it as a refund.
     fn released(&self) -> Option<i64> {
         let amount = self.object.integer("amount")?;
-        let captured = if self.is_captured() { self.captured().unwrap_or(amount) } else { 0 };
+        let captured = if self.is_captured() {
+            self.captured().unwrap_or(amount)
+        } else {
+            0
+        };
         let rest = amount.checked_sub(captured)?;
         let version = self.event.fields().text("api_version");
         let is_old = version.is_some_and(|version| version.as_str() < RELEASES_WITHOUT_REFUND);
         let refunded = self.object.integer("amount_refunded").unwrap_or_default();
-        // The request that captured can have had an older version than the event, and then the amounts show it.
+        // The request that captured can have had an older version than the event, and then the
+        // amounts show it.
         let is_released = match (self.resource, self.change) {
             ("payment_intent", "succeeded" | "canceled") => is_old,
             ("charge", "captured" | "expired") => refunded >= rest,
@@ -253,16 +354,24 @@ impl<'a> Snapshot<'a> {
     }
 
     fn refunded_total(&self) -> Option<Decimal> {
-        self.major(self.object.integer("amount_refunded")?.checked_sub(self.released().unwrap_or_default())?)
+        self.major(
+            self.object
+                .integer("amount_refunded")?
+                .checked_sub(self.released().unwrap_or_default())?,
+        )
     }
 
     fn change_of_balance(&self) -> Option<i64> {
         let entries = self.object.get("balance_transactions")?.as_array()?;
-        entries.iter().try_fold(0_i64, |sum, entry| sum.checked_add(entry.get("amount")?.as_i64()?))
+        entries.iter().try_fold(0_i64, |sum, entry| {
+            sum.checked_add(entry.get("amount")?.as_i64()?)
+        })
     }
 
     fn captured(&self) -> Option<i64> {
-        self.object.integer("amount_received").or_else(|| self.object.integer("amount_captured"))
+        self.object
+            .integer("amount_received")
+            .or_else(|| self.object.integer("amount_captured"))
     }
 
     fn is_captured(&self) -> bool {
@@ -274,7 +383,10 @@ impl<'a> Snapshot<'a> {
     }
 
     fn has_changed(&self, field: &str) -> bool {
-        self.event.fields().text(&format!("data/previous_attributes/{field}")).is_some()
+        self.event
+            .fields()
+            .text(&format!("data/previous_attributes/{field}"))
+            .is_some()
     }
 
     fn reference(&self) -> Option<String> {
@@ -288,7 +400,8 @@ impl<'a> Snapshot<'a> {
     fn money(&self, units: i64) -> Option<Money> {
         let currency = Currency::from_code(&self.object.text("currency")?)?;
         let money = Money::from_units(units, decimals(currency), currency)?;
-        // The two decimals of `ISK` and `UGX` are always zero. Any other amount is in an unknown unit.
+        // The two decimals of `ISK` and `UGX` are always zero. Any other amount is in an unknown
+        // unit.
         money.minor_units().map(|_| money)
     }
 
@@ -332,11 +445,14 @@ fn of_charge(change: &str, is_captured: bool) -> Option<Meaning> {
     })
 }
 
-/// A session with no payment intent is unpaid, or is a subscription's, whose money is reported under another id.
+/// A session with no payment intent is unpaid, or is a subscription's, whose money is reported
+/// under another id.
 fn of_session(change: &str, session: &Map<String, Value>) -> Option<Meaning> {
     session.text("payment_intent")?;
     Some(match change {
-        "completed" | "async_payment_succeeded" if session.text("payment_status")? == "paid" => Meaning::Settled,
+        "completed" | "async_payment_succeeded" if session.text("payment_status")? == "paid" => {
+            Meaning::Settled
+        }
         "completed" => Meaning::InFlight,
         "async_payment_failed" => Meaning::Failed,
         "expired" => Meaning::Cancelled,
@@ -379,7 +495,8 @@ pub(super) fn reference<T>(event: &str, field: impl Fn(&str) -> Option<T>) -> Op
             "client_reference_id",
             "metadata/order_id",
             "metadata/reference",
-            // An invoice has its subscription's metadata, under `parent` since API version 2025-03-31.
+            // An invoice has its subscription's metadata, under `parent` since API version
+            // 2025-03-31.
             "parent/subscription_details/metadata/order_id",
             "parent/subscription_details/metadata/reference",
             "subscription_details/metadata/order_id",
@@ -390,5 +507,7 @@ pub(super) fn reference<T>(event: &str, field: impl Fn(&str) -> Option<T>) -> Op
 }
 
 pub(super) fn is_about_charge(event: &str) -> bool {
-    ["refund.", "charge.refund.", "charge.dispute."].iter().any(|kind| event.starts_with(kind))
+    ["refund.", "charge.refund.", "charge.dispute."]
+        .iter()
+        .any(|kind| event.starts_with(kind))
 }

@@ -23,13 +23,20 @@ pub(super) const ALL: &[Sample] = &[
     ),
 ];
 
-pub(super) const STORIES: Stories = Stories { currency: "USD", tell };
+pub(super) const STORIES: Stories = Stories {
+    currency: "USD",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let decimals = decimals(plot.money.currency());
     let (amount, refunded) = (units(plot.money, decimals)?, units(plot.refund, decimals)?);
     let currency = plot.money.currency().code().to_ascii_lowercase();
-    let (intent_id, charge_id, metadata) = (plot.id("pi_", 0), plot.id("ch_", 0), json!({"order_id": plot.reference}));
+    let (intent_id, charge_id, metadata) = (
+        plot.id("pi_", 0),
+        plot.id("ch_", 0),
+        json!({"order_id": plot.reference}),
+    );
 
     let intent = json!({
         "id": intent_id, "object": "payment_intent", "status": "succeeded", "amount": amount,
@@ -57,20 +64,37 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
         })
     };
 
-    let paid = vec![("charge.succeeded", charge(0)), ("payment_intent.succeeded", intent)];
-    let refunded = vec![("refund.created", refund("succeeded")), ("charge.refunded", charge(refunded))];
+    let paid = vec![
+        ("charge.succeeded", charge(0)),
+        ("payment_intent.succeeded", intent),
+    ];
+    let refunded = vec![
+        ("refund.created", refund("succeeded")),
+        ("charge.refunded", charge(refunded)),
+    ];
     let steps = match plot.story {
         Story::Paid => paid,
         Story::PartlyRefunded => [paid, refunded].concat(),
         Story::RefundFailed => [paid, refunded, vec![("refund.failed", refund("failed"))]].concat(),
         Story::Disputed => {
-            let lost =
-                [("charge.dispute.created", dispute("needs_response")), ("charge.dispute.closed", dispute("lost"))];
+            let lost = [
+                ("charge.dispute.created", dispute("needs_response")),
+                ("charge.dispute.closed", dispute("lost")),
+            ];
             [paid, lost.into()].concat()
         }
-        Story::PayoutReturned => vec![("payout.paid", payout("paid")), ("payout.failed", payout("failed"))],
+        Story::PayoutReturned => vec![
+            ("payout.paid", payout("paid")),
+            ("payout.failed", payout("failed")),
+        ],
     };
-    Some(steps.into_iter().zip(0..).map(|((name, object), step)| event(plot, step, name, &object)).collect())
+    Some(
+        steps
+            .into_iter()
+            .zip(0..)
+            .map(|((name, object), step)| event(plot, step, name, &object))
+            .collect(),
+    )
 }
 
 fn event(plot: &Plot, step: u8, name: &str, object: &Value) -> StoryEvent {

@@ -1,10 +1,11 @@
-//! A client of Transfaar's REST API. It polls for transactions whose webhooks have not come, and backfills the inbox
-//! after an outage.
+//! A client of Transfaar's REST API. It polls for transactions whose webhooks have not come, and
+//! backfills the inbox after an outage.
 //!
-//! The client retries after a 429 or a 503, honouring `Retry-After`, signs each try anew, and follows no redirect. No
-//! live API was called. Its requests follow Transfaar's documentation, but the shape of the answers is a guess. An
-//! answer that does not fit is an error, and an item that does not fit is parked. Before going live, check in staging
-//! that a backfill over transactions whose webhooks came stores nothing new.
+//! The client retries after a 429 or a 503, honouring `Retry-After`, signs each try anew, and
+//! follows no redirect. No live API was called. Its requests follow Transfaar's documentation, but
+//! the shape of the answers is a guess. An answer that does not fit is an error, and an item that
+//! does not fit is parked. Before going live, check in staging that a backfill over transactions
+//! whose webhooks came stores nothing new.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -20,7 +21,8 @@ use crate::delivery::{Environment, Finality, Payload, Subject};
 use crate::inbox::{Poller, Question, Watch};
 use crate::payments::{Meaning, PaymentKind, Report};
 use crate::providers::api::{
-    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Page, Refusal, Request, Setting, Transport,
+    self, Api, ApiError, ApiErrorKind, ApiPreset, Fetched, Json, List, Page, Refusal, Request,
+    Setting, Transport,
 };
 use crate::providers::transfaar::{Event, Status, identify};
 use crate::{ConfigError, ConfigErrorKind};
@@ -31,8 +33,8 @@ const STAGING: &str = "https://transfaar-test-a8d2cb980af2.herokuapp.com";
 
 /// A client of Transfaar's API. Cheap to make and to clone, so each merchant can have one.
 ///
-/// It is a [`Poller`](crate::inbox::Poller) for the inbox's reconciler. A polled transaction reaches the worker as a
-/// `transaction` event:
+/// It is a [`Poller`](crate::inbox::Poller) for the inbox's reconciler. A polled transaction
+/// reaches the worker as a `transaction` event:
 ///
 /// ```no_run
 /// use tower_webhook::{inbox::Inbox, providers::transfaar};
@@ -51,12 +53,13 @@ pub type Client = api::Client<Transfaar>;
 pub struct Transfaar;
 
 impl Client {
-    /// A client of the production host that Transfaar gave you, since it publishes none. Leave `/api/v1` out of `url`.
+    /// A client of the production host that Transfaar gave you, since it publishes none. Leave
+    /// `/api/v1` out of `url`.
     ///
     /// # Errors
     ///
-    /// If the URL is not one that [`base_url`](api::Client::base_url) takes, the key or the secret is empty, or the key cannot
-    /// be sent in a header.
+    /// If the URL is not one that [`base_url`](api::Client::base_url) takes, the key or the secret
+    /// is empty, or the key cannot be sent in a header.
     pub fn production(url: &str, api_key: &str, secret: &str) -> Result<Self, ConfigError> {
         Self::at(url, Environment::Production, api_key, secret)
     }
@@ -70,9 +73,16 @@ impl Client {
         Self::at(STAGING, Environment::Sandbox, api_key, secret)
     }
 
-    fn at(url: &str, environment: Environment, api_key: &str, secret: &str) -> Result<Self, ConfigError> {
+    fn at(
+        url: &str,
+        environment: Environment,
+        api_key: &str,
+        secret: &str,
+    ) -> Result<Self, ConfigError> {
         let secret = secret.trim_start_matches('\u{feff}').trim();
-        let mac = Hmac::<Sha256>::new_from_slice(secret.as_bytes()).ok().filter(|_| !secret.is_empty());
+        let mac = Hmac::<Sha256>::new_from_slice(secret.as_bytes())
+            .ok()
+            .filter(|_| !secret.is_empty());
         let mac = mac.ok_or_else(|| ConfigError::key("the API key's secret is empty"))?;
         let transport = Transport::new(url)?
             .with_key("x-api-key", api_key)?
@@ -84,7 +94,11 @@ impl Client {
 
 fn signature(mac: Hmac<Sha256>, body: &str) -> Vec<(&'static str, String)> {
     let time = format!("{:.0}", Timestamp::now());
-    let signature = const_hex::encode(mac.chain_update(format!("{body}|{time}")).finalize().into_bytes());
+    let signature = const_hex::encode(
+        mac.chain_update(format!("{body}|{time}"))
+            .finalize()
+            .into_bytes(),
+    );
     vec![("x-timestamp", time), ("x-signature", signature)]
 }
 
@@ -95,15 +109,19 @@ fn refusal(refusal: &Refusal) -> Option<ApiErrorKind> {
 
 pub(in crate::providers) const CLIENT: ApiPreset = ApiPreset {
     presets: &["transfaar"],
-    settings: &[Setting::secret("key", "TRANSFAAR_API_KEY"), Setting::secret("secret", "TRANSFAAR_API_SECRET")],
+    settings: &[
+        Setting::secret("key", "TRANSFAAR_API_KEY"),
+        Setting::secret("secret", "TRANSFAAR_API_SECRET"),
+    ],
     build: |settings| {
         let (key, secret) = (settings.need("key")?, settings.need("secret")?);
         let client = match (settings.environment(), settings.url()) {
             (Environment::Sandbox, _) => Client::sandbox(key, secret),
             (_, Some(url)) => Client::production(url, key, secret),
-            (_, None) => {
-                Err(ConfigError::new(ConfigErrorKind::Url, "this provider needs url, the host that it gave you"))
-            }
+            (_, None) => Err(ConfigError::new(
+                ConfigErrorKind::Url,
+                "this provider needs url, the host that it gave you",
+            )),
         };
         Ok(client?.erase())
     },
@@ -115,21 +133,34 @@ const MARGIN: Duration = Duration::from_mins(10);
 const MAX_PAGES: u32 = 10;
 
 impl Client {
-    /// Makes a watch on a transaction, for [`Inbox::watch`](crate::inbox::Inbox::watch). Start it when you create the
-    /// transaction, since a poll looks for it in the list around that time.
+    /// Makes a watch on a transaction, for [`Inbox::watch`](crate::inbox::Inbox::watch). Start it
+    /// when you create the transaction, since a poll looks for it in the list around that time.
     pub fn watch(&self, transaction_id: &str) -> Watch {
-        Watch::new(self.scope(), Subject::new(self.subject_kind(), transaction_id))
+        Watch::new(
+            self.scope(),
+            Subject::new(self.subject_kind(), transaction_id),
+        )
     }
 }
 
 impl Api for Transfaar {
-    async fn confirm(&self, http: &Transport, question: &Question) -> Result<Vec<Fetched>, ApiError> {
+    async fn confirm(
+        &self,
+        http: &Transport,
+        question: &Question,
+    ) -> Result<Vec<Fetched>, ApiError> {
         let is_asked_for = |item: &Json| match (question.id(), question.reference()) {
             (Some(id), _) => item_id(item).as_deref() == Some(id),
-            (None, reference) => reference.is_some_and(|reference| item.has_text("/origin_reference", reference)),
+            (None, reference) => {
+                reference.is_some_and(|reference| item.has_text("/origin_reference", reference))
+            }
         };
         let first_heard_of = question.reports().iter().filter_map(Report::time).min();
-        find(http, first_heard_of, is_asked_for).await?.iter().map(as_webhook).collect()
+        find(http, first_heard_of, is_asked_for)
+            .await?
+            .iter()
+            .map(as_webhook)
+            .collect()
     }
 
     fn subject_kinds(&self) -> &'static [&'static str] {
@@ -137,15 +168,28 @@ impl Api for Transfaar {
     }
 
     async fn poll(&self, http: &Transport, watch: &Watch) -> Result<Option<Fetched>, ApiError> {
-        let told = watch.payloads().iter().find_map(|payload| payload.time("/created_at"));
+        let told = watch
+            .payloads()
+            .iter()
+            .find_map(|payload| payload.time("/created_at"));
         let created = told.or_else(|| Timestamp::now().checked_sub(watch.age()).ok());
-        let item = find(http, created, |item| item_id(item).as_deref() == Some(watch.subject().id())).await?;
-        // The event key of a state that is in flight holds its webhook's time. The list lacks that time, so the state
-        // would be stored twice.
+        let item = find(http, created, |item| {
+            item_id(item).as_deref() == Some(watch.subject().id())
+        })
+        .await?;
+        // The event key of a state that is in flight holds its webhook's time. The list lacks that
+        // time, so the state would be stored twice.
         let is_in_flight = |event: &Fetched| {
-            event.payload().text("/status").is_some_and(|status| Status::from(&*status).meaning() == Meaning::InFlight)
+            event
+                .payload()
+                .text("/status")
+                .is_some_and(|status| Status::from(&*status).meaning() == Meaning::InFlight)
         };
-        Ok(item.as_ref().map(as_webhook).transpose()?.filter(|event| !is_in_flight(event)))
+        Ok(item
+            .as_ref()
+            .map(as_webhook)
+            .transpose()?
+            .filter(|event| !is_in_flight(event)))
     }
 
     fn lists(&self) -> Vec<List> {
@@ -153,7 +197,8 @@ impl Api for Transfaar {
     }
 }
 
-/// No way to fetch one transaction is known, so this searches the list: around its creation, and then from the top.
+/// No way to fetch one transaction is known, so this searches the list: around its creation, and
+/// then from the top.
 async fn find(
     http: &Transport,
     created: Option<Timestamp>,
@@ -177,51 +222,81 @@ async fn find(
     if has_ended {
         return Ok(None);
     }
-    Err(ApiError::new(ApiErrorKind::Inconclusive, format!("the transaction is not on the first {MAX_PAGES} pages")))
+    Err(ApiError::new(
+        ApiErrorKind::Inconclusive,
+        format!("the transaction is not on the first {MAX_PAGES} pages"),
+    ))
 }
 
 fn around(time: Timestamp) -> Option<Range<Timestamp>> {
     Some(time.checked_sub(MARGIN).ok()?..time.checked_add(MARGIN).ok()?)
 }
 
-/// The places where the answer may give the total count of items. Without a count, the list is read until a page is
-/// empty.
-const TOTALS: [&str; 5] = ["/total", "/meta/total", "/pagination/total", "/data/total", "/data/pagination/total"];
+/// The places where the answer may give the total count of items. Without a count, the list is read
+/// until a page is empty.
+const TOTALS: [&str; 5] = [
+    "/total",
+    "/meta/total",
+    "/pagination/total",
+    "/data/total",
+    "/data/pagination/total",
+];
 
 fn transactions() -> List {
     let events = |item: &Json| Ok(vec![as_webhook(item)?]);
-    List::of_payments(&[PaymentKind::Charge, PaymentKind::Payout], events, |page| {
-        page_request(Some(&(page.start()..page.end())), page.number())
-    })
+    List::of_payments(
+        &[PaymentKind::Charge, PaymentKind::Payout],
+        events,
+        |page| page_request(Some(&(page.start()..page.end())), page.number()),
+    )
     .read_by(read_page)
     .id(item_id)
 }
 
 /// Pages count from 1. With no `span` it is the list of all transactions.
 fn page_request(span: Option<&Range<Timestamp>>, page: u32) -> Request {
-    let request = Request::get(&["api", "v1", "client", "transactions", "v2"]).query("page", page).query("limit", 100);
-    let Some(Range { start, end }) = span else { return request };
+    let request = Request::get(&["api", "v1", "client", "transactions", "v2"])
+        .query("page", page)
+        .query("limit", 100);
+    let Some(Range { start, end }) = span else {
+        return request;
+    };
     // Transfaar's examples have whole seconds. Rounding the end up keeps the whole span.
-    let end = Timestamp::from_second(end.as_second() + i64::from(end.subsec_nanosecond() > 0)).unwrap_or(*end);
-    request.query("from", format!("{start:.0}")).query("to", format!("{end:.0}"))
+    let end = Timestamp::from_second(end.as_second() + i64::from(end.subsec_nanosecond() > 0))
+        .unwrap_or(*end);
+    request
+        .query("from", format!("{start:.0}"))
+        .query("to", format!("{end:.0}"))
 }
 
-/// The array is under `transactions`, `data` or `items`, at the top of the answer or one level down.
+/// The array is under `transactions`, `data` or `items`, at the top of the answer or one level
+/// down.
 fn read_page(answer: &Json) -> Result<Page, ApiError> {
     let total = TOTALS.iter().find_map(|at| answer.text(at)?.parse().ok());
     let items = member(answer).and_then(|outer| {
-        // An empty list can be written as `null`, but so can the data of a failure, which has no count.
+        // An empty list can be written as `null`, but so can the data of a failure, which has no
+        // count.
         let is_empty = outer.body() == "null" && total.is_some();
-        member(&outer).unwrap_or(outer).items("").ok().or(is_empty.then(Vec::new))
+        member(&outer)
+            .unwrap_or(outer)
+            .items("")
+            .ok()
+            .or(is_empty.then(Vec::new))
     });
-    Ok(Page::new(items.ok_or_else(|| ApiError::malformed("the answer has no list of transactions"))?, total))
+    Ok(Page::new(
+        items.ok_or_else(|| ApiError::malformed("the answer has no list of transactions"))?,
+        total,
+    ))
 }
 
 fn member(object: &Json) -> Option<Json> {
-    ["/transactions", "/data", "/items"].iter().find_map(|name| object.at(name))
+    ["/transactions", "/data", "/items"]
+        .iter()
+        .find_map(|name| object.at(name))
 }
 
-/// Each of the webhook's fields, and what the list may call it. The list's filters speak of `type` and `destination`.
+/// Each of the webhook's fields, and what the list may call it. The list's filters speak of `type`
+/// and `destination`.
 const NAMES: [(&str, &[&str]); 6] = [
     ("transaction_id", &["id"]),
     ("transaction_type", &["type", "type_name"]),
@@ -232,12 +307,15 @@ const NAMES: [(&str, &[&str]); 6] = [
 ];
 
 fn item_id(item: &Json) -> Option<String> {
-    item.text("/transaction_id").or_else(|| item.text("/id")).map(Into::into)
+    item.text("/transaction_id")
+        .or_else(|| item.text("/id"))
+        .map(Into::into)
 }
 
 /// Turns an item of the list into the `transaction` event that its webhook would have brought.
 fn as_webhook(item: &Json) -> Result<Fetched, ApiError> {
-    let payload = webhook_body(item).ok_or_else(|| ApiError::malformed("the listed item is no proper transaction"))?;
+    let payload = webhook_body(item)
+        .ok_or_else(|| ApiError::malformed("the listed item is no proper transaction"))?;
     Ok(Fetched::webhook(payload, identify))
 }
 
@@ -252,8 +330,9 @@ fn webhook_body(item: &Json) -> Option<Payload> {
     }
     let status: String = serde_json::from_str(fields.get("status")?.get()).ok()?;
     if !fields.contains_key("timestamp") {
-        // A final state is dated now, because its creation time would make it look older than earlier states. Any other
-        // state has its time in its event key, so it needs a time that is the same at the next poll.
+        // A final state is dated now, because its creation time would make it look older than
+        // earlier states. Any other state has its time in its event key, so it needs a time that is
+        // the same at the next poll.
         let time = match Status::finality(Some(&status)) {
             Finality::Final => to_raw_value(&Timestamp::now()).ok()?,
             _ => fields.get("created_at")?.clone(),

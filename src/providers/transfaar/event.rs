@@ -10,9 +10,13 @@ use crate::providers::shared::words::words;
 /// A Transfaar event.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
-#[expect(clippy::large_enum_variant, reason = "the large variant is the usual one")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "the large variant is the usual one"
+)]
 pub enum Event {
-    /// `transaction`, on every status change, or the older `<type>_<status>`, such as `deposit_completed`.
+    /// `transaction`, on every status change, or the older `<type>_<status>`, such as
+    /// `deposit_completed`.
     Transaction(Transaction),
     /// `virtual_bank_account`
     VirtualBankAccount(VirtualBankAccount),
@@ -26,7 +30,9 @@ impl Event {
     /// The event's name, as it was sent.
     pub fn as_str(&self) -> &str {
         match self {
-            Self::Transaction(transaction) => transaction.event_type.as_deref().unwrap_or("transaction"),
+            Self::Transaction(transaction) => {
+                transaction.event_type.as_deref().unwrap_or("transaction")
+            }
             Self::VirtualBankAccount(_) => "virtual_bank_account",
             Self::KycCompleted(_) => "kyc_completed",
             Self::Other(event) => event.as_str(),
@@ -58,7 +64,9 @@ impl Serialize for Event {
         let name = self.as_str();
         match self {
             // The record holds the tag itself.
-            Self::Transaction(transaction) if transaction.event_type.is_some() => transaction.serialize(serializer),
+            Self::Transaction(transaction) if transaction.event_type.is_some() => {
+                transaction.serialize(serializer)
+            }
             Self::Transaction(transaction) => Self::write(name, transaction, serializer),
             Self::VirtualBankAccount(account) => Self::write(name, account, serializer),
             Self::KycCompleted(kyc) => Self::write(name, kyc, serializer),
@@ -73,8 +81,8 @@ fn status_in_name(event: &str) -> Option<&str> {
     (!matches!(kind.into(), TransactionType::Other(_))).then_some(status)
 }
 
-/// Whether `status` describes the transaction itself. For example, `deposit_reversal` with the status `COMPLETED` would
-/// not mean that the deposit completed.
+/// Whether `status` describes the transaction itself. For example, `deposit_reversal` with the
+/// status `COMPLETED` would not mean that the deposit completed.
 pub(super) fn reports_status(event: &str, status: &str) -> bool {
     status_in_name(event).is_none_or(|named| named.eq_ignore_ascii_case(status))
 }

@@ -17,26 +17,39 @@ pub(super) fn mapping() -> Mapping {
 }
 
 fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {
-    if !payload.text("/event_type").is_some_and(|name| names_transaction(&name)) {
+    if !payload
+        .text("/event_type")
+        .is_some_and(|name| names_transaction(&name))
+    {
         return Ok(Vec::new());
     }
     let report = payload.parse::<Event>()?.payment();
-    Ok(Vec::from_iter(report.map(|report| report.with_time(payload.time("/timestamp")))))
+    Ok(Vec::from_iter(report.map(|report| {
+        report.with_time(payload.time("/timestamp"))
+    })))
 }
 
 impl Event {
-    /// The payment that the event is about: a deposit is a charge of its source amount, and a withdrawal is a payout of
-    /// its target amount.
+    /// The payment that the event is about: a deposit is a charge of its source amount, and a
+    /// withdrawal is a payout of its target amount.
     ///
-    /// The reference is `origin_reference`, since `reference` is Transfaar's own. An exchange or a transfer gives
-    /// `None`, because its body does not say whether money came to you or left.
+    /// The reference is `origin_reference`, since `reference` is Transfaar's own. An exchange or a
+    /// transfer gives `None`, because its body does not say whether money came to you or left.
     pub fn payment(&self) -> Option<Report> {
-        let Self::Transaction(transaction) = self else { return None };
+        let Self::Transaction(transaction) = self else {
+            return None;
+        };
         let (kind, amount, currency) = match transaction.transaction_type {
-            TransactionType::Deposit => (PaymentKind::Charge, transaction.source_amount, &transaction.source_currency),
-            TransactionType::Withdrawal => {
-                (PaymentKind::Payout, transaction.target_amount, &transaction.target_currency)
-            }
+            TransactionType::Deposit => (
+                PaymentKind::Charge,
+                transaction.source_amount,
+                &transaction.source_currency,
+            ),
+            TransactionType::Withdrawal => (
+                PaymentKind::Payout,
+                transaction.target_amount,
+                &transaction.target_currency,
+            ),
             _ => return None,
         };
         let meaning = if reports_status(self.as_str(), transaction.status.as_str()) {
@@ -47,7 +60,10 @@ impl Event {
         let payment = Report::new(kind, meaning)
             .with_id(Some(&transaction.transaction_id))
             .with_reference(transaction.origin_reference.as_ref())
-            .with_money(money(amount, currency).or_else(|| money(transaction.amount, &transaction.currency)));
+            .with_money(
+                money(amount, currency)
+                    .or_else(|| money(transaction.amount, &transaction.currency)),
+            );
         Some(payment)
     }
 }

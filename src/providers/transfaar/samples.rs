@@ -54,12 +54,18 @@ pub(super) const ALL: &[Sample] = &[
     ),
 ];
 
-pub(super) const STORIES: Stories = Stories { currency: "CAD", tell };
+pub(super) const STORIES: Stories = Stories {
+    currency: "CAD",
+    tell,
+};
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let (amount, currency) = (plot.money.amount().to_string(), plot.money.currency());
-    let id =
-        format!("00000000-0000-4000-8{:03}-{:012}", plot.number(0) / 10_u64.pow(12), plot.number(0) % 10_u64.pow(12));
+    let id = format!(
+        "00000000-0000-4000-8{:03}-{:012}",
+        plot.number(0) / 10_u64.pow(12),
+        plot.number(0) % 10_u64.pow(12)
+    );
     let deposit = |status: &str, step| {
         let body = json!({
             "event_type": "transaction", "transaction_id": id, "transaction_type": "DEPOSIT", "status": status,

@@ -1,4 +1,5 @@
-//! The stand-in for builds without a crypto back end. No key can be created, so no method on a key is ever called.
+//! The stand-in for builds without a crypto back end. No key can be created, so no method on a key
+//! is ever called.
 
 use std::borrow::Cow;
 

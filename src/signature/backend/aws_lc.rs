@@ -15,7 +15,9 @@ pub(crate) struct PublicKey {
 impl PublicKey {
     pub(crate) fn new(kind: KeyKind, algorithm: Algorithm, key: &[u8]) -> Option<Self> {
         let parameters: &'static dyn VerificationAlgorithm = match (kind, algorithm) {
-            (KeyKind::Rsa, Algorithm::RsaSha1) => &signature::RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY,
+            (KeyKind::Rsa, Algorithm::RsaSha1) => {
+                &signature::RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY
+            }
             (KeyKind::Rsa, Algorithm::RsaSha256) => &signature::RSA_PKCS1_2048_8192_SHA256,
             (KeyKind::Rsa, Algorithm::RsaSha384) => &signature::RSA_PKCS1_2048_8192_SHA384,
             (KeyKind::Rsa, Algorithm::RsaSha512) => &signature::RSA_PKCS1_2048_8192_SHA512,
@@ -34,13 +36,19 @@ impl PublicKey {
             (KeyKind::Ed25519, Algorithm::Ed25519) => &signature::ED25519,
             _ => return None,
         };
-        Some(Self { algorithm, key: ParsedPublicKey::new(parameters, key).ok()? })
+        Some(Self {
+            algorithm,
+            key: ParsedPublicKey::new(parameters, key).ok()?,
+        })
     }
 
     pub(crate) fn verify(&self, message: &[Cow<'_, [u8]>], signature: &[u8]) -> bool {
         match self.algorithm {
             Algorithm::Ed25519 => self.key.verify_sig(&contiguous(message), signature).is_ok(),
-            algorithm => self.key.verify_digest_sig(&digest_for(algorithm, message), signature).is_ok(),
+            algorithm => self
+                .key
+                .verify_digest_sig(&digest_for(algorithm, message), signature)
+                .is_ok(),
         }
     }
 }
@@ -63,7 +71,9 @@ pub(crate) use private::PrivateKey;
 mod private {
     use aws_lc_rs::encoding::AsDer;
     use aws_lc_rs::rsa::KeySize;
-    use aws_lc_rs::signature::{EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair, RsaKeyPair};
+    use aws_lc_rs::signature::{
+        EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair, RsaKeyPair,
+    };
 
     use super::*;
 
@@ -84,9 +94,24 @@ mod private {
     impl PrivateKey {
         pub(crate) fn generate_pkcs8(kind: KeyKind) -> Option<Vec<u8>> {
             Some(match kind {
-                KeyKind::Rsa => RsaKeyPair::generate(KeySize::Rsa2048).ok()?.as_der().ok()?.as_ref().to_vec(),
-                KeyKind::Ed25519 => Ed25519KeyPair::generate().ok()?.to_pkcs8v1().ok()?.as_ref().to_vec(),
-                _ => EcdsaKeyPair::generate(curve(kind)).ok()?.to_pkcs8v1().ok()?.as_ref().to_vec(),
+                KeyKind::Rsa => RsaKeyPair::generate(KeySize::Rsa2048)
+                    .ok()?
+                    .as_der()
+                    .ok()?
+                    .as_ref()
+                    .to_vec(),
+                KeyKind::Ed25519 => Ed25519KeyPair::generate()
+                    .ok()?
+                    .to_pkcs8v1()
+                    .ok()?
+                    .as_ref()
+                    .to_vec(),
+                _ => EcdsaKeyPair::generate(curve(kind))
+                    .ok()?
+                    .to_pkcs8v1()
+                    .ok()?
+                    .as_ref()
+                    .to_vec(),
             })
         }
 
@@ -107,7 +132,11 @@ mod private {
             })
         }
 
-        pub(crate) fn sign(&self, algorithm: Algorithm, message: &[Cow<'_, [u8]>]) -> Option<Vec<u8>> {
+        pub(crate) fn sign(
+            &self,
+            algorithm: Algorithm,
+            message: &[Cow<'_, [u8]>],
+        ) -> Option<Vec<u8>> {
             let hashed = digest_for(algorithm, message);
             let signature = match self {
                 Self::Rsa(key) => {
@@ -124,16 +153,20 @@ mod private {
                     key.sign_digest(padding, &hashed, &mut signature).ok()?;
                     return Some(signature);
                 }
-                // Each curve's signer accepts only one hash. ECDSA reads a digest as an integer, truncated to the
-                // curve's size, so another hash's digest works too once it is padded with leading zeros or truncated.
+                // Each curve's signer accepts only one hash. ECDSA reads a digest as an integer,
+                // truncated to the curve's size, so another hash's digest works too once it is
+                // padded with leading zeros or truncated.
                 Self::Ecdsa(kind, key) => {
                     let own = match kind {
                         KeyKind::P384 => &digest::SHA384,
                         KeyKind::P521 => &digest::SHA512,
                         _ => &digest::SHA256,
                     };
-                    let mut fitted =
-                        [&vec![0; own.output_len().saturating_sub(hashed.as_ref().len())], hashed.as_ref()].concat();
+                    let mut fitted = [
+                        &vec![0; own.output_len().saturating_sub(hashed.as_ref().len())],
+                        hashed.as_ref(),
+                    ]
+                    .concat();
                     fitted.truncate(own.output_len());
                     key.sign_digest(&Digest::import_less_safe(&fitted, own).ok()?)
                 }

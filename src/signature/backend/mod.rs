@@ -1,8 +1,15 @@
-//! The public-key primitives. Each back end has the same items, and takes keys that are already read and checked.
+//! The public-key primitives. Each back end has the same items, and takes keys that are already
+//! read and checked.
 
 #[cfg_attr(feature = "aws-lc-rs", path = "aws_lc.rs")]
-#[cfg_attr(all(feature = "rust-crypto", not(feature = "aws-lc-rs")), path = "rust_crypto.rs")]
-#[cfg_attr(not(any(feature = "rust-crypto", feature = "aws-lc-rs")), path = "absent.rs")]
+#[cfg_attr(
+    all(feature = "rust-crypto", not(feature = "aws-lc-rs")),
+    path = "rust_crypto.rs"
+)]
+#[cfg_attr(
+    not(any(feature = "rust-crypto", feature = "aws-lc-rs")),
+    path = "absent.rs"
+)]
 mod chosen;
 
 #[cfg(feature = "testing")]
@@ -16,10 +23,13 @@ pub(super) fn require() -> Result<(), ConfigError> {
     if cfg!(any(feature = "rust-crypto", feature = "aws-lc-rs")) {
         return Ok(());
     }
-    Err(ConfigError::key("public keys need the `rust-crypto` or the `aws-lc-rs` feature of tower-webhook"))
+    Err(ConfigError::key(
+        "public keys need the `rust-crypto` or the `aws-lc-rs` feature of tower-webhook",
+    ))
 }
 
-/// Whether one check takes less time than handing it to another thread would. `size` is the key's size in bytes.
+/// Whether one check takes less time than handing it to another thread would. `size` is the key's
+/// size in bytes.
 pub(super) fn is_quick(kind: KeyKind, size: usize) -> bool {
     cfg!(feature = "aws-lc-rs")
         && (matches!(kind, KeyKind::P256 | KeyKind::Ed25519) || (kind, size) == (KeyKind::Rsa, 256))

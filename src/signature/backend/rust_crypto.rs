@@ -44,13 +44,27 @@ impl PublicKey {
         }
         match &self.key {
             Parsed::Rsa(key) => match self.algorithm {
-                Algorithm::RsaSha1 => key.pkcs1v15_verify_prehash::<Sha1>(&digest(), signature).is_ok(),
-                Algorithm::RsaSha256 => key.pkcs1v15_verify_prehash::<Sha256>(&digest(), signature).is_ok(),
-                Algorithm::RsaSha384 => key.pkcs1v15_verify_prehash::<Sha384>(&digest(), signature).is_ok(),
-                Algorithm::RsaSha512 => key.pkcs1v15_verify_prehash::<Sha512>(&digest(), signature).is_ok(),
-                Algorithm::RsaPssSha256 => key.pss_verify_prehash::<Sha256>(&digest(), signature).is_ok(),
-                Algorithm::RsaPssSha384 => key.pss_verify_prehash::<Sha384>(&digest(), signature).is_ok(),
-                Algorithm::RsaPssSha512 => key.pss_verify_prehash::<Sha512>(&digest(), signature).is_ok(),
+                Algorithm::RsaSha1 => key
+                    .pkcs1v15_verify_prehash::<Sha1>(&digest(), signature)
+                    .is_ok(),
+                Algorithm::RsaSha256 => key
+                    .pkcs1v15_verify_prehash::<Sha256>(&digest(), signature)
+                    .is_ok(),
+                Algorithm::RsaSha384 => key
+                    .pkcs1v15_verify_prehash::<Sha384>(&digest(), signature)
+                    .is_ok(),
+                Algorithm::RsaSha512 => key
+                    .pkcs1v15_verify_prehash::<Sha512>(&digest(), signature)
+                    .is_ok(),
+                Algorithm::RsaPssSha256 => key
+                    .pss_verify_prehash::<Sha256>(&digest(), signature)
+                    .is_ok(),
+                Algorithm::RsaPssSha384 => key
+                    .pss_verify_prehash::<Sha384>(&digest(), signature)
+                    .is_ok(),
+                Algorithm::RsaPssSha512 => key
+                    .pss_verify_prehash::<Sha512>(&digest(), signature)
+                    .is_ok(),
                 _ => false,
             },
             Parsed::P256(key) => ecdsa!(p256, key),
@@ -86,14 +100,20 @@ mod private {
     impl PrivateKey {
         pub(crate) fn generate_pkcs8(kind: KeyKind) -> Option<Vec<u8>> {
             let document = match kind {
-                KeyKind::Rsa => rsa::PrivateKey::new(&mut getrandom::SysRng, 2048).ok()?.to_pkcs8_der(),
+                KeyKind::Rsa => rsa::PrivateKey::new(&mut getrandom::SysRng, 2048)
+                    .ok()?
+                    .to_pkcs8_der(),
                 KeyKind::P256 => p256::SecretKey::try_generate().ok()?.to_pkcs8_der(),
                 KeyKind::P384 => p384::SecretKey::try_generate().ok()?.to_pkcs8_der(),
                 KeyKind::P521 => p521::SecretKey::try_generate().ok()?.to_pkcs8_der(),
                 KeyKind::Ed25519 => {
                     // OpenSSL 3.0 reads only the form without the public key.
                     let secret_key = Generate::try_generate().ok()?;
-                    ed25519_dalek::pkcs8::KeypairBytes { secret_key, public_key: None }.to_pkcs8_der()
+                    ed25519_dalek::pkcs8::KeypairBytes {
+                        secret_key,
+                        public_key: None,
+                    }
+                    .to_pkcs8_der()
                 }
             };
             Some(document.ok()?.as_bytes().to_vec())
@@ -120,7 +140,11 @@ mod private {
             })
         }
 
-        pub(crate) fn sign(&self, algorithm: Algorithm, message: &[Cow<'_, [u8]>]) -> Option<Vec<u8>> {
+        pub(crate) fn sign(
+            &self,
+            algorithm: Algorithm,
+            message: &[Cow<'_, [u8]>],
+        ) -> Option<Vec<u8>> {
             let digest = algorithm.hash().digest(message);
             macro_rules! ecdsa {
                 ($curve:ident, $key:ident) => {{

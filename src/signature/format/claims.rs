@@ -14,10 +14,12 @@ use crate::signature::{Encoding, Incoming, VerifyError, VerifyErrorKind, json};
 
 /// The claims that a JSON Web Token must have. See [`Scheme::jwt`](crate::signature::Scheme::jwt).
 ///
-/// Claims are named by JSON pointers, such as `/iss`. `exp` and `nbf` are honoured whenever they are present.
+/// Claims are named by JSON pointers, such as `/iss`. `exp` and `nbf` are honoured whenever they
+/// are present.
 ///
-/// A token that names an audience is refused unless one of the names in its `aud` is yours. Say which with
-/// `require("/aud", …)`. Otherwise your only name is the scheme's [public URL](crate::signature::Scheme::public_url), if it has one.
+/// A token that names an audience is refused unless one of the names in its `aud` is yours. Say
+/// which with `require("/aud", …)`. Otherwise your only name is the scheme's [public
+/// URL](crate::signature::Scheme::public_url), if it has one.
 #[derive(Clone)]
 #[must_use]
 pub struct Claims {
@@ -44,25 +46,36 @@ impl Claims {
         }
     }
 
-    /// Requires a claim to be one of `values`, or a list that holds one. Numbers and booleans are compared as text.
+    /// Requires a claim to be one of `values`, or a list that holds one. Numbers and booleans are
+    /// compared as text.
     pub fn require(self, pointer: &str, values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.require_first_of([pointer], values)
     }
 
-    /// Requires a claim to be the body's SHA-256 in hex, so that the token covers the body. If the body is empty, the
-    /// claim may be absent.
+    /// Requires a claim to be the body's SHA-256 in hex, so that the token covers the body. If the
+    /// body is empty, the claim may be absent.
     pub fn body_sha256(self, pointer: &str) -> Self {
-        Self { body_hash: Some(pointer.to_owned()), ..self }
+        Self {
+            body_hash: Some(pointer.to_owned()),
+            ..self
+        }
     }
 
-    /// Requires a claim to be the SHA-256 in hex of the [public URL](crate::signature::Scheme::public_url), with the request's query.
+    /// Requires a claim to be the SHA-256 in hex of the [public
+    /// URL](crate::signature::Scheme::public_url), with the request's query.
     pub fn url_sha256(self, pointer: &str) -> Self {
-        Self { url_hash: Some(pointer.to_owned()), ..self }
+        Self {
+            url_hash: Some(pointer.to_owned()),
+            ..self
+        }
     }
 
     /// Requires the token to have an `exp` claim.
     pub fn require_expiry(self) -> Self {
-        Self { must_expire: true, ..self }
+        Self {
+            must_expire: true,
+            ..self
+        }
     }
 
     /// Sets how far the clocks may differ for `exp` and `nbf`. The default is 30 s.
@@ -89,7 +102,8 @@ impl Claims {
         self
     }
 
-    /// Refuses a token that fails `check` as meant for another recipient, with `problem` as the error message.
+    /// Refuses a token that fails `check` as meant for another recipient, with `problem` as the
+    /// error message.
     #[cfg(feature = "x509")]
     pub(crate) fn check(
         mut self,
@@ -101,8 +115,13 @@ impl Claims {
     }
 
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
-        self.requirements.iter().try_for_each(Requirement::validate)?;
-        self.body_hash.iter().chain(&self.url_hash).try_for_each(|pointer| json::validate_pointer(pointer))
+        self.requirements
+            .iter()
+            .try_for_each(Requirement::validate)?;
+        self.body_hash
+            .iter()
+            .chain(&self.url_hash)
+            .try_for_each(|pointer| json::validate_pointer(pointer))
     }
 
     /// Checks everything but the time, and returns the period in which the token is valid.
@@ -112,7 +131,9 @@ impl Claims {
         url: Option<&PublicUrl>,
         request: Incoming<'_>,
     ) -> Result<Validity, VerifyError> {
-        self.requirements.iter().try_for_each(|required| required.check(claims))?;
+        self.requirements
+            .iter()
+            .try_for_each(|required| required.check(claims))?;
         let tree: Value = serde_json::from_str(claims.get())
             .map_err(|_| VerifyError::malformed("the token's claims cannot be read"))?;
         self.check_audience(&tree["aud"], url)?;
@@ -128,8 +149,15 @@ impl Claims {
             check_hash(&tree, pointer, "URL", url.text(request.query).as_bytes())?;
         }
         let time = |name| {
-            let unreadable = || VerifyError::malformed(format!("the claim /{name} is not a valid time"));
-            tree.get(name).map(|time| time.as_f64().map(|seconds| seconds as i64).ok_or_else(unreadable)).transpose()
+            let unreadable =
+                || VerifyError::malformed(format!("the claim /{name} is not a valid time"));
+            tree.get(name)
+                .map(|time| {
+                    time.as_f64()
+                        .map(|seconds| seconds as i64)
+                        .ok_or_else(unreadable)
+                })
+                .transpose()
         };
         match time("exp")? {
             None if self.must_expire => Err(VerifyError::missing("the claim /exp")),
@@ -139,10 +167,16 @@ impl Claims {
 
     /// A receiver that cannot find itself in `aud` must refuse the token (RFC 7519, section 4.1.3).
     fn check_audience(&self, audience: &Value, url: Option<&PublicUrl>) -> Result<(), VerifyError> {
-        let names = audience.as_array().map_or(std::slice::from_ref(audience), Vec::as_slice);
+        let names = audience
+            .as_array()
+            .map_or(std::slice::from_ref(audience), Vec::as_slice);
         let is_audience = |pointer: &str| pointer.split('/').nth(1) == Some("aud");
         if names.iter().all(|name| name.is_null() || name == "")
-            || self.requirements.iter().flat_map(Requirement::pointers).any(is_audience)
+            || self
+                .requirements
+                .iter()
+                .flat_map(Requirement::pointers)
+                .any(is_audience)
             || url.is_some_and(|url| names.contains(&url.text(None).into()))
         {
             return Ok(());
@@ -153,15 +187,26 @@ impl Claims {
     }
 }
 
-fn check_hash(claims: &Value, pointer: &str, what: &str, content: &[u8]) -> Result<(), VerifyError> {
+fn check_hash(
+    claims: &Value,
+    pointer: &str,
+    what: &str,
+    content: &[u8],
+) -> Result<(), VerifyError> {
     let hash = claims
         .pointer(pointer)
         .and_then(Value::as_str)
         .ok_or_else(|| VerifyError::missing(format_args!("the claim {pointer}")))?;
-    if Encoding::Hex.decode(hash.as_bytes()).is_some_and(|hash| hash[..] == Sha256::digest(content)[..]) {
+    if Encoding::Hex
+        .decode(hash.as_bytes())
+        .is_some_and(|hash| hash[..] == Sha256::digest(content)[..])
+    {
         return Ok(());
     }
-    Err(VerifyError::new(VerifyErrorKind::Mismatch, format!("the {what} does not match the token's claim {pointer}")))
+    Err(VerifyError::new(
+        VerifyErrorKind::Mismatch,
+        format!("the {what} does not match the token's claim {pointer}"),
+    ))
 }
 
 impl Default for Claims {

@@ -1,4 +1,5 @@
-//! JSON Web Signatures in compact form (RFC 7515): tokens, and signatures whose payload is left out.
+//! JSON Web Signatures in compact form (RFC 7515): tokens, and signatures whose payload is left
+//! out.
 
 use base64::Engine;
 use serde_json::Value;
@@ -11,7 +12,9 @@ use crate::signature::message::{Message, Sources};
 use crate::signature::part::PartKind;
 use crate::signature::requirement::Requirement;
 use crate::signature::verified::Candidate;
-use crate::signature::{Algorithm, Coverage, Incoming, Locator, Part, Scheme, Verified, VerifyError, json};
+use crate::signature::{
+    Algorithm, Coverage, Incoming, Locator, Part, Scheme, Verified, VerifyError, json,
+};
 use crate::{ConfigError, ConfigErrorKind};
 
 /// The size limit for a JWS header, which leaves room for a chain of three RSA certificates.
@@ -39,10 +42,11 @@ const NAMES: [(&str, Algorithm); 14] = [
 const UNSUPPORTED: [&str; 3] = ["none", "ES256K", "Ed448"];
 
 impl Scheme {
-    /// A JSON Web Token at the location `token`. Its `alg` must match `algorithm`, and its `kid` names the key.
+    /// A JSON Web Token at the location `token`. Its `alg` must match `algorithm`, and its `kid`
+    /// names the key.
     ///
-    /// A token in a header covers the body only through [`Claims::body_sha256`]. A token in a field of the body is
-    /// assumed to carry the event itself.
+    /// A token in a header covers the body only through [`Claims::body_sha256`]. A token in a field
+    /// of the body is assumed to carry the event itself.
     ///
     /// ```
     /// use std::time::Duration;
@@ -54,10 +58,18 @@ impl Scheme {
     /// # tower_webhook::Provider::new("acme", scheme, "a secret").unwrap();
     /// ```
     pub fn jwt(algorithm: Algorithm, token: Locator, claims: Claims) -> Self {
-        Self::in_format(Format::Jws(Box::new(Jws { claims: Some(claims), ..Jws::default() })), algorithm, token)
+        Self::in_format(
+            Format::Jws(Box::new(Jws {
+                claims: Some(claims),
+                ..Jws::default()
+            })),
+            algorithm,
+            token,
+        )
     }
 
-    /// A JWS written `header..signature`, whose payload is the [message](Self::message): by default, the body.
+    /// A JWS written `header..signature`, whose payload is the [message](Self::message): by
+    /// default, the body.
     ///
     /// [`Part::path`] is tried with and without a final slash.
     pub fn detached_jws(algorithm: Algorithm, signature: Locator) -> Self {
@@ -65,20 +77,30 @@ impl Scheme {
     }
 
     /// Requires a member of a JWS's own header, such as `jku`, to be one of `values`.
-    pub fn require_jws_header(self, member: &str, values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        self.change_jws(|jws| jws.header.push(Requirement::new([format!("/{member}")], values)))
+    pub fn require_jws_header(
+        self,
+        member: &str,
+        values: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Self {
+        self.change_jws(|jws| {
+            jws.header
+                .push(Requirement::new([format!("/{member}")], values))
+        })
     }
 
-    /// Treats the provider's key as a root certificate, and takes the signing key from the token's `x5c` header.
+    /// Treats the provider's key as a root certificate, and takes the signing key from the token's
+    /// `x5c` header.
     ///
-    /// `x5c` must list three certificates: a leaf, the root's intermediate, and one that is ignored. The first two must
-    /// be valid at the [signed time](Self::timestamp), and have the extensions with these object identifiers, which set
-    /// them apart from all other certificates under that root. Revocation is not checked.
+    /// `x5c` must list three certificates: a leaf, the root's intermediate, and one that is
+    /// ignored. The first two must be valid at the [signed time](Self::timestamp), and have the
+    /// extensions with these object identifiers, which set them apart from all other certificates
+    /// under that root. Revocation is not checked.
     #[cfg(feature = "x509")]
     pub fn x5c_chain(mut self, leaf_extension: &str, intermediate_extension: &str) -> Self {
         let rule = crate::signature::x509::ChainRule::new(leaf_extension, intermediate_extension);
         if rule.is_none() {
-            self.misuse = Some("an extension's object identifier must be numbers and dots, such as 1.2.3.4");
+            self.misuse =
+                Some("an extension's object identifier must be numbers and dots, such as 1.2.3.4");
         }
         self.change_jws(|jws| jws.chain = rule)
     }
@@ -86,21 +108,32 @@ impl Scheme {
     fn change_jws(mut self, change: impl FnOnce(&mut Jws)) -> Self {
         match &mut self.format {
             Format::Jws(jws) => change(jws),
-            _ => self.misuse = Some("only `Scheme::jwt` and `detached_jws` have a JWS header and a certificate chain"),
+            _ => {
+                self.misuse = Some(
+                    "only `Scheme::jwt` and `detached_jws` have a JWS header and a certificate chain",
+                )
+            }
         }
         self
     }
 
     /// The member of the JWS header that lists the signed headers.
     pub(in crate::signature) fn header_list(&self) -> Option<&str> {
-        self.message
-            .iter()
-            .find_map(|part| if let PartKind::ListedHeaders(member) = &part.0 { Some(&**member) } else { None })
+        self.message.iter().find_map(|part| {
+            if let PartKind::ListedHeaders(member) = &part.0 {
+                Some(&**member)
+            } else {
+                None
+            }
+        })
     }
 }
 
 pub(in crate::signature) fn name_of(algorithm: Algorithm) -> Option<&'static str> {
-    NAMES.iter().find(|(_, named)| *named == algorithm).map(|(name, _)| *name)
+    NAMES
+        .iter()
+        .find(|(_, named)| *named == algorithm)
+        .map(|(name, _)| *name)
 }
 
 /// A token's payload, decoded and not verified.
@@ -122,8 +155,11 @@ impl Jws {
         let refuse = |message: &str| Err(ConfigError::new(ConfigErrorKind::Scheme, message));
         self.header.iter().try_for_each(Requirement::validate)?;
         self.claims.iter().try_for_each(Claims::validate)?;
-        if let Some(unknown) =
-            scheme.methods.iter().filter_map(|method| method.algorithm).find(|own| name_of(*own).is_none())
+        if let Some(unknown) = scheme
+            .methods
+            .iter()
+            .filter_map(|method| method.algorithm)
+            .find(|own| name_of(*own).is_none())
         {
             return refuse(&format!("a JWS cannot be signed with {unknown}"));
         }
@@ -131,7 +167,8 @@ impl Jws {
             return refuse("a token signs its claims, and no message");
         }
         #[cfg(feature = "x509")]
-        if self.chain.is_some() && (scheme.time.is_none() || scheme.methods.iter().any(|method| method.takes_secret()))
+        if self.chain.is_some()
+            && (scheme.time.is_none() || scheme.methods.iter().any(|method| method.takes_secret()))
         {
             return refuse(
                 "a certificate chain needs a public-key algorithm, and a `Scheme::timestamp` at which it is valid",
@@ -147,28 +184,58 @@ impl Jws {
         json: Option<&RawValue>,
     ) -> Result<Candidate, VerifyError> {
         let token = Token::find(scheme, request, json)?;
-        let named = NAMES.iter().find(|(name, _)| token.header["alg"] == *name).map(|(_, algorithm)| *algorithm);
-        let algorithm = named.filter(|_| scheme.methods.iter().any(|method| method.algorithm == named));
+        let named = NAMES
+            .iter()
+            .find(|(name, _)| token.header["alg"] == *name)
+            .map(|(_, algorithm)| *algorithm);
+        let algorithm = named.filter(|_| {
+            scheme
+                .methods
+                .iter()
+                .any(|method| method.algorithm == named)
+        });
         if algorithm.is_none() {
-            let own: Vec<_> = scheme.methods.iter().filter_map(|method| name_of(method.algorithm?)).collect();
+            let own: Vec<_> = scheme
+                .methods
+                .iter()
+                .filter_map(|method| name_of(method.algorithm?))
+                .collect();
             // Any other name is a stranger's text, and is not repeated.
-            let known =
-                NAMES.iter().map(|(name, _)| *name).chain(UNSUPPORTED).find(|name| token.header["alg"] == *name);
-            let found = known.map(|name| format!(", but {name}")).unwrap_or_default();
-            return Err(VerifyError::malformed(format!("the token's algorithm is not {}{found}", own.join(" or "))));
+            let known = NAMES
+                .iter()
+                .map(|(name, _)| *name)
+                .chain(UNSUPPORTED)
+                .find(|name| token.header["alg"] == *name);
+            let found = known
+                .map(|name| format!(", but {name}"))
+                .unwrap_or_default();
+            return Err(VerifyError::malformed(format!(
+                "the token's algorithm is not {}{found}",
+                own.join(" or ")
+            )));
         }
         if token.header.get("crit").is_some() {
-            return Err(VerifyError::malformed("the token's header has critical extensions, and none is known"));
+            return Err(VerifyError::malformed(
+                "the token's header has critical extensions, and none is known",
+            ));
         }
-        self.header.iter().try_for_each(|required| required.check(&token.raw_header))?;
+        self.header
+            .iter()
+            .try_for_each(|required| required.check(&token.raw_header))?;
         let mut verified = Verified::default();
         let inputs = match &self.claims {
             Some(claims) => {
-                let payload = BASE64_URL.decode(&token.payload).map_err(|_| unreadable())?;
+                let payload = BASE64_URL
+                    .decode(&token.payload)
+                    .map_err(|_| unreadable())?;
                 let document = json::document(&payload).map_err(|_| unreadable())?;
                 verified.limit_to(claims.examine(document, scheme.url(), request)?);
                 if let Some(time) = &scheme.time {
-                    let source = if time.locator.is_in_json() { json } else { Some(document) };
+                    let source = if time.locator.is_in_json() {
+                        json
+                    } else {
+                        Some(document)
+                    };
                     verified.signed_at = Some(time.read(request, source)?.1);
                 }
                 if scheme.coverage() == Coverage::PartOfBody {
@@ -199,8 +266,14 @@ impl Jws {
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 pub(in crate::signature) fn listed_headers(scheme: &Scheme, request: Incoming<'_>) -> Vec<String> {
-    let names = |token: Token| token.listed_headers(scheme).map(|names| names.into_iter().map(str::to_owned).collect());
-    Token::find(scheme, request, None).and_then(names).unwrap_or_default()
+    let names = |token: Token| {
+        token
+            .listed_headers(scheme)
+            .map(|names| names.into_iter().map(str::to_owned).collect())
+    };
+    Token::find(scheme, request, None)
+        .and_then(names)
+        .unwrap_or_default()
 }
 
 struct Token {
@@ -213,16 +286,32 @@ struct Token {
 }
 
 impl Token {
-    fn find(scheme: &Scheme, request: Incoming<'_>, json: Option<&RawValue>) -> Result<Self, VerifyError> {
-        let text = scheme.methods.first().ok_or_else(unreadable)?.locator.find_one(request, json)?;
+    fn find(
+        scheme: &Scheme,
+        request: Incoming<'_>,
+        json: Option<&RawValue>,
+    ) -> Result<Self, VerifyError> {
+        let text = scheme
+            .methods
+            .first()
+            .ok_or_else(unreadable)?
+            .locator
+            .find_one(request, json)?;
         let parse = || {
-            let [header, payload, signature] =
-                text.splitn(4, |&byte| byte == b'.').collect::<Vec<_>>().try_into().ok()?;
-            let decoded = BASE64_URL.decode(Some(header).filter(|header| header.len() <= MAX_HEADER)?).ok()?;
+            let [header, payload, signature] = text
+                .splitn(4, |&byte| byte == b'.')
+                .collect::<Vec<_>>()
+                .try_into()
+                .ok()?;
+            let decoded = BASE64_URL
+                .decode(Some(header).filter(|header| header.len() <= MAX_HEADER)?)
+                .ok()?;
             let raw_header = json::document(&decoded).ok()?.to_owned();
             Some(Self {
                 encoded_header: header.to_vec(),
-                header: serde_json::from_str(raw_header.get()).ok().filter(Value::is_object)?,
+                header: serde_json::from_str(raw_header.get())
+                    .ok()
+                    .filter(Value::is_object)?,
                 raw_header,
                 payload: payload.to_vec(),
                 signature: BASE64_URL.decode(signature).ok()?,
@@ -232,13 +321,22 @@ impl Token {
     }
 
     fn listed_headers(&self, scheme: &Scheme) -> Result<Vec<&str>, VerifyError> {
-        let list = scheme.header_list().and_then(|member| self.header[member].as_str()).unwrap_or_default();
+        let list = scheme
+            .header_list()
+            .and_then(|member| self.header[member].as_str())
+            .unwrap_or_default();
         let names: Vec<_> = list.split(',').filter(|name| !name.is_empty()).collect();
         if names.len() > MAX_LISTED {
-            return Err(VerifyError::malformed(format!("more than {MAX_LISTED} headers are listed as signed")));
+            return Err(VerifyError::malformed(format!(
+                "more than {MAX_LISTED} headers are listed as signed"
+            )));
         }
         // A large header that is listed many times would multiply the size of the message.
-        if names.iter().enumerate().any(|(at, name)| names[..at].iter().any(|other| other.eq_ignore_ascii_case(name))) {
+        if names.iter().enumerate().any(|(at, name)| {
+            names[..at]
+                .iter()
+                .any(|other| other.eq_ignore_ascii_case(name))
+        }) {
             return Err(VerifyError::malformed("a header is listed as signed twice"));
         }
         Ok(names)
@@ -252,28 +350,62 @@ impl Token {
         verified: &mut Verified,
     ) -> Result<Vec<Vec<u8>>, VerifyError> {
         if !self.payload.is_empty() {
-            return Err(VerifyError::malformed("the signature has a payload of its own, and must be detached"));
+            return Err(VerifyError::malformed(
+                "the signature has a payload of its own, and must be detached",
+            ));
         }
         let listed_headers = &self.listed_headers(scheme)?;
-        let (timestamp, signed_at) = scheme.time.as_ref().map(|time| time.read(request, json)).transpose()?.unzip();
+        let (timestamp, signed_at) = scheme
+            .time
+            .as_ref()
+            .map(|time| time.read(request, json))
+            .transpose()?
+            .unzip();
         verified.signed_at = signed_at;
-        let is_listed =
-            |own: &http::HeaderName| listed_headers.iter().any(|name| name.eq_ignore_ascii_case(own.as_str()));
-        if let Some(time) = scheme.time.as_ref().filter(|_| scheme.header_list().is_some())
+        let is_listed = |own: &http::HeaderName| {
+            listed_headers
+                .iter()
+                .any(|name| name.eq_ignore_ascii_case(own.as_str()))
+        };
+        if let Some(time) = scheme
+            .time
+            .as_ref()
+            .filter(|_| scheme.header_list().is_some())
             && !time.locator.header_names().all(is_listed)
         {
-            return Err(VerifyError::malformed(format!("{} is not among the signed headers", time.locator)));
+            return Err(VerifyError::malformed(format!(
+                "{} is not among the signed headers",
+                time.locator
+            )));
         }
-        let sources = Sources { request, json, timestamp: &timestamp.unwrap_or_default(), listed_headers };
+        let sources = Sources {
+            request,
+            json,
+            timestamp: &timestamp.unwrap_or_default(),
+            listed_headers,
+        };
         let signs_path = scheme.has_part(|kind| matches!(kind, PartKind::Path));
-        let other_url = scheme.url().filter(|_| signs_path).map(|url| url.with_slash_toggled());
+        let other_url = scheme
+            .url()
+            .filter(|_| signs_path)
+            .map(|url| url.with_slash_toggled());
         let (mut inputs, mut message) = (Vec::new(), Message::new());
-        for url in [scheme.url()].into_iter().chain(other_url.as_ref().map(Some)) {
+        for url in [scheme.url()]
+            .into_iter()
+            .chain(other_url.as_ref().map(Some))
+        {
             sources.assemble(scheme, url, &mut message)?;
             if inputs.is_empty() && scheme.has_part(PartKind::is_extra_content) {
                 verified.record(scheme, &message);
             }
-            inputs.push([&self.encoded_header[..], b".", BASE64_URL.encode(message.concat()).as_bytes()].concat());
+            inputs.push(
+                [
+                    &self.encoded_header[..],
+                    b".",
+                    BASE64_URL.encode(message.concat()).as_bytes(),
+                ]
+                .concat(),
+            );
         }
         Ok(inputs)
     }

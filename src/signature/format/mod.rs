@@ -56,7 +56,10 @@ impl Format {
 
     pub(super) fn signs_url(&self) -> bool {
         match self {
-            Self::Jws(jws) => jws.claims.as_ref().is_some_and(|claims| claims.url_hash.is_some()),
+            Self::Jws(jws) => jws
+                .claims
+                .as_ref()
+                .is_some_and(|claims| claims.url_hash.is_some()),
             #[cfg(feature = "http-signatures")]
             Self::HttpMessage(_) => true,
             Self::Plain | Self::External(_) => false,
@@ -74,11 +77,18 @@ impl Format {
 
     #[cfg(feature = "x509")]
     pub(super) fn chain(&self) -> Option<&super::x509::ChainRule> {
-        if let Self::Jws(jws) = self { jws.chain.as_ref() } else { None }
+        if let Self::Jws(jws) = self {
+            jws.chain.as_ref()
+        } else {
+            None
+        }
     }
 }
 
 #[cfg(any(feature = "http-signatures", feature = "sqlite", feature = "postgres"))]
 pub(super) fn is_about_body_or_time(header: &str) -> bool {
-    header.starts_with("content-") || ["date", "timestamp"].iter().any(|&time| header.rsplit('-').next() == Some(time))
+    header.starts_with("content-")
+        || ["date", "timestamp"]
+            .iter()
+            .any(|&time| header.rsplit('-').next() == Some(time))
 }

@@ -1,6 +1,7 @@
 //! Checks a token or an HTTP message signature against the keys.
 //!
-//! Each format first checks everything that needs no key, so that a request that fails those checks causes no fetch.
+//! Each format first checks everything that needs no key, so that a request that fails those checks
+//! causes no fetch.
 
 use std::borrow::Cow;
 
@@ -32,7 +33,8 @@ impl Verifier {
             }
         };
         let mut errors = Vec::new();
-        // Each has its own allowance, so that pinned keys cannot use up the checks of a fetched one.
+        // Each has its own allowance, so that pinned keys cannot use up the checks of a fetched
+        // one.
         let [mut pinned_checks, mut fetched_checks] = [MAX_PUBLIC_KEY_CHECKS; 2];
         for candidate in candidates {
             let verdict = candidate.and_then(|candidate| {
@@ -42,7 +44,11 @@ impl Verifier {
                     self.key_that_signed(
                         &candidate,
                         keys,
-                        if is_pinned { &mut pinned_checks } else { &mut fetched_checks },
+                        if is_pinned {
+                            &mut pinned_checks
+                        } else {
+                            &mut fetched_checks
+                        },
                     )
                 })?;
                 let mut verified = candidate.verified;
@@ -55,9 +61,15 @@ impl Verifier {
             }
         }
         let nearness = |error: &VerifyError| {
-            (error.kind() != VerifyErrorKind::Unavailable, error.kind() != VerifyErrorKind::Mismatch)
+            (
+                error.kind() != VerifyErrorKind::Unavailable,
+                error.kind() != VerifyErrorKind::Mismatch,
+            )
         };
-        Err(errors.into_iter().min_by_key(nearness).unwrap_or_else(|| VerifyError::missing("the signature")))
+        Err(errors
+            .into_iter()
+            .min_by_key(nearness)
+            .unwrap_or_else(|| VerifyError::missing("the signature")))
     }
 
     fn key_that_signed(
@@ -67,10 +79,14 @@ impl Verifier {
         checks_left: &mut usize,
     ) -> Result<LiveKey, VerifyError> {
         let mut signed_by = |key: &PublicKey, input: &[Cow<'_, [u8]>]| {
-            let Some(left) = checks_left.checked_sub(1) else { return false };
+            let Some(left) = checks_left.checked_sub(1) else {
+                return false;
+            };
             *checks_left = left;
-            // Some senders write ECDSA in DER, against RFC 9421. The two forms almost never have the same length.
-            let may_be_der = !matches!(self.scheme.format, Format::Jws(_)) && candidate.signature.len() != 2 * key.size;
+            // Some senders write ECDSA in DER, against RFC 9421. The two forms almost never have
+            // the same length.
+            let may_be_der = !matches!(self.scheme.format, Format::Jws(_))
+                && candidate.signature.len() != 2 * key.size;
             if may_be_der {
                 key.signed(input, &candidate.signature)
             } else {
@@ -80,11 +96,22 @@ impl Verifier {
         let mut error = VerifyError::mismatch();
         for key in keys {
             let algorithm = self.scheme.methods[key.method].algorithm;
-            let is_another = key.id.as_ref().zip(candidate.key_id.as_ref()).is_some_and(|(own, named)| own != named);
-            if is_another || candidate.algorithm.is_some_and(|named| algorithm != Some(named)) {
+            let is_another = key
+                .id
+                .as_ref()
+                .zip(candidate.key_id.as_ref())
+                .is_some_and(|(own, named)| own != named);
+            if is_another
+                || candidate
+                    .algorithm
+                    .is_some_and(|named| algorithm != Some(named))
+            {
                 continue;
             }
-            let mut inputs = candidate.inputs.iter().map(|input| [Cow::Borrowed(&input[..])]);
+            let mut inputs = candidate
+                .inputs
+                .iter()
+                .map(|input| [Cow::Borrowed(&input[..])]);
             let has_signed = match &key.material {
                 Material::Secret(secret, _) => Ok(inputs.any(|input| secret.expected(&input).is(&candidate.signature))),
                 Material::Public(key) => Ok(inputs.any(|input| signed_by(key, &input))),

@@ -25,8 +25,10 @@ pub(crate) struct SigningKey {
 impl SigningKey {
     /// Generates a key of this `kind`, or without one, a key for the scheme's first algorithm.
     pub(crate) fn generate(scheme: &Scheme, kind: Option<KeyKind>) -> Result<Self, ConfigError> {
-        let first =
-            scheme.methods.first().ok_or_else(|| ConfigError::key("this provider signs nothing, so it has no key"))?;
+        let first = scheme
+            .methods
+            .first()
+            .ok_or_else(|| ConfigError::key("this provider signs nothing, so it has no key"))?;
         let failed = || ConfigError::key("could not make a key");
         let Some(kind) = kind.or_else(|| usual_kind(first.algorithm?)) else {
             let mut bytes = Zeroizing::new([0; 32]);
@@ -35,7 +37,10 @@ impl SigningKey {
         };
         method_for(scheme, kind)?;
         let der = Zeroizing::new(backend::PrivateKey::generate_pkcs8(kind).ok_or_else(failed)?);
-        Self::parse(scheme, &pem::encode_string("PRIVATE KEY", LineEnding::LF, &der).map_err(|_| failed())?)
+        Self::parse(
+            scheme,
+            &pem::encode_string("PRIVATE KEY", LineEnding::LF, &der).map_err(|_| failed())?,
+        )
     }
 
     pub(crate) fn parse(scheme: &Scheme, text: &str) -> Result<Self, ConfigError> {
@@ -43,18 +48,35 @@ impl SigningKey {
         let text = Zeroizing::new(key.text().unwrap_or_default().to_owned());
         if !text.contains("PRIVATE KEY") {
             return match LiveKey::parse(scheme, &key)?.material {
-                Material::Secret(..) => Ok(Self { pair: None, verifying_text: text.clone(), text }),
-                _ => Err(ConfigError::key("this is a public key, and signing takes the private key")),
+                Material::Secret(..) => Ok(Self {
+                    pair: None,
+                    verifying_text: text.clone(),
+                    text,
+                }),
+                _ => Err(ConfigError::key(
+                    "this is a public key, and signing takes the private key",
+                )),
             };
         }
-        let unreadable =
-            || ConfigError::key("the private key is not unencrypted PKCS#8; convert it with `openssl pkey -in FILE`");
+        let unreadable = || {
+            ConfigError::key(
+                "the private key is not unencrypted PKCS#8; convert it with `openssl pkey -in FILE`",
+            )
+        };
         let (_, der) = key_text::der(&text)?;
-        let kind = KeyKind::identified_by(&PrivateKeyInfoRef::from_der(&der).map_err(|_| unreadable())?.algorithm)?;
+        let kind = KeyKind::identified_by(
+            &PrivateKeyInfoRef::from_der(&der)
+                .map_err(|_| unreadable())?
+                .algorithm,
+        )?;
         let form = &method_for(scheme, kind)?.key_form;
         let private = backend::PrivateKey::from_pkcs8(kind, &der).ok_or_else(unreadable)?;
         let verifying_text = verifying_text(scheme, form, kind, &private).ok_or_else(unreadable)?;
-        Ok(Self { pair: Some((kind, Box::new(private))), text, verifying_text })
+        Ok(Self {
+            pair: Some((kind, Box::new(private))),
+            text,
+            verifying_text,
+        })
     }
 
     /// `None` for a shared secret.
@@ -65,8 +87,16 @@ impl SigningKey {
 
 pub(super) fn method_for(scheme: &Scheme, kind: KeyKind) -> Result<&Method, ConfigError> {
     backend::require()?;
-    let found = scheme.methods.iter().find(|method| method.algorithm.is_some_and(|algorithm| algorithm.takes(kind)));
-    found.ok_or_else(|| ConfigError::key(format!("this provider signs with {scheme}, not with {kind} keys")))
+    let found = scheme.methods.iter().find(|method| {
+        method
+            .algorithm
+            .is_some_and(|algorithm| algorithm.takes(kind))
+    });
+    found.ok_or_else(|| {
+        ConfigError::key(format!(
+            "this provider signs with {scheme}, not with {kind} keys"
+        ))
+    })
 }
 
 fn usual_kind(algorithm: Algorithm) -> Option<KeyKind> {
@@ -87,7 +117,11 @@ fn verifying_text(
     kind: KeyKind,
     key: &backend::PrivateKey,
 ) -> Option<Zeroizing<String>> {
-    let in_pem = |label, der: &[u8]| pem::encode_string(label, LineEnding::LF, der).ok().map(Zeroizing::new);
+    let in_pem = |label, der: &[u8]| {
+        pem::encode_string(label, LineEnding::LF, der)
+            .ok()
+            .map(Zeroizing::new)
+    };
     #[cfg(feature = "x509")]
     if let Some(rule) = scheme.format.chain() {
         let [.., root] = super::certificates::chain(rule, kind, key)?;
@@ -101,7 +135,15 @@ fn verifying_text(
 }
 
 fn write_key(form: &KeyForm, bytes: &[u8]) -> Zeroizing<String> {
-    let encoded = if form.notation == Notation::Base64 { BASE64.encode(bytes) } else { const_hex::encode(bytes) };
-    let user = if form.notation == Notation::Credentials { "webhook:" } else { "" };
+    let encoded = if form.notation == Notation::Base64 {
+        BASE64.encode(bytes)
+    } else {
+        const_hex::encode(bytes)
+    };
+    let user = if form.notation == Notation::Credentials {
+        "webhook:"
+    } else {
+        ""
+    };
     Zeroizing::new(format!("{}{user}{encoded}", form.prefix))
 }

@@ -47,7 +47,8 @@ enum Private<'a> {
 }
 
 impl SigningKey {
-    /// Adds to the request whatever the scheme needs: a message id, the time, the body's hash, the signature.
+    /// Adds to the request whatever the scheme needs: a message id, the time, the body's hash, the
+    /// signature.
     pub(crate) fn sign(
         &self,
         scheme: &Scheme,
@@ -57,15 +58,28 @@ impl SigningKey {
     ) -> Result<(), BoxError> {
         // A preset's settings can change the scheme that the key was read for.
         let (method, key) = match &self.pair {
-            Some((kind, private)) => (key::method_for(scheme, *kind)?, Private::Pair(*kind, private)),
+            Some((kind, private)) => (
+                key::method_for(scheme, *kind)?,
+                Private::Pair(*kind, private),
+            ),
             None => match LiveKey::parse(scheme, &self.text.as_str().into()) {
-                Ok(LiveKey { method, material: Material::Secret(secret, given), .. }) => {
-                    (&scheme.methods[method], Private::Secret(secret, given))
-                }
+                Ok(LiveKey {
+                    method,
+                    material: Material::Secret(secret, given),
+                    ..
+                }) => (&scheme.methods[method], Private::Secret(secret, given)),
                 _ => return Err("the key was made for another scheme".into()),
             },
         };
-        let (signer, mut request) = (Signer { scheme, method, key, now }, Unsigned { head, body });
+        let (signer, mut request) = (
+            Signer {
+                scheme,
+                method,
+                key,
+                now,
+            },
+            Unsigned { head, body },
+        );
         for name in scheme.locators().flat_map(Locator::header_names) {
             request.head.headers.remove(name);
         }
@@ -83,17 +97,22 @@ impl Signer<'_> {
     fn signature(&self, message: &[Cow<'_, [u8]>]) -> Result<Vec<u8>, BoxError> {
         let signature = match &self.key {
             Private::Secret(secret, _) => secret.sign(message),
-            Private::Pair(_, key) => self.method.algorithm.and_then(|algorithm| key.sign(algorithm, message)),
+            Private::Pair(_, key) => self
+                .method
+                .algorithm
+                .and_then(|algorithm| key.sign(algorithm, message)),
         };
         Ok(signature.ok_or_else(|| format!("could not sign with {}", self.scheme))?)
     }
 
-    /// Signs `message`, and writes an ECDSA signature as its two fixed-size integers instead of DER.
+    /// Signs `message`, and writes an ECDSA signature as its two fixed-size integers instead of
+    /// DER.
     fn fixed_signature(&self, message: &[u8]) -> Result<Vec<u8>, BoxError> {
         let signature = self.signature(&[message.into()])?;
         match self.key {
             Private::Pair(kind, _) if kind.algorithm().family() == Family::Ecdsa => {
-                let integers = Vec::<UintRef<'_>>::from_der(&signature).map_err(|_| "could not sign")?;
+                let integers =
+                    Vec::<UintRef<'_>>::from_der(&signature).map_err(|_| "could not sign")?;
                 Ok(integers
                     .iter()
                     .flat_map(|integer| jwk::fixed_size(integer.as_bytes(), kind.integer_size()))
@@ -108,7 +127,11 @@ impl Signer<'_> {
     fn sign_plain(&self, request: &mut Unsigned<'_>) -> Result<(), BoxError> {
         let (scheme, locator) = (self.scheme, &self.method.locator);
         for item in 0..items(scheme, request.body)?.len() {
-            let root = scheme.batch.as_ref().map(|batch| format!("{batch}/{item}")).unwrap_or_default();
+            let root = scheme
+                .batch
+                .as_ref()
+                .map(|batch| format!("{batch}/{item}"))
+                .unwrap_or_default();
             request.fulfil(scheme, &root)?;
             let timestamp = request.write_time(scheme, &root, self.now)?;
             // Writing a field rewrites the body, which must happen before it is signed.
@@ -116,8 +139,12 @@ impl Signer<'_> {
                 request.write(locator, &root, "")?;
             }
             let json = items(scheme, request.body)?.get(item).copied().flatten();
-            let sources =
-                Sources { request: request.incoming(), json, timestamp: timestamp.as_bytes(), listed_headers: &[] };
+            let sources = Sources {
+                request: request.incoming(),
+                json,
+                timestamp: timestamp.as_bytes(),
+                listed_headers: &[],
+            };
             let signature = self.encoded_signature(sources)?;
             request.write(locator, &root, &signature)?;
         }
@@ -127,7 +154,9 @@ impl Signer<'_> {
     fn encoded_signature(&self, sources: Sources<'_>) -> Result<String, BoxError> {
         let (scheme, form) = (self.scheme, &self.method.key_form);
         let bytes = match (&self.key, self.method.algorithm) {
-            (Private::Secret(_, token), None) => form.derive(&key_text::secret(token, form)?).to_vec(),
+            (Private::Secret(_, token), None) => {
+                form.derive(&key_text::secret(token, form)?).to_vec()
+            }
             _ => {
                 let mut message = Message::new();
                 sources.assemble(scheme, scheme.url(), &mut message)?;
@@ -146,9 +175,15 @@ impl Signer<'_> {
 
 /// The JSON that each signed message is read from.
 fn items<'a>(scheme: &Scheme, body: &'a [u8]) -> Result<Vec<Option<&'a RawValue>>, BoxError> {
-    let document = scheme.reads_json().then(|| json::document(body)).transpose()?;
+    let document = scheme
+        .reads_json()
+        .then(|| json::document(body))
+        .transpose()?;
     Ok(match scheme.batch.as_ref().zip(document) {
-        Some((pointer, document)) => json::items(document, pointer, MAX_ITEMS)?.into_iter().map(Some).collect(),
+        Some((pointer, document)) => json::items(document, pointer, MAX_ITEMS)?
+            .into_iter()
+            .map(Some)
+            .collect(),
         None => vec![document],
     })
 }

@@ -19,30 +19,46 @@ pub(super) struct Unsigned<'a> {
 
 impl Unsigned<'_> {
     pub(super) fn incoming(&self) -> Incoming<'_> {
-        let Parts { method, headers, uri, .. } = &*self.head;
-        Incoming { method, headers, query: uri.query(), body: self.body }
+        let Parts {
+            method,
+            headers,
+            uri,
+            ..
+        } = &*self.head;
+        Incoming {
+            method,
+            headers,
+            query: uri.query(),
+            body: self.body,
+        }
     }
 
-    /// Supplies the signed values that the caller left out, and moves an event that belongs in the query there.
+    /// Supplies the signed values that the caller left out, and moves an event that belongs in the
+    /// query there.
     pub(super) fn prepare(&mut self, scheme: &Scheme) -> Result<(), BoxError> {
         let hash = const_hex::encode(Sha256::digest(&self.body));
         for part in &scheme.message {
             match &part.0 {
                 PartKind::Form { hash_parameter } if json::looks_like_json(self.body) => {
-                    let query = scheme.url().and_then(|url| url.query_for(self.head.uri.query())).unwrap_or_default();
+                    let query = scheme
+                        .url()
+                        .and_then(|url| url.query_for(self.head.uri.query()))
+                        .unwrap_or_default();
                     let separator = if query.is_empty() { "" } else { "&" };
                     self.set_query(&format!("{query}{separator}{hash_parameter}={hash}"))?;
                 }
                 PartKind::Fields(fields) if fields.are_in_query() => {
-                    let form = String::from_utf8(std::mem::take(self.body)).map_err(|_| "the event is not a form")?;
+                    let form = String::from_utf8(std::mem::take(self.body))
+                        .map_err(|_| "the event is not a form")?;
                     self.set_query(&form)?;
                     self.head.method = Method::GET;
                     self.head.headers.remove(http::header::CONTENT_TYPE);
                 }
-                // The id is derived from the body, so that sending one body twice counts as a retry.
-                other => {
-                    other.locator().map_or(Ok(()), |locator| self.supply(locator, &format!("msg_{}", &hash[..24])))?
-                }
+                // The id is derived from the body, so that sending one body twice counts as a
+                // retry.
+                other => other.locator().map_or(Ok(()), |locator| {
+                    self.supply(locator, &format!("msg_{}", &hash[..24]))
+                })?,
             }
         }
         Ok(())
@@ -83,42 +99,65 @@ impl Unsigned<'_> {
     }
 
     /// Writes the signed time into the request, and returns the text that was written.
-    pub(super) fn write_time(&mut self, scheme: &Scheme, root: &str, now: Timestamp) -> Result<String, BoxError> {
-        let Some(time) = &scheme.time else { return Ok(String::new()) };
+    pub(super) fn write_time(
+        &mut self,
+        scheme: &Scheme,
+        root: &str,
+        now: Timestamp,
+    ) -> Result<String, BoxError> {
+        let Some(time) = &scheme.time else {
+            return Ok(String::new());
+        };
         let text = time.format.write(now);
         let former = |pointer| json::find(json::document(self.body).ok()?, pointer).ok()?;
-        match time
-            .locator
-            .pointer()
-            .filter(|pointer| former(pointer).is_some_and(|value| value.get().parse::<u64>().is_ok()))
-        {
+        match time.locator.pointer().filter(|pointer| {
+            former(pointer).is_some_and(|value| value.get().parse::<u64>().is_ok())
+        }) {
             Some(pointer) => {
-                *self.body = set_field(self.body, pointer, text.parse().unwrap_or_else(|_| text.as_str().into()))?
+                *self.body = set_field(
+                    self.body,
+                    pointer,
+                    text.parse().unwrap_or_else(|_| text.as_str().into()),
+                )?
             }
             None => self.write(&time.locator, root, &text)?,
         }
         Ok(text)
     }
 
-    /// Writes `value` where `locator` reads it. `root` is the pointer to the batch's item, if there is one.
-    pub(super) fn write(&mut self, locator: &Locator, root: &str, value: &str) -> Result<(), BoxError> {
+    /// Writes `value` where `locator` reads it. `root` is the pointer to the batch's item, if there
+    /// is one.
+    pub(super) fn write(
+        &mut self,
+        locator: &Locator,
+        root: &str,
+        value: &str,
+    ) -> Result<(), BoxError> {
         let item = format!("{}{value}", locator.prefix);
         match &locator.place {
             Location::Header(names) | Location::EachHeader(names) => {
                 let name = names.first().ok_or("the scheme names no header")?;
                 let line = match self.head.headers.get(name).zip(locator.separator) {
-                    Some((earlier, separator)) => [earlier.as_bytes(), &[separator], item.as_bytes()].concat(),
+                    Some((earlier, separator)) => {
+                        [earlier.as_bytes(), &[separator], item.as_bytes()].concat()
+                    }
                     None => item.into_bytes(),
                 };
                 let mut line = HeaderValue::try_from(line)?;
                 line.set_sensitive(true);
                 self.head.headers.insert(name, line);
             }
-            Location::Field(pointer) => *self.body = set_field(self.body, &format!("{root}{pointer}"), item.into())?,
-            Location::FormField(name) => *self.body = set_form_field(self.body, name, &item).into_bytes(),
-            Location::Query(name) => {
-                self.set_query(&set_form_field(self.head.uri.query().unwrap_or_default().as_bytes(), name, &item))?
+            Location::Field(pointer) => {
+                *self.body = set_field(self.body, &format!("{root}{pointer}"), item.into())?
             }
+            Location::FormField(name) => {
+                *self.body = set_form_field(self.body, name, &item).into_bytes()
+            }
+            Location::Query(name) => self.set_query(&set_form_field(
+                self.head.uri.query().unwrap_or_default().as_bytes(),
+                name,
+                &item,
+            ))?,
             Location::Claim(_) => return Err("only a token has claims".into()),
         }
         Ok(())
@@ -135,24 +174,35 @@ impl Unsigned<'_> {
 /// Returns `form` with this field's value replaced, or with the field appended if it was absent.
 pub(crate) fn set_form_field(form: &[u8], name: &str, value: &str) -> String {
     let mut fields: Vec<_> = form_urlencoded::parse(form).collect();
-    let place = fields.iter().position(|(other, _)| other == name).unwrap_or(fields.len());
+    let place = fields
+        .iter()
+        .position(|(other, _)| other == name)
+        .unwrap_or(fields.len());
     fields.retain(|(other, _)| other != name);
     fields.insert(place, (name.into(), value.into()));
-    form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish()
+    form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(fields)
+        .finish()
 }
 
 /// Returns `body` with `value` at `pointer`. Missing parent objects are created.
 pub(crate) fn set_field(body: &[u8], pointer: &str, value: Value) -> Result<Vec<u8>, BoxError> {
     json::validate_pointer(pointer)?;
-    let mut tree: Value = serde_json::from_slice(json::trim(body)).map_err(|_| "the body is not JSON")?;
+    let mut tree: Value =
+        serde_json::from_slice(json::trim(body)).map_err(|_| "the body is not JSON")?;
     let mut place = &mut tree;
     for step in pointer.split('/').skip(1) {
         if place.is_null() {
             *place = Value::Object(Default::default());
         }
         let next = match place {
-            Value::Object(object) => Some(object.entry(json::member_name(step)).or_insert(Value::Null)),
-            Value::Array(items) => step.parse::<usize>().ok().and_then(|index| items.get_mut(index)),
+            Value::Object(object) => {
+                Some(object.entry(json::member_name(step)).or_insert(Value::Null))
+            }
+            Value::Array(items) => step
+                .parse::<usize>()
+                .ok()
+                .and_then(|index| items.get_mut(index)),
             _ => None,
         };
         place = next.ok_or_else(|| format!("the body has no place for {pointer}"))?;
@@ -180,9 +230,15 @@ impl Requirement {
         if let (Err(_), Some(text)) = (self.check(parsed), self.values.first()) {
             let (pointer, former) = self.find(parsed)?;
             let was_number = former.is_some_and(|former| former.get().parse::<u64>().is_ok());
-            let typed =
-                text.parse::<Value>().ok().filter(|value| value.is_boolean() || (was_number && value.is_number()));
-            *document = set_field(document, pointer, typed.unwrap_or_else(|| text.as_str().into()))?;
+            let typed = text
+                .parse::<Value>()
+                .ok()
+                .filter(|value| value.is_boolean() || (was_number && value.is_number()));
+            *document = set_field(
+                document,
+                pointer,
+                typed.unwrap_or_else(|| text.as_str().into()),
+            )?;
         }
         Ok(())
     }

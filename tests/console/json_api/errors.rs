@@ -11,7 +11,9 @@ use crate::site::Site;
 
 async fn with_token(db: &Db) -> (Console, JsonApi) {
     let console = Console::new(db.inbox().await, Access::password("open sesame").unwrap());
-    let api = JsonApi::new(&console).token("t0ken", Viewer::new("nightly", Right::ALL)).unwrap();
+    let api = JsonApi::new(&console)
+        .token("t0ken", Viewer::new("nightly", Right::ALL))
+        .unwrap();
     (console, api)
 }
 
@@ -20,28 +22,61 @@ async fn a_token_opens_the_api_alone_and_acts_in_its_own_name() {
     let db = Db::sqlite();
     let (console, api) = with_token(&db).await;
     for secret in ["t0ken", "", "two words", "é"] {
-        assert!(api.clone().token(secret, Viewer::new("other", Right::ALL)).is_err(), "{secret}");
+        assert!(
+            api.clone()
+                .token(secret, Viewer::new("other", Right::ALL))
+                .is_err(),
+            "{secret}"
+        );
     }
     assert!(!format!("{api:?}").contains("t0ken"));
-    let api = Api(Site::start(Router::new().nest_service("/api", api).fallback_service(console)).await);
-    assert_eq!(api.ask("/events", &Value::Null).await.fails_with(401).header("www-authenticate"), "Bearer");
-    api.ask("/no-such-route", &Value::Null).await.fails_with(401);
+    let api = Api(Site::start(
+        Router::new()
+            .nest_service("/api", api)
+            .fallback_service(console),
+    )
+    .await);
+    assert_eq!(
+        api.ask("/events", &Value::Null)
+            .await
+            .fails_with(401)
+            .header("www-authenticate"),
+        "Bearer"
+    );
+    api.ask("/no-such-route", &Value::Null)
+        .await
+        .fails_with(401);
 
-    let (script, person) = (api.with("authorization", "bearer t0ken"), Api(api.0.signed_in("admin:open sesame")));
+    let (script, person) = (
+        api.with("authorization", "bearer t0ken"),
+        Api(api.0.signed_in("admin:open sesame")),
+    );
     script.0.get("/events").await.is(401);
-    script.post("/consumers/pause", json!({ "reason": "a deploy" })).await;
+    script
+        .post("/consumers/pause", json!({ "reason": "a deploy" }))
+        .await;
     person.post("/consumers/resume", json!({})).await;
     let actions = script.list("/actions").await;
-    let who = Vec::from_iter(actions.iter().map(|action| [&action["action"], &action["by"], &action["reason"]]));
-    assert_eq!(json!(who), json!([["resume", "admin", null], ["pause", "nightly", "a deploy"]]));
+    let who = Vec::from_iter(
+        actions
+            .iter()
+            .map(|action| [&action["action"], &action["by"], &action["reason"]]),
+    );
+    assert_eq!(
+        json!(who),
+        json!([["resume", "admin", null], ["pause", "nightly", "a deploy"]])
+    );
 }
 
 #[tokio::test]
 async fn guessing_tokens_is_throttled_but_a_stale_one_locks_nobody_out() {
     let db = Db::sqlite();
     let api = Api::serve(with_token(&db).await.1).await;
-    let with =
-        async |token: &str| api.with("authorization", &format!("Bearer {token}")).ask("/pauses", &Value::Null).await;
+    let with = async |token: &str| {
+        api.with("authorization", &format!("Bearer {token}"))
+            .ask("/pauses", &Value::Null)
+            .await
+    };
     for _ in 0..30 {
         with("stale").await.fails_with(401);
     }
@@ -49,25 +84,50 @@ async fn guessing_tokens_is_throttled_but_a_stale_one_locks_nobody_out() {
         with("t0ken").await.is(200);
         with(&format!("guess-{guess}")).await.fails_with(401);
     }
-    assert_eq!(with("t0ken").await.fails_with(429).header("retry-after"), "60");
+    assert_eq!(
+        with("t0ken").await.fails_with(429).header("retry-after"),
+        "60"
+    );
 }
 
 #[tokio::test]
 async fn another_site_cannot_act_with_a_browsers_password() {
     let db = Db::sqlite();
-    let console = with_token(&db).await.0.trust_origin("https://ops.example.com").unwrap();
+    let console = with_token(&db)
+        .await
+        .0
+        .trust_origin("https://ops.example.com")
+        .unwrap();
     let browser = Api(Api::of(&console).await.0.signed_in("admin:open sesame"));
-    for (name, value) in
-        [("sec-fetch-site", "cross-site"), ("sec-fetch-site", "same-site"), ("origin", "https://a.test")]
-    {
-        browser.with(name, value).ask("/consumers/pause", &json!({})).await.fails_with(403);
+    for (name, value) in [
+        ("sec-fetch-site", "cross-site"),
+        ("sec-fetch-site", "same-site"),
+        ("origin", "https://a.test"),
+    ] {
+        browser
+            .with(name, value)
+            .ask("/consumers/pause", &json!({}))
+            .await
+            .fails_with(403);
     }
     // What a form can send, from a browser that names no origin.
-    for (kind, body) in [("text/plain", "{}"), ("application/x-www-form-urlencoded", ""), ("multipart/form-data", "")] {
-        browser.0.with("content-type", kind).post("/api/consumers/pause", body).await.fails_with(415);
+    for (kind, body) in [
+        ("text/plain", "{}"),
+        ("application/x-www-form-urlencoded", ""),
+        ("multipart/form-data", ""),
+    ] {
+        browser
+            .0
+            .with("content-type", kind)
+            .post("/api/consumers/pause", body)
+            .await
+            .fails_with(415);
     }
     assert_eq!(browser.list("/pauses").await.len(), 0);
-    browser.with("origin", "https://ops.example.com").post("/consumers/pause", json!({})).await;
+    browser
+        .with("origin", "https://ops.example.com")
+        .post("/consumers/pause", json!({}))
+        .await;
     assert_eq!(browser.list("/pauses").await.len(), 1);
 }
 
@@ -93,10 +153,18 @@ async fn every_bad_request_is_a_problem_and_changes_nothing() {
         ("/events/1?id=2", 400, Some("id")),
         ("/events/retry", 405, None),
     ] {
-        assert_eq!(api.ask(path, &Value::Null).await.fails_with(status).json()["field"].as_str(), field, "{path}");
+        assert_eq!(
+            api.ask(path, &Value::Null).await.fails_with(status).json()["field"].as_str(),
+            field,
+            "{path}"
+        );
     }
     assert_eq!(
-        api.0.send(Method::DELETE, "/api/events/1", String::new()).await.fails_with(405).header("allow"),
+        api.0
+            .send(Method::DELETE, "/api/events/1", String::new())
+            .await
+            .fails_with(405)
+            .header("allow"),
         "GET, HEAD"
     );
 
@@ -114,10 +182,16 @@ async fn every_bad_request_is_a_problem_and_changes_nothing() {
     ] {
         api.ask("/events/purge", &body).await.fails_with(400);
     }
-    api.ask("/events/purge?dry_run=true", &json!({ "state": "done" })).await.fails_with(400);
+    api.ask("/events/purge?dry_run=true", &json!({ "state": "done" }))
+        .await
+        .fails_with(400);
     let raw = api.0.with("content-type", "application/json");
-    raw.post("/api/events/purge", "{\"state\":").await.fails_with(400);
-    raw.post("/api/events/purge", &" ".repeat(65 * 1024)).await.fails_with(413);
+    raw.post("/api/events/purge", "{\"state\":")
+        .await
+        .fails_with(400);
+    raw.post("/api/events/purge", &" ".repeat(65 * 1024))
+        .await
+        .fails_with(413);
     assert_eq!(world.actions().await.len(), 0);
 
     for (field, value, status) in [
@@ -138,7 +212,13 @@ async fn every_bad_request_is_a_problem_and_changes_nothing() {
         body[field] = value;
         api.ask("/expected", &body).await.fails_with(status);
     }
-    assert_eq!(api.ask("/expected", &json!({})).await.fails_with(400).json()["field"], "provider");
+    assert_eq!(
+        api.ask("/expected", &json!({}))
+            .await
+            .fails_with(400)
+            .json()["field"],
+        "provider"
+    );
     assert_eq!(api.list("/payments?reference=order-1").await.len(), 0);
 }
 
@@ -148,18 +228,38 @@ async fn a_database_that_is_gone_is_a_problem_too() {
     let inbox = db.inbox().await;
     let api = Api::of(&Console::new(inbox.clone(), crate::site::by_headers())).await;
     inbox.close().await;
-    api.ask("/events", &Value::Null).await.fails_with(503).lacks(&[&db.url]);
-    api.ask("/consumers/pause", &json!({})).await.fails_with(503);
+    api.ask("/events", &Value::Null)
+        .await
+        .fails_with(503)
+        .lacks(&[&db.url]);
+    api.ask("/consumers/pause", &json!({}))
+        .await
+        .fails_with(503);
 }
 
 #[tokio::test]
 async fn the_document_has_the_paths_at_which_the_api_is_mounted() {
     let db = Db::sqlite();
     let api = with_token(&db).await.1;
-    let site = Site::start(Router::new().nest_service("/ops/v1", api.clone()).fallback_service(api)).await;
+    let site = Site::start(
+        Router::new()
+            .nest_service("/ops/v1", api.clone())
+            .fallback_service(api),
+    )
+    .await;
     for prefix in ["/ops/v1", "/api", ""] {
-        let document = site.get(&format!("{prefix}/openapi.json")).await.is(200).json();
-        assert!(document["paths"][format!("{prefix}/events")].is_object(), "{prefix}");
-        site.with("authorization", "Bearer t0ken").get(&format!("{prefix}/events")).await.is(200);
+        let document = site
+            .get(&format!("{prefix}/openapi.json"))
+            .await
+            .is(200)
+            .json();
+        assert!(
+            document["paths"][format!("{prefix}/events")].is_object(),
+            "{prefix}"
+        );
+        site.with("authorization", "Bearer t0ken")
+            .get(&format!("{prefix}/events"))
+            .await
+            .is(200);
     }
 }

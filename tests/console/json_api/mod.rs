@@ -39,7 +39,12 @@ impl Api {
         let path = format!("/api{path}");
         match body {
             Value::Null => self.0.get(&path).await,
-            body => self.0.with("content-type", "application/json").send(Method::POST, &path, body.to_string()).await,
+            body => {
+                self.0
+                    .with("content-type", "application/json")
+                    .send(Method::POST, &path, body.to_string())
+                    .await
+            }
         }
     }
 
@@ -68,33 +73,50 @@ impl Answer {
         let answer = self.is(status);
         assert_eq!(answer.header("content-type"), "application/problem+json");
         let problem = answer.json();
-        assert!(problem["status"] == status && problem["title"].is_string() && problem["detail"].is_string());
+        assert!(
+            problem["status"] == status
+                && problem["title"].is_string()
+                && problem["detail"].is_string()
+        );
         answer
     }
 }
 
-/// The console's two merchants, whose payments have been worked out too, and whose daily comparisons have failed.
+/// The console's two merchants, whose payments have been worked out too, and whose daily
+/// comparisons have failed.
 async fn world(db: Db) -> World {
     let world = World::new(db).await;
     book(&world.inbox).await;
     for Merchant { name, .. } in [&world.own, &world.rival] {
-        let (span, error) = (json!({ "start": DAY, "end": DAY }), format!("{name}-order-77 could not be read"));
+        let (span, error) = (
+            json!({ "start": DAY, "end": DAY }),
+            format!("{name}-order-77 could not be read"),
+        );
         let run = json!({ "span": span, "ended_at": DAY, "outcome": { "Err": error } });
         let columns = "provider, environment, account, earliest, due_at, result";
         let row = format!("'paystack', 'production', '{name}', 0, 0, '{run}'");
-        world.db.execute(&format!("INSERT INTO webhook_comparisons ({columns}) VALUES ({row})")).await;
+        world
+            .db
+            .execute(&format!(
+                "INSERT INTO webhook_comparisons ({columns}) VALUES ({row})"
+            ))
+            .await;
     }
     world
 }
 
 async fn book(inbox: &Inbox) {
-    let ledger = inbox.consumer("ledger").on_payment(async |_: Job<PaymentChange>| Ok(()));
+    let ledger = inbox
+        .consumer("ledger")
+        .on_payment(async |_: Job<PaymentChange>| Ok(()));
     ledger.from_the_beginning().drain().await.unwrap();
 }
 
 async fn payment_of(world: &World, merchant: &Merchant) -> String {
     let filter = PaymentFilter::new().reference(format!("{}-order-77", merchant.name));
-    world.inbox.payments(&filter, 1).await.unwrap()[0].id().to_string()
+    world.inbox.payments(&filter, 1).await.unwrap()[0]
+        .id()
+        .to_string()
 }
 
 fn order(account: &str, reference: &str) -> Value {

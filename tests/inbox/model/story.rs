@@ -131,10 +131,18 @@ impl Facts {
     }
 
     pub(super) fn is_running(&self, worker: WorkerId) -> bool {
-        self.runs.iter().any(|run| run.worker == worker && run.span.end == Tick::MAX)
+        self.runs
+            .iter()
+            .any(|run| run.worker == worker && run.span.end == Tick::MAX)
     }
 
-    pub(super) fn runs_of(&self, consumer: Consumer, id: EventId) -> impl DoubleEndedIterator<Item = &Run> {
-        self.runs.iter().filter(move |run| (run.consumer, run.event) == (consumer, id))
+    pub(super) fn runs_of(
+        &self,
+        consumer: Consumer,
+        id: EventId,
+    ) -> impl DoubleEndedIterator<Item = &Run> {
+        self.runs
+            .iter()
+            .filter(move |run| (run.consumer, run.event) == (consumer, id))
     }
 }

@@ -18,7 +18,9 @@ mod starting;
 
 use serde_json::{Value, json};
 use tower_webhook::delivery::{Identity, Payload, Scope};
-use tower_webhook::inbox::{Inbox, Job, JobError, NewEvent, Origin, PaymentFilter, StoredPayment, Worker};
+use tower_webhook::inbox::{
+    Inbox, Job, JobError, NewEvent, Origin, PaymentFilter, StoredPayment, Worker,
+};
 use tower_webhook::payments::{Mapping, Meaning, Money, PaymentChange, PaymentKind, Proof, Report};
 
 use crate::database::{Db, Pool};
@@ -69,14 +71,26 @@ fn with(mut body: Value, field: &str, value: impl Into<Value>) -> Value {
 }
 
 fn new_event(account: &str, body: &Value, origin: Origin) -> NewEvent {
-    let identity = Identity::new().with_subject("payment", body["parent"].as_str().or(body["id"].as_str()));
+    let identity =
+        Identity::new().with_subject("payment", body["parent"].as_str().or(body["id"].as_str()));
     let identity = identity.with_reference(body["reference"].as_str());
-    NewEvent::new(Scope::new("acme").with_account(account), Payload::new(body.to_string()), identity)
-        .with_origin(origin)
+    NewEvent::new(
+        Scope::new("acme").with_account(account),
+        Payload::new(body.to_string()),
+        identity,
+    )
+    .with_origin(origin)
 }
 
 async fn receive(inbox: &Inbox, bodies: impl IntoIterator<Item = Value>) {
-    inbox.enqueue_all(bodies.into_iter().map(|body| new_event("", &body, Origin::Webhook))).await.unwrap();
+    inbox
+        .enqueue_all(
+            bodies
+                .into_iter()
+                .map(|body| new_event("", &body, Origin::Webhook)),
+        )
+        .await
+        .unwrap();
 }
 
 /// A consumer of payments, and the changes that it has been given.
@@ -93,7 +107,10 @@ impl Ledger {
             seen.push(job.into_event());
             std::future::ready(Ok(()))
         });
-        Self { worker: worker.concurrency(1), log }
+        Self {
+            worker: worker.concurrency(1),
+            log,
+        }
     }
 
     async fn subscribed(inbox: &Inbox) -> Self {
@@ -115,7 +132,10 @@ impl Ledger {
         for change in self.changes().await {
             let reference = change.payment().reference().unwrap_or("?");
             lines.extend(
-                change.movements().iter().map(|one| format!("{reference} {} {}", one.kind(), one.money().amount())),
+                change
+                    .movements()
+                    .iter()
+                    .map(|one| format!("{reference} {} {}", one.kind(), one.money().amount())),
             );
         }
         lines.sort();
@@ -129,7 +149,11 @@ async fn book_movements(job: Job<PaymentChange>, pool: Pool) -> Result<(), JobEr
         let mut tx = pool.begin().await?;
         for movement in job.movements(&mut tx).await? {
             let entry = sqlx::query("INSERT INTO books VALUES ($1, $2, $3)").bind(movement.id());
-            entry.bind(job.scope().account()).bind(movement.money().minor_units()).execute(&mut *tx).await?;
+            entry
+                .bind(job.scope().account())
+                .bind(movement.money().minor_units())
+                .execute(&mut *tx)
+                .await?;
         }
         job.complete_in(&mut tx).await?;
         Ok(tx.commit().await?)
@@ -149,7 +173,10 @@ async fn the_payment(inbox: &Inbox, filter: PaymentFilter) -> StoredPayment {
 /// The references of the payments that the filter chooses, sorted.
 async fn references(inbox: &Inbox, filter: PaymentFilter) -> Vec<String> {
     let payments = found(inbox, filter).await;
-    let mut references: Vec<_> = payments.iter().map(|one| one.state().reference().unwrap_or("?").to_owned()).collect();
+    let mut references: Vec<_> = payments
+        .iter()
+        .map(|one| one.state().reference().unwrap_or("?").to_owned())
+        .collect();
     references.sort();
     references
 }

@@ -25,8 +25,13 @@ const PRESETS: [&str; 17] = [
 
 fn recipe(preset: &'static str, signed: Signed) -> Recipe {
     let recipe = Recipe::new(preset, tokens::verifying_key(preset), signed.body);
-    let recipe = tokens::options(preset).iter().fold(recipe, |recipe, &(name, value)| recipe.option(name, value));
-    signed.headers.into_iter().fold(recipe, |recipe, (name, value)| recipe.header(name, value))
+    let recipe = tokens::options(preset)
+        .iter()
+        .fold(recipe, |recipe, &(name, value)| recipe.option(name, value));
+    signed
+        .headers
+        .into_iter()
+        .fold(recipe, |recipe, (name, value)| recipe.header(name, value))
 }
 
 pub(super) fn recipes() -> Vec<Recipe> {
@@ -35,7 +40,11 @@ pub(super) fn recipes() -> Vec<Recipe> {
     let sns = [
         tokens::with(tokens::sns_notification(), "/SignatureVersion", "1"),
         tokens::without(tokens::sns_notification(), "Subject"),
-        tokens::with(tokens::sns_notification(), "/Subject", serde_json::Value::Null),
+        tokens::with(
+            tokens::sns_notification(),
+            "/Subject",
+            serde_json::Value::Null,
+        ),
         tokens::sns_confirmation("SubscriptionConfirmation"),
         tokens::sns_confirmation("UnsubscribeConfirmation"),
     ];
@@ -45,13 +54,18 @@ pub(super) fn recipes() -> Vec<Recipe> {
     let sandbox = tokens::apple(&tokens::APPLE, &notification);
     recipes.push(recipe("apple-app-store", sandbox).option("environment", "sandbox"));
 
-    let bare_issuer = tokens::claiming("google-pubsub", |claims| tokens::with(claims, "/iss", "accounts.google.com"));
+    let bare_issuer = tokens::claiming("google-pubsub", |claims| {
+        tokens::with(claims, "/iss", "accounts.google.com")
+    });
     recipes.push(recipe("google-pubsub", bare_issuer));
 
     let (header, claims) = tokens::token_parts("messagebird", "");
     for alg in ["HS384", "HS512"] {
         let token = tokens::jws(&tokens::with(header.clone(), "/alg", alg), &claims);
-        recipes.push(recipe("messagebird", tokens::carrying("messagebird", &token)));
+        recipes.push(recipe(
+            "messagebird",
+            tokens::carrying("messagebird", &token),
+        ));
     }
     let query = "status=delivered&id=1&statusDatetime=2026-03-02T09%3A15%3A04%2B00%3A00";
     let report = tokens::claiming("messagebird", |claims| {
@@ -61,6 +75,16 @@ pub(super) fn recipes() -> Vec<Recipe> {
             tokens::sha256_hex(&format!("{URL}?{query}")),
         )
     });
-    recipes.push(recipe("messagebird", Signed { body: String::new(), ..report }).method("GET").query(query));
+    recipes.push(
+        recipe(
+            "messagebird",
+            Signed {
+                body: String::new(),
+                ..report
+            },
+        )
+        .method("GET")
+        .query(query),
+    );
     recipes
 }

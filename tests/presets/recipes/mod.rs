@@ -33,16 +33,27 @@ impl Recipe {
     fn new(name: &str, key: impl Into<String>, body: impl Into<String>) -> Self {
         let preset = Preset::named(name).unwrap_or_else(|| panic!("{name} is no preset"));
         let request = at_secret_path("", request(&[], body.into()));
-        Self { preset, key: key.into(), setup: setup_of(preset).public_url(URL), request }
+        Self {
+            preset,
+            key: key.into(),
+            setup: setup_of(preset).public_url(URL),
+            request,
+        }
     }
 
     fn header(mut self, name: &str, value: impl Into<String>) -> Self {
-        self.request.headers_mut().append(http::HeaderName::try_from(name).unwrap(), value.into().parse().unwrap());
+        self.request.headers_mut().append(
+            http::HeaderName::try_from(name).unwrap(),
+            value.into().parse().unwrap(),
+        );
         self
     }
 
     fn option(self, name: &str, value: &str) -> Self {
-        Self { setup: self.setup.option(name, value), ..self }
+        Self {
+            setup: self.setup.option(name, value),
+            ..self
+        }
     }
 
     fn query(mut self, query: &str) -> Self {
@@ -68,29 +79,57 @@ impl Recipe {
 }
 
 fn setup_of(preset: Preset) -> Setup {
-    if preset.url_secret_role().is_some() { Setup::new().url_secret(URL_SECRET) } else { Setup::new() }
+    if preset.url_secret_role().is_some() {
+        Setup::new().url_secret(URL_SECRET)
+    } else {
+        Setup::new()
+    }
 }
 
 /// Only a preset with a URL secret looks at the path.
 fn at_secret_path(query: &str, mut request: Request<Bytes>) -> Request<Bytes> {
     let separator = if query.is_empty() { "" } else { "?" };
-    *request.uri_mut() = format!("/webhook/{URL_SECRET}{separator}{query}").parse().unwrap();
+    *request.uri_mut() = format!("/webhook/{URL_SECRET}{separator}{query}")
+        .parse()
+        .unwrap();
     request
 }
 
 #[test]
 fn each_documented_recipe_verifies_and_only_under_its_key() {
-    let groups = [core::recipes, africa::recipes, banking::recipes, fields::recipes, keyed::recipes, software::recipes];
+    let groups = [
+        core::recipes,
+        africa::recipes,
+        banking::recipes,
+        fields::recipes,
+        keyed::recipes,
+        software::recipes,
+    ];
     let mut covered = BTreeSet::from(["mollie-classic", "mpesa"].map(str::to_owned));
     for recipe in groups.into_iter().flat_map(|group| group()) {
         let name = recipe.preset.name();
-        recipe.provider_with(&recipe.key).verify(&recipe.request).unwrap_or_else(|error| panic!("{name}: {error}"));
-        let other = recipe.provider_with(sender_of(recipe.preset, 0).key().unwrap().verifying_key());
+        recipe
+            .provider_with(&recipe.key)
+            .verify(&recipe.request)
+            .unwrap_or_else(|error| panic!("{name}: {error}"));
+        let other =
+            recipe.provider_with(sender_of(recipe.preset, 0).key().unwrap().verifying_key());
         assert!(other.verify(&recipe.request).is_err(), "{name}");
         covered.insert(name.to_owned());
     }
     if let Some(vectors) = Vector::all() {
-        covered.extend(vectors.into_iter().filter(Vector::is_valid).map(|vector| vector.provider));
-        assert_eq!(covered, Preset::all().iter().map(|preset| preset.name().to_owned()).collect());
+        covered.extend(
+            vectors
+                .into_iter()
+                .filter(Vector::is_valid)
+                .map(|vector| vector.provider),
+        );
+        assert_eq!(
+            covered,
+            Preset::all()
+                .iter()
+                .map(|preset| preset.name().to_owned())
+                .collect()
+        );
     }
 }

@@ -17,9 +17,11 @@ pub(crate) struct Settings {
     seconds: Option<u64>,
 }
 
-/// Runs at least `jobs` jobs. Events named `backlog` do not count, nor do those named `failing`, which fail.
+/// Runs at least `jobs` jobs. Events named `backlog` do not count, nor do those named `failing`,
+/// which fail.
 ///
-/// It answers with how many it ran, the seconds until the last was recorded, and the seconds that its last tenth took.
+/// It answers with how many it ran, the seconds until the last was recorded, and the seconds that
+/// its last tenth took.
 pub(crate) async fn timed(
     State(inbox): State<Inbox>,
     Path(jobs): Path<usize>,
@@ -36,15 +38,33 @@ pub(crate) async fn timed(
         if times.len() == jobs {
             shared.1.notify_one();
         }
-        std::future::ready(if name == Some("failing") { Err("it fails".into()) } else { Ok(()) })
+        std::future::ready(if name == Some("failing") {
+            Err("it fails".into())
+        } else {
+            Ok(())
+        })
     });
     if let Some(concurrency) = settings.concurrency {
         worker = worker.concurrency(concurrency);
     }
     let started = Instant::now();
-    let until = tokio::time::timeout(Duration::from_secs(settings.seconds.unwrap_or(240)), enough.notified());
-    worker.run_until(until).await.map_err(|error| error.to_string())?;
+    let until = tokio::time::timeout(
+        Duration::from_secs(settings.seconds.unwrap_or(240)),
+        enough.notified(),
+    );
+    worker
+        .run_until(until)
+        .await
+        .map_err(|error| error.to_string())?;
     let times = times.lock().unwrap();
-    let last_tenth = times.get(times.len() * 9 / 10).unwrap_or(&started).elapsed();
-    Ok(format!("{} {} {}", times.len(), started.elapsed().as_secs_f64(), last_tenth.as_secs_f64()))
+    let last_tenth = times
+        .get(times.len() * 9 / 10)
+        .unwrap_or(&started)
+        .elapsed();
+    Ok(format!(
+        "{} {} {}",
+        times.len(),
+        started.elapsed().as_secs_f64(),
+        last_tenth.as_secs_f64()
+    ))
 }

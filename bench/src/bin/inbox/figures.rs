@@ -8,9 +8,14 @@ use tower_webhook::Timestamp;
 use tower_webhook::inbox::{self, Filter, Inbox, Resolution};
 
 /// Answers with how many rows the call gave, and the seconds that it took.
-pub(crate) async fn timed(State(inbox): State<Inbox>, Path(name): Path<String>) -> Result<String, String> {
+pub(crate) async fn timed(
+    State(inbox): State<Inbox>,
+    Path(name): Path<String>,
+) -> Result<String, String> {
     let started = Instant::now();
-    let rows = rows_of(&inbox, &name).await.map_err(|error| error.to_string())?;
+    let rows = rows_of(&inbox, &name)
+        .await
+        .map_err(|error| error.to_string())?;
     Ok(format!("{rows} {}", started.elapsed().as_secs_f64()))
 }
 

@@ -1,4 +1,5 @@
-//! `inbox CONTENDER` stores what is posted to `/` in `DATABASE_URL`. It prints its loopback port; the key is in `KEY`.
+//! `inbox CONTENDER` stores what is posted to `/` in `DATABASE_URL`. It prints its loopback port;
+//! the key is in `KEY`.
 //!
 //! It is also built against release 0.2, so it uses only what both have.
 
@@ -30,12 +31,18 @@ const CONSUMERS: [&str; 2] = ["a", "b"];
 async fn echo_number(request: Request, next: Next) -> Response {
     let number = request.headers().get("x-number").cloned();
     let mut response = next.run(request).await;
-    response.headers_mut().extend(number.map(|number| (http::HeaderName::from_static("x-number"), number)));
+    response
+        .headers_mut()
+        .extend(number.map(|number| (http::HeaderName::from_static("x-number"), number)));
     response
 }
 
 async fn stats(State(inbox): State<Inbox>) -> Result<String, String> {
-    inbox.stats().await.map(|stats| stats.providers().count().to_string()).map_err(|error| error.to_string())
+    inbox
+        .stats()
+        .await
+        .map(|stats| stats.providers().count().to_string())
+        .map_err(|error| error.to_string())
 }
 
 /// It lets anybody in, and `x-account` confines them.
@@ -43,8 +50,15 @@ fn console(inbox: &Inbox) -> tower_webhook::console::Console {
     use tower_webhook::console::{Access, Console, Right, Viewer};
 
     let access = Access::custom(|request| async move {
-        let account = request.headers.get("x-account").and_then(|account| account.to_str().ok());
-        Some(account.into_iter().fold(Viewer::new("bench", Right::ALL), Viewer::account))
+        let account = request
+            .headers
+            .get("x-account")
+            .and_then(|account| account.to_str().ok());
+        Some(
+            account
+                .into_iter()
+                .fold(Viewer::new("bench", Right::ALL), Viewer::account),
+        )
     });
     Console::new(inbox.clone(), access)
 }
@@ -56,8 +70,12 @@ struct Silent {
 
 /// With a poller for the events that have no account, and one for each of so many merchants.
 fn reconcile(inbox: &Inbox, merchants: u32) {
-    let accounts = (1..=merchants).map(|number| format!("m{number}")).chain([String::new()]);
-    let reconciler = accounts.fold(inbox.reconciler(), |all, account| all.poller(Silent { account }));
+    let accounts = (1..=merchants)
+        .map(|number| format!("m{number}"))
+        .chain([String::new()]);
+    let reconciler = accounts.fold(inbox.reconciler(), |all, account| {
+        all.poller(Silent { account })
+    });
     tokio::spawn(reconciler.run_until(std::future::pending::<()>()));
 }
 
@@ -87,7 +105,12 @@ async fn app(contender: &str, url: &str, mut layer: WebhookLayer) -> Result<Rout
         ("shared-pool", _) => Inbox::connect_pool(PgPool::connect(url).await?).await?,
         _ => Inbox::connect(url).await?,
     };
-    let subscribe = async |worker: Worker| worker.on("transfaar", async |_: Job<Value>| Ok(())).subscribe().await;
+    let subscribe = async |worker: Worker| {
+        worker
+            .on("transfaar", async |_: Job<Value>| Ok(()))
+            .subscribe()
+            .await
+    };
     // Every contender has the default consumer, so that storing an event includes its job.
     subscribe(inbox.worker()).await?;
     let (proxy, mut routes) = (Proxy::x_forwarded_for(["127.0.0.1"])?, Router::new());
@@ -99,7 +122,12 @@ async fn app(contender: &str, url: &str, mut layer: WebhookLayer) -> Result<Rout
         "idle-pollers" => reconcile(&inbox, 10_000),
         "idle-lookup" => {
             let lookup = async |account| Ok::<_, Infallible>(Some(Silent { account }));
-            tokio::spawn(inbox.reconciler().pollers("transfaar", lookup).run_until(std::future::pending::<()>()));
+            tokio::spawn(
+                inbox
+                    .reconciler()
+                    .pollers("transfaar", lookup)
+                    .run_until(std::future::pending::<()>()),
+            );
         }
         "delays" => routes = routes.route("/delays", delays::start(&inbox)),
         "three-consumers" => {
@@ -129,9 +157,16 @@ async fn app(contender: &str, url: &str, mut layer: WebhookLayer) -> Result<Rout
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), BoxError> {
     let layer = WebhookLayer::new(transfaar::provider(std::env::var("KEY")?)?);
-    let app = app(&std::env::args().nth(1).unwrap_or_default(), &std::env::var("DATABASE_URL")?, layer).await?;
+    let app = app(
+        &std::env::args().nth(1).unwrap_or_default(),
+        &std::env::var("DATABASE_URL")?,
+        layer,
+    )
+    .await?;
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     println!("{}", listener.local_addr()?.port());
-    let app = app.layer(from_fn(echo_number)).into_make_service_with_connect_info::<std::net::SocketAddr>();
+    let app = app
+        .layer(from_fn(echo_number))
+        .into_make_service_with_connect_info::<std::net::SocketAddr>();
     Ok(axum::serve(listener, app).await?)
 }

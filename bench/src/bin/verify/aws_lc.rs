@@ -12,5 +12,7 @@ pub(crate) fn new(kind: KeyKind, key: &[u8]) -> Result<Check, BoxError> {
         KeyKind::P521 => ParsedPublicKey::new(&signature::ECDSA_P521_SHA256_ASN1, key),
         _ => ParsedPublicKey::new(&signature::ED25519, key),
     }?;
-    Ok(Box::new(move |body, signature| key.verify_sig(body, signature).is_ok()))
+    Ok(Box::new(move |body, signature| {
+        key.verify_sig(body, signature).is_ok()
+    }))
 }

@@ -28,7 +28,10 @@ pub(crate) fn new(kind: KeyKind, key: &[u8]) -> Result<Check, BoxError> {
         _ => {
             let key = ed25519_dalek::VerifyingKey::try_from(key)?;
             Box::new(move |body, signature| {
-                signature.try_into().and_then(|signature| key.verify_strict(body, &signature)).is_ok()
+                signature
+                    .try_into()
+                    .and_then(|signature| key.verify_strict(body, &signature))
+                    .is_ok()
             })
         }
     })

@@ -11,10 +11,12 @@ use crate::output;
 
 /// Fetches a span of transactions from the provider's API into the inbox, after an outage
 ///
-/// It stores what is missing, takes the API's word where a payment differs, and lists what still differs. It exits 1 if
-/// anything does. It is safe to run again.
+/// It stores what is missing, takes the API's word where a payment differs, and lists what still
+/// differs. It exits 1 if anything does. It is safe to run again.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook backfill --provider afriex --since 36h --inbox sqlite://webhooks.db")]
+#[command(
+    after_help = "Example:\n  tower-webhook backfill --provider afriex --since 36h --inbox sqlite://webhooks.db"
+)]
 pub(crate) struct Backfill {
     #[command(flatten)]
     list: ListFlags,
@@ -30,12 +32,27 @@ pub(crate) struct Backfill {
 
 impl Backfill {
     pub(crate) async fn run(self) -> Result {
-        let (span, client) = (self.list.span()?, self.list.client("the events are stored as the sandbox's")?);
+        let (span, client) = (
+            self.list.span()?,
+            self.list.client("the events are stored as the sandbox's")?,
+        );
         let (inbox, mut findings) = (self.inbox().await?, Findings::new(Layout::Table));
-        let backfill = client.backfill(&inbox, span).on_progress(findings.progress());
+        let backfill = client
+            .backfill(&inbox, span)
+            .on_progress(findings.progress());
         let backfill = backfill.on_difference(|discrepancy| findings.add(discrepancy));
-        let backfill = if self.dry_run { backfill.dry_run() } else { backfill };
-        let result = if self.new_account { backfill.allow_new_account() } else { backfill }.run().await;
+        let backfill = if self.dry_run {
+            backfill.dry_run()
+        } else {
+            backfill
+        };
+        let result = if self.new_account {
+            backfill.allow_new_account()
+        } else {
+            backfill
+        }
+        .run()
+        .await;
         inbox.close().await;
 
         let written = findings.finish(None);
@@ -51,10 +68,16 @@ impl Backfill {
         let named = self.database.required()?;
         let inbox = match Inbox::builder().existing_only().connect(&named.url).await {
             Ok(inbox) => inbox,
-            // A mistyped path must not pass for a gap that has been filled, so making the tables is said.
-            Err(error) if !self.dry_run && matches!(error.kind(), ErrorKind::Config | ErrorKind::SchemaOutdated) => {
+            // A mistyped path must not pass for a gap that has been filled, so making the tables is
+            // said.
+            Err(error)
+                if !self.dry_run
+                    && matches!(error.kind(), ErrorKind::Config | ErrorKind::SchemaOutdated) =>
+            {
                 let inbox = Inbox::connect(&named.url).await.blame(named.source())?;
-                output::note("note: --inbox named no up-to-date inbox, so its tables were made or upgraded");
+                output::note(
+                    "note: --inbox named no up-to-date inbox, so its tables were made or upgraded",
+                );
                 inbox
             }
             Err(error) => return Err(error).blame(named.source()),
@@ -66,8 +89,16 @@ impl Backfill {
     }
 
     fn sum_up(&self, done: &BackfillProgress) -> Result {
-        let stored = if self.dry_run { "and would have stored" } else { "stored" };
-        output::line(format_args!("read {} transactions, {stored} {} new events", done.read(), done.stored()))?;
+        let stored = if self.dry_run {
+            "and would have stored"
+        } else {
+            "stored"
+        };
+        output::line(format_args!(
+            "read {} transactions, {stored} {} new events",
+            done.read(),
+            done.stored()
+        ))?;
         match done.comparison() {
             Some(found) if done.has_payments() => output::line(findings::conclusion(found)),
             Some(found) if !found.agrees() => output::line(format_args!(

@@ -19,11 +19,13 @@ const PASSWORD_VARIABLE: &str = "CONSOLE_PASSWORD";
 
 /// Serves the console for an inbox, and prints its link
 ///
-/// On loopback the link holds a token, and actions are recorded under your user name. Where the output is not a
-/// terminal, the link goes into a private file, whose name is printed. Any other address needs a password, which is
-/// asked for as the user "admin".
+/// On loopback the link holds a token, and actions are recorded under your user name. Where the
+/// output is not a terminal, the link goes into a private file, whose name is printed. Any other
+/// address needs a password, which is asked for as the user "admin".
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook console --inbox sqlite://webhooks.db --read-only")]
+#[command(
+    after_help = "Example:\n  tower-webhook console --inbox sqlite://webhooks.db --read-only"
+)]
 pub(crate) struct ConsoleCommand {
     #[command(flatten)]
     database: Database,
@@ -33,7 +35,8 @@ pub(crate) struct ConsoleCommand {
     /// Shows everything, and changes nothing
     #[arg(long)]
     read_only: bool,
-    /// An environment variable with a password, in place of the token [default beyond loopback: CONSOLE_PASSWORD]
+    /// An environment variable with a password, in place of the token [default beyond loopback:
+    /// CONSOLE_PASSWORD]
     #[arg(long, value_name = "NAME")]
     password_env: Option<String>,
     /// Prints the link with its token also where the output is not a terminal, for a script
@@ -50,19 +53,33 @@ impl ConsoleCommand {
     pub(crate) async fn run(self) -> Result {
         let named = self.database.required()?;
         let flag = format!("--bind {}", self.bind);
-        let addresses: Vec<_> = tokio::net::lookup_host(&self.bind).await.blame(&flag)?.collect();
+        let addresses: Vec<_> = tokio::net::lookup_host(&self.bind)
+            .await
+            .blame(&flag)?
+            .collect();
         let password = self.password(addresses.iter().all(|address| address.ip().is_loopback()))?;
         let inbox = named.open().await?;
         let listener = TcpListener::bind(&*addresses).await.blame(&flag)?;
         let address = listener.local_addr().map_err(Failure::failed)?;
         let interrupted = signals::interrupted().map_err(Failure::failed)?;
-        let (mut link, reader) = (None, if self.print_link { Reader::Anyone } else { Reader::Terminal });
+        let (mut link, reader) = (
+            None,
+            if self.print_link {
+                Reader::Anyone
+            } else {
+                Reader::Terminal
+            },
+        );
         let access = match password {
             Some(access) => output::line(format_args!("http://{address}/")).map(|()| access)?,
             None => link.insert(ConsoleLink::publish(address, reader)?).access(),
         };
         let console = Console::new(inbox.clone(), access).mask(&self.mask);
-        let app = Router::new().fallback_service(if self.read_only { console.read_only() } else { console });
+        let app = Router::new().fallback_service(if self.read_only {
+            console.read_only()
+        } else {
+            console
+        });
 
         ERRORS.line(format!("listening on http://{address}"));
         ERRORS.line(format!("this is the console for the inbox {named}"));
@@ -80,7 +97,9 @@ impl ConsoleCommand {
             Some(name) => input::variable("--password-env", name)?,
             None if is_loopback => return Ok(None),
             None => std::env::var(PASSWORD_VARIABLE).map_err(|_| {
-                let advice = format!("set {PASSWORD_VARIABLE}, or name another variable with --password-env");
+                let advice = format!(
+                    "set {PASSWORD_VARIABLE}, or name another variable with --password-env"
+                );
                 Failure::usage(format_args!(
                     "--bind {}: beyond loopback the console needs a password; {advice}",
                     self.bind

@@ -15,9 +15,9 @@ use crate::output;
 
 /// Makes a key for local testing, written as the provider writes its own
 ///
-/// A shared secret, or the URL secret of a provider that has no other, goes into secret.key. A key pair goes into
-/// private.pem, for `send`, and public.pem (public.key where the provider does not use PEM), for the receiver. No file
-/// is ever overwritten.
+/// A shared secret, or the URL secret of a provider that has no other, goes into secret.key. A key
+/// pair goes into private.pem, for `send`, and public.pem (public.key where the provider does not
+/// use PEM), for the receiver. No file is ever overwritten.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tower-webhook keygen --provider afriex-sandbox --out keys")]
 pub(crate) struct Keygen {
@@ -50,9 +50,16 @@ impl Keygen {
     pub(crate) fn run(self) -> Result {
         let definition = self.chosen.definition()?;
         if definition.url_secret_role() == Some(UrlSecretRole::Key) {
-            return self.write(vec![("secret.key", &secrets::new_url_secret()?, Readers::Owner)]);
+            return self.write(vec![(
+                "secret.key",
+                &secrets::new_url_secret()?,
+                Readers::Owner,
+            )]);
         }
-        let scheme = definition.scheme().ok_or("it signs nothing, so it needs no key").blame(definition.name())?;
+        let scheme = definition
+            .scheme()
+            .ok_or("it signs nothing, so it needs no key")
+            .blame(definition.name())?;
         let kind = self.algorithm.map(|algorithm| match algorithm {
             Algorithm::Rsa => KeyKind::Rsa,
             Algorithm::P256 => KeyKind::P256,
@@ -64,7 +71,11 @@ impl Keygen {
             Some(kind) => SigningKey::generate_kind(&scheme, kind).blame("--algorithm")?,
             None => definition.generate_key(&scheme).blame(definition.name())?,
         };
-        let public = if key.verifying_key().starts_with("-----") { "public.pem" } else { "public.key" };
+        let public = if key.verifying_key().starts_with("-----") {
+            "public.pem"
+        } else {
+            "public.key"
+        };
         let files = match key.kind() {
             None => vec![("secret.key", key.expose_secret(), Readers::Owner)],
             Some(_) => vec![
@@ -76,18 +87,25 @@ impl Keygen {
     }
 
     fn write(&self, files: Vec<(&str, &str, Readers)>) -> Result {
-        let files: Vec<_> =
-            files.into_iter().map(|(name, text, readers)| (self.out.join(name), text, readers)).collect();
+        let files: Vec<_> = files
+            .into_iter()
+            .map(|(name, text, readers)| (self.out.join(name), text, readers))
+            .collect();
 
         // All are checked first, so that a refusal leaves no half of a pair.
-        if let Some((taken, ..)) = files.iter().find(|(path, ..)| path.symlink_metadata().is_ok()) {
+        if let Some((taken, ..)) = files
+            .iter()
+            .find(|(path, ..)| path.symlink_metadata().is_ok())
+        {
             return Err("it exists already, and is never overwritten").blame(taken.display());
         }
         fs::create_dir_all(&self.out).blame(format_args!("--out {}", self.out.display()))?;
         for (path, text, readers) in &files {
             create(path, text, *readers).blame(path.display())?;
         }
-        files.iter().try_for_each(|(path, ..)| output::line(path.display()))
+        files
+            .iter()
+            .try_for_each(|(path, ..)| output::line(path.display()))
     }
 }
 
@@ -96,5 +114,9 @@ fn create(path: &Path, text: &str, readers: Readers) -> io::Result<()> {
     let mut options = OpenOptions::new();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, readers as u32);
-    writeln!(options.write(true).create_new(true).open(path)?, "{}", text.trim_end())
+    writeln!(
+        options.write(true).create_new(true).open(path)?,
+        "{}",
+        text.trim_end()
+    )
 }

@@ -55,7 +55,10 @@ pub(crate) enum Command {
 }
 
 pub(crate) async fn run(command: Command) -> Result {
-    let is_server = matches!(command, Command::Listen(_) | Command::Serve(_) | Command::Console(_));
+    let is_server = matches!(
+        command,
+        Command::Listen(_) | Command::Serve(_) | Command::Console(_)
+    );
     match command {
         // The format of its log is in its file.
         Command::Serve(_) => {}

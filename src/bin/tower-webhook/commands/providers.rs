@@ -10,7 +10,9 @@ use crate::output::{self, Format};
 
 /// Lists the presets
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook providers --json | jq 'select(.name == \"afriex\").events'")]
+#[command(
+    after_help = "Example:\n  tower-webhook providers --json | jq 'select(.name == \"afriex\").events'"
+)]
 pub(crate) struct Providers {
     /// Only those whose payments are mapped, with their stories for `send --story`
     #[arg(long)]
@@ -22,8 +24,13 @@ pub(crate) struct Providers {
 impl Providers {
     pub(crate) fn run(self) -> Result {
         let mut keys = Vec::new();
-        let presets = Preset::all().iter().copied().filter(|preset| !self.payments || has_payments(*preset));
-        let mut presets = presets.map(|preset| describe(preset, &mut keys)).collect::<Result<Vec<_>>>()?;
+        let presets = Preset::all()
+            .iter()
+            .copied()
+            .filter(|preset| !self.payments || has_payments(*preset));
+        let mut presets = presets
+            .map(|preset| describe(preset, &mut keys))
+            .collect::<Result<Vec<_>>>()?;
         for preset in presets.iter_mut().filter(|_| !self.format.json) {
             preset["payments"] = output::yes_or_nothing(preset["payments"] == true).into();
             for list in ["stories", "payment_options"] {
@@ -67,10 +74,13 @@ fn describe(preset: Preset, keys: &mut Vec<SigningKey>) -> Result<Value> {
     }))
 }
 
-/// A sender with made-up settings. Making a key pair can be slow, so those made so far are in `keys` and are reused.
+/// A sender with made-up settings. Making a key pair can be slow, so those made so far are in
+/// `keys` and are reused.
 fn example(preset: Preset, keys: &mut Vec<SigningKey>) -> Result<Sender> {
     let setup = Setup::new().public_url(Sender::PUBLIC_URL);
-    let setup = preset.example_options().fold(setup, |setup, (name, value)| setup.option(name, value));
+    let setup = preset
+        .example_options()
+        .fold(setup, |setup, (name, value)| setup.option(name, value));
     let reuse = |key: &SigningKey| {
         let key = SigningKey::parse(&preset.scheme()?, key.expose_secret()).ok()?;
         Sender::from_setup(preset, Some(key), setup.clone()).ok()

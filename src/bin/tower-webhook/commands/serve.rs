@@ -29,7 +29,8 @@ const SHUTDOWN_DELAY: Duration = Duration::from_secs(5);
 
 /// Receives, stores, polls and forwards, as one file says
 ///
-/// SIGHUP reloads the sources, provider files, keys and destinations. SIGTERM finishes what has begun.
+/// SIGHUP reloads the sources, provider files, keys and destinations. SIGTERM finishes what has
+/// begun.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
@@ -52,7 +53,8 @@ pub(crate) struct Serve {
     /// Only check the file and its secrets, without binding or connecting
     #[arg(long)]
     check: bool,
-    /// Goes on receiving for this long after SIGTERM, while /ready fails [default: 5s if /ready has been asked, or else 0s]
+    /// Goes on receiving for this long after SIGTERM, while /ready fails [default: 5s if /ready has
+    /// been asked, or else 0s]
     #[arg(long, value_name = "DURATION", value_parser = input::duration)]
     shutdown_delay: Option<Duration>,
     /// Makes a Unix socket here, for `tower-webhook reload`
@@ -69,15 +71,25 @@ impl Serve {
         inbox_url::check_file(&plan.startup.inbox).blame(&plan.inbox_location)?;
         log::start_for_serve(plan.startup.log_format);
         if self.check {
-            plan.doubts().for_each(|doubt| output::note(format_args!("note: {}", output::escaped(doubt))));
-            return plan.summary().iter().try_for_each(|line| output::line(output::escaped(line)));
+            plan.doubts()
+                .for_each(|doubt| output::note(format_args!("note: {}", output::escaped(doubt))));
+            return plan
+                .summary()
+                .iter()
+                .try_for_each(|line| output::line(output::escaped(line)));
         }
         let log_format = plan.startup.log_format;
-        self.serve(plan).await.map_err(|failure| log::last_words(log_format, failure))
+        self.serve(plan)
+            .await
+            .map_err(|failure| log::last_words(log_format, failure))
     }
 
     async fn serve(&self, plan: Plan) -> Result {
-        let (startup, files, readiness) = (plan.startup.clone(), OpenFiles::of_this_process(), Readiness::new());
+        let (startup, files, readiness) = (
+            plan.startup.clone(),
+            OpenFiles::of_this_process(),
+            Readiness::new(),
+        );
         let hangups = signals::Hangups::new().map_err(Failure::failed)?;
         #[cfg_attr(not(unix), expect(unused_variables))]
         let (requester, requests) = mpsc::channel(1);
@@ -86,34 +98,71 @@ impl Serve {
             Some(path) => Some(control::ControlSocket::bind(path, requester).await?),
             None => None,
         };
-        let listener = TcpListener::bind(&startup.listen).await.blame(format_args!("listen {}", startup.listen))?;
+        let listener = TcpListener::bind(&startup.listen)
+            .await
+            .blame(format_args!("listen {}", startup.listen))?;
         let (stop_deliveries, stop_admin) = (CancellationToken::new(), CancellationToken::new());
         let (mut admin, mut admin_server) = (None, None);
         if let Some(settings) = &plan.admin {
             let listener = TcpListener::bind(&settings.listen).await;
             let listener = listener.blame(format_args!("admin.listen {}", settings.listen))?;
-            let port = admin.insert(AdminPort::new(settings, listener.local_addr().map_err(Failure::failed)?)?);
-            let (app, limits) = (port.router(readiness.clone(), Exposition::install()?), files.for_admin(self.limits));
-            admin_server = Some(tokio::spawn(listener::serve(listener, app, limits, stop_admin.clone())));
+            let port = admin.insert(AdminPort::new(
+                settings,
+                listener.local_addr().map_err(Failure::failed)?,
+            )?);
+            let (app, limits) = (
+                port.router(readiness.clone(), Exposition::install()?),
+                files.for_admin(self.limits),
+            );
+            admin_server = Some(tokio::spawn(listener::serve(
+                listener,
+                app,
+                limits,
+                stop_admin.clone(),
+            )));
         }
 
-        let builder = Inbox::builder().retention(startup.retention()).max_forwards(files.forwards);
+        let builder = Inbox::builder()
+            .retention(startup.retention())
+            .max_forwards(files.forwards);
         let inbox = builder.connect(&startup.inbox).await.blame("inbox")?;
         let mut workers = Workers::new(&inbox, files);
         workers.replace(&plan).await?;
         inbox.declare(plan.scopes()).await;
         let routes = Routes::new(&inbox, &plan, readiness.clone());
         let interrupted = signals::interrupted().map_err(Failure::failed)?;
-        admin.as_mut().map(|admin| admin.replace(&inbox, &plan)).transpose()?;
+        admin
+            .as_mut()
+            .map(|admin| admin.replace(&inbox, &plan))
+            .transpose()?;
 
-        log::announce(startup.log_format, "listening", listener.local_addr().map_err(Failure::failed)?);
-        admin.iter().for_each(|admin| log::announce(startup.log_format, "admin listening", admin.address));
+        log::announce(
+            startup.log_format,
+            "listening",
+            listener.local_addr().map_err(Failure::failed)?,
+        );
+        admin
+            .iter()
+            .for_each(|admin| log::announce(startup.log_format, "admin listening", admin.address));
         let limits = files.for_deliveries(self.limits);
-        let deliveries = tokio::spawn(listener::serve(listener, routes.router(), limits, stop_deliveries.clone()));
+        let deliveries = tokio::spawn(listener::serve(
+            listener,
+            routes.router(),
+            limits,
+            stop_deliveries.clone(),
+        ));
         reload::warn_of_doubts(&inbox, &plan).await;
 
         let (config, files) = (self.config.clone(), plan.files.clone());
-        let mut running = Running { config, inbox, startup, files, workers, routes, admin };
+        let mut running = Running {
+            config,
+            inbox,
+            startup,
+            files,
+            workers,
+            routes,
+            admin,
+        };
         // A reload that is waiting for the database must not hold up the end.
         tokio::select! {
             () = interrupted => {}
@@ -136,7 +185,11 @@ impl Serve {
     async fn leave_the_load_balancer(&self, readiness: &Readiness) {
         let again = signals::interrupted();
         readiness.stop();
-        let delay = self.shutdown_delay.unwrap_or(if readiness.is_probed() { SHUTDOWN_DELAY } else { Duration::ZERO });
+        let delay = self.shutdown_delay.unwrap_or(if readiness.is_probed() {
+            SHUTDOWN_DELAY
+        } else {
+            Duration::ZERO
+        });
         if let Some(again) = again.ok().filter(|_| !delay.is_zero()) {
             tracing::info!(?delay, "no longer ready, and still receiving");
             let _ = tokio::time::timeout(delay, again).await;
@@ -149,7 +202,9 @@ impl Serve {
 /// It does what SIGHUP does. The exit status is 0 only if all that the files now say is in force.
 #[cfg(unix)]
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook reload --control-socket /run/tower-webhook/control")]
+#[command(
+    after_help = "Example:\n  tower-webhook reload --control-socket /run/tower-webhook/control"
+)]
 pub(crate) struct Reload {
     /// The socket that `serve` was given
     #[arg(long, value_name = "FILE")]

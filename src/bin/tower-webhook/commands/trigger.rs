@@ -28,13 +28,25 @@ impl Trigger {
             return Err("only afriex-sandbox has a trigger").blame("--provider");
         };
         let client = afriex::api::Client::sandbox(&value_of(key)?);
-        let at_url = |client| self.api.api_url.as_deref().into_iter().try_fold(client, afriex::api::Client::base_url);
+        let at_url = |client| {
+            self.api
+                .api_url
+                .as_deref()
+                .into_iter()
+                .try_fold(client, afriex::api::Client::base_url)
+        };
         let client = self.api.blamed(client.and_then(at_url))?;
-        let triggered = client.trigger(&self.event, &self.entity).await.map_err(|error| self.api.failure(error))?;
+        let triggered = client
+            .trigger(&self.event, &self.entity)
+            .await
+            .map_err(|error| self.api.failure(error))?;
         if !triggered.queued {
             return Err(Failure::failed("the sandbox did not queue the webhook"));
         }
-        let target = triggered.delivery_url.map(|url| format!(" for {}", without_url_secret(&url))).unwrap_or_default();
+        let target = triggered
+            .delivery_url
+            .map(|url| format!(" for {}", without_url_secret(&url)))
+            .unwrap_or_default();
         output::line(output::escaped(&format!("queued {}{target}", self.event)))
     }
 }

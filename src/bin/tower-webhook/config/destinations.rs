@@ -31,14 +31,20 @@ impl NamedDestination {
         sources: &Sources,
         mappings: &Mappings,
     ) -> Result<Self> {
-        let (name, location) = (settings.name.get_ref().clone(), file.at("destination.name", &settings.name));
+        let (name, location) = (
+            settings.name.get_ref().clone(),
+            file.at("destination.name", &settings.name),
+        );
         Worker::check_name(&name).blame(&location)?;
         if !earlier_names.insert(name.clone()) {
             return Err("an earlier destination has this name").blame(location);
         }
         check_bounds(file, &settings)?;
         let payments = PaymentsConsumer::new(file, &settings)?;
-        let (filter, destination) = (EventFilter::new(file, &settings, sources)?, destination(file, &settings)?);
+        let (filter, destination) = (
+            EventFilter::new(file, &settings, sources)?,
+            destination(file, &settings)?,
+        );
         let mut doubts = filter.doubts(file, &settings, sources);
         if let Some(payments) = &payments {
             doubts.extend(payments.check_sources(&filter, sources, mappings)?);
@@ -49,21 +55,57 @@ impl NamedDestination {
             ))
             .blame(file.at("destination", &settings.name));
         }
-        Ok(Self { name, doubts, payments, filter, destination, settings })
+        Ok(Self {
+            name,
+            doubts,
+            payments,
+            filter,
+            destination,
+            settings,
+        })
     }
 
     pub(crate) fn worker(&self, inbox: &Inbox, idle_connections: usize) -> Worker {
-        let (settings, destination) = (&self.settings, self.destination.clone().max_idle_connections(idle_connections));
+        let (settings, destination) = (
+            &self.settings,
+            self.destination
+                .clone()
+                .max_idle_connections(idle_connections),
+        );
         let worker = self.filter.apply(match &self.payments {
-            Some(payments) => payments.apply(inbox.consumer(&self.name).forward_payments(destination)),
+            Some(payments) => {
+                payments.apply(inbox.consumer(&self.name).forward_payments(destination))
+            }
             None => inbox.consumer(&self.name).forward(destination),
         });
-        let worker = settings.concurrency.iter().map(|jobs| *jobs.get_ref()).fold(worker, Worker::concurrency);
-        let worker = settings.lease.iter().map(|span| span.get_ref().0).fold(worker, Worker::lease);
-        let worker = settings.max_attempts.into_iter().map(Into::into).fold(worker, Worker::max_attempts);
-        let worker = settings.rate_limit.iter().fold(worker, |worker, rate| worker.rate_limit(rate.count, rate.period));
-        let worker = if settings.strict_order { worker.strict_order() } else { worker };
-        match settings.backoff.as_ref().map(|pauses| &pauses.get_ref()[..]) {
+        let worker = settings
+            .concurrency
+            .iter()
+            .map(|jobs| *jobs.get_ref())
+            .fold(worker, Worker::concurrency);
+        let worker = settings
+            .lease
+            .iter()
+            .map(|span| span.get_ref().0)
+            .fold(worker, Worker::lease);
+        let worker = settings
+            .max_attempts
+            .into_iter()
+            .map(Into::into)
+            .fold(worker, Worker::max_attempts);
+        let worker = settings.rate_limit.iter().fold(worker, |worker, rate| {
+            worker.rate_limit(rate.count, rate.period)
+        });
+        let worker = if settings.strict_order {
+            worker.strict_order()
+        } else {
+            worker
+        };
+        match settings
+            .backoff
+            .as_ref()
+            .map(|pauses| &pauses.get_ref()[..])
+        {
             Some([first, longest]) => worker.backoff(first.0, longest.0),
             _ => worker,
         }
@@ -73,18 +115,34 @@ impl NamedDestination {
 /// Refuses a setting that the library would cut.
 fn check_bounds(file: &File, settings: &schema::Destination) -> Result {
     let most = Worker::MAX_CONCURRENCY;
-    if let Some(jobs) = settings.concurrency.as_ref().filter(|jobs| !(1..=most).contains(jobs.get_ref())) {
-        return Err(format!("expected 1 to {most}")).blame(file.at("destination.concurrency", jobs));
+    if let Some(jobs) = settings
+        .concurrency
+        .as_ref()
+        .filter(|jobs| !(1..=most).contains(jobs.get_ref()))
+    {
+        return Err(format!("expected 1 to {most}"))
+            .blame(file.at("destination.concurrency", jobs));
     }
-    if let Some(timeout) = settings.timeout.as_ref().filter(|span| span.get_ref().0 > Destination::MAX_TIMEOUT) {
+    if let Some(timeout) = settings
+        .timeout
+        .as_ref()
+        .filter(|span| span.get_ref().0 > Destination::MAX_TIMEOUT)
+    {
         let longest = output::span(Destination::MAX_TIMEOUT);
-        return Err(format!("expected at most {longest}")).blame(file.at("destination.timeout", timeout));
+        return Err(format!("expected at most {longest}"))
+            .blame(file.at("destination.timeout", timeout));
     }
-    if let Some(lease) = settings.lease.as_ref().filter(|span| span.get_ref().0 < Worker::MIN_LEASE) {
-        return Err(format!("expected at least {:?}", Worker::MIN_LEASE)).blame(file.at("destination.lease", lease));
+    if let Some(lease) = settings
+        .lease
+        .as_ref()
+        .filter(|span| span.get_ref().0 < Worker::MIN_LEASE)
+    {
+        return Err(format!("expected at least {:?}", Worker::MIN_LEASE))
+            .blame(file.at("destination.lease", lease));
     }
     match &settings.backoff {
-        Some(pauses) if !matches!(pauses.get_ref()[..], [first, longest] if first.0 <= longest.0) => {
+        Some(pauses) if !matches!(pauses.get_ref()[..], [first, longest] if first.0 <= longest.0) =>
+        {
             let problem = r#"expected the first pause and the longest, such as ["5s", "6h"]"#;
             Err(problem).blame(file.at("destination.backoff", pauses))
         }
@@ -94,27 +152,63 @@ fn check_bounds(file: &File, settings: &schema::Destination) -> Result {
 
 fn destination(file: &File, settings: &schema::Destination) -> Result<Destination> {
     let table = file.at("destination", &settings.name);
-    let (url, url_location) =
-        secrets::url(file, "destination.url", settings.url.as_ref(), settings.url_env.as_ref(), &table)?;
-    let mut keys =
-        secrets::keys(file, "destination.key", settings.key_env.as_ref(), settings.key_file.as_ref())?.into_iter();
-    let first = keys.next().ok_or("it needs key_env or key_file").blame(table)?;
+    let (url, url_location) = secrets::url(
+        file,
+        "destination.url",
+        settings.url.as_ref(),
+        settings.url_env.as_ref(),
+        &table,
+    )?;
+    let mut keys = secrets::keys(
+        file,
+        "destination.key",
+        settings.key_env.as_ref(),
+        settings.key_file.as_ref(),
+    )?
+    .into_iter();
+    let first = keys
+        .next()
+        .ok_or("it needs key_env or key_file")
+        .blame(table)?;
     let destination = Destination::new(&url, first.content.key());
     let destination = blame_url_or(destination, url_location, first.location)?;
-    let mut destination = keys
-        .try_fold(destination, |destination, other| destination.also_key(other.content.key()).blame(other.location))?;
+    let mut destination = keys.try_fold(destination, |destination, other| {
+        destination
+            .also_key(other.content.key())
+            .blame(other.location)
+    })?;
 
     if let Some(codes) = &settings.permanent_statuses {
-        let failure = |&code| StatusCode::from_u16(code).ok().filter(|_| (300..600).contains(&code));
-        let statuses = codes.get_ref().iter().map(failure).collect::<Option<Vec<_>>>().ok_or("expected 300 to 599");
-        destination = destination.permanent_statuses(statuses.blame(file.at("destination.permanent_statuses", codes))?);
+        let failure = |&code| {
+            StatusCode::from_u16(code)
+                .ok()
+                .filter(|_| (300..600).contains(&code))
+        };
+        let statuses = codes
+            .get_ref()
+            .iter()
+            .map(failure)
+            .collect::<Option<Vec<_>>>()
+            .ok_or("expected 300 to 599");
+        destination = destination
+            .permanent_statuses(statuses.blame(file.at("destination.permanent_statuses", codes))?);
     }
-    let destination = settings.timeout.iter().map(|span| span.get_ref().0).fold(destination, Destination::timeout);
-    Ok(if settings.envelope.as_ref().is_some_and(|is_wanted| *is_wanted.get_ref()) {
-        destination.envelope()
-    } else {
-        destination
-    })
+    let destination = settings
+        .timeout
+        .iter()
+        .map(|span| span.get_ref().0)
+        .fold(destination, Destination::timeout);
+    Ok(
+        if settings
+            .envelope
+            .as_ref()
+            .is_some_and(|is_wanted| *is_wanted.get_ref())
+        {
+            destination.envelope()
+        } else {
+            destination
+        },
+    )
 }
 
 pub(crate) struct PaymentsConsumer {
@@ -132,11 +226,19 @@ pub(crate) enum Start {
 impl PaymentsConsumer {
     /// `None` for a destination of events.
     pub(super) fn new(file: &File, settings: &schema::Destination) -> Result<Option<Self>> {
-        let start = settings.start.as_ref().map(|start| file.at("destination.start", start));
-        let take_over = settings.take_over.as_ref().map(|name| (name, file.at("destination.take_over", name)));
+        let start = settings
+            .start
+            .as_ref()
+            .map(|start| file.at("destination.start", start));
+        let take_over = settings
+            .take_over
+            .as_ref()
+            .map(|name| (name, file.at("destination.take_over", name)));
         if !settings.payments {
             let location = start.or(take_over.map(|(_, location)| location));
-            return location.map_or(Ok(None), |location| Err("it needs `payments = true`").blame(location));
+            return location.map_or(Ok(None), |location| {
+                Err("it needs `payments = true`").blame(location)
+            });
         }
         if let Some(events) = &settings.events {
             return Err("with `payments = true` it gets changes, and needs every event for those; delete this line")
@@ -147,17 +249,24 @@ impl PaymentsConsumer {
                 .blame(file.at("destination.envelope", envelope));
         }
         let start = match (start, take_over) {
-            (Some(_), Some((_, location))) => return Err("give this or start, not both").blame(location),
+            (Some(_), Some((_, location))) => {
+                return Err("give this or start, not both").blame(location);
+            }
             (None, Some((name, location))) if *name == settings.name => {
-                return Err("it names this destination; a consumer of payments needs a new name").blame(location);
+                return Err("it names this destination; a consumer of payments needs a new name")
+                    .blame(location);
             }
             (None, Some((name, _))) => Some(Start::TakeOver(name.get_ref().clone())),
             (start, None) => start.map(|_| Start::Beginning),
         };
-        Ok(Some(Self { start, location: file.at("destination", &settings.name) }))
+        Ok(Some(Self {
+            start,
+            location: file.at("destination", &settings.name),
+        }))
     }
 
-    /// Refuses sources whose payments cannot be read, and gives a doubt for each that has none to give.
+    /// Refuses sources whose payments cannot be read, and gives a doubt for each that has none to
+    /// give.
     pub(super) fn check_sources(
         &self,
         filter: &EventFilter,
@@ -169,12 +278,17 @@ impl PaymentsConsumer {
             if mappings.maps(scope)? {
                 has_mapped = true;
             } else {
-                doubts.push(format!("{}: it gets nothing from {scope}, whose payments are not mapped", self.location));
+                doubts.push(format!(
+                    "{}: it gets nothing from {scope}, whose payments are not mapped",
+                    self.location
+                ));
             }
         }
         // A file without sources forwards the payments of an application's events.
         if sources.is_empty() {
-            has_mapped = filter.providers().is_none_or(|names| names.iter().any(|name| mappings::is_built_in(name)));
+            has_mapped = filter
+                .providers()
+                .is_none_or(|names| names.iter().any(|name| mappings::is_built_in(name)));
         }
         if !has_mapped {
             return Err("it can match no source whose payments are mapped, so it would get nothing; `tower-webhook \
@@ -195,7 +309,9 @@ impl PaymentsConsumer {
     pub(super) fn start_in_words(&self) -> String {
         match &self.start {
             Some(Start::Beginning) => ", from the beginning".to_owned(),
-            Some(Start::TakeOver(name)) if name.is_empty() => ", taking over from the default consumer".to_owned(),
+            Some(Start::TakeOver(name)) if name.is_empty() => {
+                ", taking over from the default consumer".to_owned()
+            }
             Some(Start::TakeOver(name)) => format!(", taking over from {name}"),
             None => String::new(),
         }

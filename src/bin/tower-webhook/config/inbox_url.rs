@@ -17,17 +17,32 @@ const SQLITE_HEADER: &[u8] = b"SQLite format 3\0";
 
 /// The URL, and what to blame if it cannot be used.
 pub(super) fn read(file: &File, root: &Root) -> Result<(String, String)> {
-    let secret = || secrets::text(file, "inbox", root.inbox_env.as_ref(), root.inbox_file.as_ref());
+    let secret = || {
+        secrets::text(
+            file,
+            "inbox",
+            root.inbox_env.as_ref(),
+            root.inbox_file.as_ref(),
+        )
+    };
     let named = match (&root.inbox_env, &root.inbox_file) {
         (_, Some(path)) => Some(file.at("inbox_file", path)),
         (name, None) => name.as_ref().map(|name| file.at("inbox_env", name)),
     };
     let (url, location) = match (&root.inbox, named) {
         (Some(_), Some(location)) => return Err("give this or inbox, not both").blame(location),
-        (None, Some(location)) if root.inbox_env.is_some() => (secret()?.unwrap_or_default(), location),
+        (None, Some(location)) if root.inbox_env.is_some() => {
+            (secret()?.unwrap_or_default(), location)
+        }
         (None, Some(location)) => (beside(file, &secret()?.unwrap_or_default()), location),
-        (Some(url), None) => (beside(file, secrets::plain_url(file, "inbox", url)?), file.at("inbox", url)),
-        (None, None) => (beside(file, "sqlite://webhooks.db"), format!("{}: inbox", file.name())),
+        (Some(url), None) => (
+            beside(file, secrets::plain_url(file, "inbox", url)?),
+            file.at("inbox", url),
+        ),
+        (None, None) => (
+            beside(file, "sqlite://webhooks.db"),
+            format!("{}: inbox", file.name()),
+        ),
     };
     InboxBuilder::check_url(&url).blame(&location)?;
     Ok((url, location))
@@ -35,12 +50,18 @@ pub(super) fn read(file: &File, root: &Root) -> Result<(String, String)> {
 
 pub(crate) fn of_sqlite_path(path: &Path) -> String {
     const RESERVED: &AsciiSet = &CONTROLS.add(b'%').add(b'?');
-    format!("sqlite://{}", percent_encode(path.as_os_str().as_encoded_bytes(), RESERVED))
+    format!(
+        "sqlite://{}",
+        percent_encode(path.as_os_str().as_encoded_bytes(), RESERVED)
+    )
 }
 
 /// Started from another folder, `serve` would otherwise begin a second, empty inbox.
 fn beside(file: &File, url: &str) -> String {
-    match url.strip_prefix("sqlite://").or_else(|| url.strip_prefix("sqlite:")) {
+    match url
+        .strip_prefix("sqlite://")
+        .or_else(|| url.strip_prefix("sqlite:"))
+    {
         Some(path) if Path::new(path).is_relative() && !path.starts_with(':') => {
             of_sqlite_path(&file.resolve("")) + path
         }
@@ -57,14 +78,23 @@ pub(crate) fn check_file(url: &str) -> std::result::Result<(), String> {
     }
     // sqlx does not give these options back.
     let (name, query) = url.split_once('?').unwrap_or((url, ""));
-    let has = |option: (&str, &str)| form_urlencoded::parse(query.as_bytes()).any(|(a, b)| (&*a, &*b) == option);
+    let has = |option: (&str, &str)| {
+        form_urlencoded::parse(query.as_bytes()).any(|(a, b)| (&*a, &*b) == option)
+    };
     if name.ends_with(":memory:") || has(("mode", "memory")) {
-        return Err("it is in memory, so acknowledged events would be lost; name a file".to_owned());
+        return Err(
+            "it is in memory, so acknowledged events would be lost; name a file".to_owned(),
+        );
     }
-    if [("mode", "ro"), ("immutable", "true"), ("immutable", "1")].into_iter().any(has) {
+    if [("mode", "ro"), ("immutable", "true"), ("immutable", "1")]
+        .into_iter()
+        .any(has)
+    {
         return Err("it is read-only".to_owned());
     }
-    let options = url.parse::<SqliteConnectOptions>().map_err(|error| error.to_string())?;
+    let options = url
+        .parse::<SqliteConnectOptions>()
+        .map_err(|error| error.to_string())?;
     let path = Path::new(".").join(options.get_filename());
     if path.exists() {
         check_existing(&path)?;
@@ -82,7 +112,10 @@ fn check_existing(path: &Path) -> std::result::Result<(), String> {
     }
     let mut start = Vec::new();
     let opened = fs::File::options().read(true).write(true).open(path);
-    let read = opened.and_then(|file| file.take(SQLITE_HEADER.len() as u64).read_to_end(&mut start));
+    let read = opened.and_then(|file| {
+        file.take(SQLITE_HEADER.len() as u64)
+            .read_to_end(&mut start)
+    });
     match read {
         Err(error) => Err(format!("it cannot be opened: {error}")),
         Ok(1..) if start != SQLITE_HEADER => Err("it is not a SQLite database".to_owned()),

@@ -1,6 +1,7 @@
 //! What users configure: providers, their secrets, and the file of `serve`.
 //!
-//! That file is read into a [`schema`], which is checked and becomes a [`plan`]. Nothing here binds or connects.
+//! That file is read into a [`schema`], which is checked and becomes a [`plan`]. Nothing here binds
+//! or connects.
 
 pub(crate) mod admin;
 mod alerts;

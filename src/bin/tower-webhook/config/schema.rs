@@ -42,9 +42,9 @@ impl Document for Root {
 
     fn instead_of(key: &str) -> Option<&'static str> {
         match key {
-            "unnamed_consumer" => {
-                Some("delete this line; the default consumer gets jobs only where an application runs it")
-            }
+            "unnamed_consumer" => Some(
+                "delete this line; the default consumer gets jobs only where an application runs it",
+            ),
             "destination.since" => Some(
                 "a destination has no such key; `inbox replay` gives it earlier events, and one with `payments = true` \
                  has `start` or `take_over`",
@@ -224,9 +224,16 @@ impl TryFrom<String> for Rate {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let rate = text.split_once('/').and_then(|(count, period)| {
             let period = period.trim();
-            let one = if period.starts_with(char::is_alphabetic) { "1" } else { "" };
+            let one = if period.starts_with(char::is_alphabetic) {
+                "1"
+            } else {
+                ""
+            };
             let period = input::positive_duration(&format!("{one}{period}"));
-            Some(Self { count: count.trim().parse::<NonZeroU32>().ok()?.get(), period: period.ok()? })
+            Some(Self {
+                count: count.trim().parse::<NonZeroU32>().ok()?.get(),
+                period: period.ok()?,
+            })
         });
         let rate = rate.ok_or("expected a rate, such as 10/s or 500/5m")?;
         if rate.period / rate.count < Duration::from_micros(1) {
@@ -260,8 +267,15 @@ mod tests {
 
     #[test]
     fn a_rate_needs_no_number_before_its_unit() {
-        let rate = |text: &str| Rate::try_from(text.to_owned()).ok().map(|rate| (rate.count, rate.period.as_secs()));
-        assert_eq!(["10/s", "10 / minute", "500/5m"].map(rate), [Some((10, 1)), Some((10, 60)), Some((500, 300))]);
+        let rate = |text: &str| {
+            Rate::try_from(text.to_owned())
+                .ok()
+                .map(|rate| (rate.count, rate.period.as_secs()))
+        };
+        assert_eq!(
+            ["10/s", "10 / minute", "500/5m"].map(rate),
+            [Some((10, 1)), Some((10, 60)), Some((500, 300))]
+        );
         assert_eq!(["10", "0/s", "10/0s", "10/"].map(rate), [None; 4]);
     }
 }

@@ -13,8 +13,7 @@ use super::toml_file::{File, List, Text};
 use crate::failure::{Blame, Failure, Result};
 use crate::input::{self, decode};
 
-pub(super) const TEST_KEY: &str =
-    "this is a test key, and the source is production's; give the live key, or add `environment = \"sandbox\"`";
+pub(super) const TEST_KEY: &str = "this is a test key, and the source is production's; give the live key, or add `environment = \"sandbox\"`";
 
 #[derive(Clone)]
 pub(crate) enum KeyContent {
@@ -78,8 +77,12 @@ impl Secrets {
             url.append(&mut keys);
         }
         for secret in &url {
-            if keys.iter().any(|key| key.content.text() == secret.content.text()) {
-                return Err("it is the key too, and a signing key never enters a URL").blame(&secret.location);
+            if keys
+                .iter()
+                .any(|key| key.content.text() == secret.content.text())
+            {
+                return Err("it is the key too, and a signing key never enters a URL")
+                    .blame(&secret.location);
             }
             // Found later, a mistake would be blamed on the key.
             drop(Provider::with_url_secret("check", secret.content.key()).blame(&secret.location)?);
@@ -96,35 +99,53 @@ impl Secrets {
         let (path, query) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
         let path = path.trim_end_matches('/');
         match self.url_secret() {
-            Some(secret) if !path.ends_with(&format!("/{secret}")) => format!("{path}/{secret}{query}"),
+            Some(secret) if !path.ends_with(&format!("/{secret}")) => {
+                format!("{path}/{secret}{query}")
+            }
             _ => url.to_owned(),
         }
     }
 
     /// The same URL secrets beside another key.
     pub(super) fn with_key(&self, key: Option<&str>, location: &str) -> Self {
-        Self { keys: key.map(|key| LocatedKey::new(key, location)).into_iter().collect(), url: self.url.clone() }
+        Self {
+            keys: key
+                .map(|key| LocatedKey::new(key, location))
+                .into_iter()
+                .collect(),
+            url: self.url.clone(),
+        }
     }
 
     pub(super) fn signing_key(&self, scheme: &Scheme) -> Result<SigningKey> {
         let [LocatedKey { content, location }] = &self.keys[..] else {
-            return Err(Failure::usage("give one --key-file or --key-env to sign with"));
+            return Err(Failure::usage(
+                "give one --key-file or --key-env to sign with",
+            ));
         };
-        let text = content.text().ok_or("it is DER; convert it with `openssl pkey -inform DER -in FILE`");
+        let text = content
+            .text()
+            .ok_or("it is DER; convert it with `openssl pkey -inform DER -in FILE`");
         SigningKey::parse(scheme, text.blame(location)?).blame(location)
     }
 }
 
 impl LocatedKey {
     pub(crate) fn new(text: &str, location: &str) -> Self {
-        Self { content: KeyContent::Text(text.to_owned()), location: location.to_owned() }
+        Self {
+            content: KeyContent::Text(text.to_owned()),
+            location: location.to_owned(),
+        }
     }
 }
 
 /// A new random secret that fits in a URL.
 pub(crate) fn new_url_secret() -> Result<String> {
     let sender = Sender::new(mpesa::PRESET).map_err(Failure::failed)?;
-    sender.url_secret().map(str::to_owned).ok_or_else(|| Failure::failed("no URL secret could be made"))
+    sender
+        .url_secret()
+        .map(str::to_owned)
+        .ok_or_else(|| Failure::failed("no URL secret could be made"))
 }
 
 /// The keys that `{key}_env` and `{key}_file` name.
@@ -139,38 +160,65 @@ pub(crate) fn keys(
         let location = file.at(&format!("{key}_env"), names);
         for name in &names.get_ref().0 {
             let content = KeyContent::Text(input::variable_value(name).blame(&location)?);
-            keys.push(LocatedKey { content, location: location.clone() });
+            keys.push(LocatedKey {
+                content,
+                location: location.clone(),
+            });
         }
     }
     if let Some(paths) = paths {
         let location = file.at(&format!("{key}_file"), paths);
         for path in &paths.get_ref().0 {
             let content = KeyContent::of(file.secret(path).blame(&location)?).blame(&location)?;
-            keys.push(LocatedKey { content, location: location.clone() });
+            keys.push(LocatedKey {
+                content,
+                location: location.clone(),
+            });
         }
     }
     Ok(keys)
 }
 
 /// The one line that `{key}_env` or `{key}_file` names, without the white space around it.
-pub(crate) fn text(file: &File, key: &str, name: Option<&Text>, path: Option<&Text>) -> Result<Option<String>> {
+pub(crate) fn text(
+    file: &File,
+    key: &str,
+    name: Option<&Text>,
+    path: Option<&Text>,
+) -> Result<Option<String>> {
     let (text, location) = match (name, path) {
         (None, None) => return Ok(None),
-        (Some(name), None) => (input::variable_value(name.get_ref()), file.at(&format!("{key}_env"), name)),
+        (Some(name), None) => (
+            input::variable_value(name.get_ref()),
+            file.at(&format!("{key}_env"), name),
+        ),
         (None, Some(path)) => {
-            let bytes = file.secret(path.get_ref()).map_err(|error| error.to_string());
-            let text = bytes.and_then(|bytes| input::decode(&bytes).map_err(|_| "that file is not text".to_owned()));
+            let bytes = file
+                .secret(path.get_ref())
+                .map_err(|error| error.to_string());
+            let text = bytes.and_then(|bytes| {
+                input::decode(&bytes).map_err(|_| "that file is not text".to_owned())
+            });
             (text, file.at(&format!("{key}_file"), path))
         }
-        (Some(_), Some(path)) => {
-            (Err(format!("give this or {key}_env, not both")), file.at(&format!("{key}_file"), path))
-        }
+        (Some(_), Some(path)) => (
+            Err(format!("give this or {key}_env, not both")),
+            file.at(&format!("{key}_file"), path),
+        ),
     };
-    let text = text.blame(&location)?.trim_start_matches('\u{feff}').trim().to_owned();
+    let text = text
+        .blame(&location)?
+        .trim_start_matches('\u{feff}')
+        .trim()
+        .to_owned();
     if text.contains(['\r', '\n']) {
         return Err("it has several lines; keep only the value, with no comment").blame(location);
     }
-    if text.is_empty() { Err("it is empty").blame(location) } else { Ok(Some(text)) }
+    if text.is_empty() {
+        Err("it is empty").blame(location)
+    } else {
+        Ok(Some(text))
+    }
 }
 
 /// The URL that `{key}` or `{key}_env` of the `table` gives, and where it does.
@@ -183,17 +231,19 @@ pub(crate) fn url(
 ) -> Result<(String, String)> {
     match (url, name) {
         (Some(url), None) => Ok((plain_url(file, key, url)?.to_owned(), file.at(key, url))),
-        (None, Some(name)) => {
-            Ok((text(file, key, Some(name), None)?.unwrap_or_default(), file.at(&format!("{key}_env"), name)))
-        }
+        (None, Some(name)) => Ok((
+            text(file, key, Some(name), None)?.unwrap_or_default(),
+            file.at(&format!("{key}_env"), name),
+        )),
         _ => Err("it needs either url or url_env").blame(table),
     }
 }
 
 /// Refuses a URL that has a password.
 pub(super) fn plain_url<'a>(file: &File, key: &str, url: &'a Text) -> Result<&'a str> {
-    let is_secret =
-        |url: reqwest::Url| url.password().is_some() || url.query_pairs().any(|(name, _)| name == "password");
+    let is_secret = |url: reqwest::Url| {
+        url.password().is_some() || url.query_pairs().any(|(name, _)| name == "password")
+    };
     if url.get_ref().parse().is_ok_and(is_secret) {
         return Err(format!(
             "a password never stands in this file; put the URL in a variable, and name that with {key}_env"

@@ -44,17 +44,27 @@ impl File {
         Self::read_from(&Snapshot::default(), path, named_by)
     }
 
-    pub(super) fn read_from(snapshot: &Snapshot, path: &Path, named_by: impl Display) -> Result<Self> {
+    pub(super) fn read_from(
+        snapshot: &Snapshot,
+        path: &Path,
+        named_by: impl Display,
+    ) -> Result<Self> {
         let bytes = snapshot.settings(path).blame(named_by)?;
         let at = |line: usize| format!("{}, line {line}", path.display());
-        let text =
-            input::decode(&bytes).or_else(|line| Err("this is not UTF-8; save the file as that").blame(at(line)))?;
+        let text = input::decode(&bytes)
+            .or_else(|line| Err("this is not UTF-8; save the file as that").blame(at(line)))?;
         // The parser would keep CRLF in a string of several lines, and so change a signed message.
         let text = text.replace("\r\n", "\n");
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
-        let file = Self { path: path.to_owned(), text, line_ends, snapshot: snapshot.clone() };
+        let file = Self {
+            path: path.to_owned(),
+            text,
+            line_ends,
+            snapshot: snapshot.clone(),
+        };
         match file.text.find('\r') {
-            Some(offset) => Err("save the file with LF or CRLF at the ends of its lines").blame(at(file.line(offset))),
+            Some(offset) => Err("save the file with LF or CRLF at the ends of its lines")
+                .blame(at(file.line(offset))),
             None => Ok(file),
         }
     }
@@ -72,8 +82,13 @@ impl File {
     pub(super) fn parse<T: Document>(&self) -> Result<T> {
         let document = toml::Deserializer::parse(&self.text).or_else(|error| {
             let offset = error.span().map_or(0, |span| span.start);
-            let line = self.text.split('\n').nth(self.line(offset) - 1).unwrap_or_default();
-            Err(format!("{}{}", error.message(), syntax_advice(line))).blame(self.location(offset, key_of(line)))
+            let line = self
+                .text
+                .split('\n')
+                .nth(self.line(offset) - 1)
+                .unwrap_or_default();
+            Err(format!("{}{}", error.message(), syntax_advice(line)))
+                .blame(self.location(offset, key_of(line)))
         })?;
         serde_path_to_error::deserialize(document).or_else(|error| {
             // `Spanned` is read through keys of its own.
@@ -112,12 +127,18 @@ impl File {
     }
 
     fn string_at(&self, span: Range<usize>) -> Option<String> {
-        ValueDeserializer::parse(self.text.get(span)?).and_then(String::deserialize).ok()
+        ValueDeserializer::parse(self.text.get(span)?)
+            .and_then(String::deserialize)
+            .ok()
     }
 
     fn location(&self, offset: usize, key: &str) -> String {
         let separator = if key.is_empty() { "" } else { ": " };
-        format!("{}, line {}{separator}{key}", self.name(), self.line(offset))
+        format!(
+            "{}, line {}{separator}{key}",
+            self.name(),
+            self.line(offset)
+        )
     }
 
     fn line(&self, offset: usize) -> usize {
@@ -125,10 +146,18 @@ impl File {
     }
 }
 
-/// Empty unless the line starts with something that can be a key. A pasted secret can end in `=` too.
+/// Empty unless the line starts with something that can be a key. A pasted secret can end in `=`
+/// too.
 fn key_of(line: &str) -> &str {
     let key = line.split_once('=').map_or("", |(key, _)| key.trim());
-    if key.bytes().all(|byte| byte.is_ascii_lowercase() || b"_.".contains(&byte)) { key } else { "" }
+    if key
+        .bytes()
+        .all(|byte| byte.is_ascii_lowercase() || b"_.".contains(&byte))
+    {
+        key
+    } else {
+        ""
+    }
 }
 
 fn syntax_advice(line: &str) -> &'static str {
@@ -148,25 +177,44 @@ fn syntax_advice(line: &str) -> &'static str {
 /// serde repeats a string that it refuses, which may be a secret that was put in the wrong place.
 fn without_value(message: &str, value: &str) -> String {
     let is_number = value.parse::<i64>().is_ok();
-    let kind = if is_number { "a number in quotes" } else { "string" };
-    message.replacen(&Unexpected::Str(value).to_string(), kind, 1).replacen(&format!(" `{value}`"), "", 1)
+    let kind = if is_number {
+        "a number in quotes"
+    } else {
+        "string"
+    };
+    message
+        .replacen(&Unexpected::Str(value).to_string(), kind, 1)
+        .replacen(&format!(" `{value}`"), "", 1)
 }
 
 /// Adds what a mistake at `key` usually means.
 fn advised<T: Document>(message: String, key: &str) -> String {
-    const SECRETS: [&str; 6] = ["key", "secret", "password", "token", "verify_token", "url_secret"];
+    const SECRETS: [&str; 6] = [
+        "key",
+        "secret",
+        "password",
+        "token",
+        "verify_token",
+        "url_secret",
+    ];
     if let Some(instead) = T::instead_of(key) {
         instead.to_owned()
     } else if T::REPEATED_TABLES.contains(&key) {
         format!("expected tables, whose headings have double brackets: [[{key}]]")
-    } else if key != "event.key" && key.rsplit('.').next().is_some_and(|last| SECRETS.contains(&last)) {
+    } else if key != "event.key"
+        && key
+            .rsplit('.')
+            .next()
+            .is_some_and(|last| SECRETS.contains(&last))
+    {
         message + "; a secret never stands in this file"
     } else {
         message
     }
 }
 
-/// Reads each file once. So a configuration can be built again with a new key, and without an edit that is under way.
+/// Reads each file once. So a configuration can be built again with a new key, and without an edit
+/// that is under way.
 ///
 /// Clones share their files.
 #[derive(Clone, Default)]
@@ -198,7 +246,10 @@ impl Snapshot {
     }
 
     /// A copy in which these files have other bytes.
-    pub(crate) fn with_secrets(&self, secrets: impl IntoIterator<Item = (PathBuf, Vec<u8>)>) -> Self {
+    pub(crate) fn with_secrets(
+        &self,
+        secrets: impl IntoIterator<Item = (PathBuf, Vec<u8>)>,
+    ) -> Self {
         let mut files = self.files().clone();
         files.secrets.extend(secrets);
         Self(Arc::new(Mutex::new(files)))
@@ -209,7 +260,11 @@ impl Snapshot {
     }
 }
 
-fn read_once(files: &mut BTreeMap<PathBuf, Vec<u8>>, path: &Path, content: Content) -> io::Result<Vec<u8>> {
+fn read_once(
+    files: &mut BTreeMap<PathBuf, Vec<u8>>,
+    path: &Path,
+    content: Content,
+) -> io::Result<Vec<u8>> {
     if let Some(bytes) = files.get(path) {
         return Ok(bytes.clone());
     }
@@ -229,7 +284,10 @@ impl Span {
     /// Refuses what the inbox would round up or cut.
     pub(crate) fn new(time: Duration) -> std::result::Result<Self, &'static str> {
         let bounds = Duration::from_millis(1)..=Duration::from_hours(36_500 * 24);
-        bounds.contains(&time).then_some(Self(time)).ok_or("expected a length of time from 1ms to 36500d")
+        bounds
+            .contains(&time)
+            .then_some(Self(time))
+            .ok_or("expected a length of time from 1ms to 36500d")
     }
 }
 
@@ -249,7 +307,9 @@ impl Visitor<'_> for SpanVisitor {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> std::result::Result<Span, E> {
-        input::positive_duration(text.trim()).and_then(Span::new).map_err(E::custom)
+        input::positive_duration(text.trim())
+            .and_then(Span::new)
+            .map_err(E::custom)
     }
 }
 
@@ -281,7 +341,11 @@ impl<T: DeserializeOwned> TryFrom<Strings> for List<T> {
             T::deserialize(StrDeserializer::<de::value::Error>::new(text))
                 .map_err(|error| without_value(&error.to_string(), text))
         };
-        texts.iter().map(item).collect::<std::result::Result<_, _>>().map(Self)
+        texts
+            .iter()
+            .map(item)
+            .collect::<std::result::Result<_, _>>()
+            .map(Self)
     }
 }
 
@@ -311,7 +375,9 @@ mod tests {
     fn parse(text: &str) -> std::result::Result<Settings, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, text).unwrap();
-        File::read(file.path(), "--config").and_then(|file| file.parse()).map_err(|failure| failure.reason())
+        File::read(file.path(), "--config")
+            .and_then(|file| file.parse())
+            .map_err(|failure| failure.reason())
     }
 
     #[test]
@@ -323,11 +389,23 @@ mod tests {
 
     #[test]
     fn a_refused_string_is_never_repeated() {
-        for value in ["'hidden'", r#""\"hidden\u0009""#, "'''\n`hidden`, expected\n\"hidden\"'''"] {
-            for line in ["mode = VALUE", "modes = VALUE", "modes = ['live', VALUE]", "limit = VALUE", "other = VALUE"] {
+        for value in [
+            "'hidden'",
+            r#""\"hidden\u0009""#,
+            "'''\n`hidden`, expected\n\"hidden\"'''",
+        ] {
+            for line in [
+                "mode = VALUE",
+                "modes = VALUE",
+                "modes = ['live', VALUE]",
+                "limit = VALUE",
+                "other = VALUE",
+            ] {
                 let error = parse(&line.replace("VALUE", value)).err().unwrap();
                 assert!(
-                    error.contains("line 1: ") && error.contains("expected") && !error.contains("hidden"),
+                    error.contains("line 1: ")
+                        && error.contains("expected")
+                        && !error.contains("hidden"),
                     "{error}"
                 );
             }
@@ -336,6 +414,11 @@ mod tests {
 
     #[test]
     fn a_pasted_code_fence_is_named() {
-        assert!(parse("```toml\nlimit = 1\n```").err().unwrap().contains("delete the lines with ```"));
+        assert!(
+            parse("```toml\nlimit = 1\n```")
+                .err()
+                .unwrap()
+                .contains("delete the lines with ```")
+        );
     }
 }

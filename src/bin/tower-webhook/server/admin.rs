@@ -23,9 +23,13 @@ use crate::failure::{Blame, Result};
 
 type Health = std::result::Result<&'static str, (StatusCode, &'static str)>;
 
-const CANNOT_STORE: Health = Err((StatusCode::SERVICE_UNAVAILABLE, "the database cannot store events\n"));
+const CANNOT_STORE: Health = Err((
+    StatusCode::SERVICE_UNAVAILABLE,
+    "the database cannot store events\n",
+));
 
-/// It serves from before the inbox is open, so that a long migration is not taken for a process that hangs.
+/// It serves from before the inbox is open, so that a long migration is not taken for a process
+/// that hangs.
 pub(crate) struct AdminPort {
     pub(crate) address: SocketAddr,
     settings: Admin,
@@ -54,7 +58,13 @@ impl AdminPort {
     pub(crate) fn new(settings: &Admin, address: SocketAddr) -> Result<Self> {
         let mut link = None;
         let access = access(settings, address, &mut link)?;
-        Ok(Self { address, settings: settings.clone(), access, link, opened: watch::Sender::new(None) })
+        Ok(Self {
+            address,
+            settings: settings.clone(),
+            access,
+            link,
+            opened: watch::Sender::new(None),
+        })
     }
 
     pub(crate) fn router(&self, readiness: Readiness, exposition: Exposition) -> Router {
@@ -64,12 +74,20 @@ impl AdminPort {
             .route("/health", get(health))
             .route("/metrics", get(metrics))
             .fallback(pages)
-            .with_state(Shared { opened: self.opened.subscribe(), readiness, exposition })
+            .with_state(Shared {
+                opened: self.opened.subscribe(),
+                readiness,
+                exposition,
+            })
     }
 
     pub(crate) fn replace(&mut self, inbox: &Inbox, plan: &Plan) -> Result {
         // Settings for another address were checked for that one, and wait for the restart.
-        if let Some(settings) = plan.admin.as_ref().filter(|settings| settings.listen == self.settings.listen) {
+        if let Some(settings) = plan
+            .admin
+            .as_ref()
+            .filter(|settings| settings.listen == self.settings.listen)
+        {
             if settings.password != self.settings.password {
                 self.access = access(settings, self.address, &mut self.link)?;
             }
@@ -77,17 +95,36 @@ impl AdminPort {
         }
         let console = self.console(inbox, plan)?;
         let api = json_api(&console, &self.settings.tokens)?;
-        let opened = Opened { inbox: inbox.clone(), console, api, upkept: Upkept::by(plan) };
+        let opened = Opened {
+            inbox: inbox.clone(),
+            console,
+            api,
+            upkept: Upkept::by(plan),
+        };
         self.opened.send_replace(Some(Arc::new(opened)));
         Ok(())
     }
 
     fn console(&self, inbox: &Inbox, plan: &Plan) -> Result<Console> {
-        let Admin { mask, is_read_only, trusted_origins, .. } = &self.settings;
+        let Admin {
+            mask,
+            is_read_only,
+            trusted_origins,
+            ..
+        } = &self.settings;
         let providers = plan.sources.iter().map(|source| source.provider.clone());
-        let console = Console::new(inbox.clone(), self.access.clone()).mask(mask).reverify_with(providers);
-        let console = if *is_read_only { console.read_only() } else { console };
-        trusted_origins.iter().try_fold(console, |console, origin| console.trust_origin(origin)).blame("admin")
+        let console = Console::new(inbox.clone(), self.access.clone())
+            .mask(mask)
+            .reverify_with(providers);
+        let console = if *is_read_only {
+            console.read_only()
+        } else {
+            console
+        };
+        trusted_origins
+            .iter()
+            .try_fold(console, |console, origin| console.trust_origin(origin))
+            .blame("admin")
     }
 }
 
@@ -95,7 +132,9 @@ fn access(settings: &Admin, address: SocketAddr, link: &mut Option<ConsoleLink>)
     *link = None;
     match &settings.password {
         Some(password) => Access::password(password).blame("admin.password"),
-        None => Ok(link.insert(ConsoleLink::publish(address, Reader::Terminal)?).access()),
+        None => Ok(link
+            .insert(ConsoleLink::publish(address, Reader::Terminal)?)
+            .access()),
     }
 }
 
@@ -107,7 +146,10 @@ impl Shared {
     /// Waits for the start to end. It fails if the start does.
     async fn once_open(&mut self) -> std::result::Result<Arc<Opened>, StatusCode> {
         let opened = self.opened.wait_for(Option::is_some).await;
-        opened.ok().and_then(|opened| opened.clone()).ok_or(StatusCode::SERVICE_UNAVAILABLE)
+        opened
+            .ok()
+            .and_then(|opened| opened.clone())
+            .ok_or(StatusCode::SERVICE_UNAVAILABLE)
     }
 }
 
@@ -123,7 +165,9 @@ async fn ready(State(shared): State<Shared>) -> Health {
 }
 
 async fn health(State(mut shared): State<Shared>) -> Health {
-    let Ok(opened) = shared.once_open().await else { return CANNOT_STORE };
+    let Ok(opened) = shared.once_open().await else {
+        return CANNOT_STORE;
+    };
     ping(&opened.inbox).await
 }
 
@@ -133,23 +177,44 @@ async fn ping(inbox: &Inbox) -> Health {
 
 async fn metrics(State(mut shared): State<Shared>) -> std::result::Result<Response, StatusCode> {
     let opened = shared.once_open().await?;
-    let text = shared.exposition.render(&opened.inbox, &opened.upkept).await;
-    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
+    let text = shared
+        .exposition
+        .render(&opened.inbox, &opened.upkept)
+        .await;
+    Ok((
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        text,
+    )
+        .into_response())
 }
 
-async fn pages(State(mut shared): State<Shared>, request: Request) -> std::result::Result<Response, StatusCode> {
+async fn pages(
+    State(mut shared): State<Shared>,
+    request: Request,
+) -> std::result::Result<Response, StatusCode> {
     let opened = shared.once_open().await?;
     Ok(match request.uri().path().split('/').nth(1) {
         Some("api") => opened.api.clone().oneshot(request).await.into_response(),
-        _ => opened.console.clone().oneshot(request).await.into_response(),
+        _ => opened
+            .console
+            .clone()
+            .oneshot(request)
+            .await
+            .into_response(),
     })
 }
 
 /// The API beside `console`, with its masks and other settings.
 pub(super) fn json_api(console: &Console, tokens: &[Token]) -> Result<JsonApi> {
     let add = |api: JsonApi, token: &Token| {
-        let viewer = token.account.iter().fold(Viewer::new(&token.name, &token.rights), Viewer::account);
+        let viewer = token
+            .account
+            .iter()
+            .fold(Viewer::new(&token.name, &token.rights), Viewer::account);
         api.token(&token.secret, viewer)
     };
-    tokens.iter().try_fold(JsonApi::new(console), add).blame("admin.token")
+    tokens
+        .iter()
+        .try_fold(JsonApi::new(console), add)
+        .blame("admin.token")
 }

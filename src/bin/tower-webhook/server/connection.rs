@@ -91,7 +91,10 @@ pub(super) async fn serve(
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http1().max_buf_size(READ_BUFFER);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(TrackedStream(stream, activity.clone())), service));
+    let mut connection = pin!(builder.serve_connection(
+        TokioIo::new(TrackedStream(stream, activity.clone())),
+        service
+    ));
     tokio::select! {
         _ = &mut connection => return,
         () = activity.timed_out(limits) => {}
@@ -106,10 +109,16 @@ pub(super) async fn serve(
 
 impl ConnectionActivity {
     pub(super) fn new() -> Self {
-        Self(Mutex::new(Phase { since: Instant::now(), next: Next::FirstBytes, requests: 0, uploads: 0 }))
+        Self(Mutex::new(Phase {
+            since: Instant::now(),
+            next: Next::FirstBytes,
+            requests: 0,
+            uploads: 0,
+        }))
     }
 
-    /// Since when the server has been waiting for the client. `None` while the client waits for the server.
+    /// Since when the server has been waiting for the client. `None` while the client waits for the
+    /// server.
     pub(super) fn waiting_since(&self) -> Option<Instant> {
         let phase = self.phase();
         (phase.uploads >= phase.requests).then_some(phase.since)
@@ -119,12 +128,21 @@ impl ConnectionActivity {
         let (mut phase, now) = (self.phase(), Instant::now());
         *phase = Phase {
             since: now,
-            next: if version == Version::HTTP_2 { Next::Unknown { heard_at: now } } else { Next::Nothing },
+            next: if version == Version::HTTP_2 {
+                Next::Unknown { heard_at: now }
+            } else {
+                Next::Nothing
+            },
             requests: phase.requests + 1,
             uploads: phase.uploads + 1,
         };
-        let answered = |phase: &mut Phase| (phase.requests, phase.since) = (phase.requests - 1, Instant::now());
-        (PhaseGuard(self.clone(), answered), PhaseGuard(self.clone(), |phase| phase.uploads -= 1))
+        let answered = |phase: &mut Phase| {
+            (phase.requests, phase.since) = (phase.requests - 1, Instant::now())
+        };
+        (
+            PhaseGuard(self.clone(), answered),
+            PhaseGuard(self.clone(), |phase| phase.uploads -= 1),
+        )
     }
 
     /// A request that has begun has the layer's own limits.
@@ -133,13 +151,23 @@ impl ConnectionActivity {
         loop {
             let left = match &*self.phase() {
                 Phase { requests: 1.., .. } => shortest,
-                Phase { next: Next::FirstBytes | Next::RestOfHead, since, .. } => {
-                    limits.header_timeout.saturating_sub(since.elapsed())
-                }
-                Phase { next: Next::Nothing, since, .. } => limits.idle_timeout.saturating_sub(since.elapsed()),
-                Phase { next: Next::Unknown { heard_at }, since, .. } => {
-                    limits.idle_timeout.saturating_sub(heard_at.max(since).elapsed())
-                }
+                Phase {
+                    next: Next::FirstBytes | Next::RestOfHead,
+                    since,
+                    ..
+                } => limits.header_timeout.saturating_sub(since.elapsed()),
+                Phase {
+                    next: Next::Nothing,
+                    since,
+                    ..
+                } => limits.idle_timeout.saturating_sub(since.elapsed()),
+                Phase {
+                    next: Next::Unknown { heard_at },
+                    since,
+                    ..
+                } => limits
+                    .idle_timeout
+                    .saturating_sub(heard_at.max(since).elapsed()),
             };
             if left.is_zero() {
                 return;
@@ -148,7 +176,8 @@ impl ConnectionActivity {
         }
     }
 
-    /// Waits for `stop`, and then for a request that is arriving, since hyper would drop one whose head it lacks.
+    /// Waits for `stop`, and then for a request that is arriving, since hyper would drop one whose
+    /// head it lacks.
     async fn may_stop(&self, stop: &CancellationToken) {
         stop.cancelled().await;
         let stopped = Instant::now();
@@ -185,13 +214,23 @@ impl Drop for PhaseGuard {
 }
 
 impl AsyncRead for TrackedStream {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let read = std::task::ready!(Pin::new(&mut self.0).poll_read(cx, buffer));
         let mut phase = self.1.phase();
         match phase.next {
             Next::FirstBytes => phase.next = Next::RestOfHead,
-            Next::Nothing if phase.requests == 0 => (phase.next, phase.since) = (Next::RestOfHead, Instant::now()),
-            Next::Unknown { .. } => phase.next = Next::Unknown { heard_at: Instant::now() },
+            Next::Nothing if phase.requests == 0 => {
+                (phase.next, phase.since) = (Next::RestOfHead, Instant::now())
+            }
+            Next::Unknown { .. } => {
+                phase.next = Next::Unknown {
+                    heard_at: Instant::now(),
+                }
+            }
             Next::Nothing | Next::RestOfHead => {}
         }
         Poll::Ready(read)
@@ -199,7 +238,11 @@ impl AsyncRead for TrackedStream {
 }
 
 impl AsyncWrite for TrackedStream {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.0).poll_write(cx, bytes)
     }
 

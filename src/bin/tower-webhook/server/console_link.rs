@@ -32,8 +32,17 @@ impl ConsoleLink {
             (link, None)
         } else {
             match private_file(&link) {
-                Ok(file) => (format!("the console's link is in {}", file.path().display()), Some(file)),
-                Err(error) => (format!("the console's link cannot be saved ({}); set a password", error.kind()), None),
+                Ok(file) => (
+                    format!("the console's link is in {}", file.path().display()),
+                    Some(file),
+                ),
+                Err(error) => (
+                    format!(
+                        "the console's link cannot be saved ({}); set a password",
+                        error.kind()
+                    ),
+                    None,
+                ),
             }
         };
         // A server goes on although nobody reads its output.

@@ -1,6 +1,7 @@
 //! The socket on which `serve` is asked to reload and says how that went, which a signal cannot.
 //!
-//! The client sends one line. The server answers with [`DONE`] or with what went wrong, and closes the connection.
+//! The client sends one line. The server answers with [`DONE`] or with what went wrong, and closes
+//! the connection.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -29,9 +30,14 @@ pub(crate) async fn ask_to_reload(socket: &Path) -> Result {
         stream.write_all(REQUEST).await?;
         stream.read_to_string(&mut answer).await.map(|_| answer)
     };
-    match timeout(LONGEST_RELOAD, ask).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+    match timeout(LONGEST_RELOAD, ask)
+        .await
+        .unwrap_or_else(|elapsed| Err(elapsed.into()))
+    {
         Ok(answer) if answer == DONE => Ok(()),
-        Ok(answer) if answer.is_empty() => Err(Failure::failed("serve stopped before it had reloaded")),
+        Ok(answer) if answer.is_empty() => {
+            Err(Failure::failed("serve stopped before it had reloaded"))
+        }
         Ok(answer) => Err(Failure::failed(answer)),
         Err(error) => Err(Failure::failed(format_args!("{}: {error}", flag(socket)))),
     }
@@ -49,7 +55,10 @@ impl ControlSocket {
         if is_socket && UnixStream::connect(path).await.is_err_and(is_refused) {
             fs::remove_file(path).blame(flag(path))?;
         }
-        let (listener, socket) = (UnixListener::bind(path).blame(flag(path))?, Self(path.to_owned()));
+        let (listener, socket) = (
+            UnixListener::bind(path).blame(flag(path))?,
+            Self(path.to_owned()),
+        );
         fs::set_permissions(path, Permissions::from_mode(0o600)).blame(flag(path))?;
         tokio::spawn(async move {
             loop {
@@ -69,10 +78,15 @@ impl Drop for ControlSocket {
     }
 }
 
-/// `None` if the client asks for nothing, like a second `serve` that looks whether the socket is in use.
+/// `None` if the client asks for nothing, like a second `serve` that looks whether the socket is in
+/// use.
 async fn answer(mut stream: UnixStream, requests: &mpsc::Sender<Reply>) -> Option<()> {
     let (mut request, (reply, result)) = ([0; REQUEST.len()], oneshot::channel());
-    timeout(PATIENCE, stream.read_exact(&mut request)).await.ok()?.ok().filter(|_| request == *REQUEST)?;
+    timeout(PATIENCE, stream.read_exact(&mut request))
+        .await
+        .ok()?
+        .ok()
+        .filter(|_| request == *REQUEST)?;
     requests.send(reply).await.ok()?;
     let answer = result.await.ok()?.err().unwrap_or_else(|| DONE.to_owned());
     stream.write_all(answer.as_bytes()).await.ok()

@@ -1,7 +1,7 @@
 //! Notices that files with secrets have been replaced.
 //!
-//! It looks at them by their paths each second. That follows a swapped link, as Kubernetes makes, and works on any file
-//! system, whereas the system's notifications need care for both.
+//! It looks at them by their paths each second. That follows a swapped link, as Kubernetes makes,
+//! and works on any file system, whereas the system's notifications need care for both.
 
 use std::collections::BTreeMap;
 use std::fs::{self, Metadata};
@@ -39,7 +39,13 @@ impl KeyFiles {
     pub(super) fn of(files: &Snapshot) -> Self {
         let watch = |(path, file): (PathBuf, Metadata)| {
             let stamp = Some(Stamp::of(&file)?);
-            Some((path, KeyFile { in_force: stamp, last_seen: stamp }))
+            Some((
+                path,
+                KeyFile {
+                    in_force: stamp,
+                    last_seen: stamp,
+                },
+            ))
         };
         Self(files.secret_files().into_iter().filter_map(watch).collect())
     }
@@ -52,24 +58,32 @@ impl KeyFiles {
             if stamp == file.in_force && stamp == file.last_seen {
                 continue;
             }
-            let (old, new) = (in_force.secret(path).unwrap_or_default(), stamp.map(|_| Content::Key.read_file(path)));
+            let (old, new) = (
+                in_force.secret(path).unwrap_or_default(),
+                stamp.map(|_| Content::Key.read_file(path)),
+            );
             if std::mem::replace(&mut file.last_seen, stamp) != stamp || Stamp::at(path) != stamp {
                 is_at_rest = false;
                 continue;
             }
-            let is_in_place = stamp.map(|stamp| stamp.inode) == file.in_force.map(|stamp| stamp.inode);
+            let is_in_place =
+                stamp.map(|stamp| stamp.inode) == file.in_force.map(|stamp| stamp.inode);
             let bytes = match new {
                 Some(Ok(new)) if new == old => {
                     file.in_force = stamp;
                     continue;
                 }
-                Some(Ok(new)) if is_in_place && seems_cut(&new, &old) => {
-                    Err("it has become shorter, and may be half-written; if it is whole, reload".to_owned())
-                }
+                Some(Ok(new)) if is_in_place && seems_cut(&new, &old) => Err(
+                    "it has become shorter, and may be half-written; if it is whole, reload"
+                        .to_owned(),
+                ),
                 Some(new) => new.map_err(|error| error.to_string()),
                 None => Err("there is no such file".to_owned()),
             };
-            replaced.push(Replaced { path: path.clone(), bytes });
+            replaced.push(Replaced {
+                path: path.clone(),
+                bytes,
+            });
         }
         is_at_rest.then_some(replaced)
     }
@@ -90,6 +104,10 @@ impl Stamp {
         let inode = std::os::unix::fs::MetadataExt::ino(file);
         #[cfg(not(unix))]
         let inode = 0;
-        file.is_file().then(|| Self { inode, size: file.len(), modified: file.modified().ok() })
+        file.is_file().then(|| Self {
+            inode,
+            size: file.len(),
+            modified: file.modified().ok(),
+        })
     }
 }

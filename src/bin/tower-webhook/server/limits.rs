@@ -1,6 +1,7 @@
 //! The limits on connections, and their shares of the limit on open files.
 //!
-//! Each use has a share, so that destinations which hang cannot take the files that deliveries need.
+//! Each use has a share, so that destinations which hang cannot take the files that deliveries
+//! need.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -15,11 +16,12 @@ pub(crate) struct ServerLimits {
     /// Closes a connection that takes this long over a request's headers
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = input::positive_duration)]
     pub(super) header_timeout: Duration,
-    /// Closes a connection that sends nothing for this long after an answer; keep it above a load balancer's
+    /// Closes a connection that sends nothing for this long after an answer; keep it above a load
+    /// balancer's
     #[arg(long, value_name = "DURATION", default_value = "75s", value_parser = input::positive_duration)]
     pub(super) idle_timeout: Duration,
-    /// The most connections at once; the longest idle one gives way [default: what the limit on open files allows, up
-    /// to 4096]
+    /// The most connections at once; the longest idle one gives way [default: what the limit on
+    /// open files allows, up to 4096]
     #[arg(long, value_name = "N")]
     pub(super) max_connections: Option<std::num::NonZeroUsize>,
 }
@@ -36,7 +38,9 @@ fn file_limit() -> usize {
     let files = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
     #[cfg(not(unix))]
     let files = None::<u64>;
-    files.and_then(|files| files.try_into().ok()).unwrap_or(usize::MAX)
+    files
+        .and_then(|files| files.try_into().ok())
+        .unwrap_or(usize::MAX)
 }
 
 /// For the database's connections, the runtime, and the files that a reload reads.
@@ -73,12 +77,20 @@ impl OpenFiles {
 
     /// `--max-connections` takes the place of the deliveries' share.
     pub(crate) fn for_deliveries(self, given: ServerLimits) -> ServerLimits {
-        ServerLimits { max_connections: given.max_connections.or(NonZeroUsize::new(self.deliveries)), ..given }
+        ServerLimits {
+            max_connections: given.max_connections.or(NonZeroUsize::new(self.deliveries)),
+            ..given
+        }
     }
 
     pub(crate) fn for_admin(self, given: ServerLimits) -> ServerLimits {
-        let most = given.max_connections.map_or(self.admin, |given| given.get().min(self.admin));
-        ServerLimits { max_connections: NonZeroUsize::new(most), ..given }
+        let most = given
+            .max_connections
+            .map_or(self.admin, |given| given.get().min(self.admin));
+        ServerLimits {
+            max_connections: NonZeroUsize::new(most),
+            ..given
+        }
     }
 
     pub(super) fn idle_for_each_of(self, destinations: usize) -> usize {
@@ -96,7 +108,10 @@ mod tests {
             let files = OpenFiles::within(limit);
             for destinations in [1, 70, 2000] {
                 let idle = files.idle_for_each_of(destinations) * destinations;
-                assert!(files.deliveries + files.admin + files.forwards + idle < limit, "{files:?}");
+                assert!(
+                    files.deliveries + files.admin + files.forwards + idle < limit,
+                    "{files:?}"
+                );
             }
             assert!(files.deliveries >= files.forwards, "{files:?}");
         }

@@ -14,9 +14,11 @@ use tokio_util::sync::CancellationToken;
 use super::connection::{self, ConnectionActivity};
 use super::limits::{ServerLimits, default_connection_limit};
 
-/// Longer than the limits on a request's head, its upload, its verification and its commit, all together.
+/// Longer than the limits on a request's head, its upload, its verification and its commit, all
+/// together.
 const GRACE: Duration = Duration::from_secs(30);
-/// At the limit, a connection that has kept the server waiting for this long gives way to a new one.
+/// At the limit, a connection that has kept the server waiting for this long gives way to a new
+/// one.
 const EVICT_AFTER: Duration = Duration::from_millis(500);
 const WARN_EVERY: Duration = Duration::from_secs(10);
 
@@ -30,10 +32,24 @@ struct Server {
 }
 
 /// Serves until `stop` is cancelled, and then answers the requests that have begun.
-pub(crate) async fn serve(listener: TcpListener, app: Router, limits: ServerLimits, stop: CancellationToken) {
-    let limit = limits.max_connections.map_or_else(default_connection_limit, |limit| limit.get());
+pub(crate) async fn serve(
+    listener: TcpListener,
+    app: Router,
+    limits: ServerLimits,
+    stop: CancellationToken,
+) {
+    let limit = limits
+        .max_connections
+        .map_or_else(default_connection_limit, |limit| limit.get());
     let (connections, activities) = Default::default();
-    let mut server = Server { app, limits, stop: stop.clone(), connections, activities, next_warning: Instant::now() };
+    let mut server = Server {
+        app,
+        limits,
+        stop: stop.clone(),
+        connections,
+        activities,
+        next_warning: Instant::now(),
+    };
     let accept = async {
         loop {
             match listener.accept().await {
@@ -51,8 +67,13 @@ pub(crate) async fn serve(listener: TcpListener, app: Router, limits: ServerLimi
         }
     };
     stop.run_until_cancelled(accept).await;
-    close(listener).take(limit).for_each(|(stream, peer)| server.spawn(stream, peer));
-    let _ = timeout(GRACE, async { while server.connections.join_next().await.is_some() {} }).await;
+    close(listener)
+        .take(limit)
+        .for_each(|(stream, peer)| server.spawn(stream, peer));
+    let _ = timeout(GRACE, async {
+        while server.connections.join_next().await.is_some() {}
+    })
+    .await;
 }
 
 /// The connections that the system has accepted already, and would reset with the listener.
@@ -68,7 +89,14 @@ fn close(listener: TcpListener) -> impl Iterator<Item = (TcpStream, SocketAddr)>
 impl Server {
     fn spawn(&mut self, stream: TcpStream, peer: SocketAddr) {
         let activity = Arc::new(ConnectionActivity::new());
-        let serve = connection::serve(stream, peer, self.app.clone(), activity.clone(), self.limits, self.stop.clone());
+        let serve = connection::serve(
+            stream,
+            peer,
+            self.app.clone(),
+            activity.clone(),
+            self.limits,
+            self.stop.clone(),
+        );
         let task = self.connections.spawn(serve);
         self.activities.insert(task.id(), (activity, task));
     }
@@ -81,22 +109,31 @@ impl Server {
             if self.connections.len() < limit {
                 return;
             }
-            self.warn(format!("all {limit} connections are in use; those that keep the server waiting are closed"));
+            self.warn(format!(
+                "all {limit} connections are in use; those that keep the server waiting are closed"
+            ));
             self.evict_idlest();
-            if let Ok(Some(ended)) = timeout(EVICT_AFTER / 10, self.connections.join_next_with_id()).await {
+            if let Ok(Some(ended)) =
+                timeout(EVICT_AFTER / 10, self.connections.join_next_with_id()).await
+            {
                 self.forget(ended);
             }
         }
     }
 
     fn forget(&mut self, ended: Result<(task::Id, ()), task::JoinError>) {
-        self.activities.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+        self.activities
+            .remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
     }
 
     fn evict_idlest(&self) {
-        let waiting = self.activities.values().filter_map(|(activity, task)| Some((activity.waiting_since()?, task)));
-        if let Some((_, task)) =
-            waiting.min_by_key(|(since, _)| *since).filter(|(since, _)| since.elapsed() >= EVICT_AFTER)
+        let waiting = self
+            .activities
+            .values()
+            .filter_map(|(activity, task)| Some((activity.waiting_since()?, task)));
+        if let Some((_, task)) = waiting
+            .min_by_key(|(since, _)| *since)
+            .filter(|(since, _)| since.elapsed() >= EVICT_AFTER)
         {
             task.abort();
         }

@@ -11,22 +11,29 @@ use crate::failure::Failure;
 use crate::output;
 
 const SERVE_FILTER: &str = "warn,tower_webhook=info";
-/// `listen` shows each refusal itself, so the layer's own line would be a second one. An upgrade of the tables can take
-/// minutes, so its steps are shown.
+/// `listen` shows each refusal itself, so the layer's own line would be a second one. An upgrade of
+/// the tables can take minutes, so its steps are shown.
 const TOOL_FILTER: &str = "warn,tower_webhook::layer=off,tower_webhook::inbox::store::migrate=info";
 
 pub(crate) fn start_for_serve(format: LogFormat) {
     start(format, SERVE_FILTER, || &*ERRORS);
 }
 
-/// For every other subcommand. One that answers requests must write to [`ERRORS`], in case nobody reads its log.
+/// For every other subcommand. One that answers requests must write to [`ERRORS`], in case nobody
+/// reads its log.
 pub(crate) fn start_for_tool(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
     start(LogFormat::Text, TOOL_FILTER, writer);
 }
 
-fn start(format: LogFormat, default_filter: &str, writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
+fn start(
+    format: LogFormat,
+    default_filter: &str,
+    writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static,
+) {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| default_filter.into());
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(BoxMakeWriter::new(writer));
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(BoxMakeWriter::new(writer));
     let log = log.log_internal_errors(false);
     match format {
         LogFormat::Text => log.with_ansi(output::has_colour(&std::io::stderr())).init(),
@@ -49,10 +56,16 @@ pub(crate) fn last_words(format: LogFormat, failure: Failure) -> Failure {
         return failure;
     }
     let line = json_line("ERROR", &failure.reason());
-    if matches!(failure, Failure::Usage(_)) { Failure::Usage(line) } else { Failure::Failed(line) }
+    if matches!(failure, Failure::Usage(_)) {
+        Failure::Usage(line)
+    } else {
+        Failure::Failed(line)
+    }
 }
 
 fn json_line(level: &str, message: &str) -> String {
     let timestamp = output::time(tower_webhook::Timestamp::now());
-    output::json_text(&serde_json::json!({"timestamp": timestamp, "level": level, "message": message}))
+    output::json_text(
+        &serde_json::json!({"timestamp": timestamp, "level": level, "message": message}),
+    )
 }

@@ -1,4 +1,5 @@
-//! What a process that keeps running needs: its HTTP server, log and signals, and the parts that run a plan.
+//! What a process that keeps running needs: its HTTP server, log and signals, and the parts that
+//! run a plan.
 
 pub(crate) mod admin;
 mod connection;

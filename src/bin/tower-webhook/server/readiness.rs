@@ -13,7 +13,8 @@ use tower_webhook::{Delivery, Rejection, RejectionKind};
 const WITHOUT_STORING: u64 = 5;
 /// In seconds. A replica that is not ready gets no deliveries, so only time can let it try again.
 const AFTER_FAILURE: u64 = 10;
-/// One event can fail for a reason of its own, such as too many look-alikes, and would then shut each replica in turn.
+/// One event can fail for a reason of its own, such as too many look-alikes, and would then shut
+/// each replica in turn.
 const FAILING_EVENTS: usize = 3;
 
 #[derive(Clone)]
@@ -32,25 +33,37 @@ struct State {
 impl Readiness {
     pub(crate) fn new() -> Self {
         let (stored_at, failures, is_probed, is_stopping) = Default::default();
-        Self(Arc::new(State { started: Instant::now(), stored_at, failures, is_probed, is_stopping }))
+        Self(Arc::new(State {
+            started: Instant::now(),
+            stored_at,
+            failures,
+            is_probed,
+            is_stopping,
+        }))
     }
 
     pub(crate) fn note(&self, outcome: &Outcome) {
-        let has_failed = outcome.rejection().map(Rejection::kind) == Some(RejectionKind::StoreUnavailable);
+        let has_failed =
+            outcome.rejection().map(Rejection::kind) == Some(RejectionKind::StoreUnavailable);
         if outcome.kind() == OutcomeKind::Accepted {
             self.0.stored_at.store(self.now(), Relaxed);
         } else if has_failed && self.stores_nothing() {
-            let (key, mut failures) = (outcome.delivery().and_then(Delivery::event_key), self.failures());
+            let (key, mut failures) = (
+                outcome.delivery().and_then(Delivery::event_key),
+                self.failures(),
+            );
             failures.retain(|(other, _)| key.is_none() || *other != key);
             failures.insert(0, (key, self.now()));
             failures.truncate(FAILING_EVENTS);
         }
     }
 
-    /// Whether deliveries fail and none is stored. A ping writes nothing, and so does not notice a full disk.
+    /// Whether deliveries fail and none is stored. A ping writes nothing, and so does not notice a
+    /// full disk.
     pub(super) fn is_failing(&self) -> bool {
-        let is_recent =
-            |(_, time): &&(_, u64)| self.age(*time) < AFTER_FAILURE && *time > self.0.stored_at.load(Relaxed);
+        let is_recent = |(_, time): &&(_, u64)| {
+            self.age(*time) < AFTER_FAILURE && *time > self.0.stored_at.load(Relaxed)
+        };
         self.stores_nothing() && self.failures().iter().filter(is_recent).count() == FAILING_EVENTS
     }
 
@@ -76,7 +89,10 @@ impl Readiness {
     }
 
     fn failures(&self) -> MutexGuard<'_, Vec<(Option<EventKey>, u64)>> {
-        self.0.failures.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0
+            .failures
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     fn age(&self, time: u64) -> u64 {

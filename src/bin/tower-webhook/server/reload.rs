@@ -1,4 +1,5 @@
-//! Replaces the settings of a running `serve`: all of them when it is asked to, and a key when its file changes.
+//! Replaces the settings of a running `serve`: all of them when it is asked to, and a key when its
+//! file changes.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -18,10 +19,11 @@ use crate::config::toml_file::Snapshot;
 use crate::failure::Result;
 use crate::output;
 
-const NEEDS_RESTART: &str = "a change to the addresses, the inbox, retention or the log needs a restart";
+const NEEDS_RESTART: &str =
+    "a change to the addresses, the inbox, retention or the log needs a restart";
 const LOOK_AT_KEYS_EVERY: Duration = Duration::from_secs(1);
-/// A key can be good although it was not taken, as when the database was down. It is tried at a later look, since a
-/// retry crate's loop would keep reloads waiting.
+/// A key can be good although it was not taken, as when the database was down. It is tried at a
+/// later look, since a retry crate's loop would keep reloads waiting.
 const RETRY_KEYS_AFTER: Duration = Duration::from_secs(15);
 
 /// Takes the result of a reload to whoever has asked for it.
@@ -50,7 +52,11 @@ struct Unapplied {
 }
 
 impl Running {
-    pub(crate) async fn reload_for_ever(&mut self, mut hangups: Hangups, mut requests: mpsc::Receiver<Reply>) {
+    pub(crate) async fn reload_for_ever(
+        &mut self,
+        mut hangups: Hangups,
+        mut requests: mpsc::Receiver<Reply>,
+    ) {
         let (mut keys, mut unapplied) = (KeyFiles::of(&self.files), Unapplied::default());
         loop {
             let has_failed = unapplied.problem().is_some() || !unapplied.keys.is_empty();
@@ -67,8 +73,13 @@ impl Running {
             };
             match self.reload().await {
                 Ok(needs_restart) => {
-                    (keys, unapplied) =
-                        (KeyFiles::of(&self.files), Unapplied { needs_restart, ..Unapplied::default() });
+                    (keys, unapplied) = (
+                        KeyFiles::of(&self.files),
+                        Unapplied {
+                            needs_restart,
+                            ..Unapplied::default()
+                        },
+                    );
                 }
                 Err(failure) => {
                     tracing::error!(error = %failure.reason(), "could not reload; the old settings stay");
@@ -85,20 +96,30 @@ impl Running {
     async fn reload(&mut self) -> Result<bool> {
         let plan = self.apply(Snapshot::default()).await?;
         warn_of_doubts(&self.inbox, &plan).await;
-        tracing::info!(sources = plan.sources.len(), destinations = plan.destinations.len(), "reloaded");
+        tracing::info!(
+            sources = plan.sources.len(),
+            destinations = plan.destinations.len(),
+            "reloaded"
+        );
         Ok(plan.startup != self.startup)
     }
 
     /// Puts the replaced keys in force, with the settings as they were last loaded.
     async fn take_keys(&mut self, replaced: Vec<Replaced>, unapplied: &mut Unapplied) {
-        if replaced == unapplied.keys && unapplied.retry_keys_at.is_none_or(|time| Instant::now() < time) {
+        if replaced == unapplied.keys
+            && unapplied
+                .retry_keys_at
+                .is_none_or(|time| Instant::now() < time)
+        {
             return;
         }
         // Two keys may be valid only together. Otherwise a bad one must not keep the others out.
         let are_taken = replaced.len() > 1 && self.try_keys(&replaced, unapplied).await.is_ok();
         let mut refused = Vec::new();
         for key in replaced.into_iter().filter(|_| !are_taken) {
-            let Err(error) = self.try_keys(std::slice::from_ref(&key), unapplied).await else { continue };
+            let Err(error) = self.try_keys(std::slice::from_ref(&key), unapplied).await else {
+                continue;
+            };
             if !unapplied.keys.contains(&key) {
                 tracing::error!(file = ?key.path, %error, "a replaced key file cannot be used; the old key stays");
             }
@@ -108,12 +129,24 @@ impl Running {
         unapplied.keys = refused;
     }
 
-    async fn try_keys(&mut self, keys: &[Replaced], unapplied: &mut Unapplied) -> std::result::Result<(), String> {
-        let secrets = keys.iter().map(|key| key.bytes.clone().map(|bytes| (key.path.clone(), bytes)));
-        let files = self.files.with_secrets(secrets.collect::<std::result::Result<Vec<_>, _>>()?);
-        let plan = self.apply(files).await.map_err(|failure| failure.reason())?;
+    async fn try_keys(
+        &mut self,
+        keys: &[Replaced],
+        unapplied: &mut Unapplied,
+    ) -> std::result::Result<(), String> {
+        let secrets = keys
+            .iter()
+            .map(|key| key.bytes.clone().map(|bytes| (key.path.clone(), bytes)));
+        let files = self
+            .files
+            .with_secrets(secrets.collect::<std::result::Result<Vec<_>, _>>()?);
+        let plan = self
+            .apply(files)
+            .await
+            .map_err(|failure| failure.reason())?;
         unapplied.needs_restart = plan.startup != self.startup;
-        keys.iter().for_each(|key| tracing::info!(file = ?key.path, "a replaced key file was read"));
+        keys.iter()
+            .for_each(|key| tracing::info!(file = ?key.path, "a replaced key file was read"));
         Ok(())
     }
 
@@ -136,18 +169,35 @@ impl Running {
 
 impl Unapplied {
     fn problem(&self) -> Option<String> {
-        let failure = self.failure.as_ref().map(|reason| format!("the old settings stay: {reason}"));
-        failure.or_else(|| self.needs_restart.then(|| format!("{NEEDS_RESTART}; the rest is in force")))
+        let failure = self
+            .failure
+            .as_ref()
+            .map(|reason| format!("the old settings stay: {reason}"));
+        failure.or_else(|| {
+            self.needs_restart
+                .then(|| format!("{NEEDS_RESTART}; the rest is in force"))
+        })
     }
 }
 
 /// Logs what looks like a mistake, and may be none.
 pub(crate) async fn warn_of_doubts(inbox: &Inbox, plan: &Plan) {
-    plan.doubts().for_each(|doubt| tracing::warn!("{}", output::escaped(doubt)));
-    // A destination that has left the file still gets jobs, so that leaving it out by mistake loses nothing.
+    plan.doubts()
+        .for_each(|doubt| tracing::warn!("{}", output::escaped(doubt)));
+    // A destination that has left the file still gets jobs, so that leaving it out by mistake loses
+    // nothing.
     let consumers = tokio::time::timeout(Duration::from_secs(2), inbox.consumers()).await;
-    let names: HashSet<_> = plan.destinations.iter().map(|destination| destination.name.as_str()).collect();
-    for consumer in consumers.iter().flatten().flatten().filter_map(|status| status.name()) {
+    let names: HashSet<_> = plan
+        .destinations
+        .iter()
+        .map(|destination| destination.name.as_str())
+        .collect();
+    for consumer in consumers
+        .iter()
+        .flatten()
+        .flatten()
+        .filter_map(|status| status.name())
+    {
         // The inbox's own consumers, such as `@payments`, are in no file.
         if !consumer.starts_with('@') && !names.contains(consumer) {
             tracing::warn!(

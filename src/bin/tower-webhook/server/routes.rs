@@ -1,6 +1,7 @@
 //! Takes each request to its source's layer.
 //!
-//! A request's path can hold a URL secret, also where it matches no source, so no part of it is ever logged.
+//! A request's path can hold a URL secret, also where it matches no source, so no part of it is
+//! ever logged.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -43,36 +44,72 @@ struct Route {
 
 impl Routes {
     pub(crate) fn new(inbox: &Inbox, plan: &Plan, readiness: Readiness) -> Self {
-        Self(Arc::new(RwLock::new(Arc::new(Table::new(inbox, plan, no_provider(), readiness)))))
+        Self(Arc::new(RwLock::new(Arc::new(Table::new(
+            inbox,
+            plan,
+            no_provider(),
+            readiness,
+        )))))
     }
 
     pub(crate) fn replace(&self, inbox: &Inbox, plan: &Plan) {
         let old = self.table();
-        let table = Arc::new(Table::new(inbox, plan, old.limits.clone(), old.readiness.clone()));
+        let table = Arc::new(Table::new(
+            inbox,
+            plan,
+            old.limits.clone(),
+            old.readiness.clone(),
+        ));
         *self.0.write().unwrap_or_else(PoisonError::into_inner) = table;
     }
 
     pub(crate) fn router(&self) -> Router {
         let routes = self.clone();
-        Router::new().fallback_service(tower::service_fn(move |request| routes.table().answer(request)))
+        Router::new().fallback_service(tower::service_fn(move |request| {
+            routes.table().answer(request)
+        }))
     }
 
     fn table(&self) -> Arc<Table> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.0
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 }
 
 impl Table {
     fn new(inbox: &Inbox, plan: &Plan, limits: WebhookLayer, readiness: Readiness) -> Self {
         let service = |layer: WebhookLayer| {
-            let layer = plan.proxy.iter().cloned().fold(layer.share_limits(&limits), WebhookLayer::behind);
-            if plan.keeps_refused { layer.keep_refused(inbox.refusals()) } else { layer.discard_refused() }
-                .layer(inbox.service())
+            let layer = plan
+                .proxy
+                .iter()
+                .cloned()
+                .fold(layer.share_limits(&limits), WebhookLayer::behind);
+            if plan.keeps_refused {
+                layer.keep_refused(inbox.refusals())
+            } else {
+                layer.discard_refused()
+            }
+            .layer(inbox.service())
         };
         let route = |source: &Source| {
-            let (layer, readiness) = (WebhookLayer::new(source.provider.clone()), readiness.clone());
-            let service = service(layer.accept_test_events().on_outcome(move |outcome| readiness.note(outcome)));
-            (without_final_slash(&source.path).to_owned(), Route { source: source.clone(), service })
+            let (layer, readiness) = (
+                WebhookLayer::new(source.provider.clone()),
+                readiness.clone(),
+            );
+            let service = service(
+                layer
+                    .accept_test_events()
+                    .on_outcome(move |outcome| readiness.note(outcome)),
+            );
+            (
+                without_final_slash(&source.path).to_owned(),
+                Route {
+                    source: source.clone(),
+                    service,
+                },
+            )
         };
         Self {
             sources: plan.sources.iter().map(route).collect(),
@@ -85,9 +122,12 @@ impl Table {
     async fn answer(self: Arc<Self>, request: Request) -> Result<Response, Infallible> {
         let version = request.version();
         let mut response = self.route(request).await?;
-        // A load balancer that has stopped choosing this replica would go on using the connections that it has.
+        // A load balancer that has stopped choosing this replica would go on using the connections
+        // that it has.
         if version <= Version::HTTP_11 && self.readiness.is_stopping() {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            response
+                .headers_mut()
+                .insert(CONNECTION, HeaderValue::from_static("close"));
         }
         Ok(response)
     }
@@ -96,14 +136,24 @@ impl Table {
         let uri = request.uri().clone();
         let given = uri.path();
         let Some((route, path)) = self.find(given) else {
-            let nearest_source = self.nearest(given).map(|source| tracing::field::display(source.scope()));
+            let nearest_source = self
+                .nearest(given)
+                .map(|source| tracing::field::display(source.scope()));
             let span = tracing::error_span!("unknown_path", nearest_source);
             // A stranger's body is not worth reading.
-            return self.unknown.clone().oneshot(request.map(|_| Body::empty())).instrument(span).await;
+            return self
+                .unknown
+                .clone()
+                .oneshot(request.map(|_| Body::empty()))
+                .instrument(span)
+                .await;
         };
         // The path can be part of an event's key, so each source has one spelling of it.
         if path != given {
-            let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+            let query = uri
+                .query()
+                .map(|query| format!("?{query}"))
+                .unwrap_or_default();
             if let Ok(uri) = format!("{path}{query}").parse() {
                 *request.uri_mut() = uri;
             }
@@ -111,23 +161,35 @@ impl Table {
         route.service.clone().oneshot(request).await
     }
 
-    /// The route for a request's path, and that path as the source spells it. The layer checks the secret.
+    /// The route for a request's path, and that path as the source spells it. The layer checks the
+    /// secret.
     fn find<'a>(&'a self, path: &'a str) -> Option<(&'a Route, &'a str)> {
         let path = without_final_slash(path);
         if let Some(route) = self.sources.get(path) {
             return Some((route, &route.source.path));
         }
         let route = self.sources.get(path.rsplit_once('/')?.0)?;
-        route.source.provider.has_url_secret().then_some((route, path))
+        route
+            .source
+            .provider
+            .has_url_secret()
+            .then_some((route, path))
     }
 
     /// The source whose path starts most like this one.
     fn nearest(&self, path: &str) -> Option<&Source> {
         let shared = |source: &Source| {
-            source.path.bytes().zip(path.bytes()).take_while(|(ours, theirs)| ours.eq_ignore_ascii_case(theirs)).count()
+            source
+                .path
+                .bytes()
+                .zip(path.bytes())
+                .take_while(|(ours, theirs)| ours.eq_ignore_ascii_case(theirs))
+                .count()
         };
         let sources = self.sources.values().map(|route| &route.source);
-        sources.max_by_key(|source| (shared(source), &source.path)).filter(|source| shared(source) > "/".len())
+        sources
+            .max_by_key(|source| (shared(source), &source.path))
+            .filter(|source| shared(source) > "/".len())
     }
 }
 

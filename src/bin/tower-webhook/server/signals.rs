@@ -1,10 +1,14 @@
 //! The signals that stop a server or have it reload.
 
-/// The handlers are in place on return, so a signal sent once the address is printed is never missed.
+/// The handlers are in place on return, so a signal sent once the address is printed is never
+/// missed.
 #[cfg(unix)]
 pub(crate) fn interrupted() -> std::io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

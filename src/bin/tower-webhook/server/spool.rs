@@ -1,7 +1,8 @@
 //! Writes output on a thread of its own, so that a reader who stops reading stops no request.
 //!
-//! tracing-appender would not do: it never says that a line was written, which `listen` must know before it
-//! acknowledges, and it limits the waiting lines by their number, although one can hold a whole body.
+//! tracing-appender would not do: it never says that a line was written, which `listen` must know
+//! before it acknowledges, and it limits the waiting lines by their number, although one can hold a
+//! whole body.
 
 use std::io::{self, Write};
 use std::sync::atomic::Ordering::Relaxed;
@@ -40,8 +41,14 @@ impl Spool {
         mut stream: impl Write + Send + 'static,
         on_error: impl FnOnce(io::Error) + Send + 'static,
     ) -> Self {
-        let ((lines, waiting), counts) = (mpsc::channel::<QueuedLine>(), Arc::<SpoolCounters>::default());
-        let spool = Self { lines, counts: counts.clone() };
+        let ((lines, waiting), counts) = (
+            mpsc::channel::<QueuedLine>(),
+            Arc::<SpoolCounters>::default(),
+        );
+        let spool = Self {
+            lines,
+            counts: counts.clone(),
+        };
         std::thread::spawn(move || {
             for QueuedLine { bytes, written } in waiting {
                 counts.waiting_bytes.fetch_sub(bytes.len(), Relaxed);
@@ -54,7 +61,9 @@ impl Spool {
                 }
                 written.into_iter().for_each(|written| _ = written.send(()));
                 if let dropped @ 1.. = counts.dropped_lines.swap(0, Relaxed) {
-                    ERRORS.line(format!("{dropped} lines were left out, because the output was not being read"));
+                    ERRORS.line(format!(
+                        "{dropped} lines were left out, because the output was not being read"
+                    ));
                 }
             }
         });
@@ -68,7 +77,8 @@ impl Spool {
 
     /// Writes a line, and says whether that was done within `patience`.
     pub(crate) async fn line_within(&self, patience: Duration, text: String) -> bool {
-        self.write_within(patience, (text + "\n").into_bytes()).await
+        self.write_within(patience, (text + "\n").into_bytes())
+            .await
     }
 
     /// Waits a moment for what is queued to be written.
@@ -78,19 +88,30 @@ impl Spool {
 
     async fn write_within(&self, patience: Duration, bytes: Vec<u8>) -> bool {
         let (written, is_written) = oneshot::channel();
-        self.queue(QueuedLine { bytes, written: Some(written) })
-            && tokio::time::timeout(patience, is_written).await.is_ok_and(|written| written.is_ok())
+        self.queue(QueuedLine {
+            bytes,
+            written: Some(written),
+        }) && tokio::time::timeout(patience, is_written)
+            .await
+            .is_ok_and(|written| written.is_ok())
     }
 
     fn push(&self, bytes: Vec<u8>) {
-        if !self.queue(QueuedLine { bytes, written: None }) {
+        if !self.queue(QueuedLine {
+            bytes,
+            written: None,
+        }) {
             self.counts.dropped_lines.fetch_add(1, Relaxed);
         }
     }
 
     fn queue(&self, line: QueuedLine) -> bool {
         let add = |waiting| (waiting < CAPACITY).then_some(waiting + line.bytes.len());
-        self.counts.waiting_bytes.fetch_update(Relaxed, Relaxed, add).is_ok() && self.lines.send(line).is_ok()
+        self.counts
+            .waiting_bytes
+            .fetch_update(Relaxed, Relaxed, add)
+            .is_ok()
+            && self.lines.send(line).is_ok()
     }
 }
 

@@ -1,4 +1,5 @@
-//! The destinations' workers, the reconciler and the monitor, of which a reload starts a new generation.
+//! The destinations' workers, the reconciler and the monitor, of which a reload starts a new
+//! generation.
 
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -32,12 +33,15 @@ impl Workers {
         }
     }
 
-    /// The old generation finishes what it has begun beside the new one, as another replica would. After an error it
-    /// goes on.
+    /// The old generation finishes what it has begun beside the new one, as another replica would.
+    /// After an error it goes on.
     pub(crate) async fn replace(&mut self, plan: &Plan) -> Result {
         let idle = self.files.idle_for_each_of(plan.destinations.len());
-        let workers: Vec<_> =
-            plan.destinations.iter().map(|destination| destination.worker(&self.inbox, idle)).collect();
+        let workers: Vec<_> = plan
+            .destinations
+            .iter()
+            .map(|destination| destination.worker(&self.inbox, idle))
+            .collect();
         // A mapping that is in use changes only once the reload is sure to succeed.
         plan.mappings.apply_new(&self.inbox, &self.mappings);
         // In one transaction, so that an account which moves between destinations is always one's.
@@ -52,16 +56,25 @@ impl Workers {
         self.mappings = plan.mappings.clone();
         std::mem::take(&mut self.stop).cancel();
         while self.tasks.try_join_next().is_some() {}
-        // Building it tells the inbox which accounts have a client. Until then a worker would wait for no confirmation.
+        // Building it tells the inbox which accounts have a client. Until then a worker would wait
+        // for no confirmation.
         let reconciler = plan.pollers.reconciler(&self.inbox);
         for worker in &workers {
-            self.tasks.spawn(worker.clone().run_until(self.stop.clone().cancelled_owned()));
+            self.tasks.spawn(
+                worker
+                    .clone()
+                    .run_until(self.stop.clone().cancelled_owned()),
+            );
         }
         if let Some(reconciler) = reconciler {
-            self.tasks.spawn(reconciler.run_until(self.stop.clone().cancelled_owned()));
+            self.tasks
+                .spawn(reconciler.run_until(self.stop.clone().cancelled_owned()));
         }
-        for client in
-            plan.sources.iter().filter(|source| source.is_reconciled).filter_map(|source| source.poller.clone())
+        for client in plan
+            .sources
+            .iter()
+            .filter(|source| source.is_reconciled)
+            .filter_map(|source| source.poller.clone())
         {
             let (inbox, stop) = (self.inbox.clone(), self.stop.clone());
             self.tasks.spawn(async move {
@@ -70,7 +83,10 @@ impl Workers {
                 Ok(())
             });
         }
-        let monitor = plan.alerts.monitor(&self.inbox).run_until(self.stop.clone().cancelled_owned());
+        let monitor = plan
+            .alerts
+            .monitor(&self.inbox)
+            .run_until(self.stop.clone().cancelled_owned());
         self.tasks.spawn(async move {
             monitor.await;
             Ok(())

@@ -16,7 +16,8 @@ use crate::util::Escaped;
 /// Counts stop here, so that their cost does not grow with a backlog.
 pub(super) const COUNT_LIMIT: u64 = 1000;
 
-/// Something that needs a person, from when it begins until it ends. [`Inbox::concerns`] lists them.
+/// Something that needs a person, from when it begins until it ends. [`Inbox::concerns`] lists
+/// them.
 ///
 /// It serialises as the JSON that `inbox status`, the API and alerts give.
 ///
@@ -108,7 +109,11 @@ impl Concern {
     /// How soon it needs a person.
     pub fn severity(&self) -> Severity {
         let is_stray = self.kind == ConcernKind::Refusals && self.scope.is_none();
-        if is_stray { Severity::Warning } else { self.kind.severity() }
+        if is_stray {
+            Severity::Warning
+        } else {
+            self.kind.severity()
+        }
     }
 
     /// The consumer that it is about, if it is about one. The default consumer's name is empty.
@@ -120,19 +125,25 @@ impl Concern {
         }
     }
 
-    /// The provider and environment that it is about, if it is about one, with the account if it is about one of those.
+    /// The provider and environment that it is about, if it is about one, with the account if it is
+    /// about one of those.
     pub fn scope(&self) -> Option<&Scope> {
         self.scope.as_ref()
     }
 
-    /// When it began. Where no [`Monitor`](crate::inbox::Monitor) runs, that is when its oldest item arose.
+    /// When it began. Where no [`Monitor`](crate::inbox::Monitor) runs, that is when its oldest
+    /// item arose.
     pub fn since(&self) -> Timestamp {
         self.since
     }
 
     /// How many [items](Self::items) it has.
     pub fn count(&self) -> u64 {
-        if self.is_capped() { COUNT_LIMIT } else { self.count }
+        if self.is_capped() {
+            COUNT_LIMIT
+        } else {
+            self.count
+        }
     }
 
     /// Whether counting stopped at 1,000, so that there may be more.
@@ -140,8 +151,8 @@ impl Concern {
         self.count >= COUNT_LIMIT && self.kind != ConcernKind::Differences
     }
 
-    /// One line that says what is wrong. It holds configured names, with control characters escaped, and nothing from a
-    /// body or an error.
+    /// One line that says what is wrong. It holds configured names, with control characters
+    /// escaped, and nothing from a body or an error.
     pub fn summary(&self) -> String {
         let number = |one: &str, many: &str| match self.count {
             _ if self.is_capped() => format!("{COUNT_LIMIT} or more {many}"),
@@ -152,33 +163,66 @@ impl Concern {
             "" => "the default consumer".to_owned(),
             name => Escaped(name).to_string(),
         };
-        let sender = self.scope.as_ref().map_or_else(|| "no known provider".to_owned(), Scope::to_string);
-        let (jobs, payments) = (number("job is", "jobs are"), number("payment is", "payments are"));
+        let sender = self
+            .scope
+            .as_ref()
+            .map_or_else(|| "no known provider".to_owned(), Scope::to_string);
+        let (jobs, payments) = (
+            number("job is", "jobs are"),
+            number("payment is", "payments are"),
+        );
         match (self.kind, &self.items) {
-            (ConcernKind::Refusals, _) => format!("{} refused: {sender}", number("request was", "requests were")),
+            (ConcernKind::Refusals, _) => format!(
+                "{} refused: {sender}",
+                number("request was", "requests were")
+            ),
             (ConcernKind::DeadJobs, _) => format!("{jobs} dead: {consumer}"),
             (ConcernKind::ParkedJobs, _) => format!("{jobs} parked: {consumer}"),
             (ConcernKind::FailingJobs, _) => format!("{jobs} failing: {consumer}"),
-            (ConcernKind::JobsBehind, _) => format!("Work is behind, and {jobs} waiting: {consumer}"),
-            (ConcernKind::OpenCircuit, _) => format!("A destination is down, and {jobs} waiting: {consumer}"),
-            (ConcernKind::AbsentConsumer, _) => format!("Nobody runs a consumer, and {jobs} waiting: {consumer}"),
+            (ConcernKind::JobsBehind, _) => {
+                format!("Work is behind, and {jobs} waiting: {consumer}")
+            }
+            (ConcernKind::OpenCircuit, _) => {
+                format!("A destination is down, and {jobs} waiting: {consumer}")
+            }
+            (ConcernKind::AbsentConsumer, _) => {
+                format!("Nobody runs a consumer, and {jobs} waiting: {consumer}")
+            }
             (ConcernKind::UnroutedMoney, _) => {
-                format!("No consumer took {} money: {sender}", number("event that reports", "events that report"))
+                format!(
+                    "No consumer took {} money: {sender}",
+                    number("event that reports", "events that report")
+                )
             }
             (ConcernKind::TestEvents, _) => {
-                format!("{} came to production: {sender}", number("test event", "test events"))
+                format!(
+                    "{} came to production: {sender}",
+                    number("test event", "test events")
+                )
             }
-            (ConcernKind::Lookalikes, _) => format!("{} a look-alike", number("event has", "events have")),
+            (ConcernKind::Lookalikes, _) => {
+                format!("{} a look-alike", number("event has", "events have"))
+            }
             (ConcernKind::Silence, _) => format!("Nothing has come for unusually long: {sender}"),
-            (ConcernKind::AbandonedWatches, _) => format!("{} given up", number("watch was", "watches were")),
+            (ConcernKind::AbandonedWatches, _) => {
+                format!("{} given up", number("watch was", "watches were"))
+            }
             (ConcernKind::UnconfirmedPayments, _) => format!("{payments} unconfirmed"),
-            (ConcernKind::ConflictingPayments, _) => format!("{payments} in conflict or not understood"),
+            (ConcernKind::ConflictingPayments, _) => {
+                format!("{payments} in conflict or not understood")
+            }
             (ConcernKind::OverduePayments, _) => format!("{payments} overdue"),
             (ConcernKind::ShortPayments, _) => format!("{payments} not for the expected amount"),
-            (ConcernKind::Differences, _) => format!("{payments} not as the provider has it: {sender}"),
-            (ConcernKind::FailedComparison, _) => format!("The payments could not be compared: {sender}"),
+            (ConcernKind::Differences, _) => {
+                format!("{payments} not as the provider has it: {sender}")
+            }
+            (ConcernKind::FailedComparison, _) => {
+                format!("The payments could not be compared: {sender}")
+            }
             (ConcernKind::Pause, Items::Pause(pause)) => format!("Paused: {pause}"),
-            (ConcernKind::Pause, _) => format!("A wider pause is in force, and {jobs} waiting: {consumer}"),
+            (ConcernKind::Pause, _) => {
+                format!("A wider pause is in force, and {jobs} waiting: {consumer}")
+            }
         }
     }
 
@@ -192,8 +236,8 @@ impl Concern {
         &self.items
     }
 
-    /// The filter of its [items](Self::items), as the command's flags and the API's query name it. A switch has the
-    /// value `true`.
+    /// The filter of its [items](Self::items), as the command's flags and the API's query name it.
+    /// A switch has the value `true`.
     pub fn conditions(&self) -> Vec<(&'static str, String)> {
         self.items.conditions()
     }
@@ -202,12 +246,16 @@ impl Concern {
     #[cfg(feature = "json-api")]
     pub(crate) fn with_mute_reason(mut self, shown: impl FnOnce(&str) -> &str) -> Self {
         if let Some(mute) = &mut self.mute {
-            mute.reason = mute.reason.as_deref().map(|reason| shown(reason).to_owned());
+            mute.reason = mute
+                .reason
+                .as_deref()
+                .map(|reason| shown(reason).to_owned());
         }
         self
     }
 
-    /// Who has muted it. A muted concern is still listed, but is not announced, and counts for no gauge.
+    /// Who has muted it. A muted concern is still listed, but is not announced, and counts for no
+    /// gauge.
     pub fn mute(&self) -> Option<&Mute> {
         self.mute.as_ref()
     }
@@ -262,8 +310,13 @@ impl Items {
     fn conditions(&self) -> Vec<(&'static str, String)> {
         let switch = |name, is_on: bool| is_on.then(|| (name, true.to_string()));
         let value = |name, value: Option<&str>| value.map(|value| (name, value.to_owned()));
-        let name_or =
-            |name, if_empty, own: Option<&str>| if own == Some("") { switch(if_empty, true) } else { value(name, own) };
+        let name_or = |name, if_empty, own: Option<&str>| {
+            if own == Some("") {
+                switch(if_empty, true)
+            } else {
+                value(name, own)
+            }
+        };
         let provider = |name| name_or("provider", "no_provider", name);
         let account = |name| name_or("account", "no_account", name);
         let consumer = |name| name_or("consumer", "default_consumer", name);
@@ -292,7 +345,11 @@ impl Items {
                 account(scope.account().or(Some(""))),
             ],
             Self::Pause(pause) => {
-                vec![provider(pause.only_provider()), account(pause.only_account()), consumer(pause.only_consumer())]
+                vec![
+                    provider(pause.only_provider()),
+                    account(pause.only_account()),
+                    consumer(pause.only_consumer()),
+                ]
             }
         };
         conditions.into_iter().flatten().collect()
@@ -301,7 +358,11 @@ impl Items {
 
 /// Something that needs a person.
 #[derive(Serialize)]
-#[cfg_attr(feature = "json-api", derive(schemars::JsonSchema), schemars(rename = "Concern"))]
+#[cfg_attr(
+    feature = "json-api",
+    derive(schemars::JsonSchema),
+    schemars(rename = "Concern")
+)]
 struct ConcernJson {
     id: String,
     kind: ConcernKind,
@@ -330,10 +391,15 @@ struct ConcernItems {
 
 impl Serialize for Concern {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut filter: BTreeMap<_, _> =
-            self.conditions().into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
+        let mut filter: BTreeMap<_, _> = self
+            .conditions()
+            .into_iter()
+            .map(|(name, value)| (name.to_owned(), value))
+            .collect();
         // The same names would also list the pauses that overlap it.
-        filter.extend(matches!(self.items, Items::Pause(_)).then(|| ("exact".to_owned(), true.to_string())));
+        filter.extend(
+            matches!(self.items, Items::Pause(_)).then(|| ("exact".to_owned(), true.to_string())),
+        );
         ConcernJson {
             id: self.id.to_string(),
             kind: self.kind,
@@ -347,7 +413,10 @@ impl Serialize for Concern {
             provider: filter.get("provider").cloned(),
             environment: self.scope().map(Scope::environment),
             account: filter.get("account").cloned(),
-            items: ConcernItems { list: self.items.list().to_owned(), filter },
+            items: ConcernItems {
+                list: self.items.list().to_owned(),
+                filter,
+            },
             mute: self.mute.clone(),
         }
         .serialize(serializer)
@@ -376,7 +445,9 @@ impl FromStr for ConcernId {
 
     /// Parses the text that `Display` writes.
     fn from_str(text: &str) -> Result<Self, Error> {
-        const_hex::decode_to_array(text).map(Self).map_err(|_| Error::config("a concern's id is 12 hexadecimal digits"))
+        const_hex::decode_to_array(text)
+            .map(Self)
+            .map_err(|_| Error::config("a concern's id is 12 hexadecimal digits"))
     }
 }
 

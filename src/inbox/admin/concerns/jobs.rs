@@ -75,21 +75,39 @@ impl Inspection<'_> {
     pub(super) async fn consumers(&mut self) -> Result<(), Error> {
         let pauses = self.pauses().await?;
         let mut consumers = BTreeMap::<Consumer, Signs>::new();
-        for QueueHead { queue, state, since, latest } in self.tx.all(queue_heads()).await? {
-            let Some((consumer, scope)) = self.own(&queue) else { continue };
-            let holding = Vec::from_iter(Pause::that_would_hold(&consumer, &scope).filter_map(|one| pauses.get(&one)));
+        for QueueHead {
+            queue,
+            state,
+            since,
+            latest,
+        } in self.tx.all(queue_heads()).await?
+        {
+            let Some((consumer, scope)) = self.own(&queue) else {
+                continue;
+            };
+            let holding = Vec::from_iter(
+                Pause::that_would_hold(&consumer, &scope).filter_map(|one| pauses.get(&one)),
+            );
             let signs = consumers.entry(consumer).or_default();
             let span = match state {
                 JobState::Dead => &mut signs.dead,
                 JobState::Parked => &mut signs.parked,
                 _ if !holding.is_empty() => {
-                    signs.held = holding.into_iter().flatten().copied().chain(signs.held).min();
+                    signs.held = holding
+                        .into_iter()
+                        .flatten()
+                        .copied()
+                        .chain(signs.held)
+                        .min();
                     continue;
                 }
                 _ => &mut signs.due,
             };
             let others = span.unwrap_or(Span { since, latest });
-            *span = Some(Span { since: others.since.min(since), latest: others.latest.max(latest) });
+            *span = Some(Span {
+                since: others.since.min(since),
+                latest: others.latest.max(latest),
+            });
         }
         for queue in self.tx.all(retrying_queues()).await? {
             if let Some((consumer, _)) = self.own(&queue) {
@@ -97,11 +115,19 @@ impl Inspection<'_> {
             }
         }
         let seen_before = self.ago(ABSENT_AFTER);
-        for ConsumerRow { name, seen_at, circuit_open_since } in self.tx.all(consumers_in_trouble(seen_before)).await? {
+        for ConsumerRow {
+            name,
+            seen_at,
+            circuit_open_since,
+        } in self.tx.all(consumers_in_trouble(seen_before)).await?
+        {
             // One account must not learn of the consumers that only others have.
             if self.account.is_none() || consumers.contains_key(&name) {
                 let signs = consumers.entry(name).or_default();
-                (signs.absent, signs.circuit_open) = ((seen_at < seen_before).then_some(seen_at), circuit_open_since);
+                (signs.absent, signs.circuit_open) = (
+                    (seen_at < seen_before).then_some(seen_at),
+                    circuit_open_since,
+                );
             }
         }
         for (consumer, signs) in consumers {
@@ -111,16 +137,28 @@ impl Inspection<'_> {
     }
 
     async fn consumer(&mut self, consumer: &Consumer, signs: &Signs) -> Result<(), Error> {
-        let (queues, jobs) = (consumer.queues(self.account), self.filter().consumer(consumer.as_str()));
+        let (queues, jobs) = (
+            consumer.queues(self.account),
+            self.filter().consumer(consumer.as_str()),
+        );
         let (start, end) = (&queues.start, &queues.end);
         let stopped = [
             (ConcernKind::DeadJobs, JobState::Dead, signs.dead),
             (ConcernKind::ParkedJobs, JobState::Parked, signs.parked),
         ];
         for (kind, state, span) in stopped {
-            let Some(Span { since, latest }) = span else { continue };
-            let amount = self.tx.one(count_stopped(start, end, COUNT_LIMIT, state)).await?;
-            let tally = Tally { amount, since: Some(since), latest: Some(latest) };
+            let Some(Span { since, latest }) = span else {
+                continue;
+            };
+            let amount = self
+                .tx
+                .one(count_stopped(start, end, COUNT_LIMIT, state))
+                .await?;
+            let tally = Tally {
+                amount,
+                since: Some(since),
+                latest: Some(latest),
+            };
             self.add(kind, Items::Events(jobs.clone().state(state.into())), tally);
         }
         if signs.held.is_some() {
@@ -133,32 +171,52 @@ impl Inspection<'_> {
         }
         // Each of these explains the ones after it.
         let delay = match *signs {
-            Signs { absent: Some(since), .. } => Some((ConcernKind::AbsentConsumer, since)),
+            Signs {
+                absent: Some(since),
+                ..
+            } => Some((ConcernKind::AbsentConsumer, since)),
             // With no job to probe it, nobody knows whether the destination is still down.
-            Signs { circuit_open: Some(since), .. } if signs.due.is_some() || signs.is_retrying => {
+            Signs {
+                circuit_open: Some(since),
+                ..
+            } if signs.due.is_some() || signs.is_retrying => {
                 Some((ConcernKind::OpenCircuit, since))
             }
-            Signs { due: Some(Span { since, .. }), .. } if since < self.ago(LONGEST_LAG) => {
-                Some((ConcernKind::JobsBehind, since))
-            }
+            Signs {
+                due: Some(Span { since, .. }),
+                ..
+            } if since < self.ago(LONGEST_LAG) => Some((ConcernKind::JobsBehind, since)),
             _ => None,
         };
         if let Some((kind, since)) = delay {
             let amount = self.tx.one(count_waiting(start, end, COUNT_LIMIT)).await?;
-            self.add(kind, Items::Events(jobs.clone().state(State::Waiting)), Tally::of(amount, Some(since)));
+            self.add(
+                kind,
+                Items::Events(jobs.clone().state(State::Waiting)),
+                Tally::of(amount, Some(since)),
+            );
         }
         if signs.is_retrying && !matches!(delay, Some((ConcernKind::OpenCircuit, _))) {
             let tally = self.tx.one(count_retrying(start, end, COUNT_LIMIT)).await?;
-            self.add(ConcernKind::FailingJobs, Items::Events(jobs.retrying()), tally);
+            self.add(
+                ConcernKind::FailingJobs,
+                Items::Events(jobs.retrying()),
+                tally,
+            );
         }
         Ok(())
     }
 
-    /// Returns every pause, with its time if it is wider than the account to which the search is confined. Such a pause is
-    /// not that account's to mute, so its jobs stand for it.
+    /// Returns every pause, with its time if it is wider than the account to which the search is
+    /// confined. Such a pause is not that account's to mute, so its jobs stand for it.
     async fn pauses(&mut self) -> Result<HashMap<Pause, Option<Timestamp>>, Error> {
         let mut pauses = HashMap::new();
-        for PauseRow { pause, paused_at, is_of_predecessor } in self.tx.all(pauses_since()).await? {
+        for PauseRow {
+            pause,
+            paused_at,
+            is_of_predecessor,
+        } in self.tx.all(pauses_since()).await?
+        {
             let is_own = self.account.is_none() || pause.only_account() == self.account;
             let (items, tally) = (Items::Pause(pause.clone()), Tally::of(1, Some(paused_at)));
             if is_own && let Some(concern) = self.add(ConcernKind::Pause, items, tally) {
@@ -171,6 +229,8 @@ impl Inspection<'_> {
 
     /// `None` for a queue of another account than the one to which the search is confined.
     fn own(&self, queue: &Queue) -> Option<(Consumer, Scope)> {
-        queue.parts().filter(|(consumer, _)| consumer.queues(self.account).contains(queue))
+        queue
+            .parts()
+            .filter(|(consumer, _)| consumer.queues(self.account).contains(queue))
     }
 }

@@ -48,7 +48,8 @@ labelled_enum! {
         FailedComparison = "failed_comparison",
         /// Events have duplicates with other content.
         Lookalikes = "lookalikes",
-        /// A provider that is used in production has sent test events in the last day, and no consumer takes them.
+        /// A provider that is used in production has sent test events in the last day, and no
+        /// consumer takes them.
         TestEvents = "test_events",
     }
 }
@@ -92,7 +93,11 @@ impl ConcernKind {
     ];
 
     pub(super) fn severity(self) -> Severity {
-        if self <= Self::UnconfirmedPayments { Severity::Urgent } else { Severity::Warning }
+        if self <= Self::UnconfirmedPayments {
+            Severity::Urgent
+        } else {
+            Severity::Warning
+        }
     }
 
     pub(super) fn advice(self) -> &'static str {
@@ -100,7 +105,9 @@ impl ConcernKind {
             Self::Refusals => {
                 "Read why. If a secret was rotated or an address has changed, mend that and reverify them."
             }
-            Self::DeadJobs => "They will not run again by themselves. Read the errors, then retry or dismiss them.",
+            Self::DeadJobs => {
+                "They will not run again by themselves. Read the errors, then retry or dismiss them."
+            }
             Self::ParkedJobs => {
                 "The body does not fit the handler's type, or the destination has changed. Read the errors, then retry or dismiss them."
             }
@@ -111,7 +118,9 @@ impl ConcernKind {
             Self::UnroutedMoney => {
                 "Add a consumer or widen a filter, and replay them. If they are not wanted, mute this."
             }
-            Self::Differences => "List the differences with `payments reconcile`, and mend them with `backfill`.",
+            Self::Differences => {
+                "List the differences with `payments reconcile`, and mend them with `backfill`."
+            }
             Self::ConflictingPayments => {
                 "Look them up with the provider, and accept those that are right as they stand."
             }
@@ -119,19 +128,27 @@ impl ConcernKind {
                 "They move no money. Add the provider's API client, or look them up with the provider and accept them."
             }
             Self::ShortPayments => "Collect or refund the difference, or accept them as they are.",
-            Self::OverduePayments => "Look them up with the provider. Accept those that will never be paid.",
-            Self::FailingJobs => "Read the errors, and mend the cause before the jobs run out of attempts.",
+            Self::OverduePayments => {
+                "Look them up with the provider. Accept those that will never be paid."
+            }
+            Self::FailingJobs => {
+                "Read the errors, and mend the cause before the jobs run out of attempts."
+            }
             Self::JobsBehind => {
                 "Its workers are too few, too slow or held to a rate, or have no handler for these events."
             }
-            Self::Pause => "Events are stored, and their jobs wait. Resume them, or mute this if it is intended.",
+            Self::Pause => {
+                "Events are stored, and their jobs wait. Resume them, or mute this if it is intended."
+            }
             Self::Silence => {
                 "Check the webhook's address and its deliveries in the provider's dashboard, then backfill. If the account has closed, mute this."
             }
             Self::AbandonedWatches => {
                 "No final event came, and polling has stopped. Ask the provider, then restart or end them."
             }
-            Self::FailedComparison => "Read the error with `payments comparisons`. It is tried again each hour.",
+            Self::FailedComparison => {
+                "Read the error with `payments comparisons`. It is tried again each hour."
+            }
             Self::Lookalikes => "Release any that is an event of its own. If none is, mute this.",
             Self::TestEvents => {
                 "Nothing was booked. Check that the live site has live keys, and that no test system sends here."
@@ -143,9 +160,10 @@ impl ConcernKind {
     pub(crate) fn grace(self) -> Duration {
         match self {
             Self::OpenCircuit | Self::UnroutedMoney => Duration::from_secs(30),
-            Self::Refusals | Self::ConflictingPayments | Self::UnconfirmedPayments | Self::ShortPayments => {
-                Duration::from_mins(1)
-            }
+            Self::Refusals
+            | Self::ConflictingPayments
+            | Self::UnconfirmedPayments
+            | Self::ShortPayments => Duration::from_mins(1),
             Self::FailingJobs => Duration::from_mins(2),
             // By then a consumer counts as absent, so one outage is one alert.
             Self::JobsBehind => Duration::from_mins(5),
@@ -154,9 +172,13 @@ impl ConcernKind {
         }
     }
 
-    /// Whether it can come and go while its cause lasts, as refusals do when one replica of two has an old key.
+    /// Whether it can come and go while its cause lasts, as refusals do when one replica of two has
+    /// an old key.
     pub(crate) fn flickers(self) -> bool {
-        matches!(self, Self::Refusals | Self::OpenCircuit | Self::FailingJobs | Self::JobsBehind)
+        matches!(
+            self,
+            Self::Refusals | Self::OpenCircuit | Self::FailingJobs | Self::JobsBehind
+        )
     }
 
     /// Whether its oldest items leave it while it lasts.

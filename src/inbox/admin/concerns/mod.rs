@@ -1,7 +1,8 @@
 //! What needs a person, worked out afresh from the tables whenever it is asked for.
 //!
-//! Each look-up follows an index that holds only what is amiss, and each count has a limit. So a healthy inbox of any size
-//! costs the same few statements, and a concern ends as soon as its cause does.
+//! Each look-up follows an index that holds only what is amiss, and each count has a limit. So a
+//! healthy inbox of any size costs the same few statements, and a concern ends as soon as its cause
+//! does.
 
 mod concern;
 mod jobs;
@@ -45,7 +46,11 @@ rows! {
 
 impl Tally {
     fn of(amount: u64, since: Option<Timestamp>) -> Self {
-        Self { amount, since, latest: None }
+        Self {
+            amount,
+            since,
+            latest: None,
+        }
     }
 }
 
@@ -64,7 +69,8 @@ struct Inspection<'a> {
 }
 
 impl Inbox {
-    /// Lists what needs a person, the most urgent first. All is well if every concern is [muted](Concern::mute).
+    /// Lists what needs a person, the most urgent first. All is well if every concern is
+    /// [muted](Concern::mute).
     ///
     /// The filter can name an account, and then only that account's items count.
     ///
@@ -82,10 +88,15 @@ impl Inbox {
     /// # Errors
     ///
     /// [`Config`](crate::inbox::ErrorKind::Config) if the filter has any other condition.
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn concerns(&self, filter: &Filter) -> Result<Vec<Concern>, Error> {
-        if *filter != (Filter { account: filter.account.clone(), ..Filter::new() }) {
+        if *filter
+            != (Filter {
+                account: filter.account.clone(),
+                ..Filter::new()
+            })
+        {
             return Err(Error::config("concerns are chosen by account alone"));
         }
         self.flush().await;
@@ -93,7 +104,11 @@ impl Inbox {
     }
 
     pub(crate) async fn inspect(&self, account: Option<&str>) -> Result<Findings, Error> {
-        let mut inspection = Inspection { tx: self.db().begin(Purpose::Read).await?, account, found: Vec::new() };
+        let mut inspection = Inspection {
+            tx: self.db().begin(Purpose::Read).await?,
+            account,
+            found: Vec::new(),
+        };
         inspection.consumers().await?;
         inspection.refusals().await?;
         inspection.silence().await?;
@@ -103,17 +118,33 @@ impl Inbox {
         inspection.watches().await?;
         inspection.comparisons().await?;
 
-        let Inspection { mut tx, found: mut concerns, .. } = inspection;
+        let Inspection {
+            mut tx,
+            found: mut concerns,
+            ..
+        } = inspection;
         if !concerns.is_empty() {
-            let began: HashMap<_, _> =
-                tx.all(sightings()).await?.into_iter().map(|seen| (seen.concern, seen.since)).collect();
+            let began: HashMap<_, _> = tx
+                .all(sightings())
+                .await?
+                .into_iter()
+                .map(|seen| (seen.concern, seen.since))
+                .collect();
             for concern in &mut concerns {
-                concern.since = began.get(&concern.id()).map_or(concern.since, |began| concern.since.min(*began));
+                concern.since = began
+                    .get(&concern.id())
+                    .map_or(concern.since, |began| concern.since.min(*began));
             }
             mutes::apply(&mut tx, &mut concerns).await?;
         }
         concerns.sort_by_key(|concern| {
-            (concern.mute.is_some(), concern.severity(), concern.kind(), concern.since, concern.id())
+            (
+                concern.mute.is_some(),
+                concern.severity(),
+                concern.kind(),
+                concern.since,
+                concern.id(),
+            )
         });
         let time = tx.now();
         tx.commit().await.map(|()| Findings { time, concerns })
@@ -126,7 +157,9 @@ impl Inspection<'_> {
     }
 
     fn filter(&self) -> Filter {
-        self.account.into_iter().fold(Filter::new(), Filter::account)
+        self.account
+            .into_iter()
+            .fold(Filter::new(), Filter::account)
     }
 
     fn ago(&self, span: std::time::Duration) -> Timestamp {
@@ -134,7 +167,16 @@ impl Inspection<'_> {
     }
 
     /// Adds a concern, unless the tally is of nothing.
-    fn add(&mut self, kind: ConcernKind, items: Items, Tally { amount, since, latest }: Tally) -> Option<&mut Concern> {
+    fn add(
+        &mut self,
+        kind: ConcernKind,
+        items: Items,
+        Tally {
+            amount,
+            since,
+            latest,
+        }: Tally,
+    ) -> Option<&mut Concern> {
         let mut concern = Concern::new(kind, items, amount, since?);
         concern.latest = latest;
         self.found.push(concern);

@@ -43,23 +43,48 @@ impl Inspection<'_> {
                 None => count_payments_of_concern(COUNT_LIMIT, concern),
             };
             let tally = self.tx.one(count).await?;
-            let filter = self.account.into_iter().fold(PaymentFilter::new(), PaymentFilter::account);
+            let filter = self
+                .account
+                .into_iter()
+                .fold(PaymentFilter::new(), PaymentFilter::account);
             self.add(kind, Items::Payments(filter.concern(concern)), tally);
         }
         Ok(())
     }
 
     pub(super) async fn watches(&mut self) -> Result<(), Error> {
-        let tally = self.tx.one(count_abandoned_watches(self.account(), COUNT_LIMIT)).await?;
-        self.add(ConcernKind::AbandonedWatches, Items::AbandonedWatches(self.filter()), tally);
+        let tally = self
+            .tx
+            .one(count_abandoned_watches(self.account(), COUNT_LIMIT))
+            .await?;
+        self.add(
+            ConcernKind::AbandonedWatches,
+            Items::AbandonedWatches(self.filter()),
+            tally,
+        );
         Ok(())
     }
 
     pub(super) async fn comparisons(&mut self) -> Result<(), Error> {
-        for row in self.tx.all(doubted_comparisons(self.account(), self.ago(DISCONTINUED_AFTER))).await? {
+        for row in self
+            .tx
+            .all(doubted_comparisons(
+                self.account(),
+                self.ago(DISCONTINUED_AFTER),
+            ))
+            .await?
+        {
             let items = Items::Comparison(row.scope);
-            self.add(ConcernKind::Differences, items.clone(), Tally::of(row.differences, row.differed_at));
-            self.add(ConcernKind::FailedComparison, items, Tally::of(1, row.failed_at));
+            self.add(
+                ConcernKind::Differences,
+                items.clone(),
+                Tally::of(row.differences, row.differed_at),
+            );
+            self.add(
+                ConcernKind::FailedComparison,
+                items,
+                Tally::of(1, row.failed_at),
+            );
         }
         Ok(())
     }

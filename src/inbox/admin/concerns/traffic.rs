@@ -42,15 +42,34 @@ rows! {
 
 impl Inspection<'_> {
     pub(super) async fn refusals(&mut self) -> Result<(), Error> {
-        let mut accounts = self.tx.all(refused_accounts(self.account(), self.ago(RECENTLY))).await?;
+        let mut accounts = self
+            .tx
+            .all(refused_accounts(self.account(), self.ago(RECENTLY)))
+            .await?;
         let since = self.ago(JUST_NOW);
-        if self.account.is_none() && !self.tx.all(any_stray_request_of_a_provider(since)).await?.is_empty() {
-            accounts.push(AccountSince { scope: Scope::new(""), since });
+        if self.account.is_none()
+            && !self
+                .tx
+                .all(any_stray_request_of_a_provider(since))
+                .await?
+                .is_empty()
+        {
+            accounts.push(AccountSince {
+                scope: Scope::new(""),
+                since,
+            });
         }
         for AccountSince { scope, since } in accounts {
-            let tally = self.tx.one(count_refusals(&scope, since, COUNT_LIMIT)).await?;
-            let filter = Filter::new().provider(scope.provider()).environment(scope.environment());
-            let filter = filter.account(scope.account().unwrap_or_default()).since(since);
+            let tally = self
+                .tx
+                .one(count_refusals(&scope, since, COUNT_LIMIT))
+                .await?;
+            let filter = Filter::new()
+                .provider(scope.provider())
+                .environment(scope.environment());
+            let filter = filter
+                .account(scope.account().unwrap_or_default())
+                .since(since);
             self.add(ConcernKind::Refusals, Items::Refusals(filter), tally);
         }
         Ok(())
@@ -58,32 +77,69 @@ impl Inspection<'_> {
 
     pub(super) async fn silence(&mut self) -> Result<(), Error> {
         let (account, now) = (self.account(), self.tx.now());
-        let silent = silent_accounts(account, now, LEARNT_AFTER, SHORTEST_SILENCE, SHORTEST_SILENCE_WHILE_LEARNING);
+        let silent = silent_accounts(
+            account,
+            now,
+            LEARNT_AFTER,
+            SHORTEST_SILENCE,
+            SHORTEST_SILENCE_WHILE_LEARNING,
+        );
         for AccountSince { scope, since } in self.tx.all(silent).await? {
-            self.add(ConcernKind::Silence, Items::Account(scope), Tally::of(1, Some(since)));
+            self.add(
+                ConcernKind::Silence,
+                Items::Account(scope),
+                Tally::of(1, Some(since)),
+            );
         }
         Ok(())
     }
 
     pub(super) async fn lookalikes(&mut self) -> Result<(), Error> {
-        let tally = self.tx.one(count_lookalikes(self.account(), COUNT_LIMIT)).await?;
-        self.add(ConcernKind::Lookalikes, Items::Events(self.filter().with_lookalikes()), tally);
+        let tally = self
+            .tx
+            .one(count_lookalikes(self.account(), COUNT_LIMIT))
+            .await?;
+        self.add(
+            ConcernKind::Lookalikes,
+            Items::Events(self.filter().with_lookalikes()),
+            tally,
+        );
         Ok(())
     }
 
     pub(super) async fn overlooked_events(&mut self) -> Result<(), Error> {
         for (kind, environment, start) in [
-            (ConcernKind::UnroutedMoney, Environment::Production, Timestamp::MIN),
-            (ConcernKind::TestEvents, Environment::Sandbox, self.ago(RECENTLY)),
+            (
+                ConcernKind::UnroutedMoney,
+                Environment::Production,
+                Timestamp::MIN,
+            ),
+            (
+                ConcernKind::TestEvents,
+                Environment::Sandbox,
+                self.ago(RECENTLY),
+            ),
         ] {
             let counts = count_overlooked(self.account(), COUNT_LIMIT, environment, start);
             for ProviderTally { provider, tally } in self.tx.all(counts).await? {
-                let filter = self.filter().provider(&provider.0).environment(environment).overlooked();
-                // Events that a filter passes over on purpose keep coming, so a case is an account and a name.
-                let sorts = self.tx.one(count_overlooked_sorts(self.account(), provider)).await?;
-                if let Some(concern) = self.add(kind, Items::Events(filter.since(tally.since.unwrap_or(start))), tally)
-                {
-                    (concern.cases, concern.latest) = (sorts.amount, sorts.latest.filter(|_| kind.has_cases()));
+                let filter = self
+                    .filter()
+                    .provider(&provider.0)
+                    .environment(environment)
+                    .overlooked();
+                // Events that a filter passes over on purpose keep coming, so a case is an account
+                // and a name.
+                let sorts = self
+                    .tx
+                    .one(count_overlooked_sorts(self.account(), provider))
+                    .await?;
+                if let Some(concern) = self.add(
+                    kind,
+                    Items::Events(filter.since(tally.since.unwrap_or(start))),
+                    tally,
+                ) {
+                    (concern.cases, concern.latest) =
+                        (sorts.amount, sorts.latest.filter(|_| kind.has_cases()));
                 }
             }
         }

@@ -14,9 +14,12 @@ use super::readiness::{Reader, await_reading, has_payments};
 use crate::delivery::Scope;
 use crate::inbox::ledger::batch::names;
 use crate::inbox::{
-    CompareError, Comparison, Discrepancy, Inbox, Listed, NewEvent, PaymentId, PollError, Poller, Question,
+    CompareError, Comparison, Discrepancy, Inbox, Listed, NewEvent, PaymentId, PollError, Poller,
+    Question,
 };
-use crate::payments::{Attention, Basis, Evidence, Groups, Mapping, PaymentKind, PaymentLink, PaymentState};
+use crate::payments::{
+    Attention, Basis, Evidence, Groups, Mapping, PaymentKind, PaymentLink, PaymentState,
+};
 use crate::util::{BoxFuture, Escaped};
 
 /// A list that lacks more than this is not explained by its edges.
@@ -65,11 +68,15 @@ struct Case {
 
 /// A type-erased [`Poller::confirm`].
 pub(crate) trait Witness: Sync {
-    fn ask<'a>(&'a self, question: &'a Question) -> BoxFuture<'a, Result<Vec<NewEvent>, PollError>>;
+    fn ask<'a>(&'a self, question: &'a Question)
+    -> BoxFuture<'a, Result<Vec<NewEvent>, PollError>>;
 }
 
 impl<P: Poller> Witness for P {
-    fn ask<'a>(&'a self, question: &'a Question) -> BoxFuture<'a, Result<Vec<NewEvent>, PollError>> {
+    fn ask<'a>(
+        &'a self,
+        question: &'a Question,
+    ) -> BoxFuture<'a, Result<Vec<NewEvent>, PollError>> {
         Box::pin(self.confirm(question))
     }
 }
@@ -82,7 +89,11 @@ pub(super) struct Questions<'a> {
 
 impl<'a> Questions<'a> {
     pub(super) fn new(witness: &'a dyn Witness) -> Self {
-        Self { witness, asked: 0, failures_in_a_row: 0 }
+        Self {
+            witness,
+            asked: 0,
+            failures_in_a_row: 0,
+        }
     }
 
     pub(super) fn remain(&self) -> bool {
@@ -93,14 +104,19 @@ impl<'a> Questions<'a> {
     pub(super) async fn ask(&mut self, question: &Question) -> Option<Vec<NewEvent>> {
         self.asked += 1;
         let answers = self.witness.ask(question).await;
-        self.failures_in_a_row = if answers.is_ok() { 0 } else { self.failures_in_a_row + 1 };
+        self.failures_in_a_row = if answers.is_ok() {
+            0
+        } else {
+            self.failures_in_a_row + 1
+        };
         let warn = |error: &PollError| tracing::warn!(error = %Escaped(&error.to_string()), "could not ask about a payment that differs");
         answers.inspect_err(warn).ok()
     }
 }
 
 impl<'a> Comparer<'a> {
-    /// `None` if there is nothing to compare, as when a provider whose payments are not mapped is backfilled.
+    /// `None` if there is nothing to compare, as when a provider whose payments are not mapped is
+    /// backfilled.
     pub(crate) async fn begin(
         inbox: &'a Inbox,
         scope: &'a Scope,
@@ -109,11 +125,17 @@ impl<'a> Comparer<'a> {
     ) -> Result<Option<Self>, CompareError> {
         let has_payments = has_payments(inbox, scope).await?;
         let mapping = match inbox.0.ledger.mapping(scope) {
-            _ if aim == Aim::Look && !has_payments => return Err(CompareError::NoPayments(scope.clone())),
+            _ if aim == Aim::Look && !has_payments => {
+                return Err(CompareError::NoPayments(scope.clone()));
+            }
             Some(Ok(mapping)) => mapping,
             _ if !has_payments => return Ok(None),
             Some(Err(problem)) => return Err(CompareError::NoMapping(problem)),
-            None => return Err(CompareError::NoMapping("this process has no mapping for them".to_owned())),
+            None => {
+                return Err(CompareError::NoMapping(
+                    "this process has no mapping for them".to_owned(),
+                ));
+            }
         };
         if aim == Aim::Look {
             // Better now than after a long list.
@@ -143,17 +165,26 @@ impl<'a> Comparer<'a> {
     }
 
     /// Takes a page's items, before they are stored.
-    pub(crate) async fn add(&mut self, items: &[Listed], observer: &mut dyn Observer) -> Result<(), CompareError> {
+    pub(crate) async fn add(
+        &mut self,
+        items: &[Listed],
+        observer: &mut dyn Observer,
+    ) -> Result<(), CompareError> {
         let mut read = Vec::new();
         for item in items.iter().filter(|item| item.event.scope == *self.scope) {
-            match self.evidence(&item.event, item.asked_at).filter(|_| item.is_readable) {
+            match self
+                .evidence(&item.event, item.asked_at)
+                .filter(|_| item.is_readable)
+            {
                 Some(evidence) => read.extend(evidence.into_iter().map(|one| (item, one))),
                 None => self.found.unreadable += 1,
             }
         }
         let Some(listed) = &mut self.listed else {
             for pair in events::pairs(self.inbox, self.scope, &self.mapping, read).await? {
-                self.found.count(&pair, false).inspect(|discrepancy| observer.differs(discrepancy));
+                self.found
+                    .count(&pair, false)
+                    .inspect(|discrepancy| observer.differs(discrepancy));
             }
             return Ok(());
         };
@@ -163,8 +194,14 @@ impl<'a> Comparer<'a> {
         for ((item, evidence), names) in read.iter().zip(own_names) {
             let ours: BTreeSet<_> = names.iter().filter_map(|name| holders.get(name)).collect();
             let names = names.iter().map(|name| name.as_bytes().to_vec());
-            let links: Vec<_> = names.chain(ours.iter().map(|id| id.0.to_le_bytes().to_vec())).collect();
-            listed.add(&links, evidence, (self.aim == Aim::Mend && !item.has_webhook()).then_some(&item.event))?;
+            let links: Vec<_> = names
+                .chain(ours.iter().map(|id| id.0.to_le_bytes().to_vec()))
+                .collect();
+            listed.add(
+                &links,
+                evidence,
+                (self.aim == Aim::Mend && !item.has_webhook()).then_some(&item.event),
+            )?;
         }
         Ok(())
     }
@@ -176,13 +213,19 @@ impl<'a> Comparer<'a> {
         kinds: &[PaymentKind],
         observer: &mut dyn Observer,
     ) -> Result<Comparison, CompareError> {
-        let Some(mut listed) = self.listed.take() else { return Ok(self.found) };
+        let Some(mut listed) = self.listed.take() else {
+            return Ok(self.found);
+        };
         self.await_reading().await?;
         if listed.has_answers() {
             self.store_answers(&mut listed, observer).await?;
         }
         while let Some(batch) = listed.next_batch()? {
-            let cases = batch.into_iter().map(|(theirs, _)| Case { theirs, is_listed: true, was_asked: false });
+            let cases = batch.into_iter().map(|(theirs, _)| Case {
+                theirs,
+                is_listed: true,
+                was_asked: false,
+            });
             self.judge(cases.collect(), observer).await?;
         }
         self.judge_mended(observer).await?;
@@ -190,7 +233,10 @@ impl<'a> Comparer<'a> {
         self.judge_mended(observer).await?;
         // What has been mended should not be a concern until the next day.
         if self.aim == Aim::Mend {
-            self.inbox.db().write(|now| super::repeat_doubted_comparison(self.scope, now)).await?;
+            self.inbox
+                .db()
+                .write(|now| super::repeat_doubted_comparison(self.scope, now))
+                .await?;
         }
         Ok(self.found)
     }
@@ -213,12 +259,22 @@ impl<'a> Comparer<'a> {
             batch.retain(|(_, answers)| !answers.is_empty());
             let theirs: Vec<_> = batch.iter().map(|(theirs, _)| theirs).collect();
             let pairs = Box::pin(ours::pairs(self.inbox.db(), self.scope, &theirs)).await?;
-            // If an item has changed meanwhile, both its states are here. The API is then asked instead.
-            let is_steady = |theirs: &Theirs| theirs.evidence.iter().all(|one| one.asked_at() == Some(self.began));
+            // If an item has changed meanwhile, both its states are here. The API is then asked
+            // instead.
+            let is_steady = |theirs: &Theirs| {
+                theirs
+                    .evidence
+                    .iter()
+                    .all(|one| one.asked_at() == Some(self.began))
+            };
             let mut events = Vec::new();
             for ((theirs, answers), (pair, _)) in batch.into_iter().zip(pairs) {
                 if pair.is_news() && is_steady(&theirs) {
-                    events.extend(answers.into_iter().map(|answer| answer.into_event(self.scope)));
+                    events.extend(
+                        answers
+                            .into_iter()
+                            .map(|answer| answer.into_event(self.scope)),
+                    );
                 }
             }
             let count = events.len() as u64;
@@ -229,40 +285,69 @@ impl<'a> Comparer<'a> {
     }
 
     async fn await_reading(&self) -> Result<(), CompareError> {
-        let reader = if self.aim == Aim::Mend { Reader::ThisProcessToo } else { Reader::Another };
+        let reader = if self.aim == Aim::Mend {
+            Reader::ThisProcessToo
+        } else {
+            Reader::Another
+        };
         Box::pin(await_reading(self.inbox, self.scope, reader)).await
     }
 
     /// `None` if the event cannot be read.
     fn evidence(&self, event: &NewEvent, asked_at: Timestamp) -> Option<Vec<Evidence>> {
-        if event.identity.event().is_some_and(|name| self.mapping.ignored_events.contains(&name)) {
+        if event
+            .identity
+            .event()
+            .is_some_and(|name| self.mapping.ignored_events.contains(&name))
+        {
             return Some(Vec::new());
         }
         let reports = self.mapping.reports(&event.payload).ok()?.into_iter();
-        Some(reports.map(|report| Evidence::new(report, Basis::Answer(asked_at))).collect())
+        Some(
+            reports
+                .map(|report| Evidence::new(report, Basis::Answer(asked_at)))
+                .collect(),
+        )
     }
 
-    async fn judge(&mut self, mut cases: Vec<Case>, observer: &mut dyn Observer) -> Result<(), CompareError> {
+    async fn judge(
+        &mut self,
+        mut cases: Vec<Case>,
+        observer: &mut dyn Observer,
+    ) -> Result<(), CompareError> {
         // A case that has been asked about comes round once more.
         while !cases.is_empty() {
             let theirs: Vec<_> = cases.iter().map(|case| &case.theirs).collect();
             let pairs = Box::pin(ours::pairs(self.inbox.db(), self.scope, &theirs)).await?;
             for (mut case, (pair, ours)) in std::mem::take(&mut cases).into_iter().zip(pairs) {
-                ours.iter().for_each(|ours| _ = self.matched.insert(ours.id));
+                ours.iter()
+                    .for_each(|ours| _ = self.matched.insert(ours.id));
                 let (ours, twins) = (ours.first(), ours.iter().skip(1));
                 // The list may be older than a webhook that came while it was read.
                 let is_worth_asking = self.aim == Aim::Mend
                     || pair.is_unclear_there()
                     || ours.is_some_and(|ours| ours.changed_at >= self.began);
-                if (pair.difference().is_some() && is_worth_asking || pair.has_uncertain_refund) && !case.was_asked {
-                    let stated =
-                        PaymentState::of(self.scope, case.theirs.kind, &Vec::from_iter(&case.theirs.evidence), None);
+                if (pair.difference().is_some() && is_worth_asking || pair.has_uncertain_refund)
+                    && !case.was_asked
+                {
+                    let stated = PaymentState::of(
+                        self.scope,
+                        case.theirs.kind,
+                        &Vec::from_iter(&case.theirs.evidence),
+                        None,
+                    );
                     if self.ask(&mut case, stated).await? == Some(true) {
-                        if self.aim == Aim::Mend { &mut self.mended } else { &mut cases }.push(case);
+                        if self.aim == Aim::Mend {
+                            &mut self.mended
+                        } else {
+                            &mut cases
+                        }
+                        .push(case);
                         continue;
                     }
                 }
-                let is_overruled = ours.is_some_and(|ours| ours.state.attention().contains(&Attention::Overruled));
+                let is_overruled =
+                    ours.is_some_and(|ours| ours.state.attention().contains(&Attention::Overruled));
                 self.found.overruled += u64::from(is_overruled && pair.difference().is_none());
                 if case.is_listed || pair.difference().is_some() {
                     self.record(&pair, case.was_asked, observer);
@@ -271,7 +356,11 @@ impl<'a> Comparer<'a> {
                 }
                 // What we have as two payments, and the provider as one, has been booked twice.
                 for twin in twins.filter(|twin| twin.has_paid()) {
-                    self.record(&Pair::of_ours_alone(twin.id, &twin.state), case.was_asked, observer);
+                    self.record(
+                        &Pair::of_ours_alone(twin.id, &twin.state),
+                        case.was_asked,
+                        observer,
+                    );
                 }
             }
         }
@@ -281,10 +370,13 @@ impl<'a> Comparer<'a> {
 
     fn record(&mut self, pair: &Pair, was_asked: bool, observer: &mut dyn Observer) {
         self.found.add_up(pair);
-        self.found.count(pair, was_asked).inspect(|discrepancy| observer.differs(discrepancy));
+        self.found
+            .count(pair, was_asked)
+            .inspect(|discrepancy| observer.differs(discrepancy));
     }
 
-    /// Goes through our payments of the span. The provider may count one that its list lacks to another span.
+    /// Goes through our payments of the span. The provider may count one that its list lacks to
+    /// another span.
     async fn look_for_unlisted(
         &mut self,
         span: Range<Timestamp>,
@@ -294,7 +386,9 @@ impl<'a> Comparer<'a> {
         let mut after = (span.start, PaymentId(0));
         loop {
             let rows = ours::paid_after(self.inbox.db(), self.scope, after, span.end).await?;
-            let Some(last) = rows.last() else { return Ok(()) };
+            let Some(last) = rows.last() else {
+                return Ok(());
+            };
             after = (last.paid_at.unwrap_or(span.end), last.id);
             for row in &rows {
                 if !self.matched.insert(row.id) {
@@ -317,9 +411,22 @@ impl<'a> Comparer<'a> {
     ) -> Result<(), CompareError> {
         let mut was_asked = false;
         if self.questions.remain() {
-            let evidence = ours::reports(self.inbox.db(), &[id]).await?.remove(&id).unwrap_or_default();
-            let (ours, theirs) = (evidence.len(), Theirs { kind: state.kind(), evidence });
-            let mut case = Case { theirs, is_listed: false, was_asked: false };
+            let evidence = ours::reports(self.inbox.db(), &[id])
+                .await?
+                .remove(&id)
+                .unwrap_or_default();
+            let (ours, theirs) = (
+                evidence.len(),
+                Theirs {
+                    kind: state.kind(),
+                    evidence,
+                },
+            );
+            let mut case = Case {
+                theirs,
+                is_listed: false,
+                was_asked: false,
+            };
             let is_known = self.ask(&mut case, state.clone()).await?;
             case.theirs.evidence.drain(..ours);
             match is_known {
@@ -335,17 +442,37 @@ impl<'a> Comparer<'a> {
         Ok(())
     }
 
-    /// Adds the API's word to a case. Returns whether it knows the payment, or `None` if it could not be asked.
-    async fn ask(&mut self, case: &mut Case, stated: PaymentState) -> Result<Option<bool>, CompareError> {
+    /// Adds the API's word to a case. Returns whether it knows the payment, or `None` if it could
+    /// not be asked.
+    async fn ask(
+        &mut self,
+        case: &mut Case,
+        stated: PaymentState,
+    ) -> Result<Option<bool>, CompareError> {
         if !self.questions.remain() {
             return Ok(None);
         }
-        let links: BTreeSet<_> = case.theirs.evidence.iter().flat_map(Evidence::links).collect();
-        let (question, asked_at) = (Question::new(stated, case.theirs.evidence.clone()), self.inbox.db().now().await?);
-        let Some(mut answers) = self.questions.ask(&question).await else { return Ok(None) };
+        let links: BTreeSet<_> = case
+            .theirs
+            .evidence
+            .iter()
+            .flat_map(Evidence::links)
+            .collect();
+        let (question, asked_at) = (
+            Question::new(stated, case.theirs.evidence.clone()),
+            self.inbox.db().now().await?,
+        );
+        let Some(mut answers) = self.questions.ask(&question).await else {
+            return Ok(None);
+        };
         answers.retain(|answer| answer.scope == *self.scope);
-        let evidence: Option<Vec<_>> = answers.iter().map(|answer| self.evidence(answer, asked_at)).collect();
-        let Some(evidence) = evidence.map(|evidence| evidence.concat()) else { return Ok(None) };
+        let evidence: Option<Vec<_>> = answers
+            .iter()
+            .map(|answer| self.evidence(answer, asked_at))
+            .collect();
+        let Some(evidence) = evidence.map(|evidence| evidence.concat()) else {
+            return Ok(None);
+        };
         case.was_asked = true;
         // Asked by a reference, an API may tell of another payment of the same order.
         let evidence = joined_with(links, case.theirs.kind, evidence);
@@ -361,10 +488,18 @@ impl<'a> Comparer<'a> {
 }
 
 /// The evidence that is of the payment with these links.
-fn joined_with(links: BTreeSet<PaymentLink>, kind: PaymentKind, mut evidence: Vec<Evidence>) -> Vec<Evidence> {
+fn joined_with(
+    links: BTreeSet<PaymentLink>,
+    kind: PaymentKind,
+    mut evidence: Vec<Evidence>,
+) -> Vec<Evidence> {
     evidence.retain(|one| one.report.payment_kind() == kind);
     let mut groups = Groups::new();
     groups.add(links);
     evidence.iter().for_each(|one| groups.add(one.links()));
-    (1..).zip(evidence).filter(|(index, _)| groups.first_of(*index) == 0).map(|(_, one)| one).collect()
+    (1..)
+        .zip(evidence)
+        .filter(|(index, _)| groups.first_of(*index) == 0)
+        .map(|(_, one)| one)
+        .collect()
 }

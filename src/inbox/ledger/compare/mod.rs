@@ -1,7 +1,9 @@
-//! Compares the stored payments with what a provider lists, and keeps the last result of a daily comparison.
+//! Compares the stored payments with what a provider lists, and keeps the last result of a daily
+//! comparison.
 //!
-//! The API clients read the lists. Here their items are grouped into payments, on disk if there are many, and each is
-//! judged against ours. Those of ours that no item named are then looked for one by one.
+//! The API clients read the lists. Here their items are grouped into payments, on disk if there are
+//! many, and each is judged against ours. Those of ours that no item named are then looked for one
+//! by one.
 
 #[cfg(feature = "api")]
 mod comparer;
@@ -51,7 +53,10 @@ statements! {
 
 impl FromRow for StoredComparison {
     fn from_row(row: &Row) -> Result<Self, Error> {
-        Ok(Self { scope: columns::scope(row)?, run: from_json(&row.get::<String>("result")?, "comparison")? })
+        Ok(Self {
+            scope: columns::scope(row)?,
+            run: from_json(&row.get::<String>("result")?, "comparison")?,
+        })
     }
 }
 
@@ -121,14 +126,15 @@ impl Discrepancy {
         self.there.as_ref()
     }
 
-    /// Whether the API was asked about this very payment. If not, one that is missing there may only lie outside the
-    /// provider's idea of the span.
+    /// Whether the API was asked about this very payment. If not, one that is missing there may
+    /// only lie outside the provider's idea of the span.
     pub fn was_asked(&self) -> bool {
         self.was_asked
     }
 }
 
-/// What one side has of a payment. The values are those of a [`PaymentState`](crate::payments::PaymentState).
+/// What one side has of a payment. The values are those of a
+/// [`PaymentState`](crate::payments::PaymentState).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Side {
     meaning: Option<Meaning>,
@@ -220,7 +226,8 @@ impl Sum {
         self.paid
     }
 
-    /// What has been refunded of those whose refunds the provider's list states. `None` if it states none.
+    /// What has been refunded of those whose refunds the provider's list states. `None` if it
+    /// states none.
     pub fn refunded(&self) -> Option<Money> {
         self.refunded
     }
@@ -264,13 +271,14 @@ impl Comparison {
         self.unreadable
     }
 
-    /// How many of your payments the list lacks, although the API has them as you do. The totals leave them out.
+    /// How many of your payments the list lacks, although the API has them as you do. The totals
+    /// leave them out.
     pub fn outside(&self) -> u64 {
         self.outside
     }
 
-    /// How many agree because the API's word has [overruled](crate::payments::Attention::Overruled) a webhook, which
-    /// nobody has accepted yet.
+    /// How many agree because the API's word has [overruled](crate::payments::Attention::Overruled)
+    /// a webhook, which nobody has accepted yet.
     pub fn overruled(&self) -> u64 {
         self.overruled
     }
@@ -338,8 +346,8 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`Database`](crate::inbox::ErrorKind::Database) or [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database
-    /// fails.
+    /// [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn comparisons(&self) -> Result<Vec<StoredComparison>, Error> {
         self.db().browse(comparisons()).await
     }

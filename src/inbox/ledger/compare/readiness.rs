@@ -1,4 +1,5 @@
-//! Whether the stored payments hold all that the stored events say, and why else there may be no comparison.
+//! Whether the stored payments hold all that the stored events say, and why else there may be no
+//! comparison.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -25,7 +26,8 @@ statements! {
 }
 
 rows! {
-    /// The front of a backlog. As that is read, this moves on to later events, and in the end it shrinks.
+    /// The front of a backlog. As that is read, this moves on to later events, and in the end it
+    /// shrinks.
     #[derive(Default)]
     struct Unread {
         count: u64,
@@ -43,19 +45,35 @@ pub(super) enum Reader {
 /// Whether a consumer of payments has this scope's events read.
 pub(super) async fn has_payments(inbox: &Inbox, scope: &Scope) -> Result<bool, Error> {
     let (routing, _) = inbox.0.router.read(inbox.db()).await?;
-    Ok(routing.subscriptions_of(&Feed::reader()).any(|own| own.has_scope(scope) && !own.events.is_empty()))
+    Ok(routing
+        .subscriptions_of(&Feed::reader())
+        .any(|own| own.has_scope(scope) && !own.events.is_empty()))
 }
 
 /// Returns once the events that have been stored so far have been read.
-pub(super) async fn await_reading(inbox: &Inbox, scope: &Scope, by: Reader) -> Result<(), CompareError> {
-    let Some(last) = inbox.db().read(last_event_id()).await?.pop() else { return Ok(()) };
+pub(super) async fn await_reading(
+    inbox: &Inbox,
+    scope: &Scope,
+    by: Reader,
+) -> Result<(), CompareError> {
+    let Some(last) = inbox.db().read(last_event_id()).await?.pop() else {
+        return Ok(());
+    };
     let (mut fewest, mut reached, mut progressed_at) = (u64::MAX, None, Instant::now());
-    let patience = if by == Reader::Another { PATIENCE } else { PATIENCE_FOR_LEASES };
+    let patience = if by == Reader::Another {
+        PATIENCE
+    } else {
+        PATIENCE_FOR_LEASES
+    };
     loop {
         let (routing, _) = inbox.0.router.read(inbox.db()).await?;
         let queue = Queue::of(&Feed::reader(), scope);
-        let Unread { count, furthest } =
-            inbox.db().browse(unread_events(queue, last, BATCH)).await?.pop().unwrap_or_default();
+        let Unread { count, furthest } = inbox
+            .db()
+            .browse(unread_events(queue, last, BATCH))
+            .await?
+            .pop()
+            .unwrap_or_default();
         // A reader that is catching up has yet to be given its jobs.
         if count == 0 && !routing.is_catching_up(&Feed::reader()) {
             return Ok(());
@@ -66,7 +84,11 @@ pub(super) async fn await_reading(inbox: &Inbox, scope: &Scope, by: Reader) -> R
         }
         if by == Reader::ThisProcessToo {
             // This process may lack the mappings of other providers.
-            let reader = reader(inbox, scope.environment(), BTreeSet::from([scope.provider().to_owned()]));
+            let reader = reader(
+                inbox,
+                scope.environment(),
+                BTreeSet::from([scope.provider().to_owned()]),
+            );
             Box::pin(reader.only_for(scope.provider()).run_until_idle()).await?;
         }
         sleep(LOOK_EVERY).await;

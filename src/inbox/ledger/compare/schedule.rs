@@ -42,7 +42,10 @@ rows! {
 
 impl ScheduleRow {
     fn last(&self) -> Result<Option<Run>, Error> {
-        self.result.as_deref().map(|json| from_json(json, "comparison")).transpose()
+        self.result
+            .as_deref()
+            .map(|json| from_json(json, "comparison"))
+            .transpose()
     }
 }
 
@@ -53,7 +56,11 @@ pub(crate) async fn compare_daily<Fut: Future<Output = Result<Comparison, String
     compare: impl Fn(Range<Timestamp>) -> Fut,
     shutdown: impl Future,
 ) {
-    let (lease, provider, account) = (columns::token(), Escaped(scope.provider()), telemetry::account(scope));
+    let (lease, provider, account) = (
+        columns::token(),
+        Escaped(scope.provider()),
+        telemetry::account(scope),
+    );
     let work = async {
         let _reset = ResetGauges(scope);
         loop {
@@ -68,7 +75,13 @@ pub(crate) async fn compare_daily<Fut: Future<Output = Result<Comparison, String
         _ = shutdown => {}
     }
     // Failing this, the next replica waits for the lease to end.
-    let _ = within(Duration::from_secs(1), inbox.db().write(|now| give_back_comparison(scope, lease, now))).await;
+    let _ = within(
+        Duration::from_secs(1),
+        inbox
+            .db()
+            .write(|now| give_back_comparison(scope, lease, now)),
+    )
+    .await;
 }
 
 async fn run_if_due<Fut: Future<Output = Result<Comparison, String>>>(
@@ -81,18 +94,43 @@ async fn run_if_due<Fut: Future<Output = Result<Comparison, String>>>(
         return Ok(());
     }
     let _turn = inbox.0.ledger.comparison_turn.lock().await;
-    let Some(span) = take_lease(inbox, scope, lease).await? else { return Ok(()) };
+    let Some(span) = take_lease(inbox, scope, lease).await? else {
+        return Ok(());
+    };
     let outcome = tokio::select! {
         outcome = compare(span.clone()) => outcome,
         () = hold(inbox, scope, lease) => return Ok(()),
     };
-    let mut run = Run { span, ended_at: within(PATIENCE, inbox.db().now()).await?, outcome };
+    let mut run = Run {
+        span,
+        ended_at: within(PATIENCE, inbox.db().now()).await?,
+        outcome,
+    };
     // A redaction would not find them here.
-    run.outcome.iter_mut().flat_map(|found| &mut found.first_differences).for_each(|one| one.reference = None);
-    let due_at = later(run.span.end, if run.outcome.is_ok() { DAY } else { AFTER_FAILURE });
-    let differences = run.outcome.as_ref().ok().map(|found| found.differences + found.unreadable);
-    within(PATIENCE, inbox.db().write(|now| end_comparison(scope, lease, due_at, to_json(&run), differences, now)))
-        .await?;
+    run.outcome
+        .iter_mut()
+        .flat_map(|found| &mut found.first_differences)
+        .for_each(|one| one.reference = None);
+    let due_at = later(
+        run.span.end,
+        if run.outcome.is_ok() {
+            DAY
+        } else {
+            AFTER_FAILURE
+        },
+    );
+    let differences = run
+        .outcome
+        .as_ref()
+        .ok()
+        .map(|found| found.differences + found.unreadable);
+    within(
+        PATIENCE,
+        inbox
+            .db()
+            .write(|now| end_comparison(scope, lease, due_at, to_json(&run), differences, now)),
+    )
+    .await?;
     run.set_gauges(scope);
     run.log(scope);
     Ok(())
@@ -106,23 +144,41 @@ async fn is_due(inbox: &Inbox, scope: &Scope) -> Result<bool, Error> {
         row.last()?.inspect(|last| last.set_gauges(scope));
         return Ok(row.due_at <= now);
     }
-    let earliest = db.report(|_| first_event_time_of(scope)).await?.pop().map_or(now, |first| first.min(now));
-    within(PATIENCE, db.write(|_| add_comparison(scope, earliest))).await.map(|_| true)
+    let earliest = db
+        .report(|_| first_event_time_of(scope))
+        .await?
+        .pop()
+        .map_or(now, |first| first.min(now));
+    within(PATIENCE, db.write(|_| add_comparison(scope, earliest)))
+        .await
+        .map(|_| true)
 }
 
 /// The span to compare, unless another replica has begun it.
-async fn take_lease(inbox: &Inbox, scope: &Scope, lease: i64) -> Result<Option<Range<Timestamp>>, Error> {
+async fn take_lease(
+    inbox: &Inbox,
+    scope: &Scope,
+    lease: i64,
+) -> Result<Option<Range<Timestamp>>, Error> {
     let leased = async {
         let mut tx = inbox.db().begin(Purpose::Write).await?;
         let now = tx.now();
-        let row = tx.all(lease_comparison(scope, now, lease, later(now, LEASE_TIME))).await?.pop();
+        let row = tx
+            .all(lease_comparison(scope, now, lease, later(now, LEASE_TIME)))
+            .await?
+            .pop();
         tx.commit().await.map(|()| row.map(|row| (row, now)))
     };
-    let Some((row, now)) = within(PATIENCE, leased).await? else { return Ok(None) };
-    Ok(Some(start(row.last()?.as_ref(), now).max(row.earliest)..now))
+    let Some((row, now)) = within(PATIENCE, leased).await? else {
+        return Ok(None);
+    };
+    Ok(Some(
+        start(row.last()?.as_ref(), now).max(row.earliest)..now,
+    ))
 }
 
-/// A span that did not agree is compared again, so that a difference does not end just by growing old.
+/// A span that did not agree is compared again, so that a difference does not end just by growing
+/// old.
 fn start(last: Option<&Run>, now: Timestamp) -> Timestamp {
     let before = |time: Timestamp, span: Duration| time.saturating_sub(span).unwrap_or(time);
     let start = match last {
@@ -137,8 +193,13 @@ fn start(last: Option<&Run>, now: Timestamp) -> Timestamp {
 async fn hold(inbox: &Inbox, scope: &Scope, lease: i64) {
     loop {
         sleep(LOOK_EVERY).await;
-        let renewed =
-            within(PATIENCE, inbox.db().write(|now| renew_comparison(scope, lease, later(now, LEASE_TIME)))).await;
+        let renewed = within(
+            PATIENCE,
+            inbox
+                .db()
+                .write(|now| renew_comparison(scope, lease, later(now, LEASE_TIME))),
+        )
+        .await;
         if renewed.is_ok_and(|rows| rows.is_empty()) {
             return;
         }
@@ -151,12 +212,20 @@ fn later(time: Timestamp, span: Duration) -> Timestamp {
 
 impl Run {
     fn log(&self, scope: &Scope) {
-        let (provider, account, since) = (Escaped(scope.provider()), telemetry::account(scope), self.span.start);
+        let (provider, account, since) = (
+            Escaped(scope.provider()),
+            telemetry::account(scope),
+            self.span.start,
+        );
         match &self.outcome {
             Ok(found) if found.agrees() => {
                 tracing::info!(%provider, account, %since, payments = found.compared, "the payments agree with the provider's");
             }
-            &Ok(Comparison { differences, unreadable, .. }) => {
+            &Ok(Comparison {
+                differences,
+                unreadable,
+                ..
+            }) => {
                 let advice = "see `payments comparisons`";
                 tracing::error!(%provider, account, %since, differences, unreadable, "the payments differ from the provider's; {advice}");
             }
@@ -168,7 +237,11 @@ impl Run {
 
     /// Every replica sets them, so that all agree.
     fn set_gauges(&self, scope: &Scope) {
-        let differences = self.outcome.as_ref().ok().map(|found| found.differences + found.unreadable);
+        let differences = self
+            .outcome
+            .as_ref()
+            .ok()
+            .map(|found| found.differences + found.unreadable);
         telemetry::comparison_gauges(scope, Some(self.ended_at), differences);
     }
 }
@@ -189,10 +262,20 @@ mod tests {
     #[test]
     fn a_span_reaches_back_to_what_has_not_agreed() {
         let day = |number: u32| later(Timestamp::UNIX_EPOCH, DAY * number);
-        let run = |outcome| Run { span: day(100)..day(103), ended_at: day(103), outcome };
-        let differing = run(Ok(Comparison { differences: 1, ..Comparison::default() }));
+        let run = |outcome| Run {
+            span: day(100)..day(103),
+            ended_at: day(103),
+            outcome,
+        };
+        let differing = run(Ok(Comparison {
+            differences: 1,
+            ..Comparison::default()
+        }));
         assert_eq!(start(None, day(104)), day(101));
-        assert_eq!(start(Some(&run(Ok(Comparison::default()))), day(110)), day(101));
+        assert_eq!(
+            start(Some(&run(Ok(Comparison::default()))), day(110)),
+            day(101)
+        );
         assert_eq!(start(Some(&differing), day(104)), day(100));
         assert_eq!(start(Some(&run(Err(String::new()))), day(104)), day(100));
         assert_eq!(start(Some(&differing), day(140)), day(112));

@@ -1,4 +1,5 @@
-//! Collections that take the same memory however large they grow, by keeping their content in a temporary file.
+//! Collections that take the same memory however large they grow, by keeping their content in a
+//! temporary file.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -24,13 +25,14 @@ impl Scratch {
     }
 
     pub(super) fn append(&mut self, record: &[&[u8]]) -> io::Result<()> {
-        record.iter().for_each(|part| self.tail.extend_from_slice(part));
+        record
+            .iter()
+            .for_each(|part| self.tail.extend_from_slice(part));
         if self.tail.len() < IN_MEMORY || self.has_no_folder {
             return Ok(());
         }
         if self.file.is_none() {
-            let warn =
-                |error: &_| tracing::warn!(%error, "a long list is kept in memory; set TMPDIR to a writable folder");
+            let warn = |error: &_| tracing::warn!(%error, "a long list is kept in memory; set TMPDIR to a writable folder");
             self.file = tempfile::tempfile().inspect_err(warn).ok();
             self.has_no_folder = self.file.is_none();
         }
@@ -46,27 +48,34 @@ impl Scratch {
     /// Reads a part of one record.
     pub(super) fn read(&mut self, at: u64, bytes: &mut [u8]) -> io::Result<()> {
         match &mut self.file {
-            Some(file) if at < self.in_file => file.seek(SeekFrom::Start(at)).and_then(|_| file.read_exact(bytes)),
+            Some(file) if at < self.in_file => file
+                .seek(SeekFrom::Start(at))
+                .and_then(|_| file.read_exact(bytes)),
             _ => (&*self.tail_from(at)?).read_exact(bytes),
         }
     }
 
     pub(super) fn numbers<const N: usize>(&mut self, at: u64) -> io::Result<[u64; N]> {
         let mut bytes = [[0; 8]; N];
-        self.read(at, bytes.as_flattened_mut()).map(|()| bytes.map(u64::from_le_bytes))
+        self.read(at, bytes.as_flattened_mut())
+            .map(|()| bytes.map(u64::from_le_bytes))
     }
 
     pub(super) fn set_number(&mut self, at: u64, number: u64) -> io::Result<()> {
         let bytes = number.to_le_bytes();
         match &mut self.file {
-            Some(file) if at < self.in_file => file.seek(SeekFrom::Start(at)).and_then(|_| file.write_all(&bytes)),
+            Some(file) if at < self.in_file => file
+                .seek(SeekFrom::Start(at))
+                .and_then(|_| file.write_all(&bytes)),
             _ => self.tail_from(at)?.write_all(&bytes),
         }
     }
 
     fn tail_from(&mut self, at: u64) -> io::Result<&mut [u8]> {
         let start = usize::try_from(at - self.in_file).map_err(io::Error::other)?;
-        self.tail.get_mut(start..).ok_or_else(|| io::ErrorKind::UnexpectedEof.into())
+        self.tail
+            .get_mut(start..)
+            .ok_or_else(|| io::ErrorKind::UnexpectedEof.into())
     }
 }
 
@@ -82,7 +91,10 @@ impl SpillMap {
     const ENTRY: u64 = 32;
 
     pub(crate) fn new() -> Self {
-        Self { heads: vec![0; BUCKETS], entries: Scratch::default() }
+        Self {
+            heads: vec![0; BUCKETS],
+            entries: Scratch::default(),
+        }
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -99,11 +111,16 @@ impl SpillMap {
         while let Some(index) = number.checked_sub(1) {
             let [old, previous, own @ ..] = self.entries.numbers::<4>(index * Self::ENTRY)?;
             if own == hash {
-                return self.entries.set_number(index * Self::ENTRY, value).map(|()| Some(old));
+                return self
+                    .entries
+                    .set_number(index * Self::ENTRY, value)
+                    .map(|()| Some(old));
             }
             number = previous;
         }
-        self.entries.append(&[[value, head, hash[0], hash[1]].map(u64::to_le_bytes).as_flattened()])?;
+        self.entries.append(&[[value, head, hash[0], hash[1]]
+            .map(u64::to_le_bytes)
+            .as_flattened()])?;
         self.heads[bucket] = self.len().try_into().map_err(io::Error::other)?;
         Ok(None)
     }
@@ -123,17 +140,28 @@ impl SpillGroups {
     const HEADER: u64 = 16;
 
     pub(super) fn new() -> Self {
-        Self { holders: SpillMap::new(), records: Scratch::default(), position: 0 }
+        Self {
+            holders: SpillMap::new(),
+            records: Scratch::default(),
+            position: 0,
+        }
     }
 
     pub(super) fn add(&mut self, keys: &[Vec<u8>], record: &[u8]) -> io::Result<()> {
         let own = self.records.len();
-        self.records.append(&[&own.to_le_bytes(), &(record.len() as u64).to_le_bytes(), record])?;
+        self.records.append(&[
+            &own.to_le_bytes(),
+            &(record.len() as u64).to_le_bytes(),
+            record,
+        ])?;
         for key in keys {
-            let Some(other) = self.holders.insert(key, own)? else { continue };
+            let Some(other) = self.holders.insert(key, own)? else {
+                continue;
+            };
             if !self.ring_has(own, |place| place == other)? {
                 // Swapping two links makes one ring of two.
-                let ([after_own], [after_other]) = (self.records.numbers(own)?, self.records.numbers(other)?);
+                let ([after_own], [after_other]) =
+                    (self.records.numbers(own)?, self.records.numbers(other)?);
                 self.records.set_number(own, after_other)?;
                 self.records.set_number(other, after_own)?;
             }
@@ -167,7 +195,9 @@ impl SpillGroups {
 
     fn record(&mut self, place: u64, length: u64) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; length.try_into().map_err(io::Error::other)?];
-        self.records.read(place + Self::HEADER, &mut bytes).map(|()| bytes)
+        self.records
+            .read(place + Self::HEADER, &mut bytes)
+            .map(|()| bytes)
     }
 
     fn ring_has(&mut self, start: u64, is_wanted: impl Fn(u64) -> bool) -> io::Result<bool> {
@@ -191,7 +221,11 @@ mod tests {
 
     #[test]
     fn a_map_that_has_spilled_agrees_with_one_in_memory() {
-        let (mut random, mut map, mut model) = (fastrand::Rng::with_seed(24), SpillMap::new(), HashMap::new());
+        let (mut random, mut map, mut model) = (
+            fastrand::Rng::with_seed(24),
+            SpillMap::new(),
+            HashMap::new(),
+        );
         for value in 0..60_000 {
             let key = random.u32(..80_000).to_le_bytes();
             assert_eq!(map.insert(&key, value).unwrap(), model.insert(key, value));
@@ -202,15 +236,26 @@ mod tests {
 
     #[test]
     fn groups_that_have_spilled_agree_with_those_in_memory() {
-        let (mut random, mut spilled, mut model) = (fastrand::Rng::with_seed(24), SpillGroups::new(), Groups::new());
+        let (mut random, mut spilled, mut model) = (
+            fastrand::Rng::with_seed(24),
+            SpillGroups::new(),
+            Groups::new(),
+        );
         let record = |number: usize| format!("{number:0900}").into_bytes();
         for number in 0..3000 {
-            let keys: Vec<_> = (0..random.u8(..4)).map(|_| random.u16(..9000).to_le_bytes().to_vec()).collect();
+            let keys: Vec<_> = (0..random.u8(..4))
+                .map(|_| random.u16(..9000).to_le_bytes().to_vec())
+                .collect();
             spilled.add(&keys, &record(number)).unwrap();
             model.add(keys);
         }
         let mut expected = BTreeMap::<_, Vec<_>>::new();
-        (0..3000).for_each(|number| expected.entry(model.first_of(number)).or_default().push(record(number)));
+        (0..3000).for_each(|number| {
+            expected
+                .entry(model.first_of(number))
+                .or_default()
+                .push(record(number))
+        });
         assert!(spilled.records.in_file > 0 && expected.values().any(|group| group.len() > 5));
         for expected in expected.into_values() {
             let mut group = spilled.next_group().unwrap().unwrap();

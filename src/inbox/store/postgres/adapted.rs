@@ -6,7 +6,8 @@ use crate::inbox::store::guest::Guest;
 use crate::inbox::{Dialect, Error, ErrorKind, Transaction};
 use crate::util::BoxFuture;
 
-/// Makes any PostgreSQL driver's transaction a [`Transaction`], for `movements`, `once`, `expect_in` and the like.
+/// Makes any PostgreSQL driver's transaction a [`Transaction`], for `movements`, `once`,
+/// `expect_in` and the like.
 ///
 /// Implement it for a wrapper of your own. With tokio-postgres:
 ///
@@ -42,27 +43,41 @@ pub trait PostgresTransaction: Send {
     ///
     /// # Errors
     ///
-    /// Return the driver's error unchanged. The inbox reports it as [`Database`](ErrorKind::Database), or as
-    /// [`WrongDatabase`](ErrorKind::WrongDatabase) if the message says that the inbox's table does not exist.
+    /// Return the driver's error unchanged. The inbox reports it as
+    /// [`Database`](ErrorKind::Database), or as [`WrongDatabase`](ErrorKind::WrongDatabase) if the
+    /// message says that the inbox's table does not exist.
     fn execute(&mut self, sql: &str) -> impl Future<Output = Result<(), BoxError>> + Send;
 
-    /// Runs one statement with the text `parameter` as `$1`, and returns the text column `result` of its only row.
+    /// Runs one statement with the text `parameter` as `$1`, and returns the text column `result`
+    /// of its only row.
     ///
     /// # Errors
     ///
     /// Return the driver's error unchanged, as in [`execute`](Self::execute).
-    fn query(&mut self, sql: &str, parameter: &str) -> impl Future<Output = Result<String, BoxError>> + Send;
+    fn query(
+        &mut self,
+        sql: &str,
+        parameter: &str,
+    ) -> impl Future<Output = Result<String, BoxError>> + Send;
 }
 
 impl<T: PostgresTransaction> Transaction for T {}
 
 impl<T: PostgresTransaction> Guest for T {
-    fn answer(&mut self, statement: &'static str, call: String) -> BoxFuture<'_, Result<String, Error>> {
+    fn answer(
+        &mut self,
+        statement: &'static str,
+        call: String,
+    ) -> BoxFuture<'_, Result<String, Error>> {
         Box::pin(async move {
-            // `LOCK` fails outside a transaction, where a mark would commit without the application's writes. Unlike a
-            // `SELECT`, it takes no snapshot.
-            self.execute("LOCK webhook_once IN ROW EXCLUSIVE MODE").await.map_err(failed)?;
-            self.query(Dialect::Postgres.statement(statement), &call).await.map_err(failed)
+            // `LOCK` fails outside a transaction, where a mark would commit without the
+            // application's writes. Unlike a `SELECT`, it takes no snapshot.
+            self.execute("LOCK webhook_once IN ROW EXCLUSIVE MODE")
+                .await
+                .map_err(failed)?;
+            self.query(Dialect::Postgres.statement(statement), &call)
+                .await
+                .map_err(failed)
         })
     }
 }
@@ -73,5 +88,8 @@ fn failed(error: BoxError) -> Error {
         return Error::wrong_database();
     }
     // PostgreSQL's details follow on further lines, and can quote a row.
-    Error::new(ErrorKind::Database, message.lines().next().unwrap_or_default())
+    Error::new(
+        ErrorKind::Database,
+        message.lines().next().unwrap_or_default(),
+    )
 }

@@ -10,7 +10,8 @@ use crate::inbox::store::columns::token;
 use crate::inbox::store::{News, PATIENCE};
 
 const ECHO_TIMEOUT: Duration = Duration::from_secs(2);
-/// After this long a silence, the connection is tested. That also keeps a firewall from forgetting it.
+/// After this long a silence, the connection is tested. That also keeps a firewall from forgetting
+/// it.
 const PING_AFTER: Duration = Duration::from_secs(30);
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
 const AFTER_NO_ECHO: Duration = Duration::from_mins(5);
@@ -31,15 +32,23 @@ impl Pools {
         }
     }
 
-    /// `None` if notifications do not arrive, as through PgBouncer's transaction mode. The trial has a channel of its
-    /// own, since a pooler would leave a server connection listening to the real one.
+    /// `None` if notifications do not arrive, as through PgBouncer's transaction mode. The trial
+    /// has a channel of its own, since a pooler would leave a server connection listening to the
+    /// real one.
     async fn open_listener(&self, channel: &str) -> sqlx::Result<Option<PgListener>> {
         let options = self.dispatch.options().clone().max_connections(1);
-        let pool = options.connect_lazy_with(PgConnectOptions::clone(&self.general.connect_options()));
-        let (mut listener, trial) = (PgListener::connect_with(&pool).await?, format!("webhook_trial_{}", token()));
+        let pool =
+            options.connect_lazy_with(PgConnectOptions::clone(&self.general.connect_options()));
+        let (mut listener, trial) = (
+            PgListener::connect_with(&pool).await?,
+            format!("webhook_trial_{}", token()),
+        );
         listener.eager_reconnect(false);
         listener.listen(&trial).await?;
-        sqlx::query("SELECT pg_notify($1, '')").bind(&trial).execute(&self.dispatch).await?;
+        sqlx::query("SELECT pg_notify($1, '')")
+            .bind(&trial)
+            .execute(&self.dispatch)
+            .await?;
         if timeout(ECHO_TIMEOUT, listener.recv()).await.is_err() {
             return Ok(None);
         }

@@ -1,5 +1,5 @@
-//! The event loop that runs all of an inbox's workers in this process. It starts database [`calls`], and never waits for
-//! any one of them.
+//! The event loop that runs all of an inbox's workers in this process. It starts database
+//! [`calls`], and never waits for any one of them.
 
 mod calls;
 
@@ -35,7 +35,10 @@ const POLL: Duration = Duration::from_millis(250);
 /// How many times a worker that is ending tries to reach the database.
 const LAST_TRIES: u32 = 3;
 
-pub(super) const AFTER_FAILURE: Backoff = Backoff { first: Duration::from_millis(50), longest: Duration::from_secs(1) };
+pub(super) const AFTER_FAILURE: Backoff = Backoff {
+    first: Duration::from_millis(50),
+    longest: Duration::from_secs(1),
+};
 
 type MemberId = i64;
 /// What follows from a call that has ended.
@@ -55,14 +58,22 @@ enum Command {
 }
 
 impl DispatcherHandle {
-    pub(crate) fn spawn(core: Arc<Core>, wakes: mpsc::UnboundedReceiver<Wake>, limits: Limits) -> Self {
+    pub(crate) fn spawn(
+        core: Arc<Core>,
+        wakes: mpsc::UnboundedReceiver<Wake>,
+        limits: Limits,
+    ) -> Self {
         let ((commands, received), gauges) = (mpsc::unbounded_channel(), Arc::<Gauges>::default());
         tokio::spawn(Dispatcher::new(core, gauges.clone(), limits).run(received, wakes));
         Self { commands, gauges }
     }
 
     /// Runs a worker until its end or `shutdown`, and returns the number of attempts that it made.
-    pub(crate) async fn run(&self, member: Member, shutdown: impl Future<Output = ()>) -> Result<u64, Error> {
+    pub(crate) async fn run(
+        &self,
+        member: Member,
+        shutdown: impl Future<Output = ()>,
+    ) -> Result<u64, Error> {
         struct AbortOnDrop<'a>(&'a DispatcherHandle, MemberId);
 
         impl Drop for AbortOnDrop<'_> {
@@ -83,7 +94,10 @@ impl DispatcherHandle {
             }
         };
         outcome.unwrap_or_else(|_| {
-            Err(Error::new(ErrorKind::Database, "the runtime on which the inbox was opened has stopped"))
+            Err(Error::new(
+                ErrorKind::Database,
+                "the runtime on which the inbox was opened has stopped",
+            ))
         })
     }
 }
@@ -117,8 +131,8 @@ struct Part {
     wants: Vec<Want>,
 }
 
-/// One kind of call, of which one at a time is in flight. The event loop cannot wait in a loop of retries, so after a
-/// failure the lane is only shut for a while.
+/// One kind of call, of which one at a time is in flight. The event loop cannot wait in a loop of
+/// retries, so after a failure the lane is only shut for a while.
 struct Lane {
     is_busy: bool,
     failures: Failures,
@@ -170,7 +184,11 @@ impl Lane {
 impl Failures {
     fn note<T>(&mut self, result: &Result<T, Error>) {
         self.last = result.as_ref().err().cloned();
-        self.count = if result.is_ok() { 0 } else { self.count.saturating_add(1) };
+        self.count = if result.is_ok() {
+            0
+        } else {
+            self.count.saturating_add(1)
+        };
     }
 }
 
@@ -178,8 +196,18 @@ impl Entry {
     /// Its handlers will run on the caller's runtime.
     fn new(member: Member, outcome: oneshot::Sender<Result<u64, Error>>) -> Self {
         let runtime = Handle::current();
-        let (calls, is_awaiting_allowance, last_busy, failures, stored_circuit) = Default::default();
-        Self { member, runtime, outcome, calls, is_awaiting_allowance, last_busy, failures, stored_circuit }
+        let (calls, is_awaiting_allowance, last_busy, failures, stored_circuit) =
+            Default::default();
+        Self {
+            member,
+            runtime,
+            outcome,
+            calls,
+            is_awaiting_allowance,
+            last_busy,
+            failures,
+            stored_circuit,
+        }
     }
 
     /// The result of the worker's run, if that should end now.
@@ -190,26 +218,41 @@ impl Entry {
         }
         if member.has_only_reports() {
             if member.is_stuck_on_locked_row() {
-                return Some(Err(Error::new(ErrorKind::Database, "a transaction still locks a job that has ended")));
+                return Some(Err(Error::new(
+                    ErrorKind::Database,
+                    "a transaction still locks a job that has ended",
+                )));
             }
-            if self.failures.count >= LAST_TRIES && (member.until == Until::Idle || !member.holds_nothing()) {
+            if self.failures.count >= LAST_TRIES
+                && (member.until == Until::Idle || !member.holds_nothing())
+            {
                 return self.failures.last.clone().map(Err);
             }
         }
-        let is_idle = member.rotation.is_empty() && member.allowance.is_none() && last_survey > self.last_busy;
+        let is_idle = member.rotation.is_empty()
+            && member.allowance.is_none()
+            && last_survey > self.last_busy;
         ((is_idle || member.is_shut()) && member.holds_nothing()).then_some(Ok(member.attempts))
     }
 
     fn is_at_rest(&self) -> bool {
         let member = &self.member;
-        self.calls == 0 && member.holds_nothing() && member.rotation.is_empty() && member.allowance.is_none()
+        self.calls == 0
+            && member.holds_nothing()
+            && member.rotation.is_empty()
+            && member.allowance.is_none()
     }
 }
 
 impl Dispatcher {
     fn new(core: Arc<Core>, gauges: Arc<Gauges>, limits: Limits) -> Self {
-        let (routing, entries, by_consumer, active, breakers, requests, calls, tasks, running) = Default::default();
-        let lane = || Lane { is_busy: false, failures: Failures::default(), not_before: Instant::now() };
+        let (routing, entries, by_consumer, active, breakers, requests, calls, tasks, running) =
+            Default::default();
+        let lane = || Lane {
+            is_busy: false,
+            failures: Failures::default(),
+            not_before: Instant::now(),
+        };
         Self {
             core,
             gauges,
@@ -234,7 +277,11 @@ impl Dispatcher {
         }
     }
 
-    async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>, mut wakes: mpsc::UnboundedReceiver<Wake>) {
+    async fn run(
+        mut self,
+        mut commands: mpsc::UnboundedReceiver<Command>,
+        mut wakes: mpsc::UnboundedReceiver<Wake>,
+    ) {
         let (mut listener, mut wake_at) = (JoinSet::new(), None);
         loop {
             tokio::select! {
@@ -246,7 +293,8 @@ impl Dispatcher {
                 Some(reply) = self.calls.next() => reply(&mut self),
                 Some(ended) = self.tasks.join_next_with_id() => {
                     self.collect(ended);
-                    // Jobs that started together often end together, and can then share an exchange.
+                    // Jobs that started together often end together, and can then share an
+                    // exchange.
                     task::yield_now().await;
                 }
                 Some(wake) = wakes.recv() => self.wake(wake),
@@ -262,9 +310,18 @@ impl Dispatcher {
 
             if self.entries.is_empty() {
                 (listener, self.causes) = (JoinSet::new(), Causes::default());
-            } else if listener.is_empty() && self.entries.values().any(|entry| entry.member.until == Until::Shutdown) {
+            } else if listener.is_empty()
+                && self
+                    .entries
+                    .values()
+                    .any(|entry| entry.member.until == Until::Shutdown)
+            {
                 let core = self.core.clone();
-                listener.spawn(async move { core.db.listen(&core.id.channel(), |news| core.hear(news)).await });
+                listener.spawn(async move {
+                    core.db
+                        .listen(&core.id.channel(), |news| core.hear(news))
+                        .await
+                });
             }
         }
     }
@@ -273,13 +330,18 @@ impl Dispatcher {
         match command {
             Command::Join(id, entry) => self.join(id, *entry),
             Command::Stop(id) => {
-                let Some(entry) = self.entries.get_mut(&id) else { return };
+                let Some(entry) = self.entries.get_mut(&id) else {
+                    return;
+                };
                 (entry.member.until, entry.failures) = (Until::Finished, Failures::default());
                 self.active.insert(id);
             }
             Command::Abort(id) => {
                 if self.remove(id).is_some() {
-                    self.running.values().filter(|(member, ..)| *member == id).for_each(|(.., task)| task.abort());
+                    self.running
+                        .values()
+                        .filter(|(member, ..)| *member == id)
+                        .for_each(|(.., task)| task.abort());
                 }
             }
         }
@@ -287,9 +349,17 @@ impl Dispatcher {
 
     fn join(&mut self, id: MemberId, mut entry: Entry) {
         let (consumer, member) = (entry.member.worker.consumer.clone(), &mut entry.member);
-        if let Some(destination) = member.worker.destination.filter(|_| member.until == Until::Shutdown) {
+        if let Some(destination) = member
+            .worker
+            .destination
+            .filter(|_| member.until == Until::Shutdown)
+        {
             member.gate = Gate {
-                breaker: self.breakers.entry((consumer.clone(), destination)).or_default().clone(),
+                breaker: self
+                    .breakers
+                    .entry((consumer.clone(), destination))
+                    .or_default()
+                    .clone(),
                 running: self.requests.entry(consumer.clone()).or_default().clone(),
             };
         }
@@ -304,7 +374,9 @@ impl Dispatcher {
     fn remove(&mut self, id: MemberId) -> Option<Entry> {
         self.active.remove(&id);
         let entry = self.entries.remove(&id)?;
-        self.by_consumer.entry(entry.member.worker.consumer.clone()).and_modify(|ids| ids.retain(|other| *other != id));
+        self.by_consumer
+            .entry(entry.member.worker.consumer.clone())
+            .and_modify(|ids| ids.retain(|other| *other != id));
         if entry.member.until != Until::Idle {
             self.reset_gauges_if_gone(&entry.member.worker.consumer);
         }
@@ -315,19 +387,33 @@ impl Dispatcher {
         match wake {
             Wake::Changed => self.survey_at = Instant::now(),
             Wake::Added(_) if self.entries.is_empty() => {}
-            Wake::Added(NewJobs { queues, due_at, causes }) => {
+            Wake::Added(NewJobs {
+                queues,
+                due_at,
+                causes,
+            }) => {
                 self.causes.hold(causes);
-                queues.iter().for_each(|queue| self.offer(queue, Position::at(due_at.as_microsecond())))
+                queues
+                    .iter()
+                    .for_each(|queue| self.offer(queue, Position::at(due_at.as_microsecond())))
             }
         }
     }
 
     /// Tells the members that may run a queue's jobs that it has some ready.
     fn offer(&mut self, queue: &Queue, from: Position) {
-        let open = queue.parts().filter(|(consumer, scope)| !self.routing.holds_back(consumer, scope));
-        let Some((consumer, scope)) = open else { return };
+        let open = queue
+            .parts()
+            .filter(|(consumer, scope)| !self.routing.holds_back(consumer, scope));
+        let Some((consumer, scope)) = open else {
+            return;
+        };
         for id in self.by_consumer.get(&consumer).into_iter().flatten() {
-            if let Some(entry) = self.entries.get_mut(id).filter(|entry| entry.member.worker.serves(&scope)) {
+            if let Some(entry) = self
+                .entries
+                .get_mut(id)
+                .filter(|entry| entry.member.worker.serves(&scope))
+            {
                 entry.member.rotation.add(queue, from);
                 self.active.insert(*id);
             }
@@ -346,7 +432,8 @@ impl Dispatcher {
                 continue;
             };
             let member = &mut entry.member;
-            while let Some((job, run)) = member.start(&self.budget, &self.routing, &mut self.causes) {
+            while let Some((job, run)) = member.start(&self.budget, &self.routing, &mut self.causes)
+            {
                 let task = self.tasks.spawn_on(run, &entry.runtime);
                 self.running.insert(task.id(), (id, job, task));
             }
@@ -356,7 +443,12 @@ impl Dispatcher {
             }
             let member = &mut entry.member;
             if self.loading.is_free() {
-                loads.extend(member.take_loads(&self.budget).into_iter().map(|(job, load)| ((id, job), load)));
+                loads.extend(
+                    member
+                        .take_loads(&self.budget)
+                        .into_iter()
+                        .map(|(job, load)| ((id, job), load)),
+                );
             }
             renewals.extend(member.take_renewals());
             if may_exchange {
@@ -372,7 +464,9 @@ impl Dispatcher {
                 }
             }
             self.ask_for_allowance(id);
-            let Some(entry) = self.entries.get(&id) else { continue };
+            let Some(entry) = self.entries.get(&id) else {
+                continue;
+            };
             wake_times.extend(entry.member.next_wake());
             match entry.member.until {
                 Until::Shutdown if entry.is_at_rest() => _ = self.active.remove(&id),
@@ -394,11 +488,24 @@ impl Dispatcher {
         }
         self.survey();
         self.count();
-        let lanes = [&self.surveying, &self.exchanging, &self.loading, &self.counting];
-        let times = lanes.map(|lane| lane.not_before).into_iter().chain([self.survey_at]).chain(wake_times);
+        let lanes = [
+            &self.surveying,
+            &self.exchanging,
+            &self.loading,
+            &self.counting,
+        ];
+        let times = lanes
+            .map(|lane| lane.not_before)
+            .into_iter()
+            .chain([self.survey_at])
+            .chain(wake_times);
         // A time may have passed since it was last compared, so there is always another look.
         let now = Instant::now();
-        Some(times.filter(|time| *time > now).fold(now + POLL, Instant::min))
+        Some(
+            times
+                .filter(|time| *time > now)
+                .fold(now + POLL, Instant::min),
+        )
     }
 
     fn call<T: Send + 'static>(
@@ -407,7 +514,8 @@ impl Dispatcher {
         then: impl FnOnce(&mut Self, Result<T, Error>) + Send + 'static,
     ) {
         let reply = |result| Box::new(|this: &mut Self| then(this, result)) as Reply;
-        self.calls.push(Box::pin(async { reply(within(PATIENCE, work).await) }));
+        self.calls
+            .push(Box::pin(async { reply(within(PATIENCE, work).await) }));
     }
 
     /// A call that the member's end must wait for.
@@ -419,15 +527,21 @@ impl Dispatcher {
     ) {
         self.entries.entry(id).and_modify(|entry| entry.calls += 1);
         self.call(work, move |this, result| {
-            let Some(entry) = this.entries.get_mut(&id) else { return };
+            let Some(entry) = this.entries.get_mut(&id) else {
+                return;
+            };
             entry.calls -= 1;
             then(entry, result);
         });
     }
 
     fn collect(&mut self, ended: Result<(task::Id, (Ending, Duration)), JoinError>) {
-        let (task, (ending, time)) =
-            ended.unwrap_or_else(|error| (error.id(), (Ending::Panicked(panic_message(error)), Duration::ZERO)));
+        let (task, (ending, time)) = ended.unwrap_or_else(|error| {
+            (
+                error.id(),
+                (Ending::Panicked(panic_message(error)), Duration::ZERO),
+            )
+        });
         if let Some((id, job, _)) = self.running.remove(&task)
             && let Some(entry) = self.entries.get_mut(&id)
         {

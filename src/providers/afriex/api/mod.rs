@@ -1,9 +1,9 @@
-//! A client of Afriex's REST API. It polls for transactions whose webhooks have not come, backfills the inbox after an
-//! outage, and triggers webhooks in the sandbox.
+//! A client of Afriex's REST API. It polls for transactions whose webhooks have not come, backfills
+//! the inbox after an outage, and triggers webhooks in the sandbox.
 //!
-//! The client retries after a 429 or a 503, honouring `Retry-After`, and retries a read after a temporary failure. It
-//! follows no redirect, so the API key reaches no other host. It was tested against mock servers that answer as Afriex
-//! documents; no live API was called.
+//! The client retries after a 429 or a 503, honouring `Retry-After`, and retries a read after a
+//! temporary failure. It follows no redirect, so the API key reaches no other host. It was tested
+//! against mock servers that answer as Afriex documents; no live API was called.
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod poll;
@@ -25,8 +25,8 @@ const API_VERSION: &str = "2026-05-18";
 
 /// A client of Afriex's API. Cheap to make and to clone, so each merchant can have one.
 ///
-/// It is a `Poller` for the inbox's reconciler. A polled transaction reaches the worker as a `TRANSACTION.UPDATED`
-/// event, and so does each that a backfill lists:
+/// It is a `Poller` for the inbox's reconciler. A polled transaction reaches the worker as a
+/// `TRANSACTION.UPDATED` event, and so does each that a backfill lists:
 ///
 /// ```no_run
 /// use tower_webhook::{inbox::Inbox, providers::afriex};
@@ -76,12 +76,17 @@ impl Client {
     ///
     /// As [`production`](Self::production).
     pub fn sandbox(api_key: &str) -> Result<Self, ConfigError> {
-        Self::at("https://sandbox.api.afriex.com", Environment::Sandbox, api_key)
+        Self::at(
+            "https://sandbox.api.afriex.com",
+            Environment::Sandbox,
+            api_key,
+        )
     }
 
     fn at(base: &str, environment: Environment, api_key: &str) -> Result<Self, ConfigError> {
-        let transport =
-            Transport::new(base)?.with_header("x-api-version", API_VERSION)?.with_key("x-api-key", api_key)?;
+        let transport = Transport::new(base)?
+            .with_header("x-api-version", API_VERSION)?
+            .with_key("x-api-key", api_key)?;
         Ok(Self::new("afriex", environment, transport, Afriex))
     }
 
@@ -90,30 +95,39 @@ impl Client {
     /// # Errors
     ///
     /// - [`NotFound`](api::ApiErrorKind::NotFound) if Afriex does not know the id.
-    /// - [`Malformed`](api::ApiErrorKind::Malformed) if the answer is not a transaction, or is about another one.
-    /// - [`Rejected`](api::ApiErrorKind::Rejected) if the id is empty, `.` or `..`, or Afriex refuses the request.
-    /// - `Unauthorized`, `RateLimited`, `Unavailable` or `TooLarge` if the call fails: see [`ApiErrorKind`](api::ApiErrorKind).
+    /// - [`Malformed`](api::ApiErrorKind::Malformed) if the answer is not a transaction, or is
+    ///   about another one.
+    /// - [`Rejected`](api::ApiErrorKind::Rejected) if the id is empty, `.` or `..`, or Afriex
+    ///   refuses the request.
+    /// - `Unauthorized`, `RateLimited`, `Unavailable` or `TooLarge` if the call fails: see
+    ///   [`ApiErrorKind`](api::ApiErrorKind).
     pub async fn transaction(&self, id: &str) -> Result<Transaction, ApiError> {
         transaction(self.transport(), id).await?.read()
     }
 
-    /// Asks the sandbox to send the webhook `event`, such as `TRANSACTION.UPDATED`, about one of your entities.
+    /// Asks the sandbox to send the webhook `event`, such as `TRANSACTION.UPDATED`, about one of
+    /// your entities.
     ///
     /// # Errors
     ///
-    /// - [`Rejected`](api::ApiErrorKind::Rejected) if Afriex refuses the request. Production always does, with a 403.
-    /// - `Unauthorized`, `NotFound`, `RateLimited`, `Unavailable`, `Malformed` or `TooLarge` if the call fails: see
-    ///   [`ApiErrorKind`](api::ApiErrorKind). Only a 429 or a 503 is retried, since after another failure the webhook may have been
-    ///   queued.
+    /// - [`Rejected`](api::ApiErrorKind::Rejected) if Afriex refuses the request. Production always
+    ///   does, with a 403.
+    /// - `Unauthorized`, `NotFound`, `RateLimited`, `Unavailable`, `Malformed` or `TooLarge` if the
+    ///   call fails: see [`ApiErrorKind`](api::ApiErrorKind). Only a 429 or a 503 is retried, since
+    ///   after another failure the webhook may have been queued.
     pub async fn trigger(&self, event: &str, entity_id: &str) -> Result<Triggered, ApiError> {
         let body = json!({ "event": event, "entityId": entity_id });
-        let Envelope { data } =
-            self.transport().send(Request::post(&["api", "v1", "webhooks", "trigger"]).json(&body)).await?;
+        let Envelope { data } = self
+            .transport()
+            .send(Request::post(&["api", "v1", "webhooks", "trigger"]).json(&body))
+            .await?;
         Ok(data)
     }
 }
 
 async fn transaction(http: &Transport, id: &str) -> Result<Json, ApiError> {
-    let Envelope::<Json> { data } = http.send(Request::get(&["api", "v1", "transaction", id])).await?;
+    let Envelope::<Json> { data } = http
+        .send(Request::get(&["api", "v1", "transaction", id]))
+        .await?;
     data.about("/transactionId", id)
 }

@@ -17,8 +17,8 @@ use crate::providers::api::{ApiError, ApiErrorKind, Client};
 pub struct Compare<'a>(Reading<'a>);
 
 impl<A: Api> Client<A> {
-    /// Compares the inbox's payments with those that the provider lists for `span`. A long list is kept in a temporary
-    /// file, and not in memory.
+    /// Compares the inbox's payments with those that the provider lists for `span`. A long list is
+    /// kept in a temporary file, and not in memory.
     ///
     /// ```no_run
     /// # use tower_webhook::{Timestamp, inbox::Inbox, providers::paystack::api::Client};
@@ -32,12 +32,18 @@ impl<A: Api> Client<A> {
     /// # Ok(()) }
     /// ```
     pub fn compare<'a>(&'a self, inbox: &'a Inbox, span: Range<Timestamp>) -> Compare<'a> {
-        Compare(Reading::new(self.clone().erase(), inbox, span, Storing::Nothing))
+        Compare(Reading::new(
+            self.clone().erase(),
+            inbox,
+            span,
+            Storing::Nothing,
+        ))
     }
 }
 
 impl<'a> Compare<'a> {
-    /// Calls `hook` after each page, and then after each few hundred payments that have been compared.
+    /// Calls `hook` after each page, and then after each few hundred payments that have been
+    /// compared.
     pub fn on_progress(mut self, hook: impl FnMut(&BackfillProgress) + Send + 'a) -> Self {
         self.0.hooks.on_progress = Box::new(hook);
         self
@@ -55,20 +61,28 @@ impl<'a> Compare<'a> {
     ///
     /// A difference is no error. The error's kind is:
     ///
-    /// - [`Inbox`](ApiErrorKind::Inbox) if no consumer of payments reads this provider's events, or if the inbox cannot
-    ///   be read.
-    /// - [`Incomplete`](ApiErrorKind::Incomplete) if a list could not be read whole, or if stored events wait to be read
-    ///   into payments and nothing is reading them.
+    /// - [`Inbox`](ApiErrorKind::Inbox) if no consumer of payments reads this provider's events, or
+    ///   if the inbox cannot be read.
+    /// - [`Incomplete`](ApiErrorKind::Incomplete) if a list could not be read whole, or if stored
+    ///   events wait to be read into payments and nothing is reading them.
     /// - Any other as for [`Backfill::run`](super::Backfill::run).
     pub async fn run(self) -> Result<Comparison, ApiError> {
         let done = Box::pin(self.0.run()).await?;
-        done.comparison.ok_or_else(|| ApiError::new(ApiErrorKind::Rejected, "this provider's lists hold no payments"))
+        done.comparison.ok_or_else(|| {
+            ApiError::new(
+                ApiErrorKind::Rejected,
+                "this provider's lists hold no payments",
+            )
+        })
     }
 }
 
 impl fmt::Debug for Compare<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Reading { client, span, .. } = &self.0;
-        f.debug_struct("Compare").field("scope", &client.scope).field("span", span).finish_non_exhaustive()
+        f.debug_struct("Compare")
+            .field("scope", &client.scope)
+            .field("span", span)
+            .finish_non_exhaustive()
     }
 }

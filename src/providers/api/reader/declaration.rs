@@ -39,8 +39,9 @@ use crate::providers::api::{ApiError, Client, Transport};
 /// # Ok::<(), tower_webhook::ConfigError>(())
 /// ```
 pub trait Api: Send + Sync + 'static {
-    /// All that the API says of one payment now, with its refunds and disputes, as events that the provider's
-    /// [`Mapping`](crate::payments::Mapping) reads. It is empty if the provider does not know the payment.
+    /// All that the API says of one payment now, with its refunds and disputes, as events that the
+    /// provider's [`Mapping`](crate::payments::Mapping) reads. It is empty if the provider does not
+    /// know the payment.
     ///
     /// # Errors
     ///
@@ -56,7 +57,8 @@ pub trait Api: Send + Sync + 'static {
         &[]
     }
 
-    /// A watched subject's state as the event that its webhook would have brought, or `None` if there is none yet.
+    /// A watched subject's state as the event that its webhook would have brought, or `None` if
+    /// there is none yet.
     ///
     /// # Errors
     ///
@@ -86,7 +88,11 @@ impl<A: Api> Poller for Client<A> {
     }
 
     fn subject_kind(&self) -> &str {
-        self.api.subject_kinds().first().copied().unwrap_or_default()
+        self.api
+            .subject_kinds()
+            .first()
+            .copied()
+            .unwrap_or_default()
     }
 
     fn subject_kinds(&self) -> Vec<&str> {
@@ -94,8 +100,14 @@ impl<A: Api> Poller for Client<A> {
     }
 
     async fn poll(&self, watch: &Watch) -> Result<Option<NewEvent>, PollError> {
-        let fetched = self.api.poll(&self.transport, watch).await.map_err(ApiError::into_poll_error)?;
-        Ok(fetched.filter(Fetched::is_webhook).map(|fetched| self.event(fetched, Origin::Poll)))
+        let fetched = self
+            .api
+            .poll(&self.transport, watch)
+            .await
+            .map_err(ApiError::into_poll_error)?;
+        Ok(fetched
+            .filter(Fetched::is_webhook)
+            .map(|fetched| self.event(fetched, Origin::Poll)))
     }
 
     fn confirms(&self) -> bool {
@@ -103,8 +115,15 @@ impl<A: Api> Poller for Client<A> {
     }
 
     async fn confirm(&self, question: &Question) -> Result<Vec<NewEvent>, PollError> {
-        let answers = self.api.confirm(&self.transport, question).await.map_err(ApiError::into_poll_error)?;
-        Ok(answers.into_iter().map(|answer| self.event(answer, Origin::Confirmation)).collect())
+        let answers = self
+            .api
+            .confirm(&self.transport, question)
+            .await
+            .map_err(ApiError::into_poll_error)?;
+        Ok(answers
+            .into_iter()
+            .map(|answer| self.event(answer, Origin::Confirmation))
+            .collect())
     }
 }
 
@@ -114,12 +133,20 @@ impl<A: Api> Client<A> {
         let is_webhook = fetched.is_webhook();
         let (payload, identity) = fetched.into_parts();
         let scope = self.scope.clone();
-        let scope = if self.api.is_test(&payload) { scope.with_environment(Environment::Sandbox) } else { scope };
+        let scope = if self.api.is_test(&payload) {
+            scope.with_environment(Environment::Sandbox)
+        } else {
+            scope
+        };
         if is_webhook && origin != Origin::Confirmation {
             return NewEvent::new(scope, payload, identity).with_origin(origin);
         }
-        // Under a webhook's event key, it would make that webhook a duplicate that no handler has seen.
-        let identity = identity.described().with_finality(identity.finality()).without_key();
+        // Under a webhook's event key, it would make that webhook a duplicate that no handler has
+        // seen.
+        let identity = identity
+            .described()
+            .with_finality(identity.finality())
+            .without_key();
         NewEvent::new(scope, payload, identity).with_origin(Origin::Confirmation)
     }
 }

@@ -7,7 +7,8 @@ use crate::inbox::{Question, Watch};
 use crate::providers::api::{ApiError, Client, Transport};
 use crate::util::BoxFuture;
 
-/// A client of any provider. [`Client::erase`] and [`Preset::api_client`](crate::providers::Preset::api_client) make one.
+/// A client of any provider. [`Client::erase`] and
+/// [`Preset::api_client`](crate::providers::Preset::api_client) make one.
 pub type AnyClient = Client<AnyApi>;
 
 /// An [`Api`] whose type has been erased.
@@ -16,14 +17,22 @@ pub struct AnyApi(Arc<dyn DynApi>);
 impl<A: Api> Client<A> {
     /// Erases the provider's type, for a program that holds the clients of several.
     pub fn erase(self) -> AnyClient {
-        Client { api: Arc::new(AnyApi(self.api)), transport: self.transport, scope: self.scope }
+        Client {
+            api: Arc::new(AnyApi(self.api)),
+            transport: self.transport,
+            scope: self.scope,
+        }
     }
 }
 
 type Answer<'a, T> = BoxFuture<'a, Result<T, ApiError>>;
 
 trait DynApi: Send + Sync {
-    fn confirm<'a>(&'a self, http: &'a Transport, question: &'a Question) -> Answer<'a, Vec<Fetched>>;
+    fn confirm<'a>(
+        &'a self,
+        http: &'a Transport,
+        question: &'a Question,
+    ) -> Answer<'a, Vec<Fetched>>;
     fn subject_kinds(&self) -> &'static [&'static str];
     fn poll<'a>(&'a self, http: &'a Transport, watch: &'a Watch) -> Answer<'a, Option<Fetched>>;
     fn lists(&self) -> Vec<List>;
@@ -31,7 +40,11 @@ trait DynApi: Send + Sync {
 }
 
 impl<A: Api> DynApi for A {
-    fn confirm<'a>(&'a self, http: &'a Transport, question: &'a Question) -> Answer<'a, Vec<Fetched>> {
+    fn confirm<'a>(
+        &'a self,
+        http: &'a Transport,
+        question: &'a Question,
+    ) -> Answer<'a, Vec<Fetched>> {
         Box::pin(Api::confirm(self, http, question))
     }
 
@@ -53,7 +66,11 @@ impl<A: Api> DynApi for A {
 }
 
 impl Api for AnyApi {
-    async fn confirm(&self, http: &Transport, question: &Question) -> Result<Vec<Fetched>, ApiError> {
+    async fn confirm(
+        &self,
+        http: &Transport,
+        question: &Question,
+    ) -> Result<Vec<Fetched>, ApiError> {
         self.0.confirm(http, question).await
     }
 

@@ -16,7 +16,8 @@ type Cursor = fn(&Json, &[Json]) -> Option<String>;
 
 /// One of a provider's lists, for [`Api::lists`](super::Api::lists).
 ///
-/// By default its pages are cut by number or offset, have 100 items under `data`, and each item has an `id`.
+/// By default its pages are cut by number or offset, have 100 items under `data`, and each item has
+/// an `id`.
 #[derive(Clone)]
 #[must_use]
 pub struct List {
@@ -49,11 +50,12 @@ enum Items {
 }
 
 impl List {
-    /// A list of payments, refunds or disputes as they stand now. A backfill and a comparison read it.
+    /// A list of payments, refunds or disputes as they stand now. A backfill and a comparison read
+    /// it.
     ///
-    /// It holds every one of `kinds` in the span. `request` asks for a page, and `events` turns an item into events. If
-    /// that fails, a backfill stores the item as one that the worker parks. Give a state that has no webhook as a
-    /// [`Fetched::answer`], so that it can be compared.
+    /// It holds every one of `kinds` in the span. `request` asks for a page, and `events` turns an
+    /// item into events. If that fails, a backfill stores the item as one that the worker parks.
+    /// Give a state that has no webhook as a [`Fetched::answer`], so that it can be compared.
     pub fn of_payments(
         kinds: &'static [PaymentKind],
         events: impl Fn(&Json) -> Result<Vec<Fetched>, ApiError> + Send + Sync + 'static,
@@ -74,28 +76,40 @@ impl List {
         }
     }
 
-    /// A list of the provider's past events. Only a backfill reads it, and its events count as their webhooks would: an
-    /// old one does not outrank a later webhook.
+    /// A list of the provider's past events. Only a backfill reads it, and its events count as
+    /// their webhooks would: an old one does not outrank a later webhook.
     pub fn of_events(
         events: impl Fn(&Json) -> Result<Vec<Fetched>, ApiError> + Send + Sync + 'static,
         request: impl Fn(&PageQuery<'_>) -> Request + Send + Sync + 'static,
     ) -> Self {
-        Self { contents: Contents::History, ..Self::of_payments(&[], events, request) }
+        Self {
+            contents: Contents::History,
+            ..Self::of_payments(&[], events, request)
+        }
     }
 
     /// Says where a page has its items.
     pub fn items_at(self, pointer: &'static str) -> Self {
-        Self { items: Items::At(pointer), ..self }
+        Self {
+            items: Items::At(pointer),
+            ..self
+        }
     }
 
     /// Says where a page has the number of items in the whole list.
     pub fn total_at(self, pointer: &'static str) -> Self {
-        Self { total_at: Some(pointer), ..self }
+        Self {
+            total_at: Some(pointer),
+            ..self
+        }
     }
 
     /// Reads a page with `read`, where its items have no one place.
     pub(in crate::providers) fn read_by(self, read: fn(&Json) -> Result<Page, ApiError>) -> Self {
-        Self { items: Items::ReadBy(read), ..self }
+        Self {
+            items: Items::ReadBy(read),
+            ..self
+        }
     }
 
     /// Says what an item's id is, by which it is recognised on another page.
@@ -105,28 +119,45 @@ impl List {
 
     /// Sets how many items a full page has.
     pub fn page_size(self, items: usize) -> Self {
-        Self { page_size: items.max(1), ..self }
+        Self {
+            page_size: items.max(1),
+            ..self
+        }
     }
 
-    /// Pages by a [cursor](PageQuery::cursor). `next` gets a page and its items, and returns `None` after the last.
+    /// Pages by a [cursor](PageQuery::cursor). `next` gets a page and its items, and returns `None`
+    /// after the last.
     pub fn cursor(self, next: Cursor) -> Self {
-        Self { cursor: Some(next), ..self }
+        Self {
+            cursor: Some(next),
+            ..self
+        }
     }
 
-    /// For a list with no filter by time, whose newest item is first. It is read until an item's `time` is before the
-    /// span, and the items outside the span are left out.
+    /// For a list with no filter by time, whose newest item is first. It is read until an item's
+    /// `time` is before the span, and the items outside the span are left out.
     pub fn newest_first(self, time: fn(&Json) -> Option<Timestamp>) -> Self {
-        Self { time: Some(time), ..self }
+        Self {
+            time: Some(time),
+            ..self
+        }
     }
 
     /// Sets the longest span that one request may name. A longer one is read in parts.
     pub fn longest_span(self, span: Duration) -> Self {
-        Self { longest_span: Some(span.max(Duration::from_secs(1))), ..self }
+        Self {
+            longest_span: Some(span.max(Duration::from_secs(1))),
+            ..self
+        }
     }
 
-    /// Says how far back the list goes. A span that starts earlier is read from there, and is never complete.
+    /// Says how far back the list goes. A span that starts earlier is read from there, and is never
+    /// complete.
     pub fn kept_for(self, age: Duration) -> Self {
-        Self { kept_for: Some(age), ..self }
+        Self {
+            kept_for: Some(age),
+            ..self
+        }
     }
 
     pub(super) fn page(&self, answer: &Json) -> Result<Page, ApiError> {
@@ -134,13 +165,20 @@ impl List {
             Items::At(pointer) => Page::new(answer.items(pointer)?, None),
             Items::ReadBy(read) => read(answer)?,
         };
-        Ok(Page { total: page.total.or_else(|| answer.text(self.total_at?)?.parse().ok()), ..page })
+        Ok(Page {
+            total: page
+                .total
+                .or_else(|| answer.text(self.total_at?)?.parse().ok()),
+            ..page
+        })
     }
 }
 
 impl fmt::Debug for List {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("List").field("contents", &self.contents).finish_non_exhaustive()
+        f.debug_struct("List")
+            .field("contents", &self.contents)
+            .finish_non_exhaustive()
     }
 }
 

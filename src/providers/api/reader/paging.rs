@@ -38,13 +38,22 @@ impl<A: Api> Client<A> {
         let client = self.clone().erase();
         let mut listings = Vec::new();
         for list in self.api.lists() {
-            let oldest = list.kept_for.and_then(|age| Timestamp::now().checked_sub(age).ok());
+            let oldest = list
+                .kept_for
+                .and_then(|age| Timestamp::now().checked_sub(age).ok());
             let kept_since = oldest.filter(|oldest| span.start < *oldest);
             let mut start = kept_since.map_or(span.start, |oldest| oldest.min(span.end));
             loop {
-                let limit = list.longest_span.and_then(|longest| start.checked_add(longest).ok());
+                let limit = list
+                    .longest_span
+                    .and_then(|longest| start.checked_add(longest).ok());
                 let end = limit.map_or(span.end, |limit| limit.min(span.end));
-                listings.push(Listing { client: client.clone(), list: list.clone(), span: start..end, kept_since });
+                listings.push(Listing {
+                    client: client.clone(),
+                    list: list.clone(),
+                    span: start..end,
+                    kept_since,
+                });
                 if end >= span.end {
                     break;
                 }
@@ -83,12 +92,20 @@ impl Listing {
     /// Makes the event to store for what a page said, which was asked for at `asked_at`.
     pub(crate) fn event(&self, fetched: Fetched, asked_at: Timestamp) -> NewEvent {
         let event = self.client.event(fetched, Origin::Backfill);
-        if self.contents() == Contents::History { event.from_history() } else { event.asked_at(asked_at) }
+        if self.contents() == Contents::History {
+            event.from_history()
+        } else {
+            event.asked_at(asked_at)
+        }
     }
 
     fn item(&self, id: ItemId, item: &Json, asked_at: Timestamp) -> ListedItem {
         let events = (self.list.events)(item).unwrap_or_else(|_| vec![Fetched::unreadable(item)]);
-        ListedItem { id, asked_at, events }
+        ListedItem {
+            id,
+            asked_at,
+            events,
+        }
     }
 }
 
@@ -119,7 +136,8 @@ enum End {
 }
 
 impl Pass<'_> {
-    /// The next page's items within the span, or `None` after the last page. An item can be on several pages.
+    /// The next page's items within the span, or `None` after the last page. An item can be on
+    /// several pages.
     pub(crate) async fn next(&mut self) -> Result<Option<Vec<ListedItem>>, ApiError> {
         if self.end.is_some() {
             return Ok(None);
@@ -128,10 +146,20 @@ impl Pass<'_> {
             let message = format!("the list has over {MAX_PAGES} pages; use a shorter span");
             return Err(ApiError::new(ApiErrorKind::TooLarge, message));
         }
-        let Listing { client, list, span, .. } = self.listing;
+        let Listing {
+            client, list, span, ..
+        } = self.listing;
         let (index, offset, cursor) = (self.pages, self.offset, self.cursor.as_deref());
-        let request = (list.request)(&PageQuery { span, index, offset, size: list.page_size, cursor });
-        let read = |answer: &_| json::parse(answer).and_then(|answer: Json| Ok((list.page(&answer)?, answer)));
+        let request = (list.request)(&PageQuery {
+            span,
+            index,
+            offset,
+            size: list.page_size,
+            cursor,
+        });
+        let read = |answer: &_| {
+            json::parse(answer).and_then(|answer: Json| Ok((list.page(&answer)?, answer)))
+        };
         let asked_at = Timestamp::now();
         let (Page { items, total }, answer) = client.transport.call(&request, read).await?;
 
@@ -139,9 +167,20 @@ impl Pass<'_> {
         self.count(&ids, total);
         self.cursor = list.cursor.and_then(|next| next(&answer, &items));
         self.end = self.end_after(&items);
-        let is_in_span = |item: &Json| list.time.and_then(|time| time(item)).is_none_or(|time| span.contains(&time));
-        let wanted = ids.into_iter().zip(&items).filter(|(_, item)| is_in_span(item));
-        Ok(Some(wanted.map(|(id, item)| self.listing.item(id, item, asked_at)).collect()))
+        let is_in_span = |item: &Json| {
+            list.time
+                .and_then(|time| time(item))
+                .is_none_or(|time| span.contains(&time))
+        };
+        let wanted = ids
+            .into_iter()
+            .zip(&items)
+            .filter(|(_, item)| is_in_span(item));
+        Ok(Some(
+            wanted
+                .map(|(id, item)| self.listing.item(id, item, asked_at))
+                .collect(),
+        ))
     }
 
     /// How many items the provider says that the span holds.
@@ -155,8 +194,8 @@ impl Pass<'_> {
         self.end == Some(End::CutShort)
     }
 
-    /// Whether an item may have been hidden. Where pages are cut by offset, one that leaves the list moves another onto a
-    /// page that has been read, and only another pass finds it.
+    /// Whether an item may have been hidden. Where pages are cut by offset, one that leaves the
+    /// list moves another onto a page that has been read, and only another pass finds it.
     pub(crate) fn may_have_shifted(&self) -> bool {
         self.listing.list.cursor.is_none() && self.pages > 1
     }
@@ -169,7 +208,11 @@ impl Pass<'_> {
                 self.recent.pop_front();
             }
         }
-        self.barren_pages = if self.distinct == known { self.barren_pages + 1 } else { 0 };
+        self.barren_pages = if self.distinct == known {
+            self.barren_pages + 1
+        } else {
+            0
+        };
         self.pages += 1;
         self.offset += ids.len() as u64;
         // An empty page may report a total of zero, so within a pass the total only rises.
@@ -178,8 +221,8 @@ impl Pass<'_> {
 
     fn end_after(&self, items: &[Json]) -> Option<End> {
         let Listing { list, span, .. } = self.listing;
-        let [first, last] =
-            [items.first(), items.last()].map(|item| list.time.zip(item).and_then(|(time, item)| time(item)));
+        let [first, last] = [items.first(), items.last()]
+            .map(|item| list.time.zip(item).and_then(|(time, item)| time(item)));
         // A list that turns out to begin with its oldest item must be read to its end.
         let oldest = last.filter(|_| first.is_none() || first >= last);
         let is_full = items.len() >= list.page_size;
@@ -191,12 +234,19 @@ impl Pass<'_> {
         if is_last || oldest.is_some_and(|oldest| oldest < span.start) {
             return Some(End::Reached);
         }
-        // Without a total, a full page of repeats is the only sign that the provider withheld the later pages.
+        // Without a total, a full page of repeats is the only sign that the provider withheld the
+        // later pages.
         let is_withheld = list.cursor.is_some() || (self.total().is_none() && is_full);
-        (self.barren_pages == MAX_BARREN_PAGES).then_some(if is_withheld { End::CutShort } else { End::Reached })
+        (self.barren_pages == MAX_BARREN_PAGES).then_some(if is_withheld {
+            End::CutShort
+        } else {
+            End::Reached
+        })
     }
 }
 
 fn item_id(list: &List, item: &Json) -> ItemId {
-    (list.id)(item).map_or_else(|| Sha256::digest(item.body()), Sha256::digest).into()
+    (list.id)(item)
+        .map_or_else(|| Sha256::digest(item.body()), Sha256::digest)
+        .into()
 }

@@ -41,24 +41,51 @@ impl Preset {
     ///
     /// # Errors
     ///
-    /// If the preset has no client, or `settings` lacks a value, has one that cannot be used, or has an unknown one.
+    /// If the preset has no client, or `settings` lacks a value, has one that cannot be used, or
+    /// has an unknown one.
     pub fn api_client(&self, settings: &Settings) -> Result<AnyClient, ConfigError> {
-        let refusal = |problem| ConfigError::new(ConfigErrorKind::Scheme, format!("{} has {problem}", self.name()));
-        let api = self.api().ok_or_else(|| refusal("no API client".to_owned()))?;
-        if let Some(name) = settings.values.keys().find(|name| api.settings.iter().all(|known| known.name() != *name)) {
+        let refusal = |problem| {
+            ConfigError::new(
+                ConfigErrorKind::Scheme,
+                format!("{} has {problem}", self.name()),
+            )
+        };
+        let api = self
+            .api()
+            .ok_or_else(|| refusal("no API client".to_owned()))?;
+        if let Some(name) = settings
+            .values
+            .keys()
+            .find(|name| api.settings.iter().all(|known| known.name() != *name))
+        {
             return Err(refusal(format!("no use for {}", Escaped(name))));
         }
-        let environment = if self.name().ends_with("-sandbox") { Environment::Sandbox } else { settings.environment };
-        let mut client = (api.build)(&Settings { environment, ..settings.clone() })?;
-        client.scope = Scope::new(self.provider_name()).with_environment(client.scope.environment());
-        settings.url().into_iter().try_fold(client, AnyClient::base_url)
+        let environment = if self.name().ends_with("-sandbox") {
+            Environment::Sandbox
+        } else {
+            settings.environment
+        };
+        let mut client = (api.build)(&Settings {
+            environment,
+            ..settings.clone()
+        })?;
+        client.scope =
+            Scope::new(self.provider_name()).with_environment(client.scope.environment());
+        settings
+            .url()
+            .into_iter()
+            .try_fold(client, AnyClient::base_url)
     }
 
     fn api(&self) -> Option<&'static ApiPreset> {
-        CLIENTS.iter().find(|api| api.presets.contains(&self.provider_name()))
+        CLIENTS
+            .iter()
+            .find(|api| api.presets.contains(&self.provider_name()))
     }
 
     fn provider_name(&self) -> &'static str {
-        self.name().trim_end_matches("-sandbox").trim_end_matches("-classic")
+        self.name()
+            .trim_end_matches("-sandbox")
+            .trim_end_matches("-classic")
     }
 }

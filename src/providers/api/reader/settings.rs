@@ -9,7 +9,8 @@ use super::AnyClient;
 use crate::delivery::Environment;
 use crate::{ConfigError, ConfigErrorKind};
 
-/// A value that a preset's client takes. [`Preset::api_settings`](crate::providers::Preset::api_settings) lists them.
+/// A value that a preset's client takes.
+/// [`Preset::api_settings`](crate::providers::Preset::api_settings) lists them.
 #[derive(Debug, Clone, Copy)]
 pub struct Setting {
     name: &'static str,
@@ -20,15 +21,26 @@ pub struct Setting {
 
 impl Setting {
     pub(in crate::providers) const fn secret(name: &'static str, variable: &'static str) -> Self {
-        Self { name, variable, is_secret: true, is_required: true }
+        Self {
+            name,
+            variable,
+            is_secret: true,
+            is_required: true,
+        }
     }
 
     pub(in crate::providers) const fn plain(name: &'static str, variable: &'static str) -> Self {
-        Self { is_secret: false, ..Self::secret(name, variable) }
+        Self {
+            is_secret: false,
+            ..Self::secret(name, variable)
+        }
     }
 
     pub(in crate::providers) const fn optional(self) -> Self {
-        Self { is_required: false, ..self }
+        Self {
+            is_required: false,
+            ..self
+        }
     }
 
     /// The name, such as `key` or `merchant_code`.
@@ -52,7 +64,8 @@ impl Setting {
     }
 }
 
-/// The values from which [`Preset::api_client`](crate::providers::Preset::api_client) makes a client.
+/// The values from which [`Preset::api_client`](crate::providers::Preset::api_client) makes a
+/// client.
 #[derive(Clone)]
 #[must_use]
 pub struct Settings {
@@ -64,18 +77,26 @@ pub struct Settings {
 impl Settings {
     /// Settings with no values yet, for a client of `environment`.
     pub fn new(environment: Environment) -> Self {
-        Self { environment, url: None, values: BTreeMap::new() }
+        Self {
+            environment,
+            url: None,
+            values: BTreeMap::new(),
+        }
     }
 
     /// Gives the value of the [`Setting`] with this name.
     pub fn set(mut self, name: &str, value: &str) -> Self {
-        self.values.insert(name.to_owned(), Zeroizing::new(value.to_owned()));
+        self.values
+            .insert(name.to_owned(), Zeroizing::new(value.to_owned()));
         self
     }
 
     /// Sends requests to this origin instead of the provider's.
     pub fn base_url(self, url: &str) -> Self {
-        Self { url: Some(url.to_owned()), ..self }
+        Self {
+            url: Some(url.to_owned()),
+            ..self
+        }
     }
 
     pub(in crate::providers) fn environment(&self) -> Environment {
@@ -91,8 +112,12 @@ impl Settings {
     }
 
     pub(in crate::providers) fn need(&self, name: &str) -> Result<&str, ConfigError> {
-        let missing =
-            || ConfigError::new(ConfigErrorKind::Scheme, format!("this provider's API needs the setting {name}"));
+        let missing = || {
+            ConfigError::new(
+                ConfigErrorKind::Scheme,
+                format!("this provider's API needs the setting {name}"),
+            )
+        };
         self.get(name).ok_or_else(missing)
     }
 }
@@ -100,7 +125,10 @@ impl Settings {
 impl fmt::Debug for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut settings = f.debug_struct("Settings");
-        settings.field("environment", &self.environment).field("names", &self.values.keys()).finish_non_exhaustive()
+        settings
+            .field("environment", &self.environment)
+            .field("names", &self.values.keys())
+            .finish_non_exhaustive()
     }
 }
 

@@ -14,7 +14,11 @@ pub(in crate::providers) const CLIENT: ApiPreset = ApiPreset {
     presets: &["interswitch"],
     settings: &[Setting::plain("merchant_code", "INTERSWITCH_MERCHANT_CODE")],
     build: |settings| {
-        let make = if settings.environment() == Environment::Sandbox { Client::sandbox } else { Client::production };
+        let make = if settings.environment() == Environment::Sandbox {
+            Client::sandbox
+        } else {
+            Client::production
+        };
         Ok(make(settings.need("merchant_code")?)?.erase())
     },
 };
@@ -23,9 +27,11 @@ pub(in crate::providers) const CLIENT: ApiPreset = ApiPreset {
 const LIFETIME: Duration = Duration::from_mins(30);
 
 impl Client {
-    /// Makes a watch on a payment of `amount` minor units, for [`Inbox::watch`](crate::inbox::Inbox::watch).
+    /// Makes a watch on a payment of `amount` minor units, for
+    /// [`Inbox::watch`](crate::inbox::Inbox::watch).
     pub fn watch(&self, reference: &str, amount: u64) -> Watch {
-        Watch::new(self.scope(), Subject::new(self.subject_kind(), reference)).with_context(amount.to_string())
+        Watch::new(self.scope(), Subject::new(self.subject_kind(), reference))
+            .with_context(amount.to_string())
     }
 }
 
@@ -48,14 +54,26 @@ impl Interswitch {
 }
 
 impl Api for Interswitch {
-    async fn confirm(&self, http: &Transport, question: &Question) -> Result<Vec<Fetched>, ApiError> {
-        let Some(reference) = question.reference().filter(|_| question.kind() == PaymentKind::Charge) else {
+    async fn confirm(
+        &self,
+        http: &Transport,
+        question: &Question,
+    ) -> Result<Vec<Fetched>, ApiError> {
+        let Some(reference) = question
+            .reference()
+            .filter(|_| question.kind() == PaymentKind::Charge)
+        else {
             return Ok(Vec::new());
         };
         let asked = question.expected().map(|money| money.amount());
         let amount = asked.or_else(|| question.reports().iter().find_map(Report::amount));
-        let units = amount.and_then(|amount| amount.checked_mul(Decimal::ONE_HUNDRED)?.try_into().ok());
-        Ok(Vec::from_iter(self.status(http, reference, units).await?.map(|event| Fetched::answer(event, identify))))
+        let units =
+            amount.and_then(|amount| amount.checked_mul(Decimal::ONE_HUNDRED)?.try_into().ok());
+        Ok(Vec::from_iter(
+            self.status(http, reference, units)
+                .await?
+                .map(|event| Fetched::answer(event, identify)),
+        ))
     }
 
     fn subject_kinds(&self) -> &'static [&'static str] {
@@ -63,21 +81,35 @@ impl Api for Interswitch {
     }
 
     async fn poll(&self, http: &Transport, watch: &Watch) -> Result<Option<Fetched>, ApiError> {
-        let Some(payload) = self.status(http, watch.subject().id(), amount(watch)).await? else { return Ok(None) };
+        let Some(payload) = self
+            .status(http, watch.subject().id(), amount(watch))
+            .await?
+        else {
+            return Ok(None);
+        };
         let identity = identify(&payload);
         let identity = match response_code(&payload).map(|code| code.meaning()) {
             Some(Meaning::InFlight) | None => return Ok(None),
-            // The watch and the transaction must both be old enough: the payer may have begun after the watch did, and
-            // the date's zone is a guess.
-            Some(Meaning::Failed) if identity.finality() != Finality::Final || watch.age() < LIFETIME => {
+            // The watch and the transaction must both be old enough: the payer may have begun after
+            // the watch did, and the date's zone is a guess.
+            Some(Meaning::Failed)
+                if identity.finality() != Finality::Final || watch.age() < LIFETIME =>
+            {
                 return Ok(None);
             }
-            // A former rule stored a decline's webhook as pending. Under the same event key, the final decline would
-            // be dropped as a duplicate.
+            // A former rule stored a decline's webhook as pending. Under the same event key, the
+            // final decline would be dropped as a duplicate.
             Some(Meaning::Failed | Meaning::Cancelled)
-                if watch.payloads().iter().any(|stored| attempt(stored) == attempt(&payload)) =>
+                if watch
+                    .payloads()
+                    .iter()
+                    .any(|stored| attempt(stored) == attempt(&payload)) =>
             {
-                identity.with_key([Some("final failure".into())].into_iter().chain(attempt(&payload)))
+                identity.with_key(
+                    [Some("final failure".into())]
+                        .into_iter()
+                        .chain(attempt(&payload)),
+                )
             }
             Some(_) => identity,
         };
@@ -86,7 +118,9 @@ impl Api for Interswitch {
 }
 
 fn response_code(payload: &Payload) -> Option<ResponseCode> {
-    payload.text("/data/responseCode").map(|code| ResponseCode::from(&*code))
+    payload
+        .text("/data/responseCode")
+        .map(|code| ResponseCode::from(&*code))
 }
 
 /// The fields that tell one attempt to pay from another.
@@ -95,6 +129,13 @@ fn attempt(payload: &Payload) -> [Option<Cow<'_, str>>; 3] {
 }
 
 fn amount(watch: &Watch) -> Option<u64> {
-    let given = watch.context().and_then(|context| str::from_utf8(context).ok()?.parse().ok());
-    given.or_else(|| watch.payloads().iter().find_map(|payload| payload.text("/data/amount")?.parse().ok()))
+    let given = watch
+        .context()
+        .and_then(|context| str::from_utf8(context).ok()?.parse().ok());
+    given.or_else(|| {
+        watch
+            .payloads()
+            .iter()
+            .find_map(|payload| payload.text("/data/amount")?.parse().ok())
+    })
 }

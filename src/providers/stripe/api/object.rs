@@ -25,19 +25,29 @@ impl Account {
 
     pub(super) fn get(&self, path: &[&str]) -> Request {
         let request = Request::get(&[&["v1"], path].concat());
-        self.id().into_iter().fold(request, |request, id| request.header("stripe-account", id))
+        self.id()
+            .into_iter()
+            .fold(request, |request, id| request.header("stripe-account", id))
     }
 
     /// The object as it stands now, under a name such as `refund.fetched`, which no webhook has.
     pub(super) fn answer(&self, object: &Json, notes: &Notes) -> Result<Fetched, ApiError> {
         let resource = match object.text("/object").as_deref() {
-            _ if object.text("/id").is_none() => return Err(ApiError::malformed("the object has no id")),
+            _ if object.text("/id").is_none() => {
+                return Err(ApiError::malformed("the object has no id"));
+            }
             Some("dispute") => "charge.dispute".to_owned(),
             Some(name @ ("payment_intent" | "charge" | "refund" | "payout")) => name.to_owned(),
-            _ => return Err(ApiError::malformed("the object is no payment, refund or dispute")),
+            _ => {
+                return Err(ApiError::malformed(
+                    "the object is no payment, refund or dispute",
+                ));
+            }
         };
         // A refund does not say whether it is live, but its charge does.
-        let is_test = ["/livemode", "/charge/livemode"].iter().any(|at| object.has_text(at, "false"));
+        let is_test = ["/livemode", "/charge/livemode"]
+            .iter()
+            .any(|at| object.has_text(at, "false"));
         let event = json!({
             "type": format!("{resource}.{FETCHED}"),
             "created": Timestamp::now().as_second(),
@@ -48,7 +58,9 @@ impl Account {
             "data": { "object": collapsed(object.read()?) },
         });
         let finality = finality(object);
-        Ok(Fetched::answer(Payload::new(event.to_string()), |event| identify(event).with_finality(finality)))
+        Ok(Fetched::answer(Payload::new(event.to_string()), |event| {
+            identify(event).with_finality(finality)
+        }))
     }
 }
 
@@ -63,40 +75,71 @@ pub(super) struct Notes {
 
 /// What [`is_release`] reads of listed refunds.
 pub(super) fn expanding_refunds(request: Request) -> Request {
-    request.query("expand[]", "data.charge").query("expand[]", "data.balance_transaction")
+    request
+        .query("expand[]", "data.charge")
+        .query("expand[]", "data.balance_transaction")
 }
 
-/// Before API version 2025-03-31, Stripe made a refund of what was authorised and not captured. It moved no money.
+/// Before API version 2025-03-31, Stripe made a refund of what was authorised and not captured. It
+/// moved no money.
 pub(super) fn is_release(refund: &Json) -> bool {
     refund.has_text("/charge/captured", "false")
-        || refund.has_text("/balance_transaction/reporting_category", "partial_capture_reversal")
+        || refund.has_text(
+            "/balance_transaction/reporting_category",
+            "partial_capture_reversal",
+        )
 }
 
-/// Puts ids in the place of expanded objects, as an event has them, and drops the secret with which a payer can act.
+/// Puts ids in the place of expanded objects, as an event has them, and drops the secret with which
+/// a payer can act.
 fn collapsed(mut object: Value) -> Value {
-    let Some(fields) = object.as_object_mut() else { return object };
+    let Some(fields) = object.as_object_mut() else {
+        return object;
+    };
     fields.remove("client_secret");
-    if let Some(time) = fields.get("latest_charge").and_then(|charge| charge.get("created")).cloned() {
+    if let Some(time) = fields
+        .get("latest_charge")
+        .and_then(|charge| charge.get("created"))
+        .cloned()
+    {
         fields.insert("charged_at".to_owned(), time);
     }
     for name in ["charge", "latest_charge", "balance_transaction"] {
-        if let Some(id) = fields.get(name).and_then(|expanded| expanded.get("id")).cloned() {
+        if let Some(id) = fields
+            .get(name)
+            .and_then(|expanded| expanded.get("id"))
+            .cloned()
+        {
             fields.insert(name.to_owned(), id);
         }
     }
     object
 }
 
-/// The inbox asks again about what is pending. A dispute takes months, so its end is left to its webhook.
+/// The inbox asks again about what is pending. A dispute takes months, so its end is left to its
+/// webhook.
 fn finality(object: &Json) -> Finality {
     let status = object.text("/status").unwrap_or_default();
-    let is_pending = matches!(&*status, "pending" | "processing" | "in_transit") || status.starts_with("requires_");
-    if is_pending { Finality::Pending } else { Finality::Final }
+    let is_pending = matches!(&*status, "pending" | "processing" | "in_transit")
+        || status.starts_with("requires_");
+    if is_pending {
+        Finality::Pending
+    } else {
+        Finality::Final
+    }
 }
 
 /// The cursor of the page after `items`.
 pub(super) fn next_page(page: &Json, items: &[Json]) -> Option<String> {
-    // A page that promises more and names no id is asked for again, so that the list is not taken for whole.
-    let last = || items.iter().rev().find_map(|item| item.text("/id")).unwrap_or_default().into_owned();
+    // A page that promises more and names no id is asked for again, so that the list is not taken
+    // for whole.
+    let last = || {
+        items
+            .iter()
+            .rev()
+            .find_map(|item| item.text("/id"))
+            .unwrap_or_default()
+            .into_owned()
+    };
     (!page.has_text("/has_more", "false")).then(last)
 }

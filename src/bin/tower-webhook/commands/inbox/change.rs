@@ -58,7 +58,10 @@ impl Change {
         match self {
             Self::Retry => ("retried", "finished, running or due already"),
             Self::RetryIncludingDone => ("retried", "running, due already or without a body"),
-            Self::Replay => ("replayed", "given already, not subscribed to or without a body"),
+            Self::Replay => (
+                "replayed",
+                "given already, not subscribed to or without a body",
+            ),
             Self::Dismiss => ("dismissed", "neither dead nor parked"),
             Self::Redact => ("redacted", "unfinished"),
             Self::Purge => ("purged", "unfinished"),
@@ -69,7 +72,9 @@ impl Change {
 impl Selection {
     pub(super) fn check(&self) -> Result {
         if self.filter.build().is_empty() {
-            return Err(Failure::usage("give a filter, such as --id, --state or --until, to say which events"));
+            return Err(Failure::usage(
+                "give a filter, such as --id, --state or --until, to say which events",
+            ));
         }
         Ok(())
     }
@@ -77,7 +82,9 @@ impl Selection {
     /// A consumer's name is enough, since its subscriptions are a filter.
     pub(super) fn check_for_replay(&self) -> Result {
         if self.consumer().is_none() && self.filter.build().is_empty() {
-            return Err(Failure::usage("give --consumer NAME or --default-consumer, to say who gets the events"));
+            return Err(Failure::usage(
+                "give --consumer NAME or --default-consumer, to say who gets the events",
+            ));
         }
         Ok(())
     }
@@ -87,31 +94,45 @@ impl Selection {
     }
 
     pub(super) async fn run(&self, change: Change, inbox: &Inbox, format: Format) -> Result {
-        let (mut operator, filter) = (self.acting.operator(inbox), self.filter.resolve(inbox).await?);
+        let (mut operator, filter) = (
+            self.acting.operator(inbox),
+            self.filter.resolve(inbox).await?,
+        );
         if !change.is_of_jobs() && self.acting.asks_first() {
             // What comes or finishes while the question is open was not agreed to.
             let asked_at = inbox.now().await?;
             operator = operator.as_of(asked_at);
             let foreseen = change.apply(&operator.clone().dry_run(), &filter).await?;
-            let Some(span) = foreseen.span() else { return self.report(change, &foreseen, format) };
+            let Some(span) = foreseen.span() else {
+                return self.report(change, &foreseen, format);
+            };
             let (events, refusals) = (foreseen.count(), foreseen.refusals());
             let [first, last] = [*span.start(), *span.end()].map(|time| {
-                let age = output::span(asked_at.duration_since(time).try_into().unwrap_or_default());
+                let age =
+                    output::span(asked_at.duration_since(time).try_into().unwrap_or_default());
                 format!("{time:.0} ({age} ago)")
             });
             output::note(if change == Change::Replay {
-                let consumer = output::escaped(consumers::in_words(self.consumer().unwrap_or_default()));
+                let consumer =
+                    output::escaped(consumers::in_words(self.consumer().unwrap_or_default()));
                 format!("This gives {consumer} a job for each of {events} events,")
             } else {
                 format!("This erases the bodies of {events} events and {refusals} refusals,")
             });
-            output::note(format_args!("received from {first} to {last}. It cannot be undone."));
+            output::note(format_args!(
+                "received from {first} to {last}. It cannot be undone."
+            ));
             output::confirm("Go on?", "nothing was changed")?;
         }
         let changed = change.apply(&operator, &filter).await;
         // An inbox that only forwards has no default consumer, and then the call has failed.
-        if change.is_of_jobs() && self.consumer().is_none() && !changed.as_ref().is_ok_and(|rows| rows.count() > 0) {
-            let others = other_consumers(change, inbox, &filter).await.unwrap_or_default();
+        if change.is_of_jobs()
+            && self.consumer().is_none()
+            && !changed.as_ref().is_ok_and(|rows| rows.count() > 0)
+        {
+            let others = other_consumers(change, inbox, &filter)
+                .await
+                .unwrap_or_default();
             if !others.is_empty() {
                 let flags = others.join(" or ");
                 output::note(format_args!(
@@ -124,7 +145,11 @@ impl Selection {
 
     fn report(&self, change: Change, rows: &Changed, format: Format) -> Result {
         let (verb, why_skipped) = change.words();
-        let outcome = if self.acting.dry_run { Outcome::foreseen(rows) } else { rows.into() };
+        let outcome = if self.acting.dry_run {
+            Outcome::foreseen(rows)
+        } else {
+            rows.into()
+        };
         let mut sentence = format!("{verb} {}", rows.count());
         if rows.refusals() > 0 {
             sentence += &format!(" and {} refusals", rows.refusals());
@@ -143,14 +168,24 @@ impl Selection {
 async fn other_consumers(change: Change, inbox: &Inbox, filter: &Filter) -> Result<Vec<String>> {
     let (dry_run, mut flags) = (inbox.operator("").dry_run(), Vec::new());
     for status in inbox.consumers().await? {
-        let has_jobs = change == Change::RetryIncludingDone || State::ALL.iter().any(|&state| status.jobs(state) > 0);
-        let Some(name) = status.name().filter(|_| has_jobs) else { continue };
-        if let count @ 1.. = change.apply(&dry_run, &filter.clone().consumer(name)).await?.count() {
+        let has_jobs = change == Change::RetryIncludingDone
+            || State::ALL.iter().any(|&state| status.jobs(state) > 0);
+        let Some(name) = status.name().filter(|_| has_jobs) else {
+            continue;
+        };
+        if let count @ 1.. = change
+            .apply(&dry_run, &filter.clone().consumer(name))
+            .await?
+            .count()
+        {
             if flags.len() == OTHERS_NAMED {
                 flags.push("another that `inbox consumers` lists".to_owned());
                 break;
             }
-            flags.push(format!("--consumer {} ({count} matching)", output::escaped(name)));
+            flags.push(format!(
+                "--consumer {} ({count} matching)",
+                output::escaped(name)
+            ));
         }
     }
     Ok(flags)
@@ -158,7 +193,9 @@ async fn other_consumers(change: Change, inbox: &Inbox, filter: &Filter) -> Resu
 
 /// Makes a look-alike an event of its own, which is then run
 #[derive(clap::Args)]
-#[command(after_help = "Example, with the ids that `inbox show 41` gives:\n  tower-webhook inbox release 41 7")]
+#[command(
+    after_help = "Example, with the ids that `inbox show 41` gives:\n  tower-webhook inbox release 41 7"
+)]
 pub(super) struct Release {
     /// The event's id
     id: EventId,
@@ -170,16 +207,27 @@ pub(super) struct Release {
 
 impl Release {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let is_new = self.acting.operator(inbox).release(self.id, self.lookalike).await? != Enqueued::Duplicate;
+        let is_new = self
+            .acting
+            .operator(inbox)
+            .release(self.id, self.lookalike)
+            .await?
+            != Enqueued::Duplicate;
         let lookalikes = inbox.lookalikes(self.id).await?;
-        let event = lookalikes.iter().find(|one| one.id() == self.lookalike).and_then(|one| one.released_as());
+        let event = lookalikes
+            .iter()
+            .find(|one| one.id() == self.lookalike)
+            .and_then(|one| one.released_as());
         let sentence = match (is_new, event) {
             (true, Some(event)) => format!("released it as event {event}"),
             (true, None) => "released it".to_owned(),
-            (false, Some(event)) => format!("changed nothing: it has been released as event {event}"),
+            (false, Some(event)) => {
+                format!("changed nothing: it has been released as event {event}")
+            }
             (false, None) => "changed nothing: it has been released".to_owned(),
         };
-        self.acting.report(format, Outcome::released(is_new, event), &sentence)
+        self.acting
+            .report(format, Outcome::released(is_new, event), &sentence)
     }
 }
 
@@ -195,18 +243,28 @@ pub(super) struct Actions {
 impl Actions {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let actions = inbox.actions(self.limit).await?;
-        output::objects(&actions, &["at", "action", "by", "events", "consumer", "target", "reason"], format)
+        output::objects(
+            &actions,
+            &[
+                "at", "action", "by", "events", "consumer", "target", "reason",
+            ],
+            format,
+        )
     }
 }
 
 /// Finds and erases a customer everywhere, and says what it could not erase and why
 ///
-/// It covers events, look-alikes, errors, answers, kept refusals, payments' references and operators' reasons. It exits
-/// with 1 if something still holds one of the texts, other than as a part of a longer one.
+/// It covers events, look-alikes, errors, answers, kept refusals, payments' references and
+/// operators' reasons. It exits with 1 if something still holds one of the texts, other than as a
+/// part of a longer one.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook inbox erase ada@example.com +2348035550100 --reason 'request 41'")]
+#[command(
+    after_help = "Example:\n  tower-webhook inbox erase ada@example.com +2348035550100 --reason 'request 41'"
+)]
 pub(super) struct Erase {
-    /// What the customer is known by, such as an address, a phone number or a customer code, in any case
+    /// What the customer is known by, such as an address, a phone number or a customer code, in any
+    /// case
     #[arg(required = true, value_name = "TEXT")]
     texts: Vec<String>,
     /// Only this provider's data
@@ -226,26 +284,47 @@ impl Erase {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let (provider, implied) = self.provider.as_deref().map(stored_as).unzip();
         let filter = provider.into_iter().fold(Filter::new(), Filter::provider);
-        let filter = self.environment.into_iter().chain(implied.flatten()).fold(filter, Filter::environment);
-        let filter = inbox.resolve(self.account.iter().fold(filter, Filter::account)).await?;
+        let filter = self
+            .environment
+            .into_iter()
+            .chain(implied.flatten())
+            .fold(filter, Filter::environment);
+        let filter = inbox
+            .resolve(self.account.iter().fold(filter, Filter::account))
+            .await?;
         let erase = async |operator: &Operator| operator.erase_customer(&self.texts, &filter).await;
 
         let mut operator = self.acting.operator(inbox);
         if self.acting.asks_first() {
             operator = operator.as_of(inbox.now().await?);
             let foreseen = with_progress(operator.clone().dry_run(), erase).await?;
-            output::note(format_args!("This erases {}. It cannot be undone.", in_words(&foreseen)));
+            output::note(format_args!(
+                "This erases {}. It cannot be undone.",
+                in_words(&foreseen)
+            ));
             output::confirm("Go on?", "nothing was changed")?;
         }
         let erased = with_progress(operator, erase).await?;
-        self.acting.report(format, &erased, &format!("erased {}", in_words(&erased)))?;
+        self.acting
+            .report(format, &erased, &format!("erased {}", in_words(&erased)))?;
         if !format.json {
             output::table(
-                erased.left().iter().map(|one| vec![one.place().to_owned(), one.reason().advice().to_owned()]),
+                erased
+                    .left()
+                    .iter()
+                    .map(|one| vec![one.place().to_owned(), one.reason().advice().to_owned()]),
             )?;
         }
-        let similar = erased.left().iter().filter(|one| one.reason() == LeftoverReason::Similar).count();
-        if self.acting.dry_run || erased.left_count() == similar as u64 { Ok(()) } else { Err(Failure::Negative) }
+        let similar = erased
+            .left()
+            .iter()
+            .filter(|one| one.reason() == LeftoverReason::Similar)
+            .count();
+        if self.acting.dry_run || erased.left_count() == similar as u64 {
+            Ok(())
+        } else {
+            Err(Failure::Negative)
+        }
     }
 }
 

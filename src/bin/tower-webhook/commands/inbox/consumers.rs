@@ -34,11 +34,19 @@ impl Consumers {
             let name = &inbox.names(&Filter::new()).await?.consumer(typed)?;
             if self.acting.asks_first() {
                 let unfinished = operator.clone().dry_run().remove_consumer(name).await?;
-                output::confirm(&format!("Remove it, and its {unfinished} unfinished jobs?"), "nothing was changed")?;
+                output::confirm(
+                    &format!("Remove it, and its {unfinished} unfinished jobs?"),
+                    "nothing was changed",
+                )?;
             }
             let unfinished = operator.remove_consumer(name).await?;
-            let sentence = format!("removed {}, with {unfinished} unfinished jobs", in_words(name));
-            return self.acting.report(format, Outcome::removed(unfinished), &sentence);
+            let sentence = format!(
+                "removed {}, with {unfinished} unfinished jobs",
+                in_words(name)
+            );
+            return self
+                .acting
+                .report(format, Outcome::removed(unfinished), &sentence);
         }
         list(inbox, format).await
     }
@@ -55,21 +63,37 @@ pub(super) fn in_words(name: &str) -> &str {
 
 async fn list(inbox: &Inbox, format: Format) -> Result {
     let (consumers, pauses) = (inbox.consumers().await?, inbox.pauses().await?);
-    let columns: Vec<_> =
-        ["name"].into_iter().chain(UNFINISHED.map(State::as_str)).chain(["lag", "last_seen", "paused"]).collect();
+    let columns: Vec<_> = ["name"]
+        .into_iter()
+        .chain(UNFINISHED.map(State::as_str))
+        .chain(["lag", "last_seen", "paused"])
+        .collect();
     output::objects(
-        &consumers.iter().map(|consumer| describe(consumer, &pauses, format)).collect::<Vec<_>>(),
+        &consumers
+            .iter()
+            .map(|consumer| describe(consumer, &pauses, format))
+            .collect::<Vec<_>>(),
         &columns,
         format,
     )?;
-    for name in consumers.iter().filter(|consumer| consumer.is_absent()).map(ConsumerStatus::name) {
+    for name in consumers
+        .iter()
+        .filter(|consumer| consumer.is_absent())
+        .map(ConsumerStatus::name)
+    {
         output::note(format_args!(
             "warning: nobody runs {}, so its jobs pile up; start it or remove it",
             output::escaped(in_words(name.unwrap_or_default()))
         ));
     }
-    for (name, since) in consumers.iter().filter_map(|consumer| consumer.name().zip(consumer.circuit_open_since())) {
-        output::note(format_args!("warning: the destination {} has been down since {since:.0}", output::escaped(name)));
+    for (name, since) in consumers
+        .iter()
+        .filter_map(|consumer| consumer.name().zip(consumer.circuit_open_since()))
+    {
+        output::note(format_args!(
+            "warning: the destination {} has been down since {since:.0}",
+            output::escaped(name)
+        ));
     }
     Ok(())
 }
@@ -77,7 +101,9 @@ async fn list(inbox: &Inbox, format: Format) -> Result {
 fn describe(consumer: &ConsumerStatus, pauses: &[Pause], format: Format) -> Value {
     let mut object = json!(Consumer::new(consumer, pauses));
     if !format.json {
-        object["paused"] = output::rows(&object["pauses"], output::cell).join("; ").into();
+        object["paused"] = output::rows(&object["pauses"], output::cell)
+            .join("; ")
+            .into();
         object["name"] = consumer_label(consumer.name()).into();
         object["lag"] = consumer.lag().map(output::span).into();
     }
@@ -106,9 +132,17 @@ impl PauseNames {
     }
 
     fn with_provider(&self, provider: Option<&str>) -> Pause {
-        let pause = self.consumer.name().into_iter().fold(Pause::all(), Pause::consumer);
+        let pause = self
+            .consumer
+            .name()
+            .into_iter()
+            .fold(Pause::all(), Pause::consumer);
         let pause = provider.into_iter().fold(pause, Pause::provider);
-        self.account.as_deref().or(self.no_account.then_some("")).into_iter().fold(pause, Pause::account)
+        self.account
+            .as_deref()
+            .or(self.no_account.then_some(""))
+            .into_iter()
+            .fold(pause, Pause::account)
     }
 }
 
@@ -130,14 +164,26 @@ impl Pauses {
             typed
         } else {
             let provider = self.names.provider.as_deref().map(|name| stored_as(name).0);
-            inbox.resolve_pause(self.names.with_provider(provider)).await?
+            inbox
+                .resolve_pause(self.names.with_provider(provider))
+                .await?
         };
-        pauses.retain(|pause| if self.exact { *pause == named } else { pause.overlaps(&named) });
+        pauses.retain(|pause| {
+            if self.exact {
+                *pause == named
+            } else {
+                pause.overlaps(&named)
+            }
+        });
         pauses.iter().try_for_each(|pause| {
             if !format.json {
                 return output::line(format_args!("paused {pause}"));
             }
-            let (provider, account, consumer) = (pause.only_provider(), pause.only_account(), pause.only_consumer());
+            let (provider, account, consumer) = (
+                pause.only_provider(),
+                pause.only_account(),
+                pause.only_consumer(),
+            );
             output::json(&json!({"provider": provider, "account": account, "consumer": consumer}))
         })
     }
@@ -147,7 +193,8 @@ impl Pauses {
 pub(super) struct PauseFlags {
     #[command(flatten)]
     names: PauseNames,
-    /// Take the provider and account exactly as they are typed, although the inbox does not know them yet
+    /// Take the provider and account exactly as they are typed, although the inbox does not know
+    /// them yet
     #[arg(long)]
     force: bool,
     #[command(flatten)]
@@ -158,21 +205,37 @@ impl PauseFlags {
     pub(super) async fn pause(&self, inbox: &Inbox, format: Format) -> Result {
         let pause = self.resolve(inbox).await?;
         let has_changed = self.acting.operator(inbox).pause(&pause).await?;
-        let sentence =
-            if has_changed { format!("paused {pause}") } else { format!("changed nothing: paused already ({pause})") };
-        self.acting.report(format, Outcome::from(has_changed), &sentence)
+        let sentence = if has_changed {
+            format!("paused {pause}")
+        } else {
+            format!("changed nothing: paused already ({pause})")
+        };
+        self.acting
+            .report(format, Outcome::from(has_changed), &sentence)
     }
 
     pub(super) async fn resume(&self, inbox: &Inbox, format: Format) -> Result {
         // A pause of a name that the inbox does not know must be able to end too.
         let (pauses, typed) = (inbox.pauses().await?, self.names.as_typed());
-        let pause = if pauses.contains(&typed) { typed } else { self.resolve(inbox).await? };
+        let pause = if pauses.contains(&typed) {
+            typed
+        } else {
+            self.resolve(inbox).await?
+        };
         let has_changed = self.acting.operator(inbox).resume(&pause).await?;
-        let sentence =
-            if has_changed { format!("resumed {pause}") } else { format!("changed nothing: no such pause ({pause})") };
-        self.acting.report(format, Outcome::from(has_changed), &sentence)?;
+        let sentence = if has_changed {
+            format!("resumed {pause}")
+        } else {
+            format!("changed nothing: no such pause ({pause})")
+        };
+        self.acting
+            .report(format, Outcome::from(has_changed), &sentence)?;
         for other in pauses.iter().filter(|other| **other != pause) {
-            let effect = if other.overlaps(&pause) { ", which holds some or all of these jobs" } else { "" };
+            let effect = if other.overlaps(&pause) {
+                ", which holds some or all of these jobs"
+            } else {
+                ""
+            };
             output::note(format_args!("still paused: {other}{effect}"));
         }
         Ok(())
@@ -181,18 +244,23 @@ impl PauseFlags {
     async fn resolve(&self, inbox: &Inbox) -> Result<Pause> {
         let provider = self.names.provider.as_deref().map(stored_as);
         if let Some((name, Some(_))) = provider {
-            return Err(Failure::usage(format_args!("--provider: a pause covers every environment, so name {name}")));
+            return Err(Failure::usage(format_args!(
+                "--provider: a pause covers every environment, so name {name}"
+            )));
         }
         let pause = self.names.with_provider(provider.map(|(name, _)| name));
         if self.force {
             return Ok(pause);
         }
         let is_of_sources = pause.only_provider().or(pause.only_account()).is_some();
-        inbox.resolve_pause(pause).await.map_err(|error| match error.kind() {
-            ErrorKind::NotFound if is_of_sources => {
-                Failure::failed(format_args!("{error}. For one that is yet to come, add --force"))
-            }
-            _ => error.into(),
-        })
+        inbox
+            .resolve_pause(pause)
+            .await
+            .map_err(|error| match error.kind() {
+                ErrorKind::NotFound if is_of_sources => Failure::failed(format_args!(
+                    "{error}. For one that is yet to come, add --force"
+                )),
+                _ => error.into(),
+            })
     }
 }

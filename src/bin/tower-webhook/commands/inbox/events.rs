@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use tower_webhook::delivery::Payload;
 use tower_webhook::inbox::json::EventDetails;
-use tower_webhook::inbox::{EventId, Filter, Hold, Inbox, Lookalike, LookalikeId, Origin, Record, State};
+use tower_webhook::inbox::{
+    EventId, Filter, Hold, Inbox, Lookalike, LookalikeId, Origin, Record, State,
+};
 
 use super::consumers;
 use super::filter::{ConsumerFlags, FilterFlags};
@@ -34,9 +36,12 @@ const SEARCH_ON_A_TERMINAL: Duration = Duration::from_secs(10);
 
 /// Lists events, newest first
 ///
-/// Each has the state of its most pressing job, so it is done only if every consumer has finished with it.
+/// Each has the state of its most pressing job, so it is done only if every consumer has finished
+/// with it.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook inbox list --provider afriex --since 2h --contains payout-41")]
+#[command(
+    after_help = "Example:\n  tower-webhook inbox list --provider afriex --since 2h --contains payout-41"
+)]
 pub(super) struct List {
     /// The most events to list [default: 50, or with --count all]
     #[arg(long, value_name = "N")]
@@ -47,7 +52,8 @@ pub(super) struct List {
     /// Show each job's last error, and when that was
     #[arg(long)]
     errors: bool,
-    /// Stop searching after this long, and say how to go on [default: 10s on a terminal, or else never]
+    /// Stop searching after this long, and say how to go on [default: 10s on a terminal, or else
+    /// never]
     #[arg(long, value_name = "DURATION", value_parser = input::duration)]
     timeout: Option<Duration>,
     #[command(flatten)]
@@ -57,10 +63,16 @@ pub(super) struct List {
 impl List {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let is_watched = std::io::stdout().is_terminal();
-        let time = self.timeout.unwrap_or(if is_watched { SEARCH_ON_A_TERMINAL } else { Duration::MAX });
+        let time = self.timeout.unwrap_or(if is_watched {
+            SEARCH_ON_A_TERMINAL
+        } else {
+            Duration::MAX
+        });
         let filter = self.filter.resolve(inbox).await?;
         if self.count {
-            let count = inbox.count(&filter, self.limit.unwrap_or(usize::MAX), time).await?;
+            let count = inbox
+                .count(&filter, self.limit.unwrap_or(usize::MAX), time)
+                .await?;
             return match (format.json, count.is_capped()) {
                 (true, capped) => output::json(&json!({"count": count.value(), "capped": capped})),
                 (false, true) => output::line(format_args!("at least {}", count.value())),
@@ -69,30 +81,53 @@ impl List {
         }
         let limit = self.limit.unwrap_or(50);
         let page = inbox.search(&filter, limit, time).await?;
-        let holds = inbox.holds(if format.json { &[] } else { page.records() }).await?;
+        let holds = inbox
+            .holds(if format.json { &[] } else { page.records() })
+            .await?;
         let shown = |(index, record): (usize, &Record)| {
             let mut event = json!(record);
             if !format.json {
                 event["consumer"] = consumer_of(record).into();
                 event["last_error"] = record.last_error().map(output::shortened).into();
-                event["held_by"] = Vec::from_iter(holds[index].iter().map(Hold::to_string)).join("; ").into();
+                event["held_by"] = Vec::from_iter(holds[index].iter().map(Hold::to_string))
+                    .join("; ")
+                    .into();
             }
             event
         };
         let mut columns = Vec::from(LISTED);
-        columns.extend(self.errors.then_some(["failed_at", "last_error"]).into_iter().flatten());
+        columns.extend(
+            self.errors
+                .then_some(["failed_at", "last_error"])
+                .into_iter()
+                .flatten(),
+        );
         if page.records().iter().any(Record::is_dismissed) {
             columns.extend(["dismissed_by", "dismissal_reason"]);
         }
-        columns.extend(holds.iter().any(|holds| !holds.is_empty()).then_some("held_by"));
-        output::objects(&page.records().iter().enumerate().map(shown).collect::<Vec<_>>(), &columns, format)?;
+        columns.extend(
+            holds
+                .iter()
+                .any(|holds| !holds.is_empty())
+                .then_some("held_by"),
+        );
+        output::objects(
+            &page
+                .records()
+                .iter()
+                .enumerate()
+                .map(shown)
+                .collect::<Vec<_>>(),
+            &columns,
+            format,
+        )?;
         match page.next().zip(page.searched_back_to()) {
             Some((next, _)) if page.records().len() == limit => output::note(format_args!(
                 "there are more than these {limit}; raise --limit, or add --before {next} for the next page"
             )),
-            Some((next, time)) => {
-                output::note(format_args!("searched back to {time:.0}; add --before {next} to go on"))
-            }
+            Some((next, time)) => output::note(format_args!(
+                "searched back to {time:.0}; add --before {next} to go on"
+            )),
             None => {}
         }
         Ok(())
@@ -137,12 +172,24 @@ pub(super) struct Show {
 impl Show {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let (id, consumer) = (self.id, self.consumer.name());
-        let filter = inbox.resolve(consumer.into_iter().fold(Filter::new().id(id), Filter::consumer)).await?;
+        let filter = inbox
+            .resolve(
+                consumer
+                    .into_iter()
+                    .fold(Filter::new().id(id), Filter::consumer),
+            )
+            .await?;
         let record = inbox.list(&filter, 1).await?.pop();
-        let of_consumer = consumer.map(|name| format!(" for {}", consumers::in_words(name))).unwrap_or_default();
-        let record = record.ok_or_else(|| Failure::failed(format_args!("there is no event {id}{of_consumer}")))?;
+        let of_consumer = consumer
+            .map(|name| format!(" for {}", consumers::in_words(name)))
+            .unwrap_or_default();
+        let record = record
+            .ok_or_else(|| Failure::failed(format_args!("there is no event {id}{of_consumer}")))?;
         if self.raw {
-            return self.show_raw(inbox.payload(id).await?.as_ref(), &inbox.lookalikes(id).await?);
+            return self.show_raw(
+                inbox.payload(id).await?.as_ref(),
+                &inbox.lookalikes(id).await?,
+            );
         }
         let mut event = json!(EventDetails::load(inbox, &record).await?);
         if format.json {
@@ -151,21 +198,46 @@ impl Show {
 
         event["consumer"] = consumer_of(&record).into();
         output::table(
-            LISTED.iter().chain(&ALSO_SHOWN).map(|name| vec![(*name).to_owned(), output::cell(&event[name])]),
+            LISTED
+                .iter()
+                .chain(&ALSO_SHOWN)
+                .map(|name| vec![(*name).to_owned(), output::cell(&event[name])]),
         )?;
         let jobs = output::rows(&event["jobs"], job_row);
-        let columns = ["consumer", "state", "attempts", "due_at", "held_by", "failed_at", "finished_at", "last_error"];
+        let columns = [
+            "consumer",
+            "state",
+            "attempts",
+            "due_at",
+            "held_by",
+            "failed_at",
+            "finished_at",
+            "last_error",
+        ];
         output::section(&jobs, &columns)?;
-        output::section(&output::rows(&event["history"], history_row), &["at", "what", "who", "took", "detail"])?;
-        output::rows(&event["lookalikes"], show_lookalike).into_iter().collect::<Result>()?;
-        if let Some(payment) = record.identity().subject().filter(|_| record.origin() == Origin::Change) {
+        output::section(
+            &output::rows(&event["history"], history_row),
+            &["at", "what", "who", "took", "detail"],
+        )?;
+        output::rows(&event["lookalikes"], show_lookalike)
+            .into_iter()
+            .collect::<Result>()?;
+        if let Some(payment) = record
+            .identity()
+            .subject()
+            .filter(|_| record.origin() == Origin::Change)
+        {
             output::line(format_args!(
                 "\nThis is a change of a payment; see `payments show {}`.",
                 output::escaped(payment.id())
             ))?;
         }
         output::line("")?;
-        show_escaped(event["body"].as_str().unwrap_or("(the body was redacted or purged)"))
+        show_escaped(
+            event["body"]
+                .as_str()
+                .unwrap_or("(the body was redacted or purged)"),
+        )
     }
 
     fn show_raw(&self, payload: Option<&Payload>, lookalikes: &[Lookalike]) -> Result {
@@ -173,12 +245,19 @@ impl Show {
         let payload = match self.lookalike {
             Some(wanted) => {
                 let found = lookalikes.iter().find(|lookalike| lookalike.id() == wanted);
-                found.ok_or_else(|| Failure::failed(format_args!("event {id} has no look-alike {wanted}")))?.payload()
+                found
+                    .ok_or_else(|| {
+                        Failure::failed(format_args!("event {id} has no look-alike {wanted}"))
+                    })?
+                    .payload()
             }
             None => payload,
         };
-        let payload =
-            payload.ok_or_else(|| Failure::failed(format_args!("the body of event {id} was redacted or purged")))?;
+        let payload = payload.ok_or_else(|| {
+            Failure::failed(format_args!(
+                "the body of event {id} was redacted or purged"
+            ))
+        })?;
         if std::io::stdout().is_terminal() {
             show_escaped(&String::from_utf8_lossy(payload.body()))
         } else {
@@ -190,17 +269,24 @@ impl Show {
 fn job_row(job: &Value) -> Value {
     let mut row = job.clone();
     row["consumer"] = output::consumer_label(job["consumer"].as_str()).into();
-    row["held_by"] = output::rows(&job["held_by"], output::cell).join("; ").into();
+    row["held_by"] = output::rows(&job["held_by"], output::cell)
+        .join("; ")
+        .into();
     row
 }
 
 fn history_row(entry: &Value) -> Value {
     let cell = |name| output::cell(&entry[name]);
     if entry.get("action").is_some() {
-        let of_consumer = entry["consumer"].as_str().map(|name| format!(" for {name}")).unwrap_or_default();
+        let of_consumer = entry["consumer"]
+            .as_str()
+            .map(|name| format!(" for {name}"))
+            .unwrap_or_default();
         return json!({"at": entry["at"], "what": cell("action") + &of_consumer, "who": entry["by"], "detail": entry["reason"]});
     }
-    let took = entry["duration_seconds"].as_f64().map(|seconds| format!("{seconds:.3}s"));
+    let took = entry["duration_seconds"]
+        .as_f64()
+        .map(|seconds| format!("{seconds:.3}s"));
     let what = format!("attempt {} {}", cell("attempt"), cell("outcome"));
     let detail = match entry["status"].as_u64() {
         Some(status) => format!("{status} {}", output::shortened(&cell("answer"))),
@@ -215,9 +301,15 @@ fn show_lookalike(lookalike: &Value) -> Result {
         event => format!("was released as event {event}"),
     };
     let time = output::cell(&lookalike["received_at"]);
-    output::line(format_args!("\nlook-alike {} came at {time}, and {fate}", lookalike["id"]))?;
-    let row =
-        |one: &Value| ["at", "event", "lookalike"].map(|name| output::shortened(&output::cell(&one[name]))).to_vec();
+    output::line(format_args!(
+        "\nlook-alike {} came at {time}, and {fate}",
+        lookalike["id"]
+    ))?;
+    let row = |one: &Value| {
+        ["at", "event", "lookalike"]
+            .map(|name| output::shortened(&output::cell(&one[name])))
+            .to_vec()
+    };
     let heading = ["AT", "EVENT", "LOOK-ALIKE"].map(str::to_owned).to_vec();
     match output::rows(&lookalike["differences"], row) {
         none if none.is_empty() => {
@@ -228,7 +320,9 @@ fn show_lookalike(lookalike: &Value) -> Result {
 }
 
 fn show_escaped(body: &str) -> Result {
-    body.split_terminator('\n').map(output::escaped).try_for_each(output::line)
+    body.split_terminator('\n')
+        .map(output::escaped)
+        .try_for_each(output::line)
 }
 
 const EXPORTED: [&str; 18] = [
@@ -258,7 +352,8 @@ const EXPORTED: [&str; 18] = [
     after_help = "Example:\n  tower-webhook inbox export --since 2026-03-01 --until 2026-04-01 --format csv > march.csv"
 )]
 pub(super) struct Export {
-    /// jsonl has the exact bodies; csv is for spreadsheets, and puts ' before whatever could be a formula
+    /// jsonl has the exact bodies; csv is for spreadsheets, and puts ' before whatever could be a
+    /// formula
     #[arg(long, default_value = "jsonl")]
     format: ExportFormat,
     #[command(flatten)]
@@ -291,20 +386,39 @@ pub(crate) struct ForwardOne {
 
 impl ForwardOne {
     pub(crate) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let destination = self.flags.destination()?.ok_or("it is required").blame("--forward-to")?;
+        let destination = self
+            .flags
+            .destination()?
+            .ok_or("it is required")
+            .blame("--forward-to")?;
         let record = inbox.get(self.id).await?;
         let (scope, started) = (record.as_ref().map(|record| record.scope()), Instant::now());
         let answer = destination.send(inbox, self.id).await?;
         let (status, seconds) = (answer.status(), started.elapsed().as_secs_f64());
         if format.json {
-            let object = output::with_scope(json!({"status": status.as_u16(), "seconds": seconds}), scope);
+            let object = output::with_scope(
+                json!({"status": status.as_u16(), "seconds": seconds}),
+                scope,
+            );
             output::json(&output::with_body(object, answer.body()))?;
         } else {
-            scope.into_iter().for_each(|scope| output::note(format_args!("sent event {} of {scope}", self.id)));
-            let colour = if status.is_success() { Colour::Green } else { Colour::Red };
+            scope
+                .into_iter()
+                .for_each(|scope| output::note(format_args!("sent event {} of {scope}", self.id)));
+            let colour = if status.is_success() {
+                Colour::Green
+            } else {
+                Colour::Red
+            };
             output::line(colour.paint(format_args!("{status} in {:.1} ms", seconds * 1000.0)))?;
-            String::from_utf8_lossy(answer.body()).lines().try_for_each(|line| output::line(output::escaped(line)))?;
+            String::from_utf8_lossy(answer.body())
+                .lines()
+                .try_for_each(|line| output::line(output::escaped(line)))?;
         }
-        if status.is_success() { Ok(()) } else { Err(Failure::Negative) }
+        if status.is_success() {
+            Ok(())
+        } else {
+            Err(Failure::Negative)
+        }
     }
 }

@@ -91,7 +91,8 @@ pub(super) struct OtherFlags {
 
 #[derive(clap::Args, Clone)]
 pub(super) struct ConsumerFlags {
-    /// This consumer's jobs [default: every consumer's; to retry, dismiss or replay, the default consumer's]
+    /// This consumer's jobs [default: every consumer's; to retry, dismiss or replay, the default
+    /// consumer's]
     #[arg(long, value_name = "NAME", value_parser = input::not_empty())]
     consumer: Option<String>,
     /// The default consumer's jobs
@@ -102,12 +103,20 @@ pub(super) struct ConsumerFlags {
 impl ConsumerFlags {
     /// As the inbox takes it: empty for the default consumer.
     pub(super) fn name(&self) -> Option<&str> {
-        self.consumer.as_deref().or(self.default_consumer.then_some(""))
+        self.consumer
+            .as_deref()
+            .or(self.default_consumer.then_some(""))
     }
 }
 
-const ORIGINS: &[Origin] =
-    &[Origin::Webhook, Origin::Poll, Origin::Backfill, Origin::Application, Origin::Confirmation, Origin::Change];
+const ORIGINS: &[Origin] = &[
+    Origin::Webhook,
+    Origin::Poll,
+    Origin::Backfill,
+    Origin::Application,
+    Origin::Confirmation,
+    Origin::Change,
+];
 
 impl FilterFlags {
     /// The filter with the inbox's own names for those that were typed.
@@ -119,40 +128,89 @@ impl FilterFlags {
     pub(super) fn by_time_of_failure(&self) -> Self {
         let mut flags = self.clone();
         flags.others.failed_since = flags.others.since.take().max(self.others.failed_since);
-        flags.others.failed_until = flags.others.until.take().into_iter().chain(self.others.failed_until).min();
+        flags.others.failed_until = flags
+            .others
+            .until
+            .take()
+            .into_iter()
+            .chain(self.others.failed_until)
+            .min();
         flags
     }
 
     pub(super) fn build(&self) -> Filter {
         let (provider, environment) = self.provider.as_deref().map(stored_as).unzip();
-        let filter =
-            provider.or(self.no_provider.then_some("")).into_iter().fold(self.others.build(), Filter::provider);
+        let filter = provider
+            .or(self.no_provider.then_some(""))
+            .into_iter()
+            .fold(self.others.build(), Filter::provider);
         match (environment.flatten(), self.others.environment) {
             (Some(implied), Some(named)) if implied != named => filter.ids([]),
-            (implied, _) if self.id.is_empty() => implied.into_iter().fold(filter, Filter::environment),
-            (implied, _) => implied.into_iter().fold(filter, Filter::environment).ids(self.id.iter().copied()),
+            (implied, _) if self.id.is_empty() => {
+                implied.into_iter().fold(filter, Filter::environment)
+            }
+            (implied, _) => implied
+                .into_iter()
+                .fold(filter, Filter::environment)
+                .ids(self.id.iter().copied()),
         }
     }
 }
 
 impl OtherFlags {
     pub(super) fn build(&self) -> Filter {
-        let filter = self.environment.into_iter().fold(Filter::new(), Filter::environment);
-        let filter =
-            self.account.as_deref().or(self.no_account.then_some("")).into_iter().fold(filter, Filter::account);
+        let filter = self
+            .environment
+            .into_iter()
+            .fold(Filter::new(), Filter::environment);
+        let filter = self
+            .account
+            .as_deref()
+            .or(self.no_account.then_some(""))
+            .into_iter()
+            .fold(filter, Filter::account);
         let filter = self.event.iter().fold(filter, Filter::event);
         let filter = self.origin.into_iter().fold(filter, Filter::origin);
         let filter = self.subject.iter().fold(filter, Filter::subject);
         let filter = self.reference.iter().fold(filter, Filter::reference);
-        let filter = self.consumer.name().into_iter().fold(filter, Filter::consumer);
+        let filter = self
+            .consumer
+            .name()
+            .into_iter()
+            .fold(filter, Filter::consumer);
         let filter = self.state.into_iter().fold(filter, Filter::state);
-        let filter = if self.failing { filter.failing() } else { filter };
-        let filter = if self.retrying { filter.retrying() } else { filter };
-        let filter = self.failed_since.into_iter().fold(filter, Filter::failed_since);
-        let filter = self.failed_until.into_iter().fold(filter, Filter::failed_until);
-        let filter = self.error_group.into_iter().fold(filter, Filter::error_group);
-        let filter = if self.lookalikes { filter.with_lookalikes() } else { filter };
-        let filter = if self.overlooked { filter.overlooked() } else { filter };
+        let filter = if self.failing {
+            filter.failing()
+        } else {
+            filter
+        };
+        let filter = if self.retrying {
+            filter.retrying()
+        } else {
+            filter
+        };
+        let filter = self
+            .failed_since
+            .into_iter()
+            .fold(filter, Filter::failed_since);
+        let filter = self
+            .failed_until
+            .into_iter()
+            .fold(filter, Filter::failed_until);
+        let filter = self
+            .error_group
+            .into_iter()
+            .fold(filter, Filter::error_group);
+        let filter = if self.lookalikes {
+            filter.with_lookalikes()
+        } else {
+            filter
+        };
+        let filter = if self.overlooked {
+            filter.overlooked()
+        } else {
+            filter
+        };
         let filter = self.since.into_iter().fold(filter, Filter::since);
         let filter = self.until.into_iter().fold(filter, Filter::until);
         let filter = self.before.into_iter().fold(filter, Filter::before);

@@ -19,7 +19,9 @@ use crate::output::{self, Format};
 
 /// Looks into an inbox, and mends, exports and cleans it
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook inbox list --state dead --inbox sqlite://webhooks.db")]
+#[command(
+    after_help = "Example:\n  tower-webhook inbox list --state dead --inbox sqlite://webhooks.db"
+)]
 pub(crate) struct InboxCommand {
     #[command(subcommand)]
     action: Action,
@@ -55,14 +57,19 @@ enum Action {
     },
     /// Gives a consumer the events that it has no job for
     ///
-    /// It gets those that it now subscribes to. A provider, environment, account or event that the filter names is given
-    /// although it does not, and so is any event named by --id.
-    #[command(after_help = "Example:\n  tower-webhook inbox replay --consumer ledger --since 2d --dry-run")]
+    /// It gets those that it now subscribes to. A provider, environment, account or event that the
+    /// filter names is given although it does not, and so is any event named by --id.
+    #[command(
+        after_help = "Example:\n  tower-webhook inbox replay --consumer ledger --since 2d --dry-run"
+    )]
     Replay(Selection),
     /// Gives up dead and parked jobs; `list --state dismissed` says who did, and why
-    #[command(after_help = "Example:\n  tower-webhook inbox dismiss --id 41 --reason 'booked by hand'")]
+    #[command(
+        after_help = "Example:\n  tower-webhook inbox dismiss --id 41 --reason 'booked by hand'"
+    )]
     Dismiss(Selection),
-    /// Erases finished events' bodies, errors and look-alikes, and matching refusals; for a customer, use `erase`
+    /// Erases finished events' bodies, errors and look-alikes, and matching refusals; for a
+    /// customer, use `erase`
     #[command(after_help = "Example:\n  tower-webhook inbox redact --reference order-77")]
     Redact(Selection),
     /// Removes finished events' bodies, and matching refusals, to free space; their keys stay
@@ -75,15 +82,21 @@ enum Action {
     Watches(watches::Watches),
     Consumers(consumers::Consumers),
     /// Holds jobs back on every replica; events are still stored
-    #[command(after_help = "Example:\n  tower-webhook inbox pause --consumer receipts --account m1")]
+    #[command(
+        after_help = "Example:\n  tower-webhook inbox pause --consumer receipts --account m1"
+    )]
     Pause(consumers::PauseFlags),
     /// Ends the pause that was made with the same flags
-    #[command(after_help = "Example:\n  tower-webhook inbox resume --consumer receipts --account m1")]
+    #[command(
+        after_help = "Example:\n  tower-webhook inbox resume --consumer receipts --account m1"
+    )]
     Resume(consumers::PauseFlags),
     Pauses(consumers::Pauses),
     Actions(change::Actions),
     /// Prints the SQL that makes the tables, without connecting
-    #[command(after_help = "Example:\n  tower-webhook inbox schema --inbox postgres:// | psql shop")]
+    #[command(
+        after_help = "Example:\n  tower-webhook inbox schema --inbox postgres:// | psql shop"
+    )]
     Schema {
         /// Connect, and print only what this database lacks, with the grants that its roles need
         #[arg(long)]
@@ -104,17 +117,33 @@ impl InboxCommand {
         let url = &named.url;
         let inbox = match &self.action {
             Action::Schema { missing: false } => {
-                return output::line(Dialect::from_url(url).blame(named.source())?.schema().trim_end());
+                return output::line(
+                    Dialect::from_url(url)
+                        .blame(named.source())?
+                        .schema()
+                        .trim_end(),
+                );
             }
             Action::Schema { missing: true } | Action::Migrate { dry_run: true } => {
-                let missing = Inbox::builder().missing_schema(url).await.blame(named.source())?;
-                return output::line(if missing.is_empty() { "-- Nothing is missing." } else { missing.trim_end() });
+                let missing = Inbox::builder()
+                    .missing_schema(url)
+                    .await
+                    .blame(named.source())?;
+                return output::line(if missing.is_empty() {
+                    "-- Nothing is missing."
+                } else {
+                    missing.trim_end()
+                });
             }
             Action::Retry { selection, .. }
             | Action::Dismiss(selection)
             | Action::Redact(selection)
-            | Action::Purge(selection) => selection.check().map(|()| Inbox::builder().existing_only())?,
-            Action::Replay(selection) => selection.check_for_replay().map(|()| Inbox::builder().existing_only())?,
+            | Action::Purge(selection) => selection
+                .check()
+                .map(|()| Inbox::builder().existing_only())?,
+            Action::Replay(selection) => selection
+                .check_for_replay()
+                .map(|()| Inbox::builder().existing_only())?,
             Action::Migrate { .. } => Inbox::builder(),
             _ => Inbox::builder().existing_only(),
         };
@@ -139,8 +168,15 @@ impl Action {
             Self::Show(show) => show.run(inbox, format).await,
             Self::Export(export) => export.run(inbox).await,
             Self::Forward(forward) => forward.run(inbox, format).await,
-            Self::Retry { including_done: false, selection } => selection.run(Change::Retry, inbox, format).await,
-            Self::Retry { selection, .. } => selection.run(Change::RetryIncludingDone, inbox, format).await,
+            Self::Retry {
+                including_done: false,
+                selection,
+            } => selection.run(Change::Retry, inbox, format).await,
+            Self::Retry { selection, .. } => {
+                selection
+                    .run(Change::RetryIncludingDone, inbox, format)
+                    .await
+            }
             Self::Replay(selection) => selection.run(Change::Replay, inbox, format).await,
             Self::Dismiss(selection) => selection.run(Change::Dismiss, inbox, format).await,
             Self::Redact(selection) => selection.run(Change::Redact, inbox, format).await,
@@ -155,8 +191,12 @@ impl Action {
             Self::Resume(flags) => flags.resume(inbox, format).await,
             Self::Pauses(pauses) => pauses.run(inbox, format).await,
             Self::Actions(actions) => actions.run(inbox, format).await,
-            Self::Schema { .. } | Self::Migrate { .. } if format.json => output::json(&json!({"up_to_date": true})),
-            Self::Schema { .. } | Self::Migrate { .. } => output::line("the inbox's tables are up to date"),
+            Self::Schema { .. } | Self::Migrate { .. } if format.json => {
+                output::json(&json!({"up_to_date": true}))
+            }
+            Self::Schema { .. } | Self::Migrate { .. } => {
+                output::line("the inbox's tables are up to date")
+            }
         }
     }
 }

@@ -12,7 +12,8 @@ use crate::commands::shared::provider::EndpointFlags;
 use crate::failure::Result;
 use crate::output::{self, Format};
 
-/// Lists the requests that were refused, newest first: each kept one alone, and the others as counts
+/// Lists the requests that were refused, newest first: each kept one alone, and the others as
+/// counts
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tower-webhook inbox refusals --since 2h --summary")]
 pub(super) struct Refusals {
@@ -28,8 +29,11 @@ pub(super) struct Refusals {
 
 impl Refusals {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let (refusals, filter, one_more) =
-            (inbox.refusals(), self.filter.resolve(inbox).await?, self.limit.saturating_add(1));
+        let (refusals, filter, one_more) = (
+            inbox.refusals(),
+            self.filter.resolve(inbox).await?,
+            self.limit.saturating_add(1),
+        );
         let found = if self.summary {
             refusals.summary(&filter, one_more).await
         } else {
@@ -45,19 +49,40 @@ impl Refusals {
                 if !hints.contains(&hint) {
                     hints.push(hint);
                 }
-                object["hint"] = hints.iter().position(|known| *known == hint).map(|index| index + 1).into();
+                object["hint"] = hints
+                    .iter()
+                    .position(|known| *known == hint)
+                    .map(|index| index + 1)
+                    .into();
             }
             objects.push(object);
         }
-        let columns =
-            ["id", "last_at", "provider", "environment", "account", "address", "reason", "count", "kept", "hint"];
+        let columns = [
+            "id",
+            "last_at",
+            "provider",
+            "environment",
+            "account",
+            "address",
+            "reason",
+            "count",
+            "kept",
+            "hint",
+        ];
         output::objects(&objects, &columns[usize::from(self.summary)..], format)?;
         for (number, hint) in (1..).zip(hints) {
             output::line(format_args!("\nhint {number}: {}", output::escaped(hint)))?;
         }
         if found.len() > self.limit {
-            let advice = if self.summary { "" } else { ", or use --summary" };
-            output::note(format_args!("there are more than these {}; raise --limit{advice}", self.limit));
+            let advice = if self.summary {
+                ""
+            } else {
+                ", or use --summary"
+            };
+            output::note(format_args!(
+                "there are more than these {}; raise --limit{advice}",
+                self.limit
+            ));
         }
         Ok(())
     }
@@ -65,8 +90,8 @@ impl Refusals {
 
 /// Verifies kept refusals again with the right key, and stores the authentic ones as events
 ///
-/// Each becomes an event of the account and environment that it was sent to. It is safe to run twice. Without --account
-/// or --all-accounts, only the refusals that have no account are tried.
+/// Each becomes an event of the account and environment that it was sent to. It is safe to run
+/// twice. Without --account or --all-accounts, only the refusals that have no account are tried.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  tower-webhook inbox reverify --provider paystack --key-file new.key --account m1 --dry-run"
@@ -80,7 +105,8 @@ pub(super) struct Reverify {
     /// Try the key on every account's refusals, where one key serves them all
     #[arg(long, conflicts_with_all = ["account", "no_account"])]
     all_accounts: bool,
-    /// Recover although an inline handler, whose keys are not in this database, may run the event too
+    /// Recover although an inline handler, whose keys are not in this database, may run the event
+    /// too
     #[arg(long)]
     repeats_are_safe: bool,
     #[command(flatten)]
@@ -93,12 +119,27 @@ impl Reverify {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let definition = self.endpoint.chosen.definition()?;
         let secrets = self.endpoint.receivers_secrets(&definition)?;
-        let provider = definition.provider(&self.endpoint.options.endpoint(self.url.as_deref()), &secrets)?;
-        let (operator, filter) = (self.acting.operator(inbox), inbox.resolve(self.filter.build()).await?);
+        let provider = definition.provider(
+            &self.endpoint.options.endpoint(self.url.as_deref()),
+            &secrets,
+        )?;
+        let (operator, filter) = (
+            self.acting.operator(inbox),
+            inbox.resolve(self.filter.build()).await?,
+        );
 
-        let outcomes =
-            with_progress(operator, async |operator| self.reverify(operator, &provider, &filter).await).await?;
-        let [recovered, duplicates, lookalikes, left, needing_store, passed_over] = [
+        let outcomes = with_progress(operator, async |operator| {
+            self.reverify(operator, &provider, &filter).await
+        })
+        .await?;
+        let [
+            recovered,
+            duplicates,
+            lookalikes,
+            left,
+            needing_store,
+            passed_over,
+        ] = [
             Reverified::recovered,
             Reverified::duplicates,
             Reverified::lookalikes,
@@ -120,31 +161,58 @@ impl Reverify {
             ));
         }
         if left > needing_store {
-            output::note(format_args!("{} do not verify with this key and these settings", left - needing_store));
+            output::note(format_args!(
+                "{} do not verify with this key and these settings",
+                left - needing_store
+            ));
         } else if recovered + duplicates + lookalikes + left + passed_over == 0 {
-            output::note("no kept refusal matches; `inbox refusals` lists the providers and accounts that have some");
+            output::note(
+                "no kept refusal matches; `inbox refusals` lists the providers and accounts that have some",
+            );
         }
         let mut recovery = Recovery::default();
         (recovery.recovered, recovery.duplicates, recovery.left) = (recovered, duplicates, left);
         recovery.lookalikes = lookalikes;
-        let mut sentence = format!("recovered {recovered}, dropped {duplicates} duplicates, left {left}");
+        let mut sentence =
+            format!("recovered {recovered}, dropped {duplicates} duplicates, left {left}");
         if lookalikes > 0 {
-            sentence +=
-                &format!("; kept {lookalikes} as look-alikes, which have not run: see `inbox list --lookalikes`");
+            sentence += &format!(
+                "; kept {lookalikes} as look-alikes, which have not run: see `inbox list --lookalikes`"
+            );
         }
         self.acting.report(format, recovery, &sentence)
     }
 
     /// A production key may vouch for what was sent to a sandbox, but never the other way round.
-    async fn reverify(&self, operator: &Operator, provider: &Provider, filter: &Filter) -> Result<Vec<Reverified>> {
+    async fn reverify(
+        &self,
+        operator: &Operator,
+        provider: &Provider,
+        filter: &Filter,
+    ) -> Result<Vec<Reverified>> {
         let mut environments = vec![provider.scope().environment(), Environment::Sandbox];
         environments.dedup();
-        environments.retain(|environment| self.filter.environment.is_none_or(|only| only == *environment));
+        environments.retain(|environment| {
+            self.filter
+                .environment
+                .is_none_or(|only| only == *environment)
+        });
         let mut outcomes = Vec::new();
         for environment in environments {
             let call = operator.reverify(&provider.clone().environment(environment), filter);
-            let call = if self.all_accounts { call.every_account() } else { call };
-            outcomes.push(if self.repeats_are_safe { call.repeats_are_safe() } else { call }.await?);
+            let call = if self.all_accounts {
+                call.every_account()
+            } else {
+                call
+            };
+            outcomes.push(
+                if self.repeats_are_safe {
+                    call.repeats_are_safe()
+                } else {
+                    call
+                }
+                .await?,
+            );
         }
         Ok(outcomes)
     }

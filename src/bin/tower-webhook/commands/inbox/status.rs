@@ -24,7 +24,9 @@ pub(super) struct Status {
 ///
 /// Without --for it is muted until it ends, or until more jobs or payments join it.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook inbox mute 3f2a9c41d07e --for 2h --reason 'moving the ledger'")]
+#[command(
+    after_help = "Example:\n  tower-webhook inbox mute 3f2a9c41d07e --for 2h --reason 'moving the ledger'"
+)]
 pub(super) struct Mute {
     /// For this long, even if it ends and comes back
     #[arg(long = "for", value_name = "DURATION", value_parser = input::positive_duration)]
@@ -44,22 +46,43 @@ pub(super) struct Chosen {
 }
 
 impl Status {
-    pub(super) async fn run(&self, inbox: &Inbox, database: &NamedDatabase, format: Format) -> Result {
+    pub(super) async fn run(
+        &self,
+        inbox: &Inbox,
+        database: &NamedDatabase,
+        format: Format,
+    ) -> Result {
         let concerns = self.concerns(inbox).await?;
         let is_well = concerns.iter().all(|concern| concern.mute().is_some());
         let shown = if format.json {
-            concerns.iter().try_for_each(|concern| output::json(&json!(concern)))
+            concerns
+                .iter()
+                .try_for_each(|concern| output::json(&json!(concern)))
         } else {
-            let inbox_flag = if concerns.is_empty() { String::new() } else { inbox_flag(database) };
-            let blocks = concerns.iter().map(|concern| describe(concern, &inbox_flag));
-            let blocks: Vec<_> = blocks.chain(is_well.then(|| "All is well.".to_owned())).collect();
+            let inbox_flag = if concerns.is_empty() {
+                String::new()
+            } else {
+                inbox_flag(database)
+            };
+            let blocks = concerns
+                .iter()
+                .map(|concern| describe(concern, &inbox_flag));
+            let blocks: Vec<_> = blocks
+                .chain(is_well.then(|| "All is well.".to_owned()))
+                .collect();
             output::line(blocks.join("\n\n"))
         };
-        if is_well { shown } else { Err(Failure::Negative) }
+        if is_well {
+            shown
+        } else {
+            Err(Failure::Negative)
+        }
     }
 
     async fn concerns(&self, inbox: &Inbox) -> Result<Vec<Concern>> {
-        let filter = inbox.resolve(self.account.iter().fold(Filter::new(), Filter::account)).await?;
+        let filter = inbox
+            .resolve(self.account.iter().fold(Filter::new(), Filter::account))
+            .await?;
         Ok(inbox.concerns(&filter).await?)
     }
 }
@@ -68,7 +91,11 @@ impl Mute {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
         let (concern, acting) = (self.chosen.find(inbox).await?, &self.chosen.acting);
         acting.operator(inbox).mute(&concern, self.duration).await?;
-        acting.report(format, json!({"changed": true}), &format!("muted: {}", concern.summary()))
+        acting.report(
+            format,
+            json!({"changed": true}),
+            &format!("muted: {}", concern.summary()),
+        )
     }
 }
 
@@ -76,12 +103,25 @@ impl Chosen {
     pub(super) async fn unmute(&self, inbox: &Inbox, format: Format) -> Result {
         let concern = self.find(inbox).await?;
         let has_changed = self.acting.operator(inbox).unmute(&concern).await?;
-        let what = if has_changed { "unmuted" } else { "left alone, since it is not muted" };
-        self.acting.report(format, json!({"changed": has_changed}), &format!("{what}: {}", concern.summary()))
+        let what = if has_changed {
+            "unmuted"
+        } else {
+            "left alone, since it is not muted"
+        };
+        self.acting.report(
+            format,
+            json!({"changed": has_changed}),
+            &format!("{what}: {}", concern.summary()),
+        )
     }
 
     async fn find(&self, inbox: &Inbox) -> Result<Concern> {
-        let concern = self.status.concerns(inbox).await?.into_iter().find(|concern| concern.id() == self.id);
+        let concern = self
+            .status
+            .concerns(inbox)
+            .await?
+            .into_iter()
+            .find(|concern| concern.id() == self.id);
         concern.ok_or_else(|| {
             Failure::failed(format_args!(
                 "no concern has the id {}; it may have ended, or need the --account that listed it",
@@ -97,7 +137,9 @@ fn inbox_flag(database: &NamedDatabase) -> String {
         _ if database.is_from_environment => String::new(),
         Some(url) => format!(" --inbox {}", quoted(url)),
         None => {
-            output::note("note: below, URL stands for the one that you gave, which may hold a password");
+            output::note(
+                "note: below, URL stands for the one that you gave, which may hold a password",
+            );
             " --inbox URL".to_owned()
         }
     }
@@ -115,11 +157,23 @@ fn describe(concern: &Concern, inbox_flag: &str) -> String {
         listing(concern) + inbox_flag,
     ];
     lines.extend(concern.mute().map(|mute| {
-        let until = mute.until().map(|time| format!(" until {time:.0}")).unwrap_or_default();
-        let reason = mute.reason().map(|reason| format!(": {reason}")).unwrap_or_default();
-        format!("muted by {}{until}{reason}", mute.operator().unwrap_or("the application"))
+        let until = mute
+            .until()
+            .map(|time| format!(" until {time:.0}"))
+            .unwrap_or_default();
+        let reason = mute
+            .reason()
+            .map(|reason| format!(": {reason}"))
+            .unwrap_or_default();
+        format!(
+            "muted by {}{until}{reason}",
+            mute.operator().unwrap_or("the application")
+        )
     }));
-    let details: String = lines.iter().map(|line| format!("\n  {}", output::escaped(line))).collect();
+    let details: String = lines
+        .iter()
+        .map(|line| format!("\n  {}", output::escaped(line)))
+        .collect();
     format!("{label}: {}{details}", output::escaped(&concern.summary()))
 }
 
@@ -135,12 +189,21 @@ fn listing(concern: &Concern) -> String {
         _ => "inbox list",
     };
     let flag = |(name, value): (&str, String)| match name {
-        "provider" | "account" | "consumer" if value.starts_with('-') => format!(" --{name}={}", quoted(&value)),
+        "provider" | "account" | "consumer" if value.starts_with('-') => {
+            format!(" --{name}={}", quoted(&value))
+        }
         "provider" | "account" | "consumer" => format!(" --{name} {}", quoted(&value)),
         _ if value == "true" => format!(" --{}", name.replace('_', "-")),
         _ => format!(" --{name} {value}"),
     };
-    format!("tower-webhook {command}{}", concern.conditions().into_iter().map(flag).collect::<String>())
+    format!(
+        "tower-webhook {command}{}",
+        concern
+            .conditions()
+            .into_iter()
+            .map(flag)
+            .collect::<String>()
+    )
 }
 
 fn quoted(name: &str) -> String {

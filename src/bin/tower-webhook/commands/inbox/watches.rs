@@ -12,7 +12,9 @@ use crate::output::{self, Format};
 
 /// Lists the subjects whose final event is awaited, oldest first, or ends the watch on one
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook inbox watches --end order-77 --reason 'the order has expired'")]
+#[command(
+    after_help = "Example:\n  tower-webhook inbox watches --end order-77 --reason 'the order has expired'"
+)]
 pub(super) struct Watches {
     /// Stop watching the subject with this id
     #[arg(long, value_name = "SUBJECT", value_parser = input::not_empty(), conflicts_with = "subject")]
@@ -37,38 +39,78 @@ impl Watches {
         if let Some(subject) = &self.end {
             return self.end(subject, inbox, format).await;
         }
-        let (filter, one_more) = (self.filter.resolve(inbox).await?, self.limit.saturating_add(1));
+        let (filter, one_more) = (
+            self.filter.resolve(inbox).await?,
+            self.limit.saturating_add(1),
+        );
         let watches = if self.abandoned {
             inbox.abandoned_watches(&filter, one_more).await
         } else {
             inbox.watches(&filter, one_more).await
         }?;
-        let shown: Vec<_> = watches.iter().take(self.limit).map(|watch| describe(watch, format)).collect();
+        let shown: Vec<_> = watches
+            .iter()
+            .take(self.limit)
+            .map(|watch| describe(watch, format))
+            .collect();
         output::objects(
             &shown,
-            &["provider", "environment", "account", "kind", "subject", "age", "polls", "abandoned"],
+            &[
+                "provider",
+                "environment",
+                "account",
+                "kind",
+                "subject",
+                "age",
+                "polls",
+                "abandoned",
+            ],
             format,
         )?;
         if watches.len() > self.limit {
-            output::note(format_args!("there are more than these {}; raise --limit", self.limit));
+            output::note(format_args!(
+                "there are more than these {}; raise --limit",
+                self.limit
+            ));
         }
         Ok(())
     }
 
     async fn end(&self, subject: &str, inbox: &Inbox, format: Format) -> Result {
-        let mut watches = inbox.watches(&self.filter.resolve(inbox).await?.subject(subject), usize::MAX).await?;
-        watches.retain(|watch| self.kind.as_deref().is_none_or(|kind| kind == watch.subject().kind()));
+        let mut watches = inbox
+            .watches(
+                &self.filter.resolve(inbox).await?.subject(subject),
+                usize::MAX,
+            )
+            .await?;
+        watches.retain(|watch| {
+            self.kind
+                .as_deref()
+                .is_none_or(|kind| kind == watch.subject().kind())
+        });
         let watch = match &watches[..] {
             [watch] => watch,
-            [] => return Err(Failure::failed(format_args!("{subject} is not being watched"))),
+            [] => {
+                return Err(Failure::failed(format_args!(
+                    "{subject} is not being watched"
+                )));
+            }
             _ => {
                 return Err(Failure::usage(
                     "several watches have that subject; add --provider, --environment, --account or --kind",
                 ));
             }
         };
-        let has_ended = self.acting.operator(inbox).unwatch(watch.scope(), watch.subject()).await?;
-        self.acting.report(format, Outcome::from(has_ended), &format!("ended the watch on {subject}"))
+        let has_ended = self
+            .acting
+            .operator(inbox)
+            .unwatch(watch.scope(), watch.subject())
+            .await?;
+        self.acting.report(
+            format,
+            Outcome::from(has_ended),
+            &format!("ended the watch on {subject}"),
+        )
     }
 }
 

@@ -26,7 +26,9 @@ use crate::output::{self, Format};
 ///
 /// Money that waited for that then moves, and the consumers of payments book it.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook payments accept pay_17 --reason 'it is in the dashboard'")]
+#[command(
+    after_help = "Example:\n  tower-webhook payments accept pay_17 --reason 'it is in the dashboard'"
+)]
 pub(super) struct Accept {
     #[command(flatten)]
     acting: Acting,
@@ -40,8 +42,14 @@ impl Accept {
             [payment] => payment.id(),
             several => {
                 view::table(several, format)?;
-                let ids: Vec<_> = several.iter().map(|payment| payment.id().to_string()).collect();
-                return Err(Failure::usage(format_args!("several payments match; name one of {}", ids.join(", "))));
+                let ids: Vec<_> = several
+                    .iter()
+                    .map(|payment| payment.id().to_string())
+                    .collect();
+                return Err(Failure::usage(format_args!(
+                    "several payments match; name one of {}",
+                    ids.join(", ")
+                )));
             }
         };
         let operator = self.acting.operator(inbox);
@@ -49,8 +57,13 @@ impl Accept {
             let foreseen = operator.clone().dry_run().accept_payment(id).await?;
             output::note(in_words(&foreseen));
             output::confirm("Accept it? It cannot be undone.", "nothing was changed")?;
-            let changed = || Failure::failed("the payment has changed in the meantime, so nothing was accepted");
-            operator.accept_as_foreseen(id, &foreseen).await?.ok_or_else(changed)?
+            let changed = || {
+                Failure::failed("the payment has changed in the meantime, so nothing was accepted")
+            };
+            operator
+                .accept_as_foreseen(id, &foreseen)
+                .await?
+                .ok_or_else(changed)?
         } else {
             operator.accept_payment(id).await?
         };
@@ -59,14 +72,15 @@ impl Accept {
         }
         let mut object = json!(difference);
         object["payment_id"] = id.to_string().into();
-        self.acting.report(format, object, &format!("accepted {id}"))
+        self.acting
+            .report(format, object, &format!("accepted {id}"))
     }
 }
 
 /// Reads the stored events again, after a mapping or its setting has been corrected
 ///
-/// The differences become movements. Where the meaning of events depends on a setting or a provider file, give that
-/// with --config, --option or --provider-file: it is never guessed.
+/// The differences become movements. Where the meaning of events depends on a setting or a provider
+/// file, give that with --config, --option or --provider-file: it is never guessed.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
@@ -91,35 +105,56 @@ pub(super) struct Rebuild {
 }
 
 impl Rebuild {
-    pub(super) async fn run(&self, inbox: &Inbox, file: Option<&ServedFile>, format: Format) -> Result {
+    pub(super) async fn run(
+        &self,
+        inbox: &Inbox,
+        file: Option<&ServedFile>,
+        format: Format,
+    ) -> Result {
         let mut scopes = HashSet::new();
         filter::for_each(inbox, &self.scope.payments()?, |payment| {
             scopes.insert(payment.state().scope());
             Ok(())
         })
         .await?;
-        self.settings.mappings(file, &self.scope, &Vec::from_iter(scopes))?.apply(inbox);
+        self.settings
+            .mappings(file, &self.scope, &Vec::from_iter(scopes))?
+            .apply(inbox);
 
-        let events = self.reference.iter().fold(self.scope.events()?, Filter::reference);
-        let mut events = self.until.into_iter().fold(self.since.into_iter().fold(events, Filter::since), Filter::until);
+        let events = self
+            .reference
+            .iter()
+            .fold(self.scope.events()?, Filter::reference);
+        let mut events = self.until.into_iter().fold(
+            self.since.into_iter().fold(events, Filter::since),
+            Filter::until,
+        );
         let (operator, asks_first) = (self.acting.operator(inbox), self.acting.asks_first());
         if asks_first {
             let asked_at = Timestamp::now();
             let show = |difference: PaymentDifference| output::note(in_words(&difference));
-            let foreseen = operator.clone().dry_run().rebuild_payments(&events, show).await?;
+            let foreseen = operator
+                .clone()
+                .dry_run()
+                .rebuild_payments(&events, show)
+                .await?;
             if foreseen.payments() == 0 {
                 return self.report(&foreseen, format);
             }
-            let question =
-                format!("This changes {} payments, and their consumers book that. Go on?", foreseen.payments());
+            let question = format!(
+                "This changes {} payments, and their consumers book that. Go on?",
+                foreseen.payments()
+            );
             output::confirm(&question, "nothing was changed")?;
             // What has come in the meantime was not agreed to.
             events = events.until(self.until.map_or(asked_at, |until| until.min(asked_at)));
         }
-        let rebuilt = rebuild(&operator, &events, |difference| match (format.json, asks_first) {
-            (true, _) => output::json(&json!(difference)),
-            (false, false) => output::line(in_words(difference)),
-            (false, true) => Ok(()),
+        let rebuilt = rebuild(&operator, &events, |difference| {
+            match (format.json, asks_first) {
+                (true, _) => output::json(&json!(difference)),
+                (false, false) => output::line(in_words(difference)),
+                (false, true) => Ok(()),
+            }
         });
         self.report(&rebuilt.await?, format)
     }
@@ -128,7 +163,10 @@ impl Rebuild {
         let (changed, read) = (rebuilt.payments(), rebuilt.read());
         let (unreadable, without_body) = (rebuilt.unreadable(), rebuilt.without_body());
         let mut sentence = format!("changed {changed} payments, from {read} events");
-        for (count, why) in [(unreadable, "could not be read"), (without_body, "have no body")] {
+        for (count, why) in [
+            (unreadable, "could not be read"),
+            (without_body, "have no body"),
+        ] {
             if count > 0 {
                 sentence += &format!("; {count} events {why}");
             }
@@ -137,7 +175,8 @@ impl Rebuild {
     }
 }
 
-/// Goes on to the end although `show` has failed, since a reader who left is no reason to stop halfway.
+/// Goes on to the end although `show` has failed, since a reader who left is no reason to stop
+/// halfway.
 async fn rebuild(
     operator: &Operator,
     events: &Filter,
@@ -162,19 +201,40 @@ fn in_words(difference: &PaymentDifference) -> String {
     let mut lines = Vec::from_iter(difference.after().or(difference.before()).map(name));
     let (before, after) = (json!(difference.before()), json!(difference.after()));
     let cell = |value: &Value| {
-        let text = if value.is_array() { output::joined(value) } else { output::cell(value) };
-        if text.is_empty() { "-".to_owned() } else { text }
+        let text = if value.is_array() {
+            output::joined(value)
+        } else {
+            output::cell(value)
+        };
+        if text.is_empty() {
+            "-".to_owned()
+        } else {
+            text
+        }
     };
-    for field in after.as_object().or(before.as_object()).into_iter().flat_map(|object| object.keys()) {
+    for field in after
+        .as_object()
+        .or(before.as_object())
+        .into_iter()
+        .flat_map(|object| object.keys())
+    {
         let (old, new) = (cell(&before[field]), cell(&after[field]));
         if old != new {
             lines.push(format!("  {field}: {old} -> {new}"));
         }
     }
     let movements = difference.movements();
-    lines.extend(movements.iter().map(|(kind, money)| format!("  moves: {kind} {money}")));
+    lines.extend(
+        movements
+            .iter()
+            .map(|(kind, money)| format!("  moves: {kind} {money}")),
+    );
     lines.extend(movements.is_empty().then(|| "  moves no money".to_owned()));
-    lines.iter().map(|line| output::escaped(line)).collect::<Vec<_>>().join("\n")
+    lines
+        .iter()
+        .map(|line| output::escaped(line))
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 #[derive(clap::Args)]
@@ -187,12 +247,20 @@ struct SettingFlags {
 }
 
 impl SettingFlags {
-    /// The mappings for `scopes`, which are those that the call would touch. It fails if one has none.
-    fn mappings(&self, file: Option<&ServedFile>, chosen: &ScopeFlags, scopes: &[Scope]) -> Result<Mappings> {
+    /// The mappings for `scopes`, which are those that the call would touch. It fails if one has
+    /// none.
+    fn mappings(
+        &self,
+        file: Option<&ServedFile>,
+        chosen: &ScopeFlags,
+        scopes: &[Scope],
+    ) -> Result<Mappings> {
         let mappings = match file {
             Some(_) if !self.options.is_empty() || self.provider_file.is_some() => {
-                return Err("the file has the settings, so give neither --option nor --provider-file")
-                    .blame("--config");
+                return Err(
+                    "the file has the settings, so give neither --option nor --provider-file",
+                )
+                .blame("--config");
             }
             Some(file) => file.mappings()?,
             None => self.of_flags(chosen, scopes)?,
@@ -208,37 +276,59 @@ impl SettingFlags {
     fn of_flags(&self, chosen: &ScopeFlags, scopes: &[Scope]) -> Result<Mappings> {
         let (mut mappings, options) = (Mappings::default(), self.options.endpoint(None).options);
         let definition = match (&self.provider_file, &chosen.provider) {
-            (Some(_), _) if !options.is_empty() => return Err("only a preset has options").blame("--option"),
-            (Some(path), _) => ProviderFile::read(path, format_args!("--provider-file {}", path.display()))?.into(),
+            (Some(_), _) if !options.is_empty() => {
+                return Err("only a preset has options").blame("--option");
+            }
+            (Some(path), _) => {
+                ProviderFile::read(path, format_args!("--provider-file {}", path.display()))?.into()
+            }
             (None, _) if options.is_empty() => return Ok(mappings),
             (None, Some(name)) => Definition::preset(name).blame("--provider")?,
             (None, None) => return Err("it needs --provider").blame("--option"),
         };
         if let Definition::Preset(preset) = definition
-            && let Some(absent) =
-                mappings::payment_options(preset).find(|one| options.iter().all(|(name, _)| name != one))
+            && let Some(absent) = mappings::payment_options(preset)
+                .find(|one| options.iter().all(|(name, _)| name != one))
         {
-            return Err(format!("the meaning of its events depends on {absent}, so give that")).blame("--option");
+            return Err(format!(
+                "the meaning of its events depends on {absent}, so give that"
+            ))
+            .blame("--option");
         }
-        let mut accounts: Vec<_> = scopes.iter().map(|scope| scope.account().unwrap_or_default()).collect();
+        let mut accounts: Vec<_> = scopes
+            .iter()
+            .map(|scope| scope.account().unwrap_or_default())
+            .collect();
         accounts.extend(chosen.account());
         accounts.sort_unstable();
         accounts.dedup();
         if !options.is_empty() && accounts.len() > 1 {
-            return Err("each account has its own, so add --account, or give --config in its place").blame("--option");
+            return Err(
+                "each account has its own, so add --account, or give --config in its place",
+            )
+            .blame("--option");
         }
         if accounts.is_empty() {
             accounts.push("");
         }
-        accounts.into_iter().for_each(|account| mappings.add(&definition, account, &options, "--option"));
+        accounts
+            .into_iter()
+            .for_each(|account| mappings.add(&definition, account, &options, "--option"));
         Ok(mappings)
     }
 }
 
 fn unmapped(scope: &Scope) -> Failure {
-    let flags = match Preset::named(scope.provider()).map(|preset| mappings::payment_options(preset).next()) {
+    let flags = match Preset::named(scope.provider())
+        .map(|preset| mappings::payment_options(preset).next())
+    {
         Some(Some(option)) => format!("--provider {} --option {option}=…", scope.provider()),
-        Some(None) => return Failure::usage(format_args!("the payments of {} are not mapped", scope.provider())),
+        Some(None) => {
+            return Failure::usage(format_args!(
+                "the payments of {} are not mapped",
+                scope.provider()
+            ));
+        }
         None => "--provider-file with a [payments] table".to_owned(),
     };
     Failure::usage(format_args!(

@@ -17,8 +17,8 @@ use crate::output::{self, Format};
 
 /// States what should come for an order, or arrive of a payout
 ///
-/// The first change in which it has come has `fulfil`. An expectation by --id also confirms the reports of a provider
-/// whose key may serve all its customers, such as Afriex.
+/// The first change in which it has come has `fulfil`. An expectation by --id also confirms the
+/// reports of a provider whose key may serve all its customers, such as Afriex.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("name").required(true), after_help = "\
 Example:
@@ -54,11 +54,21 @@ pub(super) struct Expect {
 }
 
 impl Expect {
-    pub(super) async fn run(&self, inbox: &Inbox, file: Option<&ServedFile>, format: Format) -> Result {
+    pub(super) async fn run(
+        &self,
+        inbox: &Inbox,
+        file: Option<&ServedFile>,
+        format: Format,
+    ) -> Result {
         let (provider, implied) = stored_as(&self.provider);
-        let environment = filter::environment(implied, self.environment)?.unwrap_or(Environment::Production);
+        let environment =
+            filter::environment(implied, self.environment)?.unwrap_or(Environment::Production);
         let scope = Scope::new(provider).with_environment(environment);
-        let mut scope = self.account.as_deref().into_iter().fold(scope, Scope::with_account);
+        let mut scope = self
+            .account
+            .as_deref()
+            .into_iter()
+            .fold(scope, Scope::with_account);
         // A file is the better witness, since it has the accounts that are yet to be deployed.
         if file.is_none() && !self.force {
             let names = inbox.names(&Filter::new()).await?;
@@ -66,40 +76,68 @@ impl Expect {
                 scope = scope.with_account(&account);
             }
             if let Some(doubt) = filter::doubt_about(inbox, &scope).await? {
-                return Err(format!("{doubt}; for one that is yet to come, add --force")).blame("--account");
+                return Err(format!("{doubt}; for one that is yet to come, add --force"))
+                    .blame("--account");
             }
         }
         check_can_come(inbox, file, &scope).await?;
 
-        let name = self.id.as_deref().or(self.reference.as_deref()).unwrap_or_default();
+        let name = self
+            .id
+            .as_deref()
+            .or(self.reference.as_deref())
+            .unwrap_or_default();
         let make = match (self.kind, &self.id) {
             (PaymentKind::Payout, Some(_)) => Expected::payout_with_id,
             (PaymentKind::Payout, None) => Expected::payout,
             (_, Some(_)) => Expected::charge_with_id,
             (_, None) => Expected::charge,
         };
-        let expected = self.within.into_iter().fold(make(scope.clone(), name, self.amount), Expected::within);
-        inbox.operator(input::user_name()).expect(expected.clone()).await?;
+        let expected = self
+            .within
+            .into_iter()
+            .fold(make(scope.clone(), name, self.amount), Expected::within);
+        inbox
+            .operator(input::user_name())
+            .expect(expected.clone())
+            .await?;
         if format.json {
             return output::json(&json!(expected));
         }
-        output::line(output::escaped(&format!("expecting a {} of {} for {name} from {scope}", self.kind, self.amount)))
+        output::line(output::escaped(&format!(
+            "expecting a {} of {} for {name} from {scope}",
+            self.kind, self.amount
+        )))
     }
 }
 
 /// An expectation under a mistyped provider or account would never be met.
 async fn check_can_come(inbox: &Inbox, file: Option<&ServedFile>, scope: &Scope) -> Result {
     const UNMAPPED: &str = "its payments are not mapped, so nothing could meet an expectation";
-    if let Some(mappings) = file.map(ServedFile::mappings).transpose()?.filter(|mappings| !mappings.is_empty()) {
+    if let Some(mappings) = file
+        .map(ServedFile::mappings)
+        .transpose()?
+        .filter(|mappings| !mappings.is_empty())
+    {
         if !mappings.names(scope) {
             return Err("no source has this --provider and --account").blame("--config");
         }
         mappings.apply(inbox);
-        return mappings.maps(scope)?.then_some(()).ok_or(UNMAPPED).blame("--provider");
+        return mappings
+            .maps(scope)?
+            .then_some(())
+            .ok_or(UNMAPPED)
+            .blame("--provider");
     }
     match preset_named(scope.provider()) {
-        Some(preset) if matches!(preset.payments(&Setup::new()), Ok(None)) => Err(UNMAPPED).blame("--provider"),
-        None if inbox.accounts(&Filter::new().provider(scope.provider())).await?.is_empty() => {
+        Some(preset) if matches!(preset.payments(&Setup::new()), Ok(None)) => {
+            Err(UNMAPPED).blame("--provider")
+        }
+        None if inbox
+            .accounts(&Filter::new().provider(scope.provider()))
+            .await?
+            .is_empty() =>
+        {
             let advice = "for a provider of your own from which nothing has come yet, add --config";
             Definition::preset(scope.provider())
                 .map(drop)

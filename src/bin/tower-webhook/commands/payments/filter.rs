@@ -3,7 +3,9 @@
 use clap::builder::TypedValueParser;
 use tower_webhook::Timestamp;
 use tower_webhook::delivery::{Environment, Scope};
-use tower_webhook::inbox::{Filter, Inbox, PaymentConcern, PaymentFilter, PaymentId, StoredPayment};
+use tower_webhook::inbox::{
+    Filter, Inbox, PaymentConcern, PaymentFilter, PaymentId, StoredPayment,
+};
 use tower_webhook::payments::PaymentKind;
 
 use crate::config::definition::{preset_named, stored_as};
@@ -30,18 +32,30 @@ pub(super) struct ScopeFlags {
 }
 
 impl ScopeFlags {
-    /// Replaces the names that were typed with the inbox's own, so that a typo is not taken for an empty list.
+    /// Replaces the names that were typed with the inbox's own, so that a typo is not taken for an
+    /// empty list.
     pub(super) async fn resolve(&mut self, inbox: &Inbox) -> Result {
         if self.provider.is_none() && self.account.is_none() {
             return Ok(());
         }
         let names = inbox.names(&Filter::new()).await?;
-        let provider = self.provider().map(|typed| names.provider(typed)).transpose();
-        let account = self.account.as_deref().map(|typed| names.account(typed)).transpose();
+        let provider = self
+            .provider()
+            .map(|typed| names.provider(typed))
+            .transpose();
+        let account = self
+            .account
+            .as_deref()
+            .map(|typed| names.account(typed))
+            .transpose();
         match (provider, account) {
             (Ok(provider), Ok(account)) => {
                 // A preset's name can say more than the stored one.
-                self.provider = self.provider.take().filter(|typed| preset_named(typed).is_some()).or(provider);
+                self.provider = self
+                    .provider
+                    .take()
+                    .filter(|typed| preset_named(typed).is_some())
+                    .or(provider);
                 self.account = account;
                 Ok(())
             }
@@ -58,8 +72,12 @@ impl ScopeFlags {
 
     pub(super) fn covers(&self, scope: &Scope) -> Result<bool> {
         Ok(self.provider().is_none_or(|name| name == scope.provider())
-            && self.environment()?.is_none_or(|environment| environment == scope.environment())
-            && self.account().is_none_or(|name| name == scope.account().unwrap_or_default()))
+            && self
+                .environment()?
+                .is_none_or(|environment| environment == scope.environment())
+            && self
+                .account()
+                .is_none_or(|name| name == scope.account().unwrap_or_default()))
     }
 
     /// The name under which the provider's payments are stored.
@@ -69,18 +87,36 @@ impl ScopeFlags {
 
     /// The one that was named, or that the preset implies.
     pub(super) fn environment(&self) -> Result<Option<Environment>> {
-        environment(self.provider.as_deref().and_then(|name| stored_as(name).1), self.environment)
+        environment(
+            self.provider.as_deref().and_then(|name| stored_as(name).1),
+            self.environment,
+        )
     }
 
     pub(super) fn payments(&self) -> Result<PaymentFilter> {
-        let filter = self.provider().into_iter().fold(PaymentFilter::new(), PaymentFilter::provider);
-        let filter = self.environment()?.into_iter().fold(filter, PaymentFilter::environment);
-        Ok(self.account().into_iter().fold(filter, PaymentFilter::account))
+        let filter = self
+            .provider()
+            .into_iter()
+            .fold(PaymentFilter::new(), PaymentFilter::provider);
+        let filter = self
+            .environment()?
+            .into_iter()
+            .fold(filter, PaymentFilter::environment);
+        Ok(self
+            .account()
+            .into_iter()
+            .fold(filter, PaymentFilter::account))
     }
 
     pub(super) fn events(&self) -> Result<Filter> {
-        let filter = self.provider().into_iter().fold(Filter::new(), Filter::provider);
-        let filter = self.environment()?.into_iter().fold(filter, Filter::environment);
+        let filter = self
+            .provider()
+            .into_iter()
+            .fold(Filter::new(), Filter::provider);
+        let filter = self
+            .environment()?
+            .into_iter()
+            .fold(filter, Filter::environment);
         Ok(self.account().into_iter().fold(filter, Filter::account))
     }
 }
@@ -124,29 +160,60 @@ pub(super) struct FilterFlags {
 
 impl FilterFlags {
     pub(super) fn build(&self) -> Result<PaymentFilter> {
-        let filter = self.kind.into_iter().fold(self.scope.payments()?, PaymentFilter::kind);
-        let filter = self.id.as_deref().into_iter().fold(filter, PaymentFilter::id);
-        let filter = self.reference.as_deref().into_iter().fold(filter, PaymentFilter::reference);
+        let filter = self
+            .kind
+            .into_iter()
+            .fold(self.scope.payments()?, PaymentFilter::kind);
+        let filter = self
+            .id
+            .as_deref()
+            .into_iter()
+            .fold(filter, PaymentFilter::id);
+        let filter = self
+            .reference
+            .as_deref()
+            .into_iter()
+            .fold(filter, PaymentFilter::reference);
         let filter = self.since.into_iter().fold(filter, PaymentFilter::since);
         let filter = self.until.into_iter().fold(filter, PaymentFilter::until);
         let filter = self.before.into_iter().fold(filter, PaymentFilter::before);
-        let filter = self.concern.into_iter().fold(filter, PaymentFilter::concern);
+        let filter = self
+            .concern
+            .into_iter()
+            .fold(filter, PaymentFilter::concern);
         let filter = if self.open { filter.open() } else { filter };
-        let filter = if self.overdue { filter.overdue() } else { filter };
-        Ok(if self.attention { filter.needing_attention() } else { filter })
+        let filter = if self.overdue {
+            filter.overdue()
+        } else {
+            filter
+        };
+        Ok(if self.attention {
+            filter.needing_attention()
+        } else {
+            filter
+        })
     }
 }
 
 /// `implied` is the environment of a preset that has one.
-pub(super) fn environment(implied: Option<Environment>, named: Option<Environment>) -> Result<Option<Environment>> {
-    if implied.zip(named).is_some_and(|(implied, named)| implied != named) {
+pub(super) fn environment(
+    implied: Option<Environment>,
+    named: Option<Environment>,
+) -> Result<Option<Environment>> {
+    if implied
+        .zip(named)
+        .is_some_and(|(implied, named)| implied != named)
+    {
         return Err("the preset of --provider is a sandbox's").blame("--environment");
     }
     Ok(named.or(implied))
 }
 
 pub(super) fn kinds() -> impl TypedValueParser<Value = PaymentKind> {
-    input::one_of(&[PaymentKind::Charge, PaymentKind::Payout], PaymentKind::as_str)
+    input::one_of(
+        &[PaymentKind::Charge, PaymentKind::Payout],
+        PaymentKind::as_str,
+    )
 }
 
 /// A payment, by whichever name a person has at hand.
@@ -172,7 +239,12 @@ impl Named {
         {
             return Ok(vec![payment]);
         }
-        let (filter, mut found) = (self.kind.into_iter().fold(self.scope.payments()?, PaymentFilter::kind), Vec::new());
+        let (filter, mut found) = (
+            self.kind
+                .into_iter()
+                .fold(self.scope.payments()?, PaymentFilter::kind),
+            Vec::new(),
+        );
         for name in [&self.name, self.name.trim()] {
             for filter in [filter.clone().id(name), filter.clone().reference(name)] {
                 for_each(inbox, &filter, |payment| {
@@ -185,13 +257,17 @@ impl Named {
         found.sort_by_key(StoredPayment::id);
         found.dedup_by_key(|payment| payment.id());
         if found.is_empty() {
-            return Err(Failure::failed(format_args!("no payment has the id or reference {}", self.name.trim())));
+            return Err(Failure::failed(format_args!(
+                "no payment has the id or reference {}",
+                self.name.trim()
+            )));
         }
         Ok(found)
     }
 
     fn admits(&self, payment: &StoredPayment) -> Result<bool> {
-        Ok(self.scope.covers(&payment.state().scope())? && self.kind.is_none_or(|kind| kind == payment.state().kind()))
+        Ok(self.scope.covers(&payment.state().scope())?
+            && self.kind.is_none_or(|kind| kind == payment.state().kind()))
     }
 }
 
@@ -204,7 +280,10 @@ pub(super) async fn for_each(
     let mut rest = filter.clone();
     loop {
         let page = inbox.payments(&rest, PAGE).await?;
-        let last = page.last().map(StoredPayment::id).filter(|_| page.len() == PAGE);
+        let last = page
+            .last()
+            .map(StoredPayment::id)
+            .filter(|_| page.len() == PAGE);
         page.into_iter().try_for_each(&mut visit)?;
         let Some(last) = last else { return Ok(()) };
         rest = rest.before(last);
@@ -213,7 +292,13 @@ pub(super) async fn for_each(
 
 /// Says so if the inbox knows the provider, but only for other accounts.
 pub(super) async fn doubt_about(inbox: &Inbox, scope: &Scope) -> Result<Option<String>> {
-    let known = inbox.accounts(&Filter::new().provider(scope.provider())).await?;
-    let other = known.first().filter(|_| known.iter().all(|one| one.scope().account() != scope.account()));
+    let known = inbox
+        .accounts(&Filter::new().provider(scope.provider()))
+        .await?;
+    let other = known.first().filter(|_| {
+        known
+            .iter()
+            .all(|one| one.scope().account() != scope.account())
+    });
     Ok(other.map(|other| format!("the inbox knows {}, but not {scope}", other.scope())))
 }

@@ -18,13 +18,17 @@ use crate::output::Format;
 
 /// Lists, explains, mends and exports the payments that an inbox has worked out
 ///
-/// They are worked out while a consumer of payments runs, such as a destination with `payments = true`.
+/// They are worked out while a consumer of payments runs, such as a destination with
+/// `payments = true`.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook payments list --attention --config webhooks.toml")]
+#[command(
+    after_help = "Example:\n  tower-webhook payments list --attention --config webhooks.toml"
+)]
 pub(crate) struct PaymentsCommand {
     #[command(subcommand)]
     action: Action,
-    /// The file of `serve`, for its inbox and for how its sources' payments are read; no key is needed
+    /// The file of `serve`, for its inbox and for how its sources' payments are read; no key is
+    /// needed
     #[arg(long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
     #[command(flatten)]
@@ -50,9 +54,16 @@ impl PaymentsCommand {
         let file = self.config.as_deref().map(ServedFile::read).transpose()?;
         let (url, culprit) = match &file {
             Some(file) if !self.database.has_flag() => file.inbox()?,
-            _ => self.database.required().map(|named| (named.url.clone(), named.source().to_owned()))?,
+            _ => self
+                .database
+                .required()
+                .map(|named| (named.url.clone(), named.source().to_owned()))?,
         };
-        let inbox = Inbox::builder().existing_only().connect(&url).await.blame(culprit)?;
+        let inbox = Inbox::builder()
+            .existing_only()
+            .connect(&url)
+            .await
+            .blame(culprit)?;
         let result = self.action.run(&inbox, file.as_ref(), self.format).await;
         inbox.close().await;
         result

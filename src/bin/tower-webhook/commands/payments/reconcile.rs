@@ -11,8 +11,8 @@ use crate::output::{self, Format};
 
 /// Compares a span's payments with the provider's list, and changes nothing
 ///
-/// It prints each payment that differs, and the totals of both sides. It exits 1 if any differs, or if it could not
-/// compare them all. `backfill` mends what can be mended.
+/// It prints each payment that differs, and the totals of both sides. It exits 1 if any differs, or
+/// if it could not compare them all. `backfill` mends what can be mended.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
@@ -32,28 +32,42 @@ impl Reconcile {
             (Some(_), true) => return Err("it contradicts --json").blame("--format"),
             (layout, false) => layout.unwrap_or(Layout::Table),
         };
-        let (span, client) = (self.list.span()?, self.list.client("the sandbox's payments are compared")?);
+        let (span, client) = (
+            self.list.span()?,
+            self.list.client("the sandbox's payments are compared")?,
+        );
         if let Some(doubt) = doubt_about(inbox, &self.list.scope()).await? {
-            output::note(format_args!("note: {doubt}, so every payment will be missing here; is --account right?"));
+            output::note(format_args!(
+                "note: {doubt}, so every payment will be missing here; is --account right?"
+            ));
         }
         let mut findings = Findings::new(layout);
         let compare = client.compare(inbox, span).on_progress(findings.progress());
-        let result = compare.on_difference(|discrepancy| findings.add(discrepancy)).run().await;
+        let result = compare
+            .on_difference(|discrepancy| findings.add(discrepancy))
+            .run()
+            .await;
 
         let written = findings.finish(result.as_ref().ok());
         let found = result.map_err(|error| self.list.api.failure(error))?;
         if layout == Layout::Csv {
             output::note(findings::conclusion(&found));
         }
-        let conclude = |()| if layout == Layout::Table { output::line(findings::conclusion(&found)) } else { Ok(()) };
+        let conclude = |()| {
+            if layout == Layout::Table {
+                output::line(findings::conclusion(&found))
+            } else {
+                Ok(())
+            }
+        };
         findings::verdict(&found, written.and_then(conclude))
     }
 }
 
 /// Shows each account's last daily comparison with its provider
 ///
-/// `serve` makes one for each source with `reconcile = true` in its `poll`. This exits 1 if one failed or found a
-/// difference, or if there is none.
+/// `serve` makes one for each source with `reconcile = true` in its `poll`. This exits 1 if one
+/// failed or found a difference, or if there is none.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tower-webhook payments comparisons --config webhooks.toml")]
 pub(super) struct Comparisons {
@@ -64,7 +78,8 @@ pub(super) struct Comparisons {
 impl Comparisons {
     pub(super) async fn run(&mut self, inbox: &Inbox, format: Format) -> Result {
         let stored = inbox.comparisons().await?;
-        // An account can be compared although nothing has come from it, and then the inbox does not know its name.
+        // An account can be compared although nothing has come from it, and then the inbox does not
+        // know its name.
         if self.chosen(&stored)?.is_empty() {
             self.scope.resolve(inbox).await?;
         }
@@ -75,9 +90,17 @@ impl Comparisons {
             ));
         }
         for stored in &all {
-            if format.json { output::json(&json!(stored)) } else { show(stored) }?;
+            if format.json {
+                output::json(&json!(stored))
+            } else {
+                show(stored)
+            }?;
         }
-        if all.into_iter().any(StoredComparison::needs_attention) { Err(Failure::Negative) } else { Ok(()) }
+        if all.into_iter().any(StoredComparison::needs_attention) {
+            Err(Failure::Negative)
+        } else {
+            Ok(())
+        }
     }
 
     fn chosen<'a>(&self, all: &'a [StoredComparison]) -> Result<Vec<&'a StoredComparison>> {
@@ -92,9 +115,17 @@ impl Comparisons {
 fn show(stored: &StoredComparison) -> Result {
     let (scope, span) = (stored.scope(), stored.span());
     let outcome = stored.comparison().map(findings::conclusion);
-    let outcome = outcome.unwrap_or_else(|| format!("failed: {}", stored.error().unwrap_or_default()));
-    output::line(output::escaped(&format!("{scope}, from {:.0} to {:.0}: {outcome}", span.start, span.end)))?;
+    let outcome =
+        outcome.unwrap_or_else(|| format!("failed: {}", stored.error().unwrap_or_default()));
+    output::line(output::escaped(&format!(
+        "{scope}, from {:.0} to {:.0}: {outcome}",
+        span.start, span.end
+    )))?;
     let mut findings = Findings::new(Layout::Table);
-    stored.comparison().into_iter().flat_map(|found| found.first_differences()).for_each(|one| findings.add(one));
+    stored
+        .comparison()
+        .into_iter()
+        .flat_map(|found| found.first_differences())
+        .for_each(|one| findings.add(one));
     findings.finish(stored.comparison())
 }

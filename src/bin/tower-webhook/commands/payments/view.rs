@@ -31,7 +31,9 @@ const LISTED: [&str; 14] = [
 
 /// Lists payments, newest first
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tower-webhook payments list --open --provider paystack --until 2h")]
+#[command(
+    after_help = "Example:\n  tower-webhook payments list --open --provider paystack --until 2h"
+)]
 pub(super) struct List {
     /// The most payments to list
     #[arg(long, value_name = "N", default_value_t = 50)]
@@ -42,7 +44,9 @@ pub(super) struct List {
 
 impl List {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let payments = inbox.payments(&self.filter.build()?, self.limit.saturating_add(1)).await?;
+        let payments = inbox
+            .payments(&self.filter.build()?, self.limit.saturating_add(1))
+            .await?;
         let shown = &payments[..payments.len().min(self.limit)];
         table(shown, format)?;
         if let Some(last) = shown.last().filter(|_| payments.len() > self.limit) {
@@ -57,7 +61,10 @@ impl List {
 }
 
 pub(super) fn table(payments: &[StoredPayment], format: Format) -> Result {
-    let rows: Vec<_> = payments.iter().map(if format.json { describe } else { flattened }).collect();
+    let rows: Vec<_> = payments
+        .iter()
+        .map(if format.json { describe } else { flattened })
+        .collect();
     output::objects(&rows, &LISTED, format)
 }
 
@@ -68,10 +75,17 @@ fn describe(payment: &StoredPayment) -> Value {
 /// The same for a table or a spreadsheet, with no list or object in a cell.
 fn flattened(payment: &StoredPayment) -> Value {
     let (mut object, state) = (describe(payment), payment.state());
-    let mut reasons: Vec<_> = state.attention().iter().map(|reason| reason.as_str()).collect();
+    let mut reasons: Vec<_> = state
+        .attention()
+        .iter()
+        .map(|reason| reason.as_str())
+        .collect();
     reasons.extend(unmet_expectation(payment).map(Expectation::as_str));
     object["attention"] = reasons.join(" ").into();
-    object["expected"] = state.expected().map(|money| money.amount().to_string()).into();
+    object["expected"] = state
+        .expected()
+        .map(|money| money.amount().to_string())
+        .into();
     object["expected_currency"] = state.expected().map(|money| money.currency().code()).into();
     object
 }
@@ -79,7 +93,10 @@ fn flattened(payment: &StoredPayment) -> Value {
 /// The payment's expectation, if that is a reason why it needs attention.
 fn unmet_expectation(payment: &StoredPayment) -> Option<Expectation> {
     let expectation = payment.state().expectation();
-    let is_unmet = !matches!(expectation, Expectation::None | Expectation::Waiting | Expectation::Met);
+    let is_unmet = !matches!(
+        expectation,
+        Expectation::None | Expectation::Waiting | Expectation::Met
+    );
     (is_unmet && payment.needs_attention()).then_some(expectation)
 }
 
@@ -134,10 +151,18 @@ impl Show {
 }
 
 fn show(payment: &StoredPayment, mut object: Value) -> Result {
-    object["expected"] = payment.state().expected().map(|money| money.to_string()).into();
+    object["expected"] = payment
+        .state()
+        .expected()
+        .map(|money| money.to_string())
+        .into();
     output::table(SHOWN.map(|name| vec![name.to_owned(), output::cell(&object[name])]))?;
 
-    let reasons = payment.state().attention().iter().map(|&reason| (reason.as_str(), advice(reason)));
+    let reasons = payment
+        .state()
+        .attention()
+        .iter()
+        .map(|&reason| (reason.as_str(), advice(reason)));
     let unmet = unmet_expectation(payment).map(|unmet| (unmet.as_str(), advice_on(unmet)));
     for (reason, advice) in reasons.chain(unmet) {
         output::line(format_args!("\nneeds attention: {reason}\n  {advice}"))?;
@@ -150,10 +175,22 @@ fn show(payment: &StoredPayment, mut object: Value) -> Result {
     }
 
     let reports = output::rows(&object["reports"], Value::clone);
-    output::section(&reports, &["event", "kind", "id", "meaning", "stage", "amount", "currency", "time", "basis"])?;
+    output::section(
+        &reports,
+        &[
+            "event", "kind", "id", "meaning", "stage", "amount", "currency", "time", "basis",
+        ],
+    )?;
     let changes = output::rows(&object["changes"], change_row);
     let of_change = ["event", "at", "version", "meaning", "fulfil", "movements"];
-    output::section(&changes, &[&of_change[..], &["consumer", "state", "attempts", "last_error"]].concat())
+    output::section(
+        &changes,
+        &[
+            &of_change[..],
+            &["consumer", "state", "attempts", "last_error"],
+        ]
+        .concat(),
+    )
 }
 
 fn advice(reason: Attention) -> &'static str {
@@ -200,18 +237,28 @@ fn advice(reason: Attention) -> &'static str {
 
 fn advice_on(unmet: Expectation) -> &'static str {
     match unmet {
-        Expectation::Short => "Less came than was expected. Wait for the rest, or refund it, or accept it as it is.",
+        Expectation::Short => {
+            "Less came than was expected. Wait for the rest, or refund it, or accept it as it is."
+        }
         Expectation::Over => {
             "More came than was expected, as when an order is paid twice. Refund the rest, and accept it."
         }
-        Expectation::OtherCurrency => "Money came in another currency than was expected. Refund it, or accept it.",
-        Expectation::Overdue => "Nothing came in time. If the provider's dashboard has nothing either, accept it.",
+        Expectation::OtherCurrency => {
+            "Money came in another currency than was expected. Refund it, or accept it."
+        }
+        Expectation::Overdue => {
+            "Nothing came in time. If the provider's dashboard has nothing either, accept it."
+        }
         _ => "Compare it with the order.",
     }
 }
 
 fn change_row(change: &Value) -> Value {
-    let movement = |one: &Value| ["kind", "amount", "currency"].map(|name| output::cell(&one[name])).join(" ");
+    let movement = |one: &Value| {
+        ["kind", "amount", "currency"]
+            .map(|name| output::cell(&one[name]))
+            .join(" ")
+    };
     let mut row = change.clone();
     row["fulfil"] = output::yes_or_nothing(change["fulfil"] == true).into();
     row["movements"] = match &change["movements"] {
@@ -272,15 +319,29 @@ impl Export {
     pub(super) async fn run(&self, inbox: &Inbox) -> Result {
         let (filter, named) = (self.filter.build()?, self.filter.scope.environment()?);
         // Somebody will add up a column, so one export never has both real and test money.
-        let chosen = filter.clone().environment(named.unwrap_or(Environment::Production));
-        let describe = if self.format == ExportFormat::Csv { flattened } else { describe };
+        let chosen = filter
+            .clone()
+            .environment(named.unwrap_or(Environment::Production));
+        let describe = if self.format == ExportFormat::Csv {
+            flattened
+        } else {
+            describe
+        };
         if self.format == ExportFormat::Csv {
             export::mark_as_utf8()?;
         }
         let mut rows = Rows::start(self.format, "payments", &EXPORTED)?;
-        filter::for_each(inbox, &chosen, |payment| rows.write(&describe(&payment), payment.first_seen_at())).await?;
+        filter::for_each(inbox, &chosen, |payment| {
+            rows.write(&describe(&payment), payment.first_seen_at())
+        })
+        .await?;
         rows.finish()?;
-        if named.is_none() && !inbox.payments(&filter.environment(Environment::Sandbox), 1).await?.is_empty() {
+        if named.is_none()
+            && !inbox
+                .payments(&filter.environment(Environment::Sandbox), 1)
+                .await?
+                .is_empty()
+        {
             output::note("note: test payments were left out; for those, add --environment sandbox");
         }
         Ok(())

@@ -31,7 +31,11 @@ impl Acting {
     pub(crate) fn operator(&self, inbox: &Inbox) -> Operator {
         let operator = inbox.operator(self.by.clone().unwrap_or_else(user_name));
         let operator = self.reason.iter().fold(operator, Operator::reason);
-        if self.dry_run { operator.dry_run() } else { operator }
+        if self.dry_run {
+            operator.dry_run()
+        } else {
+            operator
+        }
     }
 
     pub(crate) fn asks_first(&self) -> bool {
@@ -46,23 +50,41 @@ impl Acting {
         }
         match (format.json, self.dry_run) {
             (true, _) => output::json(&object),
-            (false, true) => output::line(format_args!("dry run: would have {}", output::escaped(sentence))),
+            (false, true) => output::line(format_args!(
+                "dry run: would have {}",
+                output::escaped(sentence)
+            )),
             (false, false) => output::line(output::escaped(sentence)),
         }
     }
 }
 
 /// Runs a call that can take long, and says now and then how far it has got.
-pub(crate) async fn with_progress<T>(operator: Operator, call: impl AsyncFnOnce(&Operator) -> T) -> T {
-    let (progress, period) =
-        (Progress::new(), Duration::from_secs(if std::io::stderr().is_terminal() { 2 } else { 10 }));
+pub(crate) async fn with_progress<T>(
+    operator: Operator,
+    call: impl AsyncFnOnce(&Operator) -> T,
+) -> T {
+    let (progress, period) = (
+        Progress::new(),
+        Duration::from_secs(if std::io::stderr().is_terminal() {
+            2
+        } else {
+            10
+        }),
+    );
     let operator = operator.progress(&progress);
     let mut call = Box::pin(call(&operator));
     loop {
         if let Ok(result) = tokio::time::timeout(period, &mut call).await {
             return result;
         }
-        let total = progress.total().map(|total| format!(" of {total}")).unwrap_or_default();
-        output::note(format_args!("still working: {}{total} dealt with", progress.done()));
+        let total = progress
+            .total()
+            .map(|total| format!(" of {total}"))
+            .unwrap_or_default();
+        output::note(format_args!(
+            "still working: {}{total} dealt with",
+            progress.done()
+        ));
     }
 }

@@ -17,7 +17,8 @@ pub(crate) struct Api {
     /// Whose API to call. Its credentials are read from the environment
     #[arg(long, ignore_case = true, value_parser = preset_with_client())]
     pub(crate) provider: Preset,
-    /// The API's origin, without /api/v1 [default: the provider's; Transfaar publishes none for production]
+    /// The API's origin, without /api/v1 [default: the provider's; Transfaar publishes none for
+    /// production]
     #[arg(long, value_name = "URL")]
     pub(crate) api_url: Option<String>,
 }
@@ -25,26 +26,38 @@ pub(crate) struct Api {
 /// `--help` shows each with its variables.
 fn preset_with_client() -> impl TypedValueParser<Value = Preset> {
     let choices = Preset::all().iter().filter_map(|preset| {
-        let variables: Vec<_> = preset.api_settings()?.iter().map(Setting::variable).collect();
+        let variables: Vec<_> = preset
+            .api_settings()?
+            .iter()
+            .map(Setting::variable)
+            .collect();
         Some(PossibleValue::new(preset.name()).help(variables.join(", ")))
     });
-    PossibleValuesParser::new(choices).try_map(|name| Preset::named(&name.to_ascii_lowercase()).ok_or("no such preset"))
+    PossibleValuesParser::new(choices)
+        .try_map(|name| Preset::named(&name.to_ascii_lowercase()).ok_or("no such preset"))
 }
 
 impl Api {
     pub(crate) fn client(&self, environment: Environment, account: &str) -> Result<AnyClient> {
-        let mut settings = self.api_url.iter().fold(Settings::new(environment), |all, url| all.base_url(url));
+        let mut settings = self
+            .api_url
+            .iter()
+            .fold(Settings::new(environment), |all, url| all.base_url(url));
         for setting in self.settings() {
             if setting.is_required() || std::env::var_os(setting.variable()).is_some() {
                 settings = settings.set(setting.name(), &value_of(setting)?);
             }
         }
-        Ok(self.blamed(self.provider.api_client(&settings))?.account(account))
+        Ok(self
+            .blamed(self.provider.api_client(&settings))?
+            .account(account))
     }
 
     pub(crate) fn failure(&self, error: ApiError) -> Failure {
         match error.kind() {
-            ApiErrorKind::Unauthorized => Failure::usage(format_args!("{}: {error}", self.variables())),
+            ApiErrorKind::Unauthorized => {
+                Failure::usage(format_args!("{}: {error}", self.variables()))
+            }
             _ => Failure::failed(error),
         }
     }
@@ -64,7 +77,9 @@ impl Api {
 }
 
 pub(crate) fn value_of(setting: &Setting) -> Result<String> {
-    std::env::var(setting.variable()).map_err(|_| "it must be set, for the provider's API").blame(setting.variable())
+    std::env::var(setting.variable())
+        .map_err(|_| "it must be set, for the provider's API")
+        .blame(setting.variable())
 }
 
 // Which of a provider's lists to read.
@@ -89,18 +104,29 @@ pub(crate) struct ListFlags {
 impl ListFlags {
     pub(crate) fn span(&self) -> Result<Range<Timestamp>> {
         let span = self.since..self.until.unwrap_or_else(Timestamp::now);
-        if span.is_empty() { Err("it must be in the past, and before --until").blame("--since") } else { Ok(span) }
+        if span.is_empty() {
+            Err("it must be in the past, and before --until").blame("--since")
+        } else {
+            Ok(span)
+        }
     }
 
     /// The provider and account under which the events are stored.
     pub(crate) fn scope(&self) -> Scope {
-        Scope::new(stored_as(self.api.provider.name()).0).with_account(self.account.as_deref().unwrap_or_default())
+        Scope::new(stored_as(self.api.provider.name()).0)
+            .with_account(self.account.as_deref().unwrap_or_default())
     }
 
     /// `as_test` says what follows from a test key that was not announced.
     pub(crate) fn client(&self, as_test: &str) -> Result<AnyClient> {
-        let environment = if self.sandbox { Environment::Sandbox } else { Environment::Production };
-        let client = self.api.client(environment, self.account.as_deref().unwrap_or_default())?;
+        let environment = if self.sandbox {
+            Environment::Sandbox
+        } else {
+            Environment::Production
+        };
+        let client = self
+            .api
+            .client(environment, self.account.as_deref().unwrap_or_default())?;
         if !client.has_lists() {
             return Err("its API has no list of payments").blame("--provider");
         }

@@ -41,26 +41,48 @@ impl Rows {
     pub(crate) fn start(format: ExportFormat, noun: &str, columns: &[Column]) -> Result<Self> {
         let is_to_terminal = io::stdout().is_terminal();
         // Beside the rows themselves, progress would only be in the way.
-        let progress = if is_to_terminal { ProgressBar::hidden() } else { ProgressBar::no_length() };
-        let style = ProgressStyle::with_template(&format!("{{human_pos}} {noun}, as far as {{msg}}"));
+        let progress = if is_to_terminal {
+            ProgressBar::hidden()
+        } else {
+            ProgressBar::no_length()
+        };
+        let style =
+            ProgressStyle::with_template(&format!("{{human_pos}} {noun}, as far as {{msg}}"));
         let progress = progress.with_style(style.map_err(Failure::failed)?);
         let mut out = BufWriter::new(io::stdout());
         if format == ExportFormat::Csv {
             let heading = csv_line(columns.iter().map(|column| column.name().to_owned()))?;
             out.write_all(&heading).map_err(Failure::of_output)?;
         }
-        Ok(Self { format, columns: columns.to_vec(), out, is_to_terminal, progress })
+        Ok(Self {
+            format,
+            columns: columns.to_vec(),
+            out,
+            is_to_terminal,
+            progress,
+        })
     }
 
     pub(crate) fn without_progress(self) -> Self {
-        Self { progress: ProgressBar::hidden(), ..self }
+        Self {
+            progress: ProgressBar::hidden(),
+            ..self
+        }
     }
 
     pub(crate) fn write(&mut self, row: &Value, time: Timestamp) -> Result {
-        let shown = |text: String| if self.is_to_terminal { output::escaped(&text) } else { text };
+        let shown = |text: String| {
+            if self.is_to_terminal {
+                output::escaped(&text)
+            } else {
+                text
+            }
+        };
         let line = match self.format {
             ExportFormat::Jsonl => (output::json_text(row) + "\n").into_bytes(),
-            ExportFormat::Csv => csv_line(self.columns.iter().map(|column| shown(column.cell(row))))?,
+            ExportFormat::Csv => {
+                csv_line(self.columns.iter().map(|column| shown(column.cell(row))))?
+            }
         };
         self.out.write_all(&line).map_err(Failure::of_output)?;
         self.progress.inc(1);
@@ -93,15 +115,18 @@ impl Column {
     }
 }
 
-/// Without a byte-order mark at the start of a CSV file, Excel garbles a reference that is not ASCII.
+/// Without a byte-order mark at the start of a CSV file, Excel garbles a reference that is not
+/// ASCII.
 pub(crate) fn mark_as_utf8() -> Result {
     output::bytes("\u{feff}".as_bytes())
 }
 
 fn csv_line(cells: impl IntoIterator<Item = String>) -> Result<Vec<u8>> {
     let mut format = csv::WriterBuilder::new();
-    let mut writer =
-        format.quote_style(csv::QuoteStyle::NonNumeric).terminator(csv::Terminator::CRLF).from_writer(Vec::new());
+    let mut writer = format
+        .quote_style(csv::QuoteStyle::NonNumeric)
+        .terminator(csv::Terminator::CRLF)
+        .from_writer(Vec::new());
     writer.write_record(cells).map_err(Failure::failed)?;
     writer.into_inner().map_err(Failure::failed)
 }
@@ -109,23 +134,35 @@ fn csv_line(cells: impl IntoIterator<Item = String>) -> Result<Vec<u8>> {
 /// Quotes do not keep a spreadsheet from reading `007`, `12E3` or sixteen digits as a number.
 fn would_change_as_number(text: &str) -> bool {
     let is_number = text.starts_with(|c: char| c.is_ascii_digit()) && text.parse::<f64>().is_ok();
-    let survives =
-        text.len() <= SPREADSHEET_DIGITS && text.parse::<u64>().is_ok_and(|number| number.to_string() == text);
+    let survives = text.len() <= SPREADSHEET_DIGITS
+        && text
+            .parse::<u64>()
+            .is_ok_and(|number| number.to_string() == text);
     is_number && !survives
 }
 
-/// Puts `'` where a cell could begin with a formula. A spreadsheet that splits at semicolons or tabs, as many do, ignores
-/// our quotes and begins a cell after each of those and each line break.
+/// Puts `'` where a cell could begin with a formula. A spreadsheet that splits at semicolons or
+/// tabs, as many do, ignores our quotes and begins a cell after each of those and each line break.
 fn without_formulas(text: &str) -> String {
     let begins_formula = |piece: &str| {
-        let is_skipped = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '"' | '\u{feff}');
-        piece.trim_start_matches(is_skipped).starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+        let is_skipped =
+            |c: char| c.is_whitespace() || c.is_control() || matches!(c, '"' | '\u{feff}');
+        piece
+            .trim_start_matches(is_skipped)
+            .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
     };
-    let first_mark = if text.starts_with(['\t', '\r', '\n']) { "'" } else { "" };
+    let first_mark = if text.starts_with(['\t', '\r', '\n']) {
+        "'"
+    } else {
+        ""
+    };
     let pieces = text
         .split_inclusive([';', '\t', '\r', '\n'])
         .flat_map(|piece| [if begins_formula(piece) { "'" } else { "" }, piece]);
-    std::iter::once(first_mark).chain(pieces).collect::<String>().replace('\0', r"\0")
+    std::iter::once(first_mark)
+        .chain(pieces)
+        .collect::<String>()
+        .replace('\0', r"\0")
 }
 
 #[cfg(test)]

@@ -59,8 +59,15 @@ pub(crate) struct Findings {
 impl Findings {
     pub(crate) fn new(layout: Layout) -> Self {
         let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} read{msg}");
-        let bar = ProgressBar::no_length().with_style(style.unwrap_or(ProgressStyle::default_bar()));
-        Self { layout, table: Vec::new(), csv: None, bar, written: Ok(()) }
+        let bar =
+            ProgressBar::no_length().with_style(style.unwrap_or(ProgressStyle::default_bar()));
+        Self {
+            layout,
+            table: Vec::new(),
+            csv: None,
+            bar,
+            written: Ok(()),
+        }
     }
 
     pub(crate) fn progress(&self) -> impl Fn(&BackfillProgress) + Send + use<> {
@@ -80,7 +87,8 @@ impl Findings {
         }
     }
 
-    /// Writes the differences that are still held, and then the totals if the comparison was finished.
+    /// Writes the differences that are still held, and then the totals if the comparison was
+    /// finished.
     pub(crate) fn finish(mut self, found: Option<&Comparison>) -> Result {
         self.bar.finish_and_clear();
         std::mem::replace(&mut self.written, Ok(()))?;
@@ -91,7 +99,10 @@ impl Findings {
             (Some(found), Layout::Table) => write_totals(found.totals())?,
             (Some(found), Layout::Csv) => {
                 self.csv()?;
-                for mut row in output::rows(&json!(ComparisonSummary::from(found))["totals"], Value::clone) {
+                for mut row in output::rows(
+                    &json!(ComparisonSummary::from(found))["totals"],
+                    Value::clone,
+                ) {
                     row["difference"] = json!("total");
                     self.write_csv(row)?;
                 }
@@ -106,7 +117,11 @@ impl Findings {
             Layout::Csv => self.write_csv(json!(Finding::from(discrepancy))),
             Layout::Table => {
                 self.table.push(table_row(discrepancy));
-                if self.table.len() < TABLE_ROWS { Ok(()) } else { self.write_table() }
+                if self.table.len() < TABLE_ROWS {
+                    Ok(())
+                } else {
+                    self.write_table()
+                }
             }
         }
     }
@@ -115,12 +130,23 @@ impl Findings {
         if self.table.is_empty() {
             return Ok(());
         }
-        let heading = ["DIFFERENCE", "KIND", "ID", "REFERENCE", "PAYMENT", "HERE", "THERE"].map(str::to_owned).to_vec();
+        let heading = [
+            "DIFFERENCE",
+            "KIND",
+            "ID",
+            "REFERENCE",
+            "PAYMENT",
+            "HERE",
+            "THERE",
+        ]
+        .map(str::to_owned)
+        .to_vec();
         output::table(std::iter::once(heading).chain(self.table.drain(..)))?;
         output::line("")
     }
 
-    /// Nothing is written before there is something to say, so that a failure leaves no file that looks clean.
+    /// Nothing is written before there is something to say, so that a failure leaves no file that
+    /// looks clean.
     fn csv(&mut self) -> Result<&mut Rows> {
         let rows = match self.csv.take() {
             Some(rows) => rows,
@@ -134,8 +160,12 @@ impl Findings {
 
     fn write_csv(&mut self, mut row: Value) -> Result {
         for side in ["here", "there"] {
-            let Value::Object(values) = row[side].take() else { continue };
-            values.into_iter().for_each(|(name, value)| row[format!("{side}_{name}")] = value);
+            let Value::Object(values) = row[side].take() else {
+                continue;
+            };
+            values
+                .into_iter()
+                .for_each(|(name, value)| row[format!("{side}_{name}")] = value);
         }
         self.csv()?.write(&row, Timestamp::UNIX_EPOCH)
     }
@@ -157,9 +187,18 @@ pub(crate) fn conclusion(found: &Comparison) -> String {
         (false, differences) => format!("{differences} of {} payments differ", found.compared()),
     };
     for (count, remark) in [
-        (found.unreadable(), "of the list's items could not be read, and were not compared"),
-        (found.outside(), "more agree, and lie outside the provider's span"),
-        (found.overruled(), "agree because the API overruled a webhook: see `payments list --attention`"),
+        (
+            found.unreadable(),
+            "of the list's items could not be read, and were not compared",
+        ),
+        (
+            found.outside(),
+            "more agree, and lie outside the provider's span",
+        ),
+        (
+            found.overruled(),
+            "agree because the API overruled a webhook: see `payments list --attention`",
+        ),
     ] {
         if count > 0 {
             sentence += &format!("; {count} {remark}");
@@ -174,42 +213,77 @@ fn amount(money: Option<Money>) -> Option<String> {
 
 fn table_row(discrepancy: &Discrepancy) -> Vec<String> {
     let text = |text: Option<&str>| output::shortened(text.unwrap_or_default());
-    let absent = if discrepancy.was_asked() { "" } else { "not listed, and not asked" };
+    let absent = if discrepancy.was_asked() {
+        ""
+    } else {
+        "not listed, and not asked"
+    };
     vec![
         discrepancy.difference().to_string(),
         discrepancy.kind().to_string(),
         text(discrepancy.id()),
         text(discrepancy.reference()),
-        discrepancy.payment().map(|id| id.to_string()).unwrap_or_default(),
+        discrepancy
+            .payment()
+            .map(|id| id.to_string())
+            .unwrap_or_default(),
         discrepancy.here().map(in_words).unwrap_or_default(),
-        discrepancy.there().map_or_else(|| absent.to_owned(), in_words),
+        discrepancy
+            .there()
+            .map_or_else(|| absent.to_owned(), in_words),
     ]
 }
 
 fn in_words(side: &Side) -> String {
-    let status = side.meaning().map_or("charge unknown", |meaning| meaning.as_str());
-    let mut words = side.amount().map_or_else(|| status.to_owned(), |money| format!("{status} {money}"));
-    for (money, what) in [(side.refunded(), "refunded"), (side.charged_back(), "charged back")] {
+    let status = side
+        .meaning()
+        .map_or("charge unknown", |meaning| meaning.as_str());
+    let mut words = side
+        .amount()
+        .map_or_else(|| status.to_owned(), |money| format!("{status} {money}"));
+    for (money, what) in [
+        (side.refunded(), "refunded"),
+        (side.charged_back(), "charged back"),
+    ] {
         if let Some(money) = money.filter(|money| !money.amount().is_zero()) {
             words += &format!(", {} {what}", money.amount());
         }
     }
-    if side.is_confirmed() { words } else { words + ", unconfirmed" }
+    if side.is_confirmed() {
+        words
+    } else {
+        words + ", unconfirmed"
+    }
 }
 
 fn write_totals(totals: &[Total]) -> Result {
     if totals.is_empty() {
         return Ok(());
     }
-    let heading = ["KIND", "CURRENCY", "HERE", "THERE", "PAID HERE", "PAID THERE", "REFUNDED HERE", "REFUNDED THERE"];
+    let heading = [
+        "KIND",
+        "CURRENCY",
+        "HERE",
+        "THERE",
+        "PAID HERE",
+        "PAID THERE",
+        "REFUNDED HERE",
+        "REFUNDED THERE",
+    ];
     let row = |total: &Total| {
         let sums = [total.here(), total.there()];
         let amounts = [sums.map(|sum| Some(sum.paid())), sums.map(Sum::refunded)].concat();
         let mut row = vec![total.kind().to_string(), total.currency().to_string()];
         row.extend(sums.map(|sum| sum.payments().to_string()));
-        row.extend(amounts.into_iter().map(|money| amount(money).unwrap_or_default()));
+        row.extend(
+            amounts
+                .into_iter()
+                .map(|money| amount(money).unwrap_or_default()),
+        );
         row
     };
-    output::table(std::iter::once(heading.map(str::to_owned).to_vec()).chain(totals.iter().map(row)))?;
+    output::table(
+        std::iter::once(heading.map(str::to_owned).to_vec()).chain(totals.iter().map(row)),
+    )?;
     output::line("")
 }

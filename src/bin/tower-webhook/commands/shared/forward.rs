@@ -22,12 +22,24 @@ pub(crate) struct ForwardFlags {
 }
 
 impl ForwardFlags {
-    /// Refuses to let live and test events leave this machine with only an unsigned header between them, unless asked.
+    /// Refuses to let live and test events leave this machine with only an unsigned header between
+    /// them, unless asked.
     pub(crate) fn check_for_both_environments(&self) -> Result {
-        let url = self.forward_to.as_ref().and_then(|url| url.parse::<reqwest::Url>().ok());
-        let Some(host) = url.as_ref().and_then(reqwest::Url::host_str) else { return Ok(()) };
-        let is_loopback = host.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback());
-        if self.forward_envelope.is_some() || is_loopback || host.rsplit('.').next() == Some("localhost") {
+        let url = self
+            .forward_to
+            .as_ref()
+            .and_then(|url| url.parse::<reqwest::Url>().ok());
+        let Some(host) = url.as_ref().and_then(reqwest::Url::host_str) else {
+            return Ok(());
+        };
+        let is_loopback = host
+            .trim_matches(['[', ']'])
+            .parse()
+            .is_ok_and(|address: IpAddr| address.is_loopback());
+        if self.forward_envelope.is_some()
+            || is_loopback
+            || host.rsplit('.').next() == Some("localhost")
+        {
             return Ok(());
         }
         Err("another host would get live and test events, and only the envelope signs which is which; add \
@@ -36,13 +48,22 @@ impl ForwardFlags {
     }
 
     pub(crate) fn destination(&self) -> Result<Option<Destination>> {
-        let (Some(url), [first, others @ ..]) = (&self.forward_to, &self.forward_key_env[..]) else { return Ok(None) };
+        let (Some(url), [first, others @ ..]) = (&self.forward_to, &self.forward_key_env[..])
+        else {
+            return Ok(None);
+        };
         let key = |name| input::variable("--forward-key-env", name);
         let destination = Destination::new(url, key(first)?);
         let mut destination = blame_url_or(destination, "--forward-to", "--forward-key-env")?;
         for name in others {
-            destination = destination.also_key(key(name)?).blame("--forward-key-env")?;
+            destination = destination
+                .also_key(key(name)?)
+                .blame("--forward-key-env")?;
         }
-        Ok(Some(if self.forward_envelope == Some(true) { destination.envelope() } else { destination }))
+        Ok(Some(if self.forward_envelope == Some(true) {
+            destination.envelope()
+        } else {
+            destination
+        }))
     }
 }

@@ -27,10 +27,15 @@ pub(crate) struct ProviderFlags {
 impl ProviderFlags {
     pub(crate) fn definition(&self) -> Result<Definition> {
         let Some(path) = &self.provider_file else {
-            return Definition::preset(self.provider.as_deref().unwrap_or_default()).blame("--provider");
+            return Definition::preset(self.provider.as_deref().unwrap_or_default())
+                .blame("--provider");
         };
-        let declared = ProviderFile::read(path, format_args!("--provider-file {}", path.display()))?;
-        self.provider.iter().try_for_each(|name| declared.check_name(name)).blame("--provider")?;
+        let declared =
+            ProviderFile::read(path, format_args!("--provider-file {}", path.display()))?;
+        self.provider
+            .iter()
+            .try_for_each(|name| declared.check_name(name))
+            .blame("--provider")?;
         Ok(declared.into())
     }
 }
@@ -52,7 +57,11 @@ impl TypedValueParser for ProviderName {
     }
 
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
-        Some(Box::new(Preset::all().iter().map(|preset| PossibleValue::new(preset.name()))))
+        Some(Box::new(
+            Preset::all()
+                .iter()
+                .map(|preset| PossibleValue::new(preset.name())),
+        ))
     }
 }
 
@@ -68,7 +77,8 @@ pub(crate) struct Keys {
 
 #[derive(clap::Args)]
 struct UrlSecrets {
-    /// A file with the secret that is the last segment of the URL's path, for a provider that has a key too
+    /// A file with the secret that is the last segment of the URL's path, for a provider that has a
+    /// key too
     #[arg(long, value_name = "FILE")]
     url_secret_file: Vec<PathBuf>,
     /// An environment variable with that secret
@@ -84,7 +94,9 @@ pub(crate) struct Options {
 }
 
 fn option(text: &str) -> std::result::Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("expected NAME=VALUE")
 }
 
 impl Options {
@@ -129,8 +141,16 @@ pub(crate) struct EndpointFlags {
 
 impl EndpointFlags {
     pub(crate) fn secrets(&self, definition: &Definition) -> Result<Secrets> {
-        let url = named_keys("--url-secret", &self.url_secrets.url_secret_file, &self.url_secrets.url_secret_env)?;
-        Secrets::new(definition.url_secret_role(), self.keys.read(definition)?, url)
+        let url = named_keys(
+            "--url-secret",
+            &self.url_secrets.url_secret_file,
+            &self.url_secrets.url_secret_env,
+        )?;
+        Secrets::new(
+            definition.url_secret_role(),
+            self.keys.read(definition)?,
+            url,
+        )
     }
 
     /// All that a receiver needs. One that fetches its keys can do without them.
@@ -139,7 +159,10 @@ impl EndpointFlags {
         if secrets.keys.is_empty() && definition.needs_key() {
             return Err(no_key(definition));
         }
-        let (as_key, beside_key) = ("--key-file or --key-env", "--url-secret-file or --url-secret-env");
+        let (as_key, beside_key) = (
+            "--key-file or --key-env",
+            "--url-secret-file or --url-secret-env",
+        );
         definition
             .missing_url_secret(&secrets, as_key, beside_key)
             .map_or(Ok(secrets), |lack| Err(Failure::usage(lack)))
@@ -151,16 +174,25 @@ fn named_keys(flag: &str, paths: &[PathBuf], names: &[String]) -> Result<Vec<Loc
     let (file_flag, variable_flag) = (format!("{flag}-file"), format!("{flag}-env"));
     let files = paths.iter().map(|path| {
         let location = format!("{file_flag} {}", path.display());
-        Ok(LocatedKey { content: KeyContent::of(read(&file_flag, path, Content::Key)?).blame(&location)?, location })
+        Ok(LocatedKey {
+            content: KeyContent::of(read(&file_flag, path, Content::Key)?).blame(&location)?,
+            location,
+        })
     });
-    let variables = names
-        .iter()
-        .map(|name| Ok(LocatedKey::new(&variable(&variable_flag, name)?, &format!("{variable_flag} {name}"))));
+    let variables = names.iter().map(|name| {
+        Ok(LocatedKey::new(
+            &variable(&variable_flag, name)?,
+            &format!("{variable_flag} {name}"),
+        ))
+    });
     files.chain(variables).collect()
 }
 
 pub(crate) fn no_key(definition: &Definition) -> Failure {
-    Failure::usage(format_args!("{} needs --key-file or --key-env", definition.name()))
+    Failure::usage(format_args!(
+        "{} needs --key-file or --key-env",
+        definition.name()
+    ))
 }
 
 /// The content type of a form, if `body` starts as one does, with `name=`.
@@ -182,9 +214,12 @@ impl Headers {
     /// Not done by clap, whose errors would quote a signature or a token.
     pub(crate) fn parse(&self) -> Result<Vec<(HeaderName, HeaderValue)>> {
         let parse = |(index, line): (usize, &String)| {
-            let header =
-                line.split_once(':').and_then(|(name, value)| name.trim().parse().ok().zip(value.trim().parse().ok()));
-            header.ok_or("it must be 'name: value'").blame(format_args!("-H number {}", index + 1))
+            let header = line
+                .split_once(':')
+                .and_then(|(name, value)| name.trim().parse().ok().zip(value.trim().parse().ok()));
+            header
+                .ok_or("it must be 'name: value'")
+                .blame(format_args!("-H number {}", index + 1))
         };
         self.header.iter().enumerate().map(parse).collect()
     }

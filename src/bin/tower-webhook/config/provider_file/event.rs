@@ -40,20 +40,36 @@ pub(super) struct EventReader {
 
 impl EventReader {
     pub(super) fn new(file: &File, table: Event, signed: &Signed) -> Result<Self> {
-        if let Some((_, location)) = table.selectors(file).find(|(value, _)| matches!(value, Selector::Query(_))) {
-            return Err("a query is not kept; a field that {fields} signs is read as /NAME").blame(location);
+        if let Some((_, location)) = table
+            .selectors(file)
+            .find(|(value, _)| matches!(value, Selector::Query(_)))
+        {
+            return Err("a query is not kept; a field that {fields} signs is read as /NAME")
+                .blame(location);
         }
         if let Some(key) = &table.key {
             let location = file.at("event.key", key);
             if table.deduplicate == Some(false) {
                 return Err("it has no use with `deduplicate = false`").blame(location);
             }
-            if let Some(unsigned) = key.get_ref().0.iter().find(|value| signed.leaves_out(value)) {
+            if let Some(unsigned) = key
+                .get_ref()
+                .0
+                .iter()
+                .find(|value| signed.leaves_out(value))
+            {
                 let advice = "name what is signed, or leave this out, and the key is a hash of all that is signed";
-                return Err(format!("{unsigned} is not signed, so a replay could change it; {advice}")).blame(location);
+                return Err(format!(
+                    "{unsigned} is not signed, so a replay could change it; {advice}"
+                ))
+                .blame(location);
             }
         }
-        Ok(Self { table, signs_no_content: signed.content.is_empty(), token_field: signed.token_field.clone() })
+        Ok(Self {
+            table,
+            signs_no_content: signed.content.is_empty(),
+            token_field: signed.token_field.clone(),
+        })
     }
 
     /// Makes `provider` identify its events, and keep the headers that this takes.
@@ -73,16 +89,19 @@ impl EventReader {
 
     /// Gives a sample each flag of a test event.
     pub(super) fn mark_as_test(&self, draft: Draft) -> Draft {
-        self.table.test_when.iter().fold(draft, |draft, (selector, values)| {
-            let value = &values.get_ref().first;
-            match (selector, selector.pointer()) {
-                (Selector::Header(name), _) => {
-                    draft.header(name.as_ref(), &values::flag_text(value).unwrap_or_default())
+        self.table
+            .test_when
+            .iter()
+            .fold(draft, |draft, (selector, values)| {
+                let value = &values.get_ref().first;
+                match (selector, selector.pointer()) {
+                    (Selector::Header(name), _) => {
+                        draft.header(name.as_ref(), &values::flag_text(value).unwrap_or_default())
+                    }
+                    (_, Some(pointer)) => draft.set(pointer.as_ref(), value.clone()),
+                    (_, None) => draft,
                 }
-                (_, Some(pointer)) => draft.set(pointer.as_ref(), value.clone()),
-                (_, None) => draft,
-            }
-        })
+            })
     }
 
     pub(super) fn is_test(&self, payload: &Payload) -> bool {
@@ -98,13 +117,20 @@ impl EventReader {
     pub(super) fn absent_values(&self, file: &File, payload: &Payload) -> Vec<String> {
         let claims = self.claims(payload);
         let fields = claims.as_ref().unwrap_or(payload);
-        let absent = self.table.selectors(file).filter(|(value, _)| text_at(value, payload, fields).is_none());
-        absent.map(|(value, location)| format!("{location}: this delivery has no {value}")).collect()
+        let absent = self
+            .table
+            .selectors(file)
+            .filter(|(value, _)| text_at(value, payload, fields).is_none());
+        absent
+            .map(|(value, location)| format!("{location}: this delivery has no {value}"))
+            .collect()
     }
 
     /// The event's fields, where they are in a token.
     pub(super) fn claims(&self, payload: &Payload) -> Option<Payload> {
-        self.token_field.as_ref().map(|field| Payload::new(claims(payload, field).unwrap_or_default()))
+        self.token_field
+            .as_ref()
+            .map(|field| Payload::new(claims(payload, field).unwrap_or_default()))
     }
 
     fn identify(&self, payload: &Payload) -> Identity {
@@ -114,10 +140,21 @@ impl EventReader {
         let given = |selector: &Option<Spanned<Selector>>| text(selector.as_ref()?.get_ref());
         let identity = Identity::new()
             .with_event(given(&table.name))
-            .with_subject(table.subject_kind.as_deref().unwrap_or("subject"), given(&table.subject))
+            .with_subject(
+                table.subject_kind.as_deref().unwrap_or("subject"),
+                given(&table.subject),
+            )
             .with_reference(given(&table.reference))
-            .with_time(table.time.as_ref().and_then(|pointer| fields.time(pointer.as_ref())));
-        let key = table.key.as_ref().and_then(|key| key.get_ref().0.iter().map(text).collect::<Option<Vec<_>>>());
+            .with_time(
+                table
+                    .time
+                    .as_ref()
+                    .and_then(|pointer| fields.time(pointer.as_ref())),
+            );
+        let key = table
+            .key
+            .as_ref()
+            .and_then(|key| key.get_ref().0.iter().map(text).collect::<Option<Vec<_>>>());
         match key {
             Some(parts) => identity.with_key(parts.into_iter().map(Some)),
             None if table.deduplicate == Some(false) => identity.without_key(),
@@ -133,28 +170,51 @@ impl EventReader {
 impl Event {
     /// Each value that the table names, with its location in the file.
     fn selectors<'a>(&'a self, file: &'a File) -> impl Iterator<Item = (&'a Selector, String)> {
-        let singles =
-            [("event.name", &self.name), ("event.subject", &self.subject), ("event.reference", &self.reference)];
-        let singles = singles
-            .into_iter()
-            .filter_map(|(key, value)| Some((value.as_ref()?.get_ref(), file.at(key, value.as_ref()?))));
-        let key = self
-            .key
+        let singles = [
+            ("event.name", &self.name),
+            ("event.subject", &self.subject),
+            ("event.reference", &self.reference),
+        ];
+        let singles = singles.into_iter().filter_map(|(key, value)| {
+            Some((value.as_ref()?.get_ref(), file.at(key, value.as_ref()?)))
+        });
+        let key = self.key.iter().flat_map(move |key| {
+            key.get_ref()
+                .0
+                .iter()
+                .map(move |value| (value, file.at("event.key", key)))
+        });
+        let flags = self
+            .test_when
             .iter()
-            .flat_map(move |key| key.get_ref().0.iter().map(move |value| (value, file.at("event.key", key))));
-        let flags = self.test_when.iter().map(|(flag, values)| (flag, file.at("event.test_when", values)));
+            .map(|(flag, values)| (flag, file.at("event.test_when", values)));
         singles.chain(key).chain(flags)
     }
 }
 
-fn text_at<'a>(selector: &Selector, payload: &'a Payload, fields: &'a Payload) -> Option<Cow<'a, str>> {
+fn text_at<'a>(
+    selector: &Selector,
+    payload: &'a Payload,
+    fields: &'a Payload,
+) -> Option<Cow<'a, str>> {
     match selector {
-        Selector::Header(name) => payload.header(name.as_ref()).filter(|value| !value.is_empty()).map(Cow::Borrowed),
+        Selector::Header(name) => payload
+            .header(name.as_ref())
+            .filter(|value| !value.is_empty())
+            .map(Cow::Borrowed),
         _ => fields.text(selector.pointer()?.as_ref()),
     }
 }
 
 /// The payload of the JWT in the body's `field`, which has been verified by now.
 fn claims(payload: &Payload, field: &Pointer) -> Option<Vec<u8>> {
-    BASE64_URL_SAFE_NO_PAD.decode(payload.text(field.as_ref())?.rsplit('.').nth(1)?.trim_end_matches('=')).ok()
+    BASE64_URL_SAFE_NO_PAD
+        .decode(
+            payload
+                .text(field.as_ref())?
+                .rsplit('.')
+                .nth(1)?
+                .trim_end_matches('='),
+        )
+        .ok()
 }

@@ -75,44 +75,73 @@ pub(super) struct LocatorKeys<'a> {
 
 impl LocatorKeys<'_> {
     /// `table` is the table that has these keys, and `name` is its name.
-    pub(super) fn locator<T>(&self, file: &File, name: &str, table: &Spanned<T>) -> Result<Locator> {
+    pub(super) fn locator<T>(
+        &self,
+        file: &File,
+        name: &str,
+        table: &Spanned<T>,
+    ) -> Result<Locator> {
         let key = |key: &str| format!("{name}.{key}");
-        let locator = self.whole_value().ok_or("it needs exactly one of header, field, form, query, claim and bearer");
+        let locator = self
+            .whole_value()
+            .ok_or("it needs exactly one of header, field, form, query, claim and bearer");
         let mut locator = locator.blame(file.at(name, table))?;
         if let Some(other) = self.also_header {
-            self.header.ok_or("it needs header").blame(file.at(&key("also_header"), other))?;
+            self.header
+                .ok_or("it needs header")
+                .blame(file.at(&key("also_header"), other))?;
             locator = locator.also_header(other.get_ref().as_ref());
         }
-        locator = self.split.iter().map(|separator| separator.get_ref().0).fold(locator, Locator::split);
+        locator = self
+            .split
+            .iter()
+            .map(|separator| separator.get_ref().0)
+            .fold(locator, Locator::split);
         if let Some(position) = self.position {
-            self.split.ok_or("it needs split").blame(file.at(&key("position"), position))?;
+            self.split
+                .ok_or("it needs split")
+                .blame(file.at(&key("position"), position))?;
             locator = locator.position((*position.get_ref()).into());
         }
         if let Some(count) = self.skip {
             let is_alone = self.split.is_some() && self.position.is_none();
-            is_alone.then_some(()).ok_or("it needs split, and no position").blame(file.at(&key("skip"), count))?;
+            is_alone
+                .then_some(())
+                .ok_or("it needs split, and no position")
+                .blame(file.at(&key("skip"), count))?;
             locator = locator.skip((*count.get_ref()).into());
         }
         match (self.prefix, self.optional_prefix, self.any_name) {
             (None, None, None) => Ok(locator),
-            _ if self.bearer => Err("bearer takes no prefix; name the header instead").blame(file.at(name, table)),
+            _ if self.bearer => {
+                Err("bearer takes no prefix; name the header instead").blame(file.at(name, table))
+            }
             (Some(prefix), None, None) => Ok(locator.prefix(prefix.get_ref())),
             (None, Some(prefix), None) => Ok(locator.optional_prefix(prefix.get_ref())),
             (None, None, Some(prefix)) => Ok(locator.any_name(prefix.get_ref())),
-            _ => Err("give only one of prefix, optional_prefix and any_name").blame(file.at(name, table)),
+            _ => Err("give only one of prefix, optional_prefix and any_name")
+                .blame(file.at(name, table)),
         }
     }
 
     /// Where a payload has the value, if it is in the body.
     pub(super) fn pointer(&self) -> Option<Pointer> {
-        self.field.cloned().or_else(|| self.form.map(Pointer::of_member))
+        self.field
+            .cloned()
+            .or_else(|| self.form.map(Pointer::of_member))
     }
 
     /// The value before any splitting. `None` unless exactly one place is named.
     fn whole_value(&self) -> Option<Locator> {
-        let header = self.header.and_then(|names| names.0.split_first()).map(|(first, others)| {
-            others.iter().map(Header::as_ref).fold(Locator::header(first.as_ref()), Locator::or_header)
-        });
+        let header = self
+            .header
+            .and_then(|names| names.0.split_first())
+            .map(|(first, others)| {
+                others
+                    .iter()
+                    .map(Header::as_ref)
+                    .fold(Locator::header(first.as_ref()), Locator::or_header)
+            });
         let locators = [
             header,
             self.field.map(|pointer| Locator::field(pointer.as_ref())),
@@ -135,6 +164,10 @@ impl TryFrom<String> for Separator {
     type Error = &'static str;
 
     fn try_from(text: String) -> std::result::Result<Self, Self::Error> {
-        if let [byte] = *text.as_bytes() { Ok(Self(byte)) } else { Err("expected one character, such as a comma") }
+        if let [byte] = *text.as_bytes() {
+            Ok(Self(byte))
+        } else {
+            Err("expected one character, such as a comma")
+        }
     }
 }

@@ -1,8 +1,8 @@
 //! A provider that is declared in TOML. `docs/provider-files.md` describes the format.
 //!
-//! The file is read into a [`schema`]. Its [`signature`] table, with a [`locator`] and a message [`template`], becomes a
-//! [`scheme`], and its [`event`] table says how events are identified. Its [`payments`] table says what
-//! they mean for the money.
+//! The file is read into a [`schema`]. Its [`signature`] table, with a [`locator`] and a message
+//! [`template`], becomes a [`scheme`], and its [`event`] table says how events are identified. Its
+//! [`payments`] table says what they mean for the money.
 
 mod event;
 mod locator;
@@ -53,20 +53,41 @@ impl ProviderFile {
         let root: Root = file.parse()?;
         let (name, location) = (root.name.get_ref(), file.at("name", &root.name));
         if Preset::named(name).is_some() {
-            return Err("a preset has this name, and their events would be mixed up; choose another").blame(location);
+            return Err(
+                "a preset has this name, and their events would be mixed up; choose another",
+            )
+            .blame(location);
         }
         let mut names = HashSet::new();
-        if let Some(sample) = root.sample.iter().find(|sample| !names.insert(sample.name.get_ref())) {
-            return Err("an earlier sample has this name").blame(file.at("sample.name", &sample.name));
+        if let Some(sample) = root
+            .sample
+            .iter()
+            .find(|sample| !names.insert(sample.name.get_ref()))
+        {
+            return Err("an earlier sample has this name")
+                .blame(file.at("sample.name", &sample.name));
         }
         // The library checks a name only as part of a provider.
         let unsigned = Provider::insecure_unsigned(name, ["192.0.2.1"]).blame(location)?;
         let (scheme, signed) = scheme::read(&file, &root)?;
         let events = EventReader::new(&file, root.event.clone(), &signed)?;
         let signature_type = root.signature.get_ref().r#type;
-        let checks = Checks { signed: &signed, signature_type, has_url_secret: root.url_secret };
-        let payments = root.payments.as_ref().map(|table| PaymentReader::new(&file, table, &checks));
-        let declared = Self { payments: payments.transpose()?, file, root, scheme, events };
+        let checks = Checks {
+            signed: &signed,
+            signature_type,
+            has_url_secret: root.url_secret,
+        };
+        let payments = root
+            .payments
+            .as_ref()
+            .map(|table| PaymentReader::new(&file, table, &checks));
+        let declared = Self {
+            payments: payments.transpose()?,
+            file,
+            root,
+            scheme,
+            events,
+        };
         if declared.scheme.is_none() {
             // Such a provider is made from its addresses, so a mistake in them must be found first.
             drop(declared.complete(unsigned)?);
@@ -77,14 +98,22 @@ impl ProviderFile {
     /// A sentence for each value that `[event]` or `[payments]` names and `payload` lacks.
     pub(crate) fn absent_values(&self, payload: &Payload) -> Vec<String> {
         let claims = self.events.claims(payload);
-        let of_payments =
-            self.payments.iter().flat_map(|reader| reader.absent_values(claims.as_ref().unwrap_or(payload)));
-        self.events.absent_values(&self.file, payload).into_iter().chain(of_payments).collect()
+        let of_payments = self
+            .payments
+            .iter()
+            .flat_map(|reader| reader.absent_values(claims.as_ref().unwrap_or(payload)));
+        self.events
+            .absent_values(&self.file, payload)
+            .into_iter()
+            .chain(of_payments)
+            .collect()
     }
 
     /// `None` if the file has no `[payments]`.
     pub(crate) fn payments(&self) -> Option<Mapping> {
-        self.payments.clone().map(|reader| reader.into_mapping(self.name(), self.events.clone()))
+        self.payments
+            .clone()
+            .map(|reader| reader.into_mapping(self.name(), self.events.clone()))
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -100,7 +129,11 @@ impl ProviderFile {
         if name.trim().eq_ignore_ascii_case(self.name()) {
             return Ok(());
         }
-        Err(format!("{} declares {}; give that name or none", self.file.name(), self.name()))
+        Err(format!(
+            "{} declares {}; give that name or none",
+            self.file.name(),
+            self.name()
+        ))
     }
 
     pub(crate) fn scheme(&self) -> Option<&Scheme> {
@@ -117,14 +150,18 @@ impl ProviderFile {
 
     /// Each sample's name and body.
     pub(crate) fn samples(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.root.sample.iter().map(|sample| (sample.name.get_ref().as_str(), sample.body.as_str()))
+        self.root
+            .sample
+            .iter()
+            .map(|sample| (sample.name.get_ref().as_str(), sample.body.as_str()))
     }
 
     pub(crate) fn fetches_keys(&self) -> bool {
         self.root.jwks_url().is_some()
     }
 
-    /// A provider that only verifies, to be given to [`complete`](Self::complete). With a `key` it fetches none.
+    /// A provider that only verifies, to be given to [`complete`](Self::complete). With a `key` it
+    /// fetches none.
     pub(crate) fn verifier(
         &self,
         key: Option<Key>,
@@ -134,16 +171,23 @@ impl ProviderFile {
         let Some(scheme) = self.scheme.clone() else {
             return match (url_secret, &self.root.allow) {
                 (Some(secret), _) => Provider::with_url_secret(self.name(), secret),
-                (None, Some(addresses)) => Provider::insecure_unsigned(self.name(), &addresses.get_ref().0),
+                (None, Some(addresses)) => {
+                    Provider::insecure_unsigned(self.name(), &addresses.get_ref().0)
+                }
                 // Only a sender is made with neither, and it checks nothing.
                 (None, None) => Provider::insecure_unsigned(self.name(), ["192.0.2.1"]),
             };
         };
         // A token can name the URL as its audience.
         let is_token = self.root.signature.get_ref().r#type == SignatureType::Jwt;
-        let scheme = url.filter(|_| is_token || scheme.signs_url()).into_iter().fold(scheme, Scheme::public_url);
+        let scheme = url
+            .filter(|_| is_token || scheme.signs_url())
+            .into_iter()
+            .fold(scheme, Scheme::public_url);
         match (key, self.root.jwks_url()) {
-            (None, Some(url)) => Provider::with_key_source(self.name(), scheme, KeySource::jwks(url.get_ref())?),
+            (None, Some(url)) => {
+                Provider::with_key_source(self.name(), scheme, KeySource::jwks(url.get_ref())?)
+            }
             (key, _) => Provider::new(self.name(), scheme, key.unwrap_or_else(|| "".into())),
         }
     }
@@ -152,38 +196,82 @@ impl ProviderFile {
     pub(crate) fn complete(&self, mut provider: Provider) -> Result<Provider> {
         let (file, root) = (&self.file, &self.root);
         if let Some(addresses) = &root.allow {
-            provider = provider.allow(&addresses.get_ref().0).blame(file.at("allow", addresses))?;
+            provider = provider
+                .allow(&addresses.get_ref().0)
+                .blame(file.at("allow", addresses))?;
         }
         if let Some(names) = &root.keep_headers {
-            provider = provider.keep_headers(&names.get_ref().0).blame(file.at("keep_headers", names))?;
+            provider = provider
+                .keep_headers(&names.get_ref().0)
+                .blame(file.at("keep_headers", names))?;
         }
-        let provider = root.body_limit.into_iter().map(usize::from).fold(provider, Provider::body_limit);
-        let provider = root.retry_span.iter().map(|span| span.0).fold(provider, Provider::retry_span);
-        self.events.apply(file, root.acknowledgement.iter().fold(provider, acknowledge))
+        let provider = root
+            .body_limit
+            .into_iter()
+            .map(usize::from)
+            .fold(provider, Provider::body_limit);
+        let provider = root
+            .retry_span
+            .iter()
+            .map(|span| span.0)
+            .fold(provider, Provider::retry_span);
+        self.events.apply(
+            file,
+            root.acknowledgement.iter().fold(provider, acknowledge),
+        )
     }
 
     /// Starts a delivery from the sample named `event`.
-    pub(crate) fn sample(&self, sender: &Sender, event: &str) -> std::result::Result<Draft, String> {
+    pub(crate) fn sample(
+        &self,
+        sender: &Sender,
+        event: &str,
+    ) -> std::result::Result<Draft, String> {
         let samples = &self.root.sample;
         let Some(sample) = samples.iter().find(|sample| sample.name.get_ref() == event) else {
-            let known: Vec<_> = samples.iter().map(|sample| sample.name.get_ref().as_str()).collect();
+            let known: Vec<_> = samples
+                .iter()
+                .map(|sample| sample.name.get_ref().as_str())
+                .collect();
             return Err(if known.is_empty() {
-                format!("{} has no [[sample]]; add one, or use --body", self.file.name())
+                format!(
+                    "{} has no [[sample]]; add one, or use --body",
+                    self.file.name()
+                )
             } else {
                 format!("there is no such sample; there are: {}", known.join(", "))
             });
         };
         let draft = sender.body(sample.body.as_str());
-        let draft = sample.headers.iter().fold(draft, |draft, (name, value)| draft.header(name.as_ref(), value));
+        let draft = sample.headers.iter().fold(draft, |draft, (name, value)| {
+            draft.header(name.as_ref(), value)
+        });
         let is_test = sender.provider().scope().environment() == Environment::Sandbox;
-        Ok(if is_test { self.events.mark_as_test(draft) } else { draft })
+        Ok(if is_test {
+            self.events.mark_as_test(draft)
+        } else {
+            draft
+        })
     }
 }
 
 fn acknowledge(provider: Provider, table: &Acknowledgement) -> Provider {
     let status = table.status.0;
-    let reply = table.body.as_ref().map_or(Reply::empty(status), |body| Reply::text(body).with_status(status));
-    let reply = table.content_type.iter().fold(reply, |reply, value| reply.with_header(CONTENT_TYPE, value.0.clone()));
-    let provider = table.within.iter().map(|span| span.0).fold(provider, Provider::answer_within);
-    if table.only_this_status { provider.delivered_only_on(status) } else { provider }.acknowledge_with(reply)
+    let reply = table.body.as_ref().map_or(Reply::empty(status), |body| {
+        Reply::text(body).with_status(status)
+    });
+    let reply = table.content_type.iter().fold(reply, |reply, value| {
+        reply.with_header(CONTENT_TYPE, value.0.clone())
+    });
+    let provider = table
+        .within
+        .iter()
+        .map(|span| span.0)
+        .fold(provider, Provider::answer_within);
+    if table.only_this_status {
+        provider.delivered_only_on(status)
+    } else {
+        provider
+    }
+    .acknowledge_with(reply)
 }

@@ -8,7 +8,9 @@ use toml::Spanned;
 use tower_webhook::Decimal;
 use tower_webhook::delivery::{Payload, PayloadError};
 use tower_webhook::inbox::EventPattern;
-use tower_webhook::payments::{Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak};
+use tower_webhook::payments::{
+    Currency, DisputeStage, Mapping, Meaning, Money, PaymentKind, Proof, Report, Tiebreak,
+};
 
 use super::event::EventReader;
 use super::selector::{Pointer, Selector, Signed};
@@ -18,7 +20,10 @@ use crate::failure::{Blame, Result};
 
 /// `[payments]`, or a `[[payments.report]]`, which takes the keys that it lacks from there.
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "one [payments] table, or a [[payments.report]] table")]
+#[serde(
+    deny_unknown_fields,
+    expecting = "one [payments] table, or a [[payments.report]] table"
+)]
 pub(super) struct Payments {
     proof: Option<Spanned<ProofName>>,
     #[serde(default)]
@@ -57,8 +62,12 @@ impl TryFrom<String> for CurrencySource {
     type Error = &'static str;
 
     fn try_from(text: String) -> std::result::Result<Self, Self::Error> {
-        let currency = Currency::from_code(&text).map(Self::Always).or_else(|| text.try_into().ok().map(Self::At));
-        currency.ok_or("expected a JSON pointer such as /data/currency, or a currency of ISO 4217 such as NGN")
+        let currency = Currency::from_code(&text)
+            .map(Self::Always)
+            .or_else(|| text.try_into().ok().map(Self::At));
+        currency.ok_or(
+            "expected a JSON pointer such as /data/currency, or a currency of ISO 4217 such as NGN",
+        )
     }
 }
 
@@ -98,8 +107,15 @@ struct Field {
 impl PaymentReader {
     pub(super) fn new(file: &File, table: &Spanned<Payments>, checks: &Checks) -> Result<Self> {
         let keys = table.get_ref();
-        let name = keys.proof.as_ref().ok_or("missing field `proof`").blame(file.at("payments", table))?;
-        let proof = name.get_ref().checked(checks).blame(file.at("payments.proof", name))?;
+        let name = keys
+            .proof
+            .as_ref()
+            .ok_or("missing field `proof`")
+            .blame(file.at("payments", table))?;
+        let proof = name
+            .get_ref()
+            .checked(checks)
+            .blame(file.at("payments.proof", name))?;
         let mut rules = Vec::new();
         for report in &keys.report {
             let location = file.at("payments.report", report);
@@ -111,7 +127,11 @@ impl PaymentReader {
         if rules.is_empty() {
             rules.push(Rule::new(file, keys, keys, &file.at("payments", table))?);
         }
-        let is_unsigned = |field: &&Field| checks.signed.leaves_out(&Selector::Field(field.pointer.clone()));
+        let is_unsigned = |field: &&Field| {
+            checks
+                .signed
+                .leaves_out(&Selector::Field(field.pointer.clone()))
+        };
         match rules.iter().flat_map(|rule| &rule.fields).find(is_unsigned) {
             Some(Field { pointer, location }) if name.get_ref().rests_on_signed_fields() => Err(format!(
                 "{} is not signed, so a replay could change it; name what is signed, or choose another proof",
@@ -124,26 +144,46 @@ impl PaymentReader {
 
     pub(super) fn into_mapping(self, provider: &str, events: EventReader) -> Mapping {
         let (proof, flags) = (self.proof, events.clone());
-        let read = move |payload: &Payload| self.reports(events.claims(payload).as_ref().unwrap_or(payload));
+        let read = move |payload: &Payload| {
+            self.reports(events.claims(payload).as_ref().unwrap_or(payload))
+        };
         Mapping::new(provider, proof, read).test_when(move |payload| flags.is_test(payload))
     }
 
     fn reports(&self, fields: &Payload) -> std::result::Result<Vec<Report>, PayloadError> {
         // A body that cannot be parsed would otherwise pass for one that is about something else.
         fields.parse::<IgnoredAny>()?;
-        Ok(self.rules.iter().filter(|rule| rule.applies_to(fields)).filter_map(|rule| rule.read(fields)).collect())
+        Ok(self
+            .rules
+            .iter()
+            .filter(|rule| rule.applies_to(fields))
+            .filter_map(|rule| rule.read(fields))
+            .collect())
     }
 
     /// A sentence for each value that a report of this event needs and lacks.
     pub(super) fn absent_values(&self, fields: &Payload) -> Vec<String> {
         let mut sentences = Vec::new();
         for rule in self.rules.iter().filter(|rule| rule.applies_to(fields)) {
-            let is_absent = |field: &&Field| field.text(fields).is_none() && field.decimal(fields).is_none();
+            let is_absent =
+                |field: &&Field| field.text(fields).is_none() && field.decimal(fields).is_none();
             let absent = rule.fields.iter().filter(is_absent);
-            sentences
-                .extend(absent.map(|one| format!("{}: this delivery has no {}", one.location, one.pointer.as_ref())));
-            if let Some(status) = rule.status.text(fields).filter(|status| !rule.meanings.contains_key(status)) {
-                sentences.push(format!("{}: `meanings` lacks this delivery's status, {status}", rule.status.location));
+            sentences.extend(absent.map(|one| {
+                format!(
+                    "{}: this delivery has no {}",
+                    one.location,
+                    one.pointer.as_ref()
+                )
+            }));
+            if let Some(status) = rule
+                .status
+                .text(fields)
+                .filter(|status| !rule.meanings.contains_key(status))
+            {
+                sentences.push(format!(
+                    "{}: `meanings` lacks this delivery's status, {status}",
+                    rule.status.location
+                ));
             }
         }
         sentences
@@ -154,23 +194,42 @@ impl Rule {
     fn new(file: &File, own: &Payments, shared: &Payments, location: &str) -> Result<Self> {
         let field = |key: &str, of: fn(&Payments) -> &Option<Spanned<Pointer>>| {
             let pointer = of(own).as_ref().or(of(shared).as_ref())?;
-            Some(Field { pointer: pointer.get_ref().clone(), location: file.at(&format!("payments.{key}"), pointer) })
+            Some(Field {
+                pointer: pointer.get_ref().clone(),
+                location: file.at(&format!("payments.{key}"), pointer),
+            })
         };
         let kind = required(own.kind.or(shared.kind), "kind", location)?;
         let parent = match (kind, &own.parent) {
-            (PaymentKind::Refund | PaymentKind::Dispute, _) => {
-                Some(required(field("parent", |keys| &keys.parent), "parent", location)?)
-            }
+            (PaymentKind::Refund | PaymentKind::Dispute, _) => Some(required(
+                field("parent", |keys| &keys.parent),
+                "parent",
+                location,
+            )?),
             (_, Some(parent)) => {
-                return Err("only a refund or a dispute has one").blame(file.at("payments.parent", parent));
+                return Err("only a refund or a dispute has one")
+                    .blame(file.at("payments.parent", parent));
             }
             (_, None) => None,
         };
-        let currency = required(own.currency.as_ref().or(shared.currency.as_ref()), "currency", location)?;
-        let words = own.meanings.as_ref().or(shared.meanings.as_ref()).filter(|words| !words.is_empty());
-        let meanings = required(words, "meanings", location)?.iter().map(|(status, word)| {
-            Ok((status.clone(), meaning(kind, word.get_ref()).blame(file.at("payments.meanings", word))?))
-        });
+        let currency = required(
+            own.currency.as_ref().or(shared.currency.as_ref()),
+            "currency",
+            location,
+        )?;
+        let words = own
+            .meanings
+            .as_ref()
+            .or(shared.meanings.as_ref())
+            .filter(|words| !words.is_empty());
+        let meanings = required(words, "meanings", location)?
+            .iter()
+            .map(|(status, word)| {
+                Ok((
+                    status.clone(),
+                    meaning(kind, word.get_ref()).blame(file.at("payments.meanings", word))?,
+                ))
+            });
         let mut rule = Self {
             kind,
             when: BTreeMap::new(),
@@ -186,20 +245,37 @@ impl Rule {
             tiebreak: own.tiebreak.or(shared.tiebreak),
             fields: Vec::new(),
         };
-        let optional = [&rule.parent, &rule.reference, &rule.time].into_iter().flatten();
-        rule.fields = [&rule.id, &rule.amount, &rule.status].into_iter().chain(optional).cloned().collect();
+        let optional = [&rule.parent, &rule.reference, &rule.time]
+            .into_iter()
+            .flatten();
+        rule.fields = [&rule.id, &rule.amount, &rule.status]
+            .into_iter()
+            .chain(optional)
+            .cloned()
+            .collect();
         if let CurrencySource::At(pointer) = &rule.currency {
-            rule.fields.push(Field { pointer: pointer.clone(), location: file.at("payments.currency", currency) });
+            rule.fields.push(Field {
+                pointer: pointer.clone(),
+                location: file.at("payments.currency", currency),
+            });
         }
-        // A report's conditions are added to those of [payments], so that none is lost by naming another.
+        // A report's conditions are added to those of [payments], so that none is lost by naming
+        // another.
         for conditions in [&shared.when, &own.when].into_iter().flatten() {
             let location = file.at("payments.when", conditions);
             for (pointer, values) in conditions.get_ref() {
-                if !values.texts().iter().all(|text| EventPattern::new(text).is_well_formed()) {
+                if !values
+                    .texts()
+                    .iter()
+                    .all(|text| EventPattern::new(text).is_well_formed())
+                {
                     return Err("expected values with `*` only at the end of one").blame(location);
                 }
                 rule.when.insert(pointer.clone(), values.clone());
-                rule.fields.push(Field { pointer: pointer.clone(), location: location.clone() });
+                rule.fields.push(Field {
+                    pointer: pointer.clone(),
+                    location: location.clone(),
+                });
             }
         }
         Ok(rule)
@@ -208,14 +284,23 @@ impl Rule {
     fn applies_to(&self, fields: &Payload) -> bool {
         self.when.iter().all(|(pointer, values)| {
             let text = fields.text(pointer.as_ref());
-            text.is_some_and(|text| values.texts().iter().any(|pattern| EventPattern::new(pattern).matches(&text)))
+            text.is_some_and(|text| {
+                values
+                    .texts()
+                    .iter()
+                    .any(|pattern| EventPattern::new(pattern).matches(&text))
+            })
         })
     }
 
     fn read(&self, fields: &Payload) -> Option<Report> {
         let text = |field: &Option<Field>| field.as_ref()?.text(fields);
         let id = self.id.text(fields);
-        let report = match self.status.text(fields).and_then(|status| self.meanings.get(&status)) {
+        let report = match self
+            .status
+            .text(fields)
+            .and_then(|status| self.meanings.get(&status))
+        {
             Some(None) => return None,
             // Without an id, two events of one payment would count as two payments.
             Some(Some(report)) if id.is_some() => report.clone(),
@@ -226,8 +311,16 @@ impl Rule {
             .with_parent_id(text(&self.parent))
             .with_reference(text(&self.reference))
             .with_money(self.money(fields))
-            .with_time(self.time.as_ref().and_then(|time| fields.time(time.pointer.as_ref())));
-        Some(self.tiebreak.into_iter().fold(report, Report::with_tiebreak))
+            .with_time(
+                self.time
+                    .as_ref()
+                    .and_then(|time| fields.time(time.pointer.as_ref())),
+            );
+        Some(
+            self.tiebreak
+                .into_iter()
+                .fold(report, Report::with_tiebreak),
+        )
     }
 
     fn money(&self, fields: &Payload) -> Option<Money> {
@@ -243,7 +336,10 @@ impl Rule {
         };
         // A fraction of a minor unit suggests that the unit is another.
         let units = amount.is_integer().then(|| amount.normalize().mantissa())?;
-        Some(Money::new(Decimal::try_from_i128_with_scale(units, decimals).ok()?, currency))
+        Some(Money::new(
+            Decimal::try_from_i128_with_scale(units, decimals).ok()?,
+            currency,
+        ))
     }
 }
 
@@ -258,19 +354,39 @@ impl Field {
 }
 
 fn required<T>(value: Option<T>, key: &str, location: &str) -> Result<T> {
-    value.ok_or_else(|| format!("missing field `{key}`")).blame(location)
+    value
+        .ok_or_else(|| format!("missing field `{key}`"))
+        .blame(location)
 }
 
 /// The report that `word` stands for, or `None` for a status that is to be ignored.
 fn meaning(kind: PaymentKind, word: &str) -> std::result::Result<Option<Report>, String> {
     use Meaning::{Cancelled, Failed, Held, InFlight, PartlySettled, Refunded, Settled};
-    let of = |meanings: &[Meaning]| meanings.iter().map(|&one| (one.as_str(), Report::new(kind, one))).collect();
+    let of = |meanings: &[Meaning]| {
+        meanings
+            .iter()
+            .map(|&one| (one.as_str(), Report::new(kind, one)))
+            .collect()
+    };
     let known: Vec<_> = match kind {
-        PaymentKind::Dispute => [DisputeStage::Inquiry, DisputeStage::Open, DisputeStage::Won, DisputeStage::Lost]
-            .map(|stage| (stage.as_str(), Report::dispute(stage)))
-            .into(),
+        PaymentKind::Dispute => [
+            DisputeStage::Inquiry,
+            DisputeStage::Open,
+            DisputeStage::Won,
+            DisputeStage::Lost,
+        ]
+        .map(|stage| (stage.as_str(), Report::dispute(stage)))
+        .into(),
         PaymentKind::Refund => of(&[Refunded, Failed, Cancelled, InFlight, Held]),
-        _ => of(&[Settled, PartlySettled, Failed, Cancelled, Refunded, InFlight, Held]),
+        _ => of(&[
+            Settled,
+            PartlySettled,
+            Failed,
+            Cancelled,
+            Refunded,
+            InFlight,
+            Held,
+        ]),
     };
     let word = word.replace('-', "_");
     match known.iter().find(|(name, _)| *name == word) {
@@ -278,7 +394,10 @@ fn meaning(kind: PaymentKind, word: &str) -> std::result::Result<Option<Report>,
         None if word == "ignored" => Ok(None),
         None => {
             let names: Vec<_> = known.iter().map(|(name, _)| *name).collect();
-            Err(format!("for a {kind}, expected {} or ignored", names.join(", ")))
+            Err(format!(
+                "for a {kind}, expected {} or ignored",
+                names.join(", ")
+            ))
         }
     }
 }
@@ -308,18 +427,29 @@ impl ProofName {
 
     /// Refuses a proof that a receiver made from this file would not ask for.
     fn checked(self, checks: &Checks) -> std::result::Result<Proof, &'static str> {
-        let Checks { signed, signature_type, has_url_secret } = *checks;
-        let has_token = matches!(signature_type, SignatureType::InsecureToken | SignatureType::InsecureBasic);
+        let Checks {
+            signed,
+            signature_type,
+            has_url_secret,
+        } = *checks;
+        let has_token = matches!(
+            signature_type,
+            SignatureType::InsecureToken | SignatureType::InsecureBasic
+        );
         match self {
-            Self::Signature | Self::SharedKey if signed.content.is_empty() => {
-                Err(r#"no part of the body is signed; the other proofs are "token", "url-secret" and "nothing""#)
-            }
+            Self::Signature | Self::SharedKey if signed.content.is_empty() => Err(
+                r#"no part of the body is signed; the other proofs are "token", "url-secret" and "nothing""#,
+            ),
             Self::Signature if signed.may_be_anothers => Err(
                 "a public key may sign for all the sender's customers; name yourself in `[require]` or `claims`, or in \
                  `[key]` add `yours_alone = true`, or else say \"shared-key\"",
             ),
-            Self::Token if !has_token => Err("it needs a signature of the type insecure-token or insecure-basic"),
-            Self::UrlSecret if !has_url_secret => Err("it needs `url_secret = true` at the top of the file"),
+            Self::Token if !has_token => {
+                Err("it needs a signature of the type insecure-token or insecure-basic")
+            }
+            Self::UrlSecret if !has_url_secret => {
+                Err("it needs `url_secret = true` at the top of the file")
+            }
             Self::Signature => Ok(Proof::Signature),
             Self::SharedKey => Ok(Proof::SharedKey),
             Self::Token => Ok(Proof::Token),

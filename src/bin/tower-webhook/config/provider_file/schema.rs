@@ -1,4 +1,5 @@
-//! The keys of a provider file. Those of `[signature]` depend on its type, and are in [`super::signature`].
+//! The keys of a provider file. Those of `[signature]` depend on its type, and are in
+//! [`super::signature`].
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
@@ -10,7 +11,9 @@ use super::event::Event;
 use super::locator::with_locator_keys;
 use super::payments::Payments;
 use super::selector::{Header, Pointer, Selector};
-use super::values::{AlgorithmName, ContentType, KeyNotation, SignatureType, Success, TimeNotation};
+use super::values::{
+    AlgorithmName, ContentType, KeyNotation, SignatureType, Success, TimeNotation,
+};
 use crate::config::toml_file::{Document, List, Span, Text};
 
 #[derive(Deserialize)]

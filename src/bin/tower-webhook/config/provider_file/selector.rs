@@ -26,7 +26,9 @@ impl TryFrom<String> for Selector {
             Some(("header", name)) => name.trim().to_owned().try_into().map(Self::Header),
             Some(("form", name)) if !name.is_empty() => Ok(Self::Form(name.to_owned())),
             Some(("query", name)) if !name.is_empty() => Ok(Self::Query(name.to_owned())),
-            _ => Err("expected a JSON pointer such as /data/id, or header:NAME, form:NAME or query:NAME"),
+            _ => Err(
+                "expected a JSON pointer such as /data/id, or header:NAME, form:NAME or query:NAME",
+            ),
         }
     }
 }
@@ -74,7 +76,9 @@ impl Pointer {
 
     /// Whether it points to `other`, or to something inside that.
     pub(super) fn is_within(&self, other: &Self) -> bool {
-        self.0.strip_prefix(&other.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        self.0
+            .strip_prefix(&other.0)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 }
 
@@ -82,7 +86,11 @@ impl TryFrom<String> for Pointer {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        if text.starts_with('/') { Ok(Self(text)) } else { Err("expected a JSON pointer, such as /data/id") }
+        if text.starts_with('/') {
+            Ok(Self(text))
+        } else {
+            Err("expected a JSON pointer, such as /data/id")
+        }
     }
 }
 
@@ -101,7 +109,9 @@ impl TryFrom<String> for Header {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let name = text.parse::<HeaderName>().map_err(|_| "expected a header's name, such as x-signature")?;
+        let name = text
+            .parse::<HeaderName>()
+            .map_err(|_| "expected a header's name, such as x-signature")?;
         Ok(Self(name.as_str().to_owned()))
     }
 }
@@ -115,13 +125,16 @@ impl AsRef<str> for Header {
 #[derive(Default)]
 pub(super) struct Signed {
     pub(super) content: Vec<Content>,
-    /// The body's field that has the signature, which can be spelt in several ways and is not itself signed.
+    /// The body's field that has the signature, which can be spelt in several ways and is not
+    /// itself signed.
     pub(super) signature_field: Option<Pointer>,
     /// The body's field that has a JWT. An event's pointers then start at the token's payload.
     pub(super) token_field: Option<Pointer>,
-    /// Whether a token must have a claim that can name its recipient, which the issuer's own name cannot.
+    /// Whether a token must have a claim that can name its recipient, which the issuer's own name
+    /// cannot.
     pub(super) names_recipient: bool,
-    /// Whether the key may sign for the sender's other customers too, with nothing to tell their events from yours.
+    /// Whether the key may sign for the sender's other customers too, with nothing to tell their
+    /// events from yours.
     pub(super) may_be_anothers: bool,
 }
 
@@ -138,20 +151,22 @@ pub(super) enum Content {
 }
 
 impl Signed {
-    /// Whether a replay could change the value at `selector`, although the signature holds some content fixed.
+    /// Whether a replay could change the value at `selector`, although the signature holds some
+    /// content fixed.
     pub(super) fn leaves_out(&self, selector: &Selector) -> bool {
         let pointer = selector.pointer();
         let covers = |content: &Content| match (content, &pointer) {
             (Content::Payload, Some(_)) => true,
             (Content::Json(value), Some(pointer)) => pointer.is_within(value),
-            (Content::FormFields(start), Some(pointer)) => {
-                pointer.as_ref().starts_with(Pointer::of_member(start).as_ref())
-            }
+            (Content::FormFields(start), Some(pointer)) => pointer
+                .as_ref()
+                .starts_with(Pointer::of_member(start).as_ref()),
             (Content::Value(value), Some(pointer)) => value.pointer().as_ref() == Some(pointer),
             (Content::Value(value), None) => value == selector,
             _ => false,
         };
-        let is_signature = self.token_field.is_none() && pointer.is_some() && pointer == self.signature_field;
+        let is_signature =
+            self.token_field.is_none() && pointer.is_some() && pointer == self.signature_field;
         !self.content.is_empty() && (is_signature || !self.content.iter().any(covers))
     }
 }

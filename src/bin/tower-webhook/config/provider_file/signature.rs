@@ -36,13 +36,20 @@ impl Signature {
             SignatureType::DetachedJws => detached_jws(file, &table(file)?)?,
             SignatureType::HttpMessage => http_message(table(file)?.get_ref()),
             SignatureType::InsecureToken => token(file, &table(file)?)?,
-            SignatureType::InsecureBasic => table::<TypeAlone>(file).map(|_| Self::of(Scheme::insecure_basic()))?,
+            SignatureType::InsecureBasic => {
+                table::<TypeAlone>(file).map(|_| Self::of(Scheme::insecure_basic()))?
+            }
             SignatureType::InsecureUnsigned => return table::<TypeAlone>(file).map(|_| None),
         }))
     }
 
     fn of(scheme: Scheme) -> Self {
-        Self { scheme, further_algorithms: Vec::new(), signed: Signed::default(), message_location: None }
+        Self {
+            scheme,
+            further_algorithms: Vec::new(),
+            signed: Signed::default(),
+            message_location: None,
+        }
     }
 
     fn with_message(
@@ -55,7 +62,10 @@ impl Signature {
         Ok(Self {
             scheme: scheme.message(message.parts),
             further_algorithms: Vec::new(),
-            signed: Signed { content: message.content, ..Signed::default() },
+            signed: Signed {
+                content: message.content,
+                ..Signed::default()
+            },
             message_location: template.map(|template| file.at("signature.message", template)),
         })
     }
@@ -76,11 +86,17 @@ fn after_first(algorithms: &List<AlgorithmName>) -> Vec<Algorithm> {
 }
 
 fn permit_unsigned_body(scheme: Scheme, is_permitted: bool) -> Scheme {
-    if is_permitted { scheme.insecure_unsigned_body() } else { scheme }
+    if is_permitted {
+        scheme.insecure_unsigned_body()
+    } else {
+        scheme
+    }
 }
 
 fn require_jws_headers(scheme: Scheme, required: &BTreeMap<String, List>) -> Scheme {
-    required.iter().fold(scheme, |scheme, (name, values)| scheme.require_jws_header(name, &values.0))
+    required.iter().fold(scheme, |scheme, (name, values)| {
+        scheme.require_jws_header(name, &values.0)
+    })
 }
 
 with_locator_keys! {
@@ -103,11 +119,22 @@ fn plain(file: &File, table: &Spanned<Plain>) -> Result<Signature> {
     let keys = table.get_ref();
     let locator = keys.locator_keys().locator(file, "signature", table)?;
     let scheme = Scheme::new(keys.algorithm.0[0].0, keys.encoding.into(), locator);
-    let scheme = keys.batch.iter().map(Pointer::as_ref).fold(scheme, Scheme::batch);
-    let scheme =
-        permit_unsigned_body(if keys.prehashed { scheme.prehashed() } else { scheme }, keys.insecure_unsigned_body);
+    let scheme = keys
+        .batch
+        .iter()
+        .map(Pointer::as_ref)
+        .fold(scheme, Scheme::batch);
+    let scheme = permit_unsigned_body(
+        if keys.prehashed {
+            scheme.prehashed()
+        } else {
+            scheme
+        },
+        keys.insecure_unsigned_body,
+    );
 
-    let mut signature = Signature::with_message(file, scheme, keys.message.as_ref(), keys.fields.as_ref())?;
+    let mut signature =
+        Signature::with_message(file, scheme, keys.message.as_ref(), keys.fields.as_ref())?;
     signature.further_algorithms = after_first(&keys.algorithm);
     signature.signed.signature_field = keys.locator_keys().pointer();
     if keys.batch.is_some() {
@@ -137,7 +164,10 @@ with_locator_keys! {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table with leaf_oid and intermediate_oid")]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a table with leaf_oid and intermediate_oid"
+)]
 struct X5cChain {
     leaf_oid: String,
     intermediate_oid: String,
@@ -148,24 +178,63 @@ fn jwt(file: &File, table: &Spanned<Jwt>) -> Result<Signature> {
     let token_field = keys.locator_keys().pointer();
     // The event is read from the token, so there must be no doubt which token was verified.
     if let Some(separator) = keys.split.as_ref().filter(|_| token_field.is_some()) {
-        return Err("a token in the body must be the whole field").blame(file.at("signature.split", separator));
+        return Err("a token in the body must be the whole field")
+            .blame(file.at("signature.split", separator));
     }
-    let claims = keys.claims.iter().fold(Claims::new(), |claims, (at, values)| claims.require(at.as_ref(), &values.0));
-    let claims = keys.body_sha256.iter().map(Pointer::as_ref).fold(claims, Claims::body_sha256);
-    let claims = keys.url_sha256.iter().map(Pointer::as_ref).fold(claims, Claims::url_sha256);
-    let claims = keys.leeway.iter().map(|span| span.0).fold(claims, Claims::leeway);
-    let claims = if keys.require_expiry { claims.require_expiry() } else { claims };
+    let claims = keys
+        .claims
+        .iter()
+        .fold(Claims::new(), |claims, (at, values)| {
+            claims.require(at.as_ref(), &values.0)
+        });
+    let claims = keys
+        .body_sha256
+        .iter()
+        .map(Pointer::as_ref)
+        .fold(claims, Claims::body_sha256);
+    let claims = keys
+        .url_sha256
+        .iter()
+        .map(Pointer::as_ref)
+        .fold(claims, Claims::url_sha256);
+    let claims = keys
+        .leeway
+        .iter()
+        .map(|span| span.0)
+        .fold(claims, Claims::leeway);
+    let claims = if keys.require_expiry {
+        claims.require_expiry()
+    } else {
+        claims
+    };
 
-    let scheme = Scheme::jwt(keys.algorithm.0[0].0, keys.locator_keys().locator(file, "signature", table)?, claims);
-    let scheme = (keys.x5c_chain.iter())
-        .fold(scheme, |scheme, chain| scheme.x5c_chain(&chain.leaf_oid, &chain.intermediate_oid));
-    let scheme = permit_unsigned_body(require_jws_headers(scheme, &keys.jws_header), keys.insecure_unsigned_body);
+    let scheme = Scheme::jwt(
+        keys.algorithm.0[0].0,
+        keys.locator_keys().locator(file, "signature", table)?,
+        claims,
+    );
+    let scheme = (keys.x5c_chain.iter()).fold(scheme, |scheme, chain| {
+        scheme.x5c_chain(&chain.leaf_oid, &chain.intermediate_oid)
+    });
+    let scheme = permit_unsigned_body(
+        require_jws_headers(scheme, &keys.jws_header),
+        keys.insecure_unsigned_body,
+    );
     // With `insecure_unsigned_body` the token is a password, and the event is the body around it.
     let token_field = token_field.filter(|_| !keys.insecure_unsigned_body);
     let content = token_field.iter().map(|_| Content::Payload).collect();
     let names_recipient = keys.claims.keys().any(|claim| claim.as_ref() != "/iss");
-    let signed = Signed { content, token_field, names_recipient, ..Signed::default() };
-    Ok(Signature { signed, further_algorithms: after_first(&keys.algorithm), ..Signature::of(scheme) })
+    let signed = Signed {
+        content,
+        token_field,
+        names_recipient,
+        ..Signed::default()
+    };
+    Ok(Signature {
+        signed,
+        further_algorithms: after_first(&keys.algorithm),
+        ..Signature::of(scheme)
+    })
 }
 
 with_locator_keys! {
@@ -181,8 +250,16 @@ with_locator_keys! {
 
 fn detached_jws(file: &File, table: &Spanned<DetachedJws>) -> Result<Signature> {
     let keys = table.get_ref();
-    let scheme = Scheme::detached_jws(keys.algorithm.0, keys.locator_keys().locator(file, "signature", table)?);
-    Signature::with_message(file, require_jws_headers(scheme, &keys.jws_header), keys.message.as_ref(), None)
+    let scheme = Scheme::detached_jws(
+        keys.algorithm.0,
+        keys.locator_keys().locator(file, "signature", table)?,
+    );
+    Signature::with_message(
+        file,
+        require_jws_headers(scheme, &keys.jws_header),
+        keys.message.as_ref(),
+        None,
+    )
 }
 
 #[derive(Deserialize)]
@@ -197,11 +274,25 @@ struct HttpMessage {
 
 fn http_message(keys: &HttpMessage) -> Signature {
     let tolerance = keys.tolerance.map_or(DEFAULT_TOLERANCE, |span| span.0);
-    let components: Vec<_> = keys.components.0.iter().map(|name| name.to_ascii_lowercase()).collect();
-    let mut signature = Signature::of(Scheme::http_message(keys.algorithm.0, &components, tolerance));
+    let components: Vec<_> = keys
+        .components
+        .0
+        .iter()
+        .map(|name| name.to_ascii_lowercase())
+        .collect();
+    let mut signature = Signature::of(Scheme::http_message(
+        keys.algorithm.0,
+        &components,
+        tolerance,
+    ));
     // The others start with `@`, which no header's name does.
-    let headers = components.into_iter().filter_map(|name| name.try_into().ok());
-    signature.signed.content.extend(headers.map(Selector::Header).map(Content::Value));
+    let headers = components
+        .into_iter()
+        .filter_map(|name| name.try_into().ok());
+    signature
+        .signed
+        .content
+        .extend(headers.map(Selector::Header).map(Content::Value));
     signature
 }
 
@@ -213,7 +304,12 @@ with_locator_keys! {
 }
 
 fn token(file: &File, table: &Spanned<Token>) -> Result<Signature> {
-    Ok(Signature::of(Scheme::insecure_token(table.get_ref().locator_keys().locator(file, "signature", table)?)))
+    Ok(Signature::of(Scheme::insecure_token(
+        table
+            .get_ref()
+            .locator_keys()
+            .locator(file, "signature", table)?,
+    )))
 }
 
 #[derive(Deserialize)]

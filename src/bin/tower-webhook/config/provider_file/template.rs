@@ -42,11 +42,18 @@ type Parsed<T = ()> = std::result::Result<T, String>;
 
 impl Message {
     /// Reads `signature.message`. Without one, the message is the body.
-    pub(super) fn read(file: &File, template: Option<&Text>, fields: Option<&Spanned<FieldsTable>>) -> Result<Self> {
+    pub(super) fn read(
+        file: &File,
+        template: Option<&Text>,
+        fields: Option<&Spanned<FieldsTable>>,
+    ) -> Result<Self> {
         let message = match template {
             Some(template) => Self::parse(template.get_ref(), fields.map(Spanned::get_ref))
                 .blame(file.at("signature.message", template))?,
-            None => Self { parts: vec![Part::body()], ..Self::default() },
+            None => Self {
+                parts: vec![Part::body()],
+                ..Self::default()
+            },
         };
         match fields {
             Some(unused) if !message.has_fields => {
@@ -95,14 +102,22 @@ impl Message {
             ("path", "") => Part::path(),
             ("body_sha256", "") => Part::body_sha256(),
             ("body_crc32", "") => Part::body_crc32(),
-            ("fields", "") => self.fields(fields.ok_or("{fields} needs a [signature.fields] table")?),
+            ("fields", "") => {
+                self.fields(fields.ok_or("{fields} needs a [signature.fields] table")?)
+            }
             ("json", pointer) => self.json(pointer)?,
             ("optional", template) => self.optional(template)?,
             ("boolean", arguments) => self.boolean(arguments)?,
             ("sorted_form", parameter) if !parameter.is_empty() => Part::sorted_form(parameter),
-            ("jws_listed_headers", member) if !member.is_empty() => Part::jws_listed_headers(member),
+            ("jws_listed_headers", member) if !member.is_empty() => {
+                Part::jws_listed_headers(member)
+            }
             // It is not quoted, in case someone has put the secret itself between the braces.
-            _ => return Err(format!("it has an unknown placeholder; there are {PLACEHOLDERS}")),
+            _ => {
+                return Err(format!(
+                    "it has an unknown placeholder; there are {PLACEHOLDERS}"
+                ));
+            }
         };
         self.parts.push(part);
         Ok(())
@@ -111,16 +126,19 @@ impl Message {
     /// `SELECTOR`, or `SELECTOR?` for a value that may be absent.
     fn value(&mut self, text: &str) -> Parsed<Part> {
         let optional = text.strip_suffix('?');
-        Ok(match (self.signed_selector(optional.unwrap_or(text))?, optional) {
-            (Selector::Header(name), None) => Part::header(name.as_ref()),
-            (selector, None) => Part::value(selector.locator()),
-            (Selector::Field(pointer), Some(_)) => Part::field(pointer.as_ref()),
-            (selector, Some(_)) => Part::optional("", selector.locator(), ""),
-        })
+        Ok(
+            match (self.signed_selector(optional.unwrap_or(text))?, optional) {
+                (Selector::Header(name), None) => Part::header(name.as_ref()),
+                (selector, None) => Part::value(selector.locator()),
+                (Selector::Field(pointer), Some(_)) => Part::field(pointer.as_ref()),
+                (selector, Some(_)) => Part::optional("", selector.locator(), ""),
+            },
+        )
     }
 
     fn json(&mut self, pointer: &str) -> Parsed<Part> {
-        self.content.push(Content::Json(Pointer::try_from(pointer.to_owned())?));
+        self.content
+            .push(Content::Json(Pointer::try_from(pointer.to_owned())?));
         Ok(Part::json(pointer))
     }
 
@@ -129,7 +147,11 @@ impl Message {
         let [before, selector, after] = template.split(['{', '}']).collect::<Vec<_>>()[..] else {
             return Err("expected text around one value, such as {optional:id={/id};}".to_owned());
         };
-        Ok(Part::optional(before, self.signed_selector(selector)?.locator(), after))
+        Ok(Part::optional(
+            before,
+            self.signed_selector(selector)?.locator(),
+            after,
+        ))
     }
 
     /// `POINTER,IF_TRUE,IF_FALSE`.
@@ -137,21 +159,30 @@ impl Message {
         let [if_false, if_true, pointer] = arguments.rsplitn(3, ',').collect::<Vec<_>>()[..] else {
             return Err("expected a pointer and two texts, such as {boolean:/paid,1,0}".to_owned());
         };
-        self.content.push(Content::Value(Selector::Field(pointer.to_owned().try_into()?)));
+        self.content.push(Content::Value(Selector::Field(
+            pointer.to_owned().try_into()?,
+        )));
         Ok(Part::boolean(pointer, if_true, if_false))
     }
 
     fn fields(&mut self, table: &FieldsTable) -> Part {
         let start = table.starting_with.as_deref();
         let (fields, content) = match table.from {
-            FieldsSource::Form => (Fields::form(&table.each), Content::FormFields(start.unwrap_or_default().into())),
+            FieldsSource::Form => (
+                Fields::form(&table.each),
+                Content::FormFields(start.unwrap_or_default().into()),
+            ),
             // The payload of such a delivery has the signed fields alone.
             FieldsSource::Query => (Fields::query(&table.each), Content::Payload),
         };
         self.content.push(content);
         self.has_fields = true;
         let fields = start.into_iter().fold(fields, Fields::starting_with);
-        Part::fields(if table.sorted { fields.sorted() } else { fields })
+        Part::fields(if table.sorted {
+            fields.sorted()
+        } else {
+            fields
+        })
     }
 
     fn signed_selector(&mut self, text: &str) -> Parsed<Selector> {

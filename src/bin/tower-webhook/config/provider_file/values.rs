@@ -50,10 +50,22 @@ const ALGORITHMS: [(Algorithm, Option<&str>); 21] = [
 impl AlgorithmName {
     pub(super) fn has_public_key(self) -> bool {
         use Algorithm::{
-            HmacMd5, HmacSha1, HmacSha3_512, HmacSha256, HmacSha384, HmacSha512, Md5, Sha1, Sha256, Sha512,
+            HmacMd5, HmacSha1, HmacSha3_512, HmacSha256, HmacSha384, HmacSha512, Md5, Sha1, Sha256,
+            Sha512,
         };
-        ![HmacMd5, HmacSha1, HmacSha256, HmacSha384, HmacSha512, HmacSha3_512, Md5, Sha1, Sha256, Sha512]
-            .contains(&self.0)
+        ![
+            HmacMd5,
+            HmacSha1,
+            HmacSha256,
+            HmacSha384,
+            HmacSha512,
+            HmacSha3_512,
+            Md5,
+            Sha1,
+            Sha256,
+            Sha512,
+        ]
+        .contains(&self.0)
     }
 }
 
@@ -62,8 +74,9 @@ impl TryFrom<String> for AlgorithmName {
 
     fn try_from(text: String) -> Result<Self, String> {
         let is_given = |name: &str| name.eq_ignore_ascii_case(&text);
-        let found =
-            ALGORITHMS.iter().find(|(algorithm, jose)| is_given(algorithm.as_str()) || jose.is_some_and(is_given));
+        let found = ALGORITHMS
+            .iter()
+            .find(|(algorithm, jose)| is_given(algorithm.as_str()) || jose.is_some_and(is_given));
         found.map(|(algorithm, _)| Self(*algorithm)).ok_or_else(|| {
             let names = ALGORITHMS.map(|(algorithm, _)| algorithm.as_str().to_ascii_lowercase());
             format!("expected one of {}", names.join(", "))
@@ -149,7 +162,11 @@ impl TryFrom<u16> for Success {
     type Error = &'static str;
 
     fn try_from(code: u16) -> Result<Self, Self::Error> {
-        StatusCode::from_u16(code).ok().filter(StatusCode::is_success).map(Self).ok_or("expected 200 to 299")
+        StatusCode::from_u16(code)
+            .ok()
+            .filter(StatusCode::is_success)
+            .map(Self)
+            .ok_or("expected 200 to 299")
     }
 }
 
@@ -162,7 +179,9 @@ impl TryFrom<String> for ContentType {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let value = text.parse().ok().filter(|_| text.contains('/'));
-        value.map(Self).ok_or("expected a content type, such as application/json")
+        value
+            .map(Self)
+            .ok_or("expected a content type, such as application/json")
     }
 }
 
@@ -181,7 +200,9 @@ impl FlagValues {
     }
 
     pub(super) fn contains(&self, text: &str) -> bool {
-        self.texts.iter().any(|known| known.eq_ignore_ascii_case(text))
+        self.texts
+            .iter()
+            .any(|known| known.eq_ignore_ascii_case(text))
     }
 }
 
@@ -189,7 +210,11 @@ impl TryFrom<Value> for FlagValues {
     type Error = &'static str;
 
     fn try_from(value: Value) -> Result<Self, Self::Error> {
-        let values = if let Value::Array(values) = value { values } else { vec![value] };
+        let values = if let Value::Array(values) = value {
+            values
+        } else {
+            vec![value]
+        };
         let texts = values.iter().map(flag_text).collect::<Option<_>>();
         let parts = values.into_iter().next().zip(texts);
         parts

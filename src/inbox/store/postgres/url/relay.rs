@@ -1,11 +1,12 @@
 //! Makes the TLS connections that sqlx cannot.
 //!
-//! sqlx always trusts the public authorities, and takes neither a socket nor a TLS configuration from its caller.
-//! Checking the server on a connection of our own would prove nothing about sqlx's. So sqlx connects in plain text to a
-//! loopback port of this process, and each of its connections is carried on over TLS.
+//! sqlx always trusts the public authorities, and takes neither a socket nor a TLS configuration
+//! from its caller. Checking the server on a connection of our own would prove nothing about
+//! sqlx's. So sqlx connects in plain text to a loopback port of this process, and each of its
+//! connections is carried on over TLS.
 //!
-//! Other users of the machine can reach that port, and must not borrow the client's certificate. So sqlx sends a random
-//! token as its application's name, and nothing is relayed without it.
+//! Other users of the machine can reach that port, and must not borrow the client's certificate. So
+//! sqlx sends a random token as its application's name, and nothing is relayed without it.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
@@ -48,18 +49,26 @@ pub(super) struct Route {
 /// Stops taking connections when it is dropped.
 pub(super) struct Relay {
     _task: AbortOnDropHandle<()>,
-    /// Keeps the port even if the task's runtime ends, since whoever bound it next would be sent the password.
+    /// Keeps the port even if the task's runtime ends, since whoever bound it next would be sent
+    /// the password.
     _listener: Arc<TcpListener>,
 }
 
 impl Route {
-    pub(super) fn new(options: &PgConnectOptions, address: Option<IpAddr>, tls: Tls) -> Result<Self, Error> {
+    pub(super) fn new(
+        options: &PgConnectOptions,
+        address: Option<IpAddr>,
+        tls: Tls,
+    ) -> Result<Self, Error> {
         client_config(&tls)?;
         let host = options.get_host().trim_matches(['[', ']']).to_owned();
         let mut token = [0; 16];
         getrandom::fill(&mut token).map_err(cannot_start)?;
         Ok(Self {
-            name: host.clone().try_into().map_err(|_| Error::config("the PostgreSQL URL's host is not valid"))?,
+            name: host
+                .clone()
+                .try_into()
+                .map_err(|_| Error::config("the PostgreSQL URL's host is not valid"))?,
             host: address.map_or(host, |address| address.to_string()),
             port: options.get_port(),
             tls,
@@ -69,13 +78,29 @@ impl Route {
     }
 
     /// Starts the relay, and points `options` at it.
-    pub(super) async fn start(self, options: PgConnectOptions) -> Result<(PgConnectOptions, Relay), Error> {
-        let listener = Arc::new(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(cannot_start)?);
+    pub(super) async fn start(
+        self,
+        options: PgConnectOptions,
+    ) -> Result<(PgConnectOptions, Relay), Error> {
+        let listener = Arc::new(
+            TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
+                .await
+                .map_err(cannot_start)?,
+        );
         let port = listener.local_addr().map_err(cannot_start)?.port();
-        let options =
-            options.hostaddr(Ipv4Addr::LOCALHOST).port(port).ssl_mode(PgSslMode::Disable).application_name(&self.token);
+        let options = options
+            .hostaddr(Ipv4Addr::LOCALHOST)
+            .port(port)
+            .ssl_mode(PgSslMode::Disable)
+            .application_name(&self.token);
         let task = tokio::spawn(Arc::new(self).accept(listener.clone()));
-        Ok((options, Relay { _task: AbortOnDropHandle::new(task), _listener: listener }))
+        Ok((
+            options,
+            Relay {
+                _task: AbortOnDropHandle::new(task),
+                _listener: listener,
+            },
+        ))
     }
 
     async fn accept(self: Arc<Self>, listener: Arc<TcpListener>) {
@@ -99,14 +124,16 @@ impl Route {
         let ((from_client, mut to_client), (mut from_server, mut to_server)) =
             (client.split(), tokio::io::split(server));
         let mut from_client = startup.as_slice().chain(from_client);
-        // `copy_bidirectional` would wait for both ends, and a server that has vanished never closes its own.
+        // `copy_bidirectional` would wait for both ends, and a server that has vanished never
+        // closes its own.
         tokio::select! {
             sent = tokio::io::copy(&mut from_client, &mut to_server) => sent.and(to_server.shutdown().await),
             received = tokio::io::copy(&mut from_server, &mut to_client) => received.map(drop),
         }
     }
 
-    /// Reads the client's first message, and puts the application's name back in place of the token.
+    /// Reads the client's first message, and puts the application's name back in place of the
+    /// token.
     async fn read_startup(&self, client: &mut TcpStream) -> io::Result<Vec<u8>> {
         let length = client.read_u32().await?.clamp(4, LARGEST_STARTUP);
         let mut body = vec![0; length as usize - 4];
@@ -114,9 +141,15 @@ impl Route {
         let expected = [APPLICATION_NAME, self.token.as_bytes()].concat();
         let place = memchr::memmem::rfind(&body, APPLICATION_NAME)
             .map(|start| start..start + expected.len())
-            .filter(|place| body.get(place.clone()).is_some_and(|given| given.ct_eq(&expected).into()))
+            .filter(|place| {
+                body.get(place.clone())
+                    .is_some_and(|given| given.ct_eq(&expected).into())
+            })
             .ok_or(io::ErrorKind::PermissionDenied)?;
-        let own = self.application_name.as_ref().map(|name| [APPLICATION_NAME, name.as_bytes()].concat());
+        let own = self
+            .application_name
+            .as_ref()
+            .map(|name| [APPLICATION_NAME, name.as_bytes()].concat());
         body.splice(place, own.unwrap_or_default());
         Ok(with_length(&body))
     }
@@ -131,9 +164,15 @@ impl Route {
             _ => return Err(io::Error::other("the server does not offer TLS")),
         }
         let route = self.clone();
-        let config = tokio::task::spawn_blocking(move || client_config(&route.tls)).await?.map_err(io::Error::other)?;
-        let secured = TlsConnector::from(Arc::new(config)).connect(self.name.clone(), server).await;
-        secured.map(Either::Right).map_err(|error| io::Error::other(self.explain(&error)))
+        let config = tokio::task::spawn_blocking(move || client_config(&route.tls))
+            .await?
+            .map_err(io::Error::other)?;
+        let secured = TlsConnector::from(Arc::new(config))
+            .connect(self.name.clone(), server)
+            .await;
+        secured
+            .map(Either::Right)
+            .map_err(|error| io::Error::other(self.explain(&error)))
     }
 
     fn explain(&self, error: &io::Error) -> String {
@@ -142,13 +181,18 @@ impl Route {
             _ => None,
         };
         match (certificate_error, &self.tls.roots) {
-            (Some(CertificateError::UnknownIssuer | CertificateError::BadSignature), Some(Roots::File(file))) => {
+            (
+                Some(CertificateError::UnknownIssuer | CertificateError::BadSignature),
+                Some(Roots::File(file)),
+            ) => {
                 format!("the server's certificate does not lead to a root of {file}")
             }
             (Some(CertificateError::UnknownIssuer), _) => {
                 "the server's certificate does not lead to a root of the system".to_owned()
             }
-            (Some(CertificateError::Revoked), _) => "the server's certificate has been revoked".to_owned(),
+            (Some(CertificateError::Revoked), _) => {
+                "the server's certificate has been revoked".to_owned()
+            }
             _ => format!("TLS failed: {error}"),
         }
     }
@@ -156,10 +200,19 @@ impl Route {
 
 /// The error as a server would send it, so that sqlx reports it to whoever wanted the connection.
 fn error_response(error: &io::Error) -> Vec<u8> {
-    // sqlx's pool waits for a server that is starting up, as it does when its own connection is refused.
-    let code = if error.kind() == io::ErrorKind::ConnectionRefused { "57P03" } else { "08001" };
+    // sqlx's pool waits for a server that is starting up, as it does when its own connection is
+    // refused.
+    let code = if error.kind() == io::ErrorKind::ConnectionRefused {
+        "57P03"
+    } else {
+        "08001"
+    };
     let message = error.to_string().replace('\0', "");
-    [&b"E"[..], &with_length(format!("SFATAL\0VFATAL\0C{code}\0M{message}\0\0").as_bytes())].concat()
+    [
+        &b"E"[..],
+        &with_length(format!("SFATAL\0VFATAL\0C{code}\0M{message}\0\0").as_bytes()),
+    ]
+    .concat()
 }
 
 /// A message's length counts its own four bytes.
@@ -168,25 +221,43 @@ fn with_length(body: &[u8]) -> Vec<u8> {
 }
 
 fn cannot_start(error: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Database, format!("cannot start the relay for TLS to PostgreSQL: {error}"))
+    Error::new(
+        ErrorKind::Database,
+        format!("cannot start the relay for TLS to PostgreSQL: {error}"),
+    )
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// Sends a first message to a relay. Returns what its server then receives, or `None` if the relay hangs up.
+    /// Sends a first message to a relay. Returns what its server then receives, or `None` if the
+    /// relay hangs up.
     async fn relayed(application_name: Option<&str>, token: Option<&str>) -> Option<Vec<u8>> {
         let server = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let options =
-            PgConnectOptions::new_without_pgpass().host("127.0.0.1").port(server.local_addr().unwrap().port());
-        let mut route = Route::new(&options, None, Tls { allows_1_3: true, ..Tls::default() }).unwrap();
+        let options = PgConnectOptions::new_without_pgpass()
+            .host("127.0.0.1")
+            .port(server.local_addr().unwrap().port());
+        let mut route = Route::new(
+            &options,
+            None,
+            Tls {
+                allows_1_3: true,
+                ..Tls::default()
+            },
+        )
+        .unwrap();
         route.application_name = application_name.map(str::to_owned);
         let (options, _relay) = route.start(options).await.unwrap();
         let token = token.or(options.get_application_name()).unwrap();
-        let mut client = TcpStream::connect(("127.0.0.1", options.get_port())).await.unwrap();
+        let mut client = TcpStream::connect(("127.0.0.1", options.get_port()))
+            .await
+            .unwrap();
         let startup = format!("\0\x03\0\0user\0app\0application_name\0{token}\0\0");
-        client.write_all(&with_length(startup.as_bytes())).await.unwrap();
+        client
+            .write_all(&with_length(startup.as_bytes()))
+            .await
+            .unwrap();
         let (mut peer, _) = tokio::select! {
             accepted = server.accept() => accepted.unwrap(),
             _ = client.read_u8() => return None,
@@ -201,9 +272,15 @@ mod tests {
 
     #[tokio::test]
     async fn the_token_is_needed_and_does_not_reach_the_server() {
-        assert_eq!(relayed(None, None).await.unwrap(), b"\0\0\0\x12\0\x03\0\0user\0app\0\0");
+        assert_eq!(
+            relayed(None, None).await.unwrap(),
+            b"\0\0\0\x12\0\x03\0\0user\0app\0\0"
+        );
         let named = relayed(Some("shop"), None).await.unwrap();
-        assert_eq!(named, b"\0\0\0\x28\0\x03\0\0user\0app\0application_name\0shop\0\0");
+        assert_eq!(
+            named,
+            b"\0\0\0\x28\0\x03\0\0user\0app\0application_name\0shop\0\0"
+        );
         for wrong in ["", "shop", &"0".repeat(32)] {
             assert_eq!(relayed(None, Some(wrong)).await, None);
         }

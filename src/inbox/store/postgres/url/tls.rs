@@ -48,36 +48,59 @@ impl Tls {
         let system = named("sslrootcert").filter(|root| root.value == "system");
         let mode = match (parameters.choice("sslmode", &MODES)?, &system) {
             (None | Some(PgSslMode::VerifyFull), Some(_)) => PgSslMode::VerifyFull,
-            (Some(_), Some(system)) => return Err(system.error("is `system`, which needs sslmode=verify-full")),
+            (Some(_), Some(system)) => {
+                return Err(system.error("is `system`, which needs sslmode=verify-full"));
+            }
             (mode, None) => mode.unwrap_or_default(),
         };
-        let lowest = parameters.choice("ssl_min_protocol_version", &VERSIONS)?.unwrap_or(2);
-        let highest = parameters.choice("ssl_max_protocol_version", &VERSIONS)?.unwrap_or(3);
-        if let Some(setting) = named("ssl_max_protocol_version").filter(|_| highest < lowest.max(2)) {
-            return Err(setting.error("is below TLSv1.2, or below the lowest version that is allowed"));
+        let lowest = parameters
+            .choice("ssl_min_protocol_version", &VERSIONS)?
+            .unwrap_or(2);
+        let highest = parameters
+            .choice("ssl_max_protocol_version", &VERSIONS)?
+            .unwrap_or(3);
+        if let Some(setting) = named("ssl_max_protocol_version").filter(|_| highest < lowest.max(2))
+        {
+            return Err(
+                setting.error("is below TLSv1.2, or below the lowest version that is allowed")
+            );
         }
-        let sends_name = parameters.choice("sslsni", &[("0", false), ("1", true)])?.unwrap_or(true);
+        let sends_name = parameters
+            .choice("sslsni", &[("0", false), ("1", true)])?
+            .unwrap_or(true);
         let identity = identity(parameters)?;
         // With `allow`, sqlx never turns to TLS. Over a socket, the server never does.
         if is_socket || matches!(mode, PgSslMode::Disable | PgSslMode::Allow) {
-            return Ok(Self { mode, ..Self::default() });
+            return Ok(Self {
+                mode,
+                ..Self::default()
+            });
         }
 
         // libpq verifies the server in every mode once it has a root certificate.
-        let root_file = named("sslrootcert").or_else(|| default_file("root.crt")).filter(|_| system.is_none());
+        let root_file = named("sslrootcert")
+            .or_else(|| default_file("root.crt"))
+            .filter(|_| system.is_none());
         let roots = match (&root_file, mode) {
             (Some(file), _) => Some(Roots::File(file.clone())),
             (None, PgSslMode::VerifyFull) => Some(Roots::System),
             // Anyone can have a certificate from a public authority, so that would verify nothing.
-            (None, PgSslMode::VerifyCa) => return Err(Error::config("sslmode=verify-ca needs `sslrootcert`")),
+            (None, PgSslMode::VerifyCa) => {
+                return Err(Error::config("sslmode=verify-ca needs `sslrootcert`"));
+            }
             (None, _) => None,
         };
         let revocation_folder = named("sslcrldir");
         let takes_default_list = root_file.is_some() && revocation_folder.is_none();
-        let revocation_file = named("sslcrl").or_else(|| default_file("root.crl").filter(|_| takes_default_list));
-        let revocations = revocation_file.clone().or_else(|| revocation_folder.clone());
+        let revocation_file =
+            named("sslcrl").or_else(|| default_file("root.crl").filter(|_| takes_default_list));
+        let revocations = revocation_file
+            .clone()
+            .or_else(|| revocation_folder.clone());
         if let (Some(setting), None) = (&revocations, &roots) {
-            return Err(setting.error("needs `sslrootcert`, since without it the server is not verified"));
+            return Err(
+                setting.error("needs `sslrootcert`, since without it the server is not verified")
+            );
         }
         // sqlx adds a root certificate to the public ones, and has no setting for the rest.
         let beyond_driver = (root_file.or(system).or(revocations))
@@ -100,19 +123,31 @@ impl Tls {
     /// Leaves TLS to sqlx, which is right only if no setting is beyond it.
     pub(super) fn apply_to(&self, options: PgConnectOptions) -> Result<PgConnectOptions, Error> {
         let options = options.ssl_mode(self.mode);
-        let Some((certificate, key)) = &self.identity else { return Ok(options) };
-        Ok(options.ssl_client_cert_from_pem(read_pem(certificate)?).ssl_client_key_from_pem(read_pem(key)?))
+        let Some((certificate, key)) = &self.identity else {
+            return Ok(options);
+        };
+        Ok(options
+            .ssl_client_cert_from_pem(read_pem(certificate)?)
+            .ssl_client_key_from_pem(read_pem(key)?))
     }
 }
 
 fn identity(parameters: &Parameters) -> Result<Option<(Setting, Setting)>, Error> {
     let certificate = parameters.get("sslcert").cloned();
-    // The value `require` is missing, since sqlx does not tell whether the server asked for a certificate.
+    // The value `require` is missing, since sqlx does not tell whether the server asked for a
+    // certificate.
     if parameters.choice("sslcertmode", &[("allow", true), ("disable", false)])? == Some(false) {
-        return certificate.map_or(Ok(None), |named| Err(named.error("contradicts sslcertmode=disable")));
+        return certificate.map_or(Ok(None), |named| {
+            Err(named.error("contradicts sslcertmode=disable"))
+        });
     }
-    let Some(certificate) = certificate.or_else(|| default_file("postgresql.crt")) else { return Ok(None) };
-    let key = parameters.get("sslkey").cloned().or_else(|| default_file("postgresql.key"));
+    let Some(certificate) = certificate.or_else(|| default_file("postgresql.crt")) else {
+        return Ok(None);
+    };
+    let key = parameters
+        .get("sslkey")
+        .cloned()
+        .or_else(|| default_file("postgresql.key"));
     let key = key.ok_or_else(|| certificate.error("needs `sslkey`"))?;
     Ok(Some((certificate, key)))
 }
@@ -124,8 +159,14 @@ fn default_file(name: &str) -> Option<Setting> {
     } else {
         std::env::home_dir()?.join(".postgresql")
     };
-    let path = Some(folder.join(name)).filter(|path| path.exists())?.display().to_string();
-    Some(Setting { origin: format!("libpq's default file {path}"), value: path })
+    let path = Some(folder.join(name))
+        .filter(|path| path.exists())?
+        .display()
+        .to_string();
+    Some(Setting {
+        origin: format!("libpq's default file {path}"),
+        value: path,
+    })
 }
 
 /// Reads the file that a setting names. As in sqlx, the value may also be the PEM itself.
@@ -133,5 +174,6 @@ pub(super) fn read_pem(setting: &Setting) -> Result<Vec<u8>, Error> {
     if setting.value.trim_start().starts_with("-----BEGIN") {
         return Ok(setting.value.clone().into_bytes());
     }
-    std::fs::read(&setting.value).map_err(|error| setting.error(format_args!("cannot be read: {error}")))
+    std::fs::read(&setting.value)
+        .map_err(|error| setting.error(format_args!("cannot be read: {error}")))
 }
