@@ -196,7 +196,7 @@ impl Load {
 
     fn admit(&self, bytes: usize, timeout: Duration) -> Option<[Share; 2]> {
         let shares = [self.events.take(1), self.bytes.take(bytes)];
-        let (events_ahead, bytes_ahead) = (self.events.get() - 1, self.bytes.get() - bytes);
+        let [events_ahead, bytes_ahead] = shares.each_ref().map(|share| share.ahead);
         let fits = events_ahead == 0 || bytes_ahead + bytes <= MAX_PENDING_BYTES;
 
         let batches_ahead =

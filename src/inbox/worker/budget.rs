@@ -33,7 +33,12 @@ impl Default for Limits {
 #[derive(Clone, Default)]
 pub(crate) struct Usage(Arc<AtomicUsize>);
 
-pub(crate) struct Share(Usage, usize);
+pub(crate) struct Share {
+    usage: Usage,
+    amount: usize,
+    /// What others held when it was taken.
+    pub(crate) ahead: usize,
+}
 
 impl Usage {
     pub(crate) fn get(&self) -> usize {
@@ -41,14 +46,17 @@ impl Usage {
     }
 
     pub(crate) fn take(&self, amount: usize) -> Share {
-        self.0.fetch_add(amount, Relaxed);
-        Share(self.clone(), amount)
+        Share {
+            usage: self.clone(),
+            amount,
+            ahead: self.0.fetch_add(amount, Relaxed),
+        }
     }
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        self.0.0.fetch_sub(self.1, Relaxed);
+        self.usage.0.fetch_sub(self.amount, Relaxed);
     }
 }
 
