@@ -23,7 +23,7 @@ use crate::util::BoxFuture;
 /// may reach the storage after `complete`, and must then change nothing. All errors are logged, so
 /// keep credentials out of them.
 ///
-/// Every implementation must behave as [`MemoryStore`] does here:
+/// Every implementation must behave as [`MemoryStore`](super::MemoryStore) does here:
 ///
 /// ```
 /// use std::time::Duration;

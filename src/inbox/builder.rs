@@ -35,12 +35,12 @@ impl Inbox {
     ///
     /// # Errors
     ///
-    /// [`Config`](ErrorKind::Config) if the URL is invalid or its feature is off, the SQLite file
-    /// cannot be created, or PostgreSQL's encoding is unsuitable.
-    /// [`SchemaOutdated`](ErrorKind::SchemaOutdated) if the tables cannot be created or upgraded,
-    /// [`SchemaTooNew`](ErrorKind::SchemaTooNew) if a newer release has changed them incompatibly,
-    /// and [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database
-    /// cannot be reached.
+    /// [`Config`](crate::inbox::ErrorKind::Config) if the URL is invalid or its feature is off, the
+    /// SQLite file cannot be created, or PostgreSQL's encoding is unsuitable.
+    /// [`SchemaOutdated`](crate::inbox::ErrorKind::SchemaOutdated) if the tables cannot be created
+    /// or upgraded, [`SchemaTooNew`](crate::inbox::ErrorKind::SchemaTooNew) if a newer release has
+    /// changed them incompatibly, and [`Database`](crate::inbox::ErrorKind::Database) or
+    /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database cannot be reached.
     pub async fn connect(url: &str) -> Result<Self, Error> {
         Self::builder().connect(url).await
     }

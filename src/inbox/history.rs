@@ -132,7 +132,7 @@ impl fmt::Debug for DestinationAnswer {
 }
 
 labelled_enum! {
-    /// What an operator did. Each is a method of [`Operator`].
+    /// What an operator did. Each is a method of [`Operator`](crate::inbox::Operator).
     pub enum ActionKind {
         /// Made jobs due again.
         Retry = "retry",
@@ -204,12 +204,12 @@ impl Action {
         self.acted_at
     }
 
-    /// The [operator's](Inbox::operator) name. `None` for a call on the inbox itself.
+    /// The [operator's](crate::inbox::Inbox::operator) name. `None` for a call on the inbox itself.
     pub fn operator(&self) -> Option<&str> {
         self.actor.as_deref()
     }
 
-    /// The [reason](Operator::reason) that was given.
+    /// The [reason](crate::inbox::Operator::reason) that was given.
     pub fn reason(&self) -> Option<&str> {
         self.reason.as_deref()
     }

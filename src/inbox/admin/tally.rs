@@ -41,7 +41,7 @@ pub(crate) const SHORTEST_SILENCE: Duration = Duration::from_hours(1);
 pub(crate) const SHORTEST_SILENCE_WHILE_LEARNING: Duration = Duration::from_hours(24);
 
 labelled_enum! {
-    /// What a [`Count`] counts.
+    /// What a [`Count`](crate::inbox::Count) counts.
     pub enum Activity {
         /// A webhook was stored as a new event.
         Received = "received",
@@ -67,7 +67,7 @@ labelled_enum! {
 word_column!(Activity by its label);
 
 labelled_enum! {
-    /// The length of the periods in which [`Inbox::counts`] counts.
+    /// The length of the periods in which [`Inbox::counts`](crate::inbox::Inbox::counts) counts.
     pub enum Resolution {
         /// Counts per minute, which are kept for two days.
         Minute = "minute",

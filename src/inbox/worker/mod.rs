@@ -446,7 +446,7 @@ impl Inbox {
     /// Each consumer has its own jobs, retries, ordering and [`once`](Job::once) marks. The worker
     /// [subscribes](Worker::subscribe) the consumer to the providers that it has handlers for. From
     /// then on the consumer gets a job for each of their events, even while no worker runs, until
-    /// it is [removed](Operator::remove_consumer).
+    /// it is [removed](crate::inbox::Operator::remove_consumer).
     ///
     /// ```
     /// use tower_webhook::delivery::{Identity, Payload, Scope};

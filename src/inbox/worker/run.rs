@@ -84,7 +84,7 @@ impl Worker {
     /// Runs jobs until none is due, and returns how many attempts it made. Use it in tests and
     /// one-off runs.
     ///
-    /// A handler's failure is no error here: look at the job's [`Record`].
+    /// A handler's failure is no error here: look at the job's [`Record`](crate::inbox::Record).
     ///
     /// # Errors
     ///

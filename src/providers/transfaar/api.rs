@@ -33,7 +33,7 @@ const STAGING: &str = "https://transfaar-test-a8d2cb980af2.herokuapp.com";
 
 /// A client of Transfaar's API. Cheap to make and to clone, so each merchant can have one.
 ///
-/// It is a [`Poller`](crate::inbox::Poller) for the inbox's reconciler. A polled transaction
+/// It is a [`Poller`] for the inbox's reconciler. A polled transaction
 /// reaches the worker as a `transaction` event:
 ///
 /// ```no_run
