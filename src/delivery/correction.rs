@@ -16,6 +16,12 @@ use super::{Delivery, EventKey, Identity, Profile, Scope};
 pub(crate) struct Correction {
     /// The key that the former rule gives the event, if that is not its own alone.
     pub(crate) former_key: Option<EventKey>,
+    /// Then the former key was itself a corrected one, where release 0.2 stored it.
+    #[cfg_attr(
+        not(any(feature = "sqlite", feature = "postgres")),
+        allow(dead_code, reason = "only an inbox asks")
+    )]
+    pub(crate) is_of_damaged_text: bool,
     /// The provider's profile. It is absent for an event that did not come as a webhook.
     pub(super) profile: Option<Arc<Profile>>,
     time: Option<Timestamp>,
@@ -29,6 +35,8 @@ impl Correction {
         scope: &Scope,
         content_hash: impl Fn() -> [u8; 32],
     ) -> Option<Self> {
+        let damaged = identity.correcting_damaged_key();
+        let identity = damaged.as_ref().unwrap_or(identity);
         let uniqueness = identity.uniqueness();
         let is_telling = |former_key: &Option<EventKey>| {
             uniqueness == Uniqueness::SharesFormerKey
@@ -38,6 +46,7 @@ impl Correction {
         let former_key = former_key.or(identity.has_second_rule().then_some(None))?;
         Some(Self {
             former_key,
+            is_of_damaged_text: damaged.is_some(),
             profile: None,
             time: identity.time(),
             uniqueness,

@@ -42,6 +42,7 @@ pub struct Identity {
     second_rule: Option<KeyRule>,
     /// The rule that this event's key had before, if that has been corrected.
     former_rule: Option<KeyRule>,
+    former_rule_ended: Release,
     uniqueness: Uniqueness,
     reach: KeyReach,
     answerer: Answerer,
@@ -50,6 +51,14 @@ pub struct Identity {
         allow(dead_code, reason = "only an inbox asks")
     )]
     is_ambiguous: bool,
+}
+
+/// The release that corrected an event's key.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+enum Release {
+    #[default]
+    V0_2,
+    V0_3,
 }
 
 /// The thing that an event is about, such as one transaction.
@@ -319,6 +328,14 @@ impl Identity {
         }
     }
 
+    /// Like [`correcting_key`](Self::correcting_key), for a rule that release 0.2 still had.
+    pub(crate) fn correcting_key_of_0_2(self) -> Self {
+        Self {
+            former_rule_ended: Release::V0_3,
+            ..self.correcting_key()
+        }
+    }
+
     /// Corrects the key of an event that can recur with the same bytes. The event gets no key,
     /// unless one is set next.
     pub(crate) fn recurring(self) -> Self {
@@ -357,37 +374,36 @@ impl Identity {
         };
         Self {
             former_rule,
+            former_rule_ended: Release::V0_3,
             ..self
         }
     }
 
     /// Whether the key can also be the former key of an event with damaged text.
     pub(crate) fn resembles_damaged_key(&self) -> bool {
-        matches!(&self.rule, KeyRule::Parts(parts) if parts.iter().any(|part| damage::may_be_former_reading(part)))
+        self.rule
+            .parts()
+            .iter()
+            .any(|part| damage::may_be_former_reading(part))
     }
 
-    /// If the key holds damaged text, sets the former key to the one that it gave when it was read
-    /// without marks.
-    pub(super) fn correcting_damaged_key(self) -> Self {
-        let (KeyRule::Content(parts) | KeyRule::Parts(parts)) = &self.rule else {
-            return self;
-        };
-        if !parts.iter().any(|part| damage::has_mark(part)) {
-            return self;
+    /// If the key holds damaged text, the identity whose former key is the one that it gave when it
+    /// was read without marks. That replaces the rules of release 0.1, which read no such body.
+    pub(super) fn correcting_damaged_key(&self) -> Option<Self> {
+        let is_damaged = self.rule.parts().iter().any(|part| damage::has_mark(part));
+        if !is_damaged || self.former_rule_ended == Release::V0_3 {
+            return None;
         }
-        let mut former_rule = self
-            .former_rule
-            .clone()
-            .unwrap_or_else(|| self.rule.clone());
+        let mut former_rule = self.rule.clone();
         if let KeyRule::Content(parts) | KeyRule::Parts(parts) = &mut former_rule {
             parts
                 .iter_mut()
                 .for_each(|part| *part = damage::as_formerly_read(part));
         }
-        Self {
+        Some(Self {
             former_rule: Some(former_rule),
-            ..self
-        }
+            ..self.clone()
+        })
     }
 
     /// Marks the event as needing the handler's own reply, so that deduplication never answers in
@@ -497,6 +513,13 @@ impl Identity {
 }
 
 impl KeyRule {
+    fn parts(&self) -> &[String] {
+        match self {
+            Self::None => &[],
+            Self::Content(parts) | Self::Parts(parts) => parts,
+        }
+    }
+
     fn key(&self, scope: &Scope, content_hash: impl FnOnce() -> [u8; 32]) -> Option<EventKey> {
         match self {
             Self::None => None,

@@ -285,7 +285,7 @@ impl Delivery {
         {
             return identity.with_former_key_of((profile.identify)(&payload.unread()));
         }
-        identity.correcting_damaged_key()
+        identity
     }
 }
 

@@ -6,9 +6,9 @@ use flate2::read::MultiGzDecoder;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use crate::signature::damage;
+use crate::signature::damage::{self, RAW_VALUE_NAME};
 use crate::signature::form::is_form_type;
-use crate::signature::json::{RAW_VALUE_NAME, looks_like_json, trim};
+use crate::signature::json::{looks_like_json, trim};
 use crate::util::Escaped;
 
 /// The beginnings of the serde error messages that end with what the type expected.

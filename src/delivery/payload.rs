@@ -146,15 +146,15 @@ impl Payload {
         let value = pointer
             .strip_prefix('/')?
             .split('/')
-            .try_fold(&*body, |parent, step| {
+            .try_fold(body, |parent, step| {
                 if parent.get().starts_with('[') {
-                    return serde_json::from_str::<Vec<&RawValue>>(parent.get())
-                        .ok()?
+                    let items: Vec<&RawValue> = serde_json::from_str(parent.get()).ok()?;
+                    return items
                         .get(step.parse::<usize>().ok()?)
-                        .copied();
+                        .map(|&item| item.to_owned());
                 }
-                let mut members: BTreeMap<String, &RawValue> =
-                    serde_json::from_str(parent.get()).ok()?;
+                let mut members: BTreeMap<String, Box<RawValue>> =
+                    parse::parse(parent.get().as_bytes(), Format::Json).ok()?;
                 members.remove(&*member_name(step))
             })?;
         Decimal::from_str_exact(value.get())

@@ -64,8 +64,7 @@ fn scheme() -> Scheme {
 
 fn identify(payload: &Payload) -> Identity {
     let identity = batch::identity(batch::each(payload, "", "/subscriptionType"));
-    let Ok(items) = serde_json::from_slice::<Vec<BTreeMap<String, &RawValue>>>(payload.body())
-    else {
+    let Ok(items) = payload.parse::<Vec<BTreeMap<String, Box<RawValue>>>>() else {
         return identity.without_key();
     };
     identity.with_key(items.into_iter().map(|mut fields| {

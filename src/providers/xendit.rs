@@ -81,7 +81,7 @@ fn identify(payload: &Payload) -> Identity {
     };
     if event.is_some() && payload.text("/created").is_some() {
         identity
-            .correcting_key()
+            .correcting_key_of_0_2()
             .with_key([members_without(payload, "created")])
     } else {
         identity

@@ -15,6 +15,9 @@
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 
+/// `serde_json::Value` treats an object with this member as a wrapper for JSON inside a string.
+pub(crate) const RAW_VALUE_NAME: &str = "$serde_json::private::RawValue";
+
 const MARK: &str = "\u{fffd}(";
 /// serde_json stops at 128 levels.
 pub(crate) const MAX_DEPTH: usize = 120;
@@ -102,14 +105,30 @@ pub(crate) fn as_formerly_read(text: &str) -> String {
     let mut pieces = text.split(MARK);
     let mut former = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
-        let (damage, rest) = piece.split_once(')').unwrap_or(("", piece));
-        let byte = damage
-            .strip_prefix('x')
-            .and_then(|digits| u8::from_str_radix(digits, 16).ok());
-        former.push(byte.map_or(char::REPLACEMENT_CHARACTER, char::from));
-        former.push_str(rest);
+        match piece
+            .split_once(')')
+            .and_then(|(damage, rest)| Some((former_character(damage)?, rest)))
+        {
+            Some((character, rest)) => {
+                former.push(character);
+                former.push_str(rest);
+            }
+            None => former.extend([MARK, piece]),
+        }
     }
     former
+}
+
+/// `None` for what no damage is marked with.
+fn former_character(damage: &str) -> Option<char> {
+    match damage.split_at_checked(1)? {
+        ("x", digits) => {
+            let byte = u8::from_str_radix(digits, 16).ok()?;
+            (byte == b'\\' || !byte.is_ascii()).then_some(byte.into())
+        }
+        ("u" | "%", _) => Some(char::REPLACEMENT_CHARACTER),
+        _ => None,
+    }
 }
 
 /// Whether [`as_formerly_read`] can give `text` for other, damaged text.
@@ -164,7 +183,13 @@ fn with_plain_escapes(mut json: &str) -> String {
     plain + json
 }
 
+/// `content` ends with the closing quote.
 fn push_string(readable: &mut String, content: &str) {
+    // Spelt plainly, serde_json's special name can be found and disarmed.
+    let decoded = || serde_json::from_str::<String>(&format!("\"{content}"));
+    if content.contains("\\u00") && decoded().is_ok_and(|text| text == RAW_VALUE_NAME) {
+        return readable.extend([RAW_VALUE_NAME, "\""]);
+    }
     for character in content.chars() {
         match character {
             ..' ' => _ = write!(readable, "\\u{:04x}", u32::from(character)),

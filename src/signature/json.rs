@@ -10,9 +10,6 @@ use serde_json::value::RawValue;
 use super::{VerifyError, damage};
 use crate::{ConfigError, ConfigErrorKind};
 
-/// `serde_json::Value` treats an object with this member as a wrapper for JSON inside a string.
-pub(crate) const RAW_VALUE_NAME: &str = "$serde_json::private::RawValue";
-
 /// Drops what senders put around JSON: a byte-order mark before it, and white space or NULs after
 /// it.
 pub(crate) fn trim(body: &[u8]) -> &[u8] {
@@ -192,7 +189,7 @@ impl<'de> Visitor<'de> for Unambiguous {
         while let Some((key, Self)) = entries.next_entry::<String, Self>()? {
             // `serde_json::Value` replaces an object that has this key by the JSON in its string,
             // which is ambiguous.
-            if key == RAW_VALUE_NAME || !keys.insert(key) {
+            if key == damage::RAW_VALUE_NAME || !keys.insert(key) {
                 return Err(de::Error::custom("ambiguous key"));
             }
         }

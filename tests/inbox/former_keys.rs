@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tower::ServiceExt;
 use tower_webhook::dedupe::Store;
-use tower_webhook::delivery::{EventKey, Identity, Payload};
+use tower_webhook::delivery::{EventKey, Identity, Payload, Scope};
 use tower_webhook::inbox::{Enqueued, Filter, Inbox, NewEvent};
 use tower_webhook::providers::{Preset, mpesa, xendit};
 use tower_webhook::testing::Sender;
@@ -32,6 +32,8 @@ on_both_databases!(
     twins_are_stored_and_no_former_key_is_written,
     a_damaged_id_is_found_under_its_former_key_and_hides_no_other,
     a_claim_of_0_2s_still_stops_its_damaged_event,
+    what_0_2_read_as_latin_1_stays_a_duplicate,
+    text_that_resembles_a_mark_hides_behind_no_other_event,
     twins_sent_to_three_replicas_at_once_are_each_stored_once,
     a_request_without_its_id_does_not_stand_for_those_with_one,
     xendits_retry_with_a_new_time_is_found_by_its_subject,
@@ -896,4 +898,68 @@ async fn a_claim_of_0_2s_still_stops_its_damaged_event(db: Db) {
         .await
         .unwrap();
     assert!(!case.is_handled(&inbox, &case.retry).await);
+}
+
+/// Release 0.2 stored these under the key of their valid twin, and as corrected.
+async fn what_0_2_read_as_latin_1_stays_a_duplicate(db: Db) {
+    let inbox = db.inbox().await;
+    let bodies = [
+        (
+            "squad",
+            r#"{"Event":"charge_successful","TransactionRef":"café"}"#,
+        ),
+        (
+            "fincra",
+            r#"{"event":"virtualaccount.changed","data":{"id":"café","updatedAt":"2026-03-02T09:15:04Z","accountInformation":{"accountNumber":"1"}}}"#,
+        ),
+    ];
+    for (preset, body) in bodies {
+        let sender = Sender::new(Preset::named(preset).unwrap()).unwrap();
+        let verified = |body: Vec<u8>| {
+            sender
+                .provider()
+                .verify(&sender.body(body).sign("/").unwrap())
+                .unwrap()
+        };
+        let latin_1 = |text: &str| Vec::from_iter(text.chars().map(|letter| letter as u8));
+        let (valid, damaged) = (verified(body.into()), verified(latin_1(body)));
+        let old = NewEvent::new(
+            valid.scope().clone(),
+            damaged.payload().clone(),
+            valid.identity().clone(),
+        );
+        inbox.enqueue(old).await.unwrap();
+        db.execute("UPDATE webhook_events SET is_corrected = true")
+            .await;
+        assert!(!is_new(&inbox, &damaged).await, "{preset}");
+
+        let (valid, twin) = (body.replace('é', "è"), latin_1(&body.replace('é', "è")));
+        assert!(
+            is_new(&inbox, &verified(valid.into())).await && is_new(&inbox, &verified(twin)).await
+        );
+    }
+
+    let payload = Payload::new(r#"{"id":"a\ud800"}"#);
+    let fetched = |id: &str| {
+        NewEvent::new(
+            Scope::new("acme"),
+            payload.clone(),
+            Identity::new().with_key([Some(id)]),
+        )
+    };
+    inbox.enqueue(fetched("a\u{fffd}")).await.unwrap();
+    assert_eq!(
+        inbox
+            .enqueue(fetched(&payload.text("/id").unwrap()))
+            .await
+            .unwrap(),
+        Enqueued::Duplicate
+    );
+}
+
+async fn text_that_resembles_a_mark_hides_behind_no_other_event(db: Db) {
+    let (inbox, case) = (db.inbox().await, damaged_case());
+    for id in ["ref1", "ref\u{fffd}(x31)"] {
+        assert!(case.is_handled(&inbox, &squad_charge(id)).await, "{id}");
+    }
 }

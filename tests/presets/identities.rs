@@ -616,3 +616,48 @@ async fn a_refund_or_dispute_is_found_with_its_payment() {
         .identity_of(&Payload::new(reversal.to_string()));
     assert_eq!(identity.subject().map(|subject| subject.id()), Some("A1"));
 }
+
+#[test]
+fn a_key_of_the_whole_body_outlasts_a_retry_whatever_a_field_holds() {
+    let retried = [
+        (
+            "xendit",
+            r#"{"event":"payment.succeeded","created":"2026-03-02T09:15:0#Z","data":{"id":"p","note":"#,
+            "}}",
+        ),
+        (
+            "hubspot",
+            r#"[{"eventId":1,"attemptNumber":#,"note":"#,
+            "}]",
+        ),
+    ];
+    for (preset, before, after) in retried {
+        for odd in [&b"\"caf\xe9\""[..], b"\"a\tb\"", b"NaN"] {
+            let key = |attempt, value: &[u8]| {
+                let body = [
+                    before.replace('#', attempt).as_bytes(),
+                    value,
+                    after.as_bytes(),
+                ]
+                .concat();
+                delivered(preset, body, &[]).event_key().unwrap()
+            };
+            assert!(
+                key("1", odd) == key("2", odd) && key("1", odd) != key("1", b"0"),
+                "{preset}"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_odd_name_hides_no_other_member() {
+    let payload = Payload::new(r#"{"data":[{"amount":10.50,"\udc00":1}]}"#);
+    assert_eq!(
+        payload.decimal("/data/0/amount"),
+        Some(Decimal::new(1050, 2))
+    );
+    let payload =
+        Payload::new(r#"{"id":7,"metadata":{"\u0024serde_json::private::RawValue":"{"}}"#);
+    assert_eq!(payload.json()["id"], 7);
+}

@@ -188,7 +188,12 @@ async fn original(
     event: &NewEvent,
     holders: &[KeyHolder],
 ) -> Result<Option<EventId>, Error> {
-    let former_holder = holding(former_key(event), holders).find(|holder| !holder.is_corrected);
+    let is_damaged = event
+        .correction
+        .as_ref()
+        .is_some_and(|one| one.is_of_damaged_text);
+    let former_holder =
+        holding(former_key(event), holders).find(|holder| is_damaged || !holder.is_corrected);
     match (
         holding(event.second_key, holders).next(),
         &event.correction,

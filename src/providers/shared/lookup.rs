@@ -41,7 +41,7 @@ impl Lookup for Map<String, Value> {
 /// The body's members, sorted and each as it was written, less one that changes on a retry. It
 /// serves as an event key.
 pub(in crate::providers) fn members_without(payload: &Payload, name: &str) -> Option<String> {
-    let mut members: BTreeMap<String, &RawValue> = serde_json::from_slice(payload.body()).ok()?;
+    let mut members: BTreeMap<String, Box<RawValue>> = payload.parse().ok()?;
     members.remove(name);
     serde_json::to_string(&members).ok()
 }
@@ -64,7 +64,8 @@ fn raw(payload: &Payload, pointer: &str) -> Option<Box<RawValue>> {
         .split('/')
         .skip(1)
         .try_fold(payload.parse().ok()?, |parent: Box<RawValue>, name| {
-            serde_json::from_str::<BTreeMap<String, _>>(parent.get())
+            own_payload(parent)
+                .parse::<BTreeMap<String, _>>()
                 .ok()?
                 .remove(name)
         })
