@@ -113,7 +113,7 @@ def seconds_for(server: Server, path: str, headers: dict[str, str] | None = None
         return time.perf_counter() - started
 
 
-def compare_pages(work: str, ours: Callable[[], float], theirs: Callable[[], float]) -> None:
+def compare_pages(work: str, ours: Callable[[], float], theirs: Callable[[], float], most: float | None = 2) -> None:
     def rested(page: Callable[[], float]) -> float:
         seconds = page()
         # The console rests after each page, which a reader does not wait for.
@@ -122,7 +122,7 @@ def compare_pages(work: str, ours: Callable[[], float], theirs: Callable[[], flo
 
     rounds = [(rested(ours), rested(theirs)) for _ in range(ROUNDS + 1)][1:]
     detail = " against ".join(f"{statistics.median(times) * 1000:.1f} ms" for times in zip(*rounds))
-    report(work, statistics.median(large / small for large, small in rounds), detail, most=2)
+    report(work, statistics.median(large / small for large, small in rounds), detail, most=most)
 
 
 def while_browsing(contender: Contender, pause: float, seconds: int) -> Load:
@@ -152,12 +152,10 @@ def suite(start: Callable[[], AbstractContextManager[Host]]) -> None:
         large, small = (functools.partial(functools.partial, seconds_for, contender.server) for contender in (many, few))
         for name, path in PAGES.items():
             compare_pages(f"{host.name}: {name}, {ROWS:,} rows ÷ {ROWS // 10:,}", large(path), small(path))
-        compare_pages(f"{host.name}: overview, confined to an account, {ROWS:,} rows ÷ {ROWS // 10:,}", large("/", CONFINED), small("/", CONFINED))
-        # On the smaller table, one account has too few of these to fill a count of 1,000. So all accounts' page is the peer.
-        for name in ("open payments", "unconfirmed payments"):
+        # On the smaller table, one account has too few rows to fill a count of 1,000. So the target is against the page that does.
+        compare_pages(f"{host.name}: overview, confined to an account, {ROWS:,} rows ÷ {ROWS // 10:,}", large("/", CONFINED), small("/", CONFINED), None)
+        for name in ("overview", "open payments", "unconfirmed payments", "failures"):
             compare_pages(f"{host.name}: {name}, confined to an account, {ROWS:,} rows ÷ all accounts' on {ROWS // 10:,}", large(PAGES[name], CONFINED), small(PAGES[name]))
-        # One account has too few failures to reach the page's limit of 1,000, so its ceiling is the page that does.
-        compare_pages(f"{host.name}: failures, confined to an account, {ROWS:,} rows ÷ all accounts' on {ROWS // 10:,}", large("/failures", CONFINED), small("/failures"))
         report(f"{host.name}: a search of {ROWS:,} bodies until it stops, s", seconds_for(many.server, FRUITLESS_SEARCH), "no match", most=2)
 
         seconds = min(SECONDS, 2)

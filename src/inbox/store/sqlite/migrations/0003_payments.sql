@@ -42,7 +42,7 @@ CREATE INDEX webhook_payments_concern ON webhook_payments (concern, id) WHERE co
 -- With these, one merchant's pages cost nothing for the others' troubles.
 CREATE INDEX webhook_payments_account_open ON webhook_payments (account, id) WHERE is_open AND account <> '';
 CREATE INDEX webhook_payments_account_attention ON webhook_payments (account, id) WHERE needs_attention AND account <> '';
-CREATE INDEX webhook_payments_account_concern ON webhook_payments (account, concern, id) WHERE concern IS NOT NULL;
+CREATE INDEX webhook_payments_account_concern ON webhook_payments (account, concern, id, changed_at) WHERE concern IS NOT NULL;
 
 -- The provider's ids of a payment, the references that only one can have, and any further references.
 CREATE TABLE webhook_payment_names (
