@@ -321,6 +321,7 @@ impl<'a> Disclosure<'a> {
         &self.lookalikes
     }
 
+    #[cfg(feature = "json-api")]
     pub(super) fn lookalike_body(&self, lookalike: &Lookalike) -> Option<Payload> {
         let payload = self.body().and(lookalike.payload())?;
         (self.cx.settings.mask.is_empty() || self.masker.clone().learn(payload))

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::save::ChangeBody;
 use super::upkeep::{self, Upkeep};
 use super::{Start, reader, start};
-use crate::delivery::{Environment, Scope};
+use crate::delivery::Environment;
 use crate::inbox::consumers::Feed;
 use crate::inbox::store::Consumer;
 use crate::inbox::worker::Handler;
@@ -33,7 +33,7 @@ impl Inbox {
 
     /// Whether this process knows of a mapping for the scope, though it may lack a setting.
     #[cfg(feature = "json-api")]
-    pub(crate) fn maps_payments(&self, scope: &Scope) -> bool {
+    pub(crate) fn maps_payments(&self, scope: &crate::delivery::Scope) -> bool {
         self.0.ledger.mapping(scope).is_some()
     }
 }
