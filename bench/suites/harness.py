@@ -56,14 +56,14 @@ def build(crate: Path, name: str, label: str, *flags: str) -> Path:
 
 
 def crate_on_0_2() -> Path:
-    """This crate's `inbox` program beside release 0.2's source, so that both releases do the same."""
+    """This crate's `inbox` and `server` programs beside release 0.2's source, so that both releases do the same."""
     folder = OUT / "source-0.2"
     if not folder.exists():
         archive = subprocess.run(["git", "archive", COMMIT_OF_0_2], cwd=ROOT.parent, check=True, stdout=subprocess.PIPE).stdout
         folder.mkdir(parents=True)
         subprocess.run(["tar", "-x", "-C", folder, "--exclude", "bench"], input=archive, check=True)
     # By content, so that another checkout's copy of the same files causes no new build.
-    for file in [ROOT / "Cargo.toml", ROOT / "Cargo.lock", *ROOT.glob("src/bin/inbox/*")]:
+    for file in [ROOT / "Cargo.toml", ROOT / "Cargo.lock", ROOT / "src/bin/server.rs", *ROOT.glob("src/bin/inbox/*")]:
         copy = folder / "bench" / file.relative_to(ROOT)
         if not copy.exists() or copy.read_bytes() != file.read_bytes():
             copy.parent.mkdir(parents=True, exist_ok=True)

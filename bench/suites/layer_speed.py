@@ -19,7 +19,9 @@ from .harness import (
     Backend,
     Load,
     Server,
+    build,
     built,
+    crate_on_0_2,
     interleaved,
     load,
     need,
@@ -109,6 +111,16 @@ def requests() -> None:
     compare("The same ÷ `from_fn` with `Json` of that type", "layer, small", "from_fn, small", "ceiling, small")
     compare("RSA-2048 on `aws-lc-rs` ÷ Express", "layer, RSA", "Express, RSA", "only RSA")
     report("Peak memory of the HMAC server, MiB", memory, "64 connections", most=15)
+
+
+def beside_0_2() -> None:
+    programs = {"this": built("server"), "0.2": build(crate_on_0_2(), "server", "0.2")}
+    script = posting(transaction(), {"x-transfaar-signature": signature(transaction())})
+    with contextlib.ExitStack() as stack:
+        servers = {release: stack.enter_context(serving([program, "hmac"])) for release, program in programs.items()}
+        rates = interleaved({release: functools.partial(load, server, script, seconds=1) for release, server in servers.items()}, rounds=3 * ROUNDS)
+    detail = " against ".join(f"{rates[release].per_second:,.0f}/s" for release in programs)
+    report("Allowlist, HMAC and typed event ÷ release 0.2", rates["this"].over(rates["0.2"]), detail, least=0.85)
 
 
 def instructions() -> None:
