@@ -231,8 +231,11 @@ pub(super) async fn reverify(cx: &Context) -> Result<Link, Problem> {
         .into_iter()
         .fold(filter, Filter::since);
     let counted = filter.until(cx.params.time("until")?.ok_or(Problem::BadField("until"))?);
-    let (mut done, mut recovered, mut duplicates, mut left, mut untried) =
-        (Done::Reverified, 0, 0, 0, 0);
+    let mut done = Done::Reverified;
+    let mut recovered = 0;
+    let mut duplicates = 0;
+    let mut left = 0;
+    let mut untried = 0;
     let mut lookalikes = 0;
     for provider in providers {
         let call = cx.operator().reverify(provider, &counted);

@@ -169,10 +169,8 @@ impl<'a> Disclosure<'a> {
 
     /// For an event's page. A value that is masked in a look-alike is hidden in the event too.
     pub(super) async fn load(cx: &'a Context, record: &Record) -> Result<Self, Problem> {
-        let (payload, lookalikes) = (
-            cx.inbox().payload(record.id()).await?,
-            cx.inbox().lookalikes(record.id()).await?,
-        );
+        let payload = cx.inbox().payload(record.id()).await?;
+        let lookalikes = cx.inbox().lookalikes(record.id()).await?;
         Ok(Self::with_lookalikes(cx, record, payload, lookalikes))
     }
 

@@ -62,8 +62,10 @@ pub(super) struct Span {
 
 /// Indents [`valid`] JSON. `None` if that would take more than `limit` bytes.
 pub(super) fn indent(json: &str, limit: usize) -> Option<Vec<Span>> {
-    let (mut tokens, mut spans, mut depth, mut size) =
-        (Tokens(json), Vec::<Span>::new(), 0_usize, 0);
+    let mut tokens = Tokens(json);
+    let mut spans = Vec::<Span>::new();
+    let mut depth = 0_usize;
+    let mut size = 0;
     let new_line = |depth: usize| format!("\n{}", "  ".repeat(depth.min(MAX_INDENT)));
     while let Some(token) = tokens.next() {
         let (class, text) = match token {

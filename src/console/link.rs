@@ -119,9 +119,8 @@ impl Params {
         verb: &str,
     ) -> Vec<(String, Link)> {
         let chip = |&field: &&'static str| {
-            let (name, time) = (self.name(field)?, || {
-                self.time(field).ok().flatten().map(format::time)
-            });
+            let name = self.name(field)?;
+            let time = || self.time(field).ok().flatten().map(format::time);
             let label = match field {
                 "since" | "until" => format!("{verb} {field} {}", time()?),
                 "failed_since" | "failed_until" => format!("{} {}", format::words(field), time()?),

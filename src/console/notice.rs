@@ -51,10 +51,8 @@ impl Done {
 
 pub(super) fn sentence(params: &Params) -> Option<String> {
     let count_of = |field| params.parsed::<u64>(field).ok().flatten();
-    let (done, count) = (
-        WORDS.iter().find(|(_, word)| params.is("done", word))?.0,
-        count_of("count")?,
-    );
+    let done = WORDS.iter().find(|(_, word)| params.is("done", word))?.0;
+    let count = count_of("count")?;
     let sentence = match done {
         Done::Reverified | Done::NeedsStore => {
             let (duplicates, left) = (number(count_of("duplicates")?), number(count_of("left")?));

@@ -161,10 +161,8 @@ pub(super) fn dismissal(job: &Record, disclosure: &Disclosure<'_>) -> Option<Str
 }
 
 pub(super) async fn load(cx: &Context, records: Vec<Record>) -> Result<Vec<EventRow>, Problem> {
-    let (mut reports, holds) = (
-        cx.inbox().event_reports(&records).await?,
-        Holds::of(cx, &records).await?,
-    );
+    let mut reports = cx.inbox().event_reports(&records).await?;
+    let holds = Holds::of(cx, &records).await?;
     let mut rows = Vec::new();
     for record in records {
         let disclosure = Disclosure::in_list(cx, &record).await?;

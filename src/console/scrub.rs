@@ -117,10 +117,8 @@ impl Values {
             else {
                 continue;
             };
-            let (from, to) = (
-                letters.places[start].0.start,
-                letters.places[start + length - 1].0.end,
-            );
+            let from = letters.places[start].0.start;
+            let to = letters.places[start + length - 1].0.end;
             if hidden_to.is_none_or(|end| end < from) {
                 shown.extend([&source[hidden_to.unwrap_or(0)..from], HIDDEN]);
             }

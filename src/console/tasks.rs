@@ -67,10 +67,8 @@ impl Tasks {
     ) -> Result<Task, Problem> {
         // A random number cannot be mistaken for another replica's, or for one from before a
         // restart.
-        let (id, (done, result)) = (
-            getrandom::u64().map_err(|_| Problem::Internal)?,
-            watch::channel(None),
-        );
+        let id = getrandom::u64().map_err(|_| Problem::Internal)?;
+        let (done, result) = watch::channel(None);
         let task = Task {
             id,
             title,

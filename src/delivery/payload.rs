@@ -188,10 +188,8 @@ impl Payload {
 
     /// This payload with no fields, which is how a former rule saw a compressed body.
     pub(super) fn unread(&self) -> Self {
-        let (index, json) = (
-            Box::<Parsed<_>>::default().into(),
-            Box::<Parsed<_>>::default().into(),
-        );
+        let index = Box::<Parsed<_>>::default().into();
+        let json = Box::<Parsed<_>>::default().into();
         Self {
             body: self.body.clone(),
             headers: self.headers.clone(),

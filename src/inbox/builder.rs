@@ -181,8 +181,9 @@ impl InboxBuilder {
             IfMissing::Fail => store::check_schema(&db).await?,
         };
         let ((wakes, woken), ledger) = (mpsc::unbounded_channel(), Ledger::default());
-        let (router, tally, mappings) =
-            (Router::default(), Tally::default(), ledger.mappings.clone());
+        let router = Router::default();
+        let tally = Tally::default();
+        let mappings = ledger.mappings.clone();
         let core = Arc::new(Core {
             db,
             id,

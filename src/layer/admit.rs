@@ -104,8 +104,9 @@ impl LayerSettings {
             Cost::Quick => verify(provider, head, body.bytes.clone()),
             Cost::Slow => {
                 share.hold(body.bytes.len())?;
-                let (provider, head, body) =
-                    (provider.clone(), Box::new(head.clone()), body.bytes.clone());
+                let provider = provider.clone();
+                let head = Box::new(head.clone());
+                let body = body.bytes.clone();
                 Box::pin(
                     self.on_blocking_thread(&mut share, move || verify(&provider, &head, body)),
                 )
@@ -170,12 +171,10 @@ impl LayerSettings {
             obtained = provider.obtain(lack, || Request::from_parts(head.clone(), body.clone())) => obtained,
             rejection = share.evicted() => return Err(rejection),
         };
-        let (cost, provider, head, body) = (
-            provider.cost(body),
-            provider.clone(),
-            head.clone(),
-            body.clone(),
-        );
+        let cost = provider.cost(body);
+        let provider = provider.clone();
+        let head = head.clone();
+        let body = body.clone();
         let verify = move || provider.admit_after(obtained, (&head).into(), body, client_ip);
         let verdict = match cost {
             Cost::Quick => verify(),
@@ -299,10 +298,8 @@ impl LayerSettings {
             && error.kind() != VerifyErrorKind::NotANotification;
         let hints = self.hints.as_ref().filter(|_| is_diagnosable);
         if hints.is_some_and(|throttle| throttle.admit()) {
-            let (provider, request) = (
-                provider.clone(),
-                Request::from_parts(head.clone(), body.clone()),
-            );
+            let provider = provider.clone();
+            let request = Request::from_parts(head.clone(), body.clone());
             let diagnose = move || provider.diagnose(&request);
             if let Ok(diagnosis) = self
                 .on_blocking_thread(&mut self.budget.share(), diagnose)
@@ -311,10 +308,8 @@ impl LayerSettings {
                 report.set_diagnosis(diagnosis);
             }
         }
-        let (failure, rejection) = (
-            error.kind(),
-            Rejection::unauthentic(error, provider.0.refusal),
-        );
+        let failure = error.kind();
+        let rejection = Rejection::unauthentic(error, provider.0.refusal);
         if let Some(refusals) = self.refusals() {
             let undiagnosed = if hints.is_some() {
                 Diagnosed::NotYet

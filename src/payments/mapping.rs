@@ -213,10 +213,8 @@ impl Mappings {
     }
 
     pub(crate) fn get(&self, scope: &Scope) -> Option<Result<Arc<Mapping>, String>> {
-        let (by_account, account) = (
-            self.0.get(scope.provider())?,
-            scope.account().unwrap_or_default().to_owned(),
-        );
+        let by_account = self.0.get(scope.provider())?;
+        let account = scope.account().unwrap_or_default().to_owned();
         let found = by_account
             .get(&Some(account))
             .or_else(|| by_account.get(&None))

@@ -195,11 +195,9 @@ impl PaymentState {
 
     pub(crate) fn totals(&self) -> Totals {
         let value = |amount: Option<Amount>| amount.map_or(Decimal::ZERO, |amount| amount.0);
-        let (paid, refunded, charged_back) = (
-            value(self.paid),
-            value(self.refunded),
-            value(self.charged_back),
-        );
+        let paid = value(self.paid);
+        let refunded = value(self.refunded);
+        let charged_back = value(self.charged_back);
         Totals {
             kind: self.kind,
             currency: self.currency,

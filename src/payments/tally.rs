@@ -335,10 +335,8 @@ impl Tally {
                     .max()
             });
         let (totals, times): (Vec<_>, Vec<_>) = newest.unzip();
-        let (total, time) = (
-            sum(totals.iter().copied().flatten()),
-            times.into_iter().max().flatten(),
-        );
+        let total = sum(totals.iter().copied().flatten());
+        let time = times.into_iter().max().flatten();
 
         // A refund that failed after the total was taken is still in it. If the times do not say,
         // it may be.

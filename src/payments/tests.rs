@@ -66,10 +66,8 @@ fn random_evidence(random: &mut Rng, kind: PaymentKind) -> Evidence {
         DisputeStage::Won,
         DisputeStage::Lost,
     ];
-    let (meaning, name) = (
-        random.choice(meanings).unwrap(),
-        random.choice(["", "x", "y"]),
-    );
+    let meaning = random.choice(meanings).unwrap();
+    let name = random.choice(["", "x", "y"]);
     let mut amount = || {
         random
             .choice([0, 20, 20, 30, 100, 100, 150, -5])

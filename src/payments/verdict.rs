@@ -359,17 +359,13 @@ mod tests {
 
     #[test]
     fn times_decide_and_else_the_course_of_one_thing() {
-        let (pending, paid) = (
-            refund("re_1", Meaning::InFlight, None),
-            refund("re_1", Meaning::Refunded, None),
-        );
+        let pending = refund("re_1", Meaning::InFlight, None);
+        let paid = refund("re_1", Meaning::Refunded, None);
         assert!(pending.precedes(&paid) && !paid.precedes(&pending));
         assert!(!refund("re_2", Meaning::InFlight, None).precedes(&paid));
 
-        let (failed, again) = (
-            refund("re_1", Meaning::Failed, Some(1)),
-            refund("re_1", Meaning::InFlight, Some(2)),
-        );
+        let failed = refund("re_1", Meaning::Failed, Some(1));
+        let again = refund("re_1", Meaning::InFlight, Some(2));
         assert!(failed.precedes(&again) && !again.precedes(&failed));
         assert!(again.with_rank(1).precedes(&failed.with_rank(2)));
     }

@@ -215,10 +215,8 @@ const STORIES: Stories = Stories {
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let currency = plot.money.currency();
-    let (whole, part) = (
-        units(plot.money, decimals(currency)?)?,
-        units(plot.refund, decimals(currency)?)?,
-    );
+    let whole = units(plot.money, decimals(currency)?)?;
+    let part = units(plot.refund, decimals(currency)?)?;
     let event = |step, name: &str, data: Value| {
         let id = plot.id("evt_", 10 + step);
         StoryEvent::from(

@@ -57,12 +57,10 @@ fn scheme() -> Scheme {
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let (event, id) = (
-        payload.text("/event"),
-        payload
-            .text("/data/reference")
-            .or_else(|| payload.text("/data/id")),
-    );
+    let event = payload.text("/event");
+    let id = payload
+        .text("/data/reference")
+        .or_else(|| payload.text("/data/id"));
     let identity = Identity::new()
         .with_event(event.clone())
         .with_subject("transaction", id.clone())

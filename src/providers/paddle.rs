@@ -229,10 +229,8 @@ const STORIES: Stories = Stories {
 };
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
-    let (whole, part) = (
-        plot.money.minor_units()?.to_string(),
-        plot.refund.minor_units()?.to_string(),
-    );
+    let whole = plot.money.minor_units()?.to_string();
+    let part = plot.refund.minor_units()?.to_string();
     let event = |step, name: &str, status: &str, mut data: Value| {
         data["status"] = status.into();
         data["currency_code"] = plot.money.currency().code().into();

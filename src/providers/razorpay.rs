@@ -166,10 +166,8 @@ fn reports(payload: &Payload) -> Vec<Report> {
 }
 
 fn charge(payment: Entity<'_>) -> Report {
-    let (status, event) = (
-        payment.text("status"),
-        payment.payload.text("/event").unwrap_or_default(),
-    );
+    let status = payment.text("status");
+    let event = payment.payload.text("/event").unwrap_or_default();
     let meaning = match status.as_deref().or_else(|| event.strip_prefix("payment.")) {
         Some("created") => Meaning::InFlight,
         Some("authorized") => Meaning::Held,

@@ -209,10 +209,8 @@ const STORIES: Stories = Stories {
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let money = |units: i64| json!({"amount": units, "currency": plot.money.currency()});
-    let (whole, part) = (
-        money(plot.money.minor_units()?),
-        money(plot.refund.minor_units()?),
-    );
+    let whole = money(plot.money.minor_units()?);
+    let part = money(plot.refund.minor_units()?);
     let event = |step, kind: &str, change: &str, mut object: Value| {
         object["created_at"] = json!(plot.time(0));
         object["updated_at"] = json!(plot.time(step));

@@ -190,10 +190,8 @@ impl Root {
         if !has(leaf, rule.leaf) || !has(intermediate, rule.intermediate) {
             return Err(untrusted("lack the provider's extensions"));
         }
-        let (leaf_der, intermediates) = (
-            CertificateDer::from(&leaf[..]),
-            [CertificateDer::from(&intermediate[..])],
-        );
+        let leaf_der = CertificateDer::from(&leaf[..]);
+        let intermediates = [CertificateDer::from(&intermediate[..])];
         let time =
             UnixTime::since_unix_epoch(Duration::from_secs(at.as_second().try_into().unwrap_or(0)));
         let algorithms: Vec<_> = LINKS

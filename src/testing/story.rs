@@ -130,11 +130,9 @@ impl Telling {
     /// Fails if the provider has no events for this story, or if they cannot express the amount or
     /// its currency.
     pub fn drafts(self) -> Result<Vec<Draft>, DraftError> {
-        let (sender, story, name) = (
-            &self.sender,
-            self.story,
-            self.sender.provider.scope().provider(),
-        );
+        let sender = &self.sender;
+        let story = self.story;
+        let name = self.sender.provider.scope().provider();
         let unmapped = || {
             DraftError(format!(
                 "{name} has no stories, since its payments have not been mapped"

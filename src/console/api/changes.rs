@@ -220,10 +220,8 @@ pub(super) async fn erase(
     cx: Context,
     (customer, scope, acting, as_of): (Customer, InScope, Acting, AsOf),
 ) -> Result<Acted<Erasure>> {
-    let (filter, act) = (
-        scope.resolve(&cx).await?.events(),
-        acting.begin_as_of(&cx, as_of).await?,
-    );
+    let filter = scope.resolve(&cx).await?.events();
+    let act = acting.begin_as_of(&cx, as_of).await?;
     let erased = act
         .operator
         .erase_customer(&customer.texts.0, &filter)
@@ -235,11 +233,9 @@ pub(super) async fn release(
     cx: Context,
     (event, of, acting): (OfEvent, OfLookalike, Acting),
 ) -> Result<Acted<Outcome>> {
-    let (event, id, act) = (
-        cx.event(event.id.0.into()).await?.id(),
-        of.lookalike.0.into(),
-        acting.begin(&cx),
-    );
+    let event = cx.event(event.id.0.into()).await?.id();
+    let id = of.lookalike.0.into();
+    let act = acting.begin(&cx);
     let is_new = act.operator.release(event, id).await? != Enqueued::Duplicate;
     let lookalikes = cx.inbox().lookalikes(event).await?;
     act.gives(Outcome::released(
@@ -259,10 +255,8 @@ pub(super) async fn reverify(
     if how.all_accounts && cx.confinement().is_some() {
         return Err(Fault::confined().in_field("all_accounts"));
     }
-    let (chosen, act) = (
-        whose.resolve(&cx).await?,
-        acting.begin_as_of(&cx, as_of).await?,
-    );
+    let chosen = whose.resolve(&cx).await?;
+    let act = acting.begin_as_of(&cx, as_of).await?;
     let is_tried =
         |scope: &&_| chosen.covers(scope) && (!how.all_accounts || scope.account().is_none());
     let scopes: Vec<_> = cx.settings.providers.keys().filter(is_tried).collect();

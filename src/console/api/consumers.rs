@@ -87,10 +87,8 @@ pub(super) async fn pauses(
     cx: Context,
     (whose, for_whom, which, paging): (Whose, ForWhom, WhichPauses, Paging),
 ) -> Result<List<PauseInForce>> {
-    let (named, pauses) = (
-        exact_pause(&cx, whose, for_whom)?,
-        cx.pauses(&known(&cx, 1).await?).await?,
-    );
+    let named = exact_pause(&cx, whose, for_whom)?;
+    let pauses = cx.pauses(&known(&cx, 1).await?).await?;
     let chosen = pauses.iter().filter(|pause| {
         if which.exact {
             **pause == named
@@ -109,10 +107,8 @@ pub(super) async fn pause(
     cx: Context,
     (whose, for_whom, acting): (Whose, ForWhom, Acting),
 ) -> Result<Acted<Outcome>> {
-    let (pause, act) = (
-        resolved_pause(&cx, whose, for_whom).await?,
-        acting.begin(&cx),
-    );
+    let pause = resolved_pause(&cx, whose, for_whom).await?;
+    let act = acting.begin(&cx);
     if let Some(name) = pause
         .only_consumer()
         .filter(|name| !name.is_empty() && cx.confinement().is_some())
@@ -134,14 +130,12 @@ pub(super) async fn resume(
     // A pause can outlive the names in it.
     let given = exact_pause(&cx, whose.clone(), for_whom.clone())?;
     let is_exact = cx.confinement().is_some() || cx.inbox().pauses().await?.contains(&given);
-    let (pause, act) = (
-        if is_exact {
-            given
-        } else {
-            resolved_pause(&cx, whose, for_whom).await?
-        },
-        acting.begin(&cx),
-    );
+    let pause = if is_exact {
+        given
+    } else {
+        resolved_pause(&cx, whose, for_whom).await?
+    };
+    let act = acting.begin(&cx);
     let has_changed = act.operator.resume(&pause).await?;
     act.gives(has_changed)
 }

@@ -52,13 +52,11 @@ async fn search(cx: &Context, listing: Listing) -> Result<List<Record, i64>> {
 }
 
 pub(super) async fn list(cx: Context, listing: Listing) -> Result<List<Masked<Event>, i64>> {
-    let (
-        List {
-            data: records,
-            next,
-        },
-        mut data,
-    ) = (search(&cx, listing).await?, Vec::new());
+    let List {
+        data: records,
+        next,
+    } = search(&cx, listing).await?;
+    let mut data = Vec::new();
     for record in &records {
         data.push(Masked::new(
             &cx,

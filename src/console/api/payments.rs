@@ -183,12 +183,11 @@ pub(super) async fn list(
         .by(text(which.id), PaymentFilter::id)
         .by(text(of.reference), PaymentFilter::reference)
         .by(paging.before.as_ref().map(|id| id.0), PaymentFilter::before);
-    let (page, mut data) = (
-        cx.inbox()
-            .search_payments(&filter, paging.limit(), SEARCH_TIME)
-            .await?,
-        Vec::new(),
-    );
+    let page = cx
+        .inbox()
+        .search_payments(&filter, paging.limit(), SEARCH_TIME)
+        .await?;
+    let mut data = Vec::new();
     for payment in page.payments() {
         data.push(Masked::new(
             &cx,
@@ -262,10 +261,8 @@ pub(super) async fn comparisons(
     (whose, paging): (InScope, Paging),
 ) -> Result<List<Masked<Comparison>>> {
     let (chosen, all) = (whose.resolve(&cx).await?, cx.inbox().comparisons().await?);
-    let (disclosure, chosen) = (
-        Disclosure::of_comparisons(&cx),
-        all.iter().filter(|stored| chosen.covers(stored.scope())),
-    );
+    let disclosure = Disclosure::of_comparisons(&cx);
+    let chosen = all.iter().filter(|stored| chosen.covers(stored.scope()));
     Ok(paging.page(chosen.map(|stored| Masked::new(&cx, &disclosure, stored.into()))))
 }
 

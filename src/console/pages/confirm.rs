@@ -83,10 +83,8 @@ async fn eligible(
     for filter in selection.jobs() {
         let mut filter = filter.failing();
         loop {
-            let (room, time) = (
-                MAX_JOBS - jobs.len(),
-                (SEARCH_TIME * 2).saturating_sub(started.elapsed()),
-            );
+            let room = MAX_JOBS - jobs.len();
+            let time = (SEARCH_TIME * 2).saturating_sub(started.elapsed());
             if room == 0 || time.is_zero() {
                 return Ok((jobs, false));
             }

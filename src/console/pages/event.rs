@@ -58,11 +58,9 @@ pub(in crate::console) async fn show(cx: &Context, id: EventId) -> Result<Respon
             released_as: lookalike.released_as(),
             differences: disclosure.differences(lookalike),
         });
-    let (lookalikes, body, holds) = (
-        lookalikes.collect(),
-        disclosure.view(),
-        Holds::of(cx, &jobs).await?,
-    );
+    let lookalikes = lookalikes.collect();
+    let body = disclosure.view();
+    let holds = Holds::of(cx, &jobs).await?;
     let reports = inbox
         .event_reports(std::slice::from_ref(&record))
         .await?

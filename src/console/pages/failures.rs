@@ -47,10 +47,8 @@ struct Group {
 
 pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
     cx.refuse_unknown_names()?;
-    let (filter, mut all) = (
-        selection::failed_within(cx, cx.scoped()?, ["since", "until"])?,
-        Vec::new(),
-    );
+    let filter = selection::failed_within(cx, cx.scoped()?, ["since", "until"])?;
+    let mut all = Vec::new();
     let (deadline, mut has_timed_out) = (Instant::now() + GROUPING_TIME, false);
     for consumer in cx
         .names

@@ -30,10 +30,8 @@ struct Page<'a> {
 }
 
 pub(in crate::console) async fn show(cx: &Context) -> Result<Response, Problem> {
-    let (concerns, mut consumers) = (
-        cx.inbox().concerns(&cx.visible()).await?,
-        cx.consumers().await?,
-    );
+    let concerns = cx.inbox().concerns(&cx.visible()).await?;
+    let mut consumers = cx.consumers().await?;
     consumers.retain(|consumer| COUNTED_STATES.iter().any(|&state| consumer.jobs(state) > 0));
     let chart = Chart::load(cx).await?;
     let providers = health::by_provider(cx, &cx.inbox().accounts(&cx.visible()).await?, &concerns);

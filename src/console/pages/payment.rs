@@ -168,10 +168,8 @@ async fn acceptance(cx: &Context, history: &PaymentHistory) -> Result<Option<Acc
 
 async fn watches(cx: &Context, history: &PaymentHistory) -> Result<Vec<Watch>, Problem> {
     let (state, mut watches) = (history.state(), Vec::new());
-    let (scope, number) = (
-        state.scope(),
-        history.stored().map(|stored| stored.id().to_string()),
-    );
+    let scope = state.scope();
+    let number = history.stored().map(|stored| stored.id().to_string());
     let filter = Filter::new()
         .provider(scope.provider())
         .environment(scope.environment());

@@ -218,10 +218,8 @@ async fn list(cx: &Context) -> Result<Found, Problem> {
         page.payments()
             .iter()
             .for_each(|stored| found.totals.add(stored.state()));
-        let (room, time) = (
-            most - found.totals.count.value,
-            time.saturating_sub(started.elapsed()),
-        );
+        let room = most - found.totals.count.value;
+        let time = time.saturating_sub(started.elapsed());
         found.totals.count.is_capped = page.next().is_some();
         let Some(next) = page.next().filter(|_| room > 0 && !time.is_zero()) else {
             return Ok(found);
@@ -236,12 +234,11 @@ async fn list(cx: &Context) -> Result<Found, Problem> {
 
 /// Finds payments by a reference, an id or a number, and through the events that have such a name.
 async fn search(cx: &Context, text: &str) -> Result<Found, Problem> {
-    let (own, mut stored) = (
-        cx.confinement()
-            .into_iter()
-            .fold(PaymentFilter::new(), PaymentFilter::account),
-        Vec::new(),
-    );
+    let own = cx
+        .confinement()
+        .into_iter()
+        .fold(PaymentFilter::new(), PaymentFilter::account);
+    let mut stored = Vec::new();
     for filter in [own.clone().reference(text), own.id(text)] {
         stored.extend(cx.inbox().payments(&filter, PAGE_SIZE + 1).await?);
     }
@@ -330,10 +327,8 @@ impl Found {
                 .iter()
                 .enumerate()
             {
-                let (steps, state) = (
-                    history.steps().iter().map(PaymentStep::event_id),
-                    history.state(),
-                );
+                let steps = history.steps().iter().map(PaymentStep::event_id);
+                let state = history.state();
                 covered.extend(steps.clone());
                 match history.stored() {
                     Some(stored) if known.insert(stored.id()) => {

@@ -114,10 +114,8 @@ impl Uptake {
         let unfinished = jobs.iter().copied().filter(|job| !has_succeeded(job));
         let obstacle =
             unfinished.min_by_key(|job| (badge(payment, [*job]).map(|badge| badge.tone), job.id()));
-        let (done, all) = (
-            jobs.iter().filter(|job| has_succeeded(job)).count(),
-            plural(jobs.len() as u64, noun),
-        );
+        let done = jobs.iter().filter(|job| has_succeeded(job)).count();
+        let all = plural(jobs.len() as u64, noun);
         let text = match obstacle {
             None => {
                 let last = jobs.iter().filter_map(|job| job.finished_at()).max();

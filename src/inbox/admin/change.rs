@@ -204,10 +204,8 @@ impl Operator {
         } else {
             ActionKind::Retry
         };
-        let (mut total, mut action) = (
-            Changed::default(),
-            self.begin_action(kind).for_consumer(consumer.name()),
-        );
+        let mut total = Changed::default();
+        let mut action = self.begin_action(kind).for_consumer(consumer.name());
         let mut scan = self
             .scan(&filter.clone().consumer(consumer.as_str()))
             .await?;
@@ -412,13 +410,11 @@ impl JobChange {
         }
         if self == Self::RetryIncludingDone {
             tx.run(keep_successes(consumer, allowed)).await?;
-            let (done, taker) = (
-                tx.all(take_results(consumer, allowed)).await?,
-                Taker {
-                    consumer,
-                    destination: None,
-                },
-            );
+            let done = tx.all(take_results(consumer, allowed)).await?;
+            let taker = Taker {
+                consumer,
+                destination: None,
+            };
             let again = batch
                 .iter()
                 .filter(|found| done.iter().any(|job| job.event_id == found.event.id));

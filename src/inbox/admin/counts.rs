@@ -84,10 +84,8 @@ impl Inbox {
     ) -> Result<Vec<Count>, Error> {
         filter.check_is_of_scope_and_time("counts")?;
         self.flush().await;
-        let (account, provider) = (
-            TextOrAny(filter.account.clone()),
-            filter.provider.as_deref().map(text),
-        );
+        let account = TextOrAny(filter.account.clone());
+        let provider = filter.provider.as_deref().map(text);
         let (since, until, consumer) = (filter.start(), filter.end(), filter.consumer.as_ref());
         self.db()
             .browse(counts(
@@ -172,10 +170,8 @@ rows! {
 
 /// Reads words that are in turn an activity and an amount.
 fn recent_counts(row: &Row) -> Result<HashMap<Activity, u64>, Error> {
-    let (counts, mut recent) = (
-        row.get::<Option<String>>("counts")?.unwrap_or_default(),
-        HashMap::new(),
-    );
+    let counts = row.get::<Option<String>>("counts")?.unwrap_or_default();
+    let mut recent = HashMap::new();
     let mut words = counts.split(' ');
     while let Some((activity, amount)) = words.next().zip(words.next()) {
         if let Some((activity, amount)) = Activity::from_label(activity).zip(amount.parse().ok()) {

@@ -317,11 +317,9 @@ impl Operator {
         filter: &Filter,
         erased: &mut Erased,
     ) -> Result<(), Error> {
-        let (db, mut after, mut action) = (
-            self.inbox.db(),
-            RefusalId::from(0),
-            self.begin_action(ActionKind::Redact),
-        );
+        let db = self.inbox.db();
+        let mut after = RefusalId::from(0);
+        let mut action = self.begin_action(ActionKind::Redact);
         self.inbox.flush().await;
         loop {
             let rows = db
@@ -376,8 +374,8 @@ impl Operator {
             for batch in batches(&scan.step().await?) {
                 let texts = texts(self.inbox.db(), batch).await?;
                 for Found { event, .. } in batch {
-                    let (identity, find) =
-                        (&event.identity, |text: Option<&str>| sought.find(text?));
+                    let identity = &event.identity;
+                    let find = |text: Option<&str>| sought.find(text?);
                     let in_texts = texts
                         .get(&event.id)
                         .into_iter()
@@ -403,13 +401,12 @@ impl Operator {
         candidates: Vec<EventId>,
         erased: &mut Erased,
     ) -> Result<Vec<EventId>, Error> {
-        let (overlooked, mut events) = (
-            self.inbox
-                .db()
-                .browse(overlooked_among(&candidates))
-                .await?,
-            Vec::new(),
-        );
+        let overlooked = self
+            .inbox
+            .db()
+            .browse(overlooked_among(&candidates))
+            .await?;
+        let mut events = Vec::new();
         let sort = |event: &StoredEvent, in_data, in_id| {
             let place = || format!("event {}", event.id);
             match erased.sort(place, Some(event.id), in_data, in_id) {
@@ -443,11 +440,9 @@ impl Operator {
 
     /// Clears the actions on these events, or else all, and returns how many held the text.
     async fn erase_notes(&self, sought: &Sought, events: Option<&[EventId]>) -> Result<u64, Error> {
-        let (db, mut found, mut after) = (
-            self.inbox.db(),
-            BTreeMap::new(),
-            events.is_none().then_some(0),
-        );
+        let db = self.inbox.db();
+        let mut found = BTreeMap::new();
+        let mut after = events.is_none().then_some(0);
         let mut look_at = |notes: Vec<Note>| {
             for Note { id, reason, target } in notes {
                 let new = [&reason, &target].map(|text| cleared(sought, text.clone()));

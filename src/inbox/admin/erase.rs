@@ -79,10 +79,8 @@ impl Erasure {
         core: &Core,
         batch: &[Found],
     ) -> Result<[Vec<EventId>; 2], Error> {
-        let (routing, concerned) = (
-            core.router.current(tx).await?,
-            self.concerns(tx, batch).await?,
-        );
+        let routing = core.router.current(tx).await?;
+        let concerned = self.concerns(tx, batch).await?;
         let unfinished = tx.all(with_unfinished_jobs(&concerned)).await?;
         let is_needed = |Found { event, jobs }: &Found| {
             // Only a request to erase overrides the wait for a provider's first consumer.
@@ -286,17 +284,13 @@ impl Sweep {
             .await?
             .checked_sub(self.span.min(CENTURY))
             .unwrap_or(Timestamp::MIN);
-        let (erasure, resume) = (
-            (self.erasure)(cutoff),
-            self.resume.filter(|(_, until)| started < *until),
-        );
+        let erasure = (self.erasure)(cutoff);
+        let resume = self.resume.filter(|(_, until)| started < *until);
         let filter = Filter::new()
             .since(resume.map_or(Timestamp::MIN, |(from, _)| from))
             .until(cutoff);
-        let (mut scan, mut reading) = (
-            Scan::new(db, &filter, ScanOrder::OldestFirst, BATCH).await?,
-            Duration::ZERO,
-        );
+        let mut scan = Scan::new(db, &filter, ScanOrder::OldestFirst, BATCH).await?;
+        let mut reading = Duration::ZERO;
         while !scan.is_over() {
             let (step_started, mut events) = (Instant::now(), scan.step().await?);
             let mut tx = db.begin(Purpose::Read).await?;

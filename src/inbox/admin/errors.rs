@@ -142,10 +142,8 @@ impl Inbox {
                     .flat_map(|found| found.records(&filter)),
             );
         }
-        let (is_complete, mut groups) = (
-            failures.len() <= limit,
-            HashMap::<String, ErrorGroup>::new(),
-        );
+        let is_complete = failures.len() <= limit;
+        let mut groups = HashMap::<String, ErrorGroup>::new();
         let pattern = |job: &Record| {
             ErrorGroupId::pattern_of(job.last_error().unwrap_or_default(), job.last_answer())
         };

@@ -219,11 +219,9 @@ impl Scan {
             }
             None => job_index.unwrap_or_else(|| event_index(filter)),
         };
-        let (db, filter, step) = (
-            db.clone(),
-            filter.clone(),
-            first_step.clamp(SHORTEST_STEP, LONGEST_STEP),
-        );
+        let db = db.clone();
+        let filter = filter.clone();
+        let step = first_step.clamp(SHORTEST_STEP, LONGEST_STEP);
         Ok(Self {
             db,
             filter,
@@ -537,10 +535,8 @@ pub(super) async fn texts(
     db: &Db,
     batch: &[Found],
 ) -> Result<HashMap<EventId, Vec<Payload>>, Error> {
-    let (ids, mut all) = (
-        Vec::from_iter(batch.iter().map(|found| found.event.id)),
-        HashMap::<_, Vec<_>>::new(),
-    );
+    let ids = Vec::from_iter(batch.iter().map(|found| found.event.id));
+    let mut all = HashMap::<_, Vec<_>>::new();
     for Texts {
         event_id,
         payload,

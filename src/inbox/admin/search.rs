@@ -286,10 +286,8 @@ impl Inbox {
     /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn history(&self, event: EventId) -> Result<History, Error> {
         let mut tx = self.db().begin(Purpose::Read).await?;
-        let (attempts, actions) = (
-            tx.all(attempts(event)).await?,
-            tx.all(actions_on(event)).await?,
-        );
+        let attempts = tx.all(attempts(event)).await?;
+        let actions = tx.all(actions_on(event)).await?;
         let (duplicates, last_duplicate_at) = tx.one(duplicates(event)).await?;
         tx.commit().await.map(|()| History {
             attempts,

@@ -77,10 +77,8 @@ impl Sought {
                 (if is_joined { then } else { next }).is_some_and(is_part_of_word)
             };
             text.match_indices(sought.as_str()).map(move |(start, _)| {
-                let (mut before, mut after) = (
-                    text[..start].chars().rev(),
-                    text[start + sought.len()..].chars(),
-                );
+                let mut before = text[..start].chars().rev();
+                let mut after = text[start + sought.len()..].chars();
                 let is_part = goes_on(".-_+'", before.next(), before.next())
                     || goes_on(".-", after.next(), after.next());
                 if is_part {

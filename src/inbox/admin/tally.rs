@@ -183,10 +183,8 @@ async fn write(
     accounts: &mut Vec<(Scope, AccountTally)>,
 ) -> Result<(), Error> {
     while !accounts.is_empty() {
-        let (started, rest) = (
-            Instant::now(),
-            accounts.len().saturating_sub(ACCOUNTS_PER_TRANSACTION),
-        );
+        let started = Instant::now();
+        let rest = accounts.len().saturating_sub(ACCOUNTS_PER_TRANSACTION);
         let mut tx = db.begin(Purpose::Write).await?;
         // Replicas write the same rows in different orders, and would deadlock.
         tx.lock(database.lock_number(b"counts")).await?;

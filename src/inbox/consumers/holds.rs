@@ -65,14 +65,10 @@ impl Inbox {
     /// [`Database`](crate::inbox::ErrorKind::Database) or
     /// [`Timeout`](crate::inbox::ErrorKind::Timeout) if the database fails.
     pub async fn holds(&self, records: &[Record]) -> Result<Vec<Vec<Hold>>, Error> {
-        let (mut tx, mut all) = (
-            self.db().begin(Purpose::Read).await?,
-            vec![Vec::new(); records.len()],
-        );
-        let (routing, consumers) = (
-            self.0.router.current(&mut tx).await?,
-            tx.all(consumers(tx.now())).await?,
-        );
+        let mut tx = self.db().begin(Purpose::Read).await?;
+        let mut all = vec![Vec::new(); records.len()];
+        let routing = self.0.router.current(&mut tx).await?;
+        let consumers = tx.all(consumers(tx.now())).await?;
         for (record, holds) in records.iter().zip(&mut all) {
             let Some(job) = record
                 .job

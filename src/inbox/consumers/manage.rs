@@ -160,10 +160,8 @@ impl Inbox {
         let (mut tx, mut all) = (self.db().begin(Purpose::Read).await?, Vec::new());
         let routing = self.0.router.current(&mut tx).await?;
         for row in tx.all(consumers(tx.now())).await? {
-            let (queues, mut backlog) = (
-                row.name.queues(filter.account.as_deref()),
-                Backlog::default(),
-            );
+            let queues = row.name.queues(filter.account.as_deref());
+            let mut backlog = Backlog::default();
             for count in tx
                 .all(count_queues(queues.start, queues.end, max_jobs.max(1)))
                 .await?
@@ -299,11 +297,10 @@ impl Operator {
             consumer: &consumer,
             destination: None,
         };
-        let (mut total, mut action) = (
-            Changed::default(),
-            self.begin_action(ActionKind::Replay)
-                .for_consumer(consumer.name()),
-        );
+        let mut total = Changed::default();
+        let mut action = self
+            .begin_action(ActionKind::Replay)
+            .for_consumer(consumer.name());
         let mut scan = self
             .scan(&Filter {
                 consumer: None,

@@ -136,10 +136,8 @@ fn find(what: &str, known: &BTreeSet<String>, typed: &str) -> Result<String, Err
             .replace('_', "-")
             .to_lowercase()
     };
-    let (sought, known) = (
-        folded(typed),
-        Vec::from_iter(known.iter().filter(|name| !name.is_empty())),
-    );
+    let sought = folded(typed);
+    let known = Vec::from_iter(known.iter().filter(|name| !name.is_empty()));
     let list = |names: &[&String]| {
         Vec::from_iter(names.iter().map(|name| Escaped(name).to_string())).join(", ")
     };

@@ -543,9 +543,8 @@ pub(super) mod tests {
                 .map(|taker| taker.consumer.as_str())
                 .collect::<Vec<_>>()
         };
-        let (acme, named) = (Scope::new("acme"), |name| {
-            Identity::new().with_event(Some(name))
-        });
+        let acme = Scope::new("acme");
+        let named = |name| Identity::new().with_event(Some(name));
         assert_eq!(takers(acme.clone(), named("paid")), ["all"]);
         assert_eq!(
             takers(acme.clone().with_account("m1"), Identity::new()),

@@ -128,10 +128,8 @@ impl Change {
                 && known.iter().all(|old| old.subscription.provider.is_some());
             if known.is_empty() || is_default && is_new_to_others {
                 let since = interest.since.or(is_default.then_some(Timestamp::MIN));
-                let (starts_at, behind_since) = (
-                    since.filter(|since| *since > now),
-                    since.filter(|since| *since <= now),
-                );
+                let starts_at = since.filter(|since| *since > now);
+                let behind_since = since.filter(|since| *since <= now);
                 self.added
                     .push(Stored::new(wanted.clone(), starts_at, behind_since));
                 // The providers that it has handled keep rows of their own, which the catch-up
@@ -280,10 +278,8 @@ mod tests {
 
     #[test]
     fn a_handler_leaves_other_providers_alone_and_a_destination_does_not() {
-        let (other, wanted) = (
-            [subscription("c", Some("other"), &["*"])],
-            subscription("c", Some("acme"), &["*"]),
-        );
+        let other = [subscription("c", Some("other"), &["*"])];
+        let wanted = subscription("c", Some("acme"), &["*"]);
         assert!(replacing(&other, wanted.clone()).1.is_empty());
         assert_eq!(
             replacing(

@@ -143,10 +143,8 @@ impl Subscriber {
     }
 
     pub(crate) async fn keep_up(&self) {
-        let (defence, warning) = (
-            Throttle::new(DEFEND_EVERY),
-            Throttle::new(Duration::from_mins(1)),
-        );
+        let defence = Throttle::new(DEFEND_EVERY);
+        let warning = Throttle::new(Duration::from_mins(1));
         let mut contested_since = HashMap::new();
         loop {
             sleep(CHECK_EVERY).await;
@@ -253,10 +251,8 @@ impl Subscriber {
             let row = |subscription| Stored::new(subscription, starts_at, None);
             own.extend(interest.subscriptions.iter().cloned().map(row));
         }
-        let (own, since) = (
-            Routing::new(0, own, Vec::new()),
-            workers.iter().map(|held| held.in_force).min(),
-        );
+        let own = Routing::new(0, own, Vec::new());
+        let since = workers.iter().map(|held| held.in_force).min();
         let takers = |Found { event, .. }: &Found| {
             own.takers(
                 &event.scope,
@@ -398,10 +394,8 @@ async fn give_missing_jobs<'a>(
     filter: &Filter,
     takers: impl Fn(&Found) -> Vec<Taker<'a>>,
 ) -> Result<(), Error> {
-    let (mut scan, mut has_given) = (
-        Scan::new(&core.db, filter, ScanOrder::OldestFirst, BATCH).await?,
-        false,
-    );
+    let mut scan = Scan::new(&core.db, filter, ScanOrder::OldestFirst, BATCH).await?;
+    let mut has_given = false;
     while !scan.is_over() {
         let mut jobs = Vec::new();
         for found in scan.step().await? {

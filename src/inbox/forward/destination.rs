@@ -222,14 +222,10 @@ impl Worker {
     /// ```
     pub fn forward(self, destination: Destination) -> Self {
         // The request must time out before the job does, and leave time to store a pause.
-        let (timeout, fingerprint) = (
-            destination.timeout + 2 * PATIENCE,
-            destination.transport.fingerprint(),
-        );
-        let (inbox, consumer) = (
-            self.inbox.clone(),
-            self.settings.consumer.as_str().to_owned(),
-        );
+        let timeout = destination.timeout + 2 * PATIENCE;
+        let fingerprint = destination.transport.fingerprint();
+        let inbox = self.inbox.clone();
+        let consumer = self.settings.consumer.as_str().to_owned();
         let forwarder = Arc::new(Forwarder {
             inbox,
             consumer,

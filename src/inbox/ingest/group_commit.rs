@@ -384,13 +384,11 @@ impl GroupCommit {
     /// A commit that has begun gets the whole timeout, even if its senders give up: their retries
     /// are then duplicates.
     async fn commit(&mut self, tx: Tx, batch: &[Pending]) -> Result<Vec<Inserted>, Error> {
-        let (started, events) = (
-            Instant::now(),
-            batch
-                .iter()
-                .map(|pending| &pending.event)
-                .collect::<Vec<_>>(),
-        );
+        let started = Instant::now();
+        let events = batch
+            .iter()
+            .map(|pending| &pending.event)
+            .collect::<Vec<_>>();
         let outcomes = within(self.timeout, self.core.commit_events(tx, &events)).await;
         let limit = self.load.batch_events.load(Relaxed);
         match &outcomes {

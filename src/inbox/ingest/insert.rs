@@ -125,8 +125,10 @@ impl Core {
         outcomes: &[Inserted],
     ) -> Result<NewJobs, Error> {
         let (routing, now) = (self.router.current(tx).await?, tx.now());
-        let (mut jobs, mut unwatched, mut overlooked, mut causes) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut jobs = Vec::new();
+        let mut unwatched = Vec::new();
+        let mut overlooked = Vec::new();
+        let mut causes = Vec::new();
         for (
             event @ NewEvent {
                 scope,
@@ -143,10 +145,8 @@ impl Core {
             let Inserted::Stored(event_id) = *outcome else {
                 continue;
             };
-            let (mut takers, size) = (
-                routing.takers(scope, identity, *origin, now),
-                payload.body().len() as u64,
-            );
+            let mut takers = routing.takers(scope, identity, *origin, now);
+            let size = payload.body().len() as u64;
             takers.extend(addressees.iter().map(|(consumer, destination)| Taker {
                 consumer,
                 destination: *destination,

@@ -233,10 +233,8 @@ impl Operator {
             return Ok(Enqueued::Stored(event));
         }
 
-        let (scope, original_key) = (
-            original.scope().clone(),
-            original.event_key().map(|key| *key.as_bytes()),
-        );
+        let scope = original.scope().clone();
+        let original_key = original.event_key().map(|key| *key.as_bytes());
         let key = EventKey::derive(
             &scope,
             "look-alike",

@@ -51,10 +51,8 @@ impl NewEvent {
     /// An event from the application. If `identity` names no key, the key is the hash of the body.
     pub fn new(scope: Scope, payload: Payload, identity: Identity) -> Self {
         let content_hash = || Sha256::digest(payload.body()).into();
-        let (key, correction) = (
-            identity.key(&scope, content_hash),
-            Correction::of(&identity, &scope, content_hash),
-        );
+        let key = identity.key(&scope, content_hash);
+        let correction = Correction::of(&identity, &scope, content_hash);
         let second_key = identity.second_key(&scope);
         Self {
             scope,

@@ -156,10 +156,8 @@ impl EventDetails {
     /// [`Database`](inbox::ErrorKind::Database) or [`Timeout`](inbox::ErrorKind::Timeout) if the
     /// database fails.
     pub async fn load(inbox: &Inbox, record: &Record) -> Result<Self, Error> {
-        let (payload, lookalikes) = (
-            inbox.payload(record.id()).await?,
-            inbox.lookalikes(record.id()).await?,
-        );
+        let payload = inbox.payload(record.id()).await?;
+        let lookalikes = inbox.lookalikes(record.id()).await?;
         Self::load_rest(inbox, record, payload.as_ref(), &lookalikes).await
     }
 
@@ -169,10 +167,8 @@ impl EventDetails {
         payload: Option<&Payload>,
         lookalikes: &[inbox::Lookalike],
     ) -> Result<Self, Error> {
-        let (jobs, history) = (
-            inbox.jobs(record.id()).await?,
-            inbox.history(record.id()).await?,
-        );
+        let jobs = inbox.jobs(record.id()).await?;
+        let history = inbox.history(record.id()).await?;
         let attempts = history
             .attempts()
             .iter()
@@ -243,10 +239,8 @@ impl From<&Record> for Job {
 
 impl From<Option<&Payload>> for Body {
     fn from(payload: Option<&Payload>) -> Self {
-        let (headers, body) = (
-            payload.into_iter().flat_map(Payload::headers),
-            payload.map(Payload::body),
-        );
+        let headers = payload.into_iter().flat_map(Payload::headers);
+        let body = payload.map(Payload::body);
         Self {
             headers: headers
                 .map(|(name, value)| (name.to_string(), lossy(value.as_bytes())))

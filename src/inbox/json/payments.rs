@@ -117,10 +117,8 @@ impl PaymentDetails {
     /// [`Database`](inbox::ErrorKind::Database) or [`Timeout`](inbox::ErrorKind::Timeout) if the
     /// database fails.
     pub async fn load(inbox: &Inbox, payment: &StoredPayment) -> Result<Self, Error> {
-        let (reports, changes) = (
-            inbox.payment_reports(payment.id()).await?,
-            inbox.payment_changes(payment.id()).await?,
-        );
+        let reports = inbox.payment_reports(payment.id()).await?;
+        let changes = inbox.payment_changes(payment.id()).await?;
         Ok(Self {
             payment: payment.into(),
             reports: reports.iter().map(Report::from).collect(),

@@ -303,10 +303,8 @@ impl Batch {
                 .order
                 .filter(|name| self.orders.get(name).is_some_and(Order::is_redacted));
             let possible = payment.possible_orders().into_iter().chain(redacted);
-            let (found, evidence) = (
-                possible.filter_map(|name| Some((&self.orders.get(&name)?.expected, name))),
-                payment.evidence(),
-            );
+            let found = possible.filter_map(|name| Some((&self.orders.get(&name)?.expected, name)));
+            let evidence = payment.evidence();
             let found = found.filter(|(expected, _)| expected.admits(&evidence));
             let found: Vec<_> = found
                 .map(|(expected, name)| (expected.rank(), name))

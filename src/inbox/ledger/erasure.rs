@@ -25,11 +25,9 @@ impl Operator {
         filter: &Filter,
         erased: &mut Erased,
     ) -> Result<Vec<EventId>, Error> {
-        let (db, mut after, mut action) = (
-            self.inbox.db(),
-            PaymentId(0),
-            self.begin_action(ActionKind::Redact),
-        );
+        let db = self.inbox.db();
+        let mut after = PaymentId(0);
+        let mut action = self.begin_action(ActionKind::Redact);
         for (expected, _) in db
             .browse(new_expectations(usize::MAX))
             .await?
@@ -53,11 +51,9 @@ impl Operator {
             after = last.id;
             let ids: Vec<_> = rows.iter().map(|row| row.id).collect();
             let names: Vec<_> = rows.iter().filter_map(|row| row.expected_name).collect();
-            let (mut reports, mut orders, mut found) = (
-                HashMap::<_, Vec<Evidence>>::new(),
-                HashMap::new(),
-                Vec::new(),
-            );
+            let mut reports = HashMap::<_, Vec<Evidence>>::new();
+            let mut orders = HashMap::new();
+            let mut found = Vec::new();
             for row in db.browse(reports_of_payments(&ids)).await? {
                 reports
                     .entry(row.payment_id)
@@ -91,13 +87,11 @@ impl Operator {
                 let ids = reports()
                     .map(|report| report.id())
                     .chain([state.id(), expected(KnownBy::Id)]);
-                let (in_reference, in_id) = (
-                    references
-                        .flatten()
-                        .filter_map(|text| sought.find(text))
-                        .max(),
-                    ids.flatten().filter_map(|text| sought.find(text)).max(),
-                );
+                let in_reference = references
+                    .flatten()
+                    .filter_map(|text| sought.find(text))
+                    .max();
+                let in_id = ids.flatten().filter_map(|text| sought.find(text)).max();
                 if erased.sort(|| format!("payment {}", row.id), None, in_reference, in_id) {
                     found.push(row.id);
                 }

@@ -102,10 +102,8 @@ impl Operator {
     /// such payments.
     pub async fn expect(&self, expected: Expected) -> Result<(), Error> {
         checked(&expected)?;
-        let (scope, (routing, _)) = (
-            &expected.scope,
-            self.inbox.0.router.read(self.inbox.db()).await?,
-        );
+        let scope = &expected.scope;
+        let (routing, _) = self.inbox.0.router.read(self.inbox.db()).await?;
         if routing.takers_of_changes(scope).is_empty() {
             let advice = "so nothing would meet this or find it overdue; add one, such as a destination with `payments = true`";
             return Err(Error::new(
@@ -126,10 +124,8 @@ impl Operator {
             KnownBy::Id => filter.id(expected.name.as_str()),
             KnownBy::Reference => filter.reference(expected.name.as_str()),
         };
-        let (payments, now) = (
-            self.inbox.payments(&filter, BATCH).await?,
-            self.inbox.now().await?,
-        );
+        let payments = self.inbox.payments(&filter, BATCH).await?;
+        let now = self.inbox.now().await?;
         let is_changed = |payment: &&StoredPayment| {
             let is_due = |within: Duration| {
                 payment

@@ -161,10 +161,8 @@ impl Inbox {
         let mut relatives = Relatives::new(scope.clone());
         relatives.add(self, Vec::from_iter(names)).await?;
         // The others are of further payments with the same reference.
-        let (mut events, ids) = (
-            relatives.events.clone(),
-            Vec::from_iter(relatives.events.into_keys()),
-        );
+        let mut events = relatives.events.clone();
+        let ids = Vec::from_iter(relatives.events.into_keys());
         self.db()
             .browse(reports_of_events(&ids))
             .await?
@@ -312,10 +310,8 @@ impl Inbox {
                 missing_setting: missing_setting.clone(),
                 is_complete: relatives.is_complete && evidence.len() <= MAX_REPORTS,
             };
-            let (is_short, history) = (
-                evidence.len() <= MAX_REPORTS,
-                history.with_steps(own.clone(), events),
-            );
+            let is_short = evidence.len() <= MAX_REPORTS;
+            let history = history.with_steps(own.clone(), events);
             Some(
                 if is_short {
                     history.with_movements(None)
@@ -366,10 +362,8 @@ impl PaymentHistory {
         mut events: BTreeMap<EventId, Record>,
     ) -> Self {
         for event_id in BTreeSet::from_iter(reports.keys().chain(events.keys()).copied()) {
-            let (record, reports) = (
-                events.remove(&event_id),
-                reports.remove(&event_id).unwrap_or_default(),
-            );
+            let record = events.remove(&event_id);
+            let reports = reports.remove(&event_id).unwrap_or_default();
             let received_at = record
                 .as_ref()
                 .map(Record::received_at)

@@ -366,10 +366,8 @@ impl Inbox {
 
     /// A payment's reports, in the order of their events.
     pub async fn payment_reports(&self, id: PaymentId) -> Result<Vec<StoredReport>, Error> {
-        let (mut rows, mut reports) = (
-            self.db().browse(reports_of_payments(&[id])).await?,
-            Vec::new(),
-        );
+        let mut rows = self.db().browse(reports_of_payments(&[id])).await?;
+        let mut reports = Vec::new();
         rows.sort_unstable_by_key(|row| (row.event_id, row.item));
         for row in rows {
             let evidence: Evidence = from_json(&row.evidence, "report")?;
@@ -390,10 +388,8 @@ impl Inbox {
         let filter = Filter::new()
             .subject(id.subject().id())
             .origin(Origin::Change);
-        let (mut scan, mut changes) = (
-            Scan::new(self.db(), &filter, ScanOrder::OldestFirst, BATCH).await?,
-            Vec::new(),
-        );
+        let mut scan = Scan::new(self.db(), &filter, ScanOrder::OldestFirst, BATCH).await?;
+        let mut changes = Vec::new();
         while !scan.is_over() {
             for found in scan.step().await? {
                 let body = self

@@ -164,10 +164,8 @@ impl Operator {
         }
         let mut action = self.begin_action(ActionKind::RebuildPayments);
         for readings in in_whole_payments(corrections) {
-            let (started, events) = (
-                Instant::now(),
-                Vec::from_iter(readings.iter().map(|reading| reading.event)),
-            );
+            let started = Instant::now();
+            let events = Vec::from_iter(readings.iter().map(|reading| reading.event));
             let mut tx = self.begin_mending().await?;
             let update = Update::new(
                 &mut tx,

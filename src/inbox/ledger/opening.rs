@@ -57,10 +57,8 @@ impl Openings {
             .iter()
             .flat_map(|payment| &payment.entries)
             .map(Entry::fact);
-        let (events, mut found) = (
-            Vec::from_iter(events.filter(|event| Some(*event) <= last)),
-            Self::default(),
-        );
+        let events = Vec::from_iter(events.filter(|event| Some(*event) <= last));
+        let mut found = Self::default();
         for row in tx.all(openings(&events)).await? {
             if takeovers.iter().any(|start| start.consumer == row.consumer) {
                 found.0.entry(row.event_id).or_default().push(row);
@@ -245,13 +243,11 @@ pub(super) async fn recall_erased(
         .await?,
     );
     for event in tx.all(events_by_id(&Vec::from_iter(ids))).await? {
-        let (identity, subject) = (
-            &event.identity,
-            event
-                .identity
-                .subject()
-                .map(|subject| subject.id().to_owned()),
-        );
+        let identity = &event.identity;
+        let subject = event
+            .identity
+            .subject()
+            .map(|subject| subject.id().to_owned());
         let found = subject.and_then(|subject| by_subject.get(&(event.scope.clone(), subject)));
         let Some((index, link)) = found.filter(|_| event.origin != Origin::Change) else {
             continue;

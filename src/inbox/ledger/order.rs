@@ -57,10 +57,8 @@ pub(super) fn encode(expected: &Expected, fulfilled_by: BTreeSet<String>) -> Str
         within,
         connected_account,
     } = expected.clone();
-    let (provider, account) = (
-        scope.provider().to_owned(),
-        scope.account().unwrap_or_default().to_owned(),
-    );
+    let provider = scope.provider().to_owned();
+    let account = scope.account().unwrap_or_default().to_owned();
     let environment = scope.environment();
     to_json(&Stored {
         provider,

@@ -292,10 +292,8 @@ impl Inbox {
     /// `None` if the payment has become part of another, or nothing is in doubt any more.
     pub(crate) async fn question(&self, payment: PaymentId) -> Result<Option<Question>, Error> {
         let mut tx = self.db().begin(Purpose::Read).await?;
-        let (row, reports) = (
-            tx.all(payments_by_id(&[payment])).await?.pop(),
-            tx.all(reports_of_payments(&[payment])).await?,
-        );
+        let row = tx.all(payments_by_id(&[payment])).await?.pop();
+        let reports = tx.all(reports_of_payments(&[payment])).await?;
         tx.commit().await?;
         let Some(row) = row else { return Ok(None) };
         let evidence = reports.iter().map(|row| from_json(&row.evidence, "report"));

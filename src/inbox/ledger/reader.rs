@@ -46,10 +46,8 @@ impl Readings {
     /// Lets readings gather after a commit that has loaded a payment with many reports, since the
     /// next may do so again.
     async fn gather(&self, last: &LastCommit) {
-        let (was_wasteful, was_large) = (
-            last.reports > WASTEFUL * last.added,
-            last.reports > last.added + READ_AT_ONCE,
-        );
+        let was_wasteful = last.reports > WASTEFUL * last.added;
+        let was_large = last.reports > last.added + READ_AT_ONCE;
         let mut gathered = 0;
         while last.ended.elapsed() < last.took * REST_AFTER_WASTE && self.len() < READ_AT_ONCE {
             let are_more_coming = self.len() > gathered;
@@ -74,10 +72,8 @@ impl Readings {
         replies
             .into_iter()
             .for_each(|reply| drop(reply.send(result.clone().map(drop))));
-        let (took, reports) = (
-            started.elapsed().min(LONGEST_COUNTED),
-            result.unwrap_or_default(),
-        );
+        let took = started.elapsed().min(LONGEST_COUNTED);
+        let reports = result.unwrap_or_default();
         LastCommit {
             ended: Instant::now(),
             took,

@@ -39,10 +39,8 @@ pub(crate) async fn redact(
 
 /// The same for these payments. Call it under [`LOCK`].
 pub(super) async fn redact_payments(tx: &mut Tx, ids: &[PaymentId]) -> Result<Vec<EventId>, Error> {
-    let (mut payments, mut reports) = (
-        tx.all(payments_by_id(ids)).await?,
-        tx.all(reports_of_payments(ids)).await?,
-    );
+    let mut payments = tx.all(payments_by_id(ids)).await?;
+    let mut reports = tx.all(reports_of_payments(ids)).await?;
     let (mut namespaces, mut names) = (HashMap::new(), Vec::new());
     for row in &mut payments {
         let mut state: PaymentState = from_json(&row.state, "payment")?;

@@ -85,15 +85,13 @@ impl Inbox {
 }
 
 pub(super) async fn commit(mut tx: Tx, inbox: &Inbox, update: Update) -> Result<(), Error> {
-    let (
-        Update {
-            batch,
-            states,
-            changes,
-            questions,
-        },
-        now,
-    ) = (update, tx.now());
+    let Update {
+        batch,
+        states,
+        changes,
+        questions,
+    } = update;
+    let now = tx.now();
     let mut last = tx.all(last_payment()).await?.pop().map_or(0, |id| id.0);
     let mut next_id = || {
         last = last.saturating_add(1);
@@ -217,12 +215,10 @@ async fn save_reports_and_names(
         for entry in &payment.entries {
             names.extend(entry.names.iter().map(|name| (*name, id)));
             if entry.is_new || entry.stored_in != Some(id) {
-                let (event_id, item, original_id, evidence) = (
-                    entry.event,
-                    entry.item,
-                    entry.original,
-                    to_json(&entry.evidence),
-                );
+                let event_id = entry.event;
+                let item = entry.item;
+                let original_id = entry.original;
+                let evidence = to_json(&entry.evidence);
                 reports.push(ReportRow {
                     event_id,
                     item,

@@ -53,10 +53,8 @@ pub(super) async fn check(
     workers: &[&Worker],
 ) -> Result<Vec<(Consumer, Start)>, Error> {
     let db = inbox.db();
-    let (known, has_events) = (
-        db.read(starts()).await?,
-        !db.read(last_event_id()).await?.is_empty(),
-    );
+    let known = db.read(starts()).await?;
+    let has_events = !db.read(last_event_id()).await?.is_empty();
     let mut new = Vec::new();
     for worker in workers {
         let (consumer, start) = (&worker.settings.consumer, &worker.start);
@@ -172,11 +170,9 @@ impl StartRow {
         let (Some(predecessor), Stage::Started) = (&self.predecessor, self.stage) else {
             return Ok(None);
         };
-        let (wanted, mapped, reader) = (
-            worker.interest()?.subscriptions,
-            worker.mapped_providers(),
-            Feed::reader(),
-        );
+        let wanted = worker.interest()?.subscriptions;
+        let mapped = worker.mapped_providers();
+        let reader = Feed::reader();
         let has = |consumer, scope: &Scope| {
             routing
                 .subscriptions_of(consumer)

@@ -222,10 +222,8 @@ impl Update {
                 continue;
             }
             let position = payment.positions.of(view.taker.consumer);
-            let (movements, fulfils) = (
-                difference(&view.owed, &position.booked),
-                fulfilling == Some(view.payment),
-            );
+            let movements = difference(&view.owed, &position.booked);
+            let fulfils = fulfilling == Some(view.payment);
             let has_changed =
                 std::mem::replace(&mut position.seen, fingerprint(json)) != position.seen;
             // A refund whose charge is unknown waits, and so does an order for which nothing has

@@ -38,10 +38,8 @@ statements! {
 }
 
 pub(super) async fn keep_up(inbox: &Inbox) {
-    let (warning, clearing) = (
-        Throttle::new(Duration::from_mins(1)),
-        Throttle::new(Duration::from_mins(1)),
-    );
+    let warning = Throttle::new(Duration::from_mins(1));
+    let clearing = Throttle::new(Duration::from_mins(1));
     loop {
         let round = async {
             catch_up(inbox).await?;
@@ -122,10 +120,8 @@ async fn sweep(inbox: &Inbox, id: i64, subscription: &Subscription) -> Result<bo
     };
     let (rows, mut payments) = (tx.all(payments_after(after, BATCH)).await?, Vec::new());
     for row in &rows {
-        let (state, positions) = (
-            from_json::<PaymentState>(&row.state, "payment")?,
-            from_json::<Positions>(&row.positions, "payment")?,
-        );
+        let state = from_json::<PaymentState>(&row.state, "payment")?;
+        let positions = from_json::<Positions>(&row.positions, "payment")?;
         let is_owed = match positions.get(&subscription.consumer) {
             Some(own) => own.seen != fingerprint(&row.state),
             None => row.is_shown,

@@ -133,9 +133,9 @@ impl Polling {
 
 async fn answers(poller: AnyPoller, question: &Question) -> Result<Vec<NewEvent>, PollError> {
     let mut answers = contained(POLL_TIMEOUT, poller.confirm(question.clone())).await??;
-    let (scope, in_its_environment) = (question.scope(), |answer: &NewEvent| {
-        answer.scope.environment() == question.scope().environment()
-    });
+    let scope = question.scope();
+    let in_its_environment =
+        |answer: &NewEvent| answer.scope.environment() == question.scope().environment();
     // A test payment is not the real one that was asked about.
     answers.retain(in_its_environment);
     if answers.iter().any(|answer| answer.scope != *scope) {

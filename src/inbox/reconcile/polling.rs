@@ -162,10 +162,8 @@ impl Polling {
     /// Brings a batch of watches in line with the events. Gives the database's time, or `None` if
     /// more is left to do.
     async fn catch_up(&self) -> Result<Option<Timestamp>, Error> {
-        let (kind, mut tx) = (
-            &self.kind,
-            self.reconciler.inbox.0.begin_locked(LOCK).await?,
-        );
+        let kind = &self.kind;
+        let mut tx = self.reconciler.inbox.0.begin_locked(LOCK).await?;
         let (unwatched, now) = (tx.all(take_unwatched(kind, BATCH)).await?, tx.now());
         let (events, mut heard) = (tx.all(events_by_id(&unwatched)).await?, BTreeMap::new());
         for event in &events {
@@ -305,9 +303,7 @@ pub(super) async fn contained<T: Send + 'static>(
 }
 
 fn poll_span(watch: &Watch) -> Span {
-    let (provider, subject) = (
-        Escaped(watch.scope().provider()),
-        Escaped(watch.subject().id()),
-    );
+    let provider = Escaped(watch.scope().provider());
+    let subject = Escaped(watch.subject().id());
     tracing::info_span!(parent: None, "webhook.poll", %provider, account = telemetry::account(watch.scope()), %subject, polls = watch.polls())
 }

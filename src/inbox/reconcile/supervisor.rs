@@ -163,10 +163,8 @@ impl Supervisor {
     }
 
     async fn find_work(&self) -> Result<Vec<WatchKind>, Error> {
-        let (mut tx, mut kinds) = (
-            self.reconciler.inbox.db().begin(Purpose::Read).await?,
-            Vec::new(),
-        );
+        let mut tx = self.reconciler.inbox.db().begin(Purpose::Read).await?;
+        let mut kinds = Vec::new();
         let providers = self
             .polled
             .iter()

@@ -308,11 +308,9 @@ impl Inbox {
             ..filter.clone()
         }
         .check_is_of_scope_and_time("apart from their subject, watches")?;
-        let (since, until, subject) = (
-            filter.start(),
-            filter.end(),
-            filter.subject.as_deref().map(text),
-        );
+        let since = filter.start();
+        let until = filter.end();
+        let subject = filter.subject.as_deref().map(text);
         self.db()
             .report(|now| {
                 list_watches(

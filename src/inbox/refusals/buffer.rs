@@ -198,10 +198,8 @@ impl Buffer {
 
     pub(super) fn note_authentic(&self, scope: &Scope, client_ip: Option<IpAddr>) {
         let source = SourceNetwork::of(client_ip);
-        let (sender, mut state) = (
-            self.hasher.hash_one((scope.provider(), source)),
-            lock(&self.state),
-        );
+        let sender = self.hasher.hash_one((scope.provider(), source));
+        let mut state = lock(&self.state);
         if state
             .proven
             .get(&sender)

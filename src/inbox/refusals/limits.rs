@@ -201,10 +201,8 @@ impl Usage {
         let Some((_, held)) = self.holders.get_mut(holder) else {
             return;
         };
-        let (account, source) = (
-            self.accounts.entry(holder.scope.clone()),
-            self.sources.entry(holder.source),
-        );
+        let account = self.accounts.entry(holder.scope.clone());
+        let source = self.sources.entry(holder.source);
         for used in [
             held,
             account.or_default(),

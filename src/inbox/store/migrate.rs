@@ -246,10 +246,8 @@ async fn apply(db: &Db) -> Result<(), Error> {
     let steps = installed.missing_steps(db.dialect());
     for (index, step) in steps.iter().enumerate() {
         if installed.version > 0 {
-            let (step, elapsed) = (
-                format!("{} of {}: {}", index + 1, steps.len(), step.title),
-                started.elapsed(),
-            );
+            let step = format!("{} of {}: {}", index + 1, steps.len(), step.title);
+            let elapsed = started.elapsed();
             tracing::info!(step, ?elapsed, "upgrading the inbox's tables");
         }
         tx.script(step.sql).await?;

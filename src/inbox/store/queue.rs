@@ -104,10 +104,8 @@ impl Queue {
             }
             is_escaped = !is_escaped && byte == b'\\';
         }
-        let ([consumer, account, provider], environment) = (
-            parts.as_array()?,
-            Environment::from_label(&self.0[start..])?,
-        );
+        let [consumer, account, provider] = parts.as_array()?;
+        let environment = Environment::from_label(&self.0[start..])?;
         Some((
             Consumer::named(consumer),
             Scope::new(provider)
@@ -128,10 +126,8 @@ mod tests {
             .into_iter()
             .flat_map(|one| accounts.map(|other| (one, other)))
         {
-            let (consumer, scope) = (
-                Consumer::named(consumer),
-                Scope::new(r"p\/q").with_account(account),
-            );
+            let consumer = Consumer::named(consumer);
+            let scope = Scope::new(r"p\/q").with_account(account);
             let queue = Queue::of(&consumer, &scope);
             assert_eq!(queue.parts(), Some((consumer.clone(), scope)));
             for other in ["", "ledger", "ledger.2"].map(Consumer::named) {

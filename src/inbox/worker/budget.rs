@@ -130,10 +130,8 @@ mod tests {
 
     #[test]
     fn destinations_that_hang_leave_room_for_another() {
-        let (budget, mut hung) = (
-            Budget::default(),
-            Vec::from_iter((0..70).map(|_| Vec::new())),
-        );
+        let budget = Budget::default();
+        let mut hung = Vec::from_iter((0..70).map(|_| Vec::new()));
         for _ in 0..16 {
             for own in &mut hung {
                 own.extend((budget.requests_for(own.len()) > 0).then(|| budget.requests.take(1)));

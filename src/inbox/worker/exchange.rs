@@ -217,10 +217,8 @@ pub(super) async fn run(
     wants: &[Want],
 ) -> Result<Exchanged, Error> {
     let mut tx = core.db.begin(Purpose::Exchange).await?;
-    let (unrecorded, found) = (
-        vec![None; ended.len()],
-        wants.iter().map(|_| Found::default()).collect(),
-    );
+    let unrecorded = vec![None; ended.len()];
+    let found = wants.iter().map(|_| Found::default()).collect();
     let mut exchanged = Exchanged {
         now: tx.now(),
         lease: columns::token(),

@@ -241,11 +241,9 @@ impl<T: serde::de::DeserializeOwned> Job<T> {
             payload,
             ..
         } = event;
-        let (id, received_at, body_size) = (
-            EventId::from(0),
-            Timestamp::now(),
-            Some(payload.body().len() as u64),
-        );
+        let id = EventId::from(0);
+        let received_at = Timestamp::now();
+        let body_size = Some(payload.body().len() as u64);
         let event = crate::inbox::record::StoredEvent {
             id,
             key,

@@ -271,14 +271,12 @@ impl Member {
     }
 
     fn free_slots(&self, budget: &Budget) -> usize {
-        let (limit, running) = (
-            if self.is_probing() {
-                1
-            } else {
-                self.worker.concurrency
-            },
-            self.gate.running.get(),
-        );
+        let limit = if self.is_probing() {
+            1
+        } else {
+            self.worker.concurrency
+        };
+        let running = self.gate.running.get();
         let requests = if self.worker.destination.is_some() {
             budget.requests_for(running)
         } else {
@@ -442,12 +440,10 @@ impl Member {
         if self.held.is_empty() {
             self.renew_at = Some(Instant::now() + worker.lease_time / 4);
         }
-        let (queue, scope, lease, claimed_at) = (
-            queue.clone(),
-            scope.clone(),
-            Arc::new(lease),
-            (now, Instant::now()),
-        );
+        let queue = queue.clone();
+        let scope = scope.clone();
+        let lease = Arc::new(lease);
+        let claimed_at = (now, Instant::now());
         let held = Held {
             leased: job,
             queue,
@@ -573,13 +569,12 @@ impl Member {
             |Loaded {
                  event, is_stale, ..
              }| {
-                let ((event, payload), attempts) = (
-                    event?,
-                    held.leased
-                        .attempts
-                        .try_into()
-                        .map_err(|_| Error::corrupt("count of attempts"))?,
-                );
+                let (event, payload) = event?;
+                let attempts = held
+                    .leased
+                    .attempts
+                    .try_into()
+                    .map_err(|_| Error::corrupt("count of attempts"))?;
                 let record = Record::running(event, self.worker.consumer.clone(), attempts);
                 Ok(Job {
                     event: (),
@@ -678,12 +673,10 @@ impl Member {
     }
 
     fn judge_destination(&self, held: &Held, forwarded: Box<Forwarded>) -> Verdict {
-        let (started, is_first_attempt) = (
-            held.started.unwrap_or_else(Instant::now),
-            held.leased.attempts == 1,
-        );
-        let (is_of_drain, &Forwarded { health, hold, .. }) =
-            (self.until == Until::Idle, &*forwarded);
+        let started = held.started.unwrap_or_else(Instant::now);
+        let is_first_attempt = held.leased.attempts == 1;
+        let is_of_drain = self.until == Until::Idle;
+        let &Forwarded { health, hold, .. } = &*forwarded;
         let request = Request {
             event: held.leased.event_id,
             started,
@@ -777,10 +770,8 @@ impl Member {
             return None;
         }
         let (held, Report { verdict, .. }) = (self.held.remove(&report.id)?, report);
-        let (_entered, has_completed) = (
-            held.span.enter(),
-            held.lease.completed.load(Ordering::Relaxed),
-        );
+        let _entered = held.span.enter();
+        let has_completed = held.lease.completed.load(Ordering::Relaxed);
         match unrecorded {
             None => self.log(&held.scope, &verdict),
             Some(_) if has_completed => {

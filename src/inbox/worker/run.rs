@@ -97,10 +97,8 @@ impl Worker {
         }
         let attempts = self.run_until_idle().await?;
         self.inbox.flush().await;
-        let (gauges, own) = (
-            &self.inbox.0.dispatcher.gauges,
-            [Arc::new(self.settings.clone())],
-        );
+        let gauges = &self.inbox.0.dispatcher.gauges;
+        let own = [Arc::new(self.settings.clone())];
         within(PATIENCE, gauges.update(self.inbox.db(), &own))
             .await
             .map(|()| attempts)

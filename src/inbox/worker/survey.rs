@@ -88,10 +88,8 @@ impl Survey {
             tx = db.begin(Purpose::Load).await?;
             next_due = tx.all(next_scheduled()).await?.pop();
         }
-        let (routing, mut heads) = (
-            router.current(&mut tx).await?,
-            tx.all(ready_queues()).await?,
-        );
+        let routing = router.current(&mut tx).await?;
+        let mut heads = tx.all(ready_queues()).await?;
         heads.sort_unstable_by_key(|head| head.position);
         let expired = tx.all(expired_leases(now)).await?;
         let next_due_in = next_due.map(|due| micros(due.saturating_sub(now.as_microsecond())));

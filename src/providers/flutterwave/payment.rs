@@ -82,10 +82,8 @@ payment_event!(Event);
 fn payout(transfer: &Transfer, meaning: Meaning) -> Report {
     let in_currency =
         |currency: &Option<String>| Money::from_major(transfer.amount, currency.as_ref()?);
-    let (sent, received) = (
-        in_currency(&transfer.source_currency),
-        in_currency(&transfer.destination_currency),
-    );
+    let sent = in_currency(&transfer.source_currency);
+    let received = in_currency(&transfer.destination_currency);
     Report::new(PaymentKind::Payout, meaning)
         .with_id(Some(&transfer.id))
         .with_reference(transfer.reference.as_ref())

@@ -87,10 +87,8 @@ fn scheme() -> Scheme {
 fn identify(payload: &Payload) -> Identity {
     let (official, guide) = (payload.text("/event"), payload.text("/eventType"));
     let name = official.as_deref().or(guide.as_deref()).unwrap_or_default();
-    let (code, time) = (
-        payload.text("/data/responseCode"),
-        payload.time("/timestamp"),
-    );
+    let code = payload.text("/data/responseCode");
+    let time = payload.time("/timestamp");
     let reference = ["/uuid", "/data/merchantReference", "/data/transactionRef"]
         .iter()
         .find_map(|at| payload.text(at));

@@ -140,10 +140,8 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     if plot.story != Story::Paid || plot.money.currency().exponent() != DECIMALS {
         return None;
     }
-    let (amount, code) = (
-        units(plot.money, DECIMALS)?,
-        format!("{:03}", currency.numeric()),
-    );
+    let amount = units(plot.money, DECIMALS)?;
+    let code = format!("{:03}", currency.numeric());
     let event = |name: &str, step, data: Value| {
         let time = plot.time(step).as_millisecond();
         json!({"event": name, "uuid": plot.reference, "timestamp": time, "data": data}).into()

@@ -169,10 +169,8 @@ fn reports(transaction: &Payload) -> Vec<Report> {
     };
     // Some wallets' statuses are in capitals.
     let status = status.to_ascii_lowercase();
-    let (meaning, id) = (
-        meaning(&status, transaction),
-        transaction.text("/transaction_id"),
-    );
+    let meaning = meaning(&status, transaction);
+    let id = transaction.text("/transaction_id");
     let currency = transaction.text("/currency").unwrap_or("IDR".into());
     let money = |object: &Payload, pointer| Money::from_major(object.decimal(pointer)?, &currency);
     let settled_at = in_jakarta(transaction, "/settlement_time");

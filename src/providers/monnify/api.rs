@@ -114,12 +114,10 @@ impl Client {
     /// Names the account number of the wallet that you pay out from. Without it, disbursements are
     /// not listed.
     pub fn wallet(self, account_number: &str) -> Self {
-        let (scope, api) = (
-            self.scope(),
-            Monnify {
-                wallet: Some(account_number.trim().to_owned()),
-            },
-        );
+        let scope = self.scope();
+        let api = Monnify {
+            wallet: Some(account_number.trim().to_owned()),
+        };
         Self::new(
             PRESET.name(),
             scope.environment(),

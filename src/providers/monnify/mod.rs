@@ -116,10 +116,8 @@ fn scheme() -> Scheme {
 }
 
 fn identify(payload: &Payload) -> Identity {
-    let (event, reference) = (
-        payload.text("/eventType"),
-        payload.text("/eventData/transactionReference"),
-    );
+    let event = payload.text("/eventType");
+    let reference = payload.text("/eventData/transactionReference");
     let identity = Identity::new()
         .with_event(event.clone())
         .with_reference(payload.text("/eventData/paymentReference"));

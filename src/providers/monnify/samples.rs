@@ -62,11 +62,9 @@ pub(super) const STORIES: Stories = Stories {
 };
 
 fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
-    let (id, amount, currency) = (
-        plot.id("MNFY|01|", 0),
-        major(plot.money),
-        plot.money.currency(),
-    );
+    let id = plot.id("MNFY|01|", 0);
+    let amount = major(plot.money);
+    let currency = plot.money.currency();
     let charge = json!({
         "transactionReference": id, "paymentReference": plot.reference, "paymentStatus": "PAID",
         "amountPaid": amount, "totalPayable": amount, "currency": currency,

@@ -142,10 +142,8 @@ impl ShortCode {
     ///
     /// If either is empty.
     pub fn new(number: &str, passkey: &str) -> Result<Self, ConfigError> {
-        let (number, passkey) = (
-            not_empty("short code", number.trim())?,
-            not_empty("passkey", passkey.trim())?,
-        );
+        let number = not_empty("short code", number.trim())?;
+        let passkey = not_empty("passkey", passkey.trim())?;
         Ok(Self {
             number: number.to_owned(),
             passkey: passkey.to_owned().into(),

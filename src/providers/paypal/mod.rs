@@ -265,10 +265,8 @@ fn reports(event: &Payload) -> Vec<Report> {
 
 /// Only the API's answers have refunds and disputes beside the capture.
 fn whole_capture(capture: &Payload, event: &Payload) -> Vec<Report> {
-    let (id, status) = (
-        capture.text("/id").unwrap_or_default(),
-        capture.text("/status").unwrap_or_default(),
-    );
+    let id = capture.text("/id").unwrap_or_default();
+    let status = capture.text("/status").unwrap_or_default();
     let disputes: Vec<_> = items(event, "/disputes")
         .iter()
         .map(|one| dispute(one, &id))

@@ -62,10 +62,8 @@ fn reports(payload: &Payload) -> Result<Vec<Report>, PayloadError> {
             .find_map(|name| payload.time(&format!("/data/{name}")))
     };
     let changed_at = time(["updated_at", "updatedAt"]);
-    let (reference, has_ended) = (
-        report.reference().map(str::to_owned),
-        report.meaning().ends_wait(),
-    );
+    let reference = report.reference().map(str::to_owned);
+    let has_ended = report.meaning().ends_wait();
     let report = match report.kind() {
         PaymentKind::Charge => report.with_time(time(["paid_at", "paidAt"])),
         PaymentKind::Payout => report

@@ -32,11 +32,9 @@ fn tell(plot: &Plot) -> Option<Vec<StoryEvent>> {
     let decimals = decimals(plot.money.currency());
     let (amount, refunded) = (units(plot.money, decimals)?, units(plot.refund, decimals)?);
     let currency = plot.money.currency().code().to_ascii_lowercase();
-    let (intent_id, charge_id, metadata) = (
-        plot.id("pi_", 0),
-        plot.id("ch_", 0),
-        json!({"order_id": plot.reference}),
-    );
+    let intent_id = plot.id("pi_", 0);
+    let charge_id = plot.id("ch_", 0);
+    let metadata = json!({"order_id": plot.reference});
 
     let intent = json!({
         "id": intent_id, "object": "payment_intent", "status": "succeeded", "amount": amount,

@@ -71,15 +71,13 @@ impl SigningKey {
                 _ => return Err("the key was made for another scheme".into()),
             },
         };
-        let (signer, mut request) = (
-            Signer {
-                scheme,
-                method,
-                key,
-                now,
-            },
-            Unsigned { head, body },
-        );
+        let signer = Signer {
+            scheme,
+            method,
+            key,
+            now,
+        };
+        let mut request = Unsigned { head, body };
         for name in scheme.locators().flat_map(Locator::header_names) {
             request.head.headers.remove(name);
         }

@@ -32,10 +32,8 @@ pub(crate) struct Backfill {
 
 impl Backfill {
     pub(crate) async fn run(self) -> Result {
-        let (span, client) = (
-            self.list.span()?,
-            self.list.client("the events are stored as the sandbox's")?,
-        );
+        let span = self.list.span()?;
+        let client = self.list.client("the events are stored as the sandbox's")?;
         let (inbox, mut findings) = (self.inbox().await?, Findings::new(Layout::Table));
         let backfill = client
             .backfill(&inbox, span)

@@ -62,14 +62,12 @@ impl ConsoleCommand {
         let listener = TcpListener::bind(&*addresses).await.blame(&flag)?;
         let address = listener.local_addr().map_err(Failure::failed)?;
         let interrupted = signals::interrupted().map_err(Failure::failed)?;
-        let (mut link, reader) = (
-            None,
-            if self.print_link {
-                Reader::Anyone
-            } else {
-                Reader::Terminal
-            },
-        );
+        let mut link = None;
+        let reader = if self.print_link {
+            Reader::Anyone
+        } else {
+            Reader::Terminal
+        };
         let access = match password {
             Some(access) => output::line(format_args!("http://{address}/")).map(|()| access)?,
             None => link.insert(ConsoleLink::publish(address, reader)?).access(),

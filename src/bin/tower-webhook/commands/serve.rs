@@ -85,11 +85,9 @@ impl Serve {
     }
 
     async fn serve(&self, plan: Plan) -> Result {
-        let (startup, files, readiness) = (
-            plan.startup.clone(),
-            OpenFiles::of_this_process(),
-            Readiness::new(),
-        );
+        let startup = plan.startup.clone();
+        let files = OpenFiles::of_this_process();
+        let readiness = Readiness::new();
         let hangups = signals::Hangups::new().map_err(Failure::failed)?;
         #[cfg_attr(not(unix), expect(unused_variables))]
         let (requester, requests) = mpsc::channel(1);
@@ -110,10 +108,8 @@ impl Serve {
                 settings,
                 listener.local_addr().map_err(Failure::failed)?,
             )?);
-            let (app, limits) = (
-                port.router(readiness.clone(), Exposition::install()?),
-                files.for_admin(self.limits),
-            );
+            let app = port.router(readiness.clone(), Exposition::install()?);
+            let limits = files.for_admin(self.limits);
             admin_server = Some(tokio::spawn(listener::serve(
                 listener,
                 app,

@@ -163,10 +163,8 @@ pub(crate) struct Token {
 pub(super) fn read_tokens(file: &File, tables: &[AdminToken]) -> Result<Vec<Token>> {
     let mut tokens: Vec<Token> = Vec::new();
     for table in tables {
-        let (token, location) = (
-            Token::new(file, table)?,
-            file.at("admin.token", &table.name),
-        );
+        let token = Token::new(file, table)?;
+        let location = file.at("admin.token", &table.name);
         if !token.secret.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(
                 "its key is sent in a header, so it can have only visible ASCII characters",

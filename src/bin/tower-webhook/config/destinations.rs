@@ -31,20 +31,16 @@ impl NamedDestination {
         sources: &Sources,
         mappings: &Mappings,
     ) -> Result<Self> {
-        let (name, location) = (
-            settings.name.get_ref().clone(),
-            file.at("destination.name", &settings.name),
-        );
+        let name = settings.name.get_ref().clone();
+        let location = file.at("destination.name", &settings.name);
         Worker::check_name(&name).blame(&location)?;
         if !earlier_names.insert(name.clone()) {
             return Err("an earlier destination has this name").blame(location);
         }
         check_bounds(file, &settings)?;
         let payments = PaymentsConsumer::new(file, &settings)?;
-        let (filter, destination) = (
-            EventFilter::new(file, &settings, sources)?,
-            destination(file, &settings)?,
-        );
+        let filter = EventFilter::new(file, &settings, sources)?;
+        let destination = destination(file, &settings)?;
         let mut doubts = filter.doubts(file, &settings, sources);
         if let Some(payments) = &payments {
             doubts.extend(payments.check_sources(&filter, sources, mappings)?);
@@ -66,12 +62,11 @@ impl NamedDestination {
     }
 
     pub(crate) fn worker(&self, inbox: &Inbox, idle_connections: usize) -> Worker {
-        let (settings, destination) = (
-            &self.settings,
-            self.destination
-                .clone()
-                .max_idle_connections(idle_connections),
-        );
+        let settings = &self.settings;
+        let destination = self
+            .destination
+            .clone()
+            .max_idle_connections(idle_connections);
         let worker = self.filter.apply(match &self.payments {
             Some(payments) => {
                 payments.apply(inbox.consumer(&self.name).forward_payments(destination))

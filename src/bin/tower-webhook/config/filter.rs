@@ -156,10 +156,8 @@ impl EventFilter {
                 );
             }
         }
-        let (providers, known) = (
-            Vec::from_iter(providers).join(" or "),
-            Vec::from_iter(samples),
-        );
+        let providers = Vec::from_iter(providers).join(" or ");
+        let known = Vec::from_iter(samples);
         let location = file.at("destination.events", patterns);
         let is_unknown = |pattern: &&String| {
             !known.is_empty()

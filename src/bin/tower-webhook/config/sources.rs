@@ -138,10 +138,8 @@ impl Source {
         mappings: &mut Mappings,
     ) -> Result<Self> {
         let source = table.get_ref();
-        let (path, path_location) = (
-            source.path.get_ref().clone(),
-            file.at("source.path", &source.path),
-        );
+        let path = source.path.get_ref().clone();
+        let path_location = file.at("source.path", &source.path);
         let is_path = path.starts_with('/') && path.is_ascii() && !path.contains(['{', '*']);
         if !is_path
             || !path

@@ -55,10 +55,8 @@ impl ControlSocket {
         if is_socket && UnixStream::connect(path).await.is_err_and(is_refused) {
             fs::remove_file(path).blame(flag(path))?;
         }
-        let (listener, socket) = (
-            UnixListener::bind(path).blame(flag(path))?,
-            Self(path.to_owned()),
-        );
+        let listener = UnixListener::bind(path).blame(flag(path))?;
+        let socket = Self(path.to_owned());
         fs::set_permissions(path, Permissions::from_mode(0o600)).blame(flag(path))?;
         tokio::spawn(async move {
             loop {

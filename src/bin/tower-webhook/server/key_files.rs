@@ -58,10 +58,8 @@ impl KeyFiles {
             if stamp == file.in_force && stamp == file.last_seen {
                 continue;
             }
-            let (old, new) = (
-                in_force.secret(path).unwrap_or_default(),
-                stamp.map(|_| Content::Key.read_file(path)),
-            );
+            let old = in_force.secret(path).unwrap_or_default();
+            let new = stamp.map(|_| Content::Key.read_file(path));
             if std::mem::replace(&mut file.last_seen, stamp) != stamp || Stamp::at(path) != stamp {
                 is_at_rest = false;
                 continue;

@@ -48,10 +48,8 @@ impl Readiness {
         if outcome.kind() == OutcomeKind::Accepted {
             self.0.stored_at.store(self.now(), Relaxed);
         } else if has_failed && self.stores_nothing() {
-            let (key, mut failures) = (
-                outcome.delivery().and_then(Delivery::event_key),
-                self.failures(),
-            );
+            let key = outcome.delivery().and_then(Delivery::event_key);
+            let mut failures = self.failures();
             failures.retain(|(other, _)| key.is_none() || *other != key);
             failures.insert(0, (key, self.now()));
             failures.truncate(FAILING_EVENTS);

@@ -94,10 +94,8 @@ impl Table {
             .layer(inbox.service())
         };
         let route = |source: &Source| {
-            let (layer, readiness) = (
-                WebhookLayer::new(source.provider.clone()),
-                readiness.clone(),
-            );
+            let layer = WebhookLayer::new(source.provider.clone());
+            let readiness = readiness.clone();
             let service = service(
                 layer
                     .accept_test_events()

@@ -41,10 +41,8 @@ impl Spool {
         mut stream: impl Write + Send + 'static,
         on_error: impl FnOnce(io::Error) + Send + 'static,
     ) -> Self {
-        let ((lines, waiting), counts) = (
-            mpsc::channel::<QueuedLine>(),
-            Arc::<SpoolCounters>::default(),
-        );
+        let (lines, waiting) = mpsc::channel::<QueuedLine>();
+        let counts = Arc::<SpoolCounters>::default();
         let spool = Self {
             lines,
             counts: counts.clone(),

@@ -167,10 +167,8 @@ impl Concern {
             .scope
             .as_ref()
             .map_or_else(|| "no known provider".to_owned(), Scope::to_string);
-        let (jobs, payments) = (
-            number("job is", "jobs are"),
-            number("payment is", "payments are"),
-        );
+        let jobs = number("job is", "jobs are");
+        let payments = number("payment is", "payments are");
         match (self.kind, &self.items) {
             (ConcernKind::Refusals, _) => format!(
                 "{} refused: {sender}",

@@ -137,10 +137,8 @@ impl Inspection<'_> {
     }
 
     async fn consumer(&mut self, consumer: &Consumer, signs: &Signs) -> Result<(), Error> {
-        let (queues, jobs) = (
-            consumer.queues(self.account),
-            self.filter().consumer(consumer.as_str()),
-        );
+        let queues = consumer.queues(self.account);
+        let jobs = self.filter().consumer(consumer.as_str());
         let (start, end) = (&queues.start, &queues.end);
         let stopped = [
             (ConcernKind::DeadJobs, JobState::Dead, signs.dead),

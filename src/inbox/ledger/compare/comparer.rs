@@ -415,13 +415,11 @@ impl<'a> Comparer<'a> {
                 .await?
                 .remove(&id)
                 .unwrap_or_default();
-            let (ours, theirs) = (
-                evidence.len(),
-                Theirs {
-                    kind: state.kind(),
-                    evidence,
-                },
-            );
+            let ours = evidence.len();
+            let theirs = Theirs {
+                kind: state.kind(),
+                evidence,
+            };
             let mut case = Case {
                 theirs,
                 is_listed: false,
@@ -458,10 +456,8 @@ impl<'a> Comparer<'a> {
             .iter()
             .flat_map(Evidence::links)
             .collect();
-        let (question, asked_at) = (
-            Question::new(stated, case.theirs.evidence.clone()),
-            self.inbox.db().now().await?,
-        );
+        let question = Question::new(stated, case.theirs.evidence.clone());
+        let asked_at = self.inbox.db().now().await?;
         let Some(mut answers) = self.questions.ask(&question).await else {
             return Ok(None);
         };

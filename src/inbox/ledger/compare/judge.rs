@@ -109,9 +109,8 @@ impl Pair {
         payment: Option<PaymentId>,
         reports: &[Evidence],
     ) -> Self {
-        let (state, has) = (theirs.state(scope, reports), |kind| {
-            theirs.has(|report| report.kind() == kind)
-        });
+        let state = theirs.state(scope, reports);
+        let has = |kind| theirs.has(|report| report.kind() == kind);
         let there = Side {
             refunded: state
                 .refunded()
@@ -364,11 +363,9 @@ mod tests {
         let evidence = |reports: &[Report], basis| {
             Vec::from_iter(reports.iter().map(|one| Evidence::new(one.clone(), basis)))
         };
-        let (scope, kind, ours) = (
-            Scope::new("acme"),
-            theirs[0].payment_kind(),
-            evidence(ours, basis),
-        );
+        let scope = Scope::new("acme");
+        let kind = theirs[0].payment_kind();
+        let ours = evidence(ours, basis);
         let theirs = Theirs {
             kind,
             evidence: evidence(theirs, Basis::Answer(jiff::Timestamp::UNIX_EPOCH)),
@@ -431,9 +428,8 @@ mod tests {
 
     #[test]
     fn refunds_are_compared_only_as_far_as_the_list_states_them() {
-        let (paid, total) = (charge(Settled), |total: i64| {
-            [charge(Settled).with_refunded_total(Some(total.into()))]
-        });
+        let paid = charge(Settled);
+        let total = |total: i64| [charge(Settled).with_refunded_total(Some(total.into()))];
         let ours = [paid.clone(), refund("r1")];
         assert_eq!(difference(&ours, &[charge(Settled)]), None);
         assert_eq!(difference(&ours, &total(30)), None);

@@ -80,13 +80,11 @@ impl ListedPayments {
         while batch.len() < BATCH
             && let Some(records) = self.groups.next_group()?
         {
-            let (mut theirs, mut answers) = (
-                Theirs {
-                    kind: PaymentKind::Charge,
-                    evidence: Vec::new(),
-                },
-                Vec::new(),
-            );
+            let mut theirs = Theirs {
+                kind: PaymentKind::Charge,
+                evidence: Vec::new(),
+            };
+            let mut answers = Vec::new();
             for record in records {
                 let (evidence, answer): (Evidence, Option<Answer>) =
                     serde_json::from_slice(&record)?;

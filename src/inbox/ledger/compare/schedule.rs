@@ -56,11 +56,9 @@ pub(crate) async fn compare_daily<Fut: Future<Output = Result<Comparison, String
     compare: impl Fn(Range<Timestamp>) -> Fut,
     shutdown: impl Future,
 ) {
-    let (lease, provider, account) = (
-        columns::token(),
-        Escaped(scope.provider()),
-        telemetry::account(scope),
-    );
+    let lease = columns::token();
+    let provider = Escaped(scope.provider());
+    let account = telemetry::account(scope);
     let work = async {
         let _reset = ResetGauges(scope);
         loop {
@@ -212,11 +210,9 @@ fn later(time: Timestamp, span: Duration) -> Timestamp {
 
 impl Run {
     fn log(&self, scope: &Scope) {
-        let (provider, account, since) = (
-            Escaped(scope.provider()),
-            telemetry::account(scope),
-            self.span.start,
-        );
+        let provider = Escaped(scope.provider());
+        let account = telemetry::account(scope);
+        let since = self.span.start;
         match &self.outcome {
             Ok(found) if found.agrees() => {
                 tracing::info!(%provider, account, %since, payments = found.compared, "the payments agree with the provider's");

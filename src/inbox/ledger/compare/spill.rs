@@ -160,8 +160,8 @@ impl SpillGroups {
             };
             if !self.ring_has(own, |place| place == other)? {
                 // Swapping two links makes one ring of two.
-                let ([after_own], [after_other]) =
-                    (self.records.numbers(own)?, self.records.numbers(other)?);
+                let [after_own] = self.records.numbers(own)?;
+                let [after_other] = self.records.numbers(other)?;
                 self.records.set_number(own, after_other)?;
                 self.records.set_number(other, after_own)?;
             }
@@ -221,11 +221,9 @@ mod tests {
 
     #[test]
     fn a_map_that_has_spilled_agrees_with_one_in_memory() {
-        let (mut random, mut map, mut model) = (
-            fastrand::Rng::with_seed(24),
-            SpillMap::new(),
-            HashMap::new(),
-        );
+        let mut random = fastrand::Rng::with_seed(24);
+        let mut map = SpillMap::new();
+        let mut model = HashMap::new();
         for value in 0..60_000 {
             let key = random.u32(..80_000).to_le_bytes();
             assert_eq!(map.insert(&key, value).unwrap(), model.insert(key, value));
@@ -236,11 +234,9 @@ mod tests {
 
     #[test]
     fn groups_that_have_spilled_agree_with_those_in_memory() {
-        let (mut random, mut spilled, mut model) = (
-            fastrand::Rng::with_seed(24),
-            SpillGroups::new(),
-            Groups::new(),
-        );
+        let mut random = fastrand::Rng::with_seed(24);
+        let mut spilled = SpillGroups::new();
+        let mut model = Groups::new();
         let record = |number: usize| format!("{number:0900}").into_bytes();
         for number in 0..3000 {
             let keys: Vec<_> = (0..random.u8(..4))

@@ -39,10 +39,8 @@ impl Pools {
         let options = self.dispatch.options().clone().max_connections(1);
         let pool =
             options.connect_lazy_with(PgConnectOptions::clone(&self.general.connect_options()));
-        let (mut listener, trial) = (
-            PgListener::connect_with(&pool).await?,
-            format!("webhook_trial_{}", token()),
-        );
+        let mut listener = PgListener::connect_with(&pool).await?;
+        let trial = format!("webhook_trial_{}", token());
         listener.eager_reconnect(false);
         listener.listen(&trial).await?;
         sqlx::query("SELECT pg_notify($1, '')")

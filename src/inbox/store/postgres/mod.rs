@@ -291,11 +291,9 @@ impl Server {
         let shown = |name: &Option<String>| {
             Escaped(&message(name.as_deref().unwrap_or_default())).to_string()
         };
-        let (first, own, found) = (
-            shown(&self.first_schema),
-            shown(&self.own_schema),
-            shown(&self.found_schema),
-        );
+        let first = shown(&self.first_schema);
+        let own = shown(&self.own_schema);
+        let found = shown(&self.found_schema);
         let problem = if !matches!(&*self.encoding, "UTF8" | "SQL_ASCII") {
             format!(
                 "the database's encoding is {}, and the inbox needs UTF8",

@@ -158,10 +158,8 @@ pub(super) async fn connect(url: &str, if_missing: IfMissing) -> Result<Pools, E
             pool.connect_lazy_with(options.clone())
         }
     };
-    let (general, dispatch) = (
-        reading(SqlitePoolOptions::new()),
-        reading(only_one(SqlitePoolOptions::new())),
-    );
+    let general = reading(SqlitePoolOptions::new());
+    let dispatch = reading(only_one(SqlitePoolOptions::new()));
     let (turn, background_turn) = Default::default();
     Ok(Pools {
         general,

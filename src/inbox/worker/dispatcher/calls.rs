@@ -106,10 +106,8 @@ impl Dispatcher {
         let (Some(entry), (event, _)) = (self.entries.get_mut(&id), report.id) else {
             return;
         };
-        let (next, worker) = (
-            entry.member.recorded(report, unrecorded),
-            &entry.member.worker,
-        );
+        let next = entry.member.recorded(report, unrecorded);
+        let worker = &entry.member.worker;
         if next.is_some() || unrecorded == Some(Unrecorded::Completed) {
             entry.last_busy = self.surveys.0;
         }
@@ -118,10 +116,8 @@ impl Dispatcher {
                 self.survey_at = self.survey_at.min(Instant::now() + pause.min(POLL * 20));
             }
             (Some(Next::Dead | Next::Parked), Some(hook)) => {
-                let (db, job) = (
-                    self.core.db.clone(),
-                    Filter::new().id(event).consumer(worker.consumer.as_str()),
-                );
+                let db = self.core.db.clone();
+                let job = Filter::new().id(event).consumer(worker.consumer.as_str());
                 self.call_for(
                     id,
                     async move { Scan::jobs(&db, &job).await },
@@ -214,11 +210,9 @@ impl Dispatcher {
             .is_probing()
             .then(|| member.rotation.take_turns(1, &HashSet::new()).pop())
             .flatten();
-        let (db, worker, probed) = (
-            self.core.db.clone(),
-            member.worker.clone(),
-            turn.map(|turn| turn.queue),
-        );
+        let db = self.core.db.clone();
+        let worker = member.worker.clone();
+        let probed = turn.map(|turn| turn.queue);
         *is_awaiting_allowance = true;
         let take = async move {
             Allowance::take(&db, &worker.consumer, worker.spacing, probed, room).await

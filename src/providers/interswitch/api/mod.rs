@@ -191,11 +191,9 @@ fn as_webhook(
             to_raw_value(&time.as_millisecond())?,
         );
     }
-    let (uuid, now, data) = (
-        to_raw_value(reference)?,
-        Timestamp::now().as_millisecond(),
-        to_raw_value(&data)?,
-    );
+    let uuid = to_raw_value(reference)?;
+    let now = Timestamp::now().as_millisecond();
+    let data = to_raw_value(&data)?;
     let envelope = format!(
         r#""event":"TRANSACTION.COMPLETED","uuid":{uuid},"timestamp":{now},"{REQUERY_MARK}":true"#
     );

@@ -94,10 +94,8 @@ impl Selection {
     }
 
     pub(super) async fn run(&self, change: Change, inbox: &Inbox, format: Format) -> Result {
-        let (mut operator, filter) = (
-            self.acting.operator(inbox),
-            self.filter.resolve(inbox).await?,
-        );
+        let mut operator = self.acting.operator(inbox);
+        let filter = self.filter.resolve(inbox).await?;
         if !change.is_of_jobs() && self.acting.asks_first() {
             // What comes or finishes while the question is open was not agreed to.
             let asked_at = inbox.now().await?;

@@ -179,11 +179,9 @@ impl Pauses {
             if !format.json {
                 return output::line(format_args!("paused {pause}"));
             }
-            let (provider, account, consumer) = (
-                pause.only_provider(),
-                pause.only_account(),
-                pause.only_consumer(),
-            );
+            let provider = pause.only_provider();
+            let account = pause.only_account();
+            let consumer = pause.only_consumer();
             output::json(&json!({"provider": provider, "account": account, "consumer": consumer}))
         })
     }

@@ -29,11 +29,9 @@ pub(super) struct Refusals {
 
 impl Refusals {
     pub(super) async fn run(&self, inbox: &Inbox, format: Format) -> Result {
-        let (refusals, filter, one_more) = (
-            inbox.refusals(),
-            self.filter.resolve(inbox).await?,
-            self.limit.saturating_add(1),
-        );
+        let refusals = inbox.refusals();
+        let filter = self.filter.resolve(inbox).await?;
+        let one_more = self.limit.saturating_add(1);
         let found = if self.summary {
             refusals.summary(&filter, one_more).await
         } else {
@@ -123,10 +121,8 @@ impl Reverify {
             &self.endpoint.options.endpoint(self.url.as_deref()),
             &secrets,
         )?;
-        let (operator, filter) = (
-            self.acting.operator(inbox),
-            inbox.resolve(self.filter.build()).await?,
-        );
+        let operator = self.acting.operator(inbox);
+        let filter = inbox.resolve(self.filter.build()).await?;
 
         let outcomes = with_progress(operator, async |operator| {
             self.reverify(operator, &provider, &filter).await

@@ -39,10 +39,8 @@ impl Watches {
         if let Some(subject) = &self.end {
             return self.end(subject, inbox, format).await;
         }
-        let (filter, one_more) = (
-            self.filter.resolve(inbox).await?,
-            self.limit.saturating_add(1),
-        );
+        let filter = self.filter.resolve(inbox).await?;
+        let one_more = self.limit.saturating_add(1);
         let watches = if self.abandoned {
             inbox.abandoned_watches(&filter, one_more).await
         } else {

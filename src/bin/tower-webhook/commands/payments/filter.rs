@@ -239,12 +239,11 @@ impl Named {
         {
             return Ok(vec![payment]);
         }
-        let (filter, mut found) = (
-            self.kind
-                .into_iter()
-                .fold(self.scope.payments()?, PaymentFilter::kind),
-            Vec::new(),
-        );
+        let filter = self
+            .kind
+            .into_iter()
+            .fold(self.scope.payments()?, PaymentFilter::kind);
+        let mut found = Vec::new();
         for name in [&self.name, self.name.trim()] {
             for filter in [filter.clone().id(name), filter.clone().reference(name)] {
                 for_each(inbox, &filter, |payment| {

@@ -32,10 +32,8 @@ impl Reconcile {
             (Some(_), true) => return Err("it contradicts --json").blame("--format"),
             (layout, false) => layout.unwrap_or(Layout::Table),
         };
-        let (span, client) = (
-            self.list.span()?,
-            self.list.client("the sandbox's payments are compared")?,
-        );
+        let span = self.list.span()?;
+        let client = self.list.client("the sandbox's payments are compared")?;
         if let Some(doubt) = doubt_about(inbox, &self.list.scope()).await? {
             output::note(format_args!(
                 "note: {doubt}, so every payment will be missing here; is --account right?"

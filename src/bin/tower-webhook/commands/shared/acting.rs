@@ -64,14 +64,12 @@ pub(crate) async fn with_progress<T>(
     operator: Operator,
     call: impl AsyncFnOnce(&Operator) -> T,
 ) -> T {
-    let (progress, period) = (
-        Progress::new(),
-        Duration::from_secs(if std::io::stderr().is_terminal() {
-            2
-        } else {
-            10
-        }),
-    );
+    let progress = Progress::new();
+    let period = Duration::from_secs(if std::io::stderr().is_terminal() {
+        2
+    } else {
+        10
+    });
     let operator = operator.progress(&progress);
     let mut call = Box::pin(call(&operator));
     loop {

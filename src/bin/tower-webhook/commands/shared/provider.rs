@@ -159,10 +159,8 @@ impl EndpointFlags {
         if secrets.keys.is_empty() && definition.needs_key() {
             return Err(no_key(definition));
         }
-        let (as_key, beside_key) = (
-            "--key-file or --key-env",
-            "--url-secret-file or --url-secret-env",
-        );
+        let as_key = "--key-file or --key-env";
+        let beside_key = "--url-secret-file or --url-secret-env";
         definition
             .missing_url_secret(&secrets, as_key, beside_key)
             .map_or(Ok(secrets), |lack| Err(Failure::usage(lack)))

@@ -18,10 +18,8 @@ use crate::failure::{Blame, Result};
 
 /// The scheme, unless the provider signs nothing, and what it signs.
 pub(super) fn read(file: &File, root: &Root) -> Result<(Option<Scheme>, Signed)> {
-    let (signature_type, location) = (
-        root.signature.get_ref().r#type,
-        file.at("signature", &root.signature),
-    );
+    let signature_type = root.signature.get_ref().r#type;
+    let location = file.at("signature", &root.signature);
     let signature = Signature::read(file, signature_type)?;
     refuse_unused_tables(file, root, signature_type)?;
     let Some(Signature {

@@ -191,10 +191,8 @@ impl Parameters {
                 "the PostgreSQL URL is not valid: write `#` as %23",
             ));
         }
-        let (mut settings, mut for_driver) = (
-            HashMap::new(),
-            form_urlencoded::Serializer::new(String::new()),
-        );
+        let mut settings = HashMap::new();
+        let mut for_driver = form_urlencoded::Serializer::new(String::new());
         // An unescaped `?` or `&` in a password turns the rest of it into parameters.
         let mut may_be_password = query.contains('@');
         for (index, (written, value)) in form_urlencoded::parse(query.as_bytes()).enumerate() {

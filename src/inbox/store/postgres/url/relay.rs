@@ -121,8 +121,8 @@ impl Route {
             Ok(server) => server,
             Err(error) => return client.write_all(&error_response(&error)).await,
         };
-        let ((from_client, mut to_client), (mut from_server, mut to_server)) =
-            (client.split(), tokio::io::split(server));
+        let (from_client, mut to_client) = client.split();
+        let (mut from_server, mut to_server) = tokio::io::split(server);
         let mut from_client = startup.as_slice().chain(from_client);
         // `copy_bidirectional` would wait for both ends, and a server that has vanished never
         // closes its own.

@@ -158,10 +158,8 @@ impl Trust {
 
 fn is_current_root(der: &CertificateDer<'_>) -> bool {
     Certificate::from_der(der).is_ok_and(|certificate| {
-        let (content, dates) = (
-            certificate.tbs_certificate(),
-            certificate.tbs_certificate().validity(),
-        );
+        let content = certificate.tbs_certificate();
+        let dates = certificate.tbs_certificate().validity();
         let period = dates.not_before.to_system_time()..=dates.not_after.to_system_time();
         content.issuer() == content.subject() && period.contains(&SystemTime::now())
     })
