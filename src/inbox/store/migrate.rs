@@ -61,6 +61,7 @@ statements! {
 
 /// Tells one inbox's database from another's.
 #[derive(Clone, PartialEq)]
+#[cfg_attr(test, derive(Default))]
 pub(crate) struct DatabaseId(Arc<str>);
 
 impl DatabaseId {

@@ -12,8 +12,10 @@ use crate::delivery::{Environment, PayloadError, Scope};
 use crate::inbox::consumers::{Feed, RetryOrder};
 use crate::inbox::failure::Retry;
 use crate::inbox::store::{Consumer, message};
-use crate::inbox::{AttemptOutcome, DestinationAnswer, Error, Job, JobError, Record};
-use crate::util::BoxFuture;
+use crate::inbox::{
+    Activity, AttemptOutcome, DestinationAnswer, Error, Job, JobError, Record, telemetry,
+};
+use crate::util::{BoxFuture, Escaped};
 
 pub(super) const NOT_COMMITTED: &str =
     "the handler called `complete_in`, but its transaction did not commit";
@@ -160,6 +162,45 @@ impl Verdict {
         error: None,
         answer: None,
     };
+
+    /// Logs the verdict once it is recorded, and returns what it counts as.
+    pub(super) fn log(&self, consumer: &Consumer, scope: &Scope) -> Option<Activity> {
+        let error = Escaped(self.error.as_deref().unwrap_or_default());
+        let activity = match (self.next, self.outcome) {
+            (Next::Done, Some(_)) => {
+                tracing::debug!("job done");
+                Activity::Succeeded
+            }
+            (Next::Dead, _) => {
+                tracing::error!(%error, "job is dead");
+                Activity::Dead
+            }
+            (Next::Parked, None) => {
+                tracing::error!(consumer = consumer.name(), account = telemetry::account(scope), %error, "job is parked");
+                Activity::Parked
+            }
+            (Next::Parked, Some(_)) => {
+                tracing::error!(%error, "job is parked, because its body does not fit the handler's type");
+                Activity::Parked
+            }
+            (_, None) => return None,
+            // The circuit's opening is logged once, so each postponed job needs only a debug line.
+            (_, Some(AttemptOutcome::Postponed)) => {
+                tracing::debug!(%error, "job postponed");
+                Activity::Failed
+            }
+            (next, Some(_)) => {
+                let retry_in = if let Next::Scheduled(pause, _) = next {
+                    pause
+                } else {
+                    Duration::ZERO
+                };
+                tracing::warn!(%error, ?retry_in, "job failed");
+                Activity::Failed
+            }
+        };
+        Some(activity)
+    }
 
     /// Puts the job back with no attempt spent.
     pub(super) fn postponed(self) -> Self {

@@ -19,21 +19,18 @@ use super::budget::{Budget, Lookahead};
 use super::causes::Causes;
 use super::circuit_breaker::{Blame, CircuitBreaker, Request};
 use super::exchange::{Ended, Found, LeasedJob, Loaded, Renewal, ToLoad, Unrecorded, Want};
+use super::held::{ClaimKind, Held, LONGEST_WAIT_AHEAD};
 use super::job::JobLease;
 use super::rotation::{Rotation, Turn};
 use super::survey::{Allowance, Expired};
-use super::{Ending, Share, Usage};
+use super::{Ending, Usage};
 use crate::delivery::Scope;
 use crate::inbox::consumers::{Interest, RetryOrder, Routing, Subscription};
 use crate::inbox::core::Core;
-use crate::inbox::record::JobState;
 use crate::inbox::store::Queue;
-use crate::inbox::{Activity, AttemptOutcome, Error, EventId, Job, Record, telemetry};
+use crate::inbox::{Error, EventId, Job, Record, telemetry};
 use crate::util::{Escaped, lock};
 
-/// A job that was claimed ahead and has not started by then is given back, for another replica to
-/// take.
-const LONGEST_WAIT_AHEAD: Duration = Duration::from_millis(250);
 /// After meeting a job that a worker may have died of, nothing is claimed ahead for this long.
 const CAUTION: Duration = Duration::from_secs(1);
 /// How soon to retry recording a verdict whose row was locked, and when a stopping worker gives up
@@ -86,29 +83,6 @@ pub(crate) struct Member {
     pub(super) attempts: u64,
 }
 
-struct Held {
-    leased: LeasedJob,
-    queue: Queue,
-    scope: Scope,
-    lease: Arc<JobLease>,
-    kind: ClaimKind,
-    /// One moment near the claim, by the database's clock in microseconds and by ours.
-    claimed_at: (i64, Instant),
-    started: Option<Instant>,
-    span: Span,
-    shares: Vec<Share>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum ClaimKind {
-    /// A slot was free for it, so a crash counts as an attempt.
-    Counted,
-    Ahead,
-    Probe,
-    /// Another worker's lease has ended.
-    Rescue,
-}
-
 /// A verdict that is not yet recorded.
 pub(super) struct Report {
     pub(super) id: JobId,
@@ -116,73 +90,6 @@ pub(super) struct Report {
     pub(super) verdict: Verdict,
     ended: Instant,
     not_before: Instant,
-}
-
-impl Held {
-    fn started_at(&self) -> Option<i64> {
-        let since_claim = self.started?.saturating_duration_since(self.claimed_at.1);
-        Some(
-            self.claimed_at
-                .0
-                .saturating_add(since_claim.as_micros() as i64),
-        )
-    }
-
-    fn row(&self, verdict: &Verdict) -> Ended {
-        let LeasedJob {
-            event_id,
-            attempts,
-            forgiven,
-            is_suspect,
-            ..
-        } = self.leased;
-        let (state, delay, order) = match verdict.next {
-            Next::Done => (JobState::Succeeded, None, RetryOrder::Overtaking),
-            Next::Ready => (JobState::Ready, None, RetryOrder::Strict),
-            Next::Scheduled(delay, order) => (JobState::Scheduled, Some(delay), order),
-            Next::Dead => (JobState::Dead, None, RetryOrder::Overtaking),
-            Next::Parked => (JobState::Parked, None, RetryOrder::Overtaking),
-        };
-        let is_rescue = self.kind == ClaimKind::Rescue;
-        Ended {
-            event_id,
-            consumer: self.lease.consumer.clone(),
-            lease: self.lease.token,
-            is_rescue,
-            state,
-            delay,
-            place: (order == RetryOrder::Strict).then_some(event_id),
-            attempts: attempts.saturating_sub(verdict.outcome.is_none().into()),
-            forgiven: forgiven
-                .saturating_add((verdict.outcome == Some(AttemptOutcome::Postponed)).into()),
-            is_suspect: is_suspect || is_rescue,
-            outcome: verdict.outcome,
-            error: verdict.error.clone(),
-            started_at: self.started_at(),
-            duration: self
-                .started
-                .filter(|_| !is_rescue)
-                .map(|started| started.elapsed()),
-            status: verdict
-                .answer
-                .as_ref()
-                .map(|answer| answer.status.as_u16().into()),
-            answer: verdict
-                .answer
-                .as_ref()
-                .map(|answer| answer.body.clone())
-                .filter(|body| !body.is_empty()),
-        }
-    }
-
-    /// The attempts that count towards the limit, this one included.
-    fn tries(&self) -> u32 {
-        self.leased
-            .attempts
-            .saturating_sub(self.leased.forgiven)
-            .try_into()
-            .unwrap_or(u32::MAX)
-    }
 }
 
 impl Member {
@@ -370,15 +277,10 @@ impl Member {
         now: Timestamp,
     ) -> usize {
         let (mut in_turn, is_probing) = (Vec::new(), self.is_probing());
+        let now = now.as_microsecond();
         self.has_backlog = false;
-        for (
-            want,
-            Found {
-                mut claimed,
-                passed,
-            },
-        ) in found
-        {
+        for (want, found) in found {
+            let (mut claimed, passed) = (found.claimed, found.passed);
             claimed.sort_unstable_by_key(LeasedJob::position);
             if let Some(last) = claimed
                 .last()
@@ -400,17 +302,8 @@ impl Member {
                 continue;
             };
             for (round, leased) in claimed.into_iter().enumerate() {
-                in_turn.push((
-                    round,
-                    self.hold(
-                        leased,
-                        &want.queue,
-                        &scope,
-                        lease,
-                        kind,
-                        now.as_microsecond(),
-                    ),
-                ));
+                let id = self.hold(leased, &want.queue, &scope, lease, kind, now);
+                in_turn.push((round, id));
             }
         }
         self.has_backlog |= !self.rotation.is_empty();
@@ -461,23 +354,16 @@ impl Member {
 
     /// Fails the attempt of a worker that has stopped renewing its lease, unless that had only
     /// claimed the job ahead.
-    pub(super) fn rescue(
-        &mut self,
-        Expired {
-            queue,
-            lease,
-            started_at,
-            leased,
-        }: Expired,
-        scope: &Scope,
-    ) {
+    pub(super) fn rescue(&mut self, expired: Expired, scope: &Scope) {
+        let (kind, started_at) = (ClaimKind::Rescue, expired.started_at);
+        let claimed_at = started_at.unwrap_or_default();
         let id = self.hold(
-            leased,
-            &queue,
+            expired.leased,
+            &expired.queue,
             scope,
-            lease,
-            ClaimKind::Rescue,
-            started_at.unwrap_or_default(),
+            expired.lease,
+            kind,
+            claimed_at,
         );
         let Some(held) = self.held.get_mut(&id) else {
             return;
@@ -496,16 +382,11 @@ impl Member {
     /// Gives back the claimed jobs that may not start after all, or that have waited too long.
     pub(super) fn give_back(&mut self, routing: &Routing) {
         let (is_shut, is_probing, now) = (self.is_shut(), self.is_probing(), Instant::now());
-        // Renewals may have failed meanwhile, and then another worker could have run the job and
-        // those after it.
-        let longest_wait = (self.worker.lease_time / 2).max(Duration::from_secs(1));
         let must_go = |id: &JobId| {
             self.held.get(id).is_none_or(|held| {
                 is_shut
-                    || now >= held.claimed_at.1 + longest_wait
                     || is_probing && held.kind != ClaimKind::Probe
-                    || held.kind == ClaimKind::Ahead
-                        && (held.leased.is_suspect || now >= held.claimed_at.1 + LONGEST_WAIT_AHEAD)
+                    || held.has_waited_too_long(self.worker.lease_time, now)
                     || routing.holds_back(&self.worker.consumer, &held.scope)
             })
         };
@@ -565,26 +446,9 @@ impl Member {
         let Some(held) = self.held.get(&id) else {
             return;
         };
-        let job = loaded.ok_or_else(|| Error::corrupt("event")).and_then(
-            |Loaded {
-                 event, is_stale, ..
-             }| {
-                let (event, payload) = event?;
-                let attempts = held
-                    .leased
-                    .attempts
-                    .try_into()
-                    .map_err(|_| Error::corrupt("count of attempts"))?;
-                let record = Record::running(event, self.worker.consumer.clone(), attempts);
-                Ok(Job {
-                    event: (),
-                    record,
-                    payload,
-                    stale: is_stale,
-                    lease: Some(held.lease.clone()),
-                })
-            },
-        );
+        let job = loaded
+            .ok_or_else(|| Error::corrupt("event"))
+            .and_then(|loaded| held.job(loaded));
         match job
             .as_ref()
             .ok()
@@ -794,44 +658,11 @@ impl Member {
     }
 
     fn log(&self, scope: &Scope, verdict: &Verdict) {
-        let error = Escaped(verdict.error.as_deref().unwrap_or_default());
-        let activity = match (verdict.next, verdict.outcome) {
-            (Next::Done, Some(_)) => {
-                tracing::debug!("job done");
-                Activity::Succeeded
-            }
-            (Next::Dead, _) => {
-                tracing::error!(%error, "job is dead");
-                Activity::Dead
-            }
-            (Next::Parked, None) => {
-                tracing::error!(consumer = self.worker.consumer.name(), account = telemetry::account(scope), %error, "job is parked");
-                Activity::Parked
-            }
-            (Next::Parked, Some(_)) => {
-                tracing::error!(%error, "job is parked, because its body does not fit the handler's type");
-                Activity::Parked
-            }
-            (_, None) => return,
-            // The circuit's opening is logged once, so each postponed job needs only a debug line.
-            (_, Some(AttemptOutcome::Postponed)) => {
-                tracing::debug!(%error, "job postponed");
-                Activity::Failed
-            }
-            (next, Some(_)) => {
-                let retry_in = if let Next::Scheduled(pause, _) = next {
-                    pause
-                } else {
-                    Duration::ZERO
-                };
-                tracing::warn!(%error, ?retry_in, "job failed");
-                Activity::Failed
-            }
-        };
-        telemetry::job_ended(scope.provider(), &self.worker.consumer, Some(activity));
-        self.core
-            .tally
-            .add(scope, Some(&self.worker.consumer), activity);
+        let consumer = &self.worker.consumer;
+        if let Some(activity) = verdict.log(consumer, scope) {
+            telemetry::job_ended(scope.provider(), consumer, Some(activity));
+            self.core.tally.add(scope, Some(consumer), activity);
+        }
     }
 
     /// The leases to renew, if that is due.
@@ -841,25 +672,10 @@ impl Member {
             return Vec::new();
         }
         self.renew_at = (!self.held.is_empty()).then(|| now + lease_time / 4);
-        let renewal = |held: &Held| {
-            let JobLease {
-                ref consumer,
-                event: event_id,
-                token: lease,
-                ..
-            } = *held.lease;
-            Renewal {
-                event_id,
-                consumer: consumer.clone(),
-                lease,
-                lease_time,
-                started_at: held.started_at(),
-            }
-        };
         self.held
             .values()
             .filter(|held| held.kind != ClaimKind::Rescue)
-            .map(renewal)
+            .map(|held| held.renewal(lease_time))
             .collect()
     }
 }

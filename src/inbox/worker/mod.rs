@@ -12,6 +12,7 @@ mod circuit_breaker;
 mod dispatcher;
 mod exchange;
 mod gauges;
+mod held;
 mod job;
 mod member;
 mod rotation;
