@@ -142,21 +142,7 @@ impl Payload {
         if let Some(text) = self.text(pointer) {
             return Decimal::from_str_exact(&text).ok();
         }
-        let body: Box<RawValue> = self.parse().ok()?;
-        let value = pointer
-            .strip_prefix('/')?
-            .split('/')
-            .try_fold(body, |parent, step| {
-                if parent.get().starts_with('[') {
-                    let items: Vec<&RawValue> = serde_json::from_str(parent.get()).ok()?;
-                    return items
-                        .get(step.parse::<usize>().ok()?)
-                        .map(|&item| item.to_owned());
-                }
-                let mut members: BTreeMap<String, Box<RawValue>> =
-                    parse::parse(parent.get().as_bytes(), Format::Json).ok()?;
-                members.remove(&*member_name(step))
-            })?;
+        let value = self.raw(pointer)?;
         Decimal::from_str_exact(value.get())
             .or_else(|_| Decimal::from_scientific(value.get()))
             .ok()
@@ -165,6 +151,23 @@ impl Payload {
     /// The time at a JSON pointer: RFC 3339, or Unix time in seconds or milliseconds.
     pub fn time(&self, pointer: &str) -> Option<Timestamp> {
         crate::signature::TimeFormat::read_any(&self.text(pointer)?)
+    }
+
+    /// The JSON at a pointer, as it was written. Each level is parsed by itself, so an odd value in
+    /// one member leaves the others readable.
+    pub(crate) fn raw(&self, pointer: &str) -> Option<Box<RawValue>> {
+        let child = |parent: Box<RawValue>, step: &str| {
+            if parent.get().starts_with('[') {
+                let items: Vec<&RawValue> = serde_json::from_str(parent.get()).ok()?;
+                return Some(items.get(step.parse::<usize>().ok()?).copied()?.to_owned());
+            }
+            let mut members: BTreeMap<String, Box<RawValue>> =
+                parse::parse(parent.get().as_bytes(), Format::Json).ok()?;
+            members.remove(&*member_name(step))
+        };
+        let mut steps = pointer.split('/');
+        steps.next().filter(|root| root.is_empty())?;
+        steps.try_fold(self.parse().ok()?, child)
     }
 
     /// The body, inflated if it is gzip.

@@ -46,29 +46,17 @@ pub(in crate::providers) fn members_without(payload: &Payload, name: &str) -> Op
     serde_json::to_string(&members).ok()
 }
 
-/// The value at a pointer whose steps are all names of members, as a payload with its numbers as
-/// they were written.
+/// The value at a pointer, as a payload with its numbers as they were written.
 pub(in crate::providers) fn member(payload: &Payload, pointer: &str) -> Option<Payload> {
-    raw(payload, pointer).map(own_payload)
+    payload.raw(pointer).map(own_payload)
 }
 
-/// The items of the array at such a pointer. There are none if it is missing.
+/// The items of the array at a pointer. There are none if it is missing.
 pub(in crate::providers) fn items(payload: &Payload, pointer: &str) -> Vec<Payload> {
-    let items =
-        raw(payload, pointer).and_then(|array| serde_json::from_str::<Vec<_>>(array.get()).ok());
+    let items = payload
+        .raw(pointer)
+        .and_then(|array| serde_json::from_str::<Vec<_>>(array.get()).ok());
     items.into_iter().flatten().map(own_payload).collect()
-}
-
-fn raw(payload: &Payload, pointer: &str) -> Option<Box<RawValue>> {
-    pointer
-        .split('/')
-        .skip(1)
-        .try_fold(payload.parse().ok()?, |parent: Box<RawValue>, name| {
-            own_payload(parent)
-                .parse::<BTreeMap<String, _>>()
-                .ok()?
-                .remove(name)
-        })
 }
 
 fn own_payload(value: Box<RawValue>) -> Payload {
