@@ -3,7 +3,7 @@ use std::fmt;
 use std::io::Read;
 
 use flate2::read::MultiGzDecoder;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::json;
 
 use crate::signature::damage::{self, RAW_VALUE_NAME};
@@ -69,50 +69,26 @@ fn form<T: DeserializeOwned>(fields: &[(Cow<'_, str>, Cow<'_, str>)]) -> Result<
     })
 }
 
+/// Every pass reads a `str`: another kind of reader would compile `T`'s deserialiser once more.
 fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, PayloadError> {
     let body = trim(body);
-    // Checking UTF-8 once is faster than letting the parser check each string.
-    let parsed = match str::from_utf8(body) {
-        Ok(text) => serde_json::from_str(text),
-        Err(_) => serde_json::from_slice(body),
-    };
-    parsed.or_else(|first| {
-        let readable = damage::readable_json(body, damage::MAX_DEPTH);
-        let readable = readable.replace(
-            &format!("\"{RAW_VALUE_NAME}\""),
-            &format!("\"${RAW_VALUE_NAME}\""),
-        );
-        serde_json::from_str(&readable).map_err(|error| {
-            // Only the first error's line and column are those of the body as it was sent.
-            explain::<T>(
-                readable.as_bytes(),
-                if error.is_data() || first.is_data() {
-                    &error
-                } else {
-                    &first
-                },
-            )
-        })
-    })
+    if let Ok(Ok(value)) = str::from_utf8(body).map(serde_json::from_str) {
+        return Ok(value);
+    }
+    // Tracking the path of an error is slow, so the first pass does not.
+    let readable = readable(body);
+    let mut reader = serde_json::Deserializer::from_str(&readable);
+    let value = serde_path_to_error::deserialize(&mut reader)
+        .map_err(|error| PayloadError::of_json(body, &error.path().to_string(), error.inner()))?;
+    let end = reader.end().map(|()| value);
+    end.map_err(|error| PayloadError::of_json(body, "", &error))
 }
 
-/// Parses the body again to find the error's path. Tracking the path is slow, so the first parse
-/// does not do it.
-fn explain<T: DeserializeOwned>(body: &[u8], error: &serde_json::Error) -> PayloadError {
-    if !error.is_data() {
-        return PayloadError::of_body(format!(
-            "the body is not valid JSON (line {}, column {})",
-            error.line(),
-            error.column()
-        ));
-    }
-    let again =
-        serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(body));
-    let path = again
-        .err()
-        .map(|error| error.path().to_string())
-        .unwrap_or_default();
-    PayloadError::new(&path, &error.to_string())
+fn readable(body: &[u8]) -> String {
+    damage::readable_json(body, damage::MAX_DEPTH).replace(
+        &format!("\"{RAW_VALUE_NAME}\""),
+        &format!("\"${RAW_VALUE_NAME}\""),
+    )
 }
 
 /// An authentic body does not fit the type that was asked for.
@@ -136,6 +112,19 @@ impl PayloadError {
             path: String::new(),
             problem: problem.into(),
         }
+    }
+
+    fn of_json(body: &[u8], path: &str, error: &serde_json::Error) -> Self {
+        if error.is_data() {
+            return Self::new(path, &error.to_string());
+        }
+        // The error's place is in the readable copy, and not in the body as it was sent.
+        let as_sent = serde_json::from_slice::<IgnoredAny>(body).err();
+        let error = as_sent.as_ref().unwrap_or(error);
+        let (line, column) = (error.line(), error.column());
+        Self::of_body(format!(
+            "the body is not valid JSON (line {line}, column {column})"
+        ))
     }
 
     fn new(path: &str, message: &str) -> Self {
