@@ -45,7 +45,8 @@ def fill_with_history(database: Database, rows: int) -> None:
         WITH RECURSIVE n (i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < {rows // 10})
         INSERT INTO webhook_counts SELECT {hour}, CASE WHEN i % 101 = 100 THEN '\\*' ELSE 'm' || (i % 101) END, ({now} - i / 101) * {hour},
             'transfaar', 'production', '\\*', 'received', 10 FROM n;
-        INSERT INTO webhook_accounts SELECT DISTINCT account, provider, environment, 1, 1 FROM webhook_counts WHERE account <> '\\*'""")
+        INSERT INTO webhook_accounts (account, provider, environment, heard_at, refused_at)
+        SELECT DISTINCT account, provider, environment, 1, 1 FROM webhook_counts WHERE account <> '\\*'""")
     if not isinstance(database, Sqlite):
         database.column("ANALYZE")
 
