@@ -3,6 +3,13 @@ use std::fmt;
 /// A mistake in the configuration, found at start-up.
 ///
 /// The message names the cause and never holds a secret.
+///
+/// ```
+/// use tower_webhook::{ConfigErrorKind, providers::paystack};
+///
+/// let error = paystack::provider("").unwrap_err();
+/// assert_eq!(error.kind(), ConfigErrorKind::Key);
+/// ```
 #[derive(Debug, Clone)]
 pub struct ConfigError {
     kind: ConfigErrorKind,

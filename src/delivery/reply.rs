@@ -7,6 +7,14 @@ use http::header::{CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderName, HeaderValue, StatusCode};
 
 /// A small fixed answer: a provider's acknowledgement, or the answer to its handshake.
+///
+/// ```
+/// use http::StatusCode;
+/// use tower_webhook::delivery::Reply;
+///
+/// let reply = Reply::text("accepted").with_status(StatusCode::ACCEPTED);
+/// assert_eq!(reply.status(), 202);
+/// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct Reply {
     status: StatusCode,

@@ -17,6 +17,20 @@ use super::{Error, Inbox, Pool, RefusalLimits, Retention, Shared};
 use crate::util::CENTURY;
 
 /// Settings for an [`Inbox`].
+///
+/// ```
+/// use tower_webhook::inbox::{Error, Inbox, InboxBuilder};
+///
+/// // For a role that may not alter tables.
+/// async fn open(url: &str) -> Result<Inbox, Error> {
+///     InboxBuilder::check_url(url)?;
+///     let missing = Inbox::builder().missing_schema(url).await?;
+///     if !missing.is_empty() {
+///         eprintln!("have the database's owner run:\n{missing}");
+///     }
+///     Inbox::builder().existing_only().connect(url).await
+/// }
+/// ```
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct InboxBuilder {

@@ -38,6 +38,21 @@ word_column!(AttemptOutcome by its label);
 
 rows! {
     /// One run of a job.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_webhook::inbox::{AttemptOutcome, DestinationAnswer, History};
+    ///
+    /// fn print_failures(history: &History) {
+    ///     for attempt in history.attempts() {
+    ///         if attempt.outcome() == AttemptOutcome::Failed {
+    ///             let status = attempt.answer().map(DestinationAnswer::status);
+    ///             let time: Option<Duration> = attempt.duration();
+    ///             println!("{}: {status:?} after {time:?}", attempt.started_at());
+    ///         }
+    ///     }
+    /// }
+    /// ```
     #[derive(Debug, Clone)]
     pub struct Attempt {
         consumer: Consumer,
@@ -181,6 +196,19 @@ word_column!(ActionKind by its label);
 
 rows! {
     /// One call by an operator that changed something.
+    ///
+    /// ```
+    /// use tower_webhook::inbox::{ActionKind, Error, Inbox};
+    ///
+    /// async fn print_dismissals(inbox: &Inbox) -> Result<(), Error> {
+    ///     for action in inbox.actions(100).await? {
+    ///         if action.kind() == ActionKind::Dismiss {
+    ///             println!("{} by {:?}", action.acted_at(), action.operator());
+    ///         }
+    ///     }
+    ///     Ok(())
+    /// }
+    /// ```
     #[derive(Debug, Clone)]
     pub struct Action {
         kind: ActionKind,

@@ -202,6 +202,22 @@ impl StoredJob {
 ///
 /// Where no consumer was named, the job is the most pressing of the event's: dead, parked, running,
 /// waiting, dismissed, and last done. So an event reads as done only if all its jobs are.
+///
+/// ```
+/// use tower_webhook::inbox::Record;
+///
+/// fn describe(record: &Record) -> String {
+///     if let Some(action) = record.dismissal() {
+///         format!("dismissed at {}", action.acted_at())
+///     } else if record.state().is_finished() {
+///         format!("done at {:?}", record.finished_at())
+///     } else if let (Some(error), Some(since)) = (record.last_error(), record.first_failed_at()) {
+///         format!("failing since {since}, next at {:?}: {error}", record.due_at())
+///     } else {
+///         record.state().to_string()
+///     }
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Record {
     pub(crate) event: Arc<StoredEvent>,

@@ -8,6 +8,16 @@ use crate::util::labelled_enum;
 /// A hint is never a reason to accept a request, and does not belong in a response. It shows no
 /// secret and no signature. `Display` writes the hints, or the remaining possible causes if there
 /// are no hints.
+///
+/// ```
+/// use tower_webhook::layer::Outcome;
+/// use tower_webhook::signature::{Diagnosis, HintKind};
+///
+/// fn suspects_the_clock(outcome: &Outcome) -> bool {
+///     let hints = outcome.diagnosis().map(Diagnosis::hints).unwrap_or_default();
+///     hints.iter().any(|hint| hint.kind() == HintKind::Clock)
+/// }
+/// ```
 #[derive(Debug, Clone)]
 pub struct Diagnosis(pub(crate) Vec<Hint>);
 

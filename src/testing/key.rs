@@ -5,6 +5,17 @@ use crate::ConfigError;
 use crate::signature::{self, KeyKind, Scheme};
 
 /// The key that a provider signs with: a shared secret, or a private key.
+///
+/// ```
+/// use tower_webhook::providers::afriex;
+/// use tower_webhook::signature::KeyKind;
+/// use tower_webhook::testing::SigningKey;
+///
+/// let scheme = afriex::PRODUCTION.scheme().unwrap();
+/// let key = SigningKey::generate_kind(&scheme, KeyKind::P384)?;
+/// let provider = afriex::production(key.verifying_key())?;
+/// # Ok::<(), tower_webhook::ConfigError>(())
+/// ```
 #[derive(Clone)]
 pub struct SigningKey(pub(super) Arc<signature::SigningKey>);
 

@@ -22,6 +22,18 @@ const RECENTLY: Duration = Duration::from_hours(24);
 
 rows! {
     /// How often one thing happened to one provider's events in one period.
+    ///
+    /// ```
+    /// use tower_webhook::inbox::{Activity, Error, Filter, Inbox, Resolution};
+    ///
+    /// async fn print_hours(inbox: &Inbox) -> Result<(), Error> {
+    ///     let counts = inbox.counts(&Filter::new().provider("acme"), Resolution::Hour).await?;
+    ///     for count in counts.iter().filter(|count| count.activity() == Activity::Received) {
+    ///         println!("{} {}", count.started_at(), count.value());
+    ///     }
+    ///     Ok(())
+    /// }
+    /// ```
     #[derive(Debug, Clone)]
     pub struct Count {
         started_at: Timestamp,
@@ -158,6 +170,20 @@ impl Inbox {
 
 rows! {
     /// The health of one account, which a provider's totals would hide.
+    ///
+    /// ```
+    /// use tower_webhook::inbox::{Activity, Error, Filter, Inbox};
+    ///
+    /// async fn print_refused(inbox: &Inbox) -> Result<(), Error> {
+    ///     for account in inbox.accounts(&Filter::new()).await? {
+    ///         if account.is_being_refused() {
+    ///             let (scope, refused) = (account.scope(), account.recent(Activity::Refused));
+    ///             println!("{scope}: {refused} refused, last heard {:?}", account.last_heard());
+    ///         }
+    ///     }
+    ///     Ok(())
+    /// }
+    /// ```
     #[derive(Debug, Clone)]
     pub struct AccountHealth {
         scope: Scope = columns::scope,

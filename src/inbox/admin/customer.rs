@@ -115,6 +115,20 @@ impl Leftover {
 }
 
 /// What [`Operator::erase_customer`] erased, and what it left.
+///
+/// ```
+/// use tower_webhook::inbox::{Error, Filter, Inbox, LeftoverReason};
+///
+/// // Returns whether nothing is left but providers' ids.
+/// async fn erase(inbox: &Inbox, email: &str) -> Result<bool, Error> {
+///     let erased = inbox.operator("ada").erase_customer(&[email], &Filter::new()).await?;
+///     println!("erased {} events and {} notes", erased.events(), erased.notes());
+///     for left in erased.left() {
+///         println!("left in {}: {}", left.place(), left.reason().advice());
+///     }
+///     Ok(erased.left().iter().all(|left| left.reason() == LeftoverReason::Identifier))
+/// }
+/// ```
 #[derive(Debug, Clone, Default)]
 pub struct Erased {
     events: u64,

@@ -93,6 +93,22 @@ impl ErrorGroup {
 }
 
 /// The result of [`Inbox::errors`].
+///
+/// ```
+/// use tower_webhook::inbox::{Error, ErrorGroups, Filter, Inbox};
+///
+/// async fn print_errors(inbox: &Inbox) -> Result<(), Error> {
+///     let errors: ErrorGroups = inbox.errors(&Filter::new().retrying(), 2000).await?;
+///     for group in errors.groups() {
+///         let more = if group.is_capped() { "+" } else { "" };
+///         println!("{}{more} {}", group.total(), group.pattern());
+///         if group.is_first_known() {
+///             println!("  first: event {}", group.first_failure().id());
+///         }
+///     }
+///     Ok(())
+/// }
+/// ```
 #[derive(Debug, Clone)]
 pub struct ErrorGroups {
     groups: Vec<ErrorGroup>,

@@ -91,6 +91,16 @@ pub struct Stats {
 }
 
 /// One provider's part of the [`Stats`], over all its environments and accounts.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_webhook::inbox::ProviderStats;
+///
+/// fn is_behind(provider: &ProviderStats) -> bool {
+///     let waits = [provider.lag(), provider.poll_lag(), provider.oldest_waiting()];
+///     waits.into_iter().flatten().any(|wait| wait > Duration::from_hours(1))
+/// }
+/// ```
 #[derive(Debug, Clone)]
 pub struct ProviderStats {
     name: String,

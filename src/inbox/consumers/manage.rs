@@ -31,6 +31,24 @@ statements! {
 }
 
 /// One consumer's backlog and health.
+///
+/// ```
+/// use tower_webhook::inbox::{Error, Filter, Inbox};
+///
+/// async fn print_health(inbox: &Inbox) -> Result<(), Error> {
+///     for consumer in inbox.consumers_capped(&Filter::new(), 1000).await? {
+///         let name = consumer.name().unwrap_or("the default consumer");
+///         if consumer.is_absent() {
+///             println!("{name} was last run at {:?}", consumer.last_seen());
+///         } else if let Some(time) = consumer.circuit_open_since() {
+///             println!("{name} has been down since {time}");
+///         } else if let Some(lag) = consumer.lag() {
+///             println!("{name} is {lag:?} behind");
+///         }
+///     }
+///     Ok(())
+/// }
+/// ```
 #[derive(Debug, Clone)]
 pub struct ConsumerStatus {
     row: ConsumerRow,

@@ -36,6 +36,22 @@ rows! {
     ///
     /// Most look-alikes are retries in which the provider changed some field. If one is a distinct
     /// event, the key is wrong: [release](Operator::release) it.
+    ///
+    /// ```
+    /// use tower_webhook::inbox::{Difference, Error, EventId, Inbox};
+    ///
+    /// async fn release_other_amounts(inbox: &Inbox, event: EventId) -> Result<(), Error> {
+    ///     let Some(original) = inbox.payload(event).await? else { return Ok(()) };
+    ///     let is_amount = |difference: &Difference| difference.pointer() == "/data/amount";
+    ///     for other in inbox.lookalikes(event).await? {
+    ///         let differs = other.differences(&original).iter().any(is_amount);
+    ///         if differs && other.released_as().is_none() {
+    ///             inbox.operator("ada").release(event, other.id()).await?;
+    ///         }
+    ///     }
+    ///     Ok(())
+    /// }
+    /// ```
     #[derive(Debug, Clone)]
     pub struct Lookalike {
         id: LookalikeId,

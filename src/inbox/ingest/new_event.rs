@@ -19,6 +19,18 @@ pub(crate) const ASKED_AT: HeaderName = HeaderName::from_static("tower-webhook-a
 ///
 /// Give the event the [`Identity`] that its webhook would have had. Whichever of the two arrives
 /// second is then a duplicate.
+///
+/// ```
+/// use tower_webhook::delivery::{Environment, Identity, Payload, Scope};
+/// use tower_webhook::inbox::{NewEvent, Origin};
+///
+/// // An entry of the provider's log of past events.
+/// let scope = Scope::new("acme").with_environment(Environment::Sandbox);
+/// let payload = Payload::new(r#"{"id":"evt_1"}"#);
+/// let identity = Identity::new().with_key([payload.text("/id")]);
+/// let event = NewEvent::new(scope, payload, identity);
+/// let event = event.with_origin(Origin::Backfill).from_history();
+/// ```
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct NewEvent {

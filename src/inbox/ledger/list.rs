@@ -225,6 +225,19 @@ impl PaymentFilter {
 }
 
 /// A payment in an inbox.
+///
+/// ```
+/// use tower_webhook::inbox::{Error, Inbox, PaymentConcern, PaymentFilter};
+///
+/// async fn print_short(inbox: &Inbox) -> Result<(), Error> {
+///     let short = PaymentFilter::new().concern(PaymentConcern::Short);
+///     for payment in inbox.payments(&short, 100).await? {
+///         let state = payment.state();
+///         println!("{}: {:?} of {:?}", payment.first_seen_at(), state.paid(), state.expected());
+///     }
+///     Ok(())
+/// }
+/// ```
 #[derive(Debug, Clone)]
 pub struct StoredPayment {
     id: PaymentId,
@@ -294,6 +307,17 @@ impl StoredPayment {
 }
 
 /// A report in an inbox.
+///
+/// ```
+/// use tower_webhook::inbox::{Error, EventId, Inbox, PaymentId, StoredReport};
+/// use tower_webhook::payments::Basis;
+///
+/// async fn unconfirmed_events(inbox: &Inbox, id: PaymentId) -> Result<Vec<EventId>, Error> {
+///     let mut reports = inbox.payment_reports(id).await?;
+///     reports.retain(|report| report.evidence().basis() == Basis::Unconfirmed);
+///     Ok(reports.iter().map(StoredReport::event_id).collect())
+/// }
+/// ```
 #[derive(Debug, Clone)]
 pub struct StoredReport {
     event_id: EventId,

@@ -18,6 +18,18 @@ use crate::inbox::{
 use crate::payments::{Evidence, Groups};
 
 /// What [`Operator::rebuild_payments`] found.
+///
+/// ```
+/// use tower_webhook::inbox::{Error, Filter, Inbox, PaymentDifference, Rebuilt};
+///
+/// async fn preview(inbox: &Inbox) -> Result<(), Error> {
+///     let show = |difference: PaymentDifference| println!("{:?}", difference.movements());
+///     let ada = inbox.operator("ada").dry_run();
+///     let rebuilt: Rebuilt = ada.rebuild_payments(&Filter::new(), show).await?;
+///     println!("{} could not be read", rebuilt.unreadable() + rebuilt.without_body());
+///     Ok(())
+/// }
+/// ```
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Rebuilt {
     read: u64,

@@ -27,6 +27,18 @@ statements! {
 }
 
 /// A subject whose final event is awaited.
+///
+/// ```
+/// use tower_webhook::inbox::{Error, Inbox};
+///
+/// async fn print_overdue(inbox: &Inbox) -> Result<(), Error> {
+///     for watch in inbox.overdue_watches(100).await? {
+///         let state = if watch.is_abandoned() { "abandoned" } else { "being polled" };
+///         println!("{}: {state} after {:?}", watch.subject().id(), watch.age());
+///     }
+///     Ok(())
+/// }
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Watch {

@@ -15,6 +15,13 @@ pub(super) const SMALLEST: u64 = 4096;
 /// At a limit, refusals are evicted from the address and account that hold the most bytes, starting
 /// with addresses that have never delivered an authentic request. Requests that find no room are
 /// only counted.
+///
+/// ```
+/// use tower_webhook::inbox::{Inbox, RefusalLimits};
+///
+/// let limits = RefusalLimits::new().per_account(8 << 20).per_source(4 << 20);
+/// let builder = Inbox::builder().refusal_limits(limits);
+/// ```
 #[derive(Debug, Clone, Copy)]
 #[must_use]
 pub struct RefusalLimits {

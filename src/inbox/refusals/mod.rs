@@ -142,6 +142,19 @@ impl Keeper for Refusals {
 rows! {
     /// One refused request that was kept, or a count of requests with one reason, account and
     /// source.
+    ///
+    /// ```
+    /// use tower_webhook::inbox::{Error, Filter, Inbox, Refusals};
+    ///
+    /// async fn print_refusals(inbox: &Inbox) -> Result<(), Error> {
+    ///     let refusals: Refusals = inbox.refusals();
+    ///     for sum in refusals.summary(&Filter::new(), 20).await? {
+    ///         println!("{} from {} to {}", sum.count(), sum.first_at(), sum.last_at());
+    ///         println!("  {}: {:?}", sum.reason(), sum.hint());
+    ///     }
+    ///     Ok(())
+    /// }
+    /// ```
     #[derive(Debug, Clone)]
     pub struct Refusal {
         id: Option<RefusalId>,

@@ -31,6 +31,19 @@ rows! {
 }
 
 /// A pending call of [`Operator::reverify`], which runs when it is awaited.
+///
+/// ```
+/// use tower_webhook::Provider;
+/// use tower_webhook::inbox::{Error, Filter, Inbox, Reverify};
+///
+/// // Afriex signs for all merchants with a key that none of them has.
+/// async fn recover(inbox: &Inbox, afriex: &Provider) -> Result<u64, Error> {
+///     let call: Reverify = inbox.reverify(afriex, &Filter::new());
+///     let result = call.every_account().await?;
+///     println!("{} are left, of which {} need a store", result.left(), result.needing_store());
+///     Ok(result.recovered())
+/// }
+/// ```
 #[must_use = "nothing is verified until it is awaited"]
 pub struct Reverify {
     operator: Operator,

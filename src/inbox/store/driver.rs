@@ -11,6 +11,14 @@ use crate::inbox::{Error, ErrorKind};
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The kinds of database that can hold an inbox.
+///
+/// ```
+/// use tower_webhook::inbox::Dialect;
+///
+/// let dialect = Dialect::from_url("postgres://localhost/shop")?;
+/// assert!(dialect.schema().contains("webhook_events"));
+/// # Ok::<(), tower_webhook::inbox::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Dialect {

@@ -33,6 +33,23 @@ type Signer = Arc<dyn Fn(&str) -> Vec<(&'static str, String)> + Send + Sync>;
 /// It waits out a 429 or a 503, honouring `Retry-After`, and tries a read again after a temporary
 /// failure. It follows no redirect, so the credentials reach no other host, and it keeps them out
 /// of its errors.
+///
+/// ```
+/// use tower_webhook::providers::ApiErrorKind;
+/// use tower_webhook::providers::api::{Login, Request, Transport};
+///
+/// # let secret = "a-secret";
+/// let request = Request::post(&["login"]).form(&[("secret", secret)]).hiding(secret);
+/// let http = Transport::new("https://api.acme.example")?
+///     .with_header("acme-version", "2")?
+///     .with_login(Login::new(request).answer_at("/data/token", "/data/seconds"))
+///     // This API answers 400 for a payment that it does not know.
+///     .with_refusals(|refusal| {
+///         let is_unknown = refusal.body().has_text("/code", "not_found");
+///         is_unknown.then_some(ApiErrorKind::NotFound)
+///     });
+/// # Ok::<(), tower_webhook::ConfigError>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Transport {

@@ -11,6 +11,14 @@ use crate::{ConfigError, ConfigErrorKind};
 ///
 /// A preset ignores a key, URL or verify token that it does not need, but refuses an option that it
 /// does not know.
+///
+/// ```
+/// use tower_webhook::providers::{Preset, Setup};
+///
+/// let setup = Setup::new().key("the-app-secret").verify_token("chosen-in-the-dashboard");
+/// let provider = Preset::named("meta").unwrap().provider(&setup)?;
+/// # Ok::<(), tower_webhook::ConfigError>(())
+/// ```
 #[derive(Clone, Default)]
 #[must_use]
 pub struct Setup {

@@ -21,6 +21,23 @@ pub(super) const COUNT_LIMIT: u64 = 1000;
 ///
 /// It serialises as the JSON that `inbox status`, the API and alerts give.
 ///
+/// ```
+/// use tower_webhook::inbox::{Error, Filter, Inbox, Items, Severity};
+///
+/// async fn print_urgent(inbox: &Inbox) -> Result<(), Error> {
+///     for concern in inbox.concerns(&Filter::new()).await? {
+///         if concern.severity() != Severity::Urgent || concern.mute().is_some() {
+///             continue;
+///         }
+///         println!("{} {}", concern.summary(), concern.advice());
+///         if let Items::Events(filter) = concern.items() {
+///             println!("for example: {:?}", inbox.list(filter, 1).await?);
+///         }
+///     }
+///     Ok(())
+/// }
+/// ```
+///
 /// [`Inbox::concerns`]: crate::inbox::Inbox::concerns
 #[derive(Debug, Clone)]
 pub struct Concern {
@@ -66,6 +83,21 @@ pub enum Items {
 }
 
 /// An operator's word that a [`Concern`] is known or intended.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_webhook::inbox::{Concern, ConcernKind, Error, Inbox, Mute};
+///
+/// async fn mute_silence(inbox: &Inbox, concern: &Concern) -> Result<(), Error> {
+///     if let Some(until) = concern.mute().map(Mute::until) {
+///         println!("already muted until {until:?}");
+///     } else if concern.kind() == ConcernKind::Silence {
+///         let ada = inbox.operator("ada").reason("the shop is closed");
+///         ada.mute(concern, Some(Duration::from_hours(48))).await?;
+///     }
+///     Ok(())
+/// }
+/// ```
 #[derive(Debug, Clone, Serialize)]
 #[cfg_attr(feature = "json-api", derive(schemars::JsonSchema))]
 pub struct Mute {

@@ -234,6 +234,24 @@ impl Sum {
 }
 
 /// The result of comparing the inbox's payments with all that a provider lists for a span.
+///
+/// ```
+/// use tower_webhook::inbox::{Comparison, DiscrepancyKind, Side, Sum};
+///
+/// fn print(comparison: &Comparison) {
+///     println!("{} of {} differ", comparison.differences(), comparison.compared());
+///     for line in comparison.first_differences() {
+///         if line.difference() == DiscrepancyKind::AmountDiffers {
+///             let [here, there] = [line.here(), line.there()].map(|side| side.map(Side::paid));
+///             println!("{:?}: {here:?} here, {there:?} there", line.reference());
+///         }
+///     }
+///     for total in comparison.totals() {
+///         let [here, there] = [total.here(), total.there()].map(Sum::paid);
+///         println!("in all: {here} here, {there} there");
+///     }
+/// }
+/// ```
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Comparison {
     compared: u64,
@@ -290,6 +308,20 @@ impl Comparison {
 }
 
 /// How the last daily comparison of an account ended.
+///
+/// ```
+/// use tower_webhook::inbox::{Comparison, Error, Inbox, StoredComparison};
+///
+/// async fn print_trouble(inbox: &Inbox) -> Result<(), Error> {
+///     let all = inbox.comparisons().await?;
+///     for last in all.into_iter().filter(StoredComparison::needs_attention) {
+///         let differences = last.comparison().map(Comparison::differences);
+///         println!("{} at {}", last.scope(), last.ended_at());
+///         println!("  differences: {differences:?}, error: {:?}", last.error());
+///     }
+///     Ok(())
+/// }
+/// ```
 #[derive(Debug, Clone)]
 pub struct StoredComparison {
     scope: Scope,

@@ -18,6 +18,23 @@ type Cursor = fn(&Json, &[Json]) -> Option<String>;
 ///
 /// By default its pages are cut by number or offset, have 100 items under `data`, and each item has
 /// an `id`.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_webhook::providers::api::{ApiError, Fetched, Json, List, Request};
+///
+/// # fn as_webhook(event: &Json) -> Result<Vec<Fetched>, ApiError> { Ok(Vec::new()) }
+/// // A log of 30 days, with no filter by time.
+/// let events = List::of_events(as_webhook, |page| {
+///     let request = Request::get(&["events"]).query("limit", page.size());
+///     request.optional_query("after", page.cursor())
+/// })
+/// .items_at("/events")
+/// .page_size(50)
+/// .cursor(|page, _| page.text("/next").map(String::from))
+/// .newest_first(|event| event.time("/created_at"))
+/// .kept_for(Duration::from_hours(30 * 24));
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct List {
