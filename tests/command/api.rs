@@ -78,6 +78,24 @@ async fn stand_in() -> String {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn backfill_makes_an_inbox_and_never_migrates_one() {
+    let (folder, api) = (Folder::new(), stand_in().await);
+    folder.write("old.db", include_bytes!("../inbox/fixtures/0.2.sqlite"));
+    folder.write("empty.db", "");
+    let backfill = |file| {
+        let call = format!(
+            "backfill --provider afriex-sandbox --since 2026-03-01 --new-account --inbox sqlite://{file} {api}"
+        );
+        finish(folder.command(&call).env("AFRIEX_API_KEY", "right-key"), "")
+    };
+    backfill("old.db").ends(2, "inbox migrate");
+    folder
+        .run("inbox stats --inbox sqlite://old.db")
+        .ends(2, "inbox migrate");
+    backfill("empty.db").ends(0, "stored 150 new");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn backfill_fills_the_inbox_once() {
     let (folder, api) = (Folder::new(), stand_in().await);
     let call = format!(

@@ -1,6 +1,6 @@
 //! `backfill`: fills a gap from a provider's API.
 
-use tower_webhook::inbox::{ErrorKind, Inbox};
+use tower_webhook::inbox::{Dialect, Error, ErrorKind, Inbox};
 use tower_webhook::providers::api::BackfillProgress;
 
 use super::shared::api::ListFlags;
@@ -68,14 +68,9 @@ impl Backfill {
             Ok(inbox) => inbox,
             // A mistyped path must not pass for a gap that has been filled, so making the tables is
             // said.
-            Err(error)
-                if !self.dry_run
-                    && matches!(error.kind(), ErrorKind::Config | ErrorKind::SchemaOutdated) =>
-            {
+            Err(error) if !self.dry_run && has_no_inbox(&named.url, &error).await => {
                 let inbox = Inbox::connect(&named.url).await.blame(named.source())?;
-                output::note(
-                    "note: --inbox named no up-to-date inbox, so its tables were made or upgraded",
-                );
+                output::note("note: --inbox named no inbox, so its tables were made");
                 inbox
             }
             Err(error) => return Err(error).blame(named.source()),
@@ -105,5 +100,17 @@ impl Backfill {
             )),
             _ => Ok(()),
         }
+    }
+}
+
+/// An older release's tables do not count. Migrating them stops that release, and cannot be undone.
+async fn has_no_inbox(url: &str, error: &Error) -> bool {
+    match (error.kind(), Dialect::from_url(url)) {
+        (ErrorKind::Config, _) => true,
+        (ErrorKind::SchemaOutdated, Ok(dialect)) => {
+            let missing = Inbox::builder().missing_schema(url).await;
+            missing.is_ok_and(|missing| missing == dialect.schema())
+        }
+        _ => false,
     }
 }
