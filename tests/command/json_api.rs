@@ -211,6 +211,25 @@ async fn tokens_and_the_consoles_settings_hold_and_follow_a_reload() {
     assert!(!shop.replica.log().contains("key-of-"));
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn access_ends_at_once_although_the_address_waits_for_a_restart() {
+    let db = Db::sqlite();
+    let shop = Shop::open(&db).await;
+    let moved = "[admin]\nlisten = '127.0.0.1:1'\nread_only = true\n";
+    shop.replica.reload(&[&shop.tables, moved, OPS]).await;
+    assert_eq!(shop.ask("checkout", "/events", Value::Null).await.0, 401);
+    assert_eq!(shop.ask("ops", "/consumers/pause", json!({})).await.0, 403);
+
+    shop.replica.reload(&[&shop.tables]).await;
+    let request = shop
+        .replica
+        .provider
+        .client
+        .get(format!("{}/events", shop.url));
+    let response = request.bearer_auth("key-of-ops").send().await.unwrap();
+    assert_eq!(response.status(), 404);
+}
+
 #[test]
 fn a_mistake_in_a_token_is_found_by_the_check() {
     let folder = Folder::with_secret();

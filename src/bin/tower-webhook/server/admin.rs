@@ -42,8 +42,8 @@ pub(crate) struct AdminPort {
 /// What needs the inbox, as of the latest reload.
 struct Opened {
     inbox: Inbox,
-    console: Console,
-    api: JsonApi,
+    /// `None` once the file has no `[admin]`.
+    pages: Option<(JsonApi, Console)>,
     upkept: Upkept,
 }
 
@@ -82,26 +82,34 @@ impl AdminPort {
     }
 
     pub(crate) fn replace(&mut self, inbox: &Inbox, plan: &Plan) -> Result {
-        // Settings for another address were checked for that one, and wait for the restart.
-        if let Some(settings) = plan
-            .admin
-            .as_ref()
-            .filter(|settings| settings.listen == self.settings.listen)
-        {
-            if settings.password != self.settings.password {
-                self.access = access(settings, self.address, &mut self.link)?;
+        // Only the address waits for a restart, so that access ends when the file says so.
+        let pages = match &plan.admin {
+            Some(settings) => {
+                self.take(settings.clone())?;
+                let console = self.console(inbox, plan)?;
+                Some((json_api(&console, &self.settings.tokens)?, console))
             }
-            self.settings = settings.clone();
-        }
-        let console = self.console(inbox, plan)?;
-        let api = json_api(&console, &self.settings.tokens)?;
+            None => None,
+        };
         let opened = Opened {
             inbox: inbox.clone(),
-            console,
-            api,
+            pages,
             upkept: Upkept::by(plan),
         };
         self.opened.send_replace(Some(Arc::new(opened)));
+        Ok(())
+    }
+
+    fn take(&mut self, mut settings: Admin) -> Result {
+        // That another address needs no password says nothing of this one.
+        if settings.listen != self.settings.listen {
+            settings.listen.clone_from(&self.settings.listen);
+            settings.password = settings.password.or(self.settings.password.clone());
+        }
+        if settings.password != self.settings.password {
+            self.access = access(&settings, self.address, &mut self.link)?;
+        }
+        self.settings = settings;
         Ok(())
     }
 
@@ -193,14 +201,10 @@ async fn pages(
     request: Request,
 ) -> std::result::Result<Response, StatusCode> {
     let opened = shared.once_open().await?;
+    let (api, console) = opened.pages.as_ref().ok_or(StatusCode::NOT_FOUND)?;
     Ok(match request.uri().path().split('/').nth(1) {
-        Some("api") => opened.api.clone().oneshot(request).await.into_response(),
-        _ => opened
-            .console
-            .clone()
-            .oneshot(request)
-            .await
-            .into_response(),
+        Some("api") => api.clone().oneshot(request).await.into_response(),
+        _ => console.clone().oneshot(request).await.into_response(),
     })
 }
 
