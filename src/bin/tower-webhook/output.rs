@@ -91,6 +91,9 @@ impl Colour {
     }
 }
 
+/// A longer cell overflows, so that one sender's text cannot widen every row.
+const WIDEST_COLUMN: usize = 200;
+
 /// Writes rows in aligned columns, escaping every cell. An empty cell shows as `-`.
 pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
     let show = |cell: &String| {
@@ -107,7 +110,7 @@ pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Result {
     let width = |column: usize| {
         rows.iter()
             .filter_map(|row| row.get(column))
-            .map(|cell| cell.chars().count())
+            .map(|cell| cell.chars().count().min(WIDEST_COLUMN))
             .max()
     };
     let widths: Vec<_> = (0..).map_while(width).collect();

@@ -480,3 +480,36 @@ async fn an_export_is_exact_and_safe_in_a_spreadsheet(db: Db) {
         ]
     );
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_very_long_reference_is_listed_whole_and_widens_no_other_row() {
+    let db = Db::sqlite();
+    let (replica, _ledger) = start(&db, &[("paystack", "m1")]).await;
+    let long = "x".repeat(70_000);
+    for reference in [&long, "short"] {
+        let flags =
+            format!("--provider paystack --account m1 --amount 1·NGN --reference {reference}");
+        replica
+            .run(&format!("payments expect {flags} --json"))
+            .ends(0, "NGN");
+    }
+    let table = replica.run("payments list").ends(0, &long).out;
+    let short = table.lines().find(|line| line.contains("short")).unwrap();
+    assert!(short.len() < 500, "{}", short.len());
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_expectation_that_nothing_could_meet_is_refused() {
+    let (db, ledger) = (Db::sqlite(), Ledger::start().await);
+    let sandbox = source("paystack", "m1") + "environment = 'sandbox'\n";
+    let destination = ledger.table() + "environment = ['production', 'sandbox']";
+    let replica = Replica::start_in(with_keys(&["paystack"]), &db, &[&sandbox, &destination]).await;
+    let expect = |flags: &str| {
+        replica.run(&format!(
+            "payments expect --provider paystack --account m1 --reference a {flags}"
+        ))
+    };
+    expect("--amount 10·NGN").ends(2, "--environment sandbox");
+    expect("--amount 10.001·NGN --environment sandbox").ends(2, "more decimals");
+    expect("--amount 10.010·NGN --environment sandbox").ends(0, "10.01 NGN");
+}

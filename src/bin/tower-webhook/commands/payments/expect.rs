@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use tower_webhook::delivery::{Environment, Scope};
-use tower_webhook::inbox::{Filter, Inbox};
+use tower_webhook::inbox::{AccountHealth, Filter, Inbox};
 use tower_webhook::payments::{Expected, Money, PaymentKind};
 use tower_webhook::providers::Setup;
 
@@ -60,6 +60,9 @@ impl Expect {
         file: Option<&ServedFile>,
         format: Format,
     ) -> Result {
+        if self.amount.amount().scale() > self.amount.currency().exponent() {
+            return Err("the amount has more decimals than its currency").blame("--amount");
+        }
         let (provider, implied) = stored_as(&self.provider);
         let environment =
             filter::environment(implied, self.environment)?.unwrap_or(Environment::Production);
@@ -81,6 +84,10 @@ impl Expect {
             }
         }
         check_can_come(inbox, file, &scope).await?;
+        if self.environment.or(implied).is_none() && is_only_a_sandbox(inbox, &scope).await? {
+            return Err("that source is a sandbox, so add --environment sandbox")
+                .blame("--provider");
+        }
 
         let name = self
             .id
@@ -146,4 +153,13 @@ async fn check_can_come(inbox: &Inbox, file: Option<&ServedFile>, scope: &Scope)
         }
         _ => Ok(()),
     }
+}
+
+async fn is_only_a_sandbox(inbox: &Inbox, scope: &Scope) -> Result<bool> {
+    let own = Filter::new()
+        .provider(scope.provider())
+        .account(scope.account().unwrap_or_default());
+    let sources = inbox.accounts(&own).await?;
+    let is_sandbox = |source: &AccountHealth| source.scope().environment() == Environment::Sandbox;
+    Ok(!sources.is_empty() && sources.iter().all(is_sandbox))
 }
