@@ -112,13 +112,13 @@ fn a_file_past_its_limit_is_refused_within_a_cap_on_memory() {
     );
     folder.write("inbox.toml", "inbox_file = 'huge'");
     for (words, limit) in [
-        ("serve --check --config huge", 8),
-        ("serve --check --config provider.toml", 8),
+        ("serve --check --config huge", 2),
+        ("serve --check --config provider.toml", 2),
         ("serve --check --config key.toml", 1),
         ("serve --check --config inbox.toml", 1),
         (
             "verify --provider-file huge --key-file secret --body body",
-            8,
+            2,
         ),
         ("verify --provider transfaar --key-file huge --body body", 1),
         (

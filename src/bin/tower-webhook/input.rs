@@ -78,7 +78,8 @@ impl Content {
     fn read(self, source: impl Read) -> io::Result<Vec<u8>> {
         let (mebibytes, what) = match self {
             Self::Key => (1, "a key"),
-            Self::Settings => (8, "a file of settings"),
+            // Parsed, a file of tiny tables takes over 200 times its size.
+            Self::Settings => (2, "a file of settings"),
             Self::Body => (64, "a body"),
         };
         let (limit, mut bytes) = (mebibytes << 20, Vec::new());
