@@ -1,11 +1,12 @@
 //! Reads and writes the console's URLs.
 
 use std::borrow::Cow;
-use std::fmt::{self, Display, Write};
+use std::fmt::{self, Display};
 use std::str::FromStr;
 
 use http::request::Parts;
 use jiff::Timestamp;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::format;
 use super::problem::Problem;
@@ -254,18 +255,25 @@ impl Display for Link {
 /// Normalises a path prefix. It can come from the request, so it must never make a link point to
 /// another site, as `//host` would.
 pub(super) fn clean_prefix(path: &str) -> String {
-    let mut prefix = String::new();
-    for segment in path.split('/').filter(|segment| !segment.is_empty()) {
-        prefix.push('/');
-        for byte in segment.bytes() {
-            if byte.is_ascii_alphanumeric() || b"-._~%@:+,;=!$&*()'".contains(&byte) {
-                prefix.push(byte.into());
-            } else {
-                _ = write!(prefix, "%{byte:02X}");
-            }
-        }
-    }
-    prefix
+    const UNSAFE: &AsciiSet = &CONTROLS
+        .add(b' ')
+        .add(b'"')
+        .add(b'#')
+        .add(b'<')
+        .add(b'>')
+        .add(b'?')
+        .add(b'[')
+        .add(b'\\')
+        .add(b']')
+        .add(b'^')
+        .add(b'`')
+        .add(b'{')
+        .add(b'|')
+        .add(b'}');
+    let segments = path.split('/').filter(|segment| !segment.is_empty());
+    segments
+        .map(|segment| format!("/{}", utf8_percent_encode(segment, UNSAFE)))
+        .collect()
 }
 
 #[test]
