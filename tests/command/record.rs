@@ -346,6 +346,16 @@ async fn an_export_has_exact_bodies_and_no_formula() {
 }
 
 #[tokio::test]
+async fn a_spreadsheet_gets_an_events_reference_as_it_is() {
+    let folder = Folder::new();
+    let identity = Identity::new().with_reference(Some("007"));
+    let event = NewEvent::new(Scope::new("acme"), Payload::new("{}"), identity);
+    open(&folder).await.enqueue(event).await.unwrap();
+    let csv = inbox(&folder, "export --format csv").out;
+    assert!(csv.starts_with('\u{feff}') && csv.contains("'007"), "{csv}");
+}
+
+#[tokio::test]
 async fn a_watch_is_listed_and_ended() {
     let folder = Folder::new();
     for account in ["m1", "m2"] {
