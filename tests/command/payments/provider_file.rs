@@ -358,3 +358,97 @@ fn verify_says_what_a_delivery_lacks_for_its_report() {
         "{ran:?}"
     );
 }
+
+/// A file that signs single values, by this `message` and any further keys.
+fn joining(message: &str) -> String {
+    format!(
+        "name = 'acme'\n[signature]\nalgorithm = 'hmac-sha256'\nencoding = 'hex'\nheader = 'acme-signature'\n{message}\n\
+         [payments]\nproof = 'signature'\nkind = 'charge'\nid = '/id'\namount = '/amount'\nunit = 'minor'\ncurrency = 'USD'\n\
+         status = '/status'\nmeanings = {{ paid = 'settled', failed = 'failed' }}\n"
+    )
+}
+
+#[test]
+fn values_with_no_separator_prove_no_payment_without_a_url_secret() {
+    let folder = Folder::with_secret();
+    folder.write("body", "{}");
+    let fields = |each| {
+        format!("message = '{{fields}}'\n[signature.fields]\nfrom = 'form'\neach = '{each}'")
+    };
+    for message in [
+        "message = '{/id}{/amount}|{/status}'".to_owned(),
+        fields("{name}{value}&"),
+        fields("{name}={value}"),
+        fields("{value}|"),
+    ] {
+        let verify = "verify --provider-file acme.toml --key-file secret --body body";
+        folder.write("acme.toml", joining(&message));
+        folder.run(verify).ends(2, "no separator");
+        folder.write(
+            "acme.toml",
+            format!("url_secret = true\n{}", joining(&message)),
+        );
+        assert!(!folder.run(verify).err.contains("no separator"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_signature_that_is_split_in_another_way_moves_no_money() {
+    let values = "message = '{/id}|{/amount}|{/name?}|{/status}|{/note?}'";
+    let fields = "message = '{fields}'\n[signature.fields]\nfrom = 'form'\neach = '{name}={value}&'\nsorted = true";
+    // What the sender signed for each is a failed charge of a shopper with an odd name, and then a paid one.
+    for (message, content_type, deliveries) in [
+        (
+            values,
+            "application/json",
+            [
+                (
+                    "1|500|Al|paid|failed|",
+                    r#"{"id":"1","amount":500,"name":"Al","status":"paid","note":"failed|"}"#,
+                ),
+                (
+                    "2|700|Bo|paid|",
+                    r#"{"id":"2","amount":700,"name":"Bo","status":"paid"}"#,
+                ),
+            ],
+        ),
+        (
+            fields,
+            "application/x-www-form-urlencoded",
+            [
+                (
+                    "amount=500&id=1&name=Al&status=paid&z=&status=failed&",
+                    "amount=500&id=1&name=Al&status=paid&z=%26status%3Dfailed",
+                ),
+                (
+                    "amount=700&id=2&status=paid&url=/?a=1&b=2&",
+                    "amount=700&id=2&status=paid&url=%2F%3Fa%3D1%26b%3D2",
+                ),
+            ],
+        ),
+    ] {
+        let (db, replica, _ledger) = start(&joining(message)).await;
+        for (signed, body) in deliveries {
+            let request = replica.provider.client.post(&replica.provider.url);
+            let request = request
+                .header("content-type", content_type)
+                .header("acme-signature", hex(hmac("sha256", SECRET, signed)));
+            assert_eq!(request.body(body).send().await.unwrap().status(), 200);
+        }
+        settle(&db).await;
+        assert_eq!(
+            listed(&replica, "--id 1", "net"),
+            json!(["0.00"]),
+            "{message}"
+        );
+        assert_eq!(
+            listed(&replica, "--id 1", "attention"),
+            json!([["unconfirmed"]])
+        );
+        assert_eq!(
+            listed(&replica, "--id 2", "net"),
+            json!(["7.00"]),
+            "{message}"
+        );
+    }
+}

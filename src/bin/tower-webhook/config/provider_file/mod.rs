@@ -5,6 +5,7 @@
 //! [`payments`] table says what they mean for the money.
 
 mod event;
+mod joins;
 mod locator;
 mod payments;
 mod schema;
@@ -69,11 +70,12 @@ impl ProviderFile {
         }
         // The library checks a name only as part of a provider.
         let unsigned = Provider::insecure_unsigned(name, ["192.0.2.1"]).blame(location)?;
-        let (scheme, signed) = scheme::read(&file, &root)?;
+        let (scheme, signed, joins) = scheme::read(&file, &root)?;
         let events = EventReader::new(&file, root.event.clone(), &signed)?;
         let signature_type = root.signature.get_ref().r#type;
         let checks = Checks {
             signed: &signed,
+            joins: &joins,
             signature_type,
             has_url_secret: root.url_secret,
         };

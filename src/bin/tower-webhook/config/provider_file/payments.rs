@@ -13,6 +13,7 @@ use tower_webhook::payments::{
 };
 
 use super::event::EventReader;
+use super::joins::Joins;
 use super::selector::{Pointer, Selector, Signed};
 use super::values::{FlagValues, SignatureType};
 use crate::config::toml_file::{File, Text};
@@ -76,6 +77,8 @@ impl TryFrom<String> for CurrencySource {
 pub(super) struct PaymentReader {
     proof: Proof,
     rules: Vec<Rule>,
+    /// Empty where the proof does not rest on the signature alone.
+    joins: Joins,
 }
 
 /// How to read one kind of report.
@@ -132,13 +135,18 @@ impl PaymentReader {
                 .signed
                 .leaves_out(&Selector::Field(field.pointer.clone()))
         };
+        let joins = if name.get_ref().rests_on_signed_fields() && !checks.has_url_secret {
+            checks.joins.clone()
+        } else {
+            Joins::default()
+        };
         match rules.iter().flat_map(|rule| &rule.fields).find(is_unsigned) {
             Some(Field { pointer, location }) if name.get_ref().rests_on_signed_fields() => Err(format!(
                 "{} is not signed, so a replay could change it; name what is signed, or choose another proof",
                 pointer.as_ref()
             ))
             .blame(location),
-            _ => Ok(Self { proof, rules }),
+            _ => Ok(Self { proof, rules, joins }),
         }
     }
 
@@ -153,17 +161,25 @@ impl PaymentReader {
     fn reports(&self, fields: &Payload) -> std::result::Result<Vec<Report>, PayloadError> {
         // A body that cannot be parsed would otherwise pass for one that is about something else.
         fields.parse::<IgnoredAny>()?;
-        Ok(self
-            .rules
-            .iter()
-            .filter(|rule| rule.applies_to(fields))
-            .filter_map(|rule| rule.read(fields))
-            .collect())
+        let rules = self.rules.iter().filter(|rule| rule.applies_to(fields));
+        let reports = rules.filter_map(|rule| rule.read(fields));
+        Ok(if self.is_ambiguous(fields) {
+            reports.map(Report::unsigned).collect()
+        } else {
+            reports.collect()
+        })
+    }
+
+    fn is_ambiguous(&self, fields: &Payload) -> bool {
+        let read = self.rules.iter().flat_map(|rule| &rule.fields);
+        let read: Vec<_> = read.map(|field| &field.pointer).collect();
+        self.joins.is_ambiguous(fields, &read)
     }
 
     /// A sentence for each value that a report of this event needs and lacks.
     pub(super) fn absent_values(&self, fields: &Payload) -> Vec<String> {
-        let mut sentences = Vec::new();
+        let ambiguity = "a value holds the message's separator, so this delivery's payment would be unconfirmed";
+        let mut sentences = Vec::from_iter(self.is_ambiguous(fields).then(|| ambiguity.to_owned()));
         for rule in self.rules.iter().filter(|rule| rule.applies_to(fields)) {
             let is_absent =
                 |field: &&Field| field.text(fields).is_none() && field.decimal(fields).is_none();
@@ -405,6 +421,7 @@ fn meaning(kind: PaymentKind, word: &str) -> std::result::Result<Option<Report>,
 /// What the rest of the file really checks, to which `payments.proof` is held.
 pub(super) struct Checks<'a> {
     pub(super) signed: &'a Signed,
+    pub(super) joins: &'a Joins,
     pub(super) signature_type: SignatureType,
     pub(super) has_url_secret: bool,
 }
@@ -429,6 +446,7 @@ impl ProofName {
     fn checked(self, checks: &Checks) -> std::result::Result<Proof, &'static str> {
         let Checks {
             signed,
+            joins,
             signature_type,
             has_url_secret,
         } = *checks;
@@ -440,6 +458,12 @@ impl ProofName {
             Self::Signature | Self::SharedKey if signed.content.is_empty() => Err(
                 r#"no part of the body is signed; the other proofs are "token", "url-secret" and "nothing""#,
             ),
+            Self::Signature | Self::SharedKey if joins.lacks_a_separator() && !has_url_secret => {
+                Err(
+                    "the message joins values with no separator, so a replay could move characters between them; add \
+                 `url_secret = true` at the top of the file",
+                )
+            }
             Self::Signature if signed.may_be_anothers => Err(
                 "a public key may sign for all the sender's customers; name yourself in `[require]` or `claims`, or in \
                  `[key]` add `yours_alone = true`, or else say \"shared-key\"",

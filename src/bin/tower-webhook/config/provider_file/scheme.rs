@@ -9,6 +9,7 @@ use tower_webhook::signature::{Coverage, KeyForm, Scheme};
 use tower_webhook::testing::Sender;
 use tower_webhook::{ConfigError, ConfigErrorKind, Provider};
 
+use super::joins::Joins;
 use super::schema::{Key, Root, Timestamp};
 use super::selector::{Content, Signed};
 use super::signature::{DEFAULT_TOLERANCE, Signature};
@@ -17,7 +18,7 @@ use crate::config::toml_file::File;
 use crate::failure::{Blame, Result};
 
 /// The scheme, unless the provider signs nothing, and what it signs.
-pub(super) fn read(file: &File, root: &Root) -> Result<(Option<Scheme>, Signed)> {
+pub(super) fn read(file: &File, root: &Root) -> Result<(Option<Scheme>, Signed, Joins)> {
     let signature_type = root.signature.get_ref().r#type;
     let location = file.at("signature", &root.signature);
     let signature = Signature::read(file, signature_type)?;
@@ -26,6 +27,7 @@ pub(super) fn read(file: &File, root: &Root) -> Result<(Option<Scheme>, Signed)>
         mut scheme,
         further_algorithms,
         mut signed,
+        mut joins,
         message_location,
     }) = signature
     else {
@@ -33,7 +35,7 @@ pub(super) fn read(file: &File, root: &Root) -> Result<(Option<Scheme>, Signed)>
             return Err("the address is the only check, so the file needs `allow`, or else `url_secret = true`")
                 .blame(location);
         }
-        return Ok((None, Signed::default()));
+        return Ok((None, Signed::default(), Joins::default()));
     };
 
     if let Some(key) = &root.key {
@@ -72,8 +74,9 @@ pub(super) fn read(file: &File, root: &Root) -> Result<(Option<Scheme>, Signed)>
     }
     if scheme.coverage() == Coverage::WholeBody {
         signed.content.push(Content::Payload);
+        joins = Joins::default();
     }
-    Ok((Some(scheme), signed))
+    Ok((Some(scheme), signed, joins))
 }
 
 /// A table that has no effect would promise a check that is never made.

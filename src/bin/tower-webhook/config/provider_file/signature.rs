@@ -8,6 +8,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use toml::Spanned;
 use tower_webhook::signature::{Algorithm, Claims, Scheme};
 
+use super::joins::Joins;
 use super::locator::with_locator_keys;
 use super::selector::{Content, Pointer, Selector, Signed};
 use super::template::{FieldsTable, Message};
@@ -23,6 +24,7 @@ pub(super) struct Signature {
     /// The algorithms after the first. They copy its key form, and so are added once that is set.
     pub(super) further_algorithms: Vec<Algorithm>,
     pub(super) signed: Signed,
+    pub(super) joins: Joins,
     /// The message's place in the file, if it has one.
     pub(super) message_location: Option<String>,
 }
@@ -48,6 +50,7 @@ impl Signature {
             scheme,
             further_algorithms: Vec::new(),
             signed: Signed::default(),
+            joins: Joins::default(),
             message_location: None,
         }
     }
@@ -66,6 +69,7 @@ impl Signature {
                 content: message.content,
                 ..Signed::default()
             },
+            joins: message.joins,
             message_location: template.map(|template| file.at("signature.message", template)),
         })
     }

@@ -4,6 +4,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use tower_webhook::signature::{Fields, Part};
 
+use super::joins::{Joins, Piece};
 use super::selector::{Content, Pointer, Selector};
 use crate::config::toml_file::{File, Text};
 use crate::failure::{Blame, Result};
@@ -35,6 +36,7 @@ enum FieldsSource {
 pub(super) struct Message {
     pub(super) parts: Vec<Part>,
     pub(super) content: Vec<Content>,
+    pub(super) joins: Joins,
     has_fields: bool,
 }
 
@@ -86,6 +88,7 @@ impl Message {
     fn push_text(&mut self, text: &str) {
         if !text.is_empty() {
             self.parts.push(Part::text(text));
+            self.joins.push(Piece::Text(text.to_owned()));
         }
     }
 
@@ -119,6 +122,9 @@ impl Message {
                 ));
             }
         };
+        if placeholder == "secret" {
+            self.joins.push(Piece::Fixed);
+        }
         self.parts.push(part);
         Ok(())
     }
@@ -139,6 +145,7 @@ impl Message {
     fn json(&mut self, pointer: &str) -> Parsed<Part> {
         self.content
             .push(Content::Json(Pointer::try_from(pointer.to_owned())?));
+        self.joins.push(Piece::Fixed);
         Ok(Part::json(pointer))
     }
 
@@ -147,11 +154,10 @@ impl Message {
         let [before, selector, after] = template.split(['{', '}']).collect::<Vec<_>>()[..] else {
             return Err("expected text around one value, such as {optional:id={/id};}".to_owned());
         };
-        Ok(Part::optional(
-            before,
-            self.signed_selector(selector)?.locator(),
-            after,
-        ))
+        self.joins.push(Piece::Text(before.to_owned()));
+        let locator = self.signed_selector(selector)?.locator();
+        self.joins.push(Piece::Text(after.to_owned()));
+        Ok(Part::optional(before, locator, after))
     }
 
     /// `POINTER,IF_TRUE,IF_FALSE`.
@@ -162,6 +168,7 @@ impl Message {
         self.content.push(Content::Value(Selector::Field(
             pointer.to_owned().try_into()?,
         )));
+        self.joins.push(Piece::Value(None));
         Ok(Part::boolean(pointer, if_true, if_false))
     }
 
@@ -176,6 +183,7 @@ impl Message {
             FieldsSource::Query => (Fields::query(&table.each), Content::Payload),
         };
         self.content.push(content);
+        self.joins.push(Piece::Fields(table.each.clone()));
         self.has_fields = true;
         let fields = start.into_iter().fold(fields, Fields::starting_with);
         Part::fields(if table.sorted {
@@ -188,6 +196,7 @@ impl Message {
     fn signed_selector(&mut self, text: &str) -> Parsed<Selector> {
         let selector = Selector::try_from(text.to_owned())?;
         self.content.push(Content::Value(selector.clone()));
+        self.joins.push(Piece::Value(selector.pointer()));
         Ok(selector)
     }
 }
