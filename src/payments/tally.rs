@@ -347,13 +347,13 @@ impl Tally {
         };
         let surely = failed(&|refund| {
             refund
-                .time
+                .since
                 .zip(time)
                 .is_some_and(|(failed, taken)| failed > taken)
         });
         let perhaps = failed(&|refund| {
             refund
-                .time
+                .since
                 .zip(time)
                 .is_none_or(|(failed, taken)| failed >= taken)
         });

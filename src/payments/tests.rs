@@ -258,6 +258,16 @@ fn a_running_total_is_never_added_to_single_refunds() {
     assert_eq!(outcome([total(50, 2), failed(3)]), (usd(80), vec![]));
     assert_eq!(outcome([total(50, 2), failed(1)]), (usd(50), vec![]));
     assert_eq!(
+        outcome([failed(1), total(50, 2), failed(3)]),
+        (usd(50), vec![]),
+        "it had failed before, and so is not in the total"
+    );
+    let tried_again = refund("r2", Meaning::InFlight, 30).with_time(at(2));
+    assert_eq!(
+        outcome([failed(1), tried_again, total(50, 3), failed(4)]),
+        (usd(80), vec![])
+    );
+    assert_eq!(
         outcome([total(50, 2), failed(2)]),
         (usd(80), vec![Attention::Conflict])
     );

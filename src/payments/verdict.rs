@@ -74,6 +74,8 @@ pub(super) struct Verdict {
     pub(super) amount: Option<Decimal>,
     pub(super) currency: Option<Currency>,
     pub(super) time: Option<Timestamp>,
+    /// When it came to this outcome, which later reports may repeat.
+    pub(super) since: Option<Timestamp>,
     pub(super) is_inquiry: bool,
     pub(super) is_in_full: bool,
     pub(super) is_paid_as_refund: bool,
@@ -203,6 +205,7 @@ impl Verdict {
             amount,
             currency,
             time: deciding.iter().filter_map(|one| one.report.time).max(),
+            since: since(outcome, all),
             is_inquiry: deciding
                 .iter()
                 .all(|one| one.report.stage == Some(DisputeStage::Inquiry)),
@@ -257,6 +260,21 @@ fn decide<'a>(
         (true, false) => (outcome, having(&ends, &[outcome]).collect()),
         (true, true) => (Outcome::Unknown, Vec::new()),
     }
+}
+
+/// The time of the first report of this outcome that no report of another is known to follow.
+fn since(outcome: Outcome, all: &[&Evidence]) -> Option<Timestamp> {
+    let is_other =
+        |one: &&&Evidence| ![outcome, Outcome::Unknown].contains(&Outcome::of(&one.report));
+    let last_other = all
+        .iter()
+        .filter(is_other)
+        .filter_map(|one| one.report.time)
+        .max();
+    having(all, &[outcome])
+        .filter_map(|one| one.report.time)
+        .filter(|time| Some(*time) >= last_other)
+        .min()
 }
 
 /// The amount that the deciding reports give, or else that of an earlier report which can stand in
