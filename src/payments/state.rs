@@ -297,6 +297,17 @@ impl PaymentState {
         self.money(self.net)
     }
 
+    /// Whether money was paid, and not all of it has been refunded or charged back.
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    pub(crate) fn keeps_money(&self) -> bool {
+        let net = self.net.map(|net| net.0).unwrap_or_default();
+        if self.kind() == PaymentKind::Payout {
+            net < Decimal::ZERO
+        } else {
+            net > Decimal::ZERO
+        }
+    }
+
     /// How it, with any other payments of its order, compares with what you expect.
     pub fn expectation(&self) -> Expectation {
         self.expectation

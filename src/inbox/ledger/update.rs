@@ -276,21 +276,17 @@ impl Update {
                 .iter()
                 .filter_map(position)
                 .any(|position| position.has_fulfilled);
-        if !order.has_come || had_come || was_told {
+        // A payment that has all gone back pays for nothing, even if its refund is read first.
+        let state = |view: &View<'_>| &self.states[view.payment].0;
+        let paying = views.iter().filter(|view| state(view).keeps_money());
+        let has_come = Progress::of(&order.expected, paying.clone().map(state)).has_come();
+        if !has_come || had_come || was_told {
             return None;
         }
         // Best the one that brings the last of the money.
-        let is_paid = |view: &&View<'_>| {
-            self.states[view.payment]
-                .0
-                .paid()
-                .is_some_and(|paid| !paid.amount().is_zero())
-        };
         let moves_money =
             |view: &View<'_>| position(view).is_none_or(|position| position.booked != view.owed);
-        views
-            .iter()
-            .filter(is_paid)
+        paying
             .max_by_key(|view| moves_money(view))
             .map(|view| view.payment)
     }
@@ -331,8 +327,16 @@ impl Batch {
         }
         for (name, order) in &mut self.orders {
             let indexes = by_order.remove(&Some(*name)).unwrap_or_default();
-            let progress =
-                Progress::of(&order.expected, indexes.iter().map(|&index| &states[index]));
+            let payments = indexes.iter().map(|&index| &states[index]);
+            let paying = payments.clone().filter(|state| state.keeps_money());
+            let kept = Progress::of(&order.expected, paying.clone());
+            // What has gone back must not hide that an order is not being fulfilled.
+            let is_short = order.fulfilled_by.is_empty() && paying.count() > 0 && !kept.has_come();
+            let progress = if is_short {
+                kept
+            } else {
+                Progress::of(&order.expected, payments)
+            };
             let progress = if order.due_at().is_some_and(|due| due <= now) {
                 progress.late()
             } else {

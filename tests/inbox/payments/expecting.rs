@@ -9,6 +9,7 @@ use super::*;
 
 on_both_databases!(
     an_order_is_fulfilled_once_whatever_pays_it,
+    money_that_has_all_gone_back_fulfils_nothing,
     an_expectation_commits_with_its_transaction_and_starts_a_watch,
     an_order_for_which_nothing_comes_is_overdue,
     an_account_s_lists_and_concerns_have_only_its_own_orders,
@@ -101,6 +102,36 @@ async fn an_order_is_fulfilled_once_whatever_pays_it(db: Db) {
             .count(),
         1,
         "each consumer is told once"
+    );
+}
+
+async fn money_that_has_all_gone_back_fulfils_nothing(db: Db) {
+    let inbox = open(&db).await;
+    let ledger = Ledger::subscribed(&inbox).await;
+    let fulfilled = async || {
+        let lines = news(&ledger).await.into_iter();
+        Vec::from_iter(lines.filter(|(.., fulfil)| *fulfil).map(|(id, ..)| id))
+    };
+    inbox.expect(order("order-77", 100)).await.unwrap();
+    receive(
+        &inbox,
+        [refund("r1", "c1", 100), charge("c1", "order-77", 100)],
+    )
+    .await;
+    assert!(fulfilled().await.is_empty());
+    receive(&inbox, [charge("c2", "order-77", 40)]).await;
+    assert!(fulfilled().await.is_empty());
+    let rest = the_payment(&inbox, PaymentFilter::new().id("c2")).await;
+    assert_eq!(rest.state().expectation(), Expectation::Short);
+    receive(
+        &inbox,
+        [charge("c3", "order-77", 60), refund("r2", "c3", 5)],
+    )
+    .await;
+    assert_eq!(
+        fulfilled().await,
+        ["c3"],
+        "a refund of a part does not hold the order back"
     );
 }
 
