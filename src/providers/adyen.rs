@@ -305,7 +305,14 @@ impl Item<'_> {
             ("OFFER_CLOSED", ..) => vec![self.part(Meaning::Cancelled)],
             ("AUTHORISATION_ADJUSTMENT", _, Capture::Manual) => vec![],
 
-            ("CAPTURE", Some(true), _) => vec![self.part(Meaning::Settled)],
+            ("CAPTURE", Some(true), Capture::Manual) => vec![self.part(Meaning::Settled)],
+            // A capture by hand, before the delay ends, can be of a part. The rest is then cancelled.
+            ("CAPTURE", Some(true), Capture::Automatic) => {
+                vec![
+                    self.part(Meaning::Settled),
+                    undoing(self.status(Meaning::Cancelled)),
+                ]
+            }
             ("CAPTURE_FAILED", ..) => {
                 // Adyen may capture again. If it signs the same fields for that, the event is a
                 // duplicate.
@@ -339,7 +346,9 @@ impl Item<'_> {
             ("PAYOUT_THIRDPARTY", Some(true), _) => vec![self.payout(Meaning::Settled)],
             ("PAYOUT_THIRDPARTY", Some(false), _) => vec![self.payout(Meaning::Failed)],
             ("PAYOUT_THIRDPARTY", None, _) => vec![self.payout(Meaning::NeedsAttention)],
-            ("PAYOUT_DECLINE" | "PAYOUT_EXPIRE", ..) => vec![self.payout(Meaning::Cancelled)],
+            ("PAYOUT_DECLINE" | "PAYOUT_EXPIRE", ..) => {
+                vec![undoing(self.payout(Meaning::Cancelled))]
+            }
             ("PAIDOUT_REVERSED", ..) => vec![self.payout(Meaning::Refunded)],
 
             ("AUTHORISATION", None, _) => vec![self.charge(Meaning::NeedsAttention)],

@@ -203,11 +203,13 @@ fn chargeback(payload: &Payload, action: &str, status: &str) -> Option<Report> {
         }
         _ => Report::new(PaymentKind::Dispute, Meaning::NeedsAttention),
     };
-    // A reversal does not name what it reverses, so both go by the action. Partial chargebacks can
-    // be several at once: they keep their ids, and end when Paddle changes their own status to
-    // `reversed`.
-    let is_partial = reversed.is_none() && payload.has_text("/data/type", "partial");
-    let id = if is_partial {
+    // A reversal does not name what it reverses, so both go by the action, and warnings by their
+    // amounts too. Partial chargebacks can be several at once: they keep their ids, and end when
+    // Paddle changes their own status to `reversed`.
+    let id = if original == "chargeback_warning" {
+        let total = payload.text("/data/totals/total").unwrap_or_default();
+        Some(format!("{original}:{total}").into())
+    } else if reversed.is_none() && payload.has_text("/data/type", "partial") {
         payload.text("/data/id")
     } else {
         Some(original.into())

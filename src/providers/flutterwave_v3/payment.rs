@@ -81,7 +81,9 @@ fn chargeback(payload: &Payload) -> Report {
         // The bank has yet to judge a chargeback that you declined.
         "initiated" | "pending" | "declined" => Report::dispute(DisputeStage::Open),
         "accepted" | "lost" => Report::dispute(DisputeStage::Lost),
-        "won" | "reversed" => Report::dispute(DisputeStage::Won),
+        "won" => Report::dispute(DisputeStage::Won),
+        // These reports have no time, and only what was taken can be reversed.
+        "reversed" => Report::dispute(DisputeStage::Won).with_rank(1),
         _ => Report::new(PaymentKind::Dispute, Meaning::NeedsAttention),
     };
     let amount = payload.decimal("/data/amount");

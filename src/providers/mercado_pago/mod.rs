@@ -152,7 +152,10 @@ fn reports(event: &Payload) -> Vec<Report> {
 
 fn whole_payment(payment: &Payload, was_disputed: bool) -> Vec<Report> {
     let status = payment.text("/status").unwrap_or_default();
+    // Buyer protection has paid the buyer, and the seller may have kept the money.
+    let is_covered = payment.has_text("/status_detail", "bpp_covered");
     let meaning = match &*status {
+        "refunded" if is_covered => Meaning::Settled,
         "pending" => Meaning::InFlight,
         "authorized" | "in_process" => Meaning::Held,
         "approved" | "in_mediation" | "charged_back" => Meaning::Settled,
@@ -166,7 +169,7 @@ fn whole_payment(payment: &Payload, was_disputed: bool) -> Vec<Report> {
     let of_payment = |report: Report| report.with_parent_id(payment.text("/id"));
     let refunds: Vec<_> = items(payment, "/refunds")
         .iter()
-        .map(|one| of_payment(refund(one)).with_money(money(one.decimal("/amount"))))
+        .map(|one| of_payment(refund(one, is_covered)).with_money(money(one.decimal("/amount"))))
         .collect();
 
     // The running total may include a refund that is under way, or a chargeback.
@@ -205,8 +208,11 @@ fn whole_payment(payment: &Payload, was_disputed: bool) -> Vec<Report> {
     [charge].into_iter().chain(refunds).chain(dispute).collect()
 }
 
-fn refund(refund: &Payload) -> Report {
+fn refund(refund: &Payload, is_covered: bool) -> Report {
     let meaning = match refund.text("/status").as_deref() {
+        Some("approved") if is_covered && refund.has_text("/source/type", "bpp") => {
+            Meaning::NeedsAttention
+        }
         Some("in_process") => Meaning::InFlight,
         Some("approved") => Meaning::Refunded,
         Some("rejected") => Meaning::Failed,
