@@ -373,7 +373,7 @@ impl Report {
         Self { cause, ..self }
     }
 
-    #[cfg(feature = "api")]
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn lacks_api_id(&self) -> bool {
         self.has_webhook_id || self.id.is_none()
     }

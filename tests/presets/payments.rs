@@ -599,6 +599,26 @@ fn an_event_that_is_not_about_money_gives_no_report_and_no_error() {
 }
 
 #[test]
+fn a_stripe_payment_is_open_again_after_a_declined_attempt() {
+    let mapping = stripe::PRESET.payments(&Setup::new()).unwrap().unwrap();
+    let state = |declined_at: i64| {
+        let mut declined = from_stripe(
+            "charge.failed",
+            json!({"id": "ch_1", "payment_intent": "x"}),
+        );
+        let mut debit = from_stripe("payment_intent.processing", json!({}));
+        (declined["created"], debit["created"]) = (declined_at.into(), 100.into());
+        let read = |body: Value| mapping.evidence(&Payload::new(body.to_string())).unwrap();
+        let evidence = [declined, debit].map(read).concat();
+        let payment = PaymentState::all(&Scope::new("stripe"), &evidence, &[]).remove(0);
+        (payment.meaning().unwrap(), payment.is_open())
+    };
+    assert_eq!(state(40), (Meaning::InFlight, true));
+    assert_eq!(state(100), (Meaning::Failed, false));
+    assert_eq!(state(160), (Meaning::Failed, false));
+}
+
+#[test]
 fn stripes_inquiry_puts_nothing_at_stake_and_a_connected_account_is_named() {
     let mapping = stripe::PRESET.payments(&Setup::new()).unwrap().unwrap();
     for (status, disputed) in [

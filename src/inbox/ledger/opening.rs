@@ -99,7 +99,8 @@ impl Openings {
             |one: &&Evidence| one.report.is_erased() && one.report.meaning() != Meaning::Settled;
         let is_before_inbox = !learnt.is_empty() && !done.iter().any(|one| one.report.is_erased());
         let has_gaps = done.iter().any(is_unexplained) || is_before_inbox;
-        learnt.extend(past.sequels(has_gaps).cloned());
+        learnt.extend(past.sequels(has_gaps).into_iter().cloned());
+        learnt.extend(past.borne_out());
         Opening {
             is_everything: others.iter().all(|one| one.report.is_erased()),
             has_gaps,
@@ -149,7 +150,6 @@ impl<'a> Past<'a> {
 
     fn settlements(&self) -> Vec<Evidence> {
         let settlements = || self.others.iter().filter(|one| one.is_settlement());
-        let settled_at = |one: &Evidence| one.repeated_settlement().or(one.report.time());
         let has_settled =
             |one: &&&Evidence| one.report.is_erased() && one.report.meaning() == Meaning::Settled;
 
@@ -157,7 +157,7 @@ impl<'a> Past<'a> {
             // Its name says that it settled, but only another report can say how much, even one of
             // a later failure.
             let is_earlier =
-                |one: &&&Evidence| settled_at(one).is_none_or(|time| time <= self.start.began_at);
+                |one: &&&Evidence| told_of(one).is_none_or(|time| time <= self.start.began_at);
             let mut sources: Vec<_> = settlements().filter(is_earlier).collect();
             if sources.is_empty() && !self.done.iter().any(|one| one.is_settlement()) {
                 let has_amount =
@@ -184,30 +184,105 @@ impl<'a> Past<'a> {
         };
         settlements()
             .filter(was_booked)
-            .map(|one| one.as_settlement(settled_at(one)))
+            .map(|one| one.as_settlement(told_of(one)))
             .collect()
     }
 
-    /// The refunds, disputes and returns of the past that only the API tells of. One with no time
-    /// is taken to be of the past if the payment's has gaps, since a new one would have had a
-    /// webhook.
-    fn sequels(&self, has_gaps: bool) -> impl Iterator<Item = &'a Evidence> {
-        let thing = |one: &Evidence| (one.report.kind(), one.report.amount());
+    /// The refunds, disputes and returns of the past that are only told of again, by the API or by
+    /// an update. One with no time is taken to be of the past if the payment's has gaps, since a new
+    /// one would have had a webhook.
+    fn sequels(&self, has_gaps: bool) -> Vec<&'a Evidence> {
         let is_sequel = |one: &&Evidence| {
             !one.report.is_of_payment() || one.report.meaning() == Meaning::Refunded
         };
-        let sequels = self.others.iter().copied().filter(is_sequel);
-        let announced: HashSet<_> = sequels
-            .clone()
-            .filter(|one| !one.is_fetched)
-            .map(thing)
-            .collect();
-        sequels.filter(move |one| {
-            let time = one.report.time().or(one.dated);
-            one.is_fetched
-                && !announced.contains(&thing(one))
-                && time.map_or(has_gaps, |time| self.includes(time))
-        })
+        let is_update =
+            |one: &Evidence| !one.report.is_of_payment() && one.repeated_settlement().is_some();
+        let (mut repeated, announced): (Vec<_>, Vec<_>) = self
+            .others
+            .iter()
+            .copied()
+            .filter(is_sequel)
+            .partition(|one| one.is_fetched || is_update(one));
+        leave_out_announced(&mut repeated, &announced);
+        let is_past = |one: &&Evidence| {
+            // A charge that has gone back can have been paid long before.
+            let time = if one.report.is_of_payment() {
+                one.report.time().or(one.dated)
+            } else {
+                told_of(one)
+            };
+            time.map_or(has_gaps, |time| self.includes(time))
+        };
+        repeated.into_iter().filter(is_past).collect()
+    }
+
+    /// The dismissed reports that the API shows to have been true before the takeover. They were
+    /// booked by hand, so its answer must not move their money again.
+    fn borne_out(&self) -> Vec<Evidence> {
+        let says = |Evidence { report, .. }: &'a Evidence| {
+            let id = report.id().filter(|_| !report.is_of_payment());
+            (report.kind(), id, report.meaning(), report.amount())
+        };
+        let is_borne_out = |dismissed: &&&'a Evidence| {
+            let mut agreeing = self
+                .others
+                .iter()
+                .filter(|one| says(one) == says(dismissed));
+            agreeing.clone().all(|one| one.is_fetched)
+                && agreeing.any(|one| told_of(one).is_some_and(|time| time <= self.start.began_at))
+        };
+        let dismissed = self
+            .done
+            .iter()
+            .filter(|one| !one.was_booked && !one.report.is_erased());
+        dismissed
+            .filter(is_borne_out)
+            .map(|&one| Evidence {
+                was_booked: true,
+                ..one.clone()
+            })
+            .collect()
+    }
+}
+
+/// When the thing happened that a report tells of again.
+fn told_of(repeated: &Evidence) -> Option<Timestamp> {
+    repeated.repeated_settlement().or(repeated.report.time())
+}
+
+/// Leaves out what a new webhook has announced: by its id, or else the newest thing of its amount.
+fn leave_out_announced(repeated: &mut Vec<&Evidence>, announced: &[&Evidence]) {
+    let sort = |one: &Evidence| (one.report.kind(), one.report.amount());
+    let named: HashSet<_> = announced
+        .iter()
+        .filter(|one| one.report.id().is_some())
+        .map(|one| sort(one))
+        .collect();
+    let mut seen = HashSet::new();
+    for webhook in announced {
+        let (report, id) = (&webhook.report, webhook.report.id());
+        // One with no id may be an earlier step of one that has.
+        if !seen.insert((sort(webhook), id)) || id.is_none() && named.contains(&sort(webhook)) {
+            continue;
+        }
+        let has_id = |one: &&Evidence| one.report.kind() == report.kind() && one.report.id() == id;
+        if report.is_of_payment() {
+            repeated.retain(|one| sort(one) != sort(webhook));
+        } else if id.is_some() && repeated.iter().any(has_id) {
+            repeated.retain(|one| !has_id(one));
+        } else if report.lacks_api_id() {
+            let twins = repeated
+                .iter()
+                .copied()
+                .filter(|one| sort(one) == sort(webhook));
+            // Where nothing is dated, ids that are numbers tell the order.
+            let newest =
+                twins.max_by_key(|one| (told_of(one), one.report.id().map(|id| (id.len(), id))));
+            if let Some(twin) = newest {
+                repeated
+                    .retain(|one| (sort(one), one.report.id()) != (sort(twin), twin.report.id()));
+            }
+        }
     }
 }
 

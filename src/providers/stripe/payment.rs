@@ -126,14 +126,22 @@ impl<'a> Snapshot<'a> {
                     .with_time(self.time())
                     .with_tiebreak(Tiebreak::Failure),
             ),
-            "charge.dispute" => Some(self.status()?.with_time(self.time())),
+            "charge.dispute" => self.sequel(),
             _ if self.object.text("reason").as_deref() == Some("expired_uncaptured_charge") => None,
-            _ => Some(
-                self.status()?
-                    .with_time(self.time())
-                    .with_tiebreak(Tiebreak::Failure),
-            ),
+            _ => Some(self.sequel()?.with_tiebreak(Tiebreak::Failure)),
         }
+    }
+
+    /// A refund or a dispute. Its event is stored under the charge's id, by which it is found once
+    /// it has been purged.
+    fn sequel(&self) -> Option<Report> {
+        let charge = self
+            .object
+            .text("charge")
+            .filter(|_| self.has("payment_intent"));
+        let is_repeated = self.event.as_str().ends_with(".updated") && !self.has_changed("status");
+        let report = self.status()?.with_alias(charge).with_time(self.time());
+        Some(report.with_settled_at(time(self.object, "created").filter(|_| is_repeated)))
     }
 
     /// Whether the API client has stored the object as it stood, so that no change is announced.
@@ -207,17 +215,18 @@ impl<'a> Snapshot<'a> {
             .object
             .text("id")
             .filter(|id| self.resource == "charge" && report.id() != Some(id));
-        // An abandoned attempt can fail after another has paid their intent, which its time must
-        // not undo.
-        let is_one_attempt = own_id.is_some() && report.meaning() == Meaning::Failed;
-        // An invoice joins all the intents that pay it, and their amounts add up.
-        let part = report.id().map(str::to_owned);
+        // An invoice joins all the intents that pay it, and their amounts add up. A failed attempt
+        // stands apart, since it can fail after another has paid their intent.
+        let failed_attempt = own_id
+            .clone()
+            .filter(|_| report.meaning() == Meaning::Failed);
+        let part = failed_attempt.or(report.id().map(str::to_owned));
         let report = report
             .with_part(part)
             .with_alias(own_id)
             .with_alias(self.object.text("invoice"))
             .with_released(self.released().and_then(|units| self.major(units)))
-            .with_time(self.time().filter(|_| !is_one_attempt))
+            .with_time(self.time())
             .with_tiebreak(Tiebreak::Success);
         Some(report)
     }

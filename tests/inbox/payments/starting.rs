@@ -16,6 +16,10 @@ on_both_databases!(
     what_the_api_tells_of_the_time_before_the_inbox_is_not_booked,
     a_takeover_confirms_nothing_that_was_dismissed_and_passes_a_paused_account,
     widening_after_a_takeover_is_refused_if_the_predecessor_has_run,
+    an_update_of_a_purged_refund_or_chargeback_books_nothing,
+    an_old_refund_is_not_booked_with_a_new_one_of_its_amount,
+    a_dismissed_charge_that_the_api_confirms_moves_nothing,
+    a_new_full_refund_of_an_old_charge_is_booked,
     removal_loses_no_change,
     taking_over_from_release_0_2_books_only_the_rest,
 );
@@ -487,4 +491,126 @@ async fn taking_over_from_release_0_2_books_only_the_rest(db: Db) {
     assert_eq!(ledger.movements().await, ["? payout 50.00"]);
     let purged = the_payment(&inbox, PaymentFilter::new().reference("paystack-purged")).await;
     assert_eq!(purged.state().net(), "2000 NGN".parse().ok());
+}
+
+async fn an_update_of_a_purged_refund_or_chargeback_books_nothing(db: Db) {
+    let (inbox, old) = with_old_consumer(&db, Proof::Signature).await;
+    let now = tower_webhook::Timestamp::now().as_second();
+    let sequel = |id: &str, status: &str, amount: i64| {
+        json!({"id": id, "status": status, "amount": amount, "currency": "usd", "created": now + 2,
+            "payment_intent": "pi_1", "charge": "ch_1"})
+    };
+    let send = async |name: &str, seconds: i64, object: Value, changed: &str| {
+        let mut event = stripe_event(&format!("evt_{seconds}"), name, now + seconds, object);
+        event["data"]["previous_attributes"] = json!({changed: "before"});
+        deliver(&inbox, stripe::PRESET, event).await;
+    };
+    let paid = json!({"id": "pi_1", "amount": 10000, "amount_received": 10000, "currency": "usd"});
+    send("payment_intent.succeeded", 1, paid, "").await;
+    send("refund.created", 2, sequel("re_1", "succeeded", 2000), "").await;
+    send("refund.created", 3, sequel("re_2", "pending", 500), "").await;
+    send("charge.dispute.closed", 4, sequel("du_1", "lost", 3000), "").await;
+    old.drain().await.unwrap();
+    assert_eq!(inbox.purge(&Filter::new()).await.unwrap().count(), 4);
+
+    let ledger = Ledger::new(inbox.consumer("ledger").take_over_from("old"));
+    ledger.changes().await;
+    send(
+        "refund.updated",
+        5,
+        sequel("re_1", "succeeded", 2000),
+        "metadata",
+    )
+    .await;
+    send(
+        "charge.dispute.updated",
+        6,
+        sequel("du_1", "lost", 3000),
+        "metadata",
+    )
+    .await;
+    assert_eq!(ledger.movements().await, [""; 0]);
+    send(
+        "refund.updated",
+        7,
+        sequel("re_2", "succeeded", 500),
+        "status",
+    )
+    .await;
+    assert_eq!(ledger.movements().await, ["? refund -5.00"]);
+    send(
+        "refund.updated",
+        8,
+        sequel("re_2", "succeeded", 500),
+        "metadata",
+    )
+    .await;
+    assert_eq!(ledger.movements().await, [""; 0]);
+}
+
+async fn an_old_refund_is_not_booked_with_a_new_one_of_its_amount(db: Db) {
+    let (inbox, _) = with_old_consumer(&db, Proof::Signature).await;
+    let ledger = Ledger::new(inbox.consumer("ledger").take_over_from("old"));
+    ledger.changes().await;
+    let now = tower_webhook::Timestamp::now().as_second() + 1;
+    // One provider's webhooks name a refund as its API does, and another's not at all.
+    for (order, id) in [("named", json!("12")), ("unnamed", Value::Null)] {
+        receive(&inbox, [with(refund("", order, 20), "id", id)]).await;
+        let listed = [
+            with(charge(order, order, 100), "time", 1_500_000_000),
+            with(refund("11", order, 20), "time", 1_500_000_001),
+            with(refund("12", order, 20), "time", now),
+        ];
+        let listed = listed
+            .iter()
+            .map(|body| new_event("", body, Origin::Backfill));
+        inbox.enqueue_all(listed).await.unwrap();
+        assert_eq!(ledger.movements().await, [format!("{order} refund -20.00")]);
+    }
+}
+
+async fn a_dismissed_charge_that_the_api_confirms_moves_nothing(db: Db) {
+    let (inbox, old) = with_old_consumer(&db, Proof::Nothing).await;
+    let by_hand = charge("forged", "by-hand", 100);
+    receive(&inbox, [by_hand.clone()]).await;
+    let paid_at = inbox.now().await.unwrap();
+    old.drain().await.unwrap();
+    inbox.dismiss(&Filter::new().consumer("old")).await.unwrap();
+    let ledger = Ledger::new(inbox.consumer("ledger").take_over_from("old"));
+    ledger.changes().await;
+
+    let answer = new_event(
+        "",
+        &with(by_hand, "time", paid_at.to_string()),
+        Origin::Confirmation,
+    );
+    inbox.enqueue(answer).await.unwrap();
+    assert_eq!(ledger.movements().await, [""; 0]);
+    let payment = the_payment(&inbox, PaymentFilter::new()).await;
+    inbox
+        .operator("ada")
+        .accept_payment(payment.id())
+        .await
+        .unwrap();
+    assert_eq!(ledger.movements().await, [""; 0]);
+}
+
+async fn a_new_full_refund_of_an_old_charge_is_booked(db: Db) {
+    let (inbox, _) = with_old_consumer(&db, Proof::Signature).await;
+    let ledger = Ledger::new(inbox.consumer("ledger").take_over_from("old"));
+    ledger.changes().await;
+    let refunded_at = inbox.now().await.unwrap() + std::time::Duration::from_secs(1);
+    let capture = json!({"id": "C1", "status": "REFUNDED", "amount": {"value": "100.00", "currency_code": "USD"},
+        "create_time": "2020-01-01T00:00:00Z", "update_time": refunded_at.to_string()});
+    let answer = json!({"event_type": "PAYMENT.CAPTURE.FETCHED", "resource_type": "capture", "resource": capture});
+    let answer = NewEvent::new(
+        Scope::new("paypal"),
+        Payload::new(answer.to_string()),
+        Identity::new(),
+    );
+    inbox
+        .enqueue(answer.with_origin(Origin::Confirmation))
+        .await
+        .unwrap();
+    assert_eq!(ledger.movements().await, ["? refund -100.00"]);
 }
