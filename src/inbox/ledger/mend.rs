@@ -13,9 +13,10 @@ use crate::inbox::admin::{BATCH, Found, Mode, Scan, batches};
 use crate::inbox::record::payloads;
 use crate::inbox::store::{Purpose, Tx};
 use crate::inbox::{
-    ActionKind, Error, ErrorKind, Filter, Inbox, Operator, Origin, PaymentDifference, PaymentId,
+    ActionKind, Error, ErrorKind, Filter, Inbox, Operator, Origin, PaymentDifference,
+    PaymentFilter, PaymentId, StoredPayment,
 };
-use crate::payments::{Evidence, Groups};
+use crate::payments::{Attention, Evidence, Groups, PaymentKind};
 
 /// What [`Operator::rebuild_payments`] found.
 ///
@@ -79,7 +80,8 @@ impl Operator {
     ///
     /// # Errors
     ///
-    /// [`NotFound`](ErrorKind::NotFound) if there is no such payment.
+    /// [`NotFound`](ErrorKind::NotFound) if there is no such payment, and
+    /// [`Config`](ErrorKind::Config) if it is a refund whose unknown charge has a payout's id.
     /// [`Database`](ErrorKind::Database) or [`Timeout`](ErrorKind::Timeout) if the database fails.
     pub async fn accept_payment(&self, id: PaymentId) -> Result<PaymentDifference, Error> {
         self.accept_version(id, None)
@@ -102,6 +104,33 @@ impl Operator {
         self.accept_version(id, Some(&foreseen.version)).await
     }
 
+    /// A reversal that does not say what it reverses is read as a refund. If it is a payout's, the
+    /// money has come in, and accepting it would book it out a second time.
+    async fn check_follows_no_payout(&self, id: PaymentId) -> Result<(), Error> {
+        let stored = self.inbox.payment(id).await?;
+        let waiting = stored
+            .as_ref()
+            .map(StoredPayment::state)
+            .filter(|state| state.attention().contains(&Attention::UnknownCharge));
+        let Some((parent, scope)) = waiting.and_then(|state| Some((state.id()?, state.scope())))
+        else {
+            return Ok(());
+        };
+        let payouts = PaymentFilter::new()
+            .provider(scope.provider())
+            .environment(scope.environment())
+            .account(scope.account().unwrap_or_default())
+            .kind(PaymentKind::Payout)
+            .id(parent);
+        match self.inbox.payments(&payouts, 1).await?.first() {
+            Some(payout) => Err(Error::config(format!(
+                "this may reverse the payout {}, and accepting it would book the money out again; book it yourself",
+                payout.id()
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// The version is compared under the lock, so that no report comes between that and the
     /// acceptance.
     pub(crate) async fn accept_version(
@@ -110,6 +139,7 @@ impl Operator {
         seen: Option<&str>,
     ) -> Result<Option<PaymentDifference>, Error> {
         let missing = || no_payment(id);
+        self.check_follows_no_payout(id).await?;
         let mut tx = self.begin_mending().await?;
         let update = Update::new(
             &mut tx,

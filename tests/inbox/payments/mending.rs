@@ -11,7 +11,8 @@ on_both_databases!(
     a_customer_is_erased_from_payments_that_have_no_event_too,
     rebuilding_undoes_neither_an_acceptance_nor_a_redaction,
     a_corrected_mapping_shows_its_differences_and_then_books_them,
-    redaction_clears_only_the_reference
+    redaction_clears_only_the_reference,
+    the_reversal_of_a_payout_is_not_accepted_as_a_refund,
 );
 
 /// Takes a charge for a payout, misses refunds, and joins two payments.
@@ -282,4 +283,27 @@ async fn an_erasure_leaves_money_that_nobody_has_taken(db: Db) {
     let inbox = open(&db).await;
     receive(&inbox, [charge("c1", "ada@example.com", 100)]).await;
     assert_eq!(left_of_ada(&inbox).await, ["event 1 unbooked"]);
+}
+
+async fn the_reversal_of_a_payout_is_not_accepted_as_a_refund(db: Db) {
+    let inbox = open(&db).await;
+    let ledger = Ledger::subscribed(&inbox).await;
+    let payout = with(
+        with(charge("p1", "wages", 700), "kind", "payout"),
+        "alias",
+        "receipt",
+    );
+    receive(&inbox, [payout, refund("r1", "receipt", 700)]).await;
+    assert_eq!(ledger.movements().await, ["wages payout -700.00"]);
+    let waiting = the_payment(&inbox, PaymentFilter::new().needing_attention()).await;
+    let error = inbox
+        .operator("ada")
+        .accept_payment(waiting.id())
+        .await
+        .unwrap_err();
+    assert!(
+        error.to_string().contains("may reverse the payout"),
+        "{error}"
+    );
+    assert!(ledger.movements().await.is_empty());
 }
