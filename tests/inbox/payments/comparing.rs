@@ -31,6 +31,8 @@ on_both_databases!(
     a_backfill_mends_what_it_can_and_reports_the_rest,
     a_list_that_lags_takes_no_money_back,
     a_backfill_without_payments_compares_the_stored_events,
+    without_payments_a_paid_charge_that_has_no_webhook_is_missing,
+    without_payments_a_daily_run_that_agrees_has_not_failed,
     items_without_webhooks_are_joined_and_stored_only_if_they_are_news,
     one_replica_compares_each_day_and_a_difference_stays_until_it_ends,
     a_difference_is_a_concern_until_a_backfill_has_mended_it,
@@ -381,6 +383,25 @@ async fn a_backfill_without_payments_compares_the_stored_events(db: Db) {
             ["amount_differs 2", "status_differs 3"]
         );
     }
+}
+
+async fn without_payments_a_paid_charge_that_has_no_webhook_is_missing(db: Db) {
+    let (inbox, books) = (db.inbox().await, Books::default());
+    hear_of(&inbox, [charge(1, "success", 10)]).await;
+    let being_refunded = [1, 2].map(|id| charge(id, "reversal-pending", 10));
+    books.entries().listed.extend(being_refunded);
+    let client = paystack(&books).await;
+    let done = client.backfill(&inbox, march()).run().await.unwrap();
+    assert_eq!(lines(done.comparison().unwrap()), ["missing_here 2"]);
+}
+
+async fn without_payments_a_daily_run_that_agrees_has_not_failed(db: Db) {
+    let (inbox, books) = (db.inbox().await, Books::default());
+    let has_run = eventually(async || !inbox.comparisons().await.unwrap().is_empty());
+    let client = paystack(&books).await;
+    client.reconcile_daily(&inbox, has_run).await.unwrap();
+    let last = inbox.comparisons().await.unwrap().remove(0);
+    assert_eq!((last.error(), last.needs_attention()), (None, false));
 }
 
 /// A provider whose one list has attempts and refunds, none of which has a webhook's key.

@@ -9,7 +9,7 @@ use crate::inbox::ingest::key_holders;
 use crate::inbox::record::payloads;
 use crate::inbox::store::{Text, rows, statements, text};
 use crate::inbox::{Error, EventId, Inbox, Listed};
-use crate::payments::{Basis, Evidence, Mapping, PaymentState};
+use crate::payments::{Basis, Evidence, Mapping, Meaning, PaymentState};
 
 statements! {
     fn events_of_subjects(scope: &Scope, subjects: &[Text]) -> SubjectRow;
@@ -66,6 +66,9 @@ pub(super) async fn pairs(
             .iter()
             .filter(|row| Some(&row.subject) == subject.as_ref())
             .map(|row| row.id);
+        // No event could be stored for it, and none has come.
+        let is_unheard_of = subject.is_some() && related.clone().next().is_none();
+        let is_missing = is_unheard_of && theirs.report.meaning() == Meaning::Settled;
         let reports = duplicate
             .chain(related)
             .filter_map(|id| mapping.reports(bodies.get(&id)?).ok())
@@ -87,7 +90,7 @@ pub(super) async fn pairs(
             evidence: vec![theirs.without_running_total()],
         };
         Some(Pair::new(scope, &theirs, Some(&state), None, &[]))
-            .filter(|pair| !ours.is_empty() && pair.is_plain())
+            .filter(|pair| is_missing || !ours.is_empty() && pair.is_plain())
     };
     Ok(items.iter().filter_map(pair).collect())
 }

@@ -78,9 +78,10 @@ impl<A: Api> Client<A> {
                 .run()
                 .await
                 .map_err(|error| error.to_string())?;
-            done.comparison.filter(|found| done.has_payments || !found.agrees()).ok_or_else(|| {
-                "the events were backfilled, but no consumer of payments reads them, so none were compared".to_owned()
-            })
+            if !done.has_payments {
+                tracing::warn!(scope = %self.scope, "no consumer of payments reads these events, so only stored events were compared");
+            }
+            Ok(done.comparison.unwrap_or_default())
         };
         Box::pin(compare_daily(inbox, &self.scope, mend, shutdown)).await;
         Ok(())
