@@ -80,9 +80,14 @@ fn answer(objects: &[Value], call: &Call) -> Response {
         .get("starting_after")
         .and_then(|id| all.iter().position(|object| object["id"] == **id));
     let rest = &all[after.map_or(0, |last| last + 1)..];
+    let size = if id == "search" {
+        call.query["limit"].parse().unwrap()
+    } else {
+        2
+    };
     reply(
         200,
-        json!({ "object": "list", "data": rest[..rest.len().min(2)], "has_more": rest.len() > 2 }),
+        json!({ "object": "list", "data": rest[..rest.len().min(size)], "has_more": rest.len() > size }),
     )
 }
 
@@ -338,7 +343,20 @@ async fn a_payout_is_booked_and_comes_back_when_it_is_reversed() {
 
 #[tokio::test]
 async fn a_quiet_order_is_found_by_its_reference() {
-    let shop = Shop::with([intent("succeeded", 10_000)]).await;
+    let more = json!({ "metadata": { "order_id": "order-1" }, "latest_charge": null });
+    let unused = |number| {
+        object(
+            "payment_intent",
+            &format!("pi_0{number}"),
+            "requires_payment_method",
+            10_000,
+            more.clone(),
+        )
+    };
+    let shop = Shop::with(Vec::from_iter(
+        (0..12).map(unused).chain([intent("succeeded", 10_000)]),
+    ))
+    .await;
     let _reconciler = shop.inbox.reconciler().poller(shop.client());
     for reference in [r#"x" OR status:"succeeded"#, "order-1"] {
         let order = Expected::charge(shop.client().scope(), reference, "100 USD".parse().unwrap());

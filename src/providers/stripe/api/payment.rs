@@ -101,8 +101,10 @@ impl Reader<'_> {
             .account
             .get(&["payment_intents", "search"])
             .query("query", query)
-            .query("limit", 10);
-        let intents = self.http.send::<Json>(request).await?.items("/data")?;
+            .query("limit", 100);
+        let mut intents = self.http.send::<Json>(request).await?.items("/data")?;
+        // A checkout can make an intent each time its page is loaded, and each costs further calls.
+        intents.sort_by_key(|intent| intent.has_text("/status", "requires_payment_method"));
         // A search ignores case.
         let has_reference = |intent: &&Json| {
             names
@@ -112,6 +114,7 @@ impl Reader<'_> {
         Ok(intents
             .iter()
             .filter(has_reference)
+            .take(10)
             .filter_map(|intent| intent.text("/id"))
             .map(Into::into)
             .collect())
