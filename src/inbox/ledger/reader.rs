@@ -192,19 +192,19 @@ impl Reading {
         let is_partly_signed = event
             .coverage
             .is_some_and(|coverage| coverage != Coverage::WholeBody);
+        let is_fetched = matches!(
+            event.origin,
+            Origin::Poll | Origin::Backfill | Origin::Confirmation
+        );
         let with_basis = |one: Evidence| {
             let basis = match event.origin {
-                Origin::Poll | Origin::Backfill | Origin::Confirmation => answer,
+                _ if is_fetched => answer,
                 Origin::Webhook if !lacks_proof => one.basis,
-                Origin::Webhook | Origin::Application | Origin::Change => Basis::Unconfirmed,
+                _ => Basis::Unconfirmed,
             };
             // The batch clears this if no client is configured.
             let awaits_answer =
                 one.awaits_answer || is_partly_signed && (mapping.can_ask_about)(&one.report);
-            let is_fetched = matches!(
-                event.origin,
-                Origin::Poll | Origin::Backfill | Origin::Confirmation
-            );
             let dated = event.identity.time().filter(|_| is_fetched);
             // A URL's secret vouches for which ids belong together. A token in a header is there
             // for every proxy to see.

@@ -134,10 +134,8 @@ impl Polling {
 async fn answers(poller: AnyPoller, question: &Question) -> Result<Vec<NewEvent>, PollError> {
     let mut answers = contained(POLL_TIMEOUT, poller.confirm(question.clone())).await??;
     let scope = question.scope();
-    let in_its_environment =
-        |answer: &NewEvent| answer.scope.environment() == question.scope().environment();
     // A test payment is not the real one that was asked about.
-    answers.retain(in_its_environment);
+    answers.retain(|answer| answer.scope.environment() == scope.environment());
     if answers.iter().any(|answer| answer.scope != *scope) {
         return Err("the poller's answer is about another provider or account".into());
     }
