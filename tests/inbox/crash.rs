@@ -213,10 +213,15 @@ async fn survive_kills(db: Db, processes: usize) {
                 "{name} {kind}"
             );
         }
-        let mut jobs = inbox
-            .list(&Filter::new().consumer(name), usize::MAX)
-            .await
-            .unwrap();
+        let list = async || {
+            inbox
+                .list(&Filter::new().consumer(name), usize::MAX)
+                .await
+                .unwrap()
+        };
+        // A job that its own transaction has completed gets its time only when that is recorded.
+        eventually(async || list().await.iter().all(|job| job.finished_at().is_some())).await;
+        let mut jobs = list().await;
         has_run_again |= jobs.iter().any(|job| job.attempts() > 1);
         jobs.sort_by_key(|job| (job.identity().subject().unwrap().id().to_owned(), job.id()));
         // A job that was killed twice backs off, and then lets its subject's next one pass.
