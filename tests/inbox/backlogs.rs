@@ -261,3 +261,26 @@ async fn a_young_tables_unfinished_jobs_are_counted_by_index(db: Db) {
         "{counts} for the counts, {one_pass} for a pass"
     );
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
+async fn a_backlog_costs_no_more_in_a_table_that_was_vacuumed_empty() {
+    let work_with = async |vacuum: &str| {
+        let db = Db::postgres().await;
+        db.unmetered(async |_| {}).await;
+        db.execute("ALTER TABLE webhook_jobs SET (autovacuum_enabled = off)")
+            .await;
+        db.fill(10, &[]).await;
+        db.execute("DELETE FROM webhook_jobs").await;
+        db.execute(vacuum).await;
+        // Every other job waits for the one before it.
+        db.fill(3000, &[("subject", "'order-' || (i / 2)")]).await;
+        let drain = async |inbox: &Inbox| {
+            assert!(inbox.worker().on("acme", succeed).drain().await.unwrap() >= 3000);
+        };
+        db.work_of(drain).await
+    };
+    let vacuumed = work_with("VACUUM (TRUNCATE OFF) webhook_jobs").await;
+    let unknown = work_with("SELECT 1").await;
+    assert!(vacuumed < 3 * unknown / 2, "{vacuumed} against {unknown}");
+}

@@ -41,16 +41,20 @@ added AS (
 SELECT CASE WHEN EXISTS (SELECT 1 FROM added) THEN 'done' ELSE 'wrong database' END AS result;
 
 -- name: remove_reports
-DELETE FROM webhook_reports r USING unnest($1::bigint[], $2::bigint[]) n (event_id, item)
-WHERE r.event_id = n.event_id AND r.item = n.item;
+DELETE FROM webhook_reports WHERE ctid = ANY (ARRAY(
+    SELECT (SELECT ctid FROM webhook_reports r WHERE r.event_id = n.event_id AND r.item = n.item)
+    FROM unnest($1::bigint[], $2::bigint[]) n (event_id, item)
+));
 
 -- name: finished_changes
 SELECT id FROM webhook_events e WHERE subject = ANY ($1) AND origin = 'change'
     AND (SELECT true FROM webhook_jobs WHERE event_id = e.id LIMIT 1) IS NULL;
 
 -- name: remove_payment_names
-DELETE FROM webhook_payment_names p USING unnest($1::bytea[], $2::bigint[]) n (name, payment_id)
-WHERE p.name = n.name AND p.payment_id = n.payment_id;
+DELETE FROM webhook_payment_names WHERE ctid = ANY (ARRAY(
+    SELECT (SELECT ctid FROM webhook_payment_names p WHERE p.name = n.name AND p.payment_id = n.payment_id)
+    FROM unnest($1::bytea[], $2::bigint[]) n (name, payment_id)
+));
 
 -- name: remove_new_expectations
 DELETE FROM webhook_new_expectations WHERE id = ANY ($1);
@@ -104,9 +108,13 @@ ON CONFLICT (subject, subject_kind, provider, environment, account) DO UPDATE
 SET heard_at = excluded.heard_at, poll_at = excluded.poll_at, polls = 0, lease = NULL, lease_until = 0, abandoned_at = NULL;
 
 -- name: end_watches
-DELETE FROM webhook_watches w
-USING unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[]) n (provider, environment, account, kind, subject)
-WHERE (w.subject, w.subject_kind, w.provider, w.environment, w.account) = (n.subject, n.kind, n.provider, n.environment, n.account);
+DELETE FROM webhook_watches WHERE id = ANY (ARRAY(
+    SELECT (
+        SELECT id FROM webhook_watches w WHERE (w.subject, w.subject_kind, w.provider, w.environment, w.account)
+            = (n.subject, n.kind, n.provider, n.environment, n.account)
+    )
+    FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[]) n (provider, environment, account, kind, subject)
+));
 
 -- name: payments_of_concern_before
 -- With `=` here and below, the primary key would give the order too, and be read whole for a rare value.

@@ -22,6 +22,7 @@ DECLARE
     now BIGINT;
     held TID[];
     lines TEXT[];
+    blocked_heads TID[];
     found_rows TID[];
     found_wants BIGINT[];
     are_heads BOOLEAN[];
@@ -111,11 +112,17 @@ BEGIN
             );
         END IF;
 
-        UPDATE webhook_jobs j SET state = 'ready'
-        FROM unnest(lines) its_line CROSS JOIN LATERAL (
-            SELECT h.place, h.state FROM webhook_jobs h WHERE h.line = its_line AND h.place IS NOT NULL ORDER BY h.place LIMIT 1
-        ) head
-        WHERE head.state = 'blocked' AND j.line = its_line AND j.place = head.place;
+        -- A join would read the whole table once its statistics say that it is empty, as a queue's usually do.
+        blocked_heads := ARRAY(
+            SELECT (SELECT j.ctid FROM webhook_jobs j WHERE j.line = its_line AND j.place = head.place FOR UPDATE)
+            FROM unnest(lines) its_line CROSS JOIN LATERAL (
+                SELECT h.place, h.state FROM webhook_jobs h WHERE h.line = its_line AND h.place IS NOT NULL ORDER BY h.place LIMIT 1
+            ) head
+            WHERE head.state = 'blocked'
+        );
+        IF cardinality(blocked_heads) > 0 THEN
+            UPDATE webhook_jobs SET state = 'ready' WHERE ctid = ANY (blocked_heads) AND state = 'blocked';
+        END IF;
     END IF;
 
     -- After a change to the pauses, the caller must look again at what it may claim.
