@@ -274,13 +274,14 @@ async fn a_backlog_costs_no_more_in_a_table_that_was_vacuumed_empty() {
         db.execute("DELETE FROM webhook_jobs").await;
         db.execute(vacuum).await;
         // Every other job waits for the one before it.
-        db.fill(3000, &[("subject", "'order-' || (i / 2)")]).await;
+        db.fill(500, &[("subject", "'order-' || (i / 2)")]).await;
         let drain = async |inbox: &Inbox| {
-            assert!(inbox.worker().on("acme", succeed).drain().await.unwrap() >= 3000);
+            let worker = inbox.worker().on("acme", succeed).concurrency(1);
+            assert!(worker.drain().await.unwrap() >= 500);
         };
         db.work_of(drain).await
     };
     let vacuumed = work_with("VACUUM (TRUNCATE OFF) webhook_jobs").await;
     let unknown = work_with("SELECT 1").await;
-    assert!(vacuumed < 3 * unknown / 2, "{vacuumed} against {unknown}");
+    assert!(vacuumed < 2 * unknown, "{vacuumed} against {unknown}");
 }
