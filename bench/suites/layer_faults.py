@@ -133,9 +133,10 @@ def free_port() -> int:
         return int(listener.getsockname()[1])
 
 
-def curl(port: int, version: str, source: str, claimed: list[str]) -> str:
+def curl(port: int, version: str, source: str, claimed: list[str], body: str | None) -> str:
     headers = [f"{name}: {value}" for name, value in SIGNED.items()] + [f"x-forwarded-for: {address}" for address in claimed]
-    options = ["--silent", "--noproxy", "*", "--retry", "5", "--retry-connrefused", "--interface", source, "--data-binary", BODY]
+    options = ["--silent", "--noproxy", "*", "--retry", "5", "--retry-connrefused", "--interface", source, "--request", "POST"]
+    options += ["--data-binary", body] if body else []
     protocol = "--http2-prior-knowledge" if version == "2" else "--http1.1"
     command = [need("curl", "curl"), *options, protocol, *(f"-H{header}" for header in headers), "-w", " %{http_code} %{http_version}"]
     return subprocess.run([*command, f"http://127.0.0.1:{port}/"], check=False, capture_output=True, text=True).stdout.strip()
@@ -150,9 +151,10 @@ def nginx() -> None:
             try:
                 ways = [("through nginx", http1, "1.1"), ("through nginx", http2, "2"), ("direct", server.port, "1.1"), ("direct", server.port, "2")]
                 for way, port, version in ways:
-                    sender = {curl(port, version, "127.0.0.7", claimed) for claimed in ([], ["127.0.0.9"])}
+                    sender = {curl(port, version, "127.0.0.7", claimed, BODY) for claimed in ([], ["127.0.0.9"])}
                     spoofs = (["127.0.0.7"], ["127.0.0.7, 127.0.0.1"], ["127.0.0.7", "127.0.0.7"])
-                    stranger = {curl(port, version, "127.0.0.9", claimed) for claimed in spoofs}
+                    # With no body: curl 7.88 drops an HTTP/2 answer that comes before its upload ends. A spoof that worked would get 401.
+                    stranger = {curl(port, version, "127.0.0.9", claimed, None) for claimed in spoofs}
                     held = sender == {f"127.0.0.7 200 {version}"} and stranger == {f"403 {version}"}
                     detail = "the sender's address was seen; 3 spoofed headers got 403" if held else f"{sender}, {stranger}"
                     check(f"HTTP/{version}, {way}", held, detail)
