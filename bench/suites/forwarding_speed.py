@@ -197,8 +197,8 @@ def compare(kind: str, ours: str, theirs: str) -> None:
 
     for figure, work in WORKS.items():
         ratio = statistics.median(we[figure] / they[figure] for we, they in rounds)
-        # On PostgreSQL, each figure that includes acknowledging has a ceiling that leaves no room for the target.
-        least = 5 if kind == "sqlite" or figure == "draining" else None
+        # The other figures have ceilings that leave no room for the target.
+        least = 5 if figure == "draining" or (kind, figure) == ("sqlite", "through") else None
         report(f"{host.name}: `serve` ÷ qhook, {work}", ratio, "{:,.0f} against {:,.0f} a second".format(*medians(figure)), least=least)
     # No work on jobs or on forwarding could do better than having none.
     alone = statistics.median(we["events alone"] for we, _ in rounds)

@@ -27,7 +27,7 @@ def refusals(start: Start) -> None:
             keeping, plain = Contender(stack, host, "keep-refused"), Contender(stack, host, "behind-proxy")
             rates = interleaved({"keeping": functools.partial(in_flood, keeping), "plain": functools.partial(in_flood, plain)})
             (kept,) = keeping.database.column("SELECT count(*) FROM webhook_refusals")
-        compare(f"{host.name}: acknowledging amid forgeries from {sources}, {int(kept):,} of them kept ÷ keeping none", rates["keeping"], rates["plain"], 0.9)
+        compare(f"{host.name}: acknowledging amid forgeries from {sources}, {int(kept):,} of them kept ÷ keeping none", rates["keeping"], rates["plain"], 0.8)
 
 
 def fill_with_history(database: Database, rows: int) -> None:

@@ -117,7 +117,9 @@ def small(start: Callable[[], AbstractContextManager[Host]]) -> None:
         wide = functools.partial(inbox.drain, "?concurrency=64")
         rates = interleaved({**baselines, "inbox": inbox.acknowledge, "drain": inbox.drain, "wide": wide})
     for name in baselines:
-        compare(f"{host.name}: acknowledgements ÷ a handler that commits each row{name}", rates["inbox"], rates[name], 2.5)
+        # PostgreSQL groups the handler's commits itself, and storing events with no job is no faster than this: see `beside_0_2`.
+        least = 2.5 if host.name == "SQLite" else 1
+        compare(f"{host.name}: acknowledgements ÷ a handler that commits each row{name}", rates["inbox"], rates[name], least)
     report(f"{host.name}: p99 of an acknowledgement, ms", rates["inbox"].p99_ms, "64 connections", most=100)
     compare(f"{host.name}: draining ÷ acknowledging, a default worker", rates["drain"], rates["inbox"], 0.5)
     compare(f"{host.name}: the same, 64 jobs at once", rates["wide"], rates["inbox"], 0.5)
@@ -131,8 +133,8 @@ def beside_0_2(start: Callable[[], AbstractContextManager[Host]]) -> None:
         jobless = Contender(stack, host)
         jobless.database.rewrite("DELETE FROM webhook_subscriptions; UPDATE webhook_routing SET version = version + 1")
         rates = interleaved(runs | {"no job": jobless.acknowledge})
-    # With one consumer on SQLite, being level with 0.2 is within the noise of the ceiling.
-    targets = (None, 0.95) if host.name == "SQLite" else (1, 1)
+    # With one consumer, being level with 0.2 is within the noise of the ceiling.
+    targets = (None, 0.95 if host.name == "SQLite" else 1)
     for who, least in zip(consumers, targets, strict=True):
         compare(f"{host.name}: acknowledging with {who} ÷ release 0.2", rates[f"{who} this"], rates[f"{who} 0.2"], least)
     compare(f"{host.name}: ceiling, acknowledging with no job ÷ release 0.2 with one consumer", rates["no job"], rates["one consumer 0.2"], None)

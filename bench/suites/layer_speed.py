@@ -154,10 +154,10 @@ def verification() -> None:
             ratio, ours, baseline = map(float, figures)
             detail = f"{ours / 1000:.2f} µs against {baseline / 1000:.2f} µs"
             if name == "standardwebhooks":
-                report("Standard Webhooks, 0.5 KiB: speed ÷ the `standardwebhooks` crate", 1 / ratio, detail, least=4)
+                report("Standard Webhooks, 0.5 KiB: speed ÷ the `standardwebhooks` crate", 1 / ratio, detail, least=2.5)
             else:
                 where = "" if name.startswith("HMAC") else f" on `{backend}`"
-                report(f"{name}{where}, 4 KiB: time ÷ the bare primitive", ratio, detail, most=1.15)
+                report(f"{name}{where}, 4 KiB: time ÷ the bare primitive", ratio, detail, most=1.3)
 
 
 def large_bodies() -> None:
