@@ -12,7 +12,7 @@ use tower_webhook::inbox::{
 
 use super::consumers;
 use super::filter::{ConsumerFlags, FilterFlags};
-use crate::commands::shared::export::{Column, ExportFormat, Rows, mark_as_utf8};
+use crate::commands::shared::export::{Column, ExportFormat, Rows};
 use crate::commands::shared::forward::ForwardFlags;
 use crate::failure::{Blame, Failure, Result};
 use crate::input;
@@ -367,9 +367,6 @@ impl Export {
             "account" | "event" | "subject" | "reference" => Column::Id(name),
             _ => Column::Text(name),
         });
-        if self.format == ExportFormat::Csv {
-            mark_as_utf8()?;
-        }
         let mut rows = Rows::start(self.format, "events", &columns)?;
         while let Some(exported) = export.next().await? {
             rows.write(&json!(exported), exported.record().received_at())?;

@@ -8,7 +8,7 @@ use tower_webhook::payments::{Attention, Expectation};
 
 use super::filter::{self, FilterFlags, Named};
 use crate::commands::shared::export::Column::{self, Amount, Id, Text};
-use crate::commands::shared::export::{self, ExportFormat, Rows};
+use crate::commands::shared::export::{ExportFormat, Rows};
 use crate::failure::Result;
 use crate::output::{self, Format};
 
@@ -327,9 +327,6 @@ impl Export {
         } else {
             describe
         };
-        if self.format == ExportFormat::Csv {
-            export::mark_as_utf8()?;
-        }
         let mut rows = Rows::start(self.format, "payments", &EXPORTED)?;
         filter::for_each(inbox, &chosen, |payment| {
             rows.write(&describe(&payment), payment.first_seen_at())

@@ -51,6 +51,8 @@ impl Rows {
         let progress = progress.with_style(style.map_err(Failure::failed)?);
         let mut out = BufWriter::new(io::stdout());
         if format == ExportFormat::Csv {
+            // Without a byte-order mark, Excel garbles a reference that is not ASCII.
+            output::bytes("\u{feff}".as_bytes())?;
             let heading = csv_line(columns.iter().map(|column| column.name().to_owned()))?;
             out.write_all(&heading).map_err(Failure::of_output)?;
         }
@@ -113,12 +115,6 @@ impl Column {
             Self::Id(_) | Self::Text(_) => without_formulas(&text),
         }
     }
-}
-
-/// Without a byte-order mark at the start of a CSV file, Excel garbles a reference that is not
-/// ASCII.
-pub(crate) fn mark_as_utf8() -> Result {
-    output::bytes("\u{feff}".as_bytes())
 }
 
 fn csv_line(cells: impl IntoIterator<Item = String>) -> Result<Vec<u8>> {

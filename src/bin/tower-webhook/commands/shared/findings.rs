@@ -9,7 +9,7 @@ use tower_webhook::payments::Money;
 use tower_webhook::providers::api::BackfillProgress;
 
 use super::export::Column::{self, Amount, Id, Text};
-use super::export::{self, ExportFormat, Rows};
+use super::export::{ExportFormat, Rows};
 use crate::failure::{Failure, Result};
 use crate::output;
 
@@ -150,10 +150,7 @@ impl Findings {
     fn csv(&mut self) -> Result<&mut Rows> {
         let rows = match self.csv.take() {
             Some(rows) => rows,
-            None => {
-                export::mark_as_utf8()?;
-                Rows::start(ExportFormat::Csv, "", &COLUMNS)?.without_progress()
-            }
+            None => Rows::start(ExportFormat::Csv, "", &COLUMNS)?.without_progress(),
         };
         Ok(self.csv.insert(rows))
     }
